@@ -1,0 +1,93 @@
+"""Array kernels that work through the rows in blocks small enough to stay in cache."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array = NDArray[Any]
+
+_BLOCK_CELLS = 65_536
+
+
+def blocks(n_rows: int, width: int = 1, cells: int = _BLOCK_CELLS) -> Iterator[slice]:
+    step = max(cells // max(width, 1), 1)
+    return (slice(first, min(first + step, n_rows)) for first in range(0, n_rows, step))
+
+
+def gram(matrix: Array, weights: Array, other: Array | None = None) -> Array:
+    """``matrix.T @ diag(weights) @ other``, with no temporary of the matrix's size."""
+    other = matrix if other is None else other
+    n_rows, width = matrix.shape
+    total = np.zeros((width, other.shape[1]))
+    for rows in blocks(n_rows, min(width, 64)):
+        # Column order gives the multiplication a long inner loop.
+        total += np.multiply(matrix[rows].T, weights[rows], order="C") @ other[rows]
+    return total
+
+
+def bin_sums(bins: Array, n_bins: int, weights: Array, values: Array | None = None) -> Array:
+    """Sums by bin of the weights, or of the rows of ``values`` times the weights."""
+    if values is None:
+        return np.bincount(bins, weights, n_bins).astype(float, copy=False)
+    n_rows, width = values.shape
+    if n_rows * width == 0:
+        return np.zeros((n_bins, width))
+    if n_rows * width < 8_192:  # too little work to pay for building a sparse matrix
+        cells = (bins[:, None] * width + np.arange(width)).ravel()
+        sums = np.bincount(cells, (values * weights[:, None]).ravel(), n_bins * width)
+        return sums.reshape(n_bins, width)
+    pointers = np.arange(n_rows + 1, dtype=bins.dtype)
+    return sparse.csc_array((weights, bins, pointers), shape=(n_bins, n_rows)) @ values
+
+
+def _column_reduce(ufunc: np.ufunc, matrix: Array, initial: float) -> Array:
+    """``ufunc.reduce`` down the rows, folded first because NumPy is slow on narrow matrices."""
+    n_rows, width = matrix.shape
+    whole = n_rows // 128 * 128
+    if whole > 1024 and width:
+        folded = ufunc.reduce(matrix[:whole].reshape(-1, 128 * width), axis=0)
+        matrix = np.concatenate([folded.reshape(128, width), matrix[whole:]])
+    return ufunc.reduce(matrix, axis=0, initial=initial)
+
+
+def column_summary(exog: Array) -> tuple[Array, Array, Array]:
+    """Each column's sum, minimum and maximum."""
+    reductions = ((np.add, 0.0), (np.minimum, np.inf), (np.maximum, -np.inf))
+    total, low, high = (_column_reduce(ufunc, exog, start) for ufunc, start in reductions)
+    return total, low, high
+
+
+def subtract_row(matrix: Array, row: Array, out: Array | None = None) -> Array:
+    """``matrix - row`` for a C-ordered matrix, folded like ``_column_reduce``."""
+    n_rows, width = matrix.shape
+    out = np.empty(matrix.shape) if out is None else out
+    whole = n_rows // 128 * 128 if n_rows > 1024 and width else 0
+    if whole:
+        shape = (-1, 128 * width)
+        np.subtract(matrix[:whole].reshape(shape), np.tile(row, 128), out[:whole].reshape(shape))
+    np.subtract(matrix[whole:], row, out[whole:])
+    return out
+
+
+def row_products(matrix: Array, coefficients: Array) -> Array:
+    """``matrix @ coefficients`` with the same rounding in every row, which BLAS lacks."""
+    out = np.zeros(len(matrix))
+    for rows in blocks(len(matrix), min(matrix.shape[1], 16)):
+        for column, coefficient in zip(matrix[rows].T, coefficients):
+            out[rows] += column * coefficient
+    return out
+
+
+def quadratic_forms(vectors: Array, matrix: Array) -> Array:
+    """``v' matrix v`` for each vector along the last axis."""
+    return np.einsum("...i,...i->...", vectors @ matrix, vectors)
+
+
+def ranges(first: Array, counts: Array) -> Array:
+    """The runs ``first[i], first[i] + 1, ...`` of ``counts[i]`` numbers, end to end."""
+    return np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)

@@ -1,0 +1,76 @@
+"""Wording and argument checks that many errors and warnings share."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's line, however deep in the package the cause was found."""
+    frame, level = sys._getframe(), 1
+    inside = ("coxformula.", "statsmodels.base.", "functools.")
+    while frame.f_back and f"{frame.f_globals.get('__name__')}.".startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def show(value: Any) -> str:
+    """A value as a user would type it."""
+    if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+        value = value.item()
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return repr(value) if isinstance(value, str) else str(value)
+
+
+def few(values: Any, most: int = 5) -> str:
+    """The first values of a sequence, and how many more there are."""
+    text = ", ".join(show(value) for value in values[:most])
+    return text if len(values) <= most else f"{text} and {len(values) - most:,} more"
+
+
+def rows(index: Any, where: Any) -> str:
+    """The labels of the rows that a mask picks."""
+    labels = index[where]
+    return f"row{'s' if len(labels) > 1 else ''} {few(labels)}"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def nearest(name: object, candidates: Iterable[object]) -> str:
+    """A sentence that offers the closest of the known names."""
+    known = [str(candidate) for candidate in candidates]
+    folded = {candidate.lower().strip(): candidate for candidate in known}
+    wanted = str(name).lower().strip()
+    close = [folded[match] for match in difflib.get_close_matches(wanted, folded, 3, 0.6)]
+    if close:
+        return f"Did you mean {' or '.join(map(repr, close))}?"
+    return f"The names are {few(known, 12)}." if known else "There are none."
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """The option in lower case, or an error that lists the choices."""
+    if not isinstance(value, str) or value.lower() not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value.lower()
+
+
+def check_share(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must be a number strictly between 0 and 1; got {value!r}.")
+    return float(value)
+
+
+def critical_value(alpha: float) -> float:
+    """The normal quantile of a two-sided interval at level 1 - alpha."""
+    return float(-ndtri(check_share("alpha", alpha) / 2))

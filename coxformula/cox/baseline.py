@@ -1,0 +1,120 @@
+"""The baseline hazard of a fit, and the curves that follow from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxformula._arrays import Array, ranges, row_products, subtract_row
+from coxformula._limits import check_size
+from coxformula._messages import few, rows
+from coxformula.cox.block import Block
+from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.curves.steptable import StepTable
+from coxformula.exceptions import DataError
+from coxformula.formula.newdata import NewRows
+from coxformula.storage import storable
+from coxformula.timegrid import TimeGrid
+
+
+def _weight_at_risk(block: Block) -> Array:
+    return block.sets.sum_at_risk(np.ones(len(block.event)) if block.weights is None else block.weights)
+
+
+@storable("cox baseline")
+@dataclass(eq=False)
+class Baseline:
+    """The hazard at the centre of the covariates, with all that curves for new data need."""
+
+    table: StepTable
+    centre: Array
+    params: Array
+    n_risk: Array
+    n_event: Array
+
+    @classmethod
+    def of(cls, likelihood: CoxLikelihood, params: Array, cov: Array) -> Baseline:
+        steps, data, events = likelihood.steps(params), likelihood.rows, likelihood.events
+        table = StepTable(events.grid, *steps.log_jumps(), steps.hazard_means(), cov, data.last_time)
+        return cls(table, data.centre, params, data.total(_weight_at_risk), events.weight)
+
+    def centred(self, new: NewRows) -> tuple[Array, Array]:
+        """The rows' covariates and log risk, both from the centre."""
+        exog = subtract_row(new.exog, self.centre)
+        return exog, row_products(exog, self.params) + (0 if new.offset is None else new.offset)
+
+    def frame(self, strata_labels: Any, whole_counts: bool) -> Any:
+        table, log_risk = self.table, -self.centre @ self.params
+        with np.errstate(over="ignore"):
+            cumhaz = np.exp(table.log_cumhaz[:-1] + log_risk)
+            hazard = np.exp(table.log_jump + log_risk)
+        counts = np.int64 if whole_counts else float
+        frame = pd.DataFrame(
+            {
+                "time": table.grid.slot_times,
+                "n_risk": self.n_risk.astype(counts),
+                "n_event": self.n_event.astype(counts),
+                "hazard": hazard,
+                "cumhaz": cumhaz,
+                "survival": np.exp(-cumhaz),
+            }
+        )
+        if strata_labels is not None:
+            frame["stratum"] = strata_labels.take(table.grid.segments.codes)
+        return frame
+
+    def cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
+        """Each row's cumulative hazard from ``start``, or from the origin, to its stop."""
+        assert new.stop is not None
+        table, strata = self.table, new.stratum_codes()
+        log_risk = self.centred(new)[1]
+        upper = table.log_cumhaz[table.last_slot(new.stop, strata)]
+        with np.errstate(all="ignore"):
+            if start is None:
+                return np.exp(upper + log_risk)
+            lower = table.log_cumhaz[table.last_slot(start, strata)]
+            return np.where(upper > lower, np.exp(upper + log_risk) * -np.expm1(lower - upper), 0)
+
+    def along_paths(self, new: NewRows, subjects: Array, labels: Any) -> StepTable:
+        """A table with a stratum for each subject, and the jumps along its covariate path."""
+        assert new.stop is not None and new.start is not None
+        table, grid = self.table, self.table.grid
+        order = np.lexsort((new.start, subjects))
+        _check_paths(new, order, subjects[order], labels, grid.tolerance)
+        exog, log_risk = self.centred(new)
+        strata = new.stratum_codes()[order]
+        first, end = (grid.slots_until(times[order], strata) for times in (new.start, new.stop))
+        check_size(
+            "table_cells",
+            (end - first).sum() * (exog.shape[1] + 4),
+            "Cells in the curves along covariate paths",
+            "Pass fewer subjects at a time.",
+        )
+        slots, owner = ranges(first, end - first), np.repeat(order, end - first)
+        last_time = np.full(len(labels), -np.inf)
+        np.maximum.at(last_time, subjects, new.stop)
+        return StepTable(
+            TimeGrid.of(grid.slot_times[slots], subjects[owner], len(labels), grid.tolerance),
+            table.log_jump[slots] + log_risk[owner],
+            table.log_variance[slots] + 2 * log_risk[owner],
+            table.mean[slots] - exog[owner],
+            table.cov,
+            last_time,
+        )
+
+
+def _check_paths(new: NewRows, order: Array, subjects: Array, labels: Any, tolerance: float) -> None:
+    assert new.stop is not None and new.start is not None
+    stop, following = new.stop[order[:-1]], new.start[order[1:]]
+    gap = np.where(subjects[1:] == subjects[:-1], following - stop, 0)
+    for name, broken in (("a gap", gap), ("an overlap", -gap)):
+        where = np.flatnonzero(broken > tolerance * np.abs(stop))
+        if len(where):
+            raise DataError(
+                f"The covariate path of id {few(labels[np.unique(subjects[where])])} has {name} "
+                f"before {rows(new.index, order[where + 1])}. Each row of a path must start where "
+                "the one before it stops."
+            )

@@ -1,0 +1,164 @@
+"""The part of the Cox likelihood that reads rows: all of them, or one partition.
+
+A block takes two turns. First it adds to the sums over each risk set. Those give the hazard
+jumps, and with them it then weights its rows by their expected events.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from coxformula._arrays import Array, bin_sums, blocks, gram, subtract_row
+from coxformula.cox.scores import RiskScores
+from coxformula.risksets import RiskSets
+from coxformula.sample import Sample
+
+
+@dataclass
+class SlotSums:
+    """Sums of risk scores, plain and times the covariates, in units of ``exp(shift)``."""
+
+    shift: Any
+    total: Array
+    moment: Array
+    tied: Array  # the slots whose own events are summed too, for Efron's method
+    tied_total: Array
+    tied_moment: Array
+    event_moment: Array  # the covariates of all events, weighted
+    event_offset: float
+
+    def __add__(self, other: SlotSums) -> SlotSums:
+        shifts = [np.where(part.total > 0, part.shift, -1e300) for part in (self, other)]
+        shift = np.maximum(*shifts)
+        mine, theirs = (np.exp(own - shift) for own in shifts)
+        tied = self.tied
+        return SlotSums(
+            shift,
+            self.total * mine + other.total * theirs,
+            self.moment * mine[:, None] + other.moment * theirs[:, None],
+            tied,
+            self.tied_total * mine[tied] + other.tied_total * theirs[tied],
+            self.tied_moment * mine[tied, None] + other.tied_moment * theirs[tied, None],
+            self.event_moment + other.event_moment,
+            self.event_offset + other.event_offset,
+        )
+
+
+@dataclass
+class Jumps:
+    """Something for each slot, for each unit of risk score, in units of ``exp(-shift)``."""
+
+    shift: Any
+    at_risk: Array
+    spared: Array  # at the tied slots: how much less of it goes to the events themselves
+
+
+class Block:
+    def __init__(
+        self, sample: Sample, sets: RiskSets, centre: Array, tied: Array, order: Array | None = None
+    ) -> None:
+        """``order`` rearranges the rows, so that the sums run through memory in sequence."""
+        self.order, self.tied = order, tied
+        self.sets = sets if order is None else sets.take(order)
+        if order is None:
+            self.exog = subtract_row(sample.exog, centre)
+        else:
+            self.exog = sample.exog.take(order, axis=0)
+            subtract_row(self.exog, centre, out=self.exog)
+        self.event = self._arranged(sample.event)
+        self.weights = self._arranged(sample.weights)
+        self.offset = self._arranged(sample.offset)
+        self._last: tuple[bytes, RiskScores] | None = None
+
+    def _arranged(self, values: Any) -> Any:
+        return values if values is None or self.order is None else values[self.order]
+
+    def in_input_order(self, values: Array) -> Array:
+        if self.order is None:
+            return values
+        out = np.empty_like(values)
+        out[self.order] = values
+        return out
+
+    def event_weights(self) -> Array:
+        return self.event.astype(float) if self.weights is None else self.event * self.weights
+
+    @cached_property
+    def _event_sums(self) -> tuple[Array, float]:
+        weights = self.event_weights()
+        return weights @ self.exog, 0.0 if self.offset is None else float(weights @ self.offset)
+
+    @cached_property
+    def _log_base(self) -> Array | None:
+        if self.weights is None:
+            return self.offset
+        return np.log(self.weights) + (0 if self.offset is None else self.offset)
+
+    @cached_property
+    def _tied_place(self) -> Array:
+        """For an event in a tied slot, that slot's place among them; for other rows, a spare."""
+        places = np.full(len(self.sets.grid) + 1, len(self.tied))
+        places[self.tied + 1] = np.arange(len(self.tied))
+        return places[self.sets.exit * self.event]
+
+    @cached_property
+    def _tied_rows(self) -> Array | slice:
+        """The rows to visit for the tied events: all, unless that would mostly be waste."""
+        is_tied = self._tied_place < len(self.tied)
+        return slice(None) if 4 * is_tied.sum() > len(is_tied) else np.flatnonzero(is_tied)
+
+    def scores(self, params: Array) -> RiskScores:
+        """Weighted risk scores. The last are kept, for the second turn."""
+        last = self._last
+        if last is None or last[0] != params.tobytes():
+            last = self._last = None  # free the old arrays first
+            predictor = self.exog @ params
+            if self._log_base is not None:
+                predictor += self._log_base
+            last = self._last = params.tobytes(), RiskScores(self.sets, predictor)
+        return last[1]
+
+    def slot_sums(self, params: Array) -> SlotSums:
+        scores, n_tied = self.scores(params), len(self.tied)
+        tied_total, tied_moment = np.zeros(0), np.zeros((0, len(params)))
+        if n_tied:
+            rows = self._tied_rows
+            places, own = self._tied_place[rows], scores.own[rows]
+            tied_total = bin_sums(places, n_tied + 1, own)[:-1]
+            tied_moment = bin_sums(places, n_tied + 1, own, self.exog[rows])[:-1]
+        moment = scores.sum_at_risk(self.exog)
+        return SlotSums(
+            scores.shift, scores.total, moment, self.tied, tied_total, tied_moment, *self._event_sums
+        )
+
+    def received(self, params: Array, jumps: Jumps) -> Array:
+        """For each row, its weighted score times the jumps of the slots that it lives through."""
+        scores = self.scores(params)
+        at_risk, spared = jumps.at_risk, jumps.spared
+        if jumps.shift is not scores.shift:
+            rescale = np.exp(np.where(scores.total > 0, scores.shift - jumps.shift, -np.inf))
+            at_risk, spared = (at_risk.T * rescale).T, (spared.T * rescale[self.tied]).T
+        out = scores.sum_over_slots(at_risk)
+        if len(self.tied):
+            rows = self._tied_rows
+            padded = np.concatenate([spared, np.zeros((1, *spared.shape[1:]))])
+            less = padded.take(self._tied_place[rows], axis=0)
+            out[rows] -= np.multiply(less.T, scores.own[rows], out=less.T).T
+        return out
+
+    def weighted_gram(self, params: Array, hazard: Jumps) -> Array:
+        return gram(self.exog, self.received(params, hazard))
+
+    def score_rows(self, params: Array, hazard: Jumps, moments: Jumps, means: Array) -> Array:
+        """Weighted score residuals, in the block's order. ``means`` are those of the events."""
+        out = self.received(params, moments)
+        event_weights = self.event_weights()
+        martingale = event_weights - self.received(params, hazard)
+        for rows in blocks(len(out), out.shape[1]):
+            own_mean = means.take(self.sets.exit[rows] - 1, axis=0)
+            out[rows] += (self.exog[rows].T * martingale[rows] - own_mean.T * event_weights[rows]).T
+        return out

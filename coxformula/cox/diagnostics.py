@@ -1,0 +1,83 @@
+"""Schoenfeld residuals, and the test of proportional hazards that rests on them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxformula._arrays import Array
+from coxformula._messages import choice
+from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.curves.counts import RiskCounts
+from coxformula.exceptions import DataError
+from coxformula.inference.estimate import ChiSquaredTest
+from coxformula.inference.linalg import inverse_form, redundant_columns
+from coxformula.sample import Sample
+from coxformula.timegrid import TimeGrid
+
+TRANSFORMS = ("km", "rank", "identity", "log")
+
+
+def schoenfeld_residuals(likelihood: CoxLikelihood, params: Array) -> tuple[Array, Array]:
+    """A row for each event, in the input's order; and each event's slot."""
+    likelihood.require_row_scores("A Schoenfeld residual")
+    block = likelihood.block
+    rows = np.flatnonzero(block.event)
+    if block.order is not None:
+        rows = rows[np.argsort(block.order[rows])]
+    slots = block.sets.exit[rows] - 1
+    return block.exog[rows] - likelihood.steps(params).event_means()[slots], slots
+
+
+def transformed_times(sample: Sample, grid: TimeGrid, transform: str) -> Array:
+    """g(t) for each slot. As in R, ranks and Kaplan-Meier ignore the strata and the weights."""
+    times, transform = grid.slot_times, choice("transform", transform, TRANSFORMS)
+    if transform == "identity":
+        return times
+    if transform == "log":
+        if times.min() <= 0:
+            raise DataError(
+                f"transform='log' needs positive event times, and the first is {times.min():g}. "
+                "Use 'km' or 'rank'."
+            )
+        return np.log(times)
+    start = sample.start if transform == "km" else None
+    counts = RiskCounts.of(Sample(sample.stop, sample.event, sample.exog, start), grid.tolerance)
+    if transform == "rank":
+        exits = counts.n_event + counts.n_censor
+        values = np.cumsum(exits) - (exits - 1) / 2
+    else:
+        survival = np.cumprod(1 - counts.n_event / np.maximum(counts.n_risk, 1))
+        values = 1 - np.concatenate([[1], survival[:-1]])
+    return np.asarray(values[counts.grid.slots_until(times, None) - 1])
+
+
+def proportional_hazards_test(
+    likelihood: CoxLikelihood, params: Array, times: Array, terms: Sequence[str]
+) -> Any:
+    """The score test of adding x * g(t) for the columns x of each term, and of all."""
+    likelihood.require_row_scores("The proportional-hazards test")
+    block, events, steps = likelihood.block, likelihood.events, likelihood.steps(params)
+    factor = times - np.average(times, weights=events.count)
+    factor /= np.abs(factor).max() or 1
+    at_events = (block.event_weights() * factor[block.sets.exit - 1]) @ block.exog
+    score = at_events - steps.expected_moment(steps.scaled_hazard(factor))
+    plain, cross, squared = (likelihood.information_over_time(steps, factor**k) for k in range(3))
+    # The information that is left after estimating the coefficients themselves.
+    scale = 1 / likelihood.reach
+    plain, cross, squared = (part * scale * scale[:, None] for part in (plain, cross, squared))
+    score, rest = score * scale, squared - cross @ np.linalg.lstsq(plain, cross, rcond=1e-15)[0]
+    labels = np.array(terms, dtype=object)
+    groups = [(term, labels == term) for term in dict.fromkeys(terms)]
+    rows = []
+    for _, columns in [*groups, ("GLOBAL", np.ones(len(labels), dtype=bool))]:
+        chosen = np.flatnonzero(columns)
+        # A column that acts at one time only has no trend of its own to test.
+        chosen = chosen[~redundant_columns(rest[np.ix_(chosen, chosen)], plain.diagonal()[chosen])]
+        statistic = inverse_form(score[chosen], rest[np.ix_(chosen, chosen)])
+        test = ChiSquaredTest("", statistic if len(chosen) else np.nan, len(chosen))
+        rows.append((test.statistic, test.df, test.pvalue))
+    return pd.DataFrame(rows, [*dict(groups), "GLOBAL"], ["statistic", "df", "pvalue"])

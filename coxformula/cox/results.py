@@ -1,0 +1,269 @@
+"""The results of a Cox fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxformula._arrays import Array, row_products
+from coxformula.cox import diagnostics
+from coxformula.cox.baseline import Baseline
+from coxformula.cox.concordance import Concordance, concordance
+from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.curves.base import SurvivalCurves
+from coxformula.curves.steps import StepCurves
+from coxformula.formula.newdata import NewRows, read_paths
+from coxformula.inference.predictions import PredictingResults, ProportionalHazards
+from coxformula.storage import storable
+
+
+@storable("cox results")
+class CoxPHResults(ProportionalHazards, PredictingResults):
+    """The results of `CoxPHModel.fit`.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        Arrays, if the model was given plain arrays.
+    nobs, n_events : int
+        Rows in use, and those with an event; neither is weighted.
+    df_model : int
+        The number of coefficients.
+    converged : bool
+        False also where the data separate.
+    cov_type : str
+    n_clusters : tuple of int
+        For each dimension of clustering.
+    omitted : list of str
+        Redundant columns, which are not among the parameters.
+    mle_retvals : dict
+        ``converged``, ``iterations``, and for the start and each step the ``iterates``, their
+        ``loglikes`` and the convergence ``criteria``.
+    """
+
+    _title = "Cox Proportional Hazards Regression"
+    _kept = PredictingResults._kept | {"baseline": "_baseline"}
+    _predictions = ("linear", "hazard_ratio", "survival", "cumhaz", "expected")
+
+    @property
+    def _likelihood(self) -> CoxLikelihood:
+        """The likelihood, for what needs the rows in memory."""
+        self.model._prepared.rows_in_memory()
+        likelihood: Any = self.model._likelihood
+        return likelihood
+
+    @property
+    def _bic_size(self) -> int:
+        return self.n_events
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [("Ties:", self.model._options()["ties"].capitalize())]
+
+    def _check_nested(self, restricted: Any) -> None:
+        if not isinstance(restricted, CoxPHResults):
+            raise ValueError("A partial likelihood compares only with that of another Cox fit.")
+        if self.model._options() != restricted.model._options():
+            raise ValueError("The fits treat ties differently. Fit both with the same `ties`.")
+        mine, theirs = (np.sort(fit._baseline.n_risk) for fit in (self, restricted))
+        if mine.shape != theirs.shape or not np.allclose(mine, theirs, rtol=1e-10, atol=0):
+            raise ValueError(
+                "The fits have different rows or strata, so their likelihoods cannot be compared. "
+                "Drop the incomplete rows before both fits, and use the same strata in each."
+            )
+
+    @cached_property
+    def _baseline(self) -> Baseline:
+        likelihood: Any = self.model._likelihood
+        return Baseline.of(likelihood, self._estimate.params, self._estimate.cov)
+
+    def baseline_hazard(self) -> Any:
+        """The baseline hazard, at covariates and offset zero.
+
+        The jumps are Efron's under Efron ties, and Breslow's otherwise.
+
+        Returns
+        -------
+        DataFrame
+            A row for each stratum and event time: ``time``, ``n_risk`` and ``n_event`` (both
+            weighted), the jump ``hazard``, ``cumhaz``, ``survival``, and ``stratum`` if any.
+        """
+        design = self.model._design
+        labels = None if design.strata_levels is None else design.strata_labels()
+        return self._baseline.frame(labels, not design.fractional_weights)
+
+    def _curves(self, new: NewRows) -> StepCurves:
+        exog, log_risk = self._baseline.centred(new)
+        return StepCurves(
+            new.index,
+            self._baseline.table,
+            new.spread(new.stratum_codes(), 0),
+            new.spread(log_risk),
+            new.spread(exog),
+            self._risk_counts(),
+            "Cox survival",
+            self.model._design.time_notes(),
+        )
+
+    def conditional_survival(
+        self, newdata: Any, id: Any = None, *, strata: Any = None, offset: Any = None
+    ) -> SurvivalCurves:
+        """Survival curves for given covariates.
+
+        Their errors include the uncertainty of the coefficients, by the fit's ``cov_type``.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict
+            The formula's covariates, strata and offsets; an array, if the model was given one.
+            A row with a missing value gets a curve of NaN.
+        id : str or array_like, optional
+            Treat the start-stop rows of each subject as a path of covariates over time. The
+            curve begins at the path's first start, and is NaN after its last stop.
+        strata, offset : array_like, optional
+            For a model that was given these as arrays.
+
+        Returns
+        -------
+        SurvivalCurves
+            One for each row, or for each subject in order of appearance.
+        """
+        side = {"strata": strata, "offset": offset}
+        if id is None:
+            return self._curves(self._new_rows(newdata, side))
+        new, subjects, labels = read_paths(self.model._design, newdata, side, id)
+        return StepCurves(
+            labels,
+            self._baseline.along_paths(new, subjects, labels),
+            np.arange(len(labels)),
+            np.zeros(len(labels)),
+            np.zeros((len(labels), len(self.params))),
+            None,
+            "Cox survival along covariate paths",
+            self.model._design.time_notes(),
+            _ends_with_follow_up=True,
+        )
+
+    def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
+        return self._baseline.cumhaz_between(new, start)
+
+    @cached_property
+    def _expected(self) -> Array:
+        likelihood, params = self._likelihood, self._estimate.params
+        block = likelihood.block
+        weighted = block.in_input_order(block.received(params, likelihood.steps(params).hazard))
+        return weighted / self.model._sample.case_weights()
+
+    @cached_property
+    def _score_rows(self) -> Array:
+        return self._likelihood.score_rows(self._estimate.params)
+
+    @cached_property
+    def resid_score(self) -> Any:
+        """Score residuals, a row an observation and a column a coefficient. Unweighted."""
+        return self._by_row(self._score_rows / self.model._sample.case_weights()[:, None], "score")
+
+    @cached_property
+    def dfbeta(self) -> Any:
+        """About how far each coefficient would fall without the row. Weighted, as in R."""
+        return self._by_row(self._score_rows @ self._estimate.naive_cov, "dfbeta")
+
+    @cached_property
+    def _schoenfeld(self) -> tuple[Array, Array]:
+        return diagnostics.schoenfeld_residuals(self._likelihood, self._estimate.params)
+
+    def _by_event(self, values: Array) -> Any:
+        if not self.model._design.plan.labelled:
+            return values
+        sample = self.model._sample
+        return pd.DataFrame(values, sample.index[sample.event], self.model.exog_names)
+
+    @cached_property
+    def resid_schoenfeld(self) -> Any:
+        """Schoenfeld residuals: a row an event, in the input's order. Unweighted."""
+        return self._by_event(self._schoenfeld[0].copy())
+
+    @cached_property
+    def resid_scaled_schoenfeld(self) -> Any:
+        """Schoenfeld residuals scaled as in R, so that each estimates the coefficient then."""
+        scaled = self.n_events * self._schoenfeld[0] @ self._estimate.naive_cov
+        return self._by_event(scaled + self._estimate.params)
+
+    def _transformed_times(self, transform: str) -> Array:
+        if len(self.params) == 0:
+            raise ValueError("This model has no covariate whose effect could change over time.")
+        grid = self._likelihood.events.grid
+        return diagnostics.transformed_times(self.model._sample, grid, transform)
+
+    def ph_test(self, transform: str = "km") -> Any:
+        """Test proportional hazards, as R's ``cox.zph``.
+
+        This is the score test of ``beta(t) = beta + theta g(t)`` against ``theta = 0``. As in
+        R, it rests on the information, whatever the ``cov_type``.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}, default "km"
+            The function g: one minus the Kaplan-Meier curve just before t, or t's rank, or t, or
+            its logarithm.
+
+        Returns
+        -------
+        DataFrame
+            A row a term, and ``GLOBAL``: ``statistic``, ``df`` and ``pvalue``.
+        """
+        times, terms = self._transformed_times(transform), self.model._design.coding.terms
+        params = self._estimate.params
+        return diagnostics.proportional_hazards_test(self._likelihood, params, times, terms)
+
+    def concordance(self) -> Concordance:
+        """Harrell's C for the fitted rows, within strata, with R's rules for ties.
+
+        Returns
+        -------
+        Concordance
+        """
+        block, sample = self._likelihood.block, self.model._sample
+        risk = row_products(block.exog, self._estimate.params)
+        risk = block.in_input_order(risk if block.offset is None else risk + block.offset)
+        sets = block.sets
+        if block.order is not None:
+            sets = sets.take(block.in_input_order(np.arange(len(sample))))
+        return concordance(sample, sets, risk, sample.clusters if self.cov_type == "cluster" else [])
+
+    def plot_schoenfeld(
+        self,
+        coefficient: Any = None,
+        ax: Any = None,
+        *,
+        transform: str = "km",
+        df: int = 4,
+        alpha: float = 0.05,
+        residuals: bool = True,
+    ) -> Any:
+        """Draw each coefficient against time: a smooth of its scaled Schoenfeld residuals.
+
+        Parameters
+        ----------
+        coefficient : str or list of str, optional
+            Coefficients or terms. By default all.
+        ax : Axes or list of Axes, optional
+            One for each coefficient.
+        transform : {"km", "rank", "identity", "log"}, default "km"
+            The spacing of the time axis; see `ph_test`.
+        df : int, default 4
+            Degrees of freedom of the natural spline.
+        alpha : float, default 0.05
+            One minus the level of the pointwise band.
+        residuals : bool, default True
+            Draw the residuals too.
+
+        Returns
+        -------
+        Axes or array of Axes
+        """
+        from coxformula.graphics.diagnostics import plot_schoenfeld
+
+        return plot_schoenfeld(self, coefficient, ax, transform, df, alpha, residuals)

@@ -1,0 +1,123 @@
+"""The part of the Cox likelihood that reads only the sums over each risk set.
+
+With d events tied, Efron's method takes the share l / d of their scores out of the risk set for
+the l-th of them. Breslow's takes none. So Efron's is Breslow's, with a few averages over l as
+factors at the tied slots.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from coxformula._arrays import Array, blocks, gram
+from coxformula.cox.block import Jumps, SlotSums
+
+
+class EfronMeans(NamedTuple):
+    """Averages over a slot's events, with f = l / d and u = 1 / (1 - f * tied share)."""
+
+    log: Array  # of 1 / u
+    u: Array
+    fu: Array
+    uu: Array
+    fuu: Array
+    ffuu: Array
+
+
+def efron_means(counts: Array, shares: Array) -> EfronMeans:
+    sums = np.zeros((6, len(counts)))
+    ends = np.cumsum(counts)
+    starts = ends - counts
+    for events in blocks(int(counts.sum()), cells=32_768):
+        slots = slice(
+            np.searchsorted(ends, events.start, "right"), np.searchsorted(starts, events.stop)
+        )
+        first = np.maximum(starts[slots], events.start)
+        lengths = np.minimum(ends[slots], events.stop) - first
+        f = np.arange(events.start, events.stop) - np.repeat(starts[slots], lengths)
+        f = f / np.repeat(counts[slots], lengths)
+        left = 1 - f * np.repeat(shares[slots], lengths)
+        u = 1 / left
+        fu = f * u
+        for total, term in zip(sums, (np.log(left), u, fu, u * u, fu * u, fu * fu)):
+            total[slots] += np.add.reduceat(term, first - events.start)
+    return EfronMeans(*sums / np.maximum(counts, 1))
+
+
+class Steps:
+    """All that follows from the risk-set sums at one value of the coefficients."""
+
+    def __init__(self, params: Array, sums: SlotSums, count: Array, weight: Array) -> None:
+        self.params, self.sums, self.weight, self.tied = params, sums, weight, sums.tied
+        self.efron = efron_means(count[self.tied], sums.tied_total / sums.total[self.tied])
+        self.breslow_jump = weight / sums.total
+
+    def _with_tied(self, values: Array, factor: Array) -> Array:
+        if len(self.tied):
+            values = values.copy()
+            values[self.tied] *= factor
+        return values
+
+    def loglike(self) -> float:
+        sums = self.sums
+        numerator = sums.event_moment @ self.params + sums.event_offset
+        denominator = self.weight @ (np.log(sums.total) + sums.shift)
+        return float(numerator - denominator - self.weight[self.tied] @ self.efron.log)
+
+    @cached_property
+    def hazard(self) -> Jumps:
+        jump = self.breslow_jump
+        at_risk = self._with_tied(jump, self.efron.u)
+        return Jumps(self.sums.shift, at_risk, jump[self.tied] * self.efron.fu)
+
+    def scaled_hazard(self, factor: Array) -> Jumps:
+        hazard = self.hazard
+        return Jumps(hazard.shift, hazard.at_risk * factor, hazard.spared * factor[self.tied])
+
+    def expected_moment(self, hazard: Jumps) -> Array:
+        return np.asarray(hazard.at_risk @ self.sums.moment - hazard.spared @ self.sums.tied_moment)
+
+    def score(self) -> Array:
+        return self.sums.event_moment - self.expected_moment(self.hazard)
+
+    def mean_products(self, factor: Array | None = None) -> Array:
+        """The weighted sum over events of m m', where m is the risk set's mean."""
+        sums, tied, efron = self.sums, self.tied, self.efron
+        weight = self.breslow_jump / sums.total
+        weight = weight if factor is None else weight * factor
+        products = gram(sums.moment, self._with_tied(weight, efron.uu))
+        if len(tied):
+            cross = gram(sums.moment[tied], weight[tied] * efron.fuu, sums.tied_moment)
+            products += gram(sums.tied_moment, weight[tied] * efron.ffuu) - cross - cross.T
+        return products
+
+    def _blend(self, whole: Array, own: Array) -> Array:
+        """(whole * risk set's moment - own * tied events' moment) / total, for each slot."""
+        sums, tied = self.sums, self.tied
+        out = sums.moment / sums.total[:, None]
+        out[tied] = out[tied] * whole[:, None] - sums.tied_moment * (own / sums.total[tied])[:, None]
+        return out
+
+    def event_means(self) -> Array:
+        """The mean that each slot's events are compared with."""
+        return self._blend(self.efron.u, self.efron.fu)
+
+    def hazard_means(self) -> Array:
+        """The mean that goes with each hazard jump: minus the gradient of its logarithm."""
+        return self._blend(self.efron.uu / self.efron.u, self.efron.fuu / self.efron.u)
+
+    def hazard_moments(self) -> Jumps:
+        sums, tied, efron = self.sums, self.tied, self.efron
+        spared = sums.moment[tied] * efron.fuu[:, None] - sums.tied_moment * efron.ffuu[:, None]
+        spared *= (self.breslow_jump[tied] / sums.total[tied])[:, None]
+        at_risk = self.hazard_means()
+        at_risk *= self.hazard.at_risk[:, None]
+        return Jumps(sums.shift, at_risk, spared)
+
+    def log_jumps(self) -> tuple[Array, Array]:
+        """The logarithms of the hazard jumps, and of their variances."""
+        variance = self._with_tied(self.breslow_jump / self.sums.total, self.efron.uu)
+        return np.log(self.hazard.at_risk) - self.sums.shift, np.log(variance) - 2 * self.sums.shift

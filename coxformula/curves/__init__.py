@@ -1,0 +1,1 @@
+"""The one curve type that every estimator returns."""

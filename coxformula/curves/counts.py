@@ -1,0 +1,71 @@
+"""The numbers at risk, of events and of censorings, at any time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from coxformula._arrays import Array, bin_sums
+from coxformula.risksets import RiskSets
+from coxformula.sample import Sample
+from coxformula.storage import storable
+from coxformula.timegrid import TimeGrid
+
+
+@storable("risk counts")
+@dataclass(eq=False)
+class RiskCounts:
+    """Weighted counts at every start and stop. Between two of those the risk set is constant."""
+
+    grid: TimeGrid
+    n_risk: Array
+    n_event: Array
+    n_censor: Array
+
+    @classmethod
+    def of(cls, sample: Sample, time_tol: float) -> RiskCounts:
+        times, strata = sample.stop, sample.strata
+        if sample.start is not None:
+            times = np.concatenate([sample.stop, sample.start])
+            strata = None if strata is None else np.tile(strata, 2)
+        grid, ends = TimeGrid.locating(times, strata, sample.n_strata, time_tol)
+        entry = None if sample.start is None else ends[len(sample) :]
+        sets = RiskSets(grid, ends[: len(sample)], entry, sample.strata)
+        weights = sample.case_weights()
+        exits = bin_sums(2 * (sets.exit - 1) + sample.event, 2 * len(grid), weights)
+        counts = [sets.sum_at_risk(weights), exits[1::2], exits[::2]]
+        if sample.weights is None or (np.all(weights % 1 == 0) and weights.sum() < 2**53):
+            counts = [count.astype(np.int64) for count in counts]
+        return cls(grid, *counts)
+
+    @cached_property
+    def observed(self) -> TimeGrid:
+        """The times at which a row ends."""
+        return self.grid.select(self.n_event + self.n_censor > 0)
+
+    @cached_property
+    def last_time(self) -> Array:
+        return self.grid.slot_times[self.grid.segments.bounds[1:] - 1]
+
+    def at(self, times: Array, strata: Array, cumulative: bool = False) -> dict[str, Array]:
+        """The counts for pairs of a time and a stratum."""
+        bounds = self.grid.segments.bounds
+        first = self.grid.slots_until(times, strata, strict=True)
+        end = self.grid.slots_until(times, strata)
+        following = np.minimum(first, len(self.grid) - 1)
+        counts = {"n_risk": np.where(first < bounds[strata + 1], self.n_risk[following], 0)}
+        for name, values in (("n_event", self.n_event), ("n_censor", self.n_censor)):
+            if cumulative:
+                values = self.grid.segments.accumulate(values).astype(values.dtype)
+            counts[name] = np.where(end > (bounds[strata] if cumulative else first), values[end - 1], 0)
+        return counts
+
+    def at_observed(self) -> dict[str, Array]:
+        ends = self.n_event + self.n_censor > 0
+        return {name: getattr(self, name)[ends] for name in ("n_risk", "n_event", "n_censor")}
+
+    def censoring_times(self, stratum: int) -> Array:
+        slots = slice(*self.grid.segments.bounds[stratum : stratum + 2])
+        return self.grid.slot_times[slots][self.n_censor[slots] > 0]

@@ -1,0 +1,132 @@
+"""Step curves: Kaplan-Meier, Nelson-Aalen and Cox."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from coxformula._arrays import Array, bin_sums, quadratic_forms, ranges
+from coxformula.curves import crossings
+from coxformula.curves.base import SurvivalCurves
+from coxformula.curves.counts import RiskCounts
+from coxformula.curves.steptable import StepTable
+from coxformula.segments import Segments
+from coxformula.storage import storable
+from coxformula.timegrid import TimeGrid
+
+
+@storable("step curves")
+@dataclass(eq=False, repr=False)
+class StepCurves(SurvivalCurves):
+    labels: Any
+    _table: StepTable
+    _strata: Array
+    _log_risk: Array  # NaN for a row with missing values
+    _exog: Array  # centred, as the table's means are
+    _counts: RiskCounts | Callable[[], RiskCounts] | None
+    _title: str
+    _notes: list[str]
+    _ends_with_follow_up: bool = False  # a covariate path says nothing of later times
+
+    def _state(self) -> dict[str, Any]:
+        return vars(self) | {"_counts": self._risk_counts()}
+
+    def _at_slots(self, curves: Array, slots: Array, with_se: bool) -> tuple[Array, Array]:
+        """The log cumulative hazard, and its standard error."""
+        table = self._table
+        log_cumhaz = table.log_cumhaz[slots] + self._log_risk[curves]
+        if not with_se:
+            return log_cumhaz, np.zeros(())
+        variance = table.relative_variance[slots]
+        if len(table.cov):
+            gap = self._exog.take(curves, axis=0) - table.running_mean.take(slots, axis=0)
+            variance = variance + quadratic_forms(gap, table.cov)
+        with np.errstate(invalid="ignore"):
+            return log_cumhaz, np.sqrt(variance)
+
+    def _evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
+        strata = self._strata[curves]
+        slots = self._table.last_slot(times, strata)
+        log_cumhaz, se = self._at_slots(curves, slots, with_se)
+        with np.errstate(over="ignore", invalid="ignore"):
+            cumhaz = np.exp(log_cumhaz)
+            if self._ends_with_follow_up:
+                cumhaz = np.where(self._is_past_end(times, strata), np.nan, cumhaz)
+            return cumhaz, cumhaz * se
+
+    def _is_past_end(self, times: Array | float, strata: Array) -> Array:
+        end = self._table.last_time[strata]
+        return times > end + self._table.grid.tolerance * np.abs(end)
+
+    def _display_grid(self) -> TimeGrid:
+        return self._table.grid
+
+    def _all_times(self) -> Array:
+        grid = self._display_grid()
+        is_used = np.bincount(self._strata, minlength=grid.n_strata) > 0
+        return np.unique(grid.slot_times[is_used[grid.segments.codes]])
+
+    def _own_times(self) -> tuple[Array, Array]:
+        grid = self._display_grid()
+        lengths = grid.segments.lengths[self._strata]
+        self._check_table(7 * int(lengths.sum()))
+        slots = ranges(grid.segments.bounds[self._strata], lengths)
+        return np.repeat(np.arange(len(self)), lengths), grid.slot_times[slots]
+
+    def _last_times(self) -> Array:
+        return self._table.last_time[self._strata]
+
+    def _given(self, time: float) -> StepCurves:
+        note = f"Conditional on survival beyond time {time:g}."
+        return replace(self, _table=self._table.after(time), _notes=[*self._notes, note])
+
+    def _first(self, n_curves: int) -> StepCurves:
+        names = ("labels", "_strata", "_log_risk", "_exog")
+        return replace(self, **{name: getattr(self, name)[:n_curves] for name in names})
+
+    def _chunks(self, curves: Array, ends: Array) -> Iterator[tuple[Array, Array, Segments]]:
+        """Some curves at a time, with each one's slots before its end laid end to end."""
+        first = self._table.grid.segments.bounds[self._strata[curves]]
+        lengths = ends - first
+        self._check_table(int(lengths.sum()))
+        chunk = np.cumsum(lengths) // max(1_000_000 // max(len(self._table.cov), 1), 1)
+        for part in np.split(np.arange(len(curves)), np.flatnonzero(np.diff(chunk)) + 1):
+            bounds = np.concatenate([[0], np.cumsum(lengths[part])])
+            yield part, ranges(first[part], lengths[part]), Segments(bounds)
+
+    def _quantiles(self, q: float, z: float, conf_type: str) -> Array:
+        return np.column_stack(
+            [crossings.crossing_times(self, q, sign * z, conf_type) for sign in (0, 1, -1)]
+        )
+
+    def _area_log_variance(self) -> Array:
+        return self._table.log_variance
+
+    def _restricted_means(self, tau: float) -> tuple[Array, Array]:
+        """The delta method: a jump lowers all the area after it, in proportion."""
+        table, every = self._table, np.arange(len(self))
+        ends = table.grid.slots_until(np.full(len(self), tau), self._strata)
+        times, log_variance = np.clip(table.grid.slot_times, 0, tau), self._area_log_variance()
+        mean, variance = np.empty((2, len(self)))
+        for part, slots, runs in self._chunks(every, ends):
+            curve, log_risk = runs.codes, self._log_risk[part][runs.codes]
+            following = np.roll(times[slots], -1)
+            following[runs.bounds[1:][runs.lengths > 0] - 1] = tau
+            with np.errstate(all="ignore"):
+                survival = np.exp(-np.exp(table.log_cumhaz[slots] + log_risk))
+                areas = survival * (following - times[slots])
+                after = runs.accumulate(areas, reverse=True)
+                log_after = np.log(after) + log_risk
+                terms = np.where(after == 0, 0, np.exp(2 * log_after + log_variance[slots]))
+                slopes = np.where(after == 0, 0, np.exp(log_after + table.log_jump[slots]))
+            opening = np.where(runs.lengths > 0, np.append(times[slots], 0)[runs.bounds[:-1]], tau)
+            mean[part] = opening + bin_sums(curve, len(part), areas) + 0 * self._log_risk[part]
+            gradient = self._exog[part] * bin_sums(curve, len(part), slopes)[:, None]
+            gradient -= bin_sums(curve, len(part), slopes, table.mean[slots])
+            variance[part] = bin_sums(curve, len(part), terms) + quadratic_forms(gradient, table.cov)
+        if self._ends_with_follow_up:
+            mean[self._is_past_end(tau, self._strata)] = np.nan
+        return mean, np.sqrt(np.where(np.isnan(mean), np.nan, variance))

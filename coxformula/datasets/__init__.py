@@ -1,0 +1,6 @@
+"""Small published data sets, and a simulator."""
+
+from coxformula.datasets._published import load_gehan, load_larynx, load_tongue
+from coxformula.datasets._simulate import simulate
+
+__all__ = ["load_gehan", "load_larynx", "load_tongue", "simulate"]

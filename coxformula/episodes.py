@@ -1,0 +1,102 @@
+"""Cutting follow-up into start-stop rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxformula._arrays import ranges
+from coxformula._limits import check_size
+from coxformula._messages import rows
+from coxformula.curves.base import as_time, as_times
+from coxformula.exceptions import DataError
+from coxformula.formula import roles
+from coxformula.formula.table import Table
+from coxformula.timegrid import DEFAULT_TIME_TOL, TimeGrid
+
+
+def split_episodes(
+    data: Any,
+    at: Any,
+    time: str,
+    event: str,
+    start: str | None = None,
+    *,
+    episode: str = "episode",
+    id: str | None = None,
+    origin: float = 0,
+) -> Any:
+    """Cut each row's follow-up at given times, so that an effect can change over time.
+
+    Parameters
+    ----------
+    data : DataFrame
+    at : array_like or "events"
+        The times at which to cut, or every event time.
+    time, event : str
+        The columns of the stop time and of the event.
+    start : str, optional
+        The column of the start time. By default one called "start" is added.
+    episode : str, default "episode"
+        The name of the added column that numbers the intervals between the cuts: 1 up to and
+        at the first cut, 2 up to and at the second, and so on.
+    id : str, optional
+        Add a column of this name that numbers the input's rows from 1, for ``cluster()``.
+    origin : float, default 0
+        Where follow-up begins, without ``start``.
+
+    Returns
+    -------
+    DataFrame
+        The pieces of each row in turn, under the row's label. Only the last piece keeps the
+        event. Durations become days. A row with a missing time or event stays whole.
+    """
+    table = Table(data)
+    added = [name for name in ("start" if start is None else None, episode, id) if name is not None]
+    for name in added:
+        if name in table or added.count(name) > 1:
+            raise DataError(
+                f"The data already have a column {name!r}. Pass it as start= if it holds the "
+                "start times; otherwise rename it, or choose another name with episode= or id=."
+            )
+    if start is not None and origin != 0:
+        raise ValueError("origin has no effect where start names a column.")
+    stop = table.numbers(time, "a time")
+    begin = np.full(len(table), as_time(origin, "origin")) if start is None else table.numbers(start, "a time")
+    status = table.numbers(event, "event")
+    codes = set(pd.unique(status[~np.isnan(status)])[:100])
+    censored = roles.event_code(event, codes, codes) - 1
+    early = stop <= begin if start is None else stop < begin
+    if early.any():
+        remedy = "Pass an earlier origin, such as origin=-1." if start is None else "Correct them."
+        raise DataError(f"{time!r} is not after the start in {rows(table.index, early)}. {remedy}")
+    known = ~np.isnan(stop + begin + status)
+    if isinstance(at, str):
+        if at != "events":
+            raise ValueError(f"at must be a list of times, or 'events'; got {at!r}.")
+        at = stop[known & (status > censored)]
+    grid = TimeGrid.of(as_times(at, "at"), None, 1, DEFAULT_TIME_TOL)
+    first = grid.slots_until(np.nan_to_num(begin), None)
+    inner = grid.slots_until(np.nan_to_num(stop), None, strict=True) - first
+    pieces = np.maximum(inner, 0) * known + 1
+    check_size(
+        "table_cells",
+        int(pieces.sum()) * (len(table.names) + 2),
+        "Cells in the split data",
+        "Cut `at` fewer times, or pass fewer columns.",
+    )
+    source, interval = np.repeat(np.arange(len(table)), pieces), ranges(first, pieces)
+    is_first, is_last = interval == first[source], interval == (first + pieces - 1)[source]
+    cuts = np.append(grid.times, np.nan)
+    out = table.frame.take(source).copy()
+    out[start or "start"] = np.where(is_first, begin[source], cuts[interval - 1])
+    out[time] = np.where(is_last, stop[source], cuts[interval])
+    flags = np.where(is_last, status[source], censored)
+    dtype = {"boolean": bool, "integer": np.int64}.get(table.column(event).kind, float)
+    out[event] = flags if np.isnan(flags).any() else flags.astype(dtype)
+    out[episode] = interval + 1
+    if id is not None:
+        out[id] = source + 1
+    return out

@@ -1,0 +1,257 @@
+"""One run of a variable's compiled code on some rows."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxformula._arrays import Array
+from coxformula.exceptions import DataError
+from coxformula.formula import roles
+from coxformula.formula.column import Column, clean
+from coxformula.formula.functions import FUNCTIONS, VALUES
+from coxformula.formula.table import Table
+from coxformula.formula.transforms import Moments, Transform
+
+_COMPARISONS = {
+    "Eq": operator.eq, "NotEq": operator.ne, "Lt": operator.lt, "LtE": operator.le,
+    "Gt": operator.gt, "GtE": operator.ge, "Is": operator.is_, "IsNot": operator.is_not,
+}  # fmt: skip
+
+
+@dataclass
+class Unlearned(Exception):
+    """A partition's share of what a transform must learn before evaluation can go on."""
+
+    call: int
+    transform: Transform
+    arguments: tuple[Any, ...]
+    options: dict[str, Any]
+    moments: Moments
+
+
+class NeedsAllRows(Exception):
+    """The code uses a summary of the rows, which one partition cannot give."""
+
+
+def member_name(name: str, member: str) -> str:
+    """The column under which ``df.x`` or ``df["x"]`` of the caller's own frame is kept."""
+    return f"{name}.{member}"
+
+
+class Evaluation:
+    """The names and operators of ``syntax``. ``mode`` is learn, apply or partition."""
+
+    def __init__(
+        self,
+        table: Table,
+        columns: list[str],
+        scope: dict[Any, Any],
+        states: dict[Any, Any],
+        mode: str,
+    ) -> None:
+        self.table, self.scope, self.states, self.mode = table, scope, states, mode
+        self.columns = {name: table.column(name) for name in columns}
+        self.compared_missing: Array | None = None
+
+    def value(self, name: str) -> Any:
+        if name in self.columns:
+            return self.columns[name].for_expression()
+        return self.scope[name] if name in self.scope else VALUES[name]
+
+    def exact(self, name: str) -> Any:
+        return self.columns[name] if name in self.columns else self.value(name)
+
+    def key(self, name: str) -> Any:
+        if name in self.columns:
+            return self.columns[name].for_expression(exact=True)
+        return self.value(name)
+
+    def function(self, name: str) -> Any:
+        return self.scope[name] if callable(self.scope.get(name)) else FUNCTIONS[name]
+
+    def attribute(self, name: str, member: str) -> Any:
+        if member_name(name, member) in self.columns:
+            return self.value(member_name(name, member))
+        # A module is in scope beside a column of its name only where it has the member.
+        in_scope = name in self.scope and hasattr(self.scope[name], member)
+        return getattr(self.scope[name] if in_scope else self.value(name), member)
+
+    def item(self, name: str, member: str) -> Any:
+        if member_name(name, member) in self.columns:
+            return self.value(member_name(name, member))
+        return self.value(name)[member]
+
+    def operand(self, value: Any, is_base: bool) -> Any:
+        """Booleans count as 0 and 1, integers never wrap, and rows pair up by position."""
+        if isinstance(value, Column):
+            value = value.for_expression()
+        if isinstance(value, pd.Series):
+            value = pd.Series(value.array, copy=False)
+        if isinstance(value, pd.Series | np.ndarray):
+            if value.dtype.kind in "biu":
+                return value.astype(float)
+            if value.dtype == "O" and clean(value, "operand").kind == "text":
+                raise TypeError("arithmetic needs numbers, not text")
+        return float(value) if is_base and isinstance(value, int) else value
+
+    def logical(self, name: str, *values: Any) -> Any:
+        for value in values:
+            self._note_missing(value)
+            if np.ndim(value) and clean(value, name).kind not in ("boolean", "number", "integer"):
+                raise TypeError(f"'{name}' needs Booleans. Compare the column with a value")
+        flags = [np.asarray(pd.Series(v).fillna(False) if np.ndim(v) else v, bool) for v in values]
+        result = ~flags[0] if name == "not" else reduce(getattr(np, f"logical_{name}"), flags)
+        return pd.Series(result) if result.ndim else bool(result)
+
+    def compare(self, operators: str, *values: Any) -> Any:
+        sides = [side.for_expression() if isinstance(side, Column) else side for side in values]
+        results = [self._compare(*step) for step in zip(operators.split(), sides, sides[1:])]
+        return results[0] if len(results) == 1 else self.logical("and", *results)
+
+    def _compare(self, name: str, left: Any, right: Any) -> Any:
+        self._note_missing(left)
+        if name in ("In", "NotIn"):
+            if isinstance(right, pd.Series):
+                raise TypeError("%in% takes a list of values; for nesting, write a/b")
+            wanted = list(right) if np.ndim(right) or isinstance(right, set) else [right]
+            self._check_comparable(left, wanted[0] if wanted else left)
+            found = pd.Series(left).isin(wanted)
+            return found if name == "In" else ~found
+        self._note_missing(right)
+        self._check_comparable(left, right)
+        left, right = (pd.Series(s.array) if isinstance(s, pd.Series) else s for s in (left, right))
+        if any(column.single_precision for column in self.columns.values()):
+            # Widened, a stored 0.1 would no longer equal the 0.1 in the formula.
+            left, right = _single(left), _single(right)
+        return _COMPARISONS[name](left, right)
+
+    def _check_comparable(self, left: Any, right: Any) -> None:
+        """Text never equals a number, so the comparison would be false throughout, unnoticed."""
+        if {_sort_of(left), _sort_of(right)} == {"text", "number"}:
+            raise TypeError("it compares text with a number")
+
+    def _note_missing(self, value: Any) -> None:
+        if self._has_rows(value) and (missing := np.asarray(pd.isna(value))).any():
+            known = self.compared_missing
+            self.compared_missing = missing if known is None else known | missing
+
+    def _has_rows(self, value: Any) -> bool:
+        is_array = isinstance(value, pd.Series | np.ndarray | pd.Categorical) and value.ndim > 0
+        return is_array and len(value) == len(self.table)
+
+    def call(self, number: int, function: Any, /, *args: Any, **options: Any) -> Any:
+        if isinstance(function, Transform):
+            return self._transform(number, function, args, options)
+        if hasattr(function, "__patsy_stateful_transform__"):
+            return self._foreign_transform(number, function, args, options)
+        if number in self.states:
+            return self.states[number]
+        result = function(*args, **options)
+        reads_rows = any(map(self._has_rows, (*args, getattr(function, "__self__", None))))
+        if self.mode != "apply" and reads_rows and self._is_summary(result):
+            if self.mode == "partition":
+                raise NeedsAllRows
+            self.states[number] = result  # new data must get the fitted mean, not their own
+        return result
+
+    def _is_summary(self, result: Any) -> bool:
+        if isinstance(result, pd.Series | np.ndarray | list) and np.ndim(result) == 1:
+            return len(result) != len(self.table)
+        return bool(np.isscalar(result)) or isinstance(result, pd.Timestamp | pd.Timedelta)
+
+    def _transform(
+        self, number: int, transform: Transform, args: tuple[Any, ...], options: dict[str, Any]
+    ) -> Any:
+        if not args:
+            raise TypeError("the first argument must be a column")
+        split = transform.n_row_arguments or len(args)
+        columns = [clean(arg, "its argument") for arg in args[:split]]
+        if any(len(column) != len(self.table) for column in columns):
+            raise TypeError("the first argument must be a column")
+        known = np.ones(len(self.table), dtype=bool)
+        for column in columns:
+            known &= True if column.missing is None else ~column.missing
+        if not known.any():
+            return pd.Series(np.full(len(known), np.nan))
+        inputs = [self._numbers(column, known) for column in columns]
+        if number not in self.states:
+            if self.mode == "partition":
+                raise Unlearned(number, transform, args[split:], options, Moments.of(inputs[0]))
+            self.states[number] = transform.learn(*inputs, *args[split:], **options)
+        result = transform.apply(self.states[number], *inputs)
+        if not known.all():
+            full = np.full((len(known), *result.shape[1:]), np.nan)
+            full[known] = result
+            result = full
+        return pd.Series(result) if result.ndim == 1 else result
+
+    def _numbers(self, column: Column, known: Array) -> Array:
+        index = self.table.index
+        if not known.all():
+            column, index = column.take(known), index[known]
+        name = " and ".join(self.columns)
+        return roles.as_numbers(column, name, "the argument of a transform", index)
+
+    def _foreign_transform(
+        self, number: int, function: Any, args: tuple[Any, ...], options: dict[str, Any]
+    ) -> Any:
+        if number not in self.states:
+            if self.mode == "partition":
+                raise NeedsAllRows
+            learner = function.__patsy_stateful_transform__()
+            learner.memorize_chunk(*args, **options)
+            learner.memorize_finish()
+            self.states[number] = learner
+        return self.states[number].transform(*args, **options)
+
+    def finish(self, result: Any, label: str, handles_missing: bool) -> Column:
+        if type(result).__name__ == "_CategoricalBox":  # from patsy.builtins.C
+            result = FUNCTIONS["C"](result.data, result.contrast, result.levels)
+        sized = isinstance(result, Column) or np.ndim(result) > 0
+        if not sized or len(result) != len(self.table):
+            found = f"{len(result):,} values" if sized else "a single value"
+            raise DataError(
+                f"{label!r} must give a value for each of the {len(self.table):,} rows in use, "
+                f"and gives {found}. Build it from columns of the data."
+            )
+        column = clean(result, label)
+        if self.compared_missing is not None and not handles_missing:
+            known = False if column.missing is None else column.missing
+            column = replace(column, missing=self.compared_missing | known)
+        if self.columns and all(part.kind in ("integer", "boolean") for part in self.columns.values()):
+            column = _with_whole_levels(column)
+        return column
+
+
+def _with_whole_levels(column: Column) -> Column:
+    """Name the levels of ``C(age // 10)`` 5 and 6, as patsy does, though we computed in floats."""
+    levels = column.levels
+    if levels is None or levels.dtype.kind != "f" or not (np.abs(levels) < 2**53).all():
+        return column
+    return replace(column, levels=levels.astype(np.int64)) if (levels % 1 == 0).all() else column
+
+
+def _single(value: Any) -> Any:
+    is_float = isinstance(value, float) or getattr(value, "dtype", None) == np.float64
+    if not is_float:
+        return value
+    return np.float32(value) if np.isscalar(value) else value.astype(np.float32)
+
+
+def _sort_of(value: Any) -> str:
+    if isinstance(value, pd.Series):
+        if isinstance(value.dtype, pd.CategoricalDtype):
+            value = pd.Series(value.dtype.categories)
+        if value.dtype.kind in "biuf":
+            return "number"
+        inferred = pd.api.types.infer_dtype(value, skipna=True)
+        return "text" if inferred == "string" or inferred.startswith("mixed") else "other"
+    if isinstance(value, str):
+        return "text"
+    return "number" if isinstance(value, int | float | np.number) else "other"

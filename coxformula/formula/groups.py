@@ -1,0 +1,74 @@
+"""A formula whose right side names groups, as for Kaplan-Meier and the log-rank test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxformula._arrays import Array
+from coxformula.exceptions import FormulaError
+from coxformula.formula import roles
+from coxformula.formula.column import Column, combine
+from coxformula.formula.design import Design, Layout, combination_labels
+from coxformula.formula.levels import LevelCounts, fitted_codes
+from coxformula.formula.rows import Rows
+from coxformula.formula.source import read_formula
+from coxformula.formula.survey import Survey, check_finite_levels
+from coxformula.formula.table import Table
+from coxformula.sample import Sample
+
+
+@dataclass
+class Grouped:
+    design: Design
+    sample: Sample
+    groups: Array
+    labels: Any
+
+
+def prepare_groups(
+    formula: str, data: Any, weights: Any, options: dict[str, Any], is_test: bool
+) -> Grouped:
+    """For a test, ``strata()`` stratifies. For curves, it is one more grouping."""
+    table = Table(data, options["subset"])
+    plan = read_formula(formula, table, {"weights": weights}, options["missing"], options["time_tol"])
+    if plan.offsets or plan.clusters or plan.strata_factors:
+        raise FormulaError(
+            "Here the right side names groups, and takes no offset(), cluster() or interaction "
+            "with strata(). CoxPHModel takes those."
+        )
+    plan.terms = []
+    rows = Rows.for_fit(plan, table, "learn")
+    design = Design.learn(plan, Survey.of(plan, rows), Layout(needs_events=is_test), rows)
+    sample, index = design.sample(rows), rows.table.index
+    columns = {label: rows.columns[expression] for label, expression in plan.factors.items()}
+    for label, column in columns.items():
+        if column.kind == "date":
+            roles.as_numbers(column, label, "a group without C()", index)
+        if np.ndim(column.values) > 1:
+            raise FormulaError(f"{label!r} has several columns, and cannot name groups.")
+    names, parts = list(columns), list(columns.values())
+    if not is_test and "strata" in plan.roles:
+        names += plan.strata_names
+        parts += _split(rows.columns[plan.roles["strata"]])
+    if not parts:
+        return Grouped(design, sample, np.zeros(len(sample), dtype=np.intp), pd.Index(["all"]))
+    column, label = combine(parts), ", ".join(names)
+    check_finite_levels(column, label, index)
+    levels = LevelCounts.of(column).final_levels(label, keep_unused=False)
+    groups = fitted_codes(column, levels, label, index)
+    return Grouped(design, sample, groups, combination_labels(levels, names))
+
+
+def _split(column: Column) -> list[Column]:
+    """The variables of a combination, each still ordered as in the combination."""
+    if column.levels.nlevels == 1:
+        return [column]
+    parts = (pd.factorize(column.levels.get_level_values(k)) for k in range(column.levels.nlevels))
+    return [
+        Column("category", codes[column.values], None, levels, has_order=True)
+        for codes, levels in parts
+    ]

@@ -1,0 +1,167 @@
+"""One variable's code, compiled so that it computes as a statistician reads it.
+
+Each name, call and operator becomes a call on an ``Evaluation``, which supplies the columns,
+keeps what transforms learn, and mends the places where NumPy's rules are not R's.
+"""
+
+from __future__ import annotations
+
+import ast
+import warnings
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from coxformula.formula.functions import CATEGORY_FUNCTIONS, HANDLES_MISSING, ROW_BY_ROW
+from coxformula.formula.lexer import name_of
+
+RUNTIME = "_evaluation"
+
+
+class Reference(NamedTuple):
+    """A name that the code uses."""
+
+    name: str
+    use: str  # value, function, attribute or item
+    member: Any = None
+    is_option: bool = False  # within a keyword argument, such as knots=...
+
+
+@dataclass
+class Program:
+    """Compiled code, and what it refers to. Instances are cached and shared."""
+
+    bytecode: Any = None
+    bare_name: str | None = None
+    references: list[Reference] = field(default_factory=list)
+    handles_missing: set[str] = field(default_factory=set)
+    row_by_row: bool = True  # known to give each row a value that depends on no other row
+
+
+@lru_cache(maxsize=1024)
+def compile_code(python: str) -> Program:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Python's remarks on the code would name no column
+        tree = ast.parse(python, mode="eval")
+        rewriter = _Rewriter(tree)
+        program = rewriter.program
+        if isinstance(tree.body, ast.Name):
+            program.bare_name = name_of(tree.body.id)
+        tree = ast.fix_missing_locations(rewriter.visit(tree))
+        program.bytecode = compile(tree, "<formula>", "eval")
+    return program
+
+
+def _runtime(method: str, *args: Any, keywords: Any = ()) -> ast.Call:
+    function = ast.Attribute(ast.Name(RUNTIME, ast.Load()), method, ast.Load())
+    nodes = [arg if isinstance(arg, ast.expr) else ast.Constant(arg) for arg in args]
+    return ast.Call(function, nodes, list(keywords))
+
+
+class _Rewriter(ast.NodeTransformer):
+    def __init__(self, tree: ast.AST) -> None:
+        self.program = Program()
+        self.n_calls = 0
+        self.in_option = False
+        self.in_loop = False
+        self.local_names = {
+            node.arg if isinstance(node, ast.arg) else node.id
+            for node in ast.walk(tree)
+            if isinstance(node, ast.arg)
+            or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
+        }
+
+    def _is_free(self, node: ast.AST) -> bool:
+        return isinstance(node, ast.Name) and not (self.in_loop and node.id in self.local_names)
+
+    def _refer(self, node: Any, use: str, member: Any = None, method: str = "") -> ast.Call:
+        name = name_of(node.id)
+        self.program.references.append(Reference(name, use, member, self.in_option))
+        return _runtime(method or use, name, *([] if member is None else [member]))
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return self._refer(node, "value") if self._is_free(node) else node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if self._is_free(node.value):
+            return self._refer(node.value, "attribute", node.attr)
+        return self.generic_visit(node)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        key = node.slice
+        self.program.row_by_row = False
+        if self._is_free(node.value) and isinstance(key, ast.Constant) and type(key.value) is str:
+            return self._refer(node.value, "item", key.value)
+        node.value = self.visit(node.value)
+        node.slice = self._refer(key, "value", method="key") if self._is_free(key) else self.visit(key)
+        return node
+
+    def visit_keyword(self, node: ast.keyword) -> ast.AST:
+        outer, self.in_option = self.in_option, True
+        node.value = self.visit(node.value)
+        self.in_option = outer
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        name = getattr(node.func, "id", None) or getattr(node.func, "attr", "")
+        is_plain = self._is_free(node.func)
+        if name in HANDLES_MISSING:
+            is_method = isinstance(node.func, ast.Attribute) and (
+                name in ("fillna", "combine_first") or not node.args
+            )
+            subject = node.func if is_method or not node.args else node.args[0]
+            names = (part for part in ast.walk(subject) if isinstance(part, ast.Name))
+            self.program.handles_missing.update(name_of(part.id) for part in names)
+        if not (is_plain and name in ROW_BY_ROW):
+            self.program.row_by_row = False
+        function = self._refer(node.func, "function") if is_plain else self.visit(node.func)
+        # Identifiers past 2^53 must reach a category function as they are, not as floats.
+        n_exact = 0 if not is_plain or name not in CATEGORY_FUNCTIONS else 1
+        if is_plain and name == "strata":
+            n_exact = len(node.args)
+        args = [
+            self._refer(arg, "value", method="exact")
+            if place < n_exact and self._is_free(arg)
+            else self.visit(arg)
+            for place, arg in enumerate(node.args)
+        ]
+        keywords = [self.visit(keyword) for keyword in node.keywords]
+        if self.in_loop:
+            return ast.Call(function, args, keywords)
+        self.n_calls += 1  # saved results find a transform's state by this number
+        return _runtime("call", self.n_calls, function, *args, keywords=keywords)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        is_power = isinstance(node.op, ast.Pow)
+        node.left = _runtime("operand", self.visit(node.left), is_power)
+        node.right = _runtime("operand", self.visit(node.right), False)
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, ast.Not | ast.Invert):
+            return _runtime("logical", "not", self.visit(node.operand))
+        node.operand = _runtime("operand", self.visit(node.operand), False)
+        return node
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        if self.in_loop:
+            return self.generic_visit(node)
+        operator = "and" if isinstance(node.op, ast.And) else "or"
+        return _runtime("logical", operator, *map(self.visit, node.values))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        if self.in_loop:
+            return self.generic_visit(node)
+        operators = " ".join(type(operator).__name__ for operator in node.ops)
+        return _runtime("compare", operators, *map(self.visit, [node.left, *node.comparators]))
+
+    def _visit_loop(self, node: ast.AST) -> ast.AST:
+        """Code that runs once for each element keeps Python's own meaning."""
+        self.program.row_by_row = False
+        outer, self.in_loop = self.in_loop, True
+        self.generic_visit(node)
+        self.in_loop = outer
+        return node
+
+    visit_Lambda = visit_ListComp = visit_SetComp = _visit_loop
+    visit_DictComp = visit_GeneratorExp = _visit_loop

@@ -1,0 +1,296 @@
+"""The structure of a formula: its response, terms and special terms.
+
+patsy does the algebra of terms. It sees each variable as a stand-in name, so that R's
+spellings and odd column names never meet Python's tokenizer.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+from patsy import ModelDesc, PatsyError
+from patsy.parse_formula import parse_formula
+
+from coxformula._limits import check_size
+from coxformula.exceptions import FormulaError
+from coxformula.formula.lexer import (
+    Code,
+    Token,
+    column_code,
+    depth_change,
+    error_at,
+    label_of,
+    name_of,
+    to_code,
+    tokenize,
+)
+
+_SPECIALS = ("strata", "offset", "cluster")
+_TERM_OPERATORS = {"+", "-", "*", "/", ":", "**", "^", "~"}
+_SURV_KEYWORDS = {
+    "time": "time", "time2": "stop", "event": "event",
+    "start": "start", "stop": "stop", "status": "event",
+}  # fmt: skip
+_HIGHEST_ORDER = 10
+_EXAMPLE = "'Surv(time, event) ~ x + z'"
+
+
+@dataclass
+class Formula:
+    """A parsed formula. Instances are cached and shared, so nothing may change one."""
+
+    response_label: str
+    response: dict[str, Code]  # by role: start, stop, event
+    is_surv: bool
+    intercept: bool = True
+    terms: list[tuple[str, ...]] = field(default_factory=list)
+    factors: dict[str, Code] = field(default_factory=dict)
+    strata: list[Code] = field(default_factory=list)
+    strata_factors: list[str] = field(default_factory=list)  # those within interactions
+    offsets: list[Code] = field(default_factory=list)
+    clusters: list[Code] = field(default_factory=list)
+
+
+@lru_cache(maxsize=128)
+def parse(text: str, columns: tuple[str, ...], side_columns: frozenset[str]) -> Formula:
+    """Parse ``text``. A ``.`` stands for the columns that have no other role."""
+    return _Parser(text, columns).parse(side_columns)
+
+
+class _Parser:
+    def __init__(self, text: str, columns: tuple[str, ...]) -> None:
+        self.text = text
+        self.columns = dict.fromkeys(columns)
+        self.variables: list[Code] = []
+        self.numbers: dict[str, int] = {}
+        self.specials: dict[int, tuple[str, list[Code]]] = {}
+
+    def parse(self, side_columns: frozenset[str]) -> Formula:
+        sides = _split(tokenize(self.text), "~")
+        if len(sides) != 2 or not all(sides):
+            raise FormulaError(
+                f"A formula has one '~' with something on each side, as in {_EXAMPLE}; "
+                f"write '~ 1' for no covariates. Got {self.text!r}."
+            )
+        formula = self._response(sides[0])
+        pieces = self._stand_ins(sides[1])
+        if any(piece == "." for piece, _ in pieces):
+            rest = self._other_columns(formula, side_columns)
+            pieces = [(rest if piece == "." else piece, place) for piece, place in pieces]
+        terms = self._expand(pieces)
+        formula.intercept = () in terms
+        for term in filter(None, terms):
+            self._add_term(formula, term)
+        return formula
+
+    def _response(self, tokens: list[Token]) -> Formula:
+        label = label_of(tokens)
+        if _call_name(tokens) != "Surv":
+            return Formula(label, {"stop": self._code(tokens)}, is_surv=False)
+        named: dict[str, Code] = {}
+        unnamed, kind = [], None
+        for argument in _split(tokens[2:-1], ","):
+            name = argument[0].text if len(argument) > 2 and argument[1].text == "=" else None
+            if name is None and argument:
+                unnamed.append(self._code(argument))
+            elif name == "type":
+                kind = label_of(argument[2:]).strip("'\"")
+            elif name in _SURV_KEYWORDS and _SURV_KEYWORDS[name] not in named:
+                named[_SURV_KEYWORDS[name]] = self._code(argument[2:])
+            else:
+                raise self._bad_surv(tokens)
+        # R's `time` is whichever time comes first.
+        if "time" in named:
+            unnamed.insert(0, named.pop("time"))
+        has_start = "start" in named or len(named) + len(unnamed) == 3
+        free = [role for role in ("start", "stop", "event")[not has_start :] if role not in named]
+        if len(unnamed) > len(free) or (unnamed and "stop" in named and not has_start):
+            raise self._bad_surv(tokens)
+        response = named | dict(zip(free, unnamed))
+        if "stop" not in response:
+            raise self._bad_surv(tokens)
+        if kind not in (None, "counting" if "start" in response else "right"):
+            raise FormulaError(
+                f"Surv(..., type={kind!r}) is not supported here: only right censoring is, "
+                "with Surv(time, event) or Surv(start, stop, event)."
+            )
+        return Formula(label, response, is_surv=True)
+
+    def _bad_surv(self, tokens: list[Token]) -> FormulaError:
+        message = "Write Surv(time), Surv(time, event) or Surv(start, stop, event)."
+        return error_at(self.text, tokens[0].position, message)
+
+    def _code(self, tokens: Sequence[Token]) -> Code:
+        for before, token, after in zip([None, *tokens], tokens, tokens[1:]):
+            is_method = before is not None and before.text == "."
+            if token.text in (*_SPECIALS, "Surv") and after.text == "(" and not is_method:
+                place = "on the left of '~'" if token.text == "Surv" else "as a term of its own"
+                raise error_at(
+                    self.text,
+                    token.position,
+                    f"{token.text}() may stand only {place}, not inside another expression, "
+                    f"as in 'Surv(time, event) ~ x + strata(g) + offset(z) + cluster(id)'.",
+                )
+        return to_code(tokens, self.columns)
+
+    def _stand_ins(self, tokens: list[Token]) -> list[tuple[str, int]]:
+        """The right side with each variable replaced by a name, and where each piece began."""
+        pieces, first = [], 0
+        while first < len(tokens):
+            token, end = tokens[first], first + 1
+            if token.text in _TERM_OPERATORS or token.text in "()":
+                piece = "**" if token.text == "^" else token.text
+            else:
+                depth = depth_change(token)
+                while end < len(tokens) and (
+                    depth or (tokens[end].text not in _TERM_OPERATORS and tokens[end].text != ")")
+                ):
+                    depth += depth_change(tokens[end])
+                    end += 1
+                is_literal = end == first + 1 and (token.kind == "number" or token.text == ".")
+                piece = token.text if is_literal else self._variable(tokens[first:end])
+            pieces.append((piece, token.position))
+            first = end
+        return pieces
+
+    def _variable(self, tokens: list[Token]) -> str:
+        name = _call_name(tokens)
+        if name not in _SPECIALS:
+            return f"v{self._number(self._code(tokens))}"
+        arguments = _split(tokens[2:-1], ",")
+        named = any(len(argument) > 1 and argument[1].text == "=" for argument in arguments)
+        if not all(arguments) or named or (name == "offset" and len(arguments) > 1):
+            wanted = "one expression" if name == "offset" else "one or more columns"
+            raise error_at(self.text, tokens[0].position, f"{name}() takes {wanted}, unnamed.")
+        codes = [self._code(argument) for argument in arguments]
+        number = self._number(Code(label_of(tokens), call_python(codes, str(name))))
+        self.specials[number] = (str(name), codes)
+        return f"v{number}"
+
+    def _number(self, code: Code) -> int:
+        if code.python not in self.numbers:
+            self.numbers[code.python] = len(self.variables)
+            self.variables.append(code)
+        return self.numbers[code.python]
+
+    def _other_columns(self, formula: Formula, side_columns: frozenset[str]) -> str:
+        codes = list(formula.response.values())
+        codes += [code for _, arguments in self.specials.values() for code in arguments]
+        names = (token for code in codes for token in tokenize(code.python))
+        taken = {name_of(name.text.split(".")[0]) for name in names if name.kind == "name"}
+        rest = [name for name in self.columns if name not in taken and name not in side_columns]
+        if not rest:
+            raise FormulaError("'.' stands for the other columns, and the data have none.")
+        return _balanced_sum([f"v{self._number(column_code(name))}" for name in rest])
+
+    def _expand(self, pieces: list[tuple[str, int]]) -> list[tuple[int, ...]]:
+        text = " ".join(piece for piece, _ in pieces)
+        # patsy recurses once for each '+' of a flat sum, which a wide model would overflow.
+        nested = re.sub(
+            r"(?:(?<=\+ )|^)v\d+(?: \+ v\d+){30,}(?= [+-] |$)",
+            lambda run: _balanced_sum(run[0].split(" + ")),
+            text,
+        )
+        try:
+            tree = parse_formula(f"~ {nested}")
+            check_size(
+                "design_columns",
+                _most_terms(tree.args[0]),
+                "Terms in the formula",
+                "Write fewer interactions.",
+            )
+            terms = ModelDesc.from_formula(tree).rhs_termlist
+        except PatsyError as error:
+            message = (
+                f"Cannot read the formula: {error.message}. Arithmetic goes inside I(...), "
+                "and a name with spaces or hyphens inside backticks."
+            )
+            if error.origin is None or nested != text:
+                raise FormulaError(message) from None
+            before = len(text[: max(error.origin.start - 1, 0)].split()) - 1
+            place = pieces[min(max(before, 0), len(pieces) - 1)][1]
+            raise error_at(self.text, place, message) from None
+        except RecursionError:
+            raise FormulaError("The formula is too long: bracket its terms in groups.") from None
+        names = [[factor.code for factor in term.factors] for term in terms]
+        if not all(re.fullmatch(r"v\d+", name) for term in names for name in term):
+            raise FormulaError(f"An operator is missing between two terms of {self.text!r}.")
+        return [tuple(int(name[1:]) for name in term) for term in names]
+
+    def _add_term(self, formula: Formula, term: tuple[int, ...]) -> None:
+        if len(term) > _HIGHEST_ORDER:
+            raise FormulaError(f"An interaction may join at most {_HIGHEST_ORDER} variables.")
+        for number in (number for number in term if number in self.specials):
+            kind, codes = self.specials[number]
+            if len(term) > 1 and kind != "strata":
+                raise FormulaError(
+                    f"{self.variables[number].label} cannot be part of an interaction. "
+                    f"Add it as a term of its own, as in 'x + {self.variables[number].label}'."
+                )
+            target = {"strata": formula.strata, "offset": formula.offsets}.get(
+                kind, formula.clusters
+            )
+            target.extend(code for code in codes if code not in target)
+            if len(term) == 1:
+                return
+            formula.strata_factors.append(self.variables[number].label)
+        for code in (self.variables[number] for number in term):
+            if formula.factors.setdefault(code.label, code) != code:
+                raise FormulaError(f"Two variables are both called {code.label!r}. Rename one.")
+        formula.terms.append(tuple(self.variables[number].label for number in term))
+
+
+def call_python(codes: Sequence[Code], function: str) -> str:
+    return f"{function}({', '.join(code.python for code in codes)})"
+
+
+def _split(tokens: Sequence[Token], separator: str) -> list[list[Token]]:
+    parts: list[list[Token]] = [[]]
+    depth = 0
+    for token in tokens:
+        depth += depth_change(token)
+        if depth == 0 and token.text == separator:
+            parts.append([])
+        else:
+            parts[-1].append(token)
+    return parts
+
+
+def _call_name(tokens: Sequence[Token]) -> str | None:
+    """The function's name, if the tokens are one call and nothing more."""
+    if len(tokens) < 3 or tokens[1].text != "(":
+        return None
+    depth = 0
+    for token in tokens[1:-1]:
+        depth += depth_change(token)
+        if depth == 0:
+            return None
+    return tokens[0].text
+
+
+def _balanced_sum(names: list[str]) -> str:
+    if len(names) <= 8:
+        return f"({'+'.join(names)})"
+    half = len(names) // 2
+    return f"({_balanced_sum(names[:half])}+{_balanced_sum(names[half:])})"
+
+
+def _most_terms(node: Any) -> int:
+    """An upper bound on the number of terms, found before patsy expands them."""
+    sizes = [_most_terms(argument) for argument in node.args]
+    if len(sizes) < 2:
+        return sizes[0] if sizes else int(node.type == "PYTHON_EXPR")
+    left, right = sizes
+    if node.type == "**":
+        power = node.args[1].token.extra if node.args[1].type == "NUMBER" else "1"
+        # patsy visits every ordered choice of terms, which is far more than it keeps.
+        order = min(int(power), left) if power.isdecimal() else 1
+        kept = sum(math.comb(left, size) for size in range(1, min(order, 20) + 1))
+        return min(max(kept, left ** min(order, 20) // 100), 10**15)
+    bounds = {"-": left, ":": left * right, "*": left + right + left * right}
+    return min(bounds.get(node.type, left + right), 10**15)

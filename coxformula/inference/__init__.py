@@ -1,0 +1,1 @@
+"""What every regression model shares: fitting, tests, covariances and summaries."""

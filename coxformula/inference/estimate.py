@@ -1,0 +1,57 @@
+"""The numbers that a fit produced, and the outcome of a test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from scipy.special import chdtrc
+
+from coxformula._arrays import Array
+from coxformula.storage import Saved, storable
+
+
+@storable("estimate")
+@dataclass(eq=False)
+class Estimate:
+    """In working parameters; see ``Likelihood``."""
+
+    params: Array
+    cov: Array  # of the chosen type; zero for a parameter at its bound
+    naive_cov: Array
+    to_reported: Array
+    reach: Array
+    tested: Array
+    at_bound: Array
+    divergence: Array  # -1, 0 or 1 for each reported parameter
+    llf: float
+    cov_type: str
+    use_correction: bool
+    n_clusters: list[int]
+    retvals: dict[str, Any]
+    settings: dict[str, Any]
+
+
+@storable("chi-squared test")
+@dataclass(frozen=True, repr=False)
+class ChiSquaredTest(Saved):
+    """The outcome of a chi-squared test.
+
+    Attributes
+    ----------
+    name : str
+    statistic : float
+    df : int
+    pvalue : float
+    """
+
+    name: str
+    statistic: float
+    df: int
+
+    @property
+    def pvalue(self) -> float:
+        return float(chdtrc(self.df, self.statistic)) if self.df > 0 else float("nan")
+
+    def __repr__(self) -> str:
+        return f"<{self.name}: chi2={self.statistic:.6g}, df={self.df}, p={self.pvalue:.4g}>"

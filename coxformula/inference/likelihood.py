@@ -1,0 +1,68 @@
+"""What the solver and the tests need of a model's likelihood."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coxformula._arrays import Array
+
+
+class Derivatives(NamedTuple):
+    loglike: float
+    score: Array
+    information: Array
+
+
+class Meat(NamedTuple):
+    """The sum of outer products of the scores of some clusters."""
+
+    matrix: Array
+    n_clusters: int
+
+
+class OutOfRange(ValueError):
+    """The linear predictors are spread too widely to sum in reasonable time."""
+
+
+class Likelihood:
+    """A log-likelihood in working parameters, which refer to centred covariates.
+
+    The reported parameters are ``to_reported @ working``.
+    """
+
+    reach: Array  # the most that a unit of each parameter moves one row's predictor
+    lower: Array  # bounds, mostly -inf
+    to_reported: Array
+    tested: Array  # Boolean: the coefficients that the null model sets to zero
+    total_weight: float  # of the events
+    n_events: int
+
+    def derivatives(self, params: Array) -> Derivatives:
+        raise NotImplementedError
+
+    def loglike(self, params: Array) -> float:
+        return self.derivatives(params).loglike
+
+    def start(self, null: bool = False) -> Array:
+        """Default starting values; for the null model, if asked."""
+        return np.zeros(len(self.reach))
+
+    def redundant(self) -> Array:
+        """Boolean: the design columns that add nothing to those before them."""
+        raise NotImplementedError
+
+    def score_rows(self, params: Array) -> Array:
+        """Each row's weighted share of the score, in the input's order."""
+        raise NotImplementedError
+
+    def meats(self, params: Array, clustered: bool) -> list[Meat]:
+        """One meat; or three, for two dimensions of clusters and their intersection."""
+        raise NotImplementedError
+
+
+def column_reach(low: Array, high: Array) -> tuple[Array, Array]:
+    """Each column's range, or 1 where it is constant but for rounding; and where that is."""
+    is_constant = high - low <= 2e-15 * np.maximum(np.abs(low), np.abs(high))
+    return np.where(is_constant, 1.0, high - low), is_constant

@@ -1,0 +1,96 @@
+"""statsmodels' other optimisers, run on parameters in which the likelihood is round."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from coxformula._arrays import Array
+from coxformula.inference.likelihood import Likelihood
+from coxformula.inference.newton import Maximum, maximize
+
+METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
+_TIGHTER = {
+    "bfgs": {"gtol": 1e-7},
+    "cg": {"gtol": 1e-7},
+    "lbfgs": {"pgtol": 1e-8, "factr": 10.0, "approx_grad": False},
+    "ncg": {"avextol": 1e-8},
+    "nm": {"xtol": 1e-7, "ftol": 1e-12},
+    "powell": {"xtol": 1e-7, "ftol": 1e-13},
+}
+
+
+class _Whitened(LikelihoodModel):
+    """The mean log-likelihood, as a function of steps from the start in its own metric."""
+
+    def __init__(self, likelihood: Likelihood, start: Array) -> None:
+        super().__init__(np.zeros(1), None, hasconst=False)
+        self.likelihood, self.start = likelihood, start
+        reach, weight = likelihood.reach, likelihood.total_weight
+        information = likelihood.derivatives(likelihood.start()).information
+        values, vectors = np.linalg.eigh(information / reach / reach[:, None] / weight)
+        self.axes = vectors / np.sqrt(np.maximum(np.abs(values), 1e-14)) / reach[:, None]
+
+    def point(self, steps: Array) -> Array:
+        return np.asarray(self.start + self.axes @ np.atleast_1d(steps))
+
+    def loglike(self, params: Array) -> float:
+        value = self.likelihood.loglike(self.point(params)) / self.likelihood.total_weight
+        return value if np.isfinite(value) else -1e300
+
+    def score(self, params: Array) -> Array:
+        score = self.likelihood.derivatives(self.point(params)).score
+        return np.asarray(score @ self.axes / self.likelihood.total_weight)
+
+    def hessian(self, params: Array) -> Array:
+        information = self.likelihood.derivatives(self.point(params)).information
+        return np.asarray(-self.axes.T @ information @ self.axes / self.likelihood.total_weight)
+
+
+def maximize_with(
+    method: str,
+    likelihood: Likelihood,
+    start: Array,
+    maxiter: int,
+    disp: bool,
+    callback: Callable[[Array], None],
+    options: dict[str, Any],
+) -> Maximum:
+    if np.isfinite(likelihood.lower).any():
+        raise ValueError("This model has a bounded parameter, which needs method='newton'.")
+    model = _Whitened(likelihood, start)
+    iterates = [start]
+
+    def record(steps: Array, *_: Any) -> None:
+        iterates.append(model.point(steps))
+        callback(iterates[-1])
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # convergence is judged below, and reported once
+        warnings.filterwarnings("error", "Keyword arguments have been passed")
+        try:
+            fitted = model.fit(
+                np.zeros(len(start)),
+                method=method,
+                maxiter=maxiter,
+                disp=disp,
+                callback=record,
+                skip_hessian=True,
+                **_TIGHTER.get(method, {}) | options,
+            )
+        except FutureWarning:
+            raise TypeError(f"method={method!r} does not take all of {list(options)}.") from None
+    found = maximize(likelihood, model.point(fitted.params), 0)
+    onward = maximize(likelihood, found.params, 60)
+    found.divergence = onward.divergence
+    shortfall = onward.derivatives.loglike - found.derivatives.loglike
+    found.converged = onward.converged and shortfall < 1e-7 * likelihood.total_weight
+    found.iterates = iterates if np.array_equal(iterates[-1], found.params) else [*iterates, found.params]
+    # These optimisers report no likelihood or decrement along the way.
+    unknown = [np.nan] * (len(found.iterates) - 1)
+    found.loglikes, found.criteria = unknown + found.loglikes, unknown + found.criteria
+    return found

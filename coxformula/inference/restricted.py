@@ -1,0 +1,109 @@
+"""Maxima under a hypothesis, and the tests and intervals that rest on them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.optimize import brentq
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from coxformula._arrays import Array
+from coxformula._messages import warn
+from coxformula.inference.estimate import Estimate
+from coxformula.inference.likelihood import Likelihood, OutOfRange
+from coxformula.inference.linalg import inverse_form, solve_definite
+from coxformula.inference.newton import Maximum, maximize
+from coxformula.inference.restriction import Restriction
+from coxformula.inference.sandwich import combine_meats
+
+_MAXITER = 200
+
+
+def restricted_maximum(
+    likelihood: Likelihood, estimate: Estimate, matrix: Array, values: Array
+) -> Maximum:
+    """The maximum where ``matrix @ working parameters == values``."""
+    restriction = Restriction.of(matrix, values, likelihood.reach)
+    if np.any(restriction.project(estimate.params) < likelihood.lower):
+        raise ValueError("The hypothesis puts a parameter below its bound of zero.")
+    is_regular = estimate.retvals["converged"]
+    found = None
+    for start in [lambda: estimate.params][:is_regular] + [likelihood.start]:
+        try:
+            found = maximize(likelihood, start(), _MAXITER, restriction)
+        except OutOfRange:
+            continue
+        if found.converged:
+            break
+    if found is None:
+        raise OutOfRange("The likelihood overflows under this hypothesis. Check its values.")
+    return _checked(found)
+
+
+def null_maximum(likelihood: Likelihood) -> Maximum:
+    restriction = Restriction.fixing(likelihood.tested)
+    return _checked(maximize(likelihood, likelihood.start(null=True), _MAXITER, restriction))
+
+
+def _checked(found: Maximum) -> Maximum:
+    # Where other coefficients diverge, the likelihood has still reached its supremum.
+    if not found.converged and not found.divergence.any():
+        warn(
+            "The fit under the hypothesis did not converge, so its likelihood-ratio and score "
+            "statistics are unreliable. Use wald_test.",
+            ConvergenceWarning,
+        )
+    return found
+
+
+def score_statistic(
+    likelihood: Likelihood, estimate: Estimate, found: Maximum, matrix: Array
+) -> float:
+    """Rao's statistic; under a robust covariance, that of the efficient score's sandwich."""
+    _, score, information = found.derivatives
+    free = (found.params > likelihood.lower) | matrix.any(axis=0)
+    score, information = score[free], information[np.ix_(free, free)]
+    if estimate.cov_type == "nonrobust":
+        return inverse_form(score, information)
+    efficient = solve_definite(information, matrix[:, free].T)
+    if efficient is None:
+        return np.nan
+    meats = likelihood.meats(found.params, estimate.cov_type == "cluster")
+    meat = combine_meats(meats, estimate.use_correction, [])[np.ix_(free, free)]
+    return inverse_form(score @ efficient, efficient.T @ meat @ efficient)
+
+
+def profile_limits(likelihood: Likelihood, estimate: Estimate, place: int, z: float) -> list[float]:
+    """Where twice the drop in the profile log-likelihood of one parameter is ``z ** 2``."""
+    row = estimate.to_reported[[place]]
+    centre = float(row[0] @ estimate.params)
+    spread = float(np.sqrt(row[0] @ estimate.naive_cov @ row[0]))
+    unit = 1 / likelihood.reach[place]
+    step = z * spread if 0 < spread < np.inf and not estimate.divergence[place] else unit
+
+    @cache
+    def excess(value: float) -> float:
+        found = restricted_maximum(likelihood, estimate, row, np.array([value]))
+        # The signed root is nearly linear, so that the root finder needs few fits.
+        return float(np.sqrt(2 * max(estimate.llf - found.derivatives.loglike, 0)) - z)
+
+    return [
+        sign * np.inf
+        if estimate.divergence[place] == sign
+        else _crossing(excess, centre, sign * step, likelihood.lower[place])
+        for sign in (-1, 1)
+    ]
+
+
+def _crossing(excess: Callable[[float], float], centre: float, step: float, lower: float) -> float:
+    inner = centre
+    for _ in range(30):
+        outer = max(inner + step, lower)
+        if excess(outer) > 0:
+            return float(brentq(excess, inner, outer, xtol=1e-10 * abs(step)))
+        if outer == lower:
+            return lower
+        inner, step = outer, 2 * step
+    return float(np.sign(step) * np.inf)

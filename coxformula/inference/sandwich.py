@@ -1,0 +1,77 @@
+"""Robust and clustered covariances."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from coxformula._arrays import Array, bin_sums
+from coxformula._messages import choice
+from coxformula.exceptions import DataError
+from coxformula.inference.likelihood import Meat
+
+
+class CovarianceChoice(NamedTuple):
+    cov_type: str  # nonrobust, robust or cluster
+    groups: Any
+    use_correction: bool
+
+
+def choose_covariance(
+    cov_type: str | None,
+    cov_kwds: Mapping[str, Any] | None,
+    groups: Any,
+    has_cluster_term: bool,
+    fractional_weights: bool,
+) -> CovarianceChoice:
+    options = dict(cov_kwds or {})
+    if unknown := options.keys() - {"groups", "use_correction"}:
+        raise ValueError(f"cov_kwds takes 'groups' and 'use_correction'; got {sorted(unknown)}.")
+    given = [value for value in (groups, options.get("groups")) if value is not None]
+    if len(given) + has_cluster_term > 1:
+        raise ValueError(
+            "Give the clusters once: as cluster() in the formula, as groups, or in cov_kwds."
+        )
+    has_clusters = bool(given) or has_cluster_term
+    if cov_type is None:
+        cov_type = "cluster" if has_clusters else "robust" if fractional_weights else "nonrobust"
+    cov_type = choice("cov_type", cov_type, ("nonrobust", "robust", "hc0", "cluster"))
+    cov_type = "robust" if cov_type == "hc0" else cov_type
+    if cov_type == "cluster" and not has_clusters:
+        raise ValueError(
+            "cov_type='cluster' needs cluster(id) in the formula, or cov_kwds={'groups': ...}."
+        )
+    if cov_type == "robust" and has_clusters:  # as R's robust=TRUE beside cluster()
+        cov_type = "cluster"
+    use_correction = bool(options.get("use_correction", False))
+    if cov_type == "nonrobust" and (given or use_correction):
+        raise ValueError("groups and use_correction have no effect under cov_type='nonrobust'.")
+    return CovarianceChoice(cov_type, given[0] if given else None, use_correction)
+
+
+def meats_of(scores: Array, clusters: list[Array]) -> list[Meat]:
+    if not clusters:
+        return [Meat(scores.T @ scores, len(scores))]
+    if len(clusters) == 2:
+        first, second = clusters
+        clusters = [first, second, pd.factorize(first * (int(second.max()) + 1) + second)[0]]
+    ones = np.ones(len(scores))
+    totals = (bin_sums(codes, int(codes.max()) + 1, ones, scores) for codes in clusters)
+    return [Meat(total.T @ total, len(total)) for total in totals]
+
+
+def combine_meats(meats: list[Meat], use_correction: bool, labels: list[str]) -> Array:
+    """One-way; or two-way, as first + second - intersection, each with its own correction."""
+    for meat, label in zip(meats, labels or ["the rows"]):
+        if meat.n_clusters < 2:
+            raise DataError(
+                f"{label!r} forms only one cluster, and clustered errors need two or more. "
+                "Cluster by a finer variable."
+            )
+    total = np.zeros_like(meats[0].matrix)
+    for sign, (matrix, size) in zip((1, 1, -1), meats):
+        total += sign * matrix * (size / (size - 1) if use_correction else 1)
+    return total

@@ -1,0 +1,188 @@
+"""The log-rank test and its weighted relatives."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxformula._arrays import Array, bin_sums, gram
+from coxformula._limits import check_size
+from coxformula._messages import choice, few
+from coxformula.exceptions import DataError
+from coxformula.formula.groups import Grouped, prepare_groups
+from coxformula.inference.estimate import ChiSquaredTest
+from coxformula.inference.linalg import inverse_form, redundant_columns
+from coxformula.nonparametric.estimators import warn_of_sampling_weights
+from coxformula.risksets import Events, event_risk_sets
+from coxformula.storage import storable
+from coxformula.tables import frame_html
+from coxformula.timegrid import DEFAULT_TIME_TOL
+
+_WEIGHTINGS = ("logrank", "fleming-harrington", "gehan", "tarone-ware", "peto")
+
+
+@storable("log-rank test")
+@dataclass(frozen=True, repr=False, eq=False)
+class LogrankTest(ChiSquaredTest):
+    """The outcome of `logrank_test`.
+
+    Attributes
+    ----------
+    statistic : float
+    df : int
+    pvalue : float
+    z : float or None
+        For two groups, signed as the first's observed minus expected. For a trend, positive if
+        the hazard rises with the scores. Otherwise None.
+    table : DataFrame
+        A row a group: ``n``, ``observed`` and ``expected``. As in R, the last two carry the
+        ``weighting``.
+    variance : DataFrame
+        The covariance of observed minus expected.
+    notes : list of str
+        Rows dropped, and how the data were read.
+    """
+
+    z: float | None
+    table: Any
+    variance: Any
+    notes: list[str]
+
+    def _outcome(self) -> str:
+        z = "" if self.z is None else f", z = {self.z:.4f}"
+        return f"chi2 = {self.statistic:.4f} on {self.df} df, p = {self.pvalue:.4g}{z}"
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.2f}".format)
+        return "\n".join([self.name, table, self._outcome(), *self.notes])
+
+    def _repr_html_(self) -> str:
+        return frame_html(self.table, self.name, [self._outcome(), *self.notes])
+
+
+def logrank_test(
+    formula: str,
+    data: Any,
+    weighting: str = "logrank",
+    rho: float = 0,
+    gamma: float = 0,
+    trend: Any = None,
+    weights: Any = None,
+    *,
+    subset: Any = None,
+    missing: str = "drop",
+    time_tol: float = DEFAULT_TIME_TOL,
+) -> LogrankTest:
+    """Test that two or more groups have the same hazard.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(time, event) ~ arm + strata(site)"``.
+    data : DataFrame
+    weighting : {"logrank", "fleming-harrington", "gehan", "tarone-ware", "peto"}
+        The weight of an event time with n at risk: 1; ``S(t-)^rho (1 - S(t-))^gamma`` for the
+        stratum's pooled Kaplan-Meier curve; n; the root of n; or the product of
+        ``1 - d / (n + 1)`` up to and at that time.
+    rho, gamma : float, default 0
+        For "fleming-harrington".
+    trend : array_like or dict, optional
+        A score for each group, in their order or by label, for a test of trend on 1 df.
+    weights : str or array_like, optional
+        How many subjects each row stands for.
+    subset, missing, time_tol : optional
+        As in `CoxPHModel.from_formula`.
+
+    Returns
+    -------
+    LogrankTest
+    """
+    weighting = choice("weighting", weighting, _WEIGHTINGS)
+    if (rho or gamma) and weighting != "fleming-harrington":
+        raise ValueError("rho and gamma need weighting='fleming-harrington'.")
+    if not (0 <= rho < np.inf and 0 <= gamma < np.inf):
+        raise ValueError(f"rho and gamma must be 0 or more; got {rho!r} and {gamma!r}.")
+    options = {"subset": subset, "missing": missing, "time_tol": time_tol}
+    grouped = prepare_groups(formula, data, weights, options, is_test=True)
+    labels = grouped.labels
+    if len(labels) < 2:
+        raise DataError(
+            f"A log-rank test needs two or more groups, and {formula!r} gives one group, "
+            f"{few(labels)}. Name a column with several values on the right side."
+        )
+    warn_of_sampling_weights(grouped)
+    table, variance = _observed_and_expected(grouped, weighting, rho, gamma)
+    excess = (table["observed"] - table["expected"]).to_numpy()
+    name = {"logrank": "Log-rank", "fleming-harrington": f"Fleming-Harrington ({rho:g}, {gamma:g})"}
+    title = f"{name.get(weighting, weighting.title())} test{'' if trend is None else ' for trend'}"
+    if trend is None:
+        # The excesses sum to zero. Leaving out the largest group loses the fewest digits.
+        contrasts = np.delete(np.eye(len(labels)), variance.diagonal().argmax(), axis=0)
+    else:
+        contrasts = _scores(trend, labels)[None]
+    reduced = contrasts @ variance @ contrasts.T
+    kept = ~redundant_columns(reduced, contrasts**2 @ variance.diagonal())
+    if not kept.any():
+        raise DataError(
+            "The groups cannot be compared: at no event time are two of them at risk in one "
+            "stratum, with a survivor and a positive weighting."
+        )
+    statistic = inverse_form(contrasts[kept] @ excess, reduced[np.ix_(kept, kept)])
+    z = None
+    if trend is not None or len(labels) == 2:
+        z = float(np.copysign(statistic**0.5, excess[0] if trend is None else contrasts[0] @ excess))
+    covariance = pd.DataFrame(variance, labels, labels)
+    return LogrankTest(title, statistic, int(kept.sum()), z, table, covariance, grouped.design.notes())
+
+
+def _observed_and_expected(
+    grouped: Grouped, weighting: str, rho: float, gamma: float
+) -> tuple[Any, Array]:
+    sample, groups, n_groups = grouped.sample, grouped.groups, len(grouped.labels)
+    remedy = "If the right side is a measurement or an identifier, use CoxPHModel."
+    check_size("design_columns", n_groups, f"Groups of {grouped.labels.name or 'the formula'!r}", remedy)
+    events, sets = event_risk_sets(sample, grouped.design.plan.time_tol)
+    check_size("table_cells", n_groups * len(events.grid), "Groups times event times", remedy)
+    weights, deaths = sample.case_weights(), events.weight
+    at_risk = sets.sum_at_risk_by_group(weights, groups, n_groups)
+    total = at_risk @ np.ones(n_groups)
+    factor = _time_weights(events, total, weighting, rho, gamma)
+    observed = bin_sums(groups, n_groups, weights * sample.event * factor[sets.exit - 1])
+    spread = factor**2 * deaths * np.maximum(total - deaths, 0) / np.where(total > 1, total - 1, np.inf)
+    variance = -gram(at_risk, spread / total**2)
+    # Each row sums to zero; this way a group that is alone at risk adds exactly nothing.
+    np.fill_diagonal(variance, 0)
+    np.fill_diagonal(variance, -variance.sum(axis=1))
+    sizes = bin_sums(groups, n_groups, weights)
+    columns = {
+        "n": sizes if grouped.design.fractional_weights else sizes.astype(np.int64),
+        "observed": observed,
+        "expected": (factor * deaths / total) @ at_risk,
+    }
+    return pd.DataFrame(columns, grouped.labels), variance
+
+
+def _time_weights(events: Events, total: Array, weighting: str, rho: float, gamma: float) -> Array:
+    segments = events.grid.segments
+    if weighting == "peto":
+        return segments.accumulate(1 - events.weight / (total + 1), ufunc=np.multiply)
+    if weighting == "fleming-harrington":
+        survival = segments.accumulate(np.maximum(1 - events.weight / total, 0), ufunc=np.multiply)
+        before = segments.previous(survival, 1.0)
+        return np.asarray(before**rho * (1 - before) ** gamma)
+    return np.asarray(total ** {"logrank": 0, "tarone-ware": 0.5, "gehan": 1}[weighting])
+
+
+def _scores(trend: Any, labels: Any) -> Array:
+    if isinstance(trend, Mapping | pd.Series):
+        trend = [trend.get(label, np.nan) for label in labels]
+    scores = pd.to_numeric(np.atleast_1d(trend), errors="coerce").astype(float)
+    if scores.shape != (len(labels),) or not np.isfinite(scores).all() or np.ptp(scores) == 0:
+        raise ValueError(
+            f"trend needs a number for each of the groups {few(labels, 10)}, not all equal."
+        )
+    return np.asarray(scores - scores.mean())

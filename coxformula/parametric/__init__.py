@@ -1,0 +1,1 @@
+"""Parametric duration models, and the graduation of life tables."""

@@ -1,0 +1,299 @@
+"""The distributions. Each is its hazard and cumulative hazard, given a linear predictor ``eta``."""
+
+from __future__ import annotations
+
+from math import factorial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from coxformula._arrays import Array
+from coxformula.parametric.jet import Jet
+
+
+class Scales(NamedTuple):
+    """Rough features of the data, for starting values."""
+
+    log_rate: float  # of a constant hazard, given the offsets
+    log_mean: float  # of the times, net of the offsets
+    log_spread: float
+    early: float  # a low and a high event time
+    late: float
+
+
+class Law:
+    title: str
+    shapes: tuple[str, ...] = ()  # the parameters beside eta, one of each for each stratum
+    bounded: tuple[str, ...] = ()  # those of them that cannot be negative
+    per_time: tuple[str, ...] = ()  # those of them that multiply time
+    in_log_time = False
+    contains: tuple[str, ...] = ()  # the laws that are special cases of it
+    easier: Law | None = None  # a law that is fitted first, for starting values
+
+    def log_hazard(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
+        raise NotImplementedError
+
+    def cumhaz(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
+        raise NotImplementedError
+
+    def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
+        raise NotImplementedError
+
+    def mean(self, eta: Array, *shape: Array) -> Array | None:
+        """The mean time, where it has a closed form."""
+        return None
+
+    def start(self, scales: Scales) -> list[float]:
+        """Starting values of eta and the shapes."""
+        return [scales.log_rate, *[0.0] * len(self.shapes)]
+
+    def from_easier(self, shapes: Array, scales: Scales) -> Array:
+        """Starting shapes from those of ``easier``; a row a shape, a column a stratum."""
+        raise NotImplementedError
+
+    def between(self, start: Array | None, stop: Array, eta: Jet, *shape: Jet) -> Jet:
+        """The hazard, integrated from ``start`` to ``stop``."""
+        total = self.cumhaz(stop, eta, *shape)
+        if not np.all(stop):
+            total = total.where(stop > 0)
+        return total if start is None else total - self.cumhaz(start, eta, *shape).where(start > 0)
+
+
+class _LogLinear(Law):
+    """log T = eta + scale W. A subclass gives the hazard of W."""
+
+    shapes: tuple[str, ...] = ("log_scale",)
+    in_log_time = True
+
+    def error_cumhaz(self, z: Array) -> tuple[Any, Any, Any]:
+        raise NotImplementedError
+
+    def error_log_hazard(self, z: Array) -> tuple[Any, Any, Any]:
+        raise NotImplementedError
+
+    def log_hazard(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
+        log_time = np.log(time)
+        z = (log_time - eta) * (-shape[0]).exp()
+        return z.apply(self.error_log_hazard) - shape[0] - log_time
+
+    def cumhaz(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
+        return ((np.log(time) - eta) * (-shape[0]).exp()).apply(self.error_cumhaz)
+
+    def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
+        return {"rate": (-eta).exp(), "shape": (-shape[0]).exp()}
+
+    def start(self, scales: Scales) -> list[float]:
+        return [scales.log_mean, np.log(scales.log_spread)]
+
+
+class WeibullAFT(_LogLinear):
+    title = "Weibull"
+    contains = ("exponential",)
+
+    def error_cumhaz(self, z: Array) -> tuple[Any, Any, Any]:
+        return (np.exp(z),) * 3
+
+    def error_log_hazard(self, z: Array) -> tuple[Any, Any, Any]:
+        return z, 1.0, 0.0
+
+    def mean(self, eta: Array, *shape: Array) -> Array:
+        return np.exp(eta + special.gammaln(1 + np.exp(shape[0])))
+
+
+class LogNormal(_LogLinear):
+    title = "Log-normal"
+
+    def error_cumhaz(self, z: Array) -> tuple[Any, Any, Any]:
+        hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
+        return -special.log_ndtr(-z), hazard, hazard * (hazard - z)
+
+    def error_log_hazard(self, z: Array) -> tuple[Any, Any, Any]:
+        cumhaz, hazard, slope = self.error_cumhaz(z)
+        return cumhaz - (z**2 + np.log(2 * np.pi)) / 2, hazard - z, slope - 1
+
+    def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
+        return {"mu": eta, "sigma": shape[0].exp()}
+
+    def mean(self, eta: Array, *shape: Array) -> Array:
+        return np.exp(eta + np.exp(2 * shape[0]) / 2)
+
+
+class LogLogistic(_LogLinear):
+    title = "Log-logistic"
+
+    def error_cumhaz(self, z: Array) -> tuple[Any, Any, Any]:
+        share = special.expit(z)
+        return np.logaddexp(0, z), share, share * special.expit(-z)
+
+    def error_log_hazard(self, z: Array) -> tuple[Any, Any, Any]:
+        value, slope, curvature = self.error_cumhaz(-z)
+        return -value, slope, -curvature
+
+    def mean(self, eta: Array, *shape: Array) -> Array:
+        scale = np.exp(shape[0])
+        return np.where(scale < 1, np.exp(eta) / np.sinc(scale), np.inf + eta)
+
+
+class ExponentialPH(Law):
+    title = "Exponential"
+
+    def log_rate(self, eta: Any) -> Any:
+        return eta
+
+    def log_hazard(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
+        return self.log_rate(eta) + np.zeros(np.shape(time))
+
+    def cumhaz(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
+        return self.log_rate(eta).exp() * time
+
+    def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
+        return {"rate": self.log_rate(eta).exp()}
+
+    def mean(self, eta: Array, *shape: Array) -> Array:
+        return np.exp(-self.log_rate(eta))
+
+
+class ExponentialAFT(ExponentialPH):
+    in_log_time = True
+
+    def log_rate(self, eta: Any) -> Any:
+        return -eta
+
+    def start(self, scales: Scales) -> list[float]:
+        return [-scales.log_rate]
+
+
+class _WeibullByShape(Law):
+    """Cumulative hazard exp(eta) t^shape. In these parameters the likelihood is concave."""
+
+    title = "Weibull"
+    shapes = ("shape",)
+    in_log_time = True
+
+    def power(self, shape: Jet) -> Jet:
+        return shape
+
+    def log_hazard(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
+        power = self.power(shape[0])
+        return eta + power.log() + (power - 1.0) * np.log(time)
+
+    def cumhaz(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
+        return (eta + self.power(shape[0]) * np.log(time)).exp()
+
+    def start(self, scales: Scales) -> list[float]:
+        return [scales.log_rate, 1.0]
+
+
+class WeibullPH(_WeibullByShape):
+    shapes = ("log_shape",)
+    contains = ("exponential",)
+    easier = _WeibullByShape()
+
+    def power(self, shape: Jet) -> Jet:
+        return shape.exp()
+
+    def from_easier(self, shapes: Array, scales: Scales) -> Array:
+        return np.log(shapes)
+
+    def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
+        return {"rate": (eta * (-shape[0]).exp()).exp(), "shape": shape[0].exp()}
+
+    def mean(self, eta: Array, *shape: Array) -> Array:
+        inverse = np.exp(-shape[0])
+        return np.exp(-eta * inverse + special.gammaln(1 + inverse))
+
+
+def _log_mean_growth(x: Array) -> tuple[Any, Any, Any]:
+    """log((exp(x) - 1) / x), and its derivatives."""
+    size = np.abs(x)
+    near = size < 0.25  # where the closed forms cancel
+    far, small = np.where(near, 1.0, size), np.where(near, x, 0.0)
+    rest = -np.expm1(-far)
+    slope = np.sign(x) * (1 / rest - 1 / far - 0.5)
+    closed = (far / 2 + np.log(rest / far), slope, 1 / far**2 - np.exp(-far) / rest**2)
+    series = (_GROWTH_SERIES.deriv(order)(small) for order in range(3))
+    value, slope, curvature = (np.where(near, a, b) for a, b in zip(series, closed))
+    return x / 2 + value, 0.5 + slope, curvature
+
+
+# log(sinh(x / 2) / (x / 2)), from the Bernoulli numbers.
+_GROWTH_SERIES = np.polynomial.Polynomial(
+    [0, 0, *(b / (k * factorial(k)) for k, b in enumerate(special.bernoulli(12)) if k > 1)]
+)
+
+
+class Gompertz(Law):
+    """Hazard exp(eta + alpha t). With a negative alpha, some never fail."""
+
+    title = "Gompertz"
+    shapes: tuple[str, ...] = ("alpha",)
+    per_time = ("alpha",)
+    contains: tuple[str, ...] = ("exponential",)
+
+    def log_hazard(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
+        return eta + shape[0] * time
+
+    def between(self, start: Array | None, stop: Array, eta: Jet, *shape: Jet) -> Jet:
+        length = stop if start is None else stop - start
+        opening = eta if start is None else eta + shape[0] * start
+        return (opening + (shape[0] * length).apply(_log_mean_growth)).exp() * length
+
+    def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
+        return {"b": eta.exp(), "alpha": shape[0]}
+
+
+class _MakehamByLog(Gompertz):
+    """Hazard exp(eta) (ratio + exp(alpha t)). In log(ratio) the likelihood's ridge is straight."""
+
+    title = "Gompertz-Makeham"
+    shapes = ("alpha", "log_ratio")
+    easier: Law = Gompertz()
+
+    def ratio(self, shape: Jet) -> Jet:
+        return shape.exp()
+
+    def log_hazard(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
+        growth = shape[0] * time
+        top = np.maximum(growth.value, 0)
+        return eta + top + (self.ratio(shape[1]) * np.exp(-top) + (growth - top).exp()).log()
+
+    def between(self, start: Array | None, stop: Array, eta: Jet, *shape: Jet) -> Jet:
+        constant = eta.exp() * self.ratio(shape[1]) * (stop if start is None else stop - start)
+        return constant + super().between(start, stop, eta, shape[0])
+
+    def from_easier(self, shapes: Array, scales: Scales) -> Array:
+        lowest = np.minimum(shapes[0] * scales.early, shapes[0] * scales.late)
+        return np.array([shapes[0], lowest - 2])
+
+
+class GompertzMakeham(_MakehamByLog):
+    shapes = ("alpha", "makeham_ratio")
+    bounded = ("makeham_ratio",)
+    contains = ("exponential", "gompertz")
+    easier = _MakehamByLog()
+
+    def ratio(self, shape: Jet) -> Jet:
+        return shape
+
+    def from_easier(self, shapes: Array, scales: Scales) -> Array:
+        return np.array([shapes[0], np.exp(shapes[1])])
+
+    def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
+        return {"a": eta.exp() * shape[1], "b": eta.exp(), "alpha": shape[0]}
+
+
+LAWS: dict[str, dict[str, Law]] = {
+    "aft": {
+        "exponential": ExponentialAFT(),
+        "weibull": WeibullAFT(),
+        "lognormal": LogNormal(),
+        "loglogistic": LogLogistic(),
+    },
+    "ph": {
+        "exponential": ExponentialPH(),
+        "weibull": WeibullPH(),
+        "gompertz": Gompertz(),
+        "gompertz-makeham": GompertzMakeham(),
+    },
+}

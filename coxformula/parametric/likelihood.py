@@ -1,0 +1,182 @@
+"""The likelihood of a parametric law: each row adds log h(stop) if it fails, less its hazard."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln, logsumexp
+
+from coxformula._arrays import Array, bin_sums, blocks, column_summary, gram, subtract_row
+from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_reach
+from coxformula.inference.linalg import redundant_columns
+from coxformula.inference.newton import maximize
+from coxformula.inference.restriction import Restriction
+from coxformula.inference.sandwich import meats_of
+from coxformula.parametric.jet import Jet
+from coxformula.parametric.laws import Law, Scales
+from coxformula.sample import Sample
+
+_BLOCK_ROWS = 8192
+_SHAPE_REACH = 5.0  # a log shape moves the log hazard of an outlying time by about this much
+
+
+class DurationLikelihood(Likelihood):
+    """The parameters are the coefficients, then each shape for each stratum."""
+
+    def __init__(self, sample: Sample, law: Law, is_level: Array, offset_sign: int) -> None:
+        """``is_level`` marks the columns that belong to the baseline, beside a constant."""
+        self.sample, self.offset_sign = sample, offset_sign
+        total, low, high = column_summary(sample.exog)
+        self.n_coefficients = len(total)
+        self._column_reach, is_constant = column_reach(low, high)
+        intercepts = np.flatnonzero((low == 1) & (high == 1))[:1]
+        self._centre = total / len(sample) if len(intercepts) else np.zeros(len(total))
+        self._centre[intercepts] = 0
+        self._intercepts, self._is_level = intercepts, is_level.copy()
+        self._is_level[intercepts] = True
+        self._repeats_intercept = is_constant & ~self._is_level & bool(len(intercepts))
+        self.exog = subtract_row(sample.exog, self._centre)
+        self.total_weight = float(self._event_weights().sum())
+        self.n_events = max(int(sample.event.sum()), 1)
+        self._use(law)
+
+    def _use(self, law: Law) -> None:
+        self.law, n_strata = law, self.sample.n_strata
+        span = float(np.abs(self.sample.stop).max()) or 1.0
+        reach = [span if name in law.per_time else _SHAPE_REACH for name in law.shapes]
+        lower = [0.0 if name in law.bounded else -np.inf for name in law.shapes]
+        self.reach = np.append(self._column_reach, np.repeat(reach, n_strata))
+        self.lower = np.append(np.full(self.n_coefficients, -np.inf), np.repeat(lower, n_strata))
+        self.tested = np.append(~self._is_level, np.zeros(len(lower) * n_strata, dtype=bool))
+        self.to_reported = np.eye(len(self.reach))
+        self.to_reported[self._intercepts, : self.n_coefficients] -= self._centre
+
+    def _event_weights(self) -> Array:
+        return self.sample.case_weights() * self.sample.event
+
+    def _time_at_risk(self) -> Array:
+        sample = self.sample
+        return sample.case_weights() * (sample.stop - (0 if sample.start is None else sample.start))
+
+    def _contribution(self, rows: slice, variables: list[Jet]) -> Jet:
+        sample = self.sample
+        stop, event = sample.stop[rows], sample.event[rows]
+        log_hazard = self.law.log_hazard(stop, *variables)
+        start = None if sample.start is None else sample.start[rows]
+        at_events = log_hazard * event.astype(float) if stop.all() else log_hazard.where(event)
+        total = at_events - self.law.between(start, stop, *variables)
+        return total if sample.weights is None else total * sample.weights[rows]
+
+    def _jet(self, params: Array, rows: slice, differentiate: bool = True) -> Jet:
+        sample = self.sample
+        eta = self.exog[rows] @ params[: self.n_coefficients]
+        if sample.offset is not None:
+            eta += sample.offset[rows]
+        shapes = params[self.n_coefficients :].reshape(-1, sample.n_strata)
+        shapes = shapes[:, 0] if sample.strata is None else shapes[:, sample.strata[rows]]
+        with np.errstate(all="ignore"):  # Newton halves a step that overflows
+            return self._contribution(rows, Jet.variables([eta, *shapes], differentiate))
+
+    def loglike(self, params: Array) -> float:
+        parts = blocks(len(self.sample), cells=_BLOCK_ROWS)
+        return float(sum(self._jet(params, rows, False).value.sum() for rows in parts))
+
+    def _place(self, variable: int) -> slice:
+        if variable == 0:
+            return slice(self.n_coefficients)
+        first = self.n_coefficients + (variable - 1) * self.sample.n_strata
+        return slice(first, first + self.sample.n_strata)
+
+    def _by_stratum(self, rows: slice, weights: Array, values: Array | None = None) -> Array:
+        strata = self.sample.strata
+        if strata is not None:
+            return bin_sums(strata[rows], self.sample.n_strata, weights, values)
+        return np.asarray(weights.sum() if values is None else weights @ values)[None]
+
+    def derivatives(self, params: Array) -> Derivatives:
+        loglike, score, hessian = 0.0, np.zeros(len(params)), np.zeros((len(params),) * 2)
+        with np.errstate(all="ignore"):
+            for rows in blocks(len(self.sample), cells=_BLOCK_ROWS):
+                jet, exog = self._jet(params, rows), self.exog[rows]
+                loglike += jet.value.sum()
+                for i, slope in jet.first.items():
+                    score[self._place(i)] += self._by_stratum(rows, slope) if i else slope @ exog
+                for (i, j), curvature in jet.second.items():
+                    if j == 0:
+                        part = gram(exog, curvature)
+                    elif i == 0:
+                        part = self._by_stratum(rows, curvature, exog).T
+                    else:
+                        part = np.diag(self._by_stratum(rows, curvature))
+                    hessian[self._place(i), self._place(j)] += part
+            return Derivatives(float(loglike), score, -np.triu(hessian) - np.triu(hessian, 1).T)
+
+    def score_rows(self, params: Array) -> Array:
+        out, strata = np.zeros((len(self.sample), len(params))), self.sample.stratum_codes()
+        for rows in blocks(len(self.sample), cells=_BLOCK_ROWS):
+            for i, slope in self._jet(params, rows).first.items():
+                if i == 0:
+                    out[rows, self._place(0)] = self.exog[rows] * slope[:, None]
+                else:
+                    out[np.arange(rows.start, rows.stop), self._place(i).start + strata[rows]] = slope
+        return out
+
+    def meats(self, params: Array, clustered: bool) -> list[Meat]:
+        return meats_of(self.score_rows(params), self.sample.clusters if clustered else [])
+
+    @cached_property
+    def _gram(self) -> Array:
+        # A row that is censored at time 0 tells nothing of its covariates.
+        return gram(self.exog, ((self._time_at_risk() > 0) | self.sample.event).astype(float))
+
+    def redundant(self) -> Array:
+        return redundant_columns(self._gram, self._gram.diagonal() * ~self._repeats_intercept)
+
+    @cached_property
+    def _scales(self) -> Scales:
+        sample = self.sample
+        offset = np.zeros(len(sample)) if sample.offset is None else sample.offset
+        exposure = self._time_at_risk()
+        log_rate = np.log(self.total_weight) - logsumexp(self.offset_sign * offset, b=exposure)
+        log_mean = log_spread = 1.0
+        if self.law.in_log_time:
+            log_times = np.log(sample.stop[exposure > 0]) - offset[exposure > 0]
+            log_mean = log_times.mean()
+            log_spread = max(1.5 * log_times.std(), (log_times.max() - log_mean) / 5) or 1.0
+        event_times = sample.stop[sample.event]
+        early, late = np.quantile(event_times[:: len(event_times) // 10_000 + 1], [0.05, 0.95])
+        return Scales(log_rate, log_mean, log_spread, early, late)
+
+    def start(self, null: bool = False) -> Array:
+        law, scales = self.law, self._scales
+        if law.easier is None:
+            level, *shapes = law.start(scales)
+            coefficients = np.zeros(self.n_coefficients)
+            if len(self._intercepts):
+                coefficients[self._intercepts] = level
+            elif self.n_coefficients and not null:
+                coefficients = np.linalg.lstsq(self._gram, level * self.exog.sum(axis=0), None)[0]
+            return np.append(coefficients, np.repeat(shapes, self.sample.n_strata))
+        easier = copy.copy(self)
+        easier._use(law.easier)
+        restriction = Restriction.fixing(easier.tested) if null else None
+        params = maximize(easier, easier.start(null), 100, restriction, tol=1e-12).params
+        rough = params[self.n_coefficients :].reshape(-1, self.sample.n_strata)
+        return np.append(params[: self.n_coefficients], law.from_easier(rough, scales))
+
+
+class LifeTableLikelihood(DurationLikelihood):
+    """Deaths are Poisson, with the mean exposure times hazard. The sample's times are the ages."""
+
+    def _event_weights(self) -> Array:
+        return self.sample.life_table["deaths"]
+
+    def _time_at_risk(self) -> Array:
+        return self.sample.life_table["exposure"]
+
+    def _contribution(self, rows: slice, variables: list[Jet]) -> Jet:
+        deaths, exposure = self._event_weights()[rows], self._time_at_risk()[rows]
+        log_mean = self.law.log_hazard(self.sample.stop[rows], *variables) + np.log(exposure)
+        return log_mean * deaths - log_mean.exp() - gammaln(deaths + 1)

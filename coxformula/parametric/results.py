@@ -1,0 +1,250 @@
+"""The results of parametric fits."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxformula._arrays import Array, quadratic_forms, row_products
+from coxformula._messages import critical_value, few
+from coxformula.curves.base import SurvivalCurves
+from coxformula.formula.newdata import NewRows
+from coxformula.inference.predictions import PredictingResults, ProportionalHazards
+from coxformula.inference.results import RegressionResults
+from coxformula.parametric.curves import SmoothCurves
+from coxformula.parametric.jet import Jet
+from coxformula.storage import storable
+
+_CURVE_PREDICTIONS = ("survival", "cumhaz", "expected", "median", "mean")
+
+
+class LawResults(RegressionResults):
+    """What duration models and graduations share: a law, and its textbook parameters."""
+
+    model: Any
+    _kept = RegressionResults._kept | {"follow-up": "_follow_up"}
+
+    @property
+    def at_bound(self) -> list[str]:
+        """The parameters that lie at their bound of zero, and so have no standard error."""
+        return [name for name, held in zip(self.model.exog_names, self._estimate.at_bound) if held]
+
+    @cached_property
+    def _follow_up(self) -> tuple[float, float]:
+        stop = self.model._sample.stop
+        return float(stop[stop > 0].min(initial=np.inf)), float(stop.max())
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [("Distribution:", self.model._law.title)]
+
+    def _notes(self) -> list[str]:
+        if not self.at_bound:
+            return []
+        return [
+            f"The Makeham constant is at its bound of zero ({few(self.at_bound)}): the fit is the "
+            "Gompertz law's, and the other errors hold the constant fixed."
+        ]
+
+    def _check_nested(self, restricted: Any) -> None:
+        kind = ParametricResults if isinstance(self, ParametricResults) else type(self)
+        if not isinstance(restricted, kind):
+            raise ValueError("The two fits have different kinds of likelihood, and cannot be compared.")
+        mine, theirs = self.model._law_name[1], restricted.model._law_name[1]
+        if theirs != mine and theirs not in self.model._law.contains:
+            raise ValueError(
+                f"The {theirs} law is not a special case of the {mine} law. Call compare_lr_test "
+                "on the larger model, or compare their AIC."
+            )
+
+    def _smooth_curves(self, new: NewRows, counts: Any = None) -> SmoothCurves:
+        found, design = self._estimate, self.model._design
+        width, n_shapes = new.exog.shape[1], len(self.model._law.shapes)
+        exog, strata = new.exog @ found.to_reported[:width, :width], new.stratum_codes()
+        eta = row_products(exog, found.params[:width]) + (0 if new.offset is None else new.offset)
+        places = width + design.n_strata * np.arange(n_shapes) + strata[:, None]
+        cov = np.empty((len(eta), 1 + n_shapes, 1 + n_shapes))
+        cov[:, 0, 0] = quadratic_forms(exog, found.cov[:width, :width])
+        cov[:, 0, 1:] = cov[:, 1:, 0] = np.einsum("ck,csk->cs", exog, found.cov[places, :width])
+        cov[:, 1:, 1:] = found.cov[places[:, :, None], places[:, None, :]]
+        return SmoothCurves(
+            new.index,
+            self.model._law_name,
+            new.spread(np.column_stack([eta, found.params[places]])),
+            new.spread(cov),
+            new.spread(strata, 0),
+            self._follow_up,
+            counts,
+            design.time_notes(),
+        )
+
+    def _baseline_rows(self) -> NewRows:
+        new = super()._baseline_rows()
+        design = self.model._design
+        if design.plan.formula is None:  # the array's own constant
+            is_level = np.array(design.coding.terms) == self.model._level_term
+            new.exog[:, ~self._estimate.tested[: len(is_level)] & ~is_level] = 1
+        return new
+
+    def _textbook(self, new: NewRows) -> Any:
+        curves = self._smooth_curves(new)
+        every, columns = np.arange(len(curves)), {}
+        with np.errstate(all="ignore"):
+            for name, jet in self.model._law.textbook(*curves.variables(every, True)).items():
+                se = curves.standard_error(every, jet.gradient(curves._values.shape[1]))
+                columns |= {name: jet.value, f"{name}_se": np.where(se > 0, se, np.nan)}
+        return pd.DataFrame(columns, curves.labels)
+
+    def _extra_tables(self, alpha: float) -> dict[str, Any]:
+        table, z = self._textbook(self._baseline_rows()), critical_value(alpha)
+        rows = {}
+        for stratum, values in table.iterrows():
+            for name in table.columns[::2]:
+                value, se = values[name], values[f"{name}_se"]
+                steps = np.array([-z, z]) * se
+                with np.errstate(all="ignore"):
+                    limits = value + steps if name in ("mu", "alpha") else value * np.exp(steps / value)
+                rows[name if len(table) == 1 else f"{name}[{stratum}]"] = [value, se, *limits]
+        heading = "At covariates zero" if self.df_model else "Distribution"
+        return {heading: pd.DataFrame.from_dict(rows, orient="index")}
+
+
+class ParametricResults(LawResults, PredictingResults):
+    """What the results of `AFTModel` and `ParametricPHModel` share."""
+
+    def _curves(self, new: NewRows) -> SmoothCurves:
+        return self._smooth_curves(new, self._risk_counts())
+
+    def conditional_survival(
+        self, newdata: Any, *, strata: Any = None, offset: Any = None
+    ) -> SurvivalCurves:
+        """Smooth survival curves for given covariates.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict
+            The formula's covariates, strata and offsets; an array, if the model was given one.
+            A row with a missing value gets a curve of NaN.
+        strata, offset : array_like, optional
+            For a model that was given these as arrays.
+
+        Returns
+        -------
+        SurvivalCurves
+            One for each row.
+        """
+        return self._curves(self._new_rows(newdata, {"strata": strata, "offset": offset}))
+
+    def distribution_params(self, newdata: Any = None, *, strata: Any = None, offset: Any = None) -> Any:
+        """The law's textbook parameters, with standard errors by the delta method.
+
+        Parameters
+        ----------
+        newdata, strata, offset : optional
+            As in `conditional_survival`. By default covariates zero, in each stratum.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row or stratum. Each parameter has a column, and another ending in
+            ``_se``: ``rate`` (exponential); ``rate`` and ``shape`` of ``S(t) = exp(-(rate
+            t)^shape)`` (Weibull) or ``1 / (1 + (rate t)^shape)`` (log-logistic); ``mu`` and
+            ``sigma`` of log time (log-normal); ``a``, ``b`` and ``alpha`` of the hazard
+            ``a + b exp(alpha t)`` (Gompertz-Makeham; Gompertz has no ``a``).
+        """
+        if newdata is None and strata is None and offset is None:
+            return self._textbook(self._baseline_rows())
+        return self._textbook(self._new_rows(newdata, {"strata": strata, "offset": offset}))
+
+    def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
+        values = self._smooth_curves(new)._values
+        values = values if new.known is None else values[new.known]
+        with np.errstate(all="ignore"):
+            variables = Jet.variables(list(values.T), False)
+            return np.asarray(self.model._law.between(start, new.stop, *variables).value)
+
+    @cached_property
+    def _expected(self) -> Array:
+        new = self._new_rows(None, {})
+        return self._cumhaz_between(new, new.start)
+
+    def _time_prediction(self, new: NewRows, which: str) -> Array:
+        curves = self._smooth_curves(new)
+        if which == "mean":
+            return curves.means()
+        return curves.time_at(np.arange(len(curves)), np.log(2))
+
+    def plot_fit(self, ax: Any = None, kind: str = "survival") -> Any:
+        """Draw the fitted curves over Kaplan-Meier's, for a model of up to eight groups.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        kind : str, default "survival"
+            As in `SurvivalCurves.plot`.
+
+        Returns
+        -------
+        Axes
+        """
+        from coxformula.graphics.diagnostics import plot_fit
+
+        return plot_fit(self, ax, kind)
+
+
+@storable("aft results")
+class AFTResults(ParametricResults):
+    """The results of `AFTModel.fit`. They have the attributes of `CoxPHResults`.
+
+    ``params`` holds the coefficients, then ``log_scale``. ``df_model`` counts the covariates.
+    """
+
+    _title = "Accelerated Failure Time Regression"
+    _ratio_name = "time ratio"
+    _predictions = ("linear", "time_ratio", *_CURVE_PREDICTIONS)
+
+    def time_ratios(self, alpha: float = 0.05) -> Any:
+        """The exponentials of the coefficients: the factors by which they stretch time.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the limits.
+
+        Returns
+        -------
+        DataFrame
+            A row a covariate: ``estimate``, ``lower``, ``upper`` and ``pvalue``.
+        """
+        return self._ratios(alpha)
+
+    def plot_time_ratios(self, ax: Any = None, *, alpha: float = 0.05, labels: Any = None) -> Any:
+        """Draw the time ratios and their limits on a log axis.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        alpha : float, default 0.05
+        labels : list of str, optional
+            Names for the covariates.
+
+        Returns
+        -------
+        Axes
+        """
+        from coxformula.graphics.forest import plot_ratios
+
+        return plot_ratios(self, ax, alpha, labels)
+
+
+@storable("parametric ph results")
+class ParametricPHResults(ProportionalHazards, ParametricResults):
+    """The results of `ParametricPHModel.fit`. They have the attributes of `CoxPHResults`.
+
+    ``params`` holds the coefficients, then the law's shapes. ``df_model`` counts the covariates.
+    """
+
+    _title = "Parametric Proportional Hazards Regression"
+    _predictions = ("linear", "hazard_ratio", *_CURVE_PREDICTIONS)

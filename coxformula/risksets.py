@@ -1,0 +1,179 @@
+"""Who is at risk when. Strata, late entry and ties live here, for every estimator.
+
+Each row is at risk for one run of slots, ``entry <= slot < exit``. Two sums follow, each the
+transpose of the other: over the rows at risk in each slot, and over the slots of each row.
+Neither subtracts, so a huge value never costs digits in a risk set that it is not in.
+
+Without late entry a run begins with its stratum, and both sums are running totals. With it,
+a run is cut where the binary digits of its ends first differ. That leaves the tail of one
+aligned block and the head of the next, and both sums are running totals within blocks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from coxformula._arrays import Array, bin_sums
+from coxformula.sample import Sample
+from coxformula.segments import accumulate_in_place
+from coxformula.timegrid import TimeGrid
+
+_Rows = Array | slice
+_Binner = Callable[[_Rows, Array, int], Array]
+
+
+class _Level(NamedTuple):
+    """The rows whose runs are cut at a boundary between blocks of one size."""
+
+    block: int  # 0 for runs of one slot, which need no cut
+    rows: Array
+    first: Array
+    last: Array
+
+
+class RiskSets:
+    """The slots for which each row is at risk: those with ``start < time <= stop``."""
+
+    def __init__(
+        self, grid: TimeGrid, exit: Array, entry: Array | None, strata: Array | None
+    ) -> None:
+        self.grid = grid
+        self.exit = exit
+        self.strata = strata
+        if entry is not None and np.array_equal(entry, self._first_slot()):
+            entry = None
+        self._late_entry = entry
+
+    @classmethod
+    def entering(cls, grid: TimeGrid, exit: Array, sample: Sample) -> RiskSets:
+        if sample.start is None:
+            return cls(grid, exit, None, sample.strata)
+        # Near-equal times can chain a start to its own event, which must stay at risk.
+        entry = np.minimum(grid.slots_until(sample.start, sample.strata), exit - sample.event)
+        return cls(grid, exit, entry, sample.strata)
+
+    @property
+    def has_late_entry(self) -> bool:
+        return self._late_entry is not None
+
+    @property
+    def entry(self) -> Array:
+        return self._first_slot() if self._late_entry is None else self._late_entry
+
+    def take(self, rows: Array) -> RiskSets:
+        entry, strata = (None if a is None else a[rows] for a in (self._late_entry, self.strata))
+        return RiskSets(self.grid, self.exit[rows], entry, strata)
+
+    def sum_at_risk(self, weights: Array, values: Array | None = None) -> Array:
+        """For each slot, the sum over its risk set of the weights, or of weighted rows."""
+
+        def binner(rows: _Rows, bins: Array, n_bins: int) -> Array:
+            return bin_sums(bins, n_bins, weights[rows], None if values is None else values[rows])
+
+        return self._sum_bins(binner)
+
+    def sum_at_risk_by_group(self, weights: Array, groups: Array, n_groups: int) -> Array:
+        """For each slot and group, the weight at risk."""
+
+        def binner(rows: _Rows, bins: Array, n_bins: int) -> Array:
+            cells = bin_sums(bins * n_groups + groups[rows], n_bins * n_groups, weights[rows])
+            return cells.reshape(n_bins, n_groups)
+
+        return self._sum_bins(binner)
+
+    def sum_over_slots(self, values: Array) -> Array:
+        """For each row, the sum of ``values`` over the slots for which it is at risk."""
+        n_slots, trailing = len(self.grid), values.shape[1:]
+        if not self.has_late_entry:
+            table = _padded(values, n_slots + 1)
+            self.grid.segments.accumulate_in_place(table[:n_slots])
+            return table.take(self._last_slot, axis=0)
+        out = np.zeros((len(self.exit), *trailing))
+        for block, rows, first, last in self._levels:
+            if block == 0:
+                out[rows] = values[first]
+                continue
+            table = _padded(values, _round_up(n_slots, 2 * block))
+            _accumulate_blocks(table, block, towards_cut=False)
+            out[rows] = table.take(first, axis=0) + table.take(last, axis=0)
+        return out
+
+    def _sum_bins(self, binner: _Binner) -> Array:
+        n_slots = len(self.grid)
+        if not self.has_late_entry:
+            table = binner(slice(None), self._last_slot, n_slots + 1)[:n_slots]
+            return self.grid.segments.accumulate_in_place(table, reverse=True)
+        total = binner(slice(0), self.exit[:0], n_slots)
+        for block, rows, first, last in self._levels:
+            if block == 0:
+                total += binner(rows, first, n_slots)
+                continue
+            n_bins = _round_up(n_slots, 2 * block)
+            table = binner(rows, first, n_bins)
+            table += binner(rows, last, n_bins)
+            _accumulate_blocks(table, block, towards_cut=True)
+            total += table[:n_slots]
+        return total
+
+    def _first_slot(self) -> Array:
+        if self.strata is None:
+            return np.zeros(len(self.exit), dtype=np.intp)
+        return self.grid.segments.bounds[self.strata]
+
+    @cached_property
+    def _last_slot(self) -> Array:
+        """Each row's last slot. Rows that are never at risk get a spare one past the end."""
+        first = 0 if self.strata is None else self._first_slot()
+        return np.where(self.exit > first, self.exit - 1, len(self.grid))
+
+    @cached_property
+    def _levels(self) -> list[_Level]:
+        first, last = self.entry, self.exit - 1
+        digit = np.where(last >= first, np.frexp(first ^ last)[1], -1).astype(np.int8)
+        order = np.argsort(digit, kind="stable")
+        digits, starts = np.unique(digit[order], return_index=True)
+        return [
+            _Level((1 << int(value)) >> 1, rows, first[rows], last[rows])
+            for value, rows in zip(digits, np.split(order, starts[1:]))
+            if value >= 0
+        ]
+
+
+@dataclass(eq=False)
+class Events:
+    grid: TimeGrid
+    count: Array  # rows with an event, for each slot
+    weight: Array
+
+
+def event_risk_sets(sample: Sample, time_tol: float) -> tuple[Events, RiskSets]:
+    grid, exit = TimeGrid.locating(sample.stop, sample.strata, sample.n_strata, time_tol, sample.event)
+    slots = exit[sample.event] - 1
+    count = np.bincount(slots, minlength=len(grid))
+    weight = count.astype(float)
+    if sample.weights is not None:
+        weight = bin_sums(slots, len(grid), sample.weights[sample.event])
+    return Events(grid, count, weight), RiskSets.entering(grid, exit, sample)
+
+
+def _round_up(number: int, multiple: int) -> int:
+    return -(-number // multiple) * multiple
+
+
+def _padded(values: Array, length: int) -> Array:
+    table = np.zeros((length, *values.shape[1:]))
+    table[: len(values)] = values
+    return table
+
+
+def _accumulate_blocks(table: Array, block: int, towards_cut: bool) -> None:
+    """In each pair of blocks, accumulate towards or away from the boundary between the two."""
+    pairs = table.reshape(len(table) // (2 * block), 2, block, *table.shape[1:])
+    step = 1 if towards_cut else -1
+    accumulate_in_place(pairs[:, 0, ::step].swapaxes(0, 1))
+    accumulate_in_place(pairs[:, 1, ::-step].swapaxes(0, 1))

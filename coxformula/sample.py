@@ -1,0 +1,39 @@
+"""The clean arrays that the formula layer hands to every estimator."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from coxformula._arrays import Array
+from coxformula.storage import storable
+
+
+@storable("sample")
+@dataclass(eq=False)
+class Sample:
+    """The rows in use: finite, complete, and of positive weight."""
+
+    stop: Array
+    event: Array  # Boolean
+    exog: Array
+    start: Array | None = None
+    offset: Array | None = None
+    weights: Array | None = None
+    strata: Array | None = None  # codes from 0
+    n_strata: int = 1
+    clusters: list[Array] = field(default_factory=list)  # codes, for one or two dimensions
+    index: Any = None  # the rows' labels in the input
+    positions: Array | None = None  # the rows' places in the input; None if all are in use
+    life_table: dict[str, Array] = field(default_factory=dict)  # deaths and exposure, by age
+
+    def __len__(self) -> int:
+        return len(self.stop)
+
+    def case_weights(self) -> Array:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    def stratum_codes(self) -> Array:
+        return np.zeros(len(self), dtype=np.intp) if self.strata is None else self.strata
