@@ -64,7 +64,11 @@ def split_episodes(
     if start is not None and origin != 0:
         raise ValueError("origin has no effect where start names a column.")
     stop = table.numbers(time, "a time")
-    begin = np.full(len(table), as_time(origin, "origin")) if start is None else table.numbers(start, "a time")
+    begin = (
+        np.full(len(table), as_time(origin, "origin"))
+        if start is None
+        else table.numbers(start, "a time")
+    )
     status = table.numbers(event, "event")
     codes = set(pd.unique(status[~np.isnan(status)])[:100])
     censored = roles.event_code(event, codes, codes) - 1

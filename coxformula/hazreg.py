@@ -73,10 +73,14 @@ def hazdat(t: Any, delta: Any, z: Any = None) -> tuple[Array, int]:
         1 if any times are equal, else 0.
     """
     layout = Layout(needs_events=False)
-    sample = prepare_arrays(t, z, {"status": delta}, "raise", DEFAULT_TIME_TOL, layout).rows_in_memory()
+    sample = prepare_arrays(
+        t, z, {"status": delta}, "raise", DEFAULT_TIME_TOL, layout
+    ).rows_in_memory()
     counts = RiskCounts.of(sample, DEFAULT_TIME_TOL).at(sample.stop, sample.stratum_codes())
     tied = counts["n_event"] + counts["n_censor"]
-    data = np.column_stack([sample.stop, sample.event, np.arange(len(sample)) + 1, tied, sample.exog])
+    data = np.column_stack(
+        [sample.stop, sample.event, np.arange(len(sample)) + 1, tied, sample.exog]
+    )
     return data[np.argsort(sample.stop, kind="stable")], int(tied.max() > 1)
 
 
@@ -93,7 +97,9 @@ def haznar(data: Any) -> Array:
     ndarray
     """
     data = _checked(data)
-    return risk_table(_ONE_GROUP, _frame(data), data[:, 0], missing="raise")["n_risk"].to_numpy(copy=True)
+    return risk_table(_ONE_GROUP, _frame(data), data[:, 0], missing="raise")["n_risk"].to_numpy(
+        copy=True
+    )
 
 
 def hazrisk(data: Any, i: int) -> Array:
@@ -166,7 +172,9 @@ def steps4plot(xy: Any, xymin: Any = None, xmax: float | None = None) -> Array:
     if first[0] > x[0]:
         first = np.array([x[0], y[0]])
     end = x[-1] + 0.01 * (x[-1] - x[0]) if xmax is None else max(xmax, x[-1])
-    return np.column_stack([np.r_[first[0], np.repeat(x, 2), end], np.repeat(np.r_[first[1], y], 2)])
+    return np.column_stack(
+        [np.r_[first[0], np.repeat(x, 2), end], np.repeat(np.r_[first[1], y], 2)]
+    )
 
 
 def hazregll(data: Any, beta: Any) -> tuple[float, Array, Array]:
@@ -285,6 +293,8 @@ def haztest(data: Any, index: Any) -> tuple[str, Array, Array, Array]:
             f"index needs a 0 or 1 for each of the {data.shape[1] - 4} covariates, and at least one 0."
         )
     tests = _fit(data).hypothesis_tests(np.eye(len(index))[index == 0])
-    table = tests.set_axis(["Likelihood ratio", "Wald", "Score"]).to_string(float_format="{:.5f}".format)
+    table = tests.set_axis(["Likelihood ratio", "Wald", "Score"]).to_string(
+        float_format="{:.5f}".format
+    )
     statistic, df, pvalue = (tests[name].to_numpy(copy=True) for name in tests)
     return table, statistic, df, pvalue

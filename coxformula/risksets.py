@@ -152,7 +152,9 @@ class Events:
 
 
 def event_risk_sets(sample: Sample, time_tol: float) -> tuple[Events, RiskSets]:
-    grid, exit = TimeGrid.locating(sample.stop, sample.strata, sample.n_strata, time_tol, sample.event)
+    grid, exit = TimeGrid.locating(
+        sample.stop, sample.strata, sample.n_strata, time_tol, sample.event
+    )
     slots = exit[sample.event] - 1
     count = np.bincount(slots, minlength=len(grid))
     weight = count.astype(float)

@@ -21,7 +21,9 @@ from coxformula.timegrid import TimeGrid
 
 
 def _weight_at_risk(block: Block) -> Array:
-    return block.sets.sum_at_risk(np.ones(len(block.event)) if block.weights is None else block.weights)
+    return block.sets.sum_at_risk(
+        np.ones(len(block.event)) if block.weights is None else block.weights
+    )
 
 
 @storable("cox baseline")
@@ -38,7 +40,9 @@ class Baseline:
     @classmethod
     def of(cls, likelihood: CoxLikelihood, params: Array, cov: Array) -> Baseline:
         steps, data, events = likelihood.steps(params), likelihood.rows, likelihood.events
-        table = StepTable(events.grid, *steps.log_jumps(), steps.hazard_means(), cov, data.last_time)
+        table = StepTable(
+            events.grid, *steps.log_jumps(), steps.hazard_means(), cov, data.last_time
+        )
         return cls(table, data.centre, params, data.total(_weight_at_risk), events.weight)
 
     def centred(self, new: NewRows) -> tuple[Array, Array]:
@@ -106,7 +110,9 @@ class Baseline:
         )
 
 
-def _check_paths(new: NewRows, order: Array, subjects: Array, labels: Any, tolerance: float) -> None:
+def _check_paths(
+    new: NewRows, order: Array, subjects: Array, labels: Any, tolerance: float
+) -> None:
     assert new.stop is not None and new.start is not None
     stop, following = new.stop[order[:-1]], new.start[order[1:]]
     gap = np.where(subjects[1:] == subjects[:-1], following - stop, 0)

@@ -132,7 +132,13 @@ class Block:
             tied_moment = bin_sums(places, n_tied + 1, own, self.exog[rows])[:-1]
         moment = scores.sum_at_risk(self.exog)
         return SlotSums(
-            scores.shift, scores.total, moment, self.tied, tied_total, tied_moment, *self._event_sums
+            scores.shift,
+            scores.total,
+            moment,
+            self.tied,
+            tied_total,
+            tied_moment,
+            *self._event_sums,
         )
 
     def received(self, params: Array, jumps: Jumps) -> Array:

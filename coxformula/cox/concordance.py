@@ -80,7 +80,9 @@ def concordance(sample: Sample, sets: RiskSets, risk: Array, clusters: list[Arra
     concordant = by_row(all_before - lower_before - tied_before, lower_after)
     tied, comparable = by_row(tied_before, tied_after), by_row(all_before, all_after)
     pairs = [float(weights @ part) / 2 for part in (concordant, tied, comparable)]
-    tied_both, tied_any = (float(as_event @ (part - as_event)) / 2 for part in (same_both, same_time))
+    tied_both, tied_any = (
+        float(as_event @ (part - as_event)) / 2 for part in (same_both, same_time)
+    )
     estimate = se = np.nan
     if pairs[2] > 0:
         estimate = (pairs[0] + pairs[1] / 2) / pairs[2]
@@ -89,7 +91,9 @@ def concordance(sample: Sample, sets: RiskSets, risk: Array, clusters: list[Arra
         variance = sum(way * meat.matrix[0, 0] for way, meat in zip((1, 1, -1), meats))
         se = float(np.sqrt(variance)) if variance >= 0 else np.nan
     discordant = pairs[2] - pairs[0] - pairs[1]
-    return Concordance(estimate, se, pairs[0], discordant, pairs[1], tied_any - tied_both, tied_both)
+    return Concordance(
+        estimate, se, pairs[0], discordant, pairs[1], tied_any - tied_both, tied_both
+    )
 
 
 def _run_starts(*codes: Array) -> Array:
@@ -134,7 +138,13 @@ def _by_run(level: Array, key: Array, as_event: Array, as_other: Array) -> list[
 def _among_earlier(strata: Array, key: Array, as_event: Array, as_other: Array) -> list[Array]:
     """Among the stratum's earlier items: the events of smaller key, the others of larger key."""
     n_digits = int(key.max()).bit_length()
-    items = [(strata << n_digits) | key, as_event, as_other, *np.zeros((2, len(key))), np.arange(len(key))]
+    items = [
+        (strata << n_digits) | key,
+        as_event,
+        as_other,
+        *np.zeros((2, len(key))),
+        np.arange(len(key)),
+    ]
     for digit in reversed(range(n_digits)):
         code, events, others, before, after, _ = items
         is_high = (code & (1 << digit)) > 0

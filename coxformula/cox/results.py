@@ -231,7 +231,9 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
         sets = block.sets
         if block.order is not None:
             sets = sets.take(block.in_input_order(np.arange(len(sample))))
-        return concordance(sample, sets, risk, sample.clusters if self.cov_type == "cluster" else [])
+        return concordance(
+            sample, sets, risk, sample.clusters if self.cov_type == "cluster" else []
+        )
 
     def plot_schoenfeld(
         self,

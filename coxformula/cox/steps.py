@@ -98,7 +98,9 @@ class Steps:
         """(whole * risk set's moment - own * tied events' moment) / total, for each slot."""
         sums, tied = self.sums, self.tied
         out = sums.moment / sums.total[:, None]
-        out[tied] = out[tied] * whole[:, None] - sums.tied_moment * (own / sums.total[tied])[:, None]
+        out[tied] = (
+            out[tied] * whole[:, None] - sums.tied_moment * (own / sums.total[tied])[:, None]
+        )
         return out
 
     def event_means(self) -> Array:

@@ -331,14 +331,26 @@ class SurvivalCurves(Saved):
         from coxformula.graphics.curves import plot_curves
 
         return plot_curves(
-            self, ax, kind, ci, alpha, conf_type, censor_marks, at_risk, labels, legend, line_options
+            self,
+            ax,
+            kind,
+            ci,
+            alpha,
+            conf_type,
+            censor_marks,
+            at_risk,
+            labels,
+            legend,
+            line_options,
         )
 
     def _overview(self) -> Any:
         """The table that printing shows."""
         shown = self._first(20)
         table = shown.quantile().set_axis(["median", "lower 95%", "upper 95%"], axis=1)
-        return pd.concat([shown._totals(), table.reset_index(drop=True)], axis=1).set_axis(table.index)
+        return pd.concat([shown._totals(), table.reset_index(drop=True)], axis=1).set_axis(
+            table.index
+        )
 
     def _first(self, n_curves: int) -> SurvivalCurves:
         raise NotImplementedError

@@ -59,7 +59,9 @@ class RiskCounts:
         for name, values in (("n_event", self.n_event), ("n_censor", self.n_censor)):
             if cumulative:
                 values = self.grid.segments.accumulate(values).astype(values.dtype)
-            counts[name] = np.where(end > (bounds[strata] if cumulative else first), values[end - 1], 0)
+            counts[name] = np.where(
+                end > (bounds[strata] if cumulative else first), values[end - 1], 0
+            )
         return counts
 
     def at_observed(self) -> dict[str, Array]:

@@ -126,7 +126,9 @@ class StepCurves(SurvivalCurves):
             mean[part] = opening + bin_sums(curve, len(part), areas) + 0 * self._log_risk[part]
             gradient = self._exog[part] * bin_sums(curve, len(part), slopes)[:, None]
             gradient -= bin_sums(curve, len(part), slopes, table.mean[slots])
-            variance[part] = bin_sums(curve, len(part), terms) + quadratic_forms(gradient, table.cov)
+            variance[part] = bin_sums(curve, len(part), terms) + quadratic_forms(
+                gradient, table.cov
+            )
         if self._ends_with_follow_up:
             mean[self._is_past_end(tau, self._strata)] = np.nan
         return mean, np.sqrt(np.where(np.isnan(mean), np.nan, variance))

@@ -45,7 +45,9 @@ class StepTable:
 
     def after(self, time: float) -> StepTable:
         strata = self.grid.segments.codes
-        ends = self.grid.slots_until(np.full(self.grid.n_strata, time), np.arange(self.grid.n_strata))
+        ends = self.grid.slots_until(
+            np.full(self.grid.n_strata, time), np.arange(self.grid.n_strata)
+        )
         return self.select(np.arange(len(self.grid)) >= ends[strata])
 
     def select(self, slots: Array) -> StepTable:

@@ -40,7 +40,11 @@ def simulate(
     DataFrame
         ``time``, ``event``, and the covariates ``x1``, ``x2``, ...
     """
-    if n < 1 or not 0 <= censoring < 1 or min(rate, shape, 1 if resolution is None else resolution) <= 0:
+    if (
+        n < 1
+        or not 0 <= censoring < 1
+        or min(rate, shape, 1 if resolution is None else resolution) <= 0
+    ):
         raise ValueError("n, rate, shape and resolution must be positive, and censoring in [0, 1).")
     generator = np.random.default_rng(seed)
     coefficients = np.atleast_1d(np.asarray(coefficients, dtype=float))

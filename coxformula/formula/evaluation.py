@@ -224,7 +224,9 @@ class Evaluation:
         if self.compared_missing is not None and not handles_missing:
             known = False if column.missing is None else column.missing
             column = replace(column, missing=self.compared_missing | known)
-        if self.columns and all(part.kind in ("integer", "boolean") for part in self.columns.values()):
+        if self.columns and all(
+            part.kind in ("integer", "boolean") for part in self.columns.values()
+        ):
             column = _with_whole_levels(column)
         return column
 

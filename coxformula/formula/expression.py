@@ -98,7 +98,11 @@ class Expression:
             self.scope[name] = module
         elif name in table:
             self.columns.append(name)
-        elif member and isinstance(found, pd.DataFrame | dict) and _is_column(found.get(member), table):
+        elif (
+            member
+            and isinstance(found, pd.DataFrame | dict)
+            and _is_column(found.get(member), table)
+        ):
             table.add(member_name(name, member), found[member])
             self.columns.append(member_name(name, member))
         elif _is_column(found, table) and not is_option:

@@ -122,5 +122,15 @@ VALUES: dict[str, Any] = {
 }
 # A column passed to one of these keeps its incomplete rows: the formula deals with them.
 HANDLES_MISSING = frozenset(
-    ["is_na", "isna", "isnull", "isnan", "notna", "notnull", "fillna", "nan_to_num", "combine_first"]
+    [
+        "is_na",
+        "isna",
+        "isnull",
+        "isnan",
+        "notna",
+        "notnull",
+        "fillna",
+        "nan_to_num",
+        "combine_first",
+    ]
 )

@@ -34,7 +34,9 @@ def prepare_groups(
 ) -> Grouped:
     """For a test, ``strata()`` stratifies. For curves, it is one more grouping."""
     table = Table(data, options["subset"])
-    plan = read_formula(formula, table, {"weights": weights}, options["missing"], options["time_tol"])
+    plan = read_formula(
+        formula, table, {"weights": weights}, options["missing"], options["time_tol"]
+    )
     if plan.offsets or plan.clusters or plan.strata_factors:
         raise FormulaError(
             "Here the right side names groups, and takes no offset(), cluster() or interaction "

@@ -143,7 +143,9 @@ def describe_numeric_text(
     odd = levels[~plain & (counts > 0)]
     remedy = f"Convert it with pd.to_numeric(df[{label!r}], errors='coerce')"
     if len(odd) == 0:
-        return f"Column {label!r} holds numbers stored as text ({few(levels[counts > 0])}). {remedy}."
+        return (
+            f"Column {label!r} holds numbers stored as text ({few(levels[counts > 0])}). {remedy}."
+        )
     if any("," in str(value) and _NUMBER_LIKE.fullmatch(str(value)) for value in odd[:1000]):
         remedy = (
             "Read the file with decimal=',' or thousands=',', and na_values for any other "

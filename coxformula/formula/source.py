@@ -62,13 +62,19 @@ class Prepared:
         if isinstance(value, str) and value in names:
             return value, self.rows_in_memory().exog[:, names.index(value)]
         name = side_expressions("covariate", value, table)[0].columns[0]
-        label = value if isinstance(value, str) else str(getattr(value, "name", None) or "covariate")
+        label = (
+            value if isinstance(value, str) else str(getattr(value, "name", None) or "covariate")
+        )
         return label, table.numbers(name, "a plot's axis")
 
     def describe_rows(self, rows: Array) -> list[str]:
         """Some rows in use, each as "a=1, b=2"."""
         plan, table = self.design.plan, self._fitted_table().take(rows)
-        covariates = [*plan.factors.values(), *plan.offsets, *filter(None, [plan.roles.get("strata")])]
+        covariates = [
+            *plan.factors.values(),
+            *plan.offsets,
+            *filter(None, [plan.roles.get("strata")]),
+        ]
         names = list(dict.fromkeys(name for e in covariates for name in e.columns))
         if not all(name in table.names for name in names):
             return [f"group {place + 1}" for place in range(len(rows))]

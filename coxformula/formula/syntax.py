@@ -93,7 +93,9 @@ class _Rewriter(ast.NodeTransformer):
         if self._is_free(node.value) and isinstance(key, ast.Constant) and type(key.value) is str:
             return self._refer(node.value, "item", key.value)
         node.value = self.visit(node.value)
-        node.slice = self._refer(key, "value", method="key") if self._is_free(key) else self.visit(key)
+        node.slice = (
+            self._refer(key, "value", method="key") if self._is_free(key) else self.visit(key)
+        )
         return node
 
     def visit_keyword(self, node: ast.keyword) -> ast.AST:

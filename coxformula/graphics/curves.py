@@ -115,7 +115,9 @@ def _mark_censoring(ax: Any, curves: Any, place: int, kind: str, color: Any, mos
     times = times[times > 0] if kind in _IN_LOG_TIME else times
     if 0 < len(times) <= most:
         cumhaz = curves._evaluate(np.full(len(times), place), times, False)[0]
-        ax.scatter(times, _scaled(kind, np.exp(-cumhaz)), 40, color=color, marker="|", linewidths=1.2)
+        ax.scatter(
+            times, _scaled(kind, np.exp(-cumhaz)), 40, color=color, marker="|", linewidths=1.2
+        )
 
 
 def _label_axes(ax: Any, kind: str, first_time: float) -> None:

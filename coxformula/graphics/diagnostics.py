@@ -149,7 +149,9 @@ def plot_fit(results: Any, ax: Any, kind: str) -> Any:
     names = pd.Index(results.model._prepared.describe_rows(first))
     labels, order = names.sort_values(return_indexer=True)
     first, groups = first[order], np.argsort(order)[groups.ravel()]
-    counts = RiskCounts.of(replace(sample, strata=groups, n_strata=len(first)), design.plan.time_tol)
+    counts = RiskCounts.of(
+        replace(sample, strata=groups, n_strata=len(first)), design.plan.time_tol
+    )
     observed = curves_of(counts, labels, True, [], np.bincount(groups))
     ax = observed.plot(ax, kind, ci=False, legend=False, linewidth=1.1)
     steps = list(ax.get_lines()[-len(first) :])

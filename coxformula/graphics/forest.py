@@ -27,7 +27,9 @@ def plot_ratios(results: Any, ax: Any, alpha: float, labels: Any) -> Any:
     ax.set_ylim(len(table) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
     label_log_axis(ax.xaxis)
-    ax.set_xlabel(f"{results._ratio_name.capitalize()} with {100 * (1 - alpha):g}% interval (log scale)")
+    ax.set_xlabel(
+        f"{results._ratio_name.capitalize()} with {100 * (1 - alpha):g}% interval (log scale)"
+    )
     for place, values in enumerate(zip(estimate, lower, upper)):
         # Enough decimals to tell a ratio near 1 from its limits.
         decimals = int(np.clip(1 - np.log10(values[2] - values[1]), 2, 6)) if shown[place] else 0

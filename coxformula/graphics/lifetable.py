@@ -23,7 +23,14 @@ def plot_life_table(table: Any, ax: Any, alpha: float, log: bool) -> Any:
     label = f"Crude, with {100 * (1 - alpha):g}% interval"
     ax.plot(age[shown], (deaths / exposure)[shown], "o", color="0.15", markersize=3.5, label=label)
     if not shown.all():
-        ax.plot(age[~shown], upper[~shown], "v", color="0.6", markersize=4, label="No death: upper limit")
+        ax.plot(
+            age[~shown],
+            upper[~shown],
+            "v",
+            color="0.6",
+            markersize=4,
+            label="No death: upper limit",
+        )
     ax.plot(age, table["graduated"].to_numpy(), linewidth=1.6, label="Graduated")
     if log:
         ax.set_yscale("log")

@@ -46,7 +46,9 @@ class RegressionModel(Saved, LikelihoodModel):
         data.xnames = [*design.coding.names, *self._extra_names()]
         data._cache["row_labels"] = None if sample is None else sample.index
         if len(set(data.xnames)) < len(data.xnames):
-            raise ValueError(f"A covariate has the name of a parameter: {few(self._extra_names())}.")
+            raise ValueError(
+                f"A covariate has the name of a parameter: {few(self._extra_names())}."
+            )
         return data
 
     # What each kind of model supplies.

@@ -64,7 +64,9 @@ def maximize(
         if not is_moving and (decrement <= tol * total or is_stalled):
             found.converged = is_definite
             if n_steps and tol <= DEFAULT_TOL:  # too short to change the likelihood's digits
-                found.iterates[-1] = found.params = np.maximum(found.params + step, likelihood.lower)
+                found.iterates[-1] = found.params = np.maximum(
+                    found.params + step, likelihood.lower
+                )
             return found
         if is_stalled:
             found.divergence = step
@@ -91,7 +93,9 @@ def _newton_step(
         held = at_bound & (score <= 0)
         while True:
             step = np.zeros(len(score))
-            step[~held], is_definite = _solve(information[~held][:, ~held], score[~held], reach[~held])
+            step[~held], is_definite = _solve(
+                information[~held][:, ~held], score[~held], reach[~held]
+            )
             if not np.any(at_bound & (step < 0)):
                 break
             held |= at_bound & (step < 0)

@@ -89,7 +89,9 @@ def maximize_with(
     found.divergence = onward.divergence
     shortfall = onward.derivatives.loglike - found.derivatives.loglike
     found.converged = onward.converged and shortfall < 1e-7 * likelihood.total_weight
-    found.iterates = iterates if np.array_equal(iterates[-1], found.params) else [*iterates, found.params]
+    found.iterates = (
+        iterates if np.array_equal(iterates[-1], found.params) else [*iterates, found.params]
+    )
     # These optimisers report no likelihood or decrement along the way.
     unknown = [np.nan] * (len(found.iterates) - 1)
     found.loglikes, found.criteria = unknown + found.loglikes, unknown + found.criteria

@@ -98,7 +98,9 @@ class PredictingResults(RegressionResults):
         elif which == "expected" and exog is None:
             values = self._expected.copy()
         elif own_times:
-            values = new.spread(self._cumhaz_between(new, new.start if which == "expected" else None))
+            values = new.spread(
+                self._cumhaz_between(new, new.start if which == "expected" else None)
+            )
         elif times is not None:
             columns = pd.Index(as_times(times), name="time")
             values = self._curves(new)._cumhaz_table(columns.to_numpy())
@@ -138,7 +140,9 @@ class PredictingResults(RegressionResults):
             squares = -2 * (martingale + np.log(np.where(event, expected, 1.0)))
         return self._by_row(np.sign(martingale) * np.sqrt(np.maximum(squares, 0)), "deviance")
 
-    def plot_residuals(self, covariate: Any = None, ax: Any = None, *, kind: str = "martingale") -> Any:
+    def plot_residuals(
+        self, covariate: Any = None, ax: Any = None, *, kind: str = "martingale"
+    ) -> Any:
         """Draw residuals against a covariate, or the Cox-Snell check of the whole fit.
 
         Parameters

@@ -138,7 +138,11 @@ class RegressionResults(Saved, TestableResults):
         return {}
 
     def summary(
-        self, yname: str | None = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
+        self,
+        yname: str | None = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
     ) -> Any:
         """Tables of the fit, for text, HTML, LaTeX or CSV.
 
@@ -232,7 +236,9 @@ class RegressionResults(Saved, TestableResults):
     def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
         """statsmodels' hook for the constructor. Results cannot be pointed at another model."""
         if "model" in vars(self):
-            raise NotImplementedError("For results at other parameters, use fit(params, maxiter=0).")
+            raise NotImplementedError(
+                "For results at other parameters, use fit(params, maxiter=0)."
+            )
         super().initialize(model, params, **kwargs)
 
 
@@ -248,12 +254,19 @@ class ResultsWrapper(Saved, LikelihoodResultsWrapper):
     """Puts pandas labels on the results' arrays."""
 
     def cov_params(
-        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
     ) -> Any:
         """The covariance of the parameters, of the chosen ``cov_type``; as in statsmodels."""
         names = self.model.exog_names
         if column is not None:
-            places = [names.index(c) if isinstance(c, str) else c for c in np.ravel(column).tolist()]
+            places = [
+                names.index(c) if isinstance(c, str) else c for c in np.ravel(column).tolist()
+            ]
             column = np.reshape(places, np.shape(column))
         cov_p = None if cov_p is None else np.asarray(cov_p)
         cov = self._results.cov_params(r_matrix, column, scale, cov_p, other)

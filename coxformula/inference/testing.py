@@ -231,7 +231,9 @@ class TestableResults(LikelihoodModelResults):
         matrix, values = self._coefficients.constraints(r_matrix)
         found = self._estimate
         if cov_p is None and not matrix[:, found.at_bound].any():
-            cov_p = found.to_reported @ found.cov @ found.to_reported.T  # without the NaN of a bound
+            cov_p = (
+                found.to_reported @ found.cov @ found.to_reported.T
+            )  # without the NaN of a bound
         return super().t_test((matrix, values), None if cov_p is None else np.asarray(cov_p), use_t)
 
     def wald_test_terms(
@@ -344,7 +346,9 @@ class TestableResults(LikelihoodModelResults):
         """
         other = getattr(restricted, "_results", restricted)
         self._check_nested(other)
-        if self.nobs != other.nobs or not comparison.same_rows(self._fingerprint, other._fingerprint):
+        if self.nobs != other.nobs or not comparison.same_rows(
+            self._fingerprint, other._fingerprint
+        ):
             raise ValueError(
                 f"The fits use different rows, times or weights ({self.nobs:,} and {other.nobs:,} "
                 "rows), so their likelihoods cannot be compared. Drop the incomplete rows before "

@@ -78,10 +78,14 @@ def curves_of(
         log_jump = np.log(n_event / n_risk)
         log_variance = log_jump - np.log(n_risk)
     no_covariates = np.zeros((len(n_risk), 0)), np.zeros((0, 0))
-    table = StepTable(counts.grid.select(has_event), log_jump, log_variance, *no_covariates, counts.last_time)
+    table = StepTable(
+        counts.grid.select(has_event), log_jump, log_variance, *no_covariates, counts.last_time
+    )
     n_curves, title = len(labels), "Kaplan-Meier" if product_limit else "Nelson-Aalen"
     no_risk = np.zeros(n_curves), np.zeros((n_curves, 0))
-    return GroupCurves(labels, table, np.arange(n_curves), *no_risk, counts, title, notes, _sizes=sizes)
+    return GroupCurves(
+        labels, table, np.arange(n_curves), *no_risk, counts, title, notes, _sizes=sizes
+    )
 
 
 def _counts(grouped: Grouped) -> RiskCounts:
@@ -210,7 +214,9 @@ def risk_table(
         groups, at = counts.observed.segments.codes, counts.observed.slot_times
     else:
         times = as_times(times)
-        check_size("table_cells", 5 * n_groups * len(times), "Cells in the table", "Pass fewer `times`.")
+        check_size(
+            "table_cells", 5 * n_groups * len(times), "Cells in the table", "Pass fewer `times`."
+        )
         groups, at = np.repeat(np.arange(n_groups), len(times)), np.tile(times, n_groups)
     columns = counts.at(at, groups, cumulative)
     return pd.DataFrame({"curve": grouped.labels.take(groups), "time": at, **columns})

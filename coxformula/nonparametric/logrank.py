@@ -134,9 +134,13 @@ def logrank_test(
     statistic = inverse_form(contrasts[kept] @ excess, reduced[np.ix_(kept, kept)])
     z = None
     if trend is not None or len(labels) == 2:
-        z = float(np.copysign(statistic**0.5, excess[0] if trend is None else contrasts[0] @ excess))
+        z = float(
+            np.copysign(statistic**0.5, excess[0] if trend is None else contrasts[0] @ excess)
+        )
     covariance = pd.DataFrame(variance, labels, labels)
-    return LogrankTest(title, statistic, int(kept.sum()), z, table, covariance, grouped.design.notes())
+    return LogrankTest(
+        title, statistic, int(kept.sum()), z, table, covariance, grouped.design.notes()
+    )
 
 
 def _observed_and_expected(
@@ -144,7 +148,9 @@ def _observed_and_expected(
 ) -> tuple[Any, Array]:
     sample, groups, n_groups = grouped.sample, grouped.groups, len(grouped.labels)
     remedy = "If the right side is a measurement or an identifier, use CoxPHModel."
-    check_size("design_columns", n_groups, f"Groups of {grouped.labels.name or 'the formula'!r}", remedy)
+    check_size(
+        "design_columns", n_groups, f"Groups of {grouped.labels.name or 'the formula'!r}", remedy
+    )
     events, sets = event_risk_sets(sample, grouped.design.plan.time_tol)
     check_size("table_cells", n_groups * len(events.grid), "Groups times event times", remedy)
     weights, deaths = sample.case_weights(), events.weight
@@ -152,7 +158,9 @@ def _observed_and_expected(
     total = at_risk @ np.ones(n_groups)
     factor = _time_weights(events, total, weighting, rho, gamma)
     observed = bin_sums(groups, n_groups, weights * sample.event * factor[sets.exit - 1])
-    spread = factor**2 * deaths * np.maximum(total - deaths, 0) / np.where(total > 1, total - 1, np.inf)
+    spread = (
+        factor**2 * deaths * np.maximum(total - deaths, 0) / np.where(total > 1, total - 1, np.inf)
+    )
     variance = -gram(at_risk, spread / total**2)
     # Each row sums to zero; this way a group that is alone at risk adds exactly nothing.
     np.fill_diagonal(variance, 0)

@@ -74,9 +74,13 @@ class SmoothCurves(SurvivalCurves):
         if self._law.in_log_time and np.any(times == 0):
             # At 0 the hazard is a limit: nothing, a constant, or infinite.
             near, nearer = (self._hazard(curves, np.array([tiny])) for tiny in (1e-100, 1e-200))
-            limit = np.where(np.isclose(near, nearer, atol=0), near, np.where(nearer > near, np.inf, 0))
+            limit = np.where(
+                np.isclose(near, nearer, atol=0), near, np.where(nearer > near, np.inf, 0)
+            )
             hazard[:, times == 0] = limit + 0 * self._values[:, :1]
-        return self._by_time(np.where(times < self._survived, 0 * self._values[:, :1], hazard), times)
+        return self._by_time(
+            np.where(times < self._survived, 0 * self._values[:, :1], hazard), times
+        )
 
     hazard.__doc__ = SurvivalCurves.hazard.__doc__
 
@@ -104,7 +108,10 @@ class SmoothCurves(SurvivalCurves):
         shape, curves, target = curves.shape, curves.ravel(), np.log(cumhaz).ravel()
         low, high = np.full((2, len(curves)), [[-_LOG_TIME_RANGE], [_LOG_TIME_RANGE]])
         log_time = np.full(len(curves), np.log(self._follow_up[1]))
-        active, found = np.flatnonzero(np.isfinite(self._values[curves, 0])), np.full(len(curves), np.nan)
+        active, found = (
+            np.flatnonzero(np.isfinite(self._values[curves, 0])),
+            np.full(len(curves), np.nan),
+        )
         for attempt in range(200):
             if not len(active):
                 break
@@ -115,7 +122,9 @@ class SmoothCurves(SurvivalCurves):
                 gap = np.log(value) - target[active]
                 step = -gap * value / (self._hazard(curves[active], times) * np.exp(here))
             low[active], high[active] = np.where(gap < 0, [here, high[active]], [low[active], here])
-            is_safe = (low[active] <= here + step) & (here + step <= high[active]) & (attempt % 8 < 7)
+            is_safe = (
+                (low[active] <= here + step) & (here + step <= high[active]) & (attempt % 8 < 7)
+            )
             log_time[active] = np.where(is_safe, here + step, (low[active] + high[active]) / 2)
             done = np.abs(log_time[active] - here) < 1e-12
             reached = active[done & (here < _LOG_TIME_RANGE - 1)]
@@ -131,7 +140,11 @@ class SmoothCurves(SurvivalCurves):
             se = self._evaluate(curves, times, True)[1] / self._hazard(curves, times)
             left, steps = (times - self._survived)[:, None], np.array([0, -z, z]) * se[:, None]
             with np.errstate(over="ignore"):
-                out[part] = np.maximum(left + steps, 0) if conf_type == "plain" else left * np.exp(steps / left)
+                out[part] = (
+                    np.maximum(left + steps, 0)
+                    if conf_type == "plain"
+                    else left * np.exp(steps / left)
+                )
         return out + self._survived
 
     def _areas(self, curves: Array, tau: Array, with_se: bool) -> tuple[Array, Array]:

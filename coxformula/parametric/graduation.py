@@ -46,7 +46,12 @@ class GraduationModel(LawModel):
     """
 
     def __init__(
-        self, endog: Any, exog: Any, exposure: Any = None, law: str = "gompertz", missing: str = "drop"
+        self,
+        endog: Any,
+        exog: Any,
+        exposure: Any = None,
+        law: str = "gompertz",
+        missing: str = "drop",
     ) -> None:
         self.law = choice("law", law, ("gompertz", "gompertz-makeham"))
         self._law_name = ("ph", self.law)
@@ -61,7 +66,9 @@ class GraduationModel(LawModel):
             return
         self.endog = self.data.endog = sample.life_table["deaths"]
         if not sample.event.any():
-            raise DataError(f"There are no deaths in {roles['deaths'].label!r}, so no law can be fitted.")
+            raise DataError(
+                f"There are no deaths in {roles['deaths'].label!r}, so no law can be fitted."
+            )
         n_ages = len(np.unique(sample.stop))
         if n_ages < len(self.exog_names):
             raise DataError(
@@ -99,7 +106,9 @@ class GraduationModel(LawModel):
         -------
         GraduationModel
         """
-        prepared = prepare_life_table(formula, data, subset, {"exposure": exposure}, missing, eval_env)
+        prepared = prepare_life_table(
+            formula, data, subset, {"exposure": exposure}, missing, eval_env
+        )
         return cls(prepared, None, law=law)
 
     def _options(self) -> dict[str, Any]:

@@ -79,12 +79,16 @@ class Jet:
 
     def gradient(self, n_variables: int) -> Array:
         """The first derivatives, along a new last axis."""
-        parts = np.broadcast_arrays(self.value, *(self.first.get(i, 0.0) for i in range(n_variables)))
+        parts = np.broadcast_arrays(
+            self.value, *(self.first.get(i, 0.0) for i in range(n_variables))
+        )
         return np.stack(parts[1:], axis=-1)
 
 
 def _sum(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
-    return first | {key: first[key] + part if key in first else part for key, part in second.items()}
+    return first | {
+        key: first[key] + part if key in first else part for key, part in second.items()
+    }
 
 
 def _times(parts: dict[Any, Any], factor: Any) -> dict[Any, Any]:

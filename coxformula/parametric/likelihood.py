@@ -120,7 +120,9 @@ class DurationLikelihood(Likelihood):
                 if i == 0:
                     out[rows, self._place(0)] = self.exog[rows] * slope[:, None]
                 else:
-                    out[np.arange(rows.start, rows.stop), self._place(i).start + strata[rows]] = slope
+                    out[np.arange(rows.start, rows.stop), self._place(i).start + strata[rows]] = (
+                        slope
+                    )
         return out
 
     def meats(self, params: Array, clustered: bool) -> list[Meat]:

@@ -153,7 +153,9 @@ class ParametricModel(LawModel):
 
     def _build_likelihood(self) -> DurationLikelihood:
         is_level = np.array([term == self._level_term for term in self._design.coding.terms], bool)
-        return DurationLikelihood(self._sample, self._law, is_level, -1 if self._family == "aft" else 1)
+        return DurationLikelihood(
+            self._sample, self._law, is_level, -1 if self._family == "aft" else 1
+        )
 
 
 @storable("aft model")

@@ -51,7 +51,9 @@ class LawResults(RegressionResults):
     def _check_nested(self, restricted: Any) -> None:
         kind = ParametricResults if isinstance(self, ParametricResults) else type(self)
         if not isinstance(restricted, kind):
-            raise ValueError("The two fits have different kinds of likelihood, and cannot be compared.")
+            raise ValueError(
+                "The two fits have different kinds of likelihood, and cannot be compared."
+            )
         mine, theirs = self.model._law_name[1], restricted.model._law_name[1]
         if theirs != mine and theirs not in self.model._law.contains:
             raise ValueError(
@@ -105,7 +107,9 @@ class LawResults(RegressionResults):
                 value, se = values[name], values[f"{name}_se"]
                 steps = np.array([-z, z]) * se
                 with np.errstate(all="ignore"):
-                    limits = value + steps if name in ("mu", "alpha") else value * np.exp(steps / value)
+                    limits = (
+                        value + steps if name in ("mu", "alpha") else value * np.exp(steps / value)
+                    )
                 rows[name if len(table) == 1 else f"{name}[{stratum}]"] = [value, se, *limits]
         heading = "At covariates zero" if self.df_model else "Distribution"
         return {heading: pd.DataFrame.from_dict(rows, orient="index")}
@@ -137,7 +141,9 @@ class ParametricResults(LawResults, PredictingResults):
         """
         return self._curves(self._new_rows(newdata, {"strata": strata, "offset": offset}))
 
-    def distribution_params(self, newdata: Any = None, *, strata: Any = None, offset: Any = None) -> Any:
+    def distribution_params(
+        self, newdata: Any = None, *, strata: Any = None, offset: Any = None
+    ) -> Any:
         """The law's textbook parameters, with standard errors by the delta method.
 
         Parameters
