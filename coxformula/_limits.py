@@ -32,8 +32,8 @@ class Limits:
 limits = Limits()
 
 
-def check_size(limit: str, size: float, what: str, remedy: str) -> None:
-    allowed = getattr(limits, limit)
+def check_size(limit: str, size: float, what: str, remedy: str, allowed: int | None = None) -> None:
+    allowed = getattr(limits, limit) if allowed is None else allowed
     if size > allowed:
         raise SizeLimitError(
             f"{what}: {size:,.0f} is past the limit of {allowed:,}. {remedy} "

@@ -290,7 +290,8 @@ def haztest(data: Any, index: Any) -> tuple[str, Array, Array, Array]:
     data, index = _checked(data), np.ravel(index)
     if len(index) != data.shape[1] - 4 or not np.isin(index, (0, 1)).all() or index.all():
         raise ValueError(
-            f"index needs a 0 or 1 for each of the {data.shape[1] - 4} covariates, and at least one 0."
+            f"index needs a 0 or 1 for each of the {data.shape[1] - 4} covariates, "
+            "and at least one 0."
         )
     tests = _fit(data).hypothesis_tests(np.eye(len(index))[index == 0])
     table = tests.set_axis(["Likelihood ratio", "Wald", "Score"]).to_string(

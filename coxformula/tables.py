@@ -212,5 +212,5 @@ def summary_col(results: Any, **kwargs: Any) -> Any:
         With rows for the observations, the events and the log-likelihood.
     """
     table = FrameSummary()
-    vars(table).update(vars(summary2.summary_col(results, **kwargs)))
+    table.__dict__.update(vars(summary2.summary_col(results, **kwargs)))
     return table

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-
 from coxformula._messages import choice, few, rows
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.results import CoxPHResults
@@ -91,9 +90,9 @@ class CoxPHModel(RegressionModel):
             odd = sample.weights != 1
             if odd.any():
                 raise DataError(
-                    f"ties='exact' takes weights of 0 and 1 only, and "
-                    f"{self._design.plan.roles['weights'].label!r} is {few(sample.weights[odd])} in "
-                    f"{rows(sample.index, odd)}. Use ties='efron', or repeat the rows."
+                    "ties='exact' takes weights of 0 and 1 only, and "
+                    f"{self._design.plan.roles['weights'].label!r} is {few(sample.weights[odd])} "
+                    f"in {rows(sample.index, odd)}. Use ties='efron', or repeat the rows."
                 )
 
     @classmethod

@@ -46,6 +46,7 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
 
     _title = "Cox Proportional Hazards Regression"
     _kept = PredictingResults._kept | {"baseline": "_baseline"}
+    _for_curves = ("baseline",)
     _predictions = ("linear", "hazard_ratio", "survival", "cumhaz", "expected")
 
     @property

@@ -24,7 +24,8 @@ def as_times(times: Any, name: str = "times") -> Array:
         values = np.asarray(pd.to_timedelta(values) / pd.Timedelta(days=1))
     if values.dtype.kind not in "iuf" or values.ndim > 1 or not np.isfinite(values).all():
         raise ValueError(
-            f"{name} must be finite numbers or durations, in a flat list; got {few(values.ravel())}."
+            f"{name} must be finite numbers or durations, in a flat list; "
+            f"got {few(values.ravel())}."
         )
     return values.astype(float)
 

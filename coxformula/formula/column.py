@@ -88,7 +88,7 @@ def clean(values: Any, label: str) -> Column:
 
 def _as_array(values: Any) -> Array:
     if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), None, values.data)
+        return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     if isinstance(values, list | tuple) and len(values) and np.ndim(values[0]) == 0:
         return np.array(values, dtype=object)  # NumPy would turn [1, "."] or ["a", nan] into text
     array = np.asarray(values)
@@ -108,7 +108,7 @@ def _plain(values: Array) -> Column:
     values = values.astype(float, copy=False)
     missing = _mask(np.isnan(values))
     if missing is not None and values.ndim == 2:
-        missing = missing.any(axis=1)
+        missing = np.asarray(missing.any(axis=1))
     return Column("number", values, missing, single_precision=single)
 
 

@@ -162,11 +162,12 @@ class Design:
         return coding.matrix(values, len(index))
 
     def baseline_exog(self) -> Array:
-        """A row for each stratum: covariates zero, but with the intercept and stratum's own level."""
+        """A row for each stratum: covariates zero, with the intercept and the stratum's level."""
         coding, strata = self.coding, self.plan.roles.get("strata")
         own = {"Intercept", None if strata is None else strata.label}
         exog = np.zeros((self.n_strata, len(coding.names)))
         if own & set(coding.terms):
+            values: dict[str, Array]
             values = {label: np.zeros((self.n_strata, n)) for label, n in coding.widths.items()}
             values |= {label: np.zeros(self.n_strata, dtype=np.intp) for label in coding.levels}
             if strata is not None:

@@ -25,7 +25,7 @@ _COMPARISONS = {
 
 
 @dataclass
-class Unlearned(Exception):
+class Lesson:
     """A partition's share of what a transform must learn before evaluation can go on."""
 
     call: int
@@ -33,6 +33,15 @@ class Unlearned(Exception):
     arguments: tuple[Any, ...]
     options: dict[str, Any]
     moments: Moments
+
+    def __add__(self, other: Lesson) -> Lesson:
+        if self.call != other.call:  # a partition with no value for one call went on to the next
+            return self if self.call < other.call else other
+        return replace(self, moments=self.moments + other.moments)
+
+
+class Unlearned(Exception):
+    """Evaluation stopped at a transform. The argument is its ``Lesson``."""
 
 
 class NeedsAllRows(Exception):
@@ -182,7 +191,8 @@ class Evaluation:
         inputs = [self._numbers(column, known) for column in columns]
         if number not in self.states:
             if self.mode == "partition":
-                raise Unlearned(number, transform, args[split:], options, Moments.of(inputs[0]))
+                moments = Moments.of(inputs[0])
+                raise Unlearned(Lesson(number, transform, args[split:], options, moments))
             self.states[number] = transform.learn(*inputs, *args[split:], **options)
         result = transform.apply(self.states[number], *inputs)
         if not known.all():
@@ -243,7 +253,7 @@ def _single(value: Any) -> Any:
     is_float = isinstance(value, float) or getattr(value, "dtype", None) == np.float64
     if not is_float:
         return value
-    return np.float32(value) if np.isscalar(value) else value.astype(np.float32)
+    return np.float32(value) if isinstance(value, float) else value.astype(np.float32)
 
 
 def _sort_of(value: Any) -> str:

@@ -16,7 +16,7 @@ from coxformula._messages import few, nearest
 from coxformula.exceptions import DataError, FormulaError, SizeLimitError
 from coxformula.formula import roles
 from coxformula.formula.column import Column
-from coxformula.formula.evaluation import Evaluation, NeedsAllRows, Unlearned, member_name
+from coxformula.formula.evaluation import Evaluation, Lesson, NeedsAllRows, Unlearned, member_name
 from coxformula.formula.functions import FUNCTIONS, ROW_BY_ROW, VALUES
 from coxformula.formula.lexer import Code, name_of
 from coxformula.formula.scope import Scope
@@ -140,6 +140,22 @@ class Expression:
                 "partition. Use center() or standardize(), or compute it beforehand as a column."
             ) from None
         return column
+
+    def learn(self, lesson: Lesson) -> None:
+        """Give a transform its state, from what all partitions found."""
+        transform = lesson.transform
+        try:
+            state = transform.learn_from_moments(
+                lesson.moments, *lesson.arguments, **lesson.options
+            )
+        except (TypeError, ValueError) as error:
+            raise FormulaError(f"Cannot compute {self.label!r}: {error}.") from error
+        if state is None:
+            raise FormulaError(
+                f"{self.label!r} cannot be learned exactly, partition by partition. "
+                + transform.remedy
+            )
+        self.states[lesson.call] = state
 
     def _run(self, table: Table, mode: str) -> Column:
         evaluation = Evaluation(table, self.columns, self.scope, self.states, mode)

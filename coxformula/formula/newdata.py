@@ -148,8 +148,8 @@ def read_paths(
     """Start-stop rows, each row's subject as a code, and the subjects' labels."""
     if design.plan.formula is None or "start" not in design.plan.roles:
         raise DataError(
-            "id= follows start-stop rows, so the fit needs a formula with Surv(start, stop, event). "
-            "split_episodes makes such rows."
+            "id= follows start-stop rows, so the fit needs a formula with "
+            "Surv(start, stop, event). split_episodes makes such rows."
         )
     table = new_table(design, data, side)
     found = side_expressions("id", id, table)

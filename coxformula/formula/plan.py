@@ -147,7 +147,7 @@ def side_expressions(keyword: str, value: Any, table: Table) -> list[Expression]
                 raise unknown_column(name, table.names)
         return [Expression(name, identifier(name), [name]) for name in names]
     if is_dask(value):
-        raise DataError(f"With a Dask frame, {keyword} must be the name of one of its columns.")
+        raise DataError(f"{keyword} is lazy, and the data are in memory. Call .compute() on it.")
     if isinstance(value, pd.DataFrame):
         parts = [column for _, column in value.items()]
     elif isinstance(value, tuple | list) and len(value) == 2 and np.ndim(value[0]) == 1:

@@ -1,4 +1,4 @@
-"""What a column must hold to be a time, an event, a weight or a covariate, and what to do if not."""
+"""What a column must hold to be a time, an event, a weight or a covariate, and the remedies."""
 
 from __future__ import annotations
 
@@ -115,7 +115,7 @@ def event_code(label: str, used: set[float], anywhere: set[float]) -> int:
 
     Rows that are not in use count too: a subset of a column coded 1 and 2 may hold only 1s.
     """
-    if used <= {0, 1} and not (anywhere == {1, 2}):
+    if used <= {0, 1} and anywhere != {1, 2}:
         return 1
     if used <= {1, 2} and 0 not in anywhere:
         warn(

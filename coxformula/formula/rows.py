@@ -12,6 +12,7 @@ from coxformula._messages import count, rows
 from coxformula.exceptions import DataError
 from coxformula.formula import roles
 from coxformula.formula.column import Column
+from coxformula.formula.evaluation import Lesson, Unlearned
 from coxformula.formula.expression import Expression
 from coxformula.formula.plan import Plan
 from coxformula.formula.table import Table
@@ -36,6 +37,7 @@ class Rows:
         self.dropped: Counter[str] = Counter()
         self.missing_counts: Counter[str] = Counter()
         self.undefined: dict[str, str] = {}  # expressions that gave NaN from known values
+        self.lessons: dict[Expression, Lesson] = {}  # in a partition: what stopped evaluation
 
     @classmethod
     def for_fit(cls, plan: Plan, table: Table, mode: str) -> Rows:
@@ -43,6 +45,8 @@ class Rows:
         found.drop_incomplete(plan.expressions())
         # Rows without weight or time go first, so that they place no knot and add no level.
         found.evaluate(e for role, e in plan.roles.items() if role != "strata")
+        if found.lessons:
+            return found
         found.read_roles(plan.roles)
         found.drop_idle(plan)
         found.evaluate(plan.expressions())
@@ -57,9 +61,13 @@ class Rows:
         for expression in expressions:
             if expression in self.columns:
                 continue
-            if self.mode == "learn" and expression.follows_r_knots:
-                self._place_knots_as_r(expression)
-            column = self.columns[expression] = expression.evaluate(self.table, self.mode)
+            try:
+                if self.mode != "apply" and expression.follows_r_knots:
+                    self._place_knots_as_r(expression)
+                column = self.columns[expression] = expression.evaluate(self.table, self.mode)
+            except Unlearned as stopped:
+                self.lessons[expression] = stopped.args[0]
+                continue
             masks[expression.label] = column.missing
             if column.missing is not None:
                 self.undefined[expression.label] = rows(self.table.index, column.missing)
@@ -106,8 +114,8 @@ class Rows:
         if backward.any():
             raise DataError(
                 f"The start {plan.roles['start'].label!r} is after the stop "
-                f"{plan.roles['stop'].label!r} in {rows(self.table.index, backward)}. Correct those "
-                "rows, or check the order of the arguments: Surv(start, stop, event)."
+                f"{plan.roles['stop'].label!r} in {rows(self.table.index, backward)}. Correct "
+                "those rows, or check the order of the arguments: Surv(start, stop, event)."
             )
         self._drop(start >= stop - slack, NO_TIME)
 
@@ -116,18 +124,19 @@ class Rows:
         impossible = unexposed & (self.numbers["deaths"] > 0)
         if impossible.any():
             raise DataError(
-                f"{plan.roles['deaths'].label!r} has deaths in {rows(self.table.index, impossible)}, "
-                f"where the exposure {plan.roles['exposure'].label!r} is 0. Correct the exposure, "
-                "or merge the row with a neighbouring age."
+                f"{plan.roles['deaths'].label!r} has deaths in "
+                f"{rows(self.table.index, impossible)}, where the exposure "
+                f"{plan.roles['exposure'].label!r} is 0. Correct the exposure, or merge the row "
+                "with a neighbouring age."
             )
         self._drop(unexposed, "zero exposure")
 
     def _place_knots_as_r(self, expression: Expression) -> None:
         """R places the knots of ``ns`` before it drops rows for other variables."""
-        own = Rows(self.source, "learn")
+        own = Rows(self.source, self.mode)
         own.drop_incomplete([expression])
         if len(own.table) > len(self.table):
-            expression.evaluate(own.table, "learn")
+            expression.evaluate(own.table, self.mode)
 
     def _drop_missing(self, masks: dict[str, Array | None]) -> None:
         found = {name: mask for name, mask in masks.items() if mask is not None and mask.any()}

@@ -46,6 +46,10 @@ class Prepared:
             )
         return self.sample
 
+    def lazy_rows(self) -> Any:
+        """The rows in use as a Dask frame, or None if the data are no such frame."""
+        return None
+
     def fingerprint(self) -> dict[str, int]:
         return comparison.fingerprint(self.rows_in_memory())
 

@@ -62,7 +62,7 @@ class Survey:
             values = rows.numbers["event"]
             ones = int(np.count_nonzero(values == 1))
             if ones == np.count_nonzero(values):
-                self.events = +Counter({0: len(values) - ones, 1: ones})
+                self.events = +Counter({0.0: len(values) - ones, 1.0: ones})
             else:
                 found, counts = np.unique(values, return_counts=True)
                 self.events = Counter(dict(zip(found[:100].tolist(), counts.tolist())))
@@ -92,8 +92,8 @@ class Survey:
             self.events + other.events,
             self.events_anywhere | other.events_anywhere,
             self.widths | other.widths,
-            _merge(self.levels, other.levels),
-            _merge(self.texts, other.texts),
+            merge_counts(self.levels, other.levels),
+            merge_counts(self.texts, other.texts),
             self.in_days | other.in_days,
             min(self.origin, other.origin),
             self.fractional_weights or other.fractional_weights,
@@ -158,7 +158,8 @@ def _is_cleaned(name: str, plan: Plan) -> bool:
     return all(reference.member == "str" for reference in references)
 
 
-def _merge(first: dict[str, LevelCounts], second: dict[str, LevelCounts]) -> dict[str, LevelCounts]:
+def merge_counts(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
+    """Both dicts, with the values of a shared key added."""
     return first | {
         label: first[label] + found if label in first else found for label, found in second.items()
     }

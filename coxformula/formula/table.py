@@ -149,8 +149,8 @@ class Table:
         if np.ndim(values) == 0 or not self.fits(values):
             size = f"{len(values):,} values" if np.ndim(values) else repr(values)
             raise DataError(
-                f"{name.removesuffix('=')!r} must be a column's name, or have one value for each of the "
-                f"{len(self.frame):,} rows; got {size}."
+                f"{name.removesuffix('=')!r} must be a column's name, or have one value for each "
+                f"of the {len(self.frame):,} rows; got {size}."
             )
         is_whole = len(values) == len(self.frame)
         if isinstance(values, pd.Series | pd.DataFrame):

@@ -232,7 +232,8 @@ class Polynomial(Transform):
             return state
         if len(np.unique(x)) <= degree:
             raise ValueError("degree must be below the number of distinct values")
-        before, current, last_squares = np.zeros_like(x), np.ones_like(x), np.inf
+        before, current = np.zeros_like(x), np.ones_like(x)
+        last_squares: Any = np.inf
         for power in range(degree):
             squares = current @ current
             shift, ratio = (x * current) @ current / squares, squares / last_squares

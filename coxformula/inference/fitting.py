@@ -43,8 +43,8 @@ class Solver:
 
         def monitor(iteration: int, params: Array, loglike: float, criterion: float) -> None:
             if self.disp:
-                line = f"Iteration {iteration}: log-likelihood {loglike:.6f}, criterion {criterion:.3g}"
-                print(line, flush=True)
+                progress = f"log-likelihood {loglike:.6f}, criterion {criterion:.3g}"
+                print(f"Iteration {iteration}: {progress}", flush=True)
             if iteration:
                 notify(params)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,20 @@ class Derivatives(NamedTuple):
     information: Array
 
 
-class Meat(NamedTuple):
+@dataclass
+class Meat:
     """The sum of outer products of the scores of some clusters."""
 
     matrix: Array
     n_clusters: int
+
+    @classmethod
+    def of(cls, totals: Array) -> Meat:
+        """From the scores, a row a cluster."""
+        return cls(totals.T @ totals, len(totals))
+
+    def __add__(self, other: Meat) -> Meat:
+        return Meat(self.matrix + other.matrix, self.n_clusters + other.n_clusters)
 
 
 class OutOfRange(ValueError):

@@ -105,7 +105,8 @@ class RegressionModel(Saved, LikelihoodModel):
         values = np.atleast_1d(np.array(params, dtype=float))
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise ValueError(
-                f"{name} needs a finite value for each of {few(names, 10)}; got {few(values.ravel())}."
+                f"{name} needs a finite value for each of {few(names, 10)}; "
+                f"got {few(values.ravel())}."
             )
         return values
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,11 +16,28 @@ from coxformula.curves.base import SurvivalCurves, as_times
 from coxformula.curves.counts import RiskCounts
 from coxformula.formula.newdata import NewRows
 from coxformula.formula.table import is_dask
+from coxformula.inference.estimate import Estimate
 from coxformula.inference.results import RegressionResults
+
+
+@dataclass
+class _Predictor:
+    """What a Dask worker needs of the results, without the fitted rows."""
+
+    kind: Any
+    build_model: Callable[[], Any]
+    estimate: Estimate
+    kept: dict[str, Any]
+    options: dict[str, Any]
+
+    def __call__(self, partition: Any) -> Any:
+        results = self.kind._from_state(self.build_model(), self.estimate, self.kept)
+        return results.predict(partition, **self.options)
 
 
 class PredictingResults(RegressionResults):
     _predictions: tuple[str, ...]
+    _for_curves: tuple[str, ...]  # the entries of ``_kept`` that curves need
 
     def _curves(self, new: NewRows) -> SurvivalCurves:
         raise NotImplementedError
@@ -85,11 +103,13 @@ class PredictingResults(RegressionResults):
         if times is not None and which not in ("survival", "cumhaz"):
             raise ValueError(f"times has no effect on which={which!r}; use 'survival' or 'cumhaz'.")
         side = {"endog": endog, "entry": entry, "strata": strata, "offset": offset}
-        if is_dask(exog) or (exog is None and self.model._prepared.is_partitioned):
-            from coxformula.formula.partitions import predict_lazily
-
-            return predict_lazily(self, exog, which, times, side)
         is_linear = which in ("linear", "hazard_ratio", "time_ratio")
+        # For the fitted rows, "expected" follows the tie method, which new data cannot.
+        if exog is None and which != "expected":
+            exog = self.model._prepared.lazy_rows()
+        if is_dask(exog):
+            predict = self._predictor(not is_linear, {"which": which, "times": times, **side})
+            return exog.map_partitions(predict, meta=predict(exog._meta))
         own_times = which == "expected" or (which in ("survival", "cumhaz") and times is None)
         new = self._new_rows(exog, side, strata=not is_linear, times=own_times)
         columns = None
@@ -111,6 +131,12 @@ class PredictingResults(RegressionResults):
             with np.errstate(over="ignore"):
                 values = np.exp(-values if which == "survival" else values)
         return new.label(values, which, columns)
+
+    def _predictor(self, with_curves: bool, options: dict[str, Any]) -> _Predictor:
+        model = self.model
+        kept = {name: getattr(self, self._kept[name]) for name in self._for_curves if with_curves}
+        build_model = partial(type(model)._from_state, model._design, None, model._options())
+        return _Predictor(type(self), build_model, self._estimate, kept, options)
 
     def _linear(self, new: NewRows) -> Array:
         linear = row_products(new.exog, self.params[: new.exog.shape[1]])

@@ -28,9 +28,11 @@ def restricted_maximum(
     restriction = Restriction.of(matrix, values, likelihood.reach)
     if np.any(restriction.project(estimate.params) < likelihood.lower):
         raise ValueError("The hypothesis puts a parameter below its bound of zero.")
-    is_regular = estimate.retvals["converged"]
+    starts: list[Callable[[], Array]] = [likelihood.start]
+    if estimate.retvals["converged"]:
+        starts.insert(0, lambda: estimate.params)
     found = None
-    for start in [lambda: estimate.params][:is_regular] + [likelihood.start]:
+    for start in starts:
         try:
             found = maximize(likelihood, start(), _MAXITER, restriction)
         except OutOfRange:

@@ -212,15 +212,13 @@ class RegressionResults(Saved, TestableResults):
     @classmethod
     def _from_state(cls, model: RegressionModel, estimate: Estimate, kept: dict[str, Any]) -> Any:
         results = cls(model, estimate)
-        vars(results).update({cls._kept[name]: value for name, value in kept.items()})
+        results.__dict__.update({cls._kept[name]: value for name, value in kept.items()})
         return results
 
     def remove_data(self) -> None:
         """Drop the fitted rows. Summaries, Wald tests and predictions for new data still work."""
         state = self._state() | {"model": self.model._with(Prepared(self.model._design, None))}
-        slim = vars(self._from_state(**state))
-        vars(self).clear()
-        vars(self).update(slim)
+        self.__dict__ = self._from_state(**state).__dict__
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Pickle the results, as plain data that later releases can read.

@@ -54,13 +54,22 @@ def choose_covariance(
 
 def meats_of(scores: Array, clusters: list[Array]) -> list[Meat]:
     if not clusters:
-        return [Meat(scores.T @ scores, len(scores))]
+        return [Meat.of(scores)]
     if len(clusters) == 2:
-        first, second = clusters
-        clusters = [first, second, pd.factorize(first * (int(second.max()) + 1) + second)[0]]
-    ones = np.ones(len(scores))
-    totals = (bin_sums(codes, int(codes.max()) + 1, ones, scores) for codes in clusters)
-    return [Meat(total.T @ total, len(total)) for total in totals]
+        clusters = [*clusters, intersection(clusters)]
+    return [Meat.of(cluster_totals(scores, codes)) for codes in clusters]
+
+
+def intersection(clusters: list[Array]) -> Array:
+    """A code for each combination of the given codes that occurs."""
+    codes = clusters[0]
+    for other in clusters[1:]:
+        codes = pd.factorize(codes * (int(other.max()) + 1) + other)[0]
+    return codes
+
+
+def cluster_totals(scores: Array, codes: Array) -> Array:
+    return bin_sums(codes, int(codes.max()) + 1, np.ones(len(scores)), scores)
 
 
 def combine_meats(meats: list[Meat], use_correction: bool, labels: list[str]) -> Array:
@@ -72,6 +81,7 @@ def combine_meats(meats: list[Meat], use_correction: bool, labels: list[str]) ->
                 "Cluster by a finer variable."
             )
     total = np.zeros_like(meats[0].matrix)
-    for sign, (matrix, size) in zip((1, 1, -1), meats):
-        total += sign * matrix * (size / (size - 1) if use_correction else 1)
+    for sign, meat in zip((1, 1, -1), meats):
+        size = meat.n_clusters
+        total += sign * meat.matrix * (size / (size - 1) if use_correction else 1)
     return total

@@ -10,10 +10,10 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_multi
 
+from coxformula import comparison
 from coxformula._arrays import Array
 from coxformula._messages import few, nearest, warn
 from coxformula.exceptions import InferenceWarning
-from coxformula import comparison
 from coxformula.inference.estimate import ChiSquaredTest, Estimate
 from coxformula.inference.hypothesis import Coefficients
 from coxformula.inference.linalg import inverse_form, solve_definite

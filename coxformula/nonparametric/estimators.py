@@ -96,8 +96,8 @@ def _counts(grouped: Grouped) -> RiskCounts:
 def warn_of_sampling_weights(grouped: Grouped) -> None:
     if grouped.design.fractional_weights:
         warn(
-            f"The weights {grouped.design.plan.roles['weights'].label!r} are not whole numbers, and "
-            "the variance here treats them as counts of subjects. For sampling or propensity "
+            f"The weights {grouped.design.plan.roles['weights'].label!r} are not whole numbers, "
+            "and the variance here treats them as counts of subjects. For sampling or propensity "
             "weights, take errors and tests from CoxPHModel, whose covariance is then robust.",
             InferenceWarning,
         )

@@ -151,7 +151,7 @@ class GraduationResults(LifeTableTests, LawResults):
     @cached_property
     def _fit_note(self) -> str:
         signs = self.signs_test()
-        note = f"Signs: {signs.statistic} of {signs.n} deviations are positive, p = {signs.pvalue:.3f}."
+        note = f"{signs.statistic} of {signs.n} deviations are positive, p = {signs.pvalue:.3f}."
         try:
             test = self.chi2_test()
         except DataError:

@@ -106,8 +106,8 @@ class LifeTableTests:
         n_groups, n_params = len(ends) - 1, self._life_table()[2]
         if n_groups <= n_params:
             raise DataError(
-                f"Merging to {min_expected:g} expected deaths leaves {count(n_groups, 'group')} for "
-                f"{count(n_params, 'fitted parameter')}, and so no degree of freedom. Lower "
+                f"Merging to {min_expected:g} expected deaths leaves {count(n_groups, 'group')} "
+                f"for {count(n_params, 'fitted parameter')}, and so no degree of freedom. Lower "
                 "min_expected."
             )
         group = np.searchsorted(ends[1:-1], np.arange(len(expected)), "right")

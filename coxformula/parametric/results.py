@@ -92,7 +92,8 @@ class LawResults(RegressionResults):
 
     def _textbook(self, new: NewRows) -> Any:
         curves = self._smooth_curves(new)
-        every, columns = np.arange(len(curves)), {}
+        every = np.arange(len(curves))
+        columns: dict[str, Array] = {}
         with np.errstate(all="ignore"):
             for name, jet in self.model._law.textbook(*curves.variables(every, True)).items():
                 se = curves.standard_error(every, jet.gradient(curves._values.shape[1]))
@@ -117,6 +118,8 @@ class LawResults(RegressionResults):
 
 class ParametricResults(LawResults, PredictingResults):
     """What the results of `AFTModel` and `ParametricPHModel` share."""
+
+    _for_curves = ("follow-up",)
 
     def _curves(self, new: NewRows) -> SmoothCurves:
         return self._smooth_curves(new, self._risk_counts())

@@ -1,0 +1,213 @@
+"""A Dask frame as the data: the design is learned from all partitions, then applied to each.
+
+Nothing is kept of a partition between passes. Every pass reads it again, and sends back a sum.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from coxformula import comparison
+from coxformula._arrays import Array
+from coxformula.exceptions import DataError
+from coxformula.formula.design import Design, Layout
+from coxformula.formula.evaluation import Lesson
+from coxformula.formula.plan import Plan, check_cluster_count, side_expressions
+from coxformula.formula.rows import Rows
+from coxformula.formula.source import Prepared, read_formula
+from coxformula.formula.survey import Survey, check_finite_levels, merge_counts
+from coxformula.formula.table import Table, is_dask
+from coxformula.sample import Sample
+
+_FAN_IN = 4  # sums that wait in memory for one addition
+
+
+def _add(*parts: Any) -> Any:
+    present = [part for part in parts if part is not None]
+    return reduce(operator.add, present) if present else None
+
+
+def add_up(tasks: list[Any]) -> Any:
+    """Compute the sum of delayed values, as a tree. None counts as nothing."""
+    add = dask.delayed(_add)
+    while len(tasks) > 1:
+        tasks = [add(*tasks[first : first + _FAN_IN]) for first in range(0, len(tasks), _FAN_IN)]
+    return tasks[0].compute()
+
+
+@dataclass
+class _Job:
+    """A function and its arguments, hidden so that Dask neither searches nor copies them."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def run(self, partition: Any) -> Any:
+        return self.function(partition, *self.args)
+
+
+def for_each(partitions: list[Any], function: Callable[..., Any], *args: Any) -> list[Any]:
+    """Delayed calls of ``function(partition, *args)``, which share one copy of the arguments."""
+    job, run = dask.delayed(_Job(function, args), traverse=False), dask.delayed(_Job.run)
+    return [run(job, partition) for partition in partitions]
+
+
+@dataclass
+class _Counted:
+    n_rows: int
+    value: Any
+
+    def __add__(self, other: _Counted) -> _Counted:
+        return _Counted(self.n_rows + other.n_rows, self.value + other.value)
+
+
+def fitted_rows(partition: Any, design: Design) -> Rows:
+    return Rows.for_fit(design.plan, Table(partition), "apply")
+
+
+def _on_sample(partition: Any, design: Design, function: Callable[..., Any], *args: Any) -> Any:
+    rows = fitted_rows(partition, design)
+    if len(rows.table) == 0:
+        return None
+    return _Counted(len(rows.table), function(design.sample(rows, with_clusters=False), *args))
+
+
+def _rows_in_use(partition: Any, design: Design) -> Any:
+    positions = fitted_rows(partition, design).table.positions
+    return partition if positions is None else partition.iloc[positions]
+
+
+def _fingerprints(sample: Sample) -> list[dict[str, int]]:
+    return [comparison.fingerprint(sample)]
+
+
+@dataclass(eq=False)
+class Partitions(Prepared):
+    frame: Any = None
+    is_partitioned = True
+
+    @cached_property
+    def parts(self) -> list[Any]:
+        return _used_columns(self.frame, self.design.plan).to_delayed()
+
+    def total(self, function: Callable[..., Any], *args: Any) -> Any:
+        """The sum over the partitions of ``function(sample, *args)``."""
+        found = add_up(for_each(self.parts, _on_sample, self.design, function, *args))
+        if found is None or found.n_rows != self.design.n_rows:
+            raise DataError(
+                f"The Dask frame had {self.design.n_rows:,} rows in use, and now has "
+                f"{0 if found is None else found.n_rows:,}. A fit reads it many times, so it must "
+                "not change: write it to Parquet, or call .persist() on it."
+            )
+        return found.value
+
+    def rows_in_memory(self) -> Sample:
+        raise NotImplementedError(
+            "This needs the data in memory, and the model was given a Dask frame. Take the rows "
+            "and columns that you need, call .compute() on them, and fit that frame."
+        )
+
+    def lazy_rows(self) -> Any:
+        frame = _used_columns(self.frame, self.design.plan)
+        return frame.map_partitions(_Job(_rows_in_use, (self.design,)).run, meta=frame._meta)
+
+    def fingerprint(self) -> dict[str, int]:
+        parts = self.total(_fingerprints)
+        sums = {name: sum(part[name] for part in parts) % 2**64 for name in parts[0]}
+        return sums | {"all rows": not self.design.dropped}
+
+    def with_clusters(self, groups: Any) -> Prepared:
+        _check_named("groups", groups)
+        clusters = side_expressions("groups", groups, Table(self.frame._meta))
+        check_cluster_count(len(clusters))
+        plan = replace(self.design.plan, clusters=clusters)
+        ids = _used_columns(self.frame, Plan(None, "", {}, clusters=clusters))
+        if ids.isna().any().compute().any():
+            return _learn(plan.unlearned(), self.frame, self.layout)
+        return replace(self, design=replace(self.design, plan=plan))
+
+
+def prepare_partitions(
+    formula: str,
+    data: Any,
+    subset: Any,
+    layout: Layout,
+    side: Mapping[str, Any],
+    missing: str,
+    time_tol: float,
+    eval_env: Any,
+) -> Partitions:
+    if not isinstance(getattr(data, "_meta", None), pd.DataFrame):
+        raise DataError(f"The data must be a Dask DataFrame; got {type(data).__name__}.")
+    for keyword, value in side.items():
+        _check_named(keyword, value)
+    if subset is not None and not (is_dask(subset) and subset.dtype.kind == "b"):
+        raise DataError("With a Dask frame, subset must be a lazy mask, such as ddf['age'] > 50.")
+    frame = data.copy() if subset is None else data[subset]
+    plan = read_formula(formula, Table(frame._meta), side, missing, time_tol, eval_env)
+    return _learn(plan, frame, layout)
+
+
+def _check_named(keyword: str, value: Any) -> None:
+    names = value if isinstance(value, list | tuple) else [value]
+    if value is not None and not all(isinstance(name, str) for name in names):
+        raise DataError(f"With a Dask frame, {keyword} must be the name of one of its columns.")
+
+
+def _used_columns(frame: Any, plan: Plan) -> Any:
+    wanted = set(plan.columns())
+    return frame[[name for name in frame.columns if str(name) in wanted]]
+
+
+@dataclass
+class _Findings:
+    """The survey is whole once no transform has anything left to learn."""
+
+    survey: Survey
+    lessons: dict[int, Lesson]  # by the expression's place in the plan
+
+    def __add__(self, other: _Findings) -> _Findings:
+        return _Findings(self.survey + other.survey, merge_counts(self.lessons, other.lessons))
+
+
+def _survey(partition: Any, plan: Plan) -> _Findings:
+    rows = Rows.for_fit(plan, Table(partition), "partition")
+    if not rows.lessons:
+        return _Findings(Survey.of(plan, rows), {})
+    lessons = {plan.expressions().index(e): lesson for e, lesson in rows.lessons.items()}
+    return _Findings(Survey(0, Counter(), Counter(), {}), lessons)
+
+
+def _learn(plan: Plan, frame: Any, layout: Layout) -> Partitions:
+    parts = _used_columns(frame, plan).to_delayed()
+    while (found := add_up(for_each(parts, _survey, plan))).lessons:
+        for place, lesson in found.lessons.items():
+            plan.expressions()[place].learn(lesson)
+    return Partitions(Design.learn(plan, found.survey, layout, None), None, None, layout, frame)
+
+
+def cluster_keys(rows: Rows, plan: Plan, dimension: int) -> tuple[Array, Array]:
+    """Each row's cluster as a code, and for each code two integers that all partitions share."""
+    expression = plan.clusters[dimension]
+    column = rows.columns[expression].as_category()
+    check_finite_levels(column, expression.label, rows.table.index)
+    levels = np.asarray(column.levels)
+    if levels.dtype.kind == "f":  # a whole number is the same cluster as that integer
+        is_whole = (levels % 1 == 0) & (np.abs(levels) < 2**63)
+        whole = np.where(is_whole, levels, 0).astype(np.int64)
+        keys = [np.where(is_whole, whole, levels.astype(float).view(np.int64)), ~is_whole]
+    elif levels.dtype.kind == "O":  # 128 bits, so that no two names collide
+        salts = ("first cluster id", "other cluster id")
+        keys = [pd.util.hash_array(levels, hash_key=salt, categorize=False) for salt in salts]
+    else:
+        keys = [levels, np.zeros(len(levels))]
+    return column.values, np.column_stack([key.astype(np.int64) for key in keys])
