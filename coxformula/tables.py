@@ -38,7 +38,9 @@ def brief(value: float) -> str:
 
 
 def p_value(value: float) -> str:
-    return f"{value:.1e}" if 0 < value < 0.001 else f"{value:.3f}"
+    if value < 1e-300:
+        return "<1e-300"
+    return f"{value:.1e}" if value < 0.001 else f"{value:.3f}"
 
 
 def latex_text(text: str) -> str:

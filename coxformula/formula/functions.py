@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -44,6 +45,8 @@ def factor(x: Any, levels: Any = None, labels: Any = None) -> Column:
 
 
 def relevel(x: Any, ref: Any) -> Column:
+    if np.ndim(ref) or isinstance(ref, Column) or not isinstance(ref, Hashable):
+        raise ValueError("ref must be one level")
     return replace(categorical(x), reference=ref)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -180,12 +181,12 @@ def check_spellings(label: str, levels: Any) -> None:
     texts = [level for level in levels.tolist() if isinstance(level, str)]
     folded = [text.strip().casefold() for text in texts]
     if len(set(folded)) < len(folded):
-        alike = np.asarray(pd.Index(folded).duplicated(keep=False))
-        order = np.argsort(np.array(folded, dtype=object)[alike], kind="stable")
+        repeated = pd.Index(folded).duplicated(keep=False)
+        alike = [text for _, text in sorted(compress(zip(folded, texts), repeated))]
         warn(
             f"Column {label!r} has values that differ only in letter case or surrounding spaces: "
-            f"{few(np.array(texts, dtype=object)[alike][order], 8)}. They are kept apart. To merge "
-            f"them, use df[{label!r}].str.strip().str.lower().",
+            f"{few(alike, 8)}. They are kept apart. To merge them, use "
+            f"df[{label!r}].str.strip().str.lower().",
             DataWarning,
         )
     elif marks := [text for text, fold in zip(texts, folded) if fold in ("", ".")]:

@@ -49,8 +49,8 @@ class Survey:
         if "strata" in plan.roles:
             strata = plan.roles["strata"]
             survey.levels[strata.label] = _level_counts(rows.columns[strata], strata, rows)
-        # Cluster identifiers of data on disk may not fit in memory.
-        spelled = plan if rows.mode == "learn" else replace(plan, clusters=[])
+        # Text in an offset is refused later. Clusters of data on disk may not fit in memory.
+        spelled = replace(plan, offsets=[], clusters=plan.clusters if rows.mode == "learn" else [])
         for name in spelled.columns():
             if rows.table.whole_column(name).levels is not None:
                 survey.texts[name] = LevelCounts.of(rows.table.column(name))

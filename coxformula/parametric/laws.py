@@ -210,16 +210,17 @@ def _log_mean_growth(x: Array) -> tuple[Any, Any, Any]:
     near = size < 0.25  # where the closed forms cancel
     far, small = np.where(near, 1.0, size), np.where(near, x, 0.0)
     rest = -np.expm1(-far)
-    slope = np.sign(x) * (1 / rest - 1 / far - 0.5)
-    closed = (far / 2 + np.log(rest / far), slope, 1 / far**2 - np.exp(-far) / rest**2)
+    odds = np.exp(-far) / rest
+    slope = np.where(x > 0, 1 + odds - 1 / far, 1 / far - odds)
+    closed = (np.maximum(x, 0) + np.log(rest / far), slope, 1 / far**2 - odds / rest)
     series = (_GROWTH_SERIES.deriv(order)(small) for order in range(3))
     value, slope, curvature = (np.where(near, a, b) for a, b in zip(series, closed))
-    return x / 2 + value, 0.5 + slope, curvature
+    return value, slope, curvature
 
 
-# log(sinh(x / 2) / (x / 2)), from the Bernoulli numbers.
+# The same about 0, from the Bernoulli numbers.
 _GROWTH_SERIES = np.polynomial.Polynomial(
-    [0, 0, *(b / (k * factorial(k)) for k, b in enumerate(special.bernoulli(12)) if k > 1)]
+    [0, 0.5, *(b / (k * factorial(k)) for k, b in enumerate(special.bernoulli(12)) if k > 1)]
 )
 
 

@@ -1,0 +1,1 @@
+"""Real data sets, and R's stored answers for them."""

@@ -1,0 +1,19 @@
+"""Ask R again. From the folder ``tests``: ``python -m reference.regenerate``.
+
+This hands the data and the cases to ``answers.R``, which needs the packages survival and jsonlite.
+"""
+
+import json
+import subprocess
+import tempfile
+from pathlib import Path
+
+from reference.cases import ANSWERS, CASES
+from reference.data import STUDIES, load
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        for name in STUDIES:
+            load(name).to_csv(Path(folder, f"{name}.csv"), index=False)
+        Path(folder, "cases.json").write_text(json.dumps(CASES))
+        subprocess.run(["Rscript", ANSWERS.with_suffix(".R"), folder, ANSWERS], check=True)

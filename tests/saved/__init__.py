@@ -1,0 +1,1 @@
+"""Files saved by released versions. They are never written again."""

@@ -1,0 +1,143 @@
+"""Saving and loading."""
+
+import copy
+import io
+import json
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from estimators import every_model
+from saved import kinds
+from support import ROOT, assert_close, cox, formula_with, random_frame
+
+from coxformula import CoxPHResults, storage
+from coxformula.exceptions import StorageError
+
+RELEASED = sorted((ROOT / "tests" / "saved").glob("format*/*.pickle"))
+
+
+@pytest.fixture(scope="module")
+def things():
+    return kinds.build()
+
+
+@pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_files_of_released_formats_open_whole(path):
+    expected = json.loads((path.parent / "numbers.json").read_text())[path.stem]
+    assert_close(kinds.numbers(path.stem, pickle.loads(path.read_bytes())), expected)
+
+
+def test_every_kind_has_a_file_in_the_current_format(things):
+    assert {p.stem for p in RELEASED if p.parent.name == f"format{storage.FORMAT}"} == set(things)
+
+
+def test_results_load_in_a_new_process(things, tmp_path):
+    (tmp_path / "all").write_bytes(pickle.dumps(things))
+    script = (
+        "import json, pickle, sys; things = pickle.load(open(sys.argv[1], 'rb'));"
+        "from saved.kinds import numbers;"
+        "print(json.dumps({name: numbers(name, thing) for name, thing in things.items()}))"
+    )
+    command = [sys.executable, "-W", "error", "-c", script, tmp_path / "all"]
+    found = json.loads(subprocess.check_output(command, cwd=ROOT / "tests"))
+    for name, thing in things.items():
+        assert_close(found[name], kinds.numbers(name, thing), rtol=1e-12)
+
+
+def test_the_state_is_plain_data(things):
+    imported = set()
+
+    class Recording(pickle.Unpickler):
+        def find_class(self, module, name):
+            imported.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Recording(io.BytesIO(pickle.dumps(things))).load()
+    assert imported == {"coxformula.storage.restore"}
+
+
+@every_model
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_save_and_load(frame, tmp_path, kind, remove_data):
+    def fit_inside_a_function():
+        cutoff, knots = 50, [-0.5, 0.5]  # noqa: F841 (the formula reads them)
+        right = "arm + I(age > cutoff) + bs(x, knots=knots, degree=1) + np.log(k) + poly(w, 2)"
+        return kind.from_formula(formula_with(right, strata=True), frame).fit()
+
+    results = fit_inside_a_function()
+    text, curves = results.summary().as_text(), results.predict(frame, "survival", [2, 6])
+    results.save(tmp_path / "fit", remove_data=remove_data)
+    for loaded in (results, results.load(tmp_path / "fit"), copy.deepcopy(results)):
+        assert loaded.summary().as_text() == text
+        pd.testing.assert_frame_equal(loaded.predict(frame, "survival", [2, 6]), curves)
+        if remove_data:
+            with pytest.raises(ValueError, match=r"remove_data\(\) dropped them"):
+                loaded.lr_test("arm")
+
+
+@every_model
+def test_no_row_is_left_after_remove_data(kind):
+    def saved(n):
+        data = random_frame(n=n).assign(time=lambda d: np.minimum(d.time, 5), entry=0)
+        data = data.assign(id="patient " + data.id.astype(str)).rename(index="row {}".format)
+        model = kind.from_formula(formula_with("x + cluster(id)", entry=True), data, weights=data.w)
+        results, file = model.fit(), io.BytesIO()
+        assert len(results.resid_martingale) == n
+        results.save(file, remove_data=True)
+        assert results.model.exog is None
+        return data, file.getvalue()
+
+    (data, small), (_, large) = saved(200), saved(5000)
+    assert len(large) < len(small) + 500
+    assert b"patient" not in small and b"row 1" not in small
+    assert not any(value.tobytes() in small for value in np.r_[data.x, data.w])
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_a_local_function_is_refused_and_no_file_is_harmed(frame, tmp_path, remove_data):
+    def square(values):
+        return values**2
+
+    results = cox(formula_with("square(x)"), frame)
+    (tmp_path / "old").write_text("kept")
+    for name in ("old", "new"):
+        with pytest.raises(StorageError, match="uses 'square'.*importable module"):
+            results.save(tmp_path / name, remove_data=remove_data)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("old", "kept")]
+    assert len(results.resid_martingale) == 80
+
+
+def test_an_importable_function_is_saved_by_name(frame, tmp_path):
+    from scipy.stats import zmap  # noqa: F401 (the formula reads it)
+
+    results = cox(formula_with("zmap(x, [0, 1])"), frame)
+    results.save(tmp_path / "fit")
+    assert_close(CoxPHResults.load(tmp_path / "fit").predict(frame), results.predict())
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        pd.date_range("2020", periods=3),
+        pd.date_range("2020", periods=3, tz="Europe/Oslo"),
+        pd.interval_range(0, 3),
+        pd.period_range("2020", periods=3, freq="M"),
+        pd.Index([1, "two", 3.5]),
+    ],
+    ids=lambda levels: str(levels.dtype),
+)
+def test_levels_and_labels_of_any_type(frame, levels):
+    data = frame.assign(level=levels[frame.g]).set_index(["level", "id"], drop=False)
+    results = cox(formula_with("C(level)"), data)
+    loaded = pickle.loads(pickle.dumps(results))
+    assert_close(loaded.predict(data), results.predict())
+    assert loaded.resid_martingale.index.tolist() == data.index.tolist()
+
+
+def test_a_newer_format_is_refused():
+    with pytest.raises(StorageError, match="Upgrade coxformula"):
+        storage.restore(storage.FORMAT + 1, None)
