@@ -16,7 +16,7 @@ PUBLIC = [
 ]
 
 
-@pytest.mark.parametrize("thing", filter(callable, PUBLIC), ids=lambda thing: thing.__name__)
+@pytest.mark.parametrize("thing", list(filter(callable, PUBLIC)), ids=lambda thing: thing.__name__)
 def test_public_objects_describe_their_arguments(thing):
     members = [thing]
     if inspect.isclass(thing):

@@ -323,7 +323,7 @@ class TestableResults(LikelihoodModelResults):
             contrasts=contrasts,
             term=term_name,
             contrast_labels=labels,
-            contrast_matrix=contrast,
+            term_encoding_matrix=contrast,
         )
 
     def _check_nested(self, restricted: Any) -> None:

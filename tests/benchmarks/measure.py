@@ -1,0 +1,68 @@
+"""Time and peak memory of one call, in a process of its own. Memory is read from Linux's /proc.
+
+As a script: ``python -m benchmarks.measure MODULE FUNCTION ARGUMENTS...``. The function returns
+the call to time. Each run prints a line of JSON, so that a time limit keeps the finished ones.
+"""
+
+import importlib
+import json
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+BUDGET = 10  # seconds, after which no further run starts
+TESTS = Path(__file__).resolve().parents[1]
+
+
+def megabytes(field):
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return int(status[field].split()[0]) * 1024 / 1e6
+
+
+def report_runs(call):
+    spent, runs = 0.0, 0
+    while spent < BUDGET and (runs < 5 or (spent < 1 and runs < 300)):
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        before, began = megabytes("VmRSS"), time.perf_counter()
+        estimates = np.array(call()[0], dtype=float).ravel()
+        seconds, peak = time.perf_counter() - began, megabytes("VmHWM")
+        run = {"seconds": seconds, "memory": peak - before, "peak": peak}
+        print(json.dumps(run | {"estimates": estimates.tolist()}), flush=True)
+        spent, runs = spent + seconds, runs + 1
+
+
+def run(command, limit):
+    """The median time and the first run's memory and estimates; or why there are none."""
+    try:
+        done = subprocess.run(command, capture_output=True, timeout=limit, cwd=TESTS, check=False)
+        output, failure = done.stdout, "failed"
+    except subprocess.TimeoutExpired as stopped:
+        done, output, failure = None, stopped.stdout or b"", f"over {limit:g} s"
+    runs = [json.loads(line) for line in output.decode().splitlines() if line.startswith("{")]
+    if not runs:
+        if done:
+            print(command, done.returncode, done.stderr.decode()[-500:], file=sys.stderr)
+        return {"failure": failure}
+    if "failure" in runs[0]:
+        return runs[0]
+    return runs[0] | {"seconds": statistics.median(run["seconds"] for run in runs)}
+
+
+def run_python(module, function, *arguments, limit):
+    command = [sys.executable, "-m", "benchmarks.measure", module, function, *map(str, arguments)]
+    return run(command, limit)
+
+
+def print_row(*cells, header=False):
+    print(f"| {' | '.join(cells)} |", flush=True)
+    if header:
+        print_row(*["---"] * len(cells))
+
+
+if __name__ == "__main__":
+    module = importlib.import_module(f"benchmarks.{sys.argv[1]}")
+    report_runs(getattr(module, sys.argv[2])(*sys.argv[3:]))
