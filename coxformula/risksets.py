@@ -13,25 +13,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from coxformula._arrays import Array, bin_sums
+from coxformula._arrays import Array, bin_sums, pick_rows, sorting_order
 from coxformula.sample import Sample
 from coxformula.segments import accumulate_in_place
 from coxformula.timegrid import TimeGrid
 
 _Rows = Array | slice
-_Binner = Callable[[_Rows, Array, int], Array]
+_Binner = Callable[[_Rows], Callable[[Array, int], Array]]  # picks rows, then sums them by bin
 
 
 class _Level(NamedTuple):
     """The rows whose runs are cut at a boundary between blocks of one size."""
 
     block: int  # 0 for runs of one slot, which need no cut
-    rows: Array
+    rows: _Rows
     first: Array
     last: Array
 
@@ -69,22 +69,32 @@ class RiskSets:
         entry, strata = (None if a is None else a[rows] for a in (self._late_entry, self.strata))
         return RiskSets(self.grid, self.exit[rows], entry, strata)
 
+    def fast_order(self, by_exit: bool) -> Array | None:
+        """An order of the rows in which the sums read memory in sequence; None for their own."""
+        order = sorting_order(self.exit) if by_exit else None
+        if not self.has_late_entry:
+            return order
+        if order is None:
+            return np.argsort(self._digits(), kind="stable")
+        return order[np.argsort(self._digits()[order], kind="stable")]
+
     def sum_at_risk(self, weights: Array, values: Array | None = None) -> Array:
         """For each slot, the sum over its risk set of the weights, or of weighted rows."""
 
-        def binner(rows: _Rows, bins: Array, n_bins: int) -> Array:
-            return bin_sums(bins, n_bins, weights[rows], None if values is None else values[rows])
+        def binner(rows: _Rows) -> Callable[[Array, int], Array]:
+            picked = None if values is None else pick_rows(values, rows)
+            return partial(bin_sums, weights=weights[rows], values=picked)
 
         return self._sum_bins(binner)
 
     def sum_at_risk_by_group(self, weights: Array, groups: Array, n_groups: int) -> Array:
         """For each slot and group, the weight at risk."""
 
-        def binner(rows: _Rows, bins: Array, n_bins: int) -> Array:
+        def by_cell(rows: _Rows, bins: Array, n_bins: int) -> Array:
             cells = bin_sums(bins * n_groups + groups[rows], n_bins * n_groups, weights[rows])
             return cells.reshape(n_bins, n_groups)
 
-        return self._sum_bins(binner)
+        return self._sum_bins(lambda rows: partial(by_cell, rows))
 
     def sum_over_slots(self, values: Array) -> Array:
         """For each row, the sum of ``values`` over the slots for which it is at risk."""
@@ -96,7 +106,7 @@ class RiskSets:
         out = np.zeros((len(self.exit), *trailing))
         for block, rows, first, last in self._levels:
             if block == 0:
-                out[rows] = values[first]
+                out[rows] = values.take(first, axis=0)
                 continue
             table = _padded(values, _round_up(n_slots, 2 * block))
             _accumulate_blocks(table, block, towards_cut=False)
@@ -106,16 +116,17 @@ class RiskSets:
     def _sum_bins(self, binner: _Binner) -> Array:
         n_slots = len(self.grid)
         if not self.has_late_entry:
-            table = binner(slice(None), self._last_slot, n_slots + 1)[:n_slots]
+            table = binner(slice(None))(self._last_slot, n_slots + 1)[:n_slots]
             return self.grid.segments.accumulate_in_place(table, reverse=True)
-        total = binner(slice(0), self.exit[:0], n_slots)
+        total = binner(slice(0))(self.exit[:0], n_slots)
         for block, rows, first, last in self._levels:
+            by_bin = binner(rows)
             if block == 0:
-                total += binner(rows, first, n_slots)
+                total += by_bin(first, n_slots)
                 continue
             n_bins = _round_up(n_slots, 2 * block)
-            table = binner(rows, first, n_bins)
-            table += binner(rows, last, n_bins)
+            table = by_bin(first, n_bins)
+            table += by_bin(last, n_bins)
             _accumulate_blocks(table, block, towards_cut=True)
             total += table[:n_slots]
         return total
@@ -131,17 +142,22 @@ class RiskSets:
         first = 0 if self.strata is None else self._first_slot()
         return np.where(self.exit > first, self.exit - 1, len(self.grid))
 
+    def _digits(self) -> Array:
+        """The highest binary digit in which a run's ends differ; -1 for an empty run."""
+        first, last = self.entry, self.exit - 1
+        return np.where(last >= first, np.frexp(first ^ last)[1], -1).astype(np.int8)
+
     @cached_property
     def _levels(self) -> list[_Level]:
-        first, last = self.entry, self.exit - 1
-        digit = np.where(last >= first, np.frexp(first ^ last)[1], -1).astype(np.int8)
-        order = np.argsort(digit, kind="stable")
-        digits, starts = np.unique(digit[order], return_index=True)
-        return [
-            _Level((1 << int(value)) >> 1, rows, first[rows], last[rows])
-            for value, rows in zip(digits, np.split(order, starts[1:]))
-            if value >= 0
-        ]
+        digits = self._digits()
+        order = np.argsort(digits, kind="stable") if np.any(digits[1:] < digits[:-1]) else None
+        bounds = np.cumsum(np.bincount(digits + 1))
+        levels = []
+        for digit in np.flatnonzero(np.diff(bounds)).tolist():
+            run = slice(bounds[digit], bounds[digit + 1])
+            rows = run if order is None else order[run]
+            levels.append(_Level((1 << digit) >> 1, rows, self.entry[rows], self.exit[rows] - 1))
+        return levels
 
 
 @dataclass(eq=False)

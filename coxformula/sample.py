@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,20 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.stop)
+
+    def take(self, rows: Array) -> Sample:
+        """Some rows' times, covariates, weights and strata."""
+        columns = (
+            self.stop,
+            self.event,
+            self.exog,
+            self.start,
+            self.offset,
+            self.weights,
+            self.strata,
+        )
+        taken: list[Any] = [None if values is None else values[rows] for values in columns]
+        return replace(Sample(*taken), n_strata=self.n_strata)
 
     def case_weights(self) -> Array:
         return np.ones(len(self)) if self.weights is None else self.weights

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array
+from coxformula._arrays import Array, sorting_order
 from coxformula.segments import Segments
 from coxformula.storage import storable
 
@@ -23,11 +23,6 @@ def check_time_tol(time_tol: float) -> float:
     if not 0 <= time_tol <= 1e-3:
         raise ValueError(f"time_tol must lie between 0 and 0.001; got {time_tol!r}.")
     return float(time_tol)
-
-
-def sorting_order(values: Array) -> Array:
-    """An order that sorts the values; ties come in any order."""
-    return np.argsort(values)
 
 
 def _repeats_often(values: Array) -> bool:
@@ -90,7 +85,12 @@ class TimeGrid:
         apart = np.ones(len(used), dtype=bool)
         apart[1:] = _lower_edge(used[1:], tolerance) > used[:-1]
         grid = cls(used[apart], np.arange(1, apart.sum() + 1), n_strata, tolerance)
-        ends = np.searchsorted(_lower_edge(grid.times, tolerance), values, "right")[ranks]
+        # Count the grid's times up to each value, and the next one if the value is near it.
+        opens_slot = np.zeros(len(values), dtype=bool)
+        opens_slot[is_used] = apart
+        ends = np.cumsum(opens_slot)
+        ends += values >= np.append(_lower_edge(grid.times, tolerance), np.inf)[ends]
+        ends = ends[ranks]
         if strata is None or n_strata == 1:
             return grid, ends
         keys, ranks, is_used = _ranked(grid._with_strata(ends, strata), marked)

@@ -231,3 +231,13 @@ def test_refusals(frame):
     )
     with pytest.raises(ValueError, match="not a special case"):
         weibull.compare_lr_test(lognormal)
+
+
+@pytest.mark.parametrize("kind", [AFTModel, ParametricPHModel])
+def test_large_data_start_from_a_pilot_fit_and_reach_the_same_maximum(kind):
+    data = random_frame(n=1000)
+    formula = formula_with("arm + x", strata=True, entry=True, offset=True)
+    large = kind.from_formula(formula, data.loc[data.index.repeat(201)], weights="k").fit()
+    small = kind.from_formula(formula, data, weights=data.k * 201).fit()
+    assert_close([*large.params, large.llnull], [*small.params, small.llnull])
+    assert large.mle_retvals["iterations"] <= 4

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from coxformula._arrays import Array, bin_sums, blocks, gram, subtract_row
+from coxformula._arrays import Array, bin_sums, blocks, gram, pick_rows, scale_rows, subtract_row
 from coxformula.cox.scores import RiskScores
 from coxformula.risksets import RiskSets
 from coxformula.sample import Sample
@@ -80,9 +80,9 @@ class Block:
     def in_input_order(self, values: Array) -> Array:
         if self.order is None:
             return values
-        out = np.empty_like(values)
-        out[self.order] = values
-        return out
+        places = np.empty_like(self.order)
+        places[self.order] = np.arange(len(places))
+        return values.take(places, axis=0)
 
     def event_weights(self) -> Array:
         return self.event.astype(float) if self.weights is None else self.event * self.weights
@@ -129,7 +129,7 @@ class Block:
             rows = self._tied_rows
             places, own = self._tied_place[rows], scores.own[rows]
             tied_total = bin_sums(places, n_tied + 1, own)[:-1]
-            tied_moment = bin_sums(places, n_tied + 1, own, self.exog[rows])[:-1]
+            tied_moment = bin_sums(places, n_tied + 1, own, pick_rows(self.exog, rows))[:-1]
         moment = scores.sum_at_risk(self.exog)
         return SlotSums(
             scores.shift,
@@ -166,5 +166,6 @@ class Block:
         martingale = event_weights - self.received(params, hazard)
         for rows in blocks(len(out), out.shape[1]):
             own_mean = means.take(self.sets.exit[rows] - 1, axis=0)
-            out[rows] += (self.exog[rows].T * martingale[rows] - own_mean.T * event_weights[rows]).T
+            out[rows] += scale_rows(self.exog[rows], martingale[rows])
+            out[rows] -= scale_rows(own_mean, event_weights[rows])
         return out

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coxformula._arrays import Array, bin_sums
+from coxformula._arrays import Array, bin_sums, sorting_order
 from coxformula.inference.sandwich import meats_of
 from coxformula.risksets import RiskSets
 from coxformula.sample import Sample
 from coxformula.storage import Saved, storable
-from coxformula.timegrid import dense_ranks, sorting_order
+from coxformula.timegrid import dense_ranks
 
 
 @storable("concordance")

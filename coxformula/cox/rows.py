@@ -13,7 +13,6 @@ from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import meats_of
 from coxformula.risksets import Events, event_risk_sets
 from coxformula.sample import Sample
-from coxformula.timegrid import sorting_order
 
 _CACHED_CELLS = 500_000  # sums by slot that stay in cache, wherever the rows send them
 
@@ -55,8 +54,7 @@ class RowsInMemory(CoxRows):
         total, self.low, self.high = column_summary(sample.exog)
         self.centre = total / len(sample)
         is_large = len(self.events.grid) * sample.exog.shape[1] > _CACHED_CELLS
-        order = sorting_order(sets.exit) if is_large else None
-        self.block = Block(sample, sets, self.centre, self.tied, order)
+        self.block = Block(sample, sets, self.centre, self.tied, sets.fast_order(is_large))
 
     @property
     def last_time(self) -> Array:  # type: ignore[override]

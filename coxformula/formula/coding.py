@@ -64,7 +64,8 @@ def _block_columns(block: Block, values: Mapping[str, Array], rows: slice) -> An
     product: Any = 1.0
     for place, (factor, contrast) in enumerate(zip(block.factors, block.contrasts)):
         part = values[factor][rows]
-        part = np.atleast_2d(part.T) if contrast is None else contrast.take(part, axis=0).T
+        part = part if contrast is None else contrast.take(part, axis=0)
+        part = part.T if part.ndim == 2 else part[None]
         product = (part[:, None] * product).reshape(-1, part.shape[1]) if place else part
     return product
 

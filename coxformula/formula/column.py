@@ -198,7 +198,7 @@ def combine(columns: list[Column]) -> Column:
     for part in parts:
         rank = np.arange(len(part.levels))
         if not part.has_order:
-            rank[sorting_order(part.levels)] = rank.copy()
+            rank[level_order(part.levels)] = rank.copy()
         digit = np.append(rank, len(rank))[part.values]
         codes = pd.factorize(codes * (len(rank) + 1) + digit, sort=True)[0]
     missing = np.logical_or.reduce([part.values < 0 for part in parts])
@@ -210,7 +210,7 @@ def combine(columns: list[Column]) -> Column:
     return Column("category", codes, _mask(missing), levels, has_order=True)
 
 
-def sorting_order(levels: Any) -> Array:
+def level_order(levels: Any) -> Array:
     try:
         return np.asarray(levels.argsort())
     except TypeError:  # numbers beside text

@@ -12,7 +12,7 @@ import pandas as pd
 from coxformula._arrays import Array
 from coxformula._messages import few, rows, warn
 from coxformula.exceptions import DataError, DataWarning
-from coxformula.formula.column import Column, sorting_order
+from coxformula.formula.column import Column, level_order
 
 
 @dataclass
@@ -49,7 +49,7 @@ class LevelCounts:
         keep_unused = keep_unused and column.keeps_unused
         levels = column.levels if keep_unused else column.levels[self.counts > 0]
         if not column.has_order:
-            levels = levels[sorting_order(levels)]
+            levels = levels[level_order(levels)]
         if column.reference is None:
             return levels
         first = _reference_position(levels, column.reference, label)

@@ -19,6 +19,7 @@ from coxformula.parametric.laws import Law, Scales
 from coxformula.sample import Sample
 
 _BLOCK_ROWS = 8192
+_PILOT_ROWS = 20_000
 _SHAPE_REACH = 5.0  # a log shape moves the log hazard of an outlying time by about this much
 
 
@@ -152,6 +153,23 @@ class DurationLikelihood(Likelihood):
         return Scales(log_rate, log_mean, log_spread, early, late)
 
     def start(self, null: bool = False) -> Array:
+        if len(self.sample) < 10 * _PILOT_ROWS or self.sample.life_table:
+            return self._cold_start(null)
+        # A fit to some of the rows saves about half the passes over all of them.
+        pilot, rows = (
+            copy.copy(self),
+            np.arange(0, len(self.sample), len(self.sample) // _PILOT_ROWS),
+        )
+        pilot.sample, pilot.exog = self.sample.take(rows), self.exog[rows]
+        pilot.total_weight *= len(rows) / len(self.sample)
+        if pilot.sample.event.sum() < 20 * len(self.reach):
+            return self._cold_start(null)
+        restriction = Restriction.fixing(self.tested) if null else None
+        found = maximize(pilot, pilot._cold_start(null), 30, restriction, tol=1e-8)
+        is_usable = found.converged and np.isfinite(self.loglike(found.params))
+        return found.params if is_usable else self._cold_start(null)
+
+    def _cold_start(self, null: bool) -> Array:
         law, scales = self.law, self._scales
         if law.easier is None:
             level, *shapes = law.start(scales)
@@ -159,12 +177,12 @@ class DurationLikelihood(Likelihood):
             if len(self._intercepts):
                 coefficients[self._intercepts] = level
             elif self.n_coefficients and not null:
-                coefficients = np.linalg.lstsq(self._gram, level * self.exog.sum(axis=0), None)[0]
+                coefficients = level * np.linalg.lstsq(self.exog, np.ones(len(self.exog)), None)[0]
             return np.append(coefficients, np.repeat(shapes, self.sample.n_strata))
         easier = copy.copy(self)
         easier._use(law.easier)
         restriction = Restriction.fixing(easier.tested) if null else None
-        params = maximize(easier, easier.start(null), 100, restriction, tol=1e-12).params
+        params = maximize(easier, easier._cold_start(null), 100, restriction, tol=1e-12).params
         rough = params[self.n_coefficients :].reshape(-1, self.sample.n_strata)
         return np.append(params[: self.n_coefficients], law.from_easier(rough, scales))
 

@@ -4,6 +4,8 @@ As a script: ``python -m benchmarks.measure MODULE FUNCTION ARGUMENTS...``. The 
 the call to time. Each run prints a line of JSON, so that a time limit keeps the finished ones.
 """
 
+import ctypes
+import gc
 import importlib
 import json
 import statistics
@@ -26,6 +28,9 @@ def megabytes(field):
 def report_runs(call):
     spent, runs = 0.0, 0
     while spent < BUDGET and (runs < 5 or (spent < 1 and runs < 300)):
+        if runs == 0:  # memory that was freed earlier would be reused unseen
+            gc.collect()
+            ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
         before, began = megabytes("VmRSS"), time.perf_counter()
         estimates = np.array(call()[0], dtype=float).ravel()

@@ -1,0 +1,38 @@
+"""The array kernels that take a faster route on large inputs, against plain NumPy."""
+
+import numpy as np
+import pytest
+from support import assert_close
+
+from coxformula._arrays import sorting_order
+from coxformula.segments import Segments
+
+N = 30_000
+VALUES = {
+    "times": lambda rng: rng.exponential(size=N),
+    "signed": lambda rng: np.r_[rng.normal(size=N), 0.0, -0.0, 5e-324, -5e-324, 1e308, -1e308],
+    "neighbouring floats": lambda rng: 1 + rng.integers(0, 9, N) * 2.0**-52,
+    "clustered": lambda rng: np.r_[0, 1e9 + rng.random(N) * 1e-3],
+    "small integers": lambda rng: rng.integers(-5, 100_000, N),
+    "large integers": lambda rng: rng.integers(0, 2**10, N) * 2**50 + rng.integers(0, 9, N),
+    "constant": lambda rng: np.ones(N),
+}
+
+
+@pytest.mark.parametrize("kind", VALUES)
+def test_sorting_order(kind):
+    values = VALUES[kind](np.random.default_rng(0))
+    order = sorting_order(values)
+    assert np.array_equal(values[order], np.sort(values))
+    assert np.array_equal(np.sort(order), np.arange(len(values)))
+
+
+@pytest.mark.parametrize("lengths", [[N], [0, N, 3], [0] * 9, [1, 0, 2, 3, 4, 5, 70, 900, 1] * 30])
+@pytest.mark.parametrize("trailing", [(), (3,), (4,)])
+@pytest.mark.parametrize("step", [1, -1])
+def test_running_sums_within_runs(lengths, trailing, step):
+    bounds = np.cumsum([0, *lengths])
+    values = np.random.default_rng(0).random((bounds[-1], *trailing))
+    expected = [run[::step].cumsum(axis=0)[::step] for run in np.split(values, bounds[1:-1])]
+    found = Segments(bounds).accumulate(values, reverse=step < 0)
+    assert_close(found, np.concatenate(expected), rtol=1e-13)
