@@ -24,14 +24,15 @@ def gram(matrix: Array, weights: Array, other: Array | None = None) -> Array:
     other = matrix if other is None else other
     n_rows, width = matrix.shape
     total = np.zeros((width, other.shape[1]))
-    for rows in blocks(n_rows, min(width, 32), cells=49_152):
+    for rows in blocks(n_rows, min(width, 32), cells=32_768):
         total += scale_rows(matrix[rows], weights[rows]).T @ other[rows]
     return total
 
 
 def scale_rows(matrix: Array, factors: Array) -> Array:
     """``matrix * factors[:, None]``, which is slower on a narrow matrix."""
-    return np.einsum("ij,i->ij", matrix, factors)
+    out = np.repeat(factors, matrix.shape[1]).reshape(matrix.shape)
+    return np.multiply(out, matrix, out=out)
 
 
 def pick_rows(matrix: Array, rows: Array | slice) -> Array:

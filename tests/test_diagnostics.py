@@ -5,9 +5,10 @@ from itertools import product
 import brute_force
 import numpy as np
 import pytest
+from scipy import stats
 from support import assert_close, cox, formula_with, random_frame
 
-from coxformula import split_episodes
+from coxformula import datasets, split_episodes
 
 NO_YES = (False, True)
 
@@ -58,3 +59,9 @@ def test_residuals_carry_the_labels_of_the_rows_in_use(frame):
     assert results.resid_schoenfeld.index.equals(used.index[used.event == 1])
     for name in ("resid_martingale", "resid_score", "resid_schoenfeld"):
         np.testing.assert_allclose(getattr(results, name).sum(), 0, atol=1e-9)
+
+
+def test_concordance_of_many_rows_is_kendalls_tau():
+    data = datasets.simulate(100_000, [0.5], censoring=0)
+    found = cox("Surv(time) ~ x1", data, time_tol=0).concordance()
+    assert_close(found.estimate, (1 - stats.kendalltau(data.time, data.x1)[0]) / 2, rtol=1e-12)

@@ -139,11 +139,10 @@ def test_mice():
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
 def test_a_script_for_phreg_runs_unchanged(ties):
     data = random_frame(n=150, tied=False)
-    side = {name: data[column].to_numpy() for name, column in
-            {"status": "event", "entry": "entry", "strata": "g", "offset": "off"}.items()}  # fmt: skip
+    side = [data[name].to_numpy() for name in ("event", "entry", "g", "off")]
 
     def script(kind):
-        by_arrays = kind(data.time.values, data[["x", "z"]].values, *side.values(), ties).fit()
+        by_arrays = kind(data.time.values, data[["x", "z"]].values, *side, ties).fit()
         by_formula = kind.from_formula("time ~ x + z", data, status="event", ties=ties).fit()
         clustered = kind(data.time, data[["x", "z"]], data.event.values).fit(groups=data.id.values)
         fits = (by_arrays, by_formula)

@@ -59,16 +59,19 @@ class Jumps:
 
 class Block:
     def __init__(
-        self, sample: Sample, sets: RiskSets, centre: Array, tied: Array, order: Array | None = None
+        self,
+        sample: Sample,
+        sets: RiskSets,
+        centre: Array,
+        tied: Array,
+        order: Array | None = None,
+        overwrite: bool = False,
     ) -> None:
-        """``order`` rearranges the rows, so that the sums run through memory in sequence."""
+        """``order`` rearranges the rows for speed. ``overwrite`` centres the sample in place."""
         self.order, self.tied = order, tied
         self.sets = sets if order is None else sets.take(order)
-        if order is None:
-            self.exog = subtract_row(sample.exog, centre)
-        else:
-            self.exog = sample.exog.take(order, axis=0)
-            subtract_row(self.exog, centre, out=self.exog)
+        exog = sample.exog if order is None else sample.exog.take(order, axis=0)
+        self.exog = subtract_row(exog, centre, exog if overwrite or order is not None else None)
         self.event = self._arranged(sample.event)
         self.weights = self._arranged(sample.weights)
         self.offset = self._arranged(sample.offset)

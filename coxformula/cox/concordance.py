@@ -19,6 +19,8 @@ from coxformula.sample import Sample
 from coxformula.storage import Saved, storable
 from coxformula.timegrid import dense_ranks
 
+_CACHED_ITEMS = 32_768
+
 
 @storable("concordance")
 @dataclass(frozen=True)
@@ -138,15 +140,16 @@ def _by_run(level: Array, key: Array, as_event: Array, as_other: Array) -> list[
 def _among_earlier(strata: Array, key: Array, as_event: Array, as_other: Array) -> list[Array]:
     """Among the stratum's earlier items: the events of smaller key, the others of larger key."""
     n_digits = int(key.max()).bit_length()
-    items = [
-        (strata << n_digits) | key,
-        as_event,
-        as_other,
-        *np.zeros((2, len(key))),
-        np.arange(len(key)),
-    ]
+    out = np.empty((2, len(key)))
+    counts = [*np.zeros((2, len(key))), np.arange(len(key))]
+    _count_by_digit([(strata << n_digits) | key, as_event, as_other, *counts], n_digits, out)
+    return list(out)
+
+
+def _count_by_digit(items: list[Array], n_digits: int, out: Array) -> None:
+    """Items that differ in a digit never meet again, so many are split up to stay in cache."""
     for digit in reversed(range(n_digits)):
-        code, events, others, before, after, _ = items
+        code, events, others, before, after = items[:5]
         is_high = (code & (1 << digit)) > 0
         is_low = ~is_high
         starts = _run_starts(code >> (digit + 1))
@@ -154,8 +157,11 @@ def _among_earlier(strata: Array, key: Array, as_event: Array, as_other: Array) 
         before += is_high * _earlier_in_run(events * is_low, starts, lengths)
         after += is_low * _earlier_in_run(others * is_high, starts, lengths)
         # A stable split keeps together, and in order, the items that agree so far.
-        order = np.concatenate([np.flatnonzero(is_low), np.flatnonzero(is_high)])
+        halves = np.flatnonzero(is_low), np.flatnonzero(is_high)
+        if len(code) > _CACHED_ITEMS:
+            for half in filter(len, halves):
+                _count_by_digit([values.take(half) for values in items], digit, out)
+            return
+        order = np.concatenate(halves)
         items = [values.take(order) for values in items]
-    out = np.empty((2, len(key)))
     out[0, items[5]], out[1, items[5]] = items[3], items[4]
-    return list(out)

@@ -85,7 +85,8 @@ class _Shared:
 
     def block(self, sample: Sample) -> Block:
         exit = self.grid.slots_until(sample.stop, sample.strata)
-        return Block(sample, RiskSets.entering(self.grid, exit, sample), self.centre, self.tied)
+        sets = RiskSets.entering(self.grid, exit, sample)
+        return Block(sample, sets, self.centre, self.tied, overwrite=True)
 
 
 def _on_block(sample: Sample, shared: _Shared, function: Callable[..., Any], *args: Any) -> Any:

@@ -60,6 +60,12 @@ class Column:
             raise DataError("A category is one column, not a matrix.")
         if self.kind == "boolean":
             codes, levels = self.values.astype(np.intp), pd.Index([False, True])
+        elif self.kind == "integer" and len(self) and _span(self.values) < 2 * len(self):
+            low = self.values.min()  # a table of all values in the range is faster than hashing
+            places = (self.values - low).astype(np.intp, copy=False)
+            present = np.bincount(places) > 0
+            codes = (np.cumsum(present) - 1)[places]
+            levels = np.flatnonzero(present).astype(self.values.dtype) + low
         else:
             codes, levels = pd.factorize(self.values)
         if self.missing is not None:
@@ -93,6 +99,10 @@ def _as_array(values: Any) -> Array:
         return np.array(values, dtype=object)  # NumPy would turn [1, "."] or ["a", nan] into text
     array = np.asarray(values)
     return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
+
+
+def _span(integers: Array) -> int:
+    return int(integers.max()) - int(integers.min())
 
 
 def _mask(flags: Array) -> Array | None:

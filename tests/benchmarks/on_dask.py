@@ -31,7 +31,7 @@ def report():
     n_rows, n_steps = lazy["estimates"]
     per_million = lazy["seconds"] / n_rows * WORK.n_rows
     print(
-        f"- {n_rows:,.0f} x 10 from Parquet, in {n_steps:.0f} steps: {lazy['seconds']:.0f} s, and a "
-        f"peak of {lazy['peak']:.0f} MB in all. That is {per_million:.2f} s for each million rows, "
-        f"{per_million / eager['seconds']:.1f} times the {eager['seconds']:.2f} s in memory."
+        f"- {n_rows:,.0f} x 10 from Parquet, in {n_steps:.0f} steps: {lazy['seconds']:.0f} s, and "
+        f"a peak of {lazy['peak']:.0f} MB in all. That is {per_million:.2f} s for each million "
+        f"rows, {per_million / eager['seconds']:.1f} times the {eager['seconds']:.2f} s in memory."
     )

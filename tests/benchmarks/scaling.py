@@ -80,10 +80,11 @@ def report():
     for name in ("tied", "untied", "wide"):
         work = WORKLOADS[name]
         fit = _sized(name, "fit", work.n_rows)
+        design = 8e-6 * work.n_rows * work.n_numbers
         least = run_python("scaling", "floor", name, int(fit["estimates"][0]), limit=LIMIT)
         print(
             f"- {work.title}: {fit['seconds'] / least['seconds']:.1f} times the time of a sort and "
-            f"{fit['estimates'][0]:.0f} products; {fit['memory'] * 1e6 / (8 * work.n_rows * work.n_numbers):.1f} "
+            f"{fit['estimates'][0]:.0f} products; {fit['memory'] / design:.1f} "
             "times the memory of the design."
         )
     print(f"- Exact ties on 200,000 x 5: {_sized('exact', 'fit', 200_000)['seconds']:.3g} s.")
