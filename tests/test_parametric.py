@@ -211,6 +211,16 @@ def test_converges_in_any_unit_with_heavy_censoring_and_uncentred_covariates(kin
     assert_close(results.tvalues[1:3], plain.tvalues[1:3], rtol=1e-6)
 
 
+def test_the_summary_flags_an_erratic_score_test(gehan):
+    aft, ph = (
+        kind.from_formula("Surv(time, cens) ~ treat", gehan).fit()
+        for kind in (AFTModel, ParametricPHModel)
+    )
+    assert aft.score_test().statistic > 5 * aft.llr
+    assert "The score test is erratic" in aft.summary().as_text()
+    assert "erratic" not in ph.summary().as_text()
+
+
 def test_compare_distributions(frame):
     table = compare_distributions(formula_with(), frame, weights="k")
     assert set(table.index) == {"exponential", "weibull", "lognormal", "loglogistic", "gompertz"}

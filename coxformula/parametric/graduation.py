@@ -151,16 +151,17 @@ class GraduationResults(LifeTableTests, LawResults):
     @cached_property
     def _fit_note(self) -> str:
         signs = self.signs_test()
-        note = f"{signs.statistic} of {signs.n} deviations are positive, p = {signs.pvalue:.3f}."
+        note = f"Positive deviations: {signs.statistic} of {signs.n}, p = {signs.pvalue:.3f}."
         try:
             test = self.chi2_test()
         except DataError:
-            return f"{note} Too few deaths for the chi-squared test."
-        return f"Chi-squared {test.statistic:.2f} on {test.df} df, p = {test.pvalue:.3f}. {note}"
+            return f"{note}\nToo few deaths for the chi-squared test."
+        return f"Chi-squared {test.statistic:.2f} on {test.df} df, p = {test.pvalue:.3f}.\n{note}"
 
     def _notes(self) -> list[str]:
         age = self.model._design.plan.roles["age"].label
-        return [f"Each row's hazard is taken at {age}.", self._fit_note, *super()._notes()]
+        note = f"Each row's hazard is taken at exactly {age!r}."
+        return [note, *self._fit_note.splitlines(), *super()._notes()]
 
     def distribution_params(self) -> Any:
         """``a``, ``b`` and ``alpha`` of the hazard ``a + b exp(alpha age)``.

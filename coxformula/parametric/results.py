@@ -121,6 +121,15 @@ class ParametricResults(LawResults, PredictingResults):
 
     _for_curves = ("follow-up",)
 
+    def _notes(self) -> list[str]:
+        notes = super()._notes()
+        if self.cov_type == "nonrobust" and not self._global_score <= 2 * self.llr + 5:
+            notes.append(
+                "The score test is erratic here: it rests on the observed information of the null "
+                "fit, which is far from the maximum. Quote the likelihood-ratio test."
+            )
+        return notes
+
     def _curves(self, new: NewRows) -> SmoothCurves:
         return self._smooth_curves(new, self._risk_counts())
 

@@ -1,0 +1,69 @@
+"""The size of tests and the coverage of intervals, for docs/validation.md.
+
+Usage: python tests/simulation.py [NUMBER OF SIMULATIONS]
+"""
+
+import sys
+
+import numpy as np
+import pandas as pd
+
+from coxformula import AFTModel, CoxPHModel, datasets, kaplan_meier
+
+TRUTH = [0.5, 0, 0]
+RIGHT = "x1 + x2 + x3"
+
+
+def covers(limits, value):
+    lower, upper = np.ravel(limits)
+    return lower <= value <= upper
+
+
+def independent_rows(rng):
+    """200 rows, 30% censored, with the hazard exp(0.5 x1)."""
+    data = datasets.simulate(200, TRUTH, seed=rng)
+    res = CoxPHModel.from_formula(f"Surv(time, event) ~ {RIGHT}", data).fit()
+    rejects = res.hypothesis_tests("x2, x3")["pvalue"] < 0.05
+    curve = res.conditional_survival({"x1": 1, "x2": 0, "x3": 0})
+    hazard, limits = np.exp(0.5), ["lower", "upper"]
+    weibull = AFTModel.from_formula(f"Surv(time, event) ~ {RIGHT}", data).fit()
+    pooled = kaplan_meier("Surv(time, event) ~ 1", datasets.simulate(200, [0], seed=rng))
+    return {
+        "Size of the likelihood-ratio test of two coefficients": rejects["lr"],
+        "Size of the Wald test": rejects["wald"],
+        "Size of the score test": rejects["score"],
+        "Size of the global `ph_test`": res.ph_test().loc["GLOBAL", "pvalue"] < 0.05,
+        "Coverage: Cox coefficient": covers(res.conf_int().loc["x1"], 0.5),
+        "Coverage: Cox curve at t = 0.5": covers(
+            curve.summary_frame(0.5)[limits], np.exp(-0.5 * hazard)
+        ),
+        "Coverage: its median": covers(curve.quantile()[limits], np.log(2) / hazard),
+        "Coverage: its restricted mean to t = 1": covers(
+            curve.rmst(1)[limits], -np.expm1(-hazard) / hazard
+        ),
+        "Coverage: Kaplan-Meier at t = 1": covers(pooled.summary_frame(1)[limits], np.exp(-1)),
+        "Coverage: Weibull AFT coefficient": covers(weibull.conf_int().loc["x1"], -0.5),
+    }
+
+
+def clustered_rows(rng):
+    """100 clusters of 5 rows, with one x and correlated times. The hazard is exp(0.5 x)."""
+    cluster = np.repeat(np.arange(100), 5)
+    x = rng.normal(size=100)[cluster]
+    # The smaller of a shared and an own exponential time is exponential again.
+    unit = np.minimum(rng.exponential(1 / 0.7, 100)[cluster], rng.exponential(1 / 0.3, 500))
+    life, end = unit * np.exp(-0.5 * x), rng.exponential(2.5, 500)
+    data = {"time": np.minimum(life, end), "event": life <= end, "x": x, "id": cluster}
+    model = CoxPHModel.from_formula("Surv(time, event) ~ x", data, ties="efron")
+    clustered, naive = model.fit(groups="id"), model.fit()
+    return {
+        "Coverage: clustered Cox coefficient": covers(clustered.conf_int(), 0.5),
+        "Coverage: the same, ignoring the clusters": covers(naive.conf_int(), 0.5),
+    }
+
+
+if __name__ == "__main__":
+    rng, n_simulations = np.random.default_rng(0), int(sys.argv[1]) if sys.argv[1:] else 2000
+    outcomes = [independent_rows(rng) | clustered_rows(rng) for _ in range(n_simulations)]
+    for name, share in pd.DataFrame(outcomes).mean().items():
+        print(f"| {name} | {share:.1%} |")
