@@ -46,10 +46,13 @@ def same_rows(first: dict[str, int], second: dict[str, int]) -> bool:
 
 
 def spans(full: Sample, part: Sample) -> bool:
-    """Whether the columns of ``part`` are combinations of a constant and those of ``full``."""
-    if not full.index.equals(part.index):
-        return True  # the rows cannot be paired, so there is nothing to hold against it
-    wide, narrow = (exog - exog.mean(axis=0) for exog in (full.exog, part.exog))
+    """Whether a constant and the columns of ``full`` can give every predictor of ``part``."""
+    offsets = [np.zeros(len(full)) if s.offset is None else s.offset for s in (full, part)]
+    needed = np.column_stack([part.exog, offsets[1] - offsets[0]])
+    wide, narrow = (exog - exog.mean(axis=0) for exog in (full.exog, needed))
     wide /= np.maximum(np.linalg.norm(wide, axis=0), 1e-300)
     rest = narrow - wide @ np.linalg.lstsq(wide, narrow, rcond=None)[0]
-    return bool(np.all(np.linalg.norm(rest, axis=0) <= 1e-6 * np.linalg.norm(narrow, axis=0)))
+    rounding = 1e-14 * np.linalg.norm(needed, axis=0)
+    return bool(
+        np.all(np.linalg.norm(rest, axis=0) <= 1e-6 * np.linalg.norm(narrow, axis=0) + rounding)
+    )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import ranges
+from coxformula._arrays import Array, ranges
 from coxformula._limits import check_size
 from coxformula._messages import rows
 from coxformula.curves.base import as_time, as_times
@@ -51,7 +51,8 @@ def split_episodes(
     -------
     DataFrame
         The pieces of each row in turn, under the row's label. Only the last piece keeps the
-        event. Durations become days. A row with a missing time or event stays whole.
+        event. Durations become days, and dates days since the earliest start. A row with a
+        missing time or event stays whole.
     """
     table = Table(data)
     added = [name for name in ("start" if start is None else None, episode, id) if name is not None]
@@ -63,12 +64,7 @@ def split_episodes(
             )
     if start is not None and origin != 0:
         raise ValueError("origin has no effect where start names a column.")
-    stop = table.numbers(time, "a time")
-    begin = (
-        np.full(len(table), as_time(origin, "origin"))
-        if start is None
-        else table.numbers(start, "a time")
-    )
+    begin, stop = _times(table, start, time, origin)
     status = table.numbers(event, "event")
     codes = set(pd.unique(status[~np.isnan(status)])[:100])
     censored = roles.event_code(event, codes, codes) - 1
@@ -104,3 +100,12 @@ def split_episodes(
     if id is not None:
         out[id] = source + 1
     return out
+
+
+def _times(table: Table, start: str | None, stop: str, origin: float) -> tuple[Array, Array]:
+    if start is None:
+        return np.full(len(table), as_time(origin, "origin")), table.numbers(stop, "a time")
+    if table.column(start).kind == table.column(stop).kind == "date":
+        begin, end = (roles.as_days(table.column(name)) for name in (start, stop))
+        return begin - np.nanmin(begin), end - np.nanmin(begin)
+    return table.numbers(start, "a time"), table.numbers(stop, "a time")

@@ -111,6 +111,8 @@ def test_predictions_agree_with_the_curves(frame):
     assert_close(results.conditional_survival(NEW).survival([2, 7]).T, survival)
     assert_close(results.predict(NEW, "cumhaz", 7), -np.log(survival[7]))
     assert_close(results.predict(frame, "expected"), results.resid_coxsnell)
+    late = cox(formula_with(strata=True, entry=True, offset=True), frame)
+    assert_close(late.predict(frame, "expected"), late.resid_coxsnell)
     assert_close(results.predict(which="survival"), np.exp(-results.resid_coxsnell))
     assert survival.index.tolist() == ["p", "q"]
     with pytest.raises(ValueError, match="times has no effect"):

@@ -100,6 +100,20 @@ def test_two_way_clusters_that_span_partitions(frame, identifiers):
     check_same(*(cox(formula_with(), data, **options) for data in (partitioned(frame), frame)))
 
 
+def test_the_order_of_categories_is_not_taken_from_one_partition(frame):
+    data = partitioned(frame, [40]).astype({"arm": "category"})
+    for term in ("arm.cat.codes", "I(arm > 'a')"):
+        with pytest.raises(FormulaError, match="depends on all rows"):
+            cox(formula_with(term), data)
+
+
+def test_dates_as_clusters_in_files_of_different_units(frame):
+    frame["id"] = pd.to_datetime(frame.id, unit="D")
+    parts = [frame[:40].astype({"id": "M8[ns]"}), frame[40:].astype({"id": "M8[us]"})]
+    data = dd.from_delayed(list(map(dask.delayed, parts)), meta=parts[0][:0], verify_meta=False)
+    check_same(cox(formula_with(), data, groups="id"), cox(formula_with(), frame, groups="id"))
+
+
 def test_groups_with_missing_values(frame):
     frame["id"] = frame.id.where(frame.index != 50)
     check_same(
@@ -170,6 +184,8 @@ def test_bad_values_get_the_same_messages(frame, name, value):
         ("poly(x, 2)", {}, FormulaError, "raw=True"),
         ("I(x - x.mean())", {}, FormulaError, "depends on all rows"),
         ("x.rank()", {}, FormulaError, "depends on all rows"),
+        ("I(age > 88).groupby(id).cummax()", {}, FormulaError, "depends on all rows"),
+        ("I(x / x.size)", {}, FormulaError, "depends on all rows"),
         ("x", {"weights": np.ones(80)}, DataError, "name of one of its columns"),
         ("x", {"subset": np.ones(80, dtype=bool)}, DataError, "lazy mask"),
         ("x", {"ties": "exact"}, NotImplementedError, "in memory"),

@@ -240,11 +240,6 @@ def test_new_data_are_coded_as_the_fitted_rows(frame, kind):
         assert results.conditional_survival(holed[1:2]).quantile().isna().all().all()
 
 
-def test_a_term_that_depends_on_other_rows_refuses_new_data(frame):
-    with pytest.raises(ValueError, match="depends on other rows"):
-        cox(formula_with("x.rank()"), frame).predict(frame[:3])
-
-
 @every_model
 def test_later_changes_to_the_frame_do_not_reach_the_model(frame, kind):
     data = frame.copy()

@@ -28,6 +28,14 @@ def test_cuts_at_every_event_after_late_entry():
     assert pieces[["t0", "time", "episode"]].to_numpy().tolist() == expected
 
 
+def test_dates_become_days_since_the_earliest_start():
+    spells = SPELLS.assign(t0=[1, 0, 3])
+    dates = spells.assign(**{c: pd.to_datetime(spells[c] + 9000, unit="D") for c in ("t0", "time")})
+    pd.testing.assert_frame_equal(
+        *(split_episodes(d, [4], "time", "died", "t0") for d in (dates, spells))
+    )
+
+
 def test_a_row_with_a_missing_time_stays_whole():
     pieces = split_episodes(SPELLS.assign(time=[5, np.nan, 1]), [2], "time", "died")
     assert pieces.index.tolist() == [7, 7, 8, 9]

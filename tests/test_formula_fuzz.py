@@ -32,7 +32,7 @@ VALUES = [
 ]
 CALLS = ["C", "I", "log", "factor", "strata", "offset", "cluster", "ns", "bs", "pmin", "center"]
 CALLS += ["poly", "relevel", "ifelse", "Surv", "Q", "c", "scale", "cr", "as.numeric", "is.na"]
-SIGNS = ["+", "-", "*", "/", ":", "^", "==", ">", "&", "|", "%in%", "%%", ","]
+SIGNS = ["+", "-", "*", "/", ":", "^", "==", ">", "&", "|", "%in%", "%%", "%/%", ","]
 NOISE = [*"()[]{}~`'\"\\#$=!;\n é", "lambda", "if", "for", "not", "1e", "None"]
 
 expressions = st.recursive(

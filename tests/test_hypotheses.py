@@ -1,6 +1,7 @@
 """Subset tests and profile limits, against refits and their definitions."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from support import assert_close, cox, formula_with
@@ -119,6 +120,15 @@ def test_bad_hypotheses(frame, hypothesis, message):
         cox(formula_with("x + age"), frame).hypothesis_tests(hypothesis)
 
 
+def test_a_labelled_constraint_is_read_by_name(frame):
+    results = cox(formula_with("x + z"), frame)
+    for matrix in (pd.Series({"z": 1, "x": 0}), pd.DataFrame({"z": [1]})):
+        assert_close(results.t_test(matrix).effect, results.params["z"])
+        assert results.lr_test(matrix) == results.lr_test("z")
+    with pytest.raises(ValueError, match="'y' is no coefficient"):
+        results.lr_test(pd.Series({"y": 1, "x": 0}))
+
+
 def test_names_with_commas_and_brackets(frame):
     results = cox(formula_with("C(arm, Treatment('b')) + ns(age, 2) + x"), frame)
     assert results.lr_test("C(arm, Treatment('b')), ns(age, 2)").df == 4
@@ -137,5 +147,10 @@ def test_compare_lr_test_refuses_what_is_not_comparable(frame):
     for message, other in others.items():
         with pytest.raises(ValueError, match=message):
             full.compare_lr_test(other)
-    with pytest.warns(InferenceWarning, match="not nested"):
-        full.compare_lr_test(cox(formula_with("age"), frame))
+    for other in (cox(formula_with("age"), frame), cox(formula_with("x", offset=True), frame)):
+        with pytest.warns(InferenceWarning, match="not nested"):
+            full.compare_lr_test(other)
+        other.remove_data()
+        with pytest.warns(InferenceWarning, match="not nested"):
+            full.compare_lr_test(other)
+    assert full.compare_lr_test(cox(formula_with("x + offset(0.3 * z + 0.1)"), frame))[2] == 1

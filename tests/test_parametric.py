@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import integrate, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import assert_close, formula_with, gradient, random_frame
 
 from coxformula import AFTModel, ParametricPHModel, compare_distributions, datasets
@@ -251,3 +252,25 @@ def test_large_data_start_from_a_pilot_fit_and_reach_the_same_maximum(kind):
     small = kind.from_formula(formula, data, weights=data.k * 201).fit()
     assert_close([*large.params, large.llnull], [*small.params, small.llnull])
     assert large.mle_retvals["iterations"] <= 4
+
+
+@pytest.mark.parametrize(("kind", "dist"), LAWS[1::2][:3])
+@pytest.mark.parametrize("strata", [False, True])
+def test_cell_means_get_the_global_tests_of_the_model_with_an_intercept(frame, kind, dist, strata):
+    cells, usual = (
+        kind.from_formula(formula_with(right, strata), frame, dist=dist).fit()
+        for right in ("arm + x - 1", "arm + x")
+    )
+    assert_close(cells.hypothesis_tests(), usual.hypothesis_tests(), rtol=1e-7)
+    through_zero = kind.from_formula(formula_with("age + k - 1"), frame, dist=dist).fit()
+    assert through_zero.df_model == 2
+
+
+def test_a_profile_limit_that_cannot_be_reached_is_not_a_number(larynx):
+    """The exponential law is within the limit here, so the data do not bound alpha."""
+    formula = "Surv(time, delta) ~ age + C(stage)"
+    results = ParametricPHModel.from_formula(formula, larynx, dist="gompertz-makeham").fit()
+    with pytest.warns(ConvergenceWarning, match="profile limit of .*'alpha'.* is NaN"):
+        limits = results.conf_int(method="profile")
+    assert np.isnan(limits.loc["alpha", 1])
+    assert np.isfinite(limits.loc["age"]).all()

@@ -147,6 +147,14 @@ def test_labels_stay_text(frame):
     rendered(cox(formula, frame).plot_schoenfeld()[0])
 
 
+def test_labels_by_key(frame):
+    curves = kaplan_meier(formula_with("arm"), frame)
+    ax = curves.plot(labels={"c": "third", "a": "first"})
+    assert [line.get_label() for line in ax.lines] == ["first", "b", "third"]
+    with pytest.raises(ValueError, match="labels has the key 'd'"):
+        curves.plot(labels={"d": "fourth"})
+
+
 def test_bad_plot_arguments(frame):
     results = cox(formula_with(), frame)
     with pytest.raises(ValueError, match="kind must be one of"):

@@ -153,6 +153,11 @@ def test_a_script_for_phreg_runs_unchanged(ties):
     assert_close(script(CoxPHModel), script(PHReg), rtol=1e-6)
 
 
+def test_phregs_other_names_point_to_ours(frame):
+    with pytest.raises(AttributeError, match="Use resid_martingale"):
+        _ = cox(formula_with(), frame).martingale_residuals
+
+
 def test_predictions_of_a_model_from_arrays(frame):
     expected = cox(formula_with(strata=True, offset=True), frame).predict(frame[:3], "survival", 4)
     side = {"strata": frame.g[:3].values, "offset": frame.off[:3].values}

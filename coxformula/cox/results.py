@@ -19,6 +19,15 @@ from coxformula.formula.newdata import NewRows, read_paths
 from coxformula.inference.predictions import PredictingResults, ProportionalHazards
 from coxformula.storage import storable
 
+_PHREG_NAMES = {
+    "baseline_cumulative_hazard": "baseline_hazard()",
+    "baseline_cumulative_hazard_function": "baseline_survival().cumhaz",
+    "martingale_residuals": "resid_martingale",
+    "schoenfeld_residuals": "resid_schoenfeld",
+    "score_residuals": "resid_score",
+    "standard_errors": "bse",
+}
+
 
 @storable("cox results")
 class CoxPHResults(ProportionalHazards, PredictingResults):
@@ -55,6 +64,10 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
         self.model._prepared.rows_in_memory()
         likelihood: Any = self.model._likelihood
         return likelihood
+
+    def __getattr__(self, name: str) -> Any:
+        hint = f" Use {_PHREG_NAMES[name]}." if name in _PHREG_NAMES else ""
+        raise AttributeError(f"Cox results have no attribute {name!r}.{hint}")
 
     @property
     def _bic_size(self) -> int:

@@ -319,8 +319,8 @@ class SurvivalCurves(Saved):
             Kaplan-Meier and Nelson-Aalen curves with up to 500 of them.
         at_risk : bool or array_like, default False
             Add the numbers at risk under the axis, at its ticks or at the given times.
-        labels : list of str, optional
-            Names for the curves.
+        labels : list or dict, optional
+            Names for the curves, in their order or by label.
         legend : bool, default True
         **line_options
             Passed to matplotlib for each line.

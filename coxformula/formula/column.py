@@ -32,7 +32,7 @@ class Column:
     def __len__(self) -> int:
         return len(self.values)
 
-    def take(self, rows: Array) -> Column:
+    def take(self, rows: Array | slice) -> Column:
         missing = None if self.missing is None else _mask(self.missing[rows])
         return replace(self, values=self.values[rows], missing=missing)
 
@@ -68,6 +68,8 @@ class Column:
             levels = np.flatnonzero(present).astype(self.values.dtype) + low
         else:
             codes, levels = pd.factorize(self.values)
+            if self.single_precision:  # the level is 0.1 as typed, not 0.10000000149
+                levels = levels.astype(np.float32).astype(str).astype(float)
         if self.missing is not None:
             codes[self.missing] = -1
         return Column("category", codes, self.missing, pd.Index(levels))

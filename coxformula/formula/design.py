@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from coxformula._arrays import Array
-from coxformula._messages import count, few, nearest
-from coxformula.exceptions import DataError, FormulaError
+from coxformula._messages import count, few, nearest, warn
+from coxformula.exceptions import DataError, DataWarning, FormulaError
 from coxformula.formula import roles
 from coxformula.formula.coding import Coding, learn_coding
 from coxformula.formula.column import Column
 from coxformula.formula.levels import fitted_codes
 from coxformula.formula.plan import Plan, side_name
-from coxformula.formula.rows import Rows
+from coxformula.formula.rows import MISSING, Rows
 from coxformula.formula.survey import Survey, check_finite_levels
 from coxformula.sample import Sample
 from coxformula.storage import storable
@@ -61,6 +61,12 @@ class Design:
                 raise DataError(
                     f"There are no events: {label!r} marks all {survey.n_rows:,} rows in use as "
                     f"censored. Check its coding. {survey.describe_losses()}".strip()
+                )
+            if n_events == survey.n_rows and survey.dropped[MISSING]:
+                warn(
+                    "No row in use is censored. If a column is blank for the censored rows, they "
+                    f"were all dropped. {survey.describe_losses()}",
+                    DataWarning,
                 )
         levels = {
             label: found.final_levels(label, keep_unused=label in plan.factors)
@@ -153,6 +159,8 @@ class Design:
             if label in coding.levels:
                 values[label] = fitted_codes(column, coding.levels[label], label, index)
                 continue
+            if column.kind == "duration" and label not in self.in_days:
+                raise DataError(f"{label!r} holds durations, and held plain numbers in the fit.")
             values[label] = roles.as_numbers(column, label, "a covariate", index)
             if values[label][0].size != coding.widths[label]:
                 raise DataError(

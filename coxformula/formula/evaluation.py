@@ -14,7 +14,8 @@ from coxformula._arrays import Array
 from coxformula.exceptions import DataError
 from coxformula.formula import roles
 from coxformula.formula.column import Column, clean
-from coxformula.formula.functions import FUNCTIONS, VALUES
+from coxformula.formula.functions import FUNCTIONS, VALUES, as_logical
+from coxformula.formula.levels import fitted_codes
 from coxformula.formula.table import Table
 from coxformula.formula.transforms import Moments, Transform
 
@@ -66,12 +67,24 @@ class Evaluation:
     ) -> None:
         self.table, self.scope, self.states, self.mode = table, scope, states, mode
         self.columns = {name: table.column(name) for name in columns}
-        self.compared_missing: Array | None = None
 
     def value(self, name: str) -> Any:
         if name in self.columns:
-            return self.columns[name].for_expression()
+            return self._in_fitted_order(name).for_expression()
         return self.scope[name] if name in self.scope else VALUES[name]
+
+    def _in_fitted_order(self, name: str) -> Column:
+        """Code may rely on the order of the categories, so new data get that of the fit."""
+        column = self.columns[name]
+        if self.mode == "learn" and column.kind == "category":
+            self.states["levels", name] = column.levels
+        levels = self.states.get(("levels", name))
+        if levels is None or levels is column.levels:
+            return column
+        known = slice(None) if column.missing is None else ~column.missing
+        codes = np.full(len(column), -1)
+        codes[known] = fitted_codes(column.take(known), levels, name, self.table.index[known])
+        return Column("category", codes, column.missing, levels, has_order=True)
 
     def exact(self, name: str) -> Any:
         return self.columns[name] if name in self.columns else self.value(name)
@@ -87,6 +100,8 @@ class Evaluation:
     def attribute(self, name: str, member: str) -> Any:
         if member_name(name, member) in self.columns:
             return self.value(member_name(name, member))
+        if member == "cat":
+            self._need_category_order()
         # A module is in scope beside a column of its name only where it has the member.
         in_scope = name in self.scope and hasattr(self.scope[name], member)
         return getattr(self.scope[name] if in_scope else self.value(name), member)
@@ -110,13 +125,11 @@ class Evaluation:
         return float(value) if is_base and isinstance(value, int) else value
 
     def logical(self, name: str, *values: Any) -> Any:
-        for value in values:
-            self._note_missing(value)
-            if np.ndim(value) and clean(value, name).kind not in ("boolean", "number", "integer"):
-                raise TypeError(f"'{name}' needs Booleans. Compare the column with a value")
-        flags = [np.asarray(pd.Series(v).fillna(False) if np.ndim(v) else v, bool) for v in values]
-        result = ~flags[0] if name == "not" else reduce(getattr(np, f"logical_{name}"), flags)
-        return pd.Series(result) if result.ndim else bool(result)
+        """As in R, False and missing is False, and True or missing is True."""
+        flags = [as_logical(value) for value in values]
+        if name == "not":
+            return ~flags[0] if np.ndim(flags[0]) else not flags[0]
+        return reduce(getattr(operator, f"{name}_"), flags)
 
     def compare(self, operators: str, *values: Any) -> Any:
         sides = [side.for_expression() if isinstance(side, Column) else side for side in values]
@@ -124,37 +137,46 @@ class Evaluation:
         return results[0] if len(results) == 1 else self.logical("and", *results)
 
     def _compare(self, name: str, left: Any, right: Any) -> Any:
-        self._note_missing(left)
         if name in ("In", "NotIn"):
             if isinstance(right, pd.Series):
                 raise TypeError("%in% takes a list of values; for nesting, write a/b")
             wanted = list(right) if np.ndim(right) or isinstance(right, set) else [right]
             self._check_comparable(left, wanted[0] if wanted else left)
             found = pd.Series(left).isin(wanted)
-            return found if name == "In" else ~found
-        self._note_missing(right)
+            return self._where_known(found if name == "In" else ~found, left)
         self._check_comparable(left, right)
         left, right = (pd.Series(s.array) if isinstance(s, pd.Series) else s for s in (left, right))
         if any(column.single_precision for column in self.columns.values()):
             # Widened, a stored 0.1 would no longer equal the 0.1 in the formula.
             left, right = _single(left), _single(right)
-        return _COMPARISONS[name](left, right)
+        if name not in ("Eq", "NotEq") and "category" in (_dtype(left), _dtype(right)):
+            self._need_category_order()
+        return self._where_known(_COMPARISONS[name](left, right), left, right)
+
+    def _need_category_order(self) -> None:
+        if self.mode == "partition":  # each may have categories of its own
+            raise NeedsAllRows
 
     def _check_comparable(self, left: Any, right: Any) -> None:
         """Text never equals a number, so the comparison would be false throughout, unnoticed."""
         if {_sort_of(left), _sort_of(right)} == {"text", "number"}:
             raise TypeError("it compares text with a number")
 
-    def _note_missing(self, value: Any) -> None:
-        if self._has_rows(value) and (missing := np.asarray(pd.isna(value))).any():
-            known = self.compared_missing
-            self.compared_missing = missing if known is None else known | missing
+    def _where_known(self, flags: Any, *sides: Any) -> Any:
+        """A comparison with a missing value is missing, not False."""
+        masks = [np.asarray(pd.isna(side)) for side in sides if self._has_rows(side)]
+        if not any(mask.any() for mask in masks) or np.ndim(flags) != 1:
+            return flags
+        values = pd.Series(flags).to_numpy(dtype=bool, na_value=False)
+        return pd.Series(pd.arrays.BooleanArray(values, np.logical_or.reduce(masks)))
 
     def _has_rows(self, value: Any) -> bool:
         is_array = isinstance(value, pd.Series | np.ndarray | pd.Categorical) and value.ndim > 0
         return is_array and len(value) == len(self.table)
 
     def call(self, number: int, function: Any, /, *args: Any, **options: Any) -> Any:
+        if function is np.where and len(args) == 3:
+            function = FUNCTIONS["ifelse"]
         if isinstance(function, Transform):
             return self._transform(number, function, args, options)
         if hasattr(function, "__patsy_stateful_transform__"):
@@ -220,7 +242,7 @@ class Evaluation:
             self.states[number] = learner
         return self.states[number].transform(*args, **options)
 
-    def finish(self, result: Any, label: str, handles_missing: bool) -> Column:
+    def finish(self, result: Any, label: str) -> Column:
         if type(result).__name__ == "_CategoricalBox":  # from patsy.builtins.C
             result = FUNCTIONS["C"](result.data, result.contrast, result.levels)
         sized = isinstance(result, Column) or np.ndim(result) > 0
@@ -231,9 +253,6 @@ class Evaluation:
                 f"and gives {found}. Build it from columns of the data."
             )
         column = clean(result, label)
-        if self.compared_missing is not None and not handles_missing:
-            known = False if column.missing is None else column.missing
-            column = replace(column, missing=self.compared_missing | known)
         if self.columns and all(
             part.kind in ("integer", "boolean") for part in self.columns.values()
         ):
@@ -247,6 +266,10 @@ def _with_whole_levels(column: Column) -> Column:
     if levels is None or levels.dtype.kind != "f" or not (np.abs(levels) < 2**53).all():
         return column
     return replace(column, levels=levels.astype(np.int64)) if (levels % 1 == 0).all() else column
+
+
+def _dtype(value: Any) -> str:
+    return str(getattr(value, "dtype", ""))
 
 
 def _single(value: Any) -> Any:

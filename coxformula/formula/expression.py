@@ -17,7 +17,7 @@ from coxformula.exceptions import DataError, FormulaError, SizeLimitError
 from coxformula.formula import roles
 from coxformula.formula.column import Column
 from coxformula.formula.evaluation import Evaluation, Lesson, NeedsAllRows, Unlearned, member_name
-from coxformula.formula.functions import FUNCTIONS, ROW_BY_ROW, VALUES
+from coxformula.formula.functions import FUNCTIONS, LEARN_AS_R, ROW_BY_ROW, VALUES
 from coxformula.formula.lexer import Code, name_of
 from coxformula.formula.scope import Scope
 from coxformula.formula.syntax import RUNTIME, Program, Reference, compile_code
@@ -30,6 +30,8 @@ _NOT_SUPPORTED = {
     "pspline": "Penalised terms are not supported; use ns(x, df) or bs(x, df).",
     "ridge": "Penalised terms are not supported.",
     "rcs": "Use ns(x, df) for a restricted cubic spline.",
+    "interaction": "Write a:b.",
+    "ordered": "Write factor(x), or C(x, Poly) for polynomial contrasts.",
     "cut": "Use pd.cut(x, breaks).",
 }
 
@@ -70,11 +72,11 @@ class Expression:
     @property
     def required_columns(self) -> list[str]:
         """The columns in which a missing value drops the row."""
-        return [name for name in self.columns if name not in self.program.handles_missing]
+        return [name for name in self.columns if name not in self.program.may_be_missing]
 
     @property
-    def follows_r_knots(self) -> bool:
-        return Reference("ns", "function") in self.program.references
+    def learns_as_r(self) -> bool:
+        return any(r.use == "function" and r.name in LEARN_AS_R for r in self.program.references)
 
     def _bind_function(self, name: str, namespace: Mapping[str, Any]) -> None:
         found = namespace.get(name)
@@ -162,7 +164,7 @@ class Expression:
         try:
             with np.errstate(all="ignore"):  # the rows with NaN or infinity are named later
                 result = eval(self.program.bytecode, {RUNTIME: evaluation})
-            return evaluation.finish(result, self.label, bool(self.program.handles_missing))
+            return evaluation.finish(result, self.label)
         except (DataError, SizeLimitError, Unlearned, NeedsAllRows):
             raise
         except Exception as error:  # the formula's code may raise anything
@@ -170,10 +172,16 @@ class Expression:
 
     def _is_row_by_row(self, table: Table, column: Column) -> bool:
         """Whether a few rows, taken alone, get the values that they have among all rows."""
+        if self.program.across_rows.intersection(self.columns):
+            return False
         if self.program.row_by_row and not any(map(callable, self.scope.values())):
             return True
         last = len(table) - 1
-        for rows in (np.array([last, last // 3]), np.array([last // 2, 0, last // 5])):
+        probes = [[last, last // 3], [last // 2, 0, last // 5]]
+        if column.kind not in ("date", "duration"):  # the extremes show most dependence
+            values = np.nan_to_num(column.values.reshape(len(table), -1)[:, 0])
+            probes += [[values.argmin()] * 2, [values.argmax()] * 2]
+        for rows in map(np.array, probes):
             try:
                 alone = self._run(table.take(rows), "apply")
             except (FormulaError, DataError):
@@ -211,8 +219,9 @@ def _is_column(value: Any, table: Table) -> bool:
 
 
 def _same(first: Column, second: Column) -> bool:
+    if first.values.shape != second.values.shape:
+        return False
     if first.kind in ("number", "integer") and second.kind in ("number", "integer"):
-        same_shape = first.values.shape == second.values.shape
-        return same_shape and np.allclose(first.values, second.values, 1e-12, 0, equal_nan=True)
+        return np.allclose(first.values, second.values, 1e-12, 0, equal_nan=True)
     left, right = (pd.Series(c.for_expression(), dtype=object) for c in (first, second))
-    return bool(((left == right) | (left.isna() & right.isna())).all())
+    return left.isna().equals(right.isna()) and list(left.dropna()) == list(right.dropna())

@@ -35,12 +35,18 @@ def categorical(data: Any, contrast: Any = None, levels: Any = None) -> Column:
     return replace(column, values=codes, levels=levels, has_order=True, keeps_unused=True)
 
 
-def factor(x: Any, levels: Any = None, labels: Any = None) -> Column:
+def factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Column:
+    if ordered:
+        raise ValueError("for the polynomial contrasts of an ordered factor, write C(x, Poly)")
     column = replace(categorical(x, levels=levels), keeps_unused=False)
     if labels is None:
         return column
-    if levels is None or len(set(labels)) != len(levels) or len(labels) != len(levels):
-        raise ValueError("labels needs levels, and a distinct label for each level")
+    if levels is None:  # new data with some levels only would get the wrong labels
+        raise ValueError(
+            "labels needs the levels too, as in factor(x, levels=1:2, labels=c('a', 'b'))"
+        )
+    if len(set(labels)) != len(levels) or len(labels) != len(levels):
+        raise ValueError("labels needs a distinct label for each level")
     return replace(column, levels=pd.Index(list(labels)))
 
 
@@ -63,11 +69,39 @@ def as_numeric(x: Any) -> Any:
     return pd.Series(x).astype(float)
 
 
+def as_logical(x: Any) -> Any:
+    if not isinstance(x, Column) and np.ndim(x) == 0:
+        return bool(x)
+    column = clean(x, "a condition")
+    if column.kind not in ("boolean", "number", "integer"):
+        raise TypeError("a condition needs Booleans. Compare the column with a value")
+    return Column("boolean", column.values != 0, column.missing).for_expression()
+
+
 def ifelse(test: Any, yes: Any, no: Any) -> Any:
-    # As objects, so that a missing value beside text stays missing.
-    has_text = any(np.asarray(branch).dtype.kind in "UO" for branch in (yes, no))
-    dtype = object if has_text else None
-    return pd.Series(np.where(test, np.asarray(yes, dtype), np.asarray(no, dtype)))
+    """Missing where the test is, or the branch that it picks."""
+    # As objects, so that a missing value beside text or Booleans stays missing.
+    has_objects = any(np.asarray(branch).dtype.kind in "UO" for branch in (yes, no))
+    yes, no = (np.asarray(branch, object if has_objects else None) for branch in (yes, no))
+    test = pd.Series(as_logical(test))
+    chosen = pd.Series(np.where(test.to_numpy(dtype=bool, na_value=False), yes, no))
+    return chosen.mask(test.isna()) if test.hasnans else chosen
+
+
+def _parallel(extreme: np.ufunc, skipping: str) -> Any:
+    def function(*values: Any, na_rm: bool = False) -> Any:
+        if na_rm:
+            raise ValueError(f"to skip missing values, write {skipping}(a, b)")
+        return reduce(extreme, values)
+
+    return function
+
+
+def sequence(first: float, last: float) -> Any:
+    if not abs(last - first) < 1e6:
+        raise ValueError("a range may have up to a million values")
+    step = 1 if last >= first else -1
+    return first + step * np.arange(int(abs(last - first)) + 1)
 
 
 def log(x: Any, base: float | None = None) -> Any:
@@ -81,6 +115,7 @@ def _as_is(x: Any) -> Any:
 CATEGORY_FUNCTIONS: dict[str, Any] = {
     "C": categorical,
     "factor": factor,
+    "as_character": factor,
     "as_factor": factor,
     "relevel": relevel,
     "strata": strata,
@@ -96,27 +131,33 @@ ROW_BY_ROW: dict[str, Any] = {
     "abs": abs,
     "as_double": as_numeric,
     "as_integer": lambda x: np.trunc(as_numeric(x)),
+    "as_logical": as_logical,
     "as_numeric": as_numeric,
     "c": lambda *values: list(values),
     "ceiling": np.ceil,
     "ifelse": ifelse,
     "is_na": pd.isna,
     "log": log,
-    "pmax": lambda *values: reduce(np.maximum, values),
-    "pmin": lambda *values: reduce(np.minimum, values),
+    "pmax": _parallel(np.maximum, "np.fmax"),
+    "pmin": _parallel(np.minimum, "np.fmin"),
+    "seq": sequence,
 }
 FUNCTIONS: dict[str, Any] = {
     **{name: value for name, value in vars(builtins).items() if not name.startswith("_")},
     **ROW_BY_ROW,
-    "mean": np.mean,
-    "median": np.median,
-    "sd": lambda x: np.std(x, ddof=1),
+    # Rows with a missing value are gone by now, so na.rm changes nothing.
+    "mean": lambda x, na_rm=True: np.mean(x),
+    "median": lambda x, na_rm=True: np.median(x),
+    "quantile": lambda x, probs, na_rm=True: np.quantile(x, probs),
+    "sd": lambda x, na_rm=True: np.std(x, ddof=1),
 }
 VALUES: dict[str, Any] = {
     **{name: FUNCTIONS[name] for name in ("Treatment", "Sum", "Poly", "Helmert", "Diff")},
     **{name: FUNCTIONS[name] for name in ("bool", "float", "int", "str", "len", "abs")},
     "TRUE": True,
     "FALSE": False,
+    "T": True,
+    "F": False,
     "NA": np.nan,
     "Inf": np.inf,
     "pi": np.pi,
@@ -124,16 +165,16 @@ VALUES: dict[str, Any] = {
     "pd": pd,
 }
 # A column passed to one of these keeps its incomplete rows: the formula deals with them.
-HANDLES_MISSING = frozenset(
-    [
-        "is_na",
-        "isna",
-        "isnull",
-        "isnan",
-        "notna",
-        "notnull",
-        "fillna",
-        "nan_to_num",
-        "combine_first",
-    ]
-)
+HANDLES_MISSING = {
+    "is_na", "isna", "isnull", "isnan", "notna", "notnull", "fillna", "nan_to_num", "combine_first",
+    "ffill", "bfill", "interpolate",
+}  # fmt: skip
+# A few rows, tried alone, may not show that these look at other rows.
+ACROSS_ROWS = {
+    "bfill", "cummax", "cummin", "cumprod", "cumsum", "diff", "duplicated", "ewm", "expanding",
+    "factorize", "ffill", "get_dummies", "groupby", "index", "interpolate", "pct_change", "rank",
+    "roll", "rolling", "shape", "shift", "size",
+}  # fmt: skip
+CHOOSERS = {"ifelse", "where", "fmin", "fmax"}
+KEEPS_MISSING = {*ROW_BY_ROW, *CHOOSERS, "minimum", "maximum"}
+LEARN_AS_R = {"ns", "poly", "scale", "mean", "median", "quantile", "sd"}

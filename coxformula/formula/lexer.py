@@ -34,7 +34,10 @@ _OPERATORS = {
     "&": "and", "&&": "and", "|": "or", "||": "or",
 }  # fmt: skip
 _R_ONLY = {"%%", "%/%", "%in%", "!", "&&", "||"}
-_R_FUNCTIONS = {"as.factor", "as.numeric", "as.double", "as.integer", "is.na"}
+_R_FUNCTIONS = {
+    "as.character", "as.double", "as.factor", "as.integer", "as.logical", "as.numeric", "is.na",
+}  # fmt: skip
+_R_SPECIALS = ("%%", "%/%", "%in%")  # R binds these more tightly than * and /
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _PREFIX = "_column_"
 
@@ -68,6 +71,9 @@ def tokenize(formula: str) -> list[Token]:
             character = formula[position]
             if character in "'\"`":
                 raise error_at(formula, position, "This quotation is empty or never closed.")
+            if character == "$":
+                message = "Name the column alone, without its frame and '$'; or in backticks."
+                raise error_at(formula, position, message)
             raise error_at(
                 formula,
                 position,
@@ -115,6 +121,7 @@ def column_code(column: str) -> Code:
 
 
 def to_code(tokens: Sequence[Token], columns: Container[str]) -> Code:
+    label, tokens = label_of(tokens), _with_r_precedence(_with_ranges(tokens))
     pieces, position = [], 0
     while position < len(tokens):
         ahead = tokens[position : position + 4]
@@ -126,7 +133,49 @@ def to_code(tokens: Sequence[Token], columns: Container[str]) -> Code:
         following = ahead[1].text if len(ahead) > 1 else ""
         pieces.append(ahead[0].text if after_dot else _python(ahead[0], following, columns))
         position += 1
-    return Code(label_of(tokens), " ".join(pieces))
+    return Code(label, " ".join(pieces))
+
+
+def _with_ranges(tokens: Sequence[Token]) -> list[Token]:
+    """R's ``1:3`` as ``seq(1, 3)``. Within square or curly brackets a colon stays Python's."""
+    out: list[Token] = []
+    brackets = ["("]
+    for token in tokens:
+        out.append(token)
+        if change := depth_change(token):
+            brackets = [*brackets, token.text] if change > 0 else brackets[:-1]
+        shape = [part.text if part.kind == "operator" else part.kind for part in out[-4:]]
+        is_range = shape[1:] == ["number", ":", "number"] and shape[0] in ("(", ",", "=", "%in%")
+        if is_range and brackets[-1] == "(":
+            out[-3:] = tokenize(f"seq({out[-3].text}, {token.text})")
+    return out
+
+
+def _with_r_precedence(tokens: list[Token]) -> list[Token]:
+    """Bracket each of R's special operators with its operands, from left to right."""
+    place = 0
+    while place < len(tokens):
+        if tokens[place].text in _R_SPECIALS:
+            first, last = _operand_end(tokens, place, -1), _operand_end(tokens, place, 1)
+            opening, closing = tokenize("()")
+            tokens[first : last + 1] = [opening, *tokens[first : last + 1], closing]
+            place += 1
+        place += 1
+    return tokens
+
+
+def _operand_end(tokens: list[Token], place: int, step: int) -> int:
+    depth = 0
+    while 0 <= (beside := place + step) < len(tokens):
+        token, before = tokens[beside], tokens[beside - 1] if beside else None
+        follows_value = before and (before.kind != "operator" or depth_change(before) < 0)
+        is_sign = token.text in "+-" and not follows_value
+        binds = token.kind != "operator" or token.text in ("^", "**", ".") or is_sign
+        depth += step * depth_change(token)
+        if depth < 0 or not (depth or binds or depth_change(token)):
+            break
+        place = beside
+    return place
 
 
 def label_of(tokens: Sequence[Token]) -> str:

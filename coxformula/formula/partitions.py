@@ -25,7 +25,7 @@ from coxformula.formula.plan import Plan, check_cluster_count, side_expressions
 from coxformula.formula.rows import Rows
 from coxformula.formula.source import Prepared, read_formula
 from coxformula.formula.survey import Survey, check_finite_levels, merge_counts
-from coxformula.formula.table import Table, is_dask
+from coxformula.formula.table import Table
 from coxformula.sample import Sample
 
 _FAN_IN = 4  # sums that wait in memory for one addition
@@ -150,7 +150,8 @@ def prepare_partitions(
         raise DataError(f"The data must be a Dask DataFrame; got {type(data).__name__}.")
     for keyword, value in side.items():
         _check_named(keyword, value)
-    if subset is not None and not (is_dask(subset) and subset.dtype.kind == "b"):
+    mask = getattr(subset, "_meta", None)
+    if subset is not None and not (isinstance(mask, pd.Series) and mask.dtype.kind == "b"):
         raise DataError("With a Dask frame, subset must be a lazy mask, such as ddf['age'] > 50.")
     frame = data.copy() if subset is None else data[subset]
     plan = read_formula(formula, Table(frame._meta), side, missing, time_tol, eval_env)
@@ -205,6 +206,9 @@ def cluster_keys(rows: Rows, plan: Plan, dimension: int) -> tuple[Array, Array]:
         is_whole = (levels % 1 == 0) & (np.abs(levels) < 2**63)
         whole = np.where(is_whole, levels, 0).astype(np.int64)
         keys = [np.where(is_whole, whole, levels.astype(float).view(np.int64)), ~is_whole]
+    elif levels.dtype.kind in "mM":  # files may store them in different units
+        seconds = levels.astype(f"{levels.dtype.kind}8[s]")
+        keys = [seconds, (levels - seconds).astype("m8[ns]")]
     elif levels.dtype.kind == "O":  # 128 bits, so that no two names collide
         salts = ("first cluster id", "other cluster id")
         keys = [pd.util.hash_array(levels, hash_key=salt, categorize=False) for salt in salts]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from itertools import compress
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -77,6 +78,15 @@ def check_not_negative(values: Array, label: str, role: str, index: Any) -> None
             f"{label!r} is negative ({few(values[values < 0])}) in {rows(index, values < 0)}, "
             f"but {role} cannot be. Correct or drop those rows; if it is a code for missing, "
             "replace it with NaN."
+        )
+
+
+def check_not_an_event(times: Array, label: str) -> None:
+    if len(times) > 2 and times.max() == 1 and np.all((times == 0) | (times == 1)):
+        warn(
+            f"The time {label!r} holds only 0 and 1, and every row counts as an event. If it is "
+            f"the event, write Surv(time, {label}).",
+            DataWarning,
         )
 
 
@@ -179,17 +189,17 @@ def check_text_covariate(
 def check_spellings(label: str, levels: Any) -> None:
     """Warn of levels that were probably meant to be one, or to be missing."""
     texts = [level for level in levels.tolist() if isinstance(level, str)]
-    folded = [text.strip().casefold() for text in texts]
+    folded = [normalize("NFKC", text).strip().rstrip(".\0").casefold() for text in texts]
     if len(set(folded)) < len(folded):
         repeated = pd.Index(folded).duplicated(keep=False)
         alike = [text for _, text in sorted(compress(zip(folded, texts), repeated))]
         warn(
-            f"Column {label!r} has values that differ only in letter case or surrounding spaces: "
-            f"{few(alike, 8)}. They are kept apart. To merge them, use "
-            f"df[{label!r}].str.strip().str.lower().",
+            f"Column {label!r} has values that differ only in letter case, surrounding spaces or "
+            f"the like: {few(alike, 8)}. They are kept apart. To merge them, use "
+            f"df[{label!r}].str.strip().str.lower(), or .replace().",
             DataWarning,
         )
-    elif marks := [text for text, fold in zip(texts, folded) if fold in ("", ".")]:
+    elif marks := [text for text, fold in zip(texts, folded) if not fold]:
         warn(
             f"Column {label!r} has the value {few(marks)}, which is kept as a value of its own. "
             f"If it means missing, use df[{label!r}].replace({marks[0]!r}, None).",

@@ -62,16 +62,22 @@ class Rows:
             if expression in self.columns:
                 continue
             try:
-                if self.mode != "apply" and expression.follows_r_knots:
-                    self._place_knots_as_r(expression)
+                if self.mode != "apply" and expression.learns_as_r:
+                    self._learn_as_r(expression)
                 column = self.columns[expression] = expression.evaluate(self.table, self.mode)
             except Unlearned as stopped:
                 self.lessons[expression] = stopped.args[0]
                 continue
             masks[expression.label] = column.missing
             if column.missing is not None:
-                self.undefined[expression.label] = rows(self.table.index, column.missing)
+                self._note_undefined(expression, column.missing)
         self._drop_missing(masks)
+
+    def _note_undefined(self, expression: Expression, missing: Array) -> None:
+        inputs = (self.table.missing(name) for name in expression.columns)
+        unexplained = missing & ~np.logical_or.reduce([m for m in inputs if m is not None])
+        if unexplained.any():
+            self.undefined[expression.label] = rows(self.table.index, unexplained)
 
     def read_roles(self, expressions: dict[str, Expression]) -> None:
         index = self.table.index
@@ -92,6 +98,8 @@ class Rows:
                         "Surv(time, event) or Surv(start, stop, event)."
                     )
                 values = roles.as_vector(column, label, "a time", index)
+                if "event" not in expressions and self.mode == "learn":
+                    roles.check_not_an_event(values, label)
                 if len(times) == 1:
                     roles.check_not_negative(values, label, "a duration", index)
             elif role == "age":
@@ -131,22 +139,26 @@ class Rows:
             )
         self._drop(unexposed, "zero exposure")
 
-    def _place_knots_as_r(self, expression: Expression) -> None:
-        """R places the knots of ``ns`` before it drops rows for other variables."""
+    def _learn_as_r(self, expression: Expression) -> None:
+        """R computes knots, means and the like before it drops rows for other variables."""
         own = Rows(self.source, self.mode)
         own.drop_incomplete([expression])
         if len(own.table) > len(self.table):
             expression.evaluate(own.table, self.mode)
 
     def _drop_missing(self, masks: dict[str, Array | None]) -> None:
-        found = {name: mask for name, mask in masks.items() if mask is not None and mask.any()}
+        found = {
+            name.removesuffix("="): mask  # an array passed by keyword
+            for name, mask in masks.items()
+            if mask is not None and mask.any()
+        }
         if found and self.missing == "raise":
             places = "; ".join(
                 f"{name!r} in {rows(self.table.index, mask)}" for name, mask in found.items()
             )
             raise DataError(
-                f"Missing values in {count(len(found), 'column')}: {places}. Fill them, or pass "
-                "missing='drop' to leave those rows out."
+                f"Missing values in {count(len(found), 'column')}: {places}. Fill them, or leave "
+                "those rows out, as missing='drop' does."
             )
         self.missing_counts.update({name: int(mask.sum()) for name, mask in found.items()})
         if found:

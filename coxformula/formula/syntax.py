@@ -8,11 +8,19 @@ from __future__ import annotations
 
 import ast
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from coxformula.formula.functions import CATEGORY_FUNCTIONS, HANDLES_MISSING, ROW_BY_ROW
+from coxformula.formula.functions import (
+    ACROSS_ROWS,
+    CATEGORY_FUNCTIONS,
+    CHOOSERS,
+    HANDLES_MISSING,
+    KEEPS_MISSING,
+    ROW_BY_ROW,
+)
 from coxformula.formula.lexer import name_of
 
 RUNTIME = "_evaluation"
@@ -34,7 +42,8 @@ class Program:
     bytecode: Any = None
     bare_name: str | None = None
     references: list[Reference] = field(default_factory=list)
-    handles_missing: set[str] = field(default_factory=set)
+    may_be_missing: set[str] = field(default_factory=set)  # the result can be known without them
+    across_rows: set[str] = field(default_factory=set)  # given to groupby, shift and the like
     row_by_row: bool = True  # known to give each row a value that depends on no other row
 
 
@@ -43,13 +52,47 @@ def compile_code(python: str) -> Program:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Python's remarks on the code would name no column
         tree = ast.parse(python, mode="eval")
+        uses = list(_uses(tree, False, False))
+        across_rows = {name for node in ast.walk(tree) for name in _read_across_rows(node)}
         rewriter = _Rewriter(tree)
         program = rewriter.program
+        program.across_rows = across_rows
+        program.may_be_missing = {name for name, _ in uses} - {n for n, needed in uses if needed}
         if isinstance(tree.body, ast.Name):
             program.bare_name = name_of(tree.body.id)
         tree = ast.fix_missing_locations(rewriter.visit(tree))
         program.bytecode = compile(tree, "<formula>", "eval")
     return program
+
+
+def _called(node: ast.Call) -> str:
+    return getattr(node.func, "id", None) or getattr(node.func, "attr", "")
+
+
+def _names(node: ast.AST) -> set[str]:
+    return {name_of(part.id) for part in ast.walk(node) if isinstance(part, ast.Name)}
+
+
+def _read_across_rows(node: ast.AST) -> set[str]:
+    member = _called(node) if isinstance(node, ast.Call) else getattr(node, "attr", None)
+    return _names(node) if member in ACROSS_ROWS else set()
+
+
+def _uses(node: ast.AST, is_chosen: bool, is_opaque: bool) -> Iterator[tuple[str, bool]]:
+    """Each use of a name, and whether a missing value there must drop the row.
+
+    It need not within a choice, such as ``ifelse`` or ``&``, unless it passes through code that
+    might turn it into a number or into False.
+    """
+    if isinstance(node, ast.Name):
+        yield name_of(node.id), is_opaque or not is_chosen
+    if isinstance(node, ast.Call):
+        is_chosen |= _called(node) in CHOOSERS
+        is_opaque |= _called(node) not in KEEPS_MISSING
+    is_chosen |= isinstance(node, ast.BoolOp)
+    is_opaque |= isinstance(node, ast.Subscript | ast.Lambda | ast.comprehension | ast.IfExp)
+    for child in ast.iter_child_nodes(node):
+        yield from _uses(child, is_chosen, is_opaque)
 
 
 def _runtime(method: str, *args: Any, keywords: Any = ()) -> ast.Call:
@@ -105,15 +148,13 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        name = getattr(node.func, "id", None) or getattr(node.func, "attr", "")
-        is_plain = self._is_free(node.func)
+        name, is_plain = _called(node), self._is_free(node.func)
         if name in HANDLES_MISSING:
             is_method = isinstance(node.func, ast.Attribute) and (
-                name in ("fillna", "combine_first") or not node.args
+                name in ("fillna", "combine_first", "interpolate") or not node.args
             )
             subject = node.func if is_method or not node.args else node.args[0]
-            names = (part for part in ast.walk(subject) if isinstance(part, ast.Name))
-            self.program.handles_missing.update(name_of(part.id) for part in names)
+            self.program.may_be_missing |= _names(subject)
         if not (is_plain and name in ROW_BY_ROW):
             self.program.row_by_row = False
         function = self._refer(node.func, "function") if is_plain else self.visit(node.func)

@@ -172,6 +172,14 @@ class Table:
                 self.add("subset", subset)
                 self._side = {}
                 return every[column.values]
+            if (
+                len(column) == len(every) > 2
+                and pd.Series(column.for_expression()).dropna().isin([0, 1]).all()
+            ):
+                raise DataError(
+                    "subset holds only 0 and 1, which would be read as the labels of two rows. "
+                    "Make it a Boolean mask, as in subset=df['flag'] == 1."
+                )
         try:
             return pd.Series(every, index=self.frame.index).loc[subset].to_numpy()
         except (KeyError, TypeError):
@@ -182,6 +190,11 @@ class Table:
 
 
 def unknown_column(name: str, names: tuple[str, ...]) -> DataError:
+    if not names:
+        return DataError(
+            f"There is no column {name!r}: results from arrays or from a saved file keep no "
+            "frame. Pass the values as an array."
+        )
     message = f"The data have no column {name!r}. {nearest(name, names)}"
     within = [known for known in names if name in known and not known.isidentifier()]
     if len(names) == 1 and within and any(mark in names[0] for mark in ";\t|, "):

@@ -91,6 +91,8 @@ class _Parser:
     def _response(self, tokens: list[Token]) -> Formula:
         label = label_of(tokens)
         if _call_name(tokens) != "Surv":
+            if len(_split(tokens, "+")) > 1:
+                raise self._bad_surv(tokens)
             return Formula(label, {"stop": self._code(tokens)}, is_surv=False)
         named: dict[str, Code] = {}
         unnamed, kind = [], None

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib
+import pandas as pd
 from matplotlib import ticker
 
+from coxformula._messages import few
 from coxformula.tables import latex_text
 
 
@@ -49,6 +51,13 @@ def label_log_axis(axis: Any) -> None:
 
 
 def chosen_labels(labels: Any, defaults: Sequence[Any]) -> list[str]:
+    if isinstance(labels, Mapping) or (
+        isinstance(labels, pd.Series) and not isinstance(labels.index, pd.RangeIndex)
+    ):
+        names = dict(labels)
+        if unknown := [key for key in names if key not in list(defaults)]:
+            raise ValueError(f"labels has the key {few(unknown)}; the keys are {few(defaults)}.")
+        labels = [names.get(default, default) for default in defaults]
     labels = defaults if labels is None else [labels] if isinstance(labels, str) else labels
     if len(labels) != len(defaults):
         raise ValueError(f"labels needs {len(defaults)} names; got {len(labels)}.")

@@ -41,6 +41,8 @@ def plot_curves(
     line_options: dict[str, Any],
 ) -> Any:
     kind = choice("kind", kind, _SCALES)
+    if isinstance(ax, str):
+        raise TypeError(f"The first argument is the Axes. Write plot(kind={ax!r}).")
     if len(curves) > _MOST_CURVES:
         raise ValueError(f"A plot takes up to {_MOST_CURVES:,} curves; got {len(curves):,}.")
     names = chosen_labels(line_options.pop("label", labels), curves.labels.tolist())

@@ -22,6 +22,7 @@ class Estimate:
     to_reported: Array
     reach: Array
     tested: Array
+    null_rules: Array
     at_bound: Array
     divergence: Array  # -1, 0 or 1 for each reported parameter
     llf: float

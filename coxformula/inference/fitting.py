@@ -83,6 +83,7 @@ def estimate(
         to_reported=to_reported,
         reach=reach,
         tested=likelihood.tested,
+        null_rules=likelihood.null_rules(),
         at_bound=at_bound,
         divergence=divergence_signs(likelihood, found.divergence),
         llf=float(found.derivatives.loglike),

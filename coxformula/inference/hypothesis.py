@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from coxformula._arrays import Array
 from coxformula._messages import nearest
@@ -37,6 +38,12 @@ class Coefficients:
         return self._from_arrays(*(items if is_pair else (hypothesis, 0.0)))
 
     def _from_arrays(self, matrix: Any, values: Any) -> tuple[Array, Array]:
+        if isinstance(matrix, pd.Series):
+            matrix = matrix.to_frame().T
+        if isinstance(matrix, pd.DataFrame) and any(isinstance(name, str) for name in matrix):
+            for name in matrix.columns.difference(self.names):
+                raise ValueError(f"{name!r} is no coefficient. {nearest(name, self.names)}")
+            matrix = matrix.reindex(columns=self.names, fill_value=0)
         matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
         values = np.asarray(values, dtype=float).ravel()
         if matrix.shape[1:] != (len(self.names),) or len(values) not in (1, len(matrix)):

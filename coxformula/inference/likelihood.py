@@ -45,7 +45,7 @@ class Likelihood:
     reach: Array  # the most that a unit of each parameter moves one row's predictor
     lower: Array  # bounds, mostly -inf
     to_reported: Array
-    tested: Array  # Boolean: the coefficients that the null model sets to zero
+    tested: Array  # Boolean: the coefficients of covariates
     total_weight: float  # of the events
     n_events: int
 
@@ -54,6 +54,10 @@ class Likelihood:
 
     def loglike(self, params: Array) -> float:
         return self.derivatives(params).loglike
+
+    def null_rules(self) -> Array:
+        """The null model has ``rules @ params == 0``."""
+        return np.eye(len(self.tested))[self.tested]
 
     def start(self, null: bool = False) -> Array:
         """Default starting values; for the null model, if asked."""

@@ -216,8 +216,8 @@ class ProportionalHazards(RegressionResults):
         ----------
         ax : Axes, optional
         alpha : float, default 0.05
-        labels : list of str, optional
-            Names for the covariates.
+        labels : list or dict, optional
+            Names for the covariates, in their order or by coefficient.
 
         Returns
         -------

@@ -25,6 +25,12 @@ def restricted_maximum(
     likelihood: Likelihood, estimate: Estimate, matrix: Array, values: Array
 ) -> Maximum:
     """The maximum where ``matrix @ working parameters == values``."""
+    return _checked(_best_under(likelihood, estimate, matrix, values))
+
+
+def _best_under(
+    likelihood: Likelihood, estimate: Estimate, matrix: Array, values: Array
+) -> Maximum:
     restriction = Restriction.of(matrix, values, likelihood.reach)
     if np.any(restriction.project(estimate.params) < likelihood.lower):
         raise ValueError("The hypothesis puts a parameter below its bound of zero.")
@@ -41,17 +47,21 @@ def restricted_maximum(
             break
     if found is None:
         raise OutOfRange("The likelihood overflows under this hypothesis. Check its values.")
-    return _checked(found)
+    return found
 
 
 def null_maximum(likelihood: Likelihood) -> Maximum:
-    restriction = Restriction.fixing(likelihood.tested)
+    restriction = Restriction.null(likelihood)
     return _checked(maximize(likelihood, likelihood.start(null=True), _MAXITER, restriction))
 
 
+def _is_highest(found: Maximum) -> bool:
+    """Where other coefficients diverge, the likelihood has still reached its supremum."""
+    return found.converged or (bool(found.divergence.any()) and len(found.iterates) <= _MAXITER)
+
+
 def _checked(found: Maximum) -> Maximum:
-    # Where other coefficients diverge, the likelihood has still reached its supremum.
-    if not found.converged and not found.divergence.any():
+    if not _is_highest(found):
         warn(
             "The fit under the hypothesis did not converge, so its likelihood-ratio and score "
             "statistics are unreliable. Use wald_test.",
@@ -87,9 +97,12 @@ def profile_limits(likelihood: Likelihood, estimate: Estimate, place: int, z: fl
 
     @cache
     def excess(value: float) -> float:
-        found = restricted_maximum(likelihood, estimate, row, np.array([value]))
+        found = _best_under(likelihood, estimate, row, np.array([value]))
         # The signed root is nearly linear, so that the root finder needs few fits.
-        return float(np.sqrt(2 * max(estimate.llf - found.derivatives.loglike, 0)) - z)
+        beyond = float(np.sqrt(2 * max(estimate.llf - found.derivatives.loglike, 0)) - z)
+        if beyond > 0 and not _is_highest(found):  # a better fit might still be within the limit
+            raise OutOfRange
+        return beyond
 
     return [
         sign * np.inf
@@ -103,8 +116,13 @@ def _crossing(excess: Callable[[float], float], centre: float, step: float, lowe
     inner = centre
     for _ in range(30):
         outer = max(inner + step, lower)
-        if excess(outer) > 0:
-            return float(brentq(excess, inner, outer, xtol=1e-10 * abs(step)))
+        try:
+            if excess(outer) > 0:
+                if excess(inner) > 0:
+                    return np.nan
+                return float(brentq(excess, inner, outer, xtol=1e-10 * abs(step)))
+        except OutOfRange:
+            return np.nan
         if outer == lower:
             return lower
         inner, step = outer, 2 * step

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from coxformula._arrays import Array
+from coxformula.inference.likelihood import Likelihood
 
 
 @dataclass
@@ -30,9 +31,9 @@ class Restriction:
         return cls(base, basis, free)
 
     @classmethod
-    def fixing(cls, fixed: Array) -> Restriction:
-        """Set the parameters of a Boolean mask to zero."""
-        return cls(np.zeros(len(fixed)), np.eye(len(fixed))[:, ~fixed], np.flatnonzero(~fixed))
+    def null(cls, likelihood: Likelihood) -> Restriction:
+        rules = likelihood.null_rules()
+        return cls.of(rules, np.zeros(len(rules)), likelihood.reach)
 
     def project(self, params: Array) -> Array:
         return np.asarray(self.base + self.basis @ params[self.free])

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from coxformula import storage
 from coxformula._arrays import Array
-from coxformula._messages import choice, critical_value
+from coxformula._messages import choice, critical_value, few, warn
 from coxformula.formula.newdata import NewRows, new_table, read_new_rows
 from coxformula.formula.source import Prepared
 from coxformula.inference import summary
@@ -40,7 +42,7 @@ class RegressionResults(Saved, TestableResults):
         super().__init__(model, estimate.to_reported @ estimate.params, cov)
         design = model._design
         self.nobs, self.n_events = design.n_rows, design.n_events
-        self.df_model = int(estimate.tested.sum())
+        self.df_model = len(estimate.null_rules)
         self.df_resid = self.nobs - len(self.params)
         self.mle_retvals, self.mle_settings = estimate.retvals, estimate.settings
         self.converged = estimate.retvals["converged"]
@@ -101,8 +103,15 @@ class RegressionResults(Saved, TestableResults):
         if not self.converged and not found.divergence.any():
             raise ValueError("Profile limits need the maximum, and this fit did not converge.")
         self._warn_if_robust("A profile-likelihood interval")
-        limits = [profile_limits(likelihood, found, place, z) for place in range(len(self.params))]
-        return np.array(limits).reshape(-1, 2)
+        each = [profile_limits(likelihood, found, place, z) for place in range(len(self.params))]
+        limits = np.array(each).reshape(-1, 2)
+        if lost := list(compress(self.model.exog_names, np.isnan(limits).any(axis=1))):
+            warn(
+                f"A profile limit of {few(lost)} is NaN: the fits on the way to it did not "
+                "converge. The data may put no bound on that side.",
+                ConvergenceWarning,
+            )
+        return limits
 
     def summary_frame(self, alpha: float = 0.05) -> Any:
         """The parameters as a tidy frame.

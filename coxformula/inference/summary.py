@@ -67,7 +67,7 @@ def _content(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> 
     for heading, frame in results._extra_tables(alpha).items():
         columns = ["estimate", "std err", *limits]
         frames.append(frame.set_axis(columns, axis=1).rename_axis(heading))
-    if tested.any():
+    if results.df_model:
         tests = results._test_table(None).set_axis(["chi2", "df", "P>chi2"], axis=1)
         labels = pd.Index(["Likelihood ratio", "Wald", "Score"], name="Test of all covariates")
         frames.append(tests.set_axis(labels))
@@ -120,7 +120,7 @@ def _notes(results: Any) -> list[str]:
         kind = f"clustered by {clusters}" if found.cov_type == "cluster" else "robust"
         correction = ", with the G/(G-1) correction" if found.use_correction else ""
         note = f"Standard errors are {kind}{correction}."
-        if found.tested.any():
+        if results.df_model:
             note += " So are the Wald and score tests; the likelihood-ratio test is not."
         notes.append(note)
     notes += results._notes()

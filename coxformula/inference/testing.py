@@ -42,13 +42,13 @@ class TestableResults(LikelihoodModelResults):
     @cached_property
     def llnull(self) -> float:
         """The log-likelihood without covariates; strata and offsets stay."""
-        if not self._estimate.tested.any():
+        if not len(self._estimate.null_rules):
             return self._estimate.llf
         return float(self._null_maximum.derivatives.loglike)
 
     @cached_property
     def _global_score(self) -> float:
-        if not self._estimate.tested.any():
+        if not len(self._estimate.null_rules):
             return 0.0
         matrix = self._constraints(None)[0]
         return score_statistic(self.model._likelihood, self._estimate, self._null_maximum, matrix)
@@ -59,9 +59,8 @@ class TestableResults(LikelihoodModelResults):
 
     def _constraints(self, hypothesis: Any) -> tuple[Array, Array]:
         """Independent constraints on the reported parameters."""
-        tested = self._estimate.tested
         if hypothesis is None:
-            return np.eye(len(tested))[tested], np.zeros(tested.sum())
+            return self._estimate.null_rules, np.zeros(len(self._estimate.null_rules))
         return independent_rules(*self._coefficients.constraints(hypothesis), self._estimate.reach)
 
     def _tests(self, hypothesis: Any, *names: str) -> list[ChiSquaredTest]:
@@ -330,6 +329,17 @@ class TestableResults(LikelihoodModelResults):
         """Raise unless the other fit's likelihood is a special case of this one's."""
         raise NotImplementedError
 
+    def _seems_to_contain(self, other: TestableResults) -> bool:
+        """Judged by the columns where both fits have them, row for row, and else by names."""
+        full, part = self.model._prepared.sample, other.model._prepared.sample
+        if full and part and full.index.equals(part.index):
+            return comparison.spans(full, part)
+        mine, theirs = (
+            {*design.coding.names, *(offset.label for offset in design.plan.offsets)}
+            for design in (self.model._design, other.model._design)
+        )
+        return theirs <= mine
+
     def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
         """The likelihood-ratio test against a smaller model, fitted to the same rows.
 
@@ -361,10 +371,9 @@ class TestableResults(LikelihoodModelResults):
                 f"{len(self.params)}. Call compare_lr_test on the larger model."
             )
         test = ChiSquaredTest(_LR, self._lr(other.llf), df)
-        full, part = self.model._prepared.sample, other.model._prepared.sample
-        if test.statistic < 0 or (full and part and not comparison.spans(full, part)):
+        if test.statistic < 0 or not self._seems_to_contain(other):
             warn(
-                "The restricted model is not nested in this one, so the test is not valid. "
+                "The restricted model seems not nested in this one, and the test is then invalid. "
                 "Compare their AIC instead.",
                 InferenceWarning,
             )

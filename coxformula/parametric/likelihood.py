@@ -6,6 +6,7 @@ import copy
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.special import gammaln, logsumexp
 
 from coxformula._arrays import Array, bin_sums, blocks, column_summary, gram, subtract_row
@@ -152,6 +153,22 @@ class DurationLikelihood(Likelihood):
         early, late = np.quantile(event_times[:: len(event_times) // 10_000 + 1], [0.05, 0.95])
         return Scales(log_rate, log_mean, log_spread, early, late)
 
+    @cached_property
+    def _nearest_constant(self) -> Array:
+        """The coefficients whose predictor is nearest to 1 in every row."""
+        scaled = self.exog / self._column_reach
+        return np.linalg.lstsq(scaled, np.ones(len(scaled)), None)[0] / self._column_reach
+
+    def null_rules(self) -> Array:
+        """Columns that add up to a constant, as under ``C(g) - 1``, keep one common level."""
+        rules = super().null_rules()
+        if len(self._intercepts) or not np.allclose(self.exog @ self._nearest_constant, 1, 0, 1e-8):
+            return rules
+        common = rules[:, : self.n_coefficients] @ (self._nearest_constant * self._column_reach)
+        if np.abs(common).max(initial=0) < 1e-8:
+            return rules
+        return np.asarray(null_space(common[None]).T @ (rules * self.reach))
+
     def start(self, null: bool = False) -> Array:
         if len(self.sample) < 10 * _PILOT_ROWS or self.sample.life_table:
             return self._cold_start(null)
@@ -164,7 +181,7 @@ class DurationLikelihood(Likelihood):
         pilot.total_weight *= len(rows) / len(self.sample)
         if pilot.sample.event.sum() < 20 * len(self.reach):
             return self._cold_start(null)
-        restriction = Restriction.fixing(self.tested) if null else None
+        restriction = Restriction.null(self) if null else None
         found = maximize(pilot, pilot._cold_start(null), 30, restriction, tol=1e-8)
         is_usable = found.converged and np.isfinite(self.loglike(found.params))
         return found.params if is_usable else self._cold_start(null)
@@ -176,12 +193,12 @@ class DurationLikelihood(Likelihood):
             coefficients = np.zeros(self.n_coefficients)
             if len(self._intercepts):
                 coefficients[self._intercepts] = level
-            elif self.n_coefficients and not null:
-                coefficients = level * np.linalg.lstsq(self.exog, np.ones(len(self.exog)), None)[0]
+            else:
+                coefficients = level * self._nearest_constant
             return np.append(coefficients, np.repeat(shapes, self.sample.n_strata))
         easier = copy.copy(self)
         easier._use(law.easier)
-        restriction = Restriction.fixing(easier.tested) if null else None
+        restriction = Restriction.null(easier) if null else None
         params = maximize(easier, easier._cold_start(null), 100, restriction, tol=1e-12).params
         rough = params[self.n_coefficients :].reshape(-1, self.sample.n_strata)
         return np.append(params[: self.n_coefficients], law.from_easier(rough, scales))

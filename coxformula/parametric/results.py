@@ -42,7 +42,11 @@ class LawResults(RegressionResults):
 
     def _notes(self) -> list[str]:
         if not self.at_bound:
-            return []
+            falls = self.model._law.bounded and np.any(
+                self._textbook(self._baseline_rows())["alpha"] < 0
+            )
+            note = "With a negative alpha this law can have several maxima. Try other start_params."
+            return [note] if falls else []
         return [
             f"The Makeham constant is at its bound of zero ({few(self.at_bound)}): the fit is the "
             "Gompertz law's, and the other errors hold the constant fixed."
@@ -245,8 +249,8 @@ class AFTResults(ParametricResults):
         ----------
         ax : Axes, optional
         alpha : float, default 0.05
-        labels : list of str, optional
-            Names for the covariates.
+        labels : list or dict, optional
+            Names for the covariates, in their order or by coefficient.
 
         Returns
         -------
