@@ -40,28 +40,6 @@ def pick_rows(matrix: Array, rows: Array | slice) -> Array:
     return matrix[rows] if isinstance(rows, slice) else matrix.take(rows, axis=0)
 
 
-def sorting_order(values: Array) -> Array:
-    """An order that sorts floats or 64-bit integers; ties come in any order.
-
-    NumPy sorts 16-bit keys by radix, ten times faster than by comparison. Two such passes order
-    the values by their leading 32 bits, and leave little for a merge sort to finish.
-    """
-    if len(values) < 20_000:
-        return np.argsort(values)
-    keys = values
-    if values.dtype.kind == "f":  # as integers in the same order; halved, so that the range fits
-        keys = np.abs(values).view(np.int64) >> 1
-        np.negative(keys, out=keys, where=values < 0)
-    keys = keys - keys.min()
-    n_unsorted_bits = max(int(keys.max()).bit_length() - 32, 0)
-    keys >>= n_unsorted_bits
-    order = np.argsort(keys.astype(np.uint16), kind="stable")
-    order = order.take(np.argsort((keys >> 16).astype(np.uint16).take(order), kind="stable"))
-    if n_unsorted_bits or values.dtype.kind == "f":
-        order = order.take(np.argsort(values.take(order), kind="stable"))
-    return order
-
-
 def bin_sums(bins: Array, n_bins: int, weights: Array, values: Array | None = None) -> Array:
     """Sums by bin of the weights, or of the rows of ``values`` times the weights."""
     if values is None:

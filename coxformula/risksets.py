@@ -18,7 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxformula._arrays import Array, bin_sums, pick_rows, sorting_order
+from coxformula._arrays import Array, bin_sums, pick_rows
+from coxformula._ranking import sorting_order
 from coxformula.sample import Sample
 from coxformula.segments import accumulate_in_place
 from coxformula.timegrid import TimeGrid
@@ -139,8 +140,9 @@ class RiskSets:
     @cached_property
     def _last_slot(self) -> Array:
         """Each row's last slot. Rows that are never at risk get a spare one past the end."""
-        first = 0 if self.strata is None else self._first_slot()
-        return np.where(self.exit > first, self.exit - 1, len(self.grid))
+        last = self.exit - 1
+        last[last < (0 if self.strata is None else self._first_slot())] = len(self.grid)
+        return last
 
     def _digits(self) -> Array:
         """The highest binary digit in which a run's ends differ; -1 for an empty run."""
@@ -171,7 +173,7 @@ def event_risk_sets(sample: Sample, time_tol: float) -> tuple[Events, RiskSets]:
     grid, exit = TimeGrid.locating(
         sample.stop, sample.strata, sample.n_strata, time_tol, sample.event
     )
-    slots = exit[sample.event] - 1
+    slots = exit.compress(sample.event) - 1
     count = np.bincount(slots, minlength=len(grid))
     weight = count.astype(float)
     if sample.weights is not None:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from coxformula._arrays import Array
+from coxformula._ranking import ranked, repeats_often
 from coxformula.storage import storable
 
 
@@ -45,6 +47,26 @@ class Sample:
         )
         taken: list[Any] = [None if values is None else values[rows] for values in columns]
         return replace(Sample(*taken), n_strata=self.n_strata)
+
+    def tallied(self, groups: Array, n_groups: int) -> tuple[Sample, Array]:
+        """Merge rows of equal time, event, stratum and group, where that leaves far fewer."""
+        if self.start is not None or not repeats_often(self.stop):
+            return self, groups
+        times, cells = ranked(self.stop)
+        shape = (len(times), self.n_strata, n_groups, 2)
+        if math.prod(shape) > len(self):
+            return self, groups
+        for codes, n_codes in zip((self.strata, groups, self.event), shape[1:]):
+            if codes is not None:
+                cells *= n_codes
+                cells += codes
+        weights = np.bincount(cells, self.weights).astype(float)
+        used = np.flatnonzero(weights)
+        time, strata, groups, event = np.unravel_index(used, shape)
+        merged = Sample(times[time], event == 1, np.zeros((len(used), 0)), weights=weights[used])
+        if self.strata is not None:
+            merged.strata, merged.n_strata = strata, self.n_strata
+        return merged, groups
 
     def case_weights(self) -> Array:
         return np.ones(len(self)) if self.weights is None else self.weights

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from coxformula._arrays import Array, sorting_order
+from coxformula._arrays import Array
+from coxformula._ranking import count_at_most, ranked
 from coxformula.segments import Segments
 from coxformula.storage import storable
 
@@ -25,35 +25,14 @@ def check_time_tol(time_tol: float) -> float:
     return float(time_tol)
 
 
-def _repeats_often(values: Array) -> bool:
-    probe = values[:: len(values) // 4096 + 1]
-    return len(pd.unique(probe)) < 0.95 * len(probe)
-
-
-def _ranked(values: Array, marked: Array | None = None) -> tuple[Array, Array, Array]:
+def _ranked(values: Array, marked: Array | None) -> tuple[Array, Array, Array]:
     """The sorted distinct values, each value's place among them, and which are marked."""
-    if len(values) > 4096 and _repeats_often(values):
-        ranks, distinct = pd.factorize(values, sort=True)
-    else:
-        order = sorting_order(values)
-        ordered = values[order]
-        is_new = np.ones(len(values), dtype=bool)
-        is_new[1:] = ordered[1:] != ordered[:-1]
-        distinct, ranks = ordered[is_new], np.empty(len(values), dtype=np.intp)
-        ranks[order] = np.cumsum(is_new) - 1
+    distinct, ranks = ranked(values)
     if marked is None:
         return distinct, ranks, np.ones(len(distinct), dtype=bool)
     is_marked = np.zeros(len(distinct), dtype=bool)
-    is_marked[ranks[marked]] = True
+    is_marked[ranks.compress(marked)] = True
     return distinct, ranks, is_marked
-
-
-def count_at_most(ordered: Array, values: Array) -> Array:
-    """``np.searchsorted(ordered, values, "right")``, without a cache miss for each probe."""
-    if len(values) <= 4096 or len(ordered) <= 16:
-        return np.searchsorted(ordered, values, "right")
-    distinct, ranks, _ = _ranked(values)
-    return np.searchsorted(ordered, distinct, "right")[ranks]
 
 
 @storable("time grid")
@@ -139,8 +118,3 @@ class TimeGrid:
 
 def _lower_edge(times: Array, tolerance: float) -> Array:
     return times - tolerance * np.abs(times)
-
-
-def dense_ranks(values: Array) -> Array:
-    """Each value's place among the sorted distinct values."""
-    return _ranked(values)[1]

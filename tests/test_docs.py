@@ -12,7 +12,11 @@ from support import ROOT, shared_path
 import coxformula
 
 BLOCKS = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCKS.search(page.read_text())]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if BLOCKS.search(page.read_text())
+]
 
 
 @pytest.fixture(autouse=True)
@@ -68,5 +72,7 @@ def test_nursing_home_example_without_a_file(example):
 def test_the_examples_draw_every_picture(example, tmp_path):
     example("pictures.py")
     assert "employed -1.3392***" in example("recidivism.py")
-    drawn, kept = (sorted(p.name for p in f.glob("*.png")) for f in (tmp_path, ROOT / "docs/images"))
+    drawn, kept = (
+        sorted(p.name for p in f.glob("*.png")) for f in (tmp_path, ROOT / "docs/images")
+    )
     assert drawn == kept

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import assert_close
 
-from coxformula._arrays import sorting_order
+from coxformula._ranking import ranked, sorting_order
 from coxformula.segments import Segments
 
 N = 30_000
@@ -15,6 +15,11 @@ VALUES = {
     "clustered": lambda rng: np.r_[0, 1e9 + rng.random(N) * 1e-3],
     "small integers": lambda rng: rng.integers(-5, 100_000, N),
     "large integers": lambda rng: rng.integers(0, 2**10, N) * 2**50 + rng.integers(0, 9, N),
+    "days, some rare": lambda rng: np.ceil(rng.exponential(300, N)),
+    "tenths": lambda rng: rng.normal(size=N).round(1),
+    "a strided column": lambda rng: rng.normal(size=(N, 3)).round(2)[:, 1],
+    "a pattern that the sample misses": lambda rng: np.arange(N) % 16 * 0.5,
+    "integers with gaps": lambda rng: rng.integers(-50, 50, N) * 3,
     "constant": lambda rng: np.ones(N),
 }
 
@@ -25,6 +30,13 @@ def test_sorting_order(kind):
     order = sorting_order(values)
     assert np.array_equal(values[order], np.sort(values))
     assert np.array_equal(np.sort(order), np.arange(len(values)))
+
+
+@pytest.mark.parametrize("kind", VALUES)
+def test_ranks(kind):
+    values = VALUES[kind](np.random.default_rng(0))
+    for found, expected in zip(ranked(values), np.unique(values, return_inverse=True)):
+        assert np.array_equal(found, expected)
 
 
 @pytest.mark.parametrize("lengths", [[N], [0, N, 3], [0] * 9, [1, 0, 2, 3, 4, 5, 70, 900, 1] * 30])

@@ -145,3 +145,28 @@ def test_bad_logrank_input(frame, right, options, error, message):
 def test_fractional_weights_warn_that_they_count_as_subjects(frame, estimator):
     with pytest.warns(InferenceWarning, match="'w' are not whole numbers"):
         estimator(formula_with("z"), frame, weights="w")
+
+
+@pytest.mark.parametrize("right", ["arm", "arm + strata(site)", "dose + arm"])
+@pytest.mark.parametrize("weights", [None, "count"])
+def test_merging_equal_rows_changes_nothing(right, weights):
+    """Many rows with few times are merged, unless they have a start."""
+    rng, n = np.random.default_rng(0), 9_000
+    data = pd.DataFrame(
+        {
+            "start": 0,
+            "time": 0.1 * rng.geometric(0.1, n) * rng.choice([1, 1 + 1e-13], n),
+            "event": rng.integers(0, 2, n),
+            "arm": pd.Categorical(rng.choice(["b", "a", None], n), ["b", "unused", "a"]),
+            "dose": rng.choice([2.5, 0.1], n),
+            "site": rng.choice(["y", "x", "z"], n),
+            "count": rng.integers(0, 4, n),
+        }
+    )
+    formulas = [f"Surv({start}time, event) ~ {right}" for start in ("", "start, ")]
+    merged, plain = (kaplan_meier(formula, data, weights) for formula in formulas)
+    pd.testing.assert_frame_equal(merged.summary_frame(), plain.summary_frame(), rtol=1e-12)
+    assert repr(merged) == repr(plain)
+    merged, plain = (logrank_test(formula, data, "peto", weights=weights) for formula in formulas)
+    pd.testing.assert_frame_equal(merged.table, plain.table, rtol=1e-12)
+    assert_close(merged.statistic, plain.statistic)

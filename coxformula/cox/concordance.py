@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coxformula._arrays import Array, bin_sums, sorting_order
+from coxformula._arrays import Array, bin_sums
+from coxformula._ranking import ranked, sorting_order
 from coxformula.inference.sandwich import meats_of
 from coxformula.risksets import RiskSets
 from coxformula.sample import Sample
 from coxformula.storage import Saved, storable
-from coxformula.timegrid import dense_ranks
 
 _CACHED_ITEMS = 32_768
 
@@ -57,9 +57,9 @@ def concordance(sample: Sample, sets: RiskSets, risk: Array, clusters: list[Arra
     n_rows, weights, strata = len(sample), sample.case_weights(), sample.stratum_codes()
     base = sets.grid.segments.bounds[strata]
     key, as_event, as_other = 2 * (sets.exit - base) - sample.event, weights * sample.event, weights
-    level = dense_ranks(risk)
+    level = ranked(risk)[1]
     if sample.n_strata > 1:
-        level = dense_ranks(strata * n_rows + level)
+        level = ranked(strata * n_rows + level)[1]
     row = np.arange(n_rows)
     if sets.has_late_entry:
         late = np.flatnonzero(sets.entry > base)

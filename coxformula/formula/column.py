@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from coxformula._arrays import Array
+from coxformula._ranking import is_compact, ranked
 from coxformula.exceptions import DataError
 
 _NUMBER_OBJECTS = {"floating", "mixed-integer-float", "decimal", "empty", "integer-na"}
@@ -60,16 +61,12 @@ class Column:
             raise DataError("A category is one column, not a matrix.")
         if self.kind == "boolean":
             codes, levels = self.values.astype(np.intp), pd.Index([False, True])
-        elif self.kind == "integer" and len(self) and _span(self.values) < 2 * len(self):
-            low = self.values.min()  # a table of all values in the range is faster than hashing
-            places = (self.values - low).astype(np.intp, copy=False)
-            present = np.bincount(places) > 0
-            codes = (np.cumsum(present) - 1)[places]
-            levels = np.flatnonzero(present).astype(self.values.dtype) + low
+        elif is_compact(self.values) or (self.kind == "number" and self.missing is None):
+            levels, codes = ranked(self.values)
         else:
             codes, levels = pd.factorize(self.values)
-            if self.single_precision:  # the level is 0.1 as typed, not 0.10000000149
-                levels = levels.astype(np.float32).astype(str).astype(float)
+        if self.single_precision:  # the level is 0.1 as typed, not 0.10000000149
+            levels = levels.astype(np.float32).astype(str).astype(float)
         if self.missing is not None:
             codes[self.missing] = -1
         return Column("category", codes, self.missing, pd.Index(levels))
@@ -101,10 +98,6 @@ def _as_array(values: Any) -> Array:
         return np.array(values, dtype=object)  # NumPy would turn [1, "."] or ["a", nan] into text
     array = np.asarray(values)
     return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
-
-
-def _span(integers: Array) -> int:
-    return int(integers.max()) - int(integers.min())
 
 
 def _mask(flags: Array) -> Array | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from coxformula.exceptions import FormulaError
 from coxformula.formula import roles
 from coxformula.formula.column import Column, combine
 from coxformula.formula.design import Design, Layout, combination_labels
-from coxformula.formula.levels import LevelCounts, fitted_codes
+from coxformula.formula.levels import LevelCounts, find_levels
 from coxformula.formula.rows import Rows
 from coxformula.formula.source import read_formula
 from coxformula.formula.survey import Survey, check_finite_levels
@@ -24,7 +24,7 @@ from coxformula.sample import Sample
 @dataclass
 class Grouped:
     design: Design
-    sample: Sample
+    sample: Sample  # equal rows may be merged into one, with their total weight
     groups: Array
     labels: Any
 
@@ -57,11 +57,15 @@ def prepare_groups(
         names += plan.strata_names
         parts += _split(rows.columns[plan.roles["strata"]])
     if not parts:
-        return Grouped(design, sample, np.zeros(len(sample), dtype=np.intp), pd.Index(["all"]))
+        return Grouped(
+            design, *sample.tallied(np.zeros(len(sample), np.intp), 1), pd.Index(["all"])
+        )
     column, label = combine(parts), ", ".join(names)
     check_finite_levels(column, label, index)
+    sample, codes = sample.tallied(column.values, len(column.levels))
+    column = replace(column, values=codes)
     levels = LevelCounts.of(column).final_levels(label, keep_unused=False)
-    groups = fitted_codes(column, levels, label, index)
+    groups = find_levels(levels, column.levels)[codes]
     return Grouped(design, sample, groups, combination_labels(levels, names))
 
 
