@@ -14,20 +14,25 @@ _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # times 2^64: spreads regular key
 def sorting_order(values: Array) -> Array:
     """An order that sorts floats or 64-bit integers; ties come in any order.
 
-    NumPy sorts 16-bit keys by radix, ten times faster than by comparison. Two such passes order
-    the values by their leading 32 bits, and leave little for a merge sort to finish.
+    NumPy sorts values far faster than it finds their order. So each position goes into the low
+    bits of a key, under the value's leading bits. A merge sort finishes the little that is left.
     """
     if len(values) < 20_000:
         return np.argsort(values)
-    keys = values
     if values.dtype.kind == "f":  # as integers in the same order; halved, so that the range fits
-        keys = np.abs(values).view(np.int64) >> 1
+        keys = np.abs(values).view(np.int64)
+        keys >>= 1
         np.negative(keys, out=keys, where=values < 0)
-    keys = keys - keys.min()
-    n_unsorted_bits = max(int(keys.max()).bit_length() - 32, 0)
+    else:
+        keys = values.astype(np.int64)
+    keys -= keys.min()
+    n_position_bits = len(values).bit_length()
+    n_unsorted_bits = max(int(keys.max()).bit_length() + n_position_bits - 63, 0)
     keys >>= n_unsorted_bits
-    order = np.argsort(keys.astype(np.uint16), kind="stable")
-    order = order.take(np.argsort((keys >> 16).astype(np.uint16).take(order), kind="stable"))
+    keys <<= n_position_bits
+    keys |= np.arange(len(values))
+    keys.sort()
+    order = np.bitwise_and(keys, (1 << n_position_bits) - 1, out=keys)
     if n_unsorted_bits or values.dtype.kind == "f":
         order = order.take(np.argsort(values.take(order), kind="stable"))
     return order

@@ -1,5 +1,6 @@
 """Residuals, the proportional-hazards test and concordance, against their definitions."""
 
+from dataclasses import astuple
 from itertools import product
 
 import brute_force
@@ -25,6 +26,17 @@ def test_concordance_counts_every_pair(strata, entry, weights, tied):
     found = results.concordance()
     assert_close([found.concordant, found.discordant, found.tied_risk], counts)
     assert_close(found.estimate, (counts[0] + counts[2] / 2) / counts.sum())
+
+
+@pytest.mark.parametrize("options", list(product(NO_YES, NO_YES)))
+@pytest.mark.parametrize("right", ["x", "z"])
+@pytest.mark.parametrize("cached_items", [1, 8, 64])
+def test_concordance_is_the_same_in_parts(options, right, cached_items, monkeypatch):
+    formula = formula_with(right, *options)
+    results = cox(formula, random_frame(3, 300), weights="w", cov_type="nonrobust")
+    whole = results.concordance()
+    monkeypatch.setattr("coxformula.cox.concordance._CACHED_ITEMS", cached_items)
+    assert_close(astuple(results.concordance()), astuple(whole))
 
 
 def test_concordance_without_covariates_is_one_half(frame):
