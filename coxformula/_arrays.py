@@ -12,6 +12,7 @@ from scipy import sparse
 Array = NDArray[Any]
 
 _BLOCK_CELLS = 65_536
+_SMALL_CELLS = 8_192  # too little work to pay for blocks, or for building a sparse matrix
 
 
 def blocks(n_rows: int, width: int = 1, cells: int = _BLOCK_CELLS) -> Iterator[slice]:
@@ -23,6 +24,8 @@ def gram(matrix: Array, weights: Array, other: Array | None = None) -> Array:
     """``matrix.T @ diag(weights) @ other``, with no temporary of the matrix's size."""
     other = matrix if other is None else other
     n_rows, width = matrix.shape
+    if matrix.size < _SMALL_CELLS:
+        return (matrix.T * weights) @ other
     total = np.zeros((width, other.shape[1]))
     for rows in blocks(n_rows, min(width, 32), cells=32_768):
         total += scale_rows(matrix[rows], weights[rows]).T @ other[rows]
@@ -47,9 +50,9 @@ def bin_sums(bins: Array, n_bins: int, weights: Array, values: Array | None = No
     n_rows, width = values.shape
     if n_rows * width == 0:
         return np.zeros((n_bins, width))
-    if n_rows * width < 8_192:  # too little work to pay for building a sparse matrix
-        cells = (bins[:, None] * width + np.arange(width)).ravel()
-        sums = np.bincount(cells, (values * weights[:, None]).ravel(), n_bins * width)
+    if n_rows * width < _SMALL_CELLS:
+        cells = (np.arange(width)[:, None] + bins * width).ravel()
+        sums = np.bincount(cells, np.multiply(values.T, weights, order="C").ravel(), n_bins * width)
         return sums.reshape(n_bins, width)
     pointers = np.arange(n_rows + 1, dtype=bins.dtype)
     return sparse.csc_array((weights, bins, pointers), shape=(n_bins, n_rows)) @ values

@@ -29,21 +29,21 @@ class EfronMeans(NamedTuple):
 
 def efron_means(counts: Array, shares: Array) -> EfronMeans:
     sums = np.zeros((6, len(counts)))
-    ends = np.cumsum(counts)
+    ends = counts.cumsum()
     starts = ends - counts
-    for events in blocks(int(counts.sum()), cells=32_768):
-        slots = slice(
-            np.searchsorted(ends, events.start, "right"), np.searchsorted(starts, events.stop)
-        )
+    for events in blocks(int(ends[-1]) if len(ends) else 0, cells=16_384):
+        slots = slice(ends.searchsorted(events.start, "right"), starts.searchsorted(events.stop))
         first = np.maximum(starts[slots], events.start)
         lengths = np.minimum(ends[slots], events.stop) - first
-        f = np.arange(events.start, events.stop) - np.repeat(starts[slots], lengths)
-        f = f / np.repeat(counts[slots], lengths)
-        left = 1 - f * np.repeat(shares[slots], lengths)
-        u = 1 / left
-        fu = f * u
-        for total, term in zip(sums, (np.log(left), u, fu, u * u, fu * u, fu * fu)):
-            total[slots] += np.add.reduceat(term, first - events.start)
+        f = np.arange(events.start, events.stop) - starts[slots].repeat(lengths)
+        f = f / counts[slots].repeat(lengths)
+        left = 1 - f * shares[slots].repeat(lengths)
+        log, u, fu, uu, fuu, ffuu = terms = np.empty((6, len(f)))
+        np.log(left, out=log)
+        np.divide(1, left, out=u)
+        for product, one, other in ((fu, f, u), (uu, u, u), (fuu, fu, u), (ffuu, fu, fu)):
+            np.multiply(one, other, out=product)
+        sums[:, slots] += np.add.reduceat(terms, first - events.start, axis=1)
     return EfronMeans(*sums / np.maximum(counts, 1))
 
 

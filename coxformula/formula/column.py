@@ -84,7 +84,7 @@ def clean(values: Any, label: str) -> Column:
             raise DataError(f"{label!r} must hold one value a row; it has shape {values.shape}.")
     dtype = values.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
-        return _plain(np.asarray(values))
+        return _plain(values.to_numpy() if isinstance(values, pd.Series) else np.asarray(values))
     series = pd.Series(values, dtype=object if dtype == "O" else None, copy=False)
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         series = series.astype(object)

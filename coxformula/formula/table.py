@@ -81,7 +81,8 @@ class Table:
 
     def __init__(self, data: Any, subset: Any = None) -> None:
         self.frame = as_frame(data)
-        self.names = tuple(map(str, self.frame.columns.tolist()))
+        self._labels = self.frame.columns.tolist()
+        self.names = tuple(map(str, self._labels))
         self.positions: Array | None = None  # in the frame; None for all rows
         self.index = self.frame.index
         self._whole: dict[str, Column] = {}
@@ -136,7 +137,7 @@ class Table:
                 raise unknown_column(name, self.names)
             if self.names.count(name) > 1:
                 raise DataError(f"The data have several columns called {name!r}. Rename them.")
-            values = self.frame[self.frame.columns[self.names.index(name)]]
+            values = self.frame[self._labels[self.names.index(name)]]
             self._whole[name] = clean(values, name)
         return self._whole[name]
 

@@ -27,7 +27,7 @@ def megabytes(field):
 
 def report_runs(call):
     spent, runs = 0.0, 0
-    while spent < BUDGET and (runs < 5 or (spent < 1 and runs < 300)):
+    while spent < BUDGET and (runs < 5 or (spent < 4 and runs < 1000)):
         if runs == 0:  # memory that was freed earlier would be reused unseen
             gc.collect()
             ctypes.CDLL(None).malloc_trim(0)

@@ -23,7 +23,7 @@ megabytes <- function(field) {
 }
 spent <- runs <- 0
 invisible(gc())
-while (spent < job$budget && (runs < 5 || (spent < 1 && runs < 300))) {
+while (spent < job$budget && (runs < 5 || (spent < 4 && runs < 1000))) {
   cat("5", file = "/proc/self/clear_refs")
   before <- megabytes("VmRSS")
   began <- Sys.time()
