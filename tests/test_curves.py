@@ -153,7 +153,7 @@ def test_a_value_does_not_depend_on_the_other_times(curves):
         (lambda c: c.summary_frame(conf_type="logit"), "conf_type must be one of"),
         (lambda c: c.quantile(50), "q must be"),
         (lambda c: c.rmst(0), "tau must be positive"),
-        (lambda c: c.survival([1, np.nan]), "times must be finite"),
+        (lambda c: c.survival([*range(9), np.nan]), "times must be finite.*got nan"),
         (lambda c: c.survival("soon"), "times must be finite"),
         (lambda c: c.given([1, 2]), "must be one time"),
     ],

@@ -75,6 +75,12 @@ def test_single_precision_levels_read_as_typed(frame):
     assert_close(results.predict({"dose": 0.1}), results.params)
 
 
+def test_a_rounded_zero_has_no_sign(frame):
+    results = cox(formula_with("C(dose)"), frame.assign(dose=np.round(frame.z - 1.2)))
+    assert results.params.index.tolist() == ["C(dose)[T.0.0]"]
+    assert_close(results.predict({"dose": [0.0, -0.0]}), [results.params.iloc[0]] * 2)
+
+
 @pytest.mark.parametrize(
     ("formula", "message"),
     [

@@ -22,10 +22,11 @@ def as_times(times: Any, name: str = "times") -> Array:
     values = np.atleast_1d(np.asarray(times))
     if values.dtype.kind == "m" or pd.api.types.infer_dtype(values.ravel()) == "timedelta":
         values = np.asarray(pd.to_timedelta(values) / pd.Timedelta(days=1))
-    if values.dtype.kind not in "iuf" or values.ndim > 1 or not np.isfinite(values).all():
+    is_numeric = values.dtype.kind in "iuf" and values.ndim == 1
+    wrong = values[~np.isfinite(values)] if is_numeric else values.ravel()
+    if len(wrong) or not is_numeric:
         raise ValueError(
-            f"{name} must be finite numbers or durations, in a flat list; "
-            f"got {few(values.ravel())}."
+            f"{name} must be finite numbers or durations, in a flat list; got {few(wrong)}."
         )
     return values.astype(float)
 

@@ -65,6 +65,8 @@ class Column:
             levels, codes = ranked(self.values)
         else:
             codes, levels = pd.factorize(self.values)
+        if self.kind == "number":
+            levels = levels + 0.0  # rounding leaves -0.0, which is the level 0.0
         if self.single_precision:  # the level is 0.1 as typed, not 0.10000000149
             levels = levels.astype(np.float32).astype(str).astype(float)
         if self.missing is not None:
