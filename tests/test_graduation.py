@@ -25,7 +25,7 @@ def graduate(table, formula="deaths ~ age", **options):
 def test_gompertz_is_a_poisson_glm(table):
     results = graduate(table, "deaths ~ I(age + 0.5)")
     exog = np.column_stack([np.ones(60), table.age + 0.5])
-    glm = sm.GLM(table.deaths, exog, sm.families.Poisson(), exposure=table.exposure)
+    glm = sm.GLM(table.deaths, exog, sm.families.Poisson(), exposure=table.exposure.to_numpy())
     expected = glm.fit(tol=1e-13)
     assert_close([results.params, results.bse], [expected.params, expected.bse], rtol=1e-7)
     assert_close([results.llf, results.aic], [expected.llf, expected.aic])
