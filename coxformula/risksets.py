@@ -103,7 +103,7 @@ class RiskSets:
         if not self.has_late_entry:
             table = _padded(values, n_slots + 1)
             self.grid.segments.accumulate_in_place(table[:n_slots])
-            return table.take(self._last_slot, axis=0)
+            return table.take(self.last_slot, axis=0)
         out = np.zeros((len(self.exit), *trailing))
         for block, rows, first, last in self._levels:
             if block == 0:
@@ -117,7 +117,7 @@ class RiskSets:
     def _sum_bins(self, binner: _Binner) -> Array:
         n_slots = len(self.grid)
         if not self.has_late_entry:
-            table = binner(slice(None))(self._last_slot, n_slots + 1)[:n_slots]
+            table = binner(slice(None))(self.last_slot, n_slots + 1)[:n_slots]
             return self.grid.segments.accumulate_in_place(table, reverse=True)
         total = binner(slice(0))(self.exit[:0], n_slots)
         for block, rows, first, last in self._levels:
@@ -138,7 +138,7 @@ class RiskSets:
         return self.grid.segments.bounds[self.strata]
 
     @cached_property
-    def _last_slot(self) -> Array:
+    def last_slot(self) -> Array:
         """Each row's last slot. Rows that are never at risk get a spare one past the end."""
         last = self.exit - 1
         last[last < (0 if self.strata is None else self._first_slot())] = len(self.grid)

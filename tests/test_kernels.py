@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support import assert_close
 
+from coxformula._arrays import gram
 from coxformula._ranking import ranked, sorting_order
 from coxformula.segments import Segments
 
@@ -48,3 +49,14 @@ def test_running_sums_within_runs(lengths, trailing, step):
     expected = [run[::step].cumsum(axis=0)[::step] for run in np.split(values, bounds[1:-1])]
     found = Segments(bounds).accumulate(values, reverse=step < 0)
     assert_close(found, np.concatenate(expected), rtol=1e-13)
+
+
+@pytest.mark.parametrize("width", [1, 3, 17, 40])
+@pytest.mark.parametrize("least_weight", [0, -0.2])
+@pytest.mark.parametrize("with_other", [False, True])
+def test_weighted_products(width, least_weight, with_other):
+    rng = np.random.default_rng(0)
+    matrix, weights = rng.random((N, width)), rng.uniform(-0.2, 1, N).clip(least_weight)
+    other = rng.random((N, 2)) if with_other else None
+    expected = np.einsum("ni,n,nj->ij", matrix, weights, other if with_other else matrix)
+    assert_close(gram(matrix, weights, other), expected, rtol=1e-12)

@@ -114,12 +114,18 @@ class Block:
         is_tied = self._tied_place < len(self.tied)
         return slice(None) if 4 * is_tied.sum() > len(is_tied) else np.flatnonzero(is_tied)
 
+    @cached_property
+    def _tied_apart(self) -> Array:
+        """Bins: the tied events' places, and after them the last slots of the other rows."""
+        places, n_tied = self._tied_place, len(self.tied)
+        return places + self.sets.last_slot * (places == n_tied)
+
     def scores(self, params: Array) -> RiskScores:
         """Weighted risk scores. The last are kept, for the second turn."""
         last = self._last
         if last is None or last[0] != params.tobytes():
             last = self._last = None  # free the old arrays first
-            predictor = self.exog @ params
+            predictor = self.exog @ params if params.any() else np.zeros(len(self.exog))
             if self._log_base is not None:
                 predictor += self._log_base
             last = self._last = params.tobytes(), RiskScores(self.sets, predictor)
@@ -127,13 +133,11 @@ class Block:
 
     def slot_sums(self, params: Array) -> SlotSums:
         scores, n_tied = self.scores(params), len(self.tied)
-        tied_total, tied_moment = np.zeros(0), np.zeros((0, len(params)))
+        tied_total = np.zeros(0)
         if n_tied:
             rows = self._tied_rows
-            places, own = self._tied_place[rows], scores.own[rows]
-            tied_total = bin_sums(places, n_tied + 1, own)[:-1]
-            tied_moment = bin_sums(places, n_tied + 1, own, pick_rows(self.exog, rows))[:-1]
-        moment = scores.sum_at_risk(self.exog)
+            tied_total = bin_sums(self._tied_place[rows], n_tied + 1, scores.own[rows])[:-1]
+        moment, tied_moment = self._moments(scores)
         return SlotSums(
             scores.shift,
             scores.total,
@@ -143,6 +147,22 @@ class Block:
             tied_moment,
             *self._event_sums,
         )
+
+    def _moments(self, scores: RiskScores) -> tuple[Array, Array]:
+        """Scores times covariates, summed over each risk set and over each slot's tied events."""
+        n_tied, n_slots = len(self.tied), len(self.sets.grid)
+        if not n_tied:
+            return scores.sum_at_risk(self.exog), np.zeros((0, self.exog.shape[1]))
+        rows = self._tied_rows
+        if isinstance(rows, slice) and scores.has_one_shift and not self.sets.has_late_entry:
+            # One reading of the rows serves both sums.
+            table = bin_sums(self._tied_apart, n_tied + n_slots + 1, scores.own, self.exog)
+            tied_moment, leaving = table[:n_tied], table[n_tied:-1]
+            leaving[self.tied] += tied_moment
+            return self.sets.grid.segments.accumulate_in_place(leaving, reverse=True), tied_moment
+        picked = scores.own[rows], pick_rows(self.exog, rows)
+        tied_moment = bin_sums(self._tied_place[rows], n_tied + 1, *picked)[:-1]
+        return scores.sum_at_risk(self.exog), tied_moment
 
     def received(self, params: Array, jumps: Jumps) -> Array:
         """For each row, its weighted score times the jumps of the slots that it lives through."""

@@ -29,7 +29,8 @@ class RiskScores:
         self.sets = sets
         top = predictor.max(initial=-np.inf)
         self.shift: float | Array = float(top)
-        if not top - predictor.min(initial=np.inf) > _BAND:
+        self.has_one_shift = not top - predictor.min(initial=np.inf) > _BAND
+        if self.has_one_shift:
             self.own = np.exp(np.subtract(predictor, top, out=predictor), out=predictor)
             self.bands = [_Band(None, self.own)]
             self.total = sets.sum_at_risk(self.own)
@@ -59,7 +60,7 @@ class RiskScores:
 
     def sum_at_risk(self, values: Array) -> Array:
         """For each slot, the sum over its risk set of score times values."""
-        if self.bands and self.bands[0].slots is None:
+        if self.has_one_shift:
             return self.sets.sum_at_risk(self.own, values)
         out = np.zeros((len(self.total), values.shape[1]))
         for slots, scores in self.bands:
