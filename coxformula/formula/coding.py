@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -102,6 +103,29 @@ def learn_coding(
     """
     _check_size(terms, levels, widths, n_rows)
     used = dict.fromkeys(label for term in absorbed + terms for label in term)
+    levels = {label: levels[label] for label in used if label in levels}
+    widths = {label: widths[label] for label in used if label in widths}
+    if levels:
+        names, found = _ask_patsy(terms, absorbed, levels, contrasts, widths)
+    else:
+        names, found = _numeric_columns(tuple(terms), tuple(absorbed), tuple(widths.items()))
+    by_column = [block.term for block in found for _ in range(block.width)]
+    return Coding(list(names), by_column, list(found), levels, widths, np.arange(len(names)))
+
+
+@lru_cache(maxsize=32)
+def _numeric_columns(terms: Any, absorbed: Any, widths: Any) -> tuple[list[str], list[Block]]:
+    """Without factors the columns do not depend on the rows, so a bootstrap asks only once."""
+    return _ask_patsy(list(terms), list(absorbed), {}, {}, dict(widths))
+
+
+def _ask_patsy(
+    terms: list[tuple[str, ...]],
+    absorbed: list[tuple[str, ...]],
+    levels: dict[str, Any],
+    contrasts: dict[str, Any],
+    widths: dict[str, int],
+) -> tuple[list[str], list[Block]]:
     factors = {
         label: _StandIn(
             label,
@@ -109,7 +133,7 @@ def learn_coding(
             if label in levels
             else np.zeros((1, widths[label])),
         )
-        for label in used
+        for label in [*levels, *widths]
     }
     by_term = {patsy.Term([factors[label] for label in term]): term for term in absorbed + terms}
     try:
@@ -118,7 +142,7 @@ def learn_coding(
     except AssertionError:
         raise FormulaError("Two columns of the design have the same name. Rename one.") from None
     except Exception as error:  # a contrast is the user's own code
-        chosen = ", ".join(label for label in used if contrasts.get(label) is not None)
+        chosen = ", ".join(label for label in levels if contrasts.get(label) is not None)
         raise FormulaError(
             f"Cannot code {chosen or 'the factors'}: {getattr(error, 'message', error)}. The "
             "second argument of C() is a contrast, such as Treatment('a'), that fits its levels."
@@ -140,14 +164,7 @@ def learn_coding(
             )
     if sum(block.width for block in found) != len(names):
         raise FormulaError("Two columns of the design have the same name. Rename one.")
-    return Coding(
-        names,
-        [block.term for block in found for _ in range(block.width)],
-        found,
-        {label: levels[label] for label in used if label in levels},
-        {label: widths[label] for label in used if label in widths},
-        np.arange(len(names)),
-    )
+    return names, found
 
 
 def _check_size(

@@ -1,4 +1,7 @@
-"""Small symmetric systems, solved so that the units of the covariates do not matter."""
+"""Small symmetric systems, solved so that the units of the covariates do not matter.
+
+Only NumPy's LAPACK is used. SciPy's has its own threads, and the two pools slow each other down.
+"""
 
 from __future__ import annotations
 
