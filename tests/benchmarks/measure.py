@@ -1,7 +1,7 @@
 """Time and peak memory of one call, in a process of its own. Memory is read from Linux's /proc.
 
-As a script: ``python -m benchmarks.measure MODULE FUNCTION ARGUMENTS...``. The function returns
-the call to time. Each run prints a line of JSON, so that a time limit keeps the finished ones.
+As a script: ``python -m benchmarks.measure BUDGET MODULE FUNCTION ARGUMENTS...``. The function
+returns the call to time. Each run prints a line of JSON, so a time limit keeps the finished ones.
 """
 
 import ctypes
@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-BUDGET = 10  # seconds, after which no further run starts
+BUDGET = 10  # seconds, after which no further run starts beside a peer
 TESTS = Path(__file__).resolve().parents[1]
 
 
@@ -25,9 +25,9 @@ def megabytes(field):
     return int(status[field].split()[0]) * 1024 / 1e6
 
 
-def report_runs(call):
+def report_runs(call, budget):
     spent, runs = 0.0, 0
-    while spent < BUDGET and (runs < 5 or (spent < 4 and runs < 1000)):
+    while spent < budget and (runs < 5 or (spent < 4 and runs < 1000)):
         if runs == 0:  # memory that was freed earlier would be reused unseen
             gc.collect()
             ctypes.CDLL(None).malloc_trim(0)
@@ -57,9 +57,9 @@ def run(command, limit):
     return runs[0] | {"seconds": statistics.median(run["seconds"] for run in runs)}
 
 
-def run_python(module, function, *arguments, limit):
-    command = [sys.executable, "-m", "benchmarks.measure", module, function, *map(str, arguments)]
-    return run(command, limit)
+def run_python(module, function, *arguments, limit, budget=BUDGET):
+    words = map(str, [budget, module, function, *arguments])
+    return run([sys.executable, "-m", "benchmarks.measure", *words], limit)
 
 
 def print_row(*cells, header=False):
@@ -69,5 +69,5 @@ def print_row(*cells, header=False):
 
 
 if __name__ == "__main__":
-    module = importlib.import_module(f"benchmarks.{sys.argv[1]}")
-    report_runs(getattr(module, sys.argv[2])(*sys.argv[3:]))
+    module = importlib.import_module(f"benchmarks.{sys.argv[2]}")
+    report_runs(getattr(module, sys.argv[3])(*sys.argv[4:]), float(sys.argv[1]))

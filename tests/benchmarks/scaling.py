@@ -65,7 +65,8 @@ def import_share():
 
 
 def _sized(*arguments):
-    return run_python("scaling", "sized", *arguments, limit=LIMIT)
+    # A first run pays more for fresh memory, so large sizes need several runs, as small ones get.
+    return run_python("scaling", "sized", *arguments, limit=LIMIT, budget=45)
 
 
 def report():
