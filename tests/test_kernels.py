@@ -1,11 +1,16 @@
 """The array kernels that take a faster route on large inputs, against plain NumPy."""
 
+from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
+
 import numpy as np
+import pandas as pd
 import pytest
 from support import assert_close
 
 from coxformula._arrays import gram
 from coxformula._ranking import ranked, sorting_order
+from coxformula.formula.levels import find_levels
 from coxformula.segments import Segments
 
 N = 30_000
@@ -60,3 +65,22 @@ def test_weighted_products(width, least_weight, with_other):
     other = rng.random((N, 2)) if with_other else None
     expected = np.einsum("ni,n,nj->ij", matrix, weights, other if with_other else matrix)
     assert_close(gram(matrix, weights, other), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("crossed", [False, True])
+def test_threads_can_share_new_levels(crossed):
+    """As Dask's threads do. Unguarded, pandas 2 raises or gives wrong positions."""
+    values, together = np.random.default_rng(0).permutation(20_000), Barrier(4)
+
+    def new_levels():
+        return pd.MultiIndex.from_arrays(divmod(values, 2)) if crossed else pd.Index(values)
+
+    def look_up(levels, wanted):
+        together.wait()
+        return find_levels(levels, wanted)
+
+    with ThreadPoolExecutor(4) as pool:
+        for _ in range(30):
+            wanted = [new_levels()[1:] for _ in range(4)]
+            for found in list(pool.map(look_up, [new_levels()] * 4, wanted)):
+                np.testing.assert_array_equal(found, np.arange(1, len(values)))

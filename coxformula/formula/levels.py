@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,15 @@ from coxformula._arrays import Array
 from coxformula._messages import few, rows, warn
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.column import Column, level_order
+
+# Dask's threads share levels. pandas 2 fills an index's lookup table on first use, and meanwhile
+# gives other threads errors or wrong positions.
+_LOOKUP_LOCK = threading.Lock()
+
+
+def _look_up(levels: Any, wanted: Any) -> Array:
+    with _LOOKUP_LOCK:
+        return np.asarray(levels.get_indexer(wanted))
 
 
 @dataclass
@@ -32,10 +42,10 @@ class LevelCounts:
         mine, theirs = self.column.levels, other.column.levels
         if mine.equals(theirs):
             return LevelCounts(self.column, self.counts + other.counts)
-        levels = mine.append(theirs[mine.get_indexer(theirs) < 0])
+        levels = mine.append(theirs[_look_up(mine, theirs) < 0])
         counts = np.zeros(len(levels), dtype=np.intp)
         counts[: len(mine)] = self.counts
-        counts[levels.get_indexer(theirs)] += other.counts
+        counts[_look_up(levels, theirs)] += other.counts
         # Partitions that each sorted their own categories imply no other order.
         has_order = any(
             part.has_order and not part.levels.is_monotonic_increasing
@@ -74,7 +84,7 @@ def _reference_position(levels: Any, reference: Any, label: str) -> int:
 
 def find_levels(levels: Any, wanted: Any, by_text: bool = False) -> Array:
     """The position of each wanted value among the levels, or -1."""
-    found = np.asarray(levels.get_indexer(wanted))
+    found = _look_up(levels, wanted)
     if (found >= 0).all():
         return found
     # A dict takes True for 1, which pandas does not. R writes numeric levels as text.
