@@ -22,15 +22,15 @@ def blocks(n_rows: int, width: int = 1, cells: int = _BLOCK_CELLS) -> Iterator[s
 
 def gram(matrix: Array, weights: Array, other: Array | None = None) -> Array:
     """``matrix.T @ diag(weights) @ other``, with no temporary of the matrix's size."""
+    other = matrix if other is None else other
     if matrix.size < _SMALL_CELLS:
-        return (matrix.T * weights) @ (matrix if other is None else other)
+        return (matrix.T * weights) @ other
     n_rows, width = matrix.shape
     parts = blocks(n_rows, min(width, 32), cells=32_768)
-    if other is None and width > 16 and weights.min() >= 0:
+    if other is matrix and width > 16 and weights.min() >= 0:
         # BLAS computes only half of a matrix's product with itself.
         scaled = (matrix[rows] * np.sqrt(weights[rows, None]) for rows in parts)
         return np.asarray(sum(part.T @ part for part in scaled))
-    other = matrix if other is None else other
     return np.asarray(
         sum(scale_rows(matrix[rows], weights[rows]).T @ other[rows] for rows in parts)
     )

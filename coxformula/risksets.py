@@ -114,11 +114,14 @@ class RiskSets:
             out[rows] = table.take(first, axis=0) + table.take(last, axis=0)
         return out
 
+    def sum_of_leaving(self, leaving: Array) -> Array:
+        """Without late entry: turn sums by ``last_slot`` into sums over risk sets, in place."""
+        return self.grid.segments.accumulate_in_place(leaving[: len(self.grid)], reverse=True)
+
     def _sum_bins(self, binner: _Binner) -> Array:
         n_slots = len(self.grid)
         if not self.has_late_entry:
-            table = binner(slice(None))(self.last_slot, n_slots + 1)[:n_slots]
-            return self.grid.segments.accumulate_in_place(table, reverse=True)
+            return self.sum_of_leaving(binner(slice(None))(self.last_slot, n_slots + 1))
         total = binner(slice(0))(self.exit[:0], n_slots)
         for block, rows, first, last in self._levels:
             by_bin = binner(rows)

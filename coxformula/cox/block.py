@@ -133,11 +133,13 @@ class Block:
 
     def slot_sums(self, params: Array) -> SlotSums:
         scores, n_tied = self.scores(params), len(self.tied)
-        tied_total = np.zeros(0)
         if n_tied:
             rows = self._tied_rows
             tied_total = bin_sums(self._tied_place[rows], n_tied + 1, scores.own[rows])[:-1]
-        moment, tied_moment = self._moments(scores)
+            moment, tied_moment = self._moments(scores)
+        else:
+            tied_total, tied_moment = np.zeros(0), np.zeros((0, len(params)))
+            moment = scores.sum_at_risk(self.exog)
         return SlotSums(
             scores.shift,
             scores.total,
@@ -151,15 +153,13 @@ class Block:
     def _moments(self, scores: RiskScores) -> tuple[Array, Array]:
         """Scores times covariates, summed over each risk set and over each slot's tied events."""
         n_tied, n_slots = len(self.tied), len(self.sets.grid)
-        if not n_tied:
-            return scores.sum_at_risk(self.exog), np.zeros((0, self.exog.shape[1]))
         rows = self._tied_rows
         if isinstance(rows, slice) and scores.has_one_shift and not self.sets.has_late_entry:
             # One reading of the rows serves both sums.
             table = bin_sums(self._tied_apart, n_tied + n_slots + 1, scores.own, self.exog)
-            tied_moment, leaving = table[:n_tied], table[n_tied:-1]
+            tied_moment, leaving = table[:n_tied], table[n_tied:]
             leaving[self.tied] += tied_moment
-            return self.sets.grid.segments.accumulate_in_place(leaving, reverse=True), tied_moment
+            return self.sets.sum_of_leaving(leaving), tied_moment
         picked = scores.own[rows], pick_rows(self.exog, rows)
         tied_moment = bin_sums(self._tied_place[rows], n_tied + 1, *picked)[:-1]
         return scores.sum_at_risk(self.exog), tied_moment
