@@ -104,6 +104,26 @@ def test_missing_values_in_every_role(frame, run, blank):
         run(data, missing="raise")
 
 
+@pytest.mark.parametrize("ties", ["breslow", "efron", "exact"])
+@pytest.mark.parametrize("strata", [False, True])
+@pytest.mark.parametrize("entry", [False, True])
+@pytest.mark.parametrize("weights", [None, "k"])
+def test_missing_values_with_options_in_combination(frame, ties, strata, entry, weights):
+    data = frame.astype(dict.fromkeys(WHOLE, float))
+    if ties == "exact":  # it takes only the weights 0 and 1
+        data["k"] = (data.k > 1) * 1.0
+    used = ["time", "event", "x"] + ["g"] * strata + ["entry"] * entry + ["k"] * bool(weights)
+    for row, name in enumerate(["time", "event", "x", "g", "entry", "k"]):
+        data.loc[row, name] = np.nan
+    formula = formula_with("x + z", strata, entry)
+    found, expected = (
+        cox(formula, rows, ties=ties, weights=weights) for rows in (data, data.dropna(subset=used))
+    )
+    assert found.nobs == expected.nobs
+    assert_close([found.params, found.bse], [expected.params, expected.bse])
+    assert_close(found.baseline_hazard().cumhaz, expected.baseline_hazard().cumhaz)
+
+
 @every_model
 def test_missing_values_in_arrays_share_one_mask(frame, kind):
     data = frame.astype(dict.fromkeys(WHOLE, float))

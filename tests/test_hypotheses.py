@@ -63,6 +63,8 @@ def test_a_term_is_zero(fit):
         check_three_tests(full, spelling, point, matrix, 0)
     by_term = full.term_tests().loc["arm"]
     assert_close(by_term[["lr", "wald", "score"]], full.hypothesis_tests("arm")["statistic"])
+    pvalues = by_term[["lr_pvalue", "wald_pvalue", "score_pvalue"]]
+    assert_close(pvalues, stats.chi2.sf(by_term[["lr", "wald", "score"]].astype(float), 2))
     assert_close(full.compare_lr_test(fit("x + z")), by_term[["lr", "lr_pvalue", "df"]])
 
 
