@@ -62,6 +62,12 @@ def maximize(
         if monitor is not None:
             monitor(n_steps, found.params, found.derivatives.loglike, decrement)
         if not is_moving and (decrement <= tol * total or is_stalled):
+            # The score of separated data can round to zero, after a long step that gained nothing.
+            if n_steps and found.loglikes[-1] - found.loglikes[-2] < 10 * flat:
+                last_step = found.params - found.iterates[-2]
+                if np.abs(last_step * likelihood.reach).max(initial=0) > _LONGEST_STEP:
+                    found.divergence = last_step
+                    return found
             found.converged = is_definite
             if n_steps and tol <= DEFAULT_TOL:  # too short to change the likelihood's digits
                 found.iterates[-1] = found.params = np.maximum(
