@@ -90,7 +90,7 @@ def split_episodes(
     source, interval = np.repeat(np.arange(len(table)), pieces), ranges(first, pieces)
     is_first, is_last = interval == first[source], interval == (first + pieces - 1)[source]
     cuts = np.append(grid.times, np.nan)
-    out = table.frame.take(source).copy()
+    out = table.to_frame().take(source).copy()
     out[start or "start"] = np.where(is_first, begin[source], cuts[interval - 1])
     out[time] = np.where(is_last, stop[source], cuts[interval])
     flags = np.where(is_last, status[source], censored)
@@ -106,6 +106,6 @@ def _times(table: Table, start: str | None, stop: str, origin: float) -> tuple[A
     if start is None:
         return np.full(len(table), as_time(origin, "origin")), table.numbers(stop, "a time")
     if table.column(start).kind == table.column(stop).kind == "date":
-        begin, end = (roles.as_days(table.column(name)) for name in (start, stop))
+        begin, end = roles.as_dates(table.column(start), table.column(stop), [start, stop])
         return begin - np.nanmin(begin), end - np.nanmin(begin)
     return table.numbers(start, "a time"), table.numbers(stop, "a time")

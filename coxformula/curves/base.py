@@ -12,6 +12,7 @@ from coxformula._arrays import Array
 from coxformula._limits import check_size
 from coxformula._messages import check_share, choice, count, critical_value, few
 from coxformula.curves.counts import RiskCounts
+from coxformula.formula.widening import as_typed
 from coxformula.storage import Saved
 from coxformula.tables import frame_html
 
@@ -19,7 +20,7 @@ CONF_TYPES = ("log-log", "log", "plain")
 
 
 def as_times(times: Any, name: str = "times") -> Array:
-    values = np.atleast_1d(np.asarray(times))
+    values = np.atleast_1d(as_typed(np.asarray(as_typed(times))))
     if values.dtype.kind == "m" or pd.api.types.infer_dtype(values.ravel()) == "timedelta":
         values = np.asarray(pd.to_timedelta(values) / pd.Timedelta(days=1))
     is_numeric = values.dtype.kind in "iuf" and values.ndim == 1

@@ -47,6 +47,7 @@ class Design:
     fractional_weights: bool
     in_days: list[str]
     omitted: list[str] = field(default_factory=list)
+    zoned: bool | None = None  # whether the times are dates with a time zone
 
     @classmethod
     def learn(cls, plan: Plan, survey: Survey, layout: Layout, rows: Rows | None) -> Design:
@@ -84,6 +85,7 @@ class Design:
             dict(+survey.dropped),
             survey.fractional_weights,
             sorted(survey.in_days),
+            zoned=survey.zoned,
         )
         # A factor with one level has no column, and would vanish without a word.
         present = set(coding.terms)
@@ -145,6 +147,13 @@ class Design:
         )
 
     def times(self, rows: Rows) -> tuple[Array | None, Array]:
+        stop = self.plan.roles["stop"]
+        is_date = rows.columns[stop].kind == "date"
+        if is_date and self.zoned not in (None, roles.has_zone(rows.columns[stop])):
+            raise DataError(
+                f"{stop.label!r} had {'a' if self.zoned else 'no'} time zone in the fit, and must "
+                "be the same here. Use .dt.tz_localize."
+            )
         # Subtracting also copies, so that no view of the user's frame is kept.
         start, origin = rows.numbers.get("start"), self.origin or 0.0
         return None if start is None else start - origin, rows.numbers["stop"] - origin

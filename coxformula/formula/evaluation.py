@@ -12,17 +12,14 @@ import pandas as pd
 
 from coxformula._arrays import Array
 from coxformula.exceptions import DataError
-from coxformula.formula import roles
-from coxformula.formula.column import Column, clean
-from coxformula.formula.functions import FUNCTIONS, VALUES, as_logical
+from coxformula.formula import operators, roles
+from coxformula.formula.column import Column
+from coxformula.formula.dtypes import read_column
+from coxformula.formula.functions import CATEGORY_FUNCTIONS, FUNCTIONS, VALUES, as_logical
 from coxformula.formula.levels import fitted_codes
 from coxformula.formula.table import Table
 from coxformula.formula.transforms import Moments, Transform
-
-_COMPARISONS = {
-    "Eq": operator.eq, "NotEq": operator.ne, "Lt": operator.lt, "LtE": operator.le,
-    "Gt": operator.gt, "GtE": operator.ge, "Is": operator.is_, "IsNot": operator.is_not,
-}  # fmt: skip
+from coxformula.formula.widening import as_typed
 
 
 @dataclass
@@ -54,6 +51,10 @@ def member_name(name: str, member: str) -> str:
     return f"{name}.{member}"
 
 
+def remember_order(states: dict[Any, Any], name: str, column: Column) -> None:
+    states["levels", name], states["ordinal", name] = column.levels, column.is_ordinal
+
+
 class Evaluation:
     """The names and operators of ``syntax``. ``mode`` is learn, apply or partition."""
 
@@ -71,20 +72,21 @@ class Evaluation:
     def value(self, name: str) -> Any:
         if name in self.columns:
             return self._in_fitted_order(name).for_expression()
-        return self.scope[name] if name in self.scope else VALUES[name]
+        return as_typed(self.scope[name]) if name in self.scope else VALUES[name]
 
     def _in_fitted_order(self, name: str) -> Column:
         """Code may rely on the order of the categories, so new data get that of the fit."""
         column = self.columns[name]
         if self.mode == "learn" and column.kind == "category":
-            self.states["levels", name] = column.levels
+            remember_order(self.states, name, column)
         levels = self.states.get(("levels", name))
         if levels is None or levels is column.levels:
             return column
         known = slice(None) if column.missing is None else ~column.missing
         codes = np.full(len(column), -1)
         codes[known] = fitted_codes(column.take(known), levels, name, self.table.index[known])
-        return Column("category", codes, column.missing, levels, has_order=True)
+        is_ordinal = self.states.get(("ordinal", name), True)  # format 1 ordered every category
+        return Column("category", codes, column.missing, levels, True, is_ordinal)
 
     def exact(self, name: str) -> Any:
         return self.columns[name] if name in self.columns else self.value(name)
@@ -111,18 +113,8 @@ class Evaluation:
             return self.value(member_name(name, member))
         return self.value(name)[member]
 
-    def operand(self, value: Any, is_base: bool) -> Any:
-        """Booleans count as 0 and 1, integers never wrap, and rows pair up by position."""
-        if isinstance(value, Column):
-            value = value.for_expression()
-        if isinstance(value, pd.Series):
-            value = pd.Series(value.array, copy=False)
-        if isinstance(value, pd.Series | np.ndarray):
-            if value.dtype.kind in "biu":
-                return value.astype(float)
-            if value.dtype == "O" and clean(value, "operand").kind == "text":
-                raise TypeError("arithmetic needs numbers, not text")
-        return float(value) if is_base and isinstance(value, int) else value
+    operand = staticmethod(operators.operand)
+    arithmetic = staticmethod(operators.arithmetic)
 
     def logical(self, name: str, *values: Any) -> Any:
         """As in R, False and missing is False, and True or missing is True."""
@@ -131,36 +123,23 @@ class Evaluation:
             return ~flags[0] if np.ndim(flags[0]) else not flags[0]
         return reduce(getattr(operator, f"{name}_"), flags)
 
-    def compare(self, operators: str, *values: Any) -> Any:
+    def compare(self, names: str, *values: Any) -> Any:
         sides = [side.for_expression() if isinstance(side, Column) else side for side in values]
-        results = [self._compare(*step) for step in zip(operators.split(), sides, sides[1:])]
+        results = [self._compare(*step) for step in zip(names.split(), sides, sides[1:])]
         return results[0] if len(results) == 1 else self.logical("and", *results)
 
     def _compare(self, name: str, left: Any, right: Any) -> Any:
-        if name in ("In", "NotIn"):
-            if isinstance(right, pd.Series):
-                raise TypeError("%in% takes a list of values; for nesting, write a/b")
-            wanted = list(right) if np.ndim(right) or isinstance(right, set) else [right]
-            self._check_comparable(left, wanted[0] if wanted else left)
-            found = pd.Series(left).isin(wanted)
-            return self._where_known(found if name == "In" else ~found, left)
-        self._check_comparable(left, right)
-        left, right = (pd.Series(s.array) if isinstance(s, pd.Series) else s for s in (left, right))
-        if any(column.single_precision for column in self.columns.values()):
-            # Widened, a stored 0.1 would no longer equal the 0.1 in the formula.
-            left, right = _single(left), _single(right)
-        if name not in ("Eq", "NotEq") and "category" in (_dtype(left), _dtype(right)):
+        if name in ("Lt", "LtE", "Gt", "GtE") and any(map(operators.is_ordinal, (left, right))):
             self._need_category_order()
-        return self._where_known(_COMPARISONS[name](left, right), left, right)
+        sides = [left] if name in ("In", "NotIn") else [left, right]
+        return self._where_known(operators.compare(name, left, right), *sides)
 
     def _need_category_order(self) -> None:
-        if self.mode == "partition":  # each may have categories of its own
+        """Each partition may have categories of its own, unless their order was declared."""
+        categories = [name for name, column in self.columns.items() if column.kind == "category"]
+        is_declared = categories and all(("levels", name) in self.states for name in categories)
+        if self.mode == "partition" and not is_declared:
             raise NeedsAllRows
-
-    def _check_comparable(self, left: Any, right: Any) -> None:
-        """Text never equals a number, so the comparison would be false throughout, unnoticed."""
-        if {_sort_of(left), _sort_of(right)} == {"text", "number"}:
-            raise TypeError("it compares text with a number")
 
     def _where_known(self, flags: Any, *sides: Any) -> Any:
         """A comparison with a missing value is missing, not False."""
@@ -174,7 +153,7 @@ class Evaluation:
         is_array = isinstance(value, pd.Series | np.ndarray | pd.Categorical) and value.ndim > 0
         return is_array and len(value) == len(self.table)
 
-    def call(self, number: int, function: Any, /, *args: Any, **options: Any) -> Any:
+    def call(self, number: int, name: str, function: Any, /, *args: Any, **options: Any) -> Any:
         if function is np.where and len(args) == 3:
             function = FUNCTIONS["ifelse"]
         if isinstance(function, Transform):
@@ -183,7 +162,10 @@ class Evaluation:
             return self._foreign_transform(number, function, args, options)
         if number in self.states:
             return self.states[number]
-        result = function(*args, **options)
+        if function is self.scope.get(name) or name in CATEGORY_FUNCTIONS:
+            result = function(*args, **options)
+        else:
+            result = operators.call(name, function, args, options)
         reads_rows = any(map(self._has_rows, (*args, getattr(function, "__self__", None))))
         if self.mode != "apply" and reads_rows and self._is_summary(result):
             if self.mode == "partition":
@@ -202,7 +184,7 @@ class Evaluation:
         if not args:
             raise TypeError("the first argument must be a column")
         split = transform.n_row_arguments or len(args)
-        columns = [clean(arg, "its argument") for arg in args[:split]]
+        columns = [read_column(arg, "its argument") for arg in args[:split]]
         if any(len(column) != len(self.table) for column in columns):
             raise TypeError("the first argument must be a column")
         known = np.ones(len(self.table), dtype=bool)
@@ -252,7 +234,7 @@ class Evaluation:
                 f"{label!r} must give a value for each of the {len(self.table):,} rows in use, "
                 f"and gives {found}. Build it from columns of the data."
             )
-        column = clean(result, label)
+        column = read_column(result, label)
         if self.columns and all(
             part.kind in ("integer", "boolean") for part in self.columns.values()
         ):
@@ -266,27 +248,3 @@ def _with_whole_levels(column: Column) -> Column:
     if levels is None or levels.dtype.kind != "f" or not (np.abs(levels) < 2**53).all():
         return column
     return replace(column, levels=levels.astype(np.int64)) if (levels % 1 == 0).all() else column
-
-
-def _dtype(value: Any) -> str:
-    return str(getattr(value, "dtype", ""))
-
-
-def _single(value: Any) -> Any:
-    is_float = isinstance(value, float) or getattr(value, "dtype", None) == np.float64
-    if not is_float:
-        return value
-    return np.float32(value) if isinstance(value, float) else value.astype(np.float32)
-
-
-def _sort_of(value: Any) -> str:
-    if isinstance(value, pd.Series):
-        if isinstance(value.dtype, pd.CategoricalDtype):
-            value = pd.Series(value.dtype.categories)
-        if value.dtype.kind in "biuf":
-            return "number"
-        inferred = pd.api.types.infer_dtype(value, skipna=True)
-        return "text" if inferred == "string" or inferred.startswith("mixed") else "other"
-    if isinstance(value, str):
-        return "text"
-    return "number" if isinstance(value, int | float | np.number) else "other"

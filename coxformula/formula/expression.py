@@ -21,7 +21,7 @@ from coxformula.formula.functions import FUNCTIONS, LEARN_AS_R, ROW_BY_ROW, VALU
 from coxformula.formula.lexer import Code, name_of
 from coxformula.formula.scope import Scope
 from coxformula.formula.syntax import RUNTIME, Program, Reference, compile_code
-from coxformula.formula.table import Table, unknown_column
+from coxformula.formula.table import Table
 from coxformula.storage import storable
 
 _NOT_SUPPORTED = {
@@ -114,7 +114,7 @@ class Expression:
             table.add(name, found)  # raises, and names both lengths
         elif self.program.bare_name is not None or (found is absent and name not in VALUES):
             dotted = re.search(rf"(?<![\w.]){re.escape(name)}(\.\w+)+", self.label)
-            raise unknown_column(dotted[0] if dotted else name, table.names)
+            raise table.unknown_column(dotted[0] if dotted else name)
         elif found is not absent:
             is_mutable = isinstance(found, list | dict | np.ndarray)
             self.scope[name] = copy.copy(found) if is_mutable else found

@@ -13,14 +13,15 @@ import pandas as pd
 import patsy
 
 from coxformula._messages import few
-from coxformula.formula.column import Column, clean, combine
+from coxformula.formula.column import Column, combine
+from coxformula.formula.dtypes import read_column
 from coxformula.formula.levels import find_levels
 from coxformula.formula.transforms import TRANSFORMS
 
 
 def categorical(data: Any, contrast: Any = None, levels: Any = None) -> Column:
     """patsy's ``C``, without its loop over the rows."""
-    column = clean(data, "C()").as_category()
+    column = read_column(data, "C()").as_category()
     if contrast is not None:
         column = replace(column, contrast=contrast)
     if levels is None:
@@ -57,13 +58,13 @@ def relevel(x: Any, ref: Any) -> Column:
 
 
 def strata(*columns: Any) -> Column:
-    return combine([clean(column, "strata()") for column in columns])
+    return combine([read_column(column, "strata()") for column in columns])
 
 
 def as_numeric(x: Any) -> Any:
-    column = clean(x, "as.numeric()")
+    column = read_column(x, "as.numeric()")
     if column.kind == "duration":
-        return x / pd.Timedelta(days=1)
+        return pd.Series(column.days())
     if column.kind not in ("number", "integer", "boolean"):
         raise ValueError("as.numeric takes numbers, Booleans and durations, not text or dates")
     return pd.Series(x).astype(float)
@@ -72,7 +73,7 @@ def as_numeric(x: Any) -> Any:
 def as_logical(x: Any) -> Any:
     if not isinstance(x, Column) and np.ndim(x) == 0:
         return bool(x)
-    column = clean(x, "a condition")
+    column = read_column(x, "a condition")
     if column.kind not in ("boolean", "number", "integer"):
         raise TypeError("a condition needs Booleans. Compare the column with a value")
     return Column("boolean", column.values != 0, column.missing).for_expression()

@@ -16,7 +16,7 @@ from coxformula.formula.design import Design
 from coxformula.formula.expression import Expression
 from coxformula.formula.plan import add_exog, side_expressions, side_name
 from coxformula.formula.rows import Rows
-from coxformula.formula.table import Table
+from coxformula.formula.table import Table, has_rows, is_frame
 from coxformula.sample import Sample
 
 
@@ -78,11 +78,11 @@ def new_table(design: Design, data: Any, side: Mapping[str, Any]) -> Table:
                 f"{keyword}= is only for a model that was given its {keyword} as an array. "
                 "This one has none, or reads it from the columns of the new data."
             )
-        if np.ndim(value) == 0 and not (isinstance(value, str) and value in table):
+        if not has_rows(value) and not (isinstance(value, str) and value in table):
             value = [value] * len(table)
         for found in side_expressions(keyword, value, table):
             if found.columns[0] != side_name(keyword) and isinstance(value, str):
-                table.add(side_name(keyword), table.frame[value])
+                table.add(side_name(keyword), table.whole_column(value))
     return table
 
 
@@ -91,10 +91,13 @@ def _table_of_exog(design: Design, exog: Any) -> Table:
     is_matrix = side_name("exog") in design.plan.columns()
     if isinstance(exog, pd.Series) and len(labels) == 1 and labels[0] not in exog.index:
         exog = exog.to_frame(labels[0])
-    if not is_matrix and isinstance(exog, pd.DataFrame | pd.Series | Mapping):
+    if not is_matrix and (is_frame(exog) or isinstance(exog, pd.Series | Mapping)):
         return Table(exog)
     width = sum(design.coding.widths.values())
     values = np.asarray(exog)
+    if is_frame(exog):  # column by column, so that no dtype is forced on another
+        given = Table(exog)
+        values = np.column_stack([given.numbers(name, "a covariate") for name in given.names])
     if values.ndim < 2:
         values = values.reshape((-1, 1) if width == 1 else (1, -1))
     if values.shape[1] != width:

@@ -15,12 +15,13 @@ from typing import Any
 import dask
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from coxformula import comparison
 from coxformula._arrays import Array
 from coxformula.exceptions import DataError
 from coxformula.formula.design import Design, Layout
-from coxformula.formula.evaluation import Lesson
+from coxformula.formula.evaluation import Lesson, remember_order
 from coxformula.formula.plan import Plan, check_cluster_count, side_expressions
 from coxformula.formula.rows import Rows
 from coxformula.formula.source import Prepared, read_formula
@@ -158,6 +159,16 @@ def prepare_partitions(
     return _learn(plan, frame, layout)
 
 
+def _declare_orders(plan: Plan, frame: Any) -> None:
+    """Give code that uses an ordered category the order of the first partition."""
+    meta = Table(frame._meta)
+    for expression in (e for e in plan.expressions() if e.program.bare_name is None):
+        for name in expression.columns:
+            if name in meta.names and meta.column(name).is_ordinal:
+                column = Table(frame[[name]].partitions[0].compute()).column(name)
+                remember_order(expression.states, name, column)
+
+
 def _check_named(keyword: str, value: Any) -> None:
     names = value if isinstance(value, list | tuple) else [value]
     if value is not None and not all(isinstance(name, str) for name in names):
@@ -189,6 +200,7 @@ def _survey(partition: Any, plan: Plan) -> _Findings:
 
 
 def _learn(plan: Plan, frame: Any, layout: Layout) -> Partitions:
+    _declare_orders(plan, frame)
     parts = _used_columns(frame, plan).to_delayed()
     while (found := add_up(for_each(parts, _survey, plan))).lessons:
         for place, lesson in found.lessons.items():
@@ -209,6 +221,9 @@ def cluster_keys(rows: Rows, plan: Plan, dimension: int) -> tuple[Array, Array]:
     elif levels.dtype.kind in "mM":  # files may store them in different units
         seconds = levels.astype(f"{levels.dtype.kind}8[s]")
         keys = [seconds, (levels - seconds).astype("m8[ns]")]
+    elif levels.dtype.kind in "uO" and infer_dtype(levels) == "integer":  # past 63 bits
+        shifted = levels.astype(object) + 2**63
+        keys = [shifted % 2**64 - 2**63, shifted // 2**64 * 2]
     elif levels.dtype.kind == "O":  # 128 bits, so that no two names collide
         salts = ("first cluster id", "other cluster id")
         keys = [pd.util.hash_array(levels, hash_key=salt, categorize=False) for salt in salts]

@@ -12,9 +12,10 @@ import pandas as pd
 from coxformula._messages import choice
 from coxformula.exceptions import DataError, FormulaError
 from coxformula.formula.expression import Expression
+from coxformula.formula.foreign import as_pandas
 from coxformula.formula.lexer import Code, column_code, identifier
 from coxformula.formula.scope import Scope
-from coxformula.formula.table import Table, is_dask, unknown_column
+from coxformula.formula.table import Table, has_rows, is_dask, is_frame, n_dimensions
 from coxformula.formula.terms import call_python, parse
 from coxformula.storage import storable
 
@@ -103,7 +104,7 @@ def plan_formula(
 def plan_arrays(endog: Any, exog: Any, side: Mapping[str, Any]) -> tuple[Plan, Table]:
     if is_dask(endog) or is_dask(exog):
         raise NotImplementedError("Dask data go through CoxPHModel.from_formula.")
-    if isinstance(endog, str) or np.ndim(endog) == 0:
+    if isinstance(endog, str) or not has_rows(endog):
         raise DataError("endog must be an array of times. For a formula, call from_formula.")
     labelled = [part for part in (endog, exog) if isinstance(part, pd.Series | pd.DataFrame)]
     table = Table(pd.DataFrame(index=labelled[0].index if labelled else range(len(endog))))
@@ -127,15 +128,16 @@ def add_exog(table: Table, exog: Any) -> list[Expression]:
         return []
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
-    if not isinstance(exog, pd.DataFrame):
-        exog = exog.to_pandas() if hasattr(exog, "to_pandas") else np.asarray(exog)
-    if not isinstance(exog, pd.DataFrame):
-        return [_side_expression("exog", exog, table, "exog")] if exog.size else []
-    names = [str(name) for name in exog.columns]
+    if not is_frame(exog):
+        exog = as_pandas(exog)
+        return [_side_expression("exog", exog, table, "exog")] if np.size(exog) else []
+    given = Table(exog)
+    names = given.names
     if len(set(names)) < len(names):
         raise DataError("exog has several columns of one name. Rename them.")
-    for name, (_, values) in zip(names, exog.items()):
-        table.add(name, values)
+    for place, name in enumerate(names):
+        is_labelled = isinstance(exog, pd.DataFrame)
+        table.add(name, exog.iloc[:, place] if is_labelled else given.column(name))
     return [Expression(name, identifier(name), [name]) for name in names]
 
 
@@ -144,15 +146,17 @@ def side_expressions(keyword: str, value: Any, table: Table) -> list[Expression]
     if names := _names(value, table):
         for name in names:
             if name not in table:
-                raise unknown_column(name, table.names)
+                raise table.unknown_column(name)
         return [Expression(name, identifier(name), [name]) for name in names]
     if is_dask(value):
         raise DataError(f"{keyword} is lazy, and the data are in memory. Call .compute() on it.")
     if isinstance(value, pd.DataFrame):
         parts = [column for _, column in value.items()]
-    elif isinstance(value, tuple | list) and len(value) == 2 and np.ndim(value[0]) == 1:
+    elif is_frame(value):
+        parts = list(map(Table(value).column, Table(value).names))
+    elif isinstance(value, tuple | list) and len(value) == 2 and n_dimensions(value[0]) == 1:
         parts = list(value)
-    elif np.ndim(value) == 2:
+    elif n_dimensions(value) == 2:
         parts = list(np.asarray(value).T)
     else:
         parts = [value]

@@ -15,10 +15,12 @@ from coxformula._messages import few, rows, warn
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.column import Column
 
-_NUMBER_LIKE = re.compile(r"\s*[-+]?(\d[\d.,\s]*|[.,]\d+)([eE][-+]?\d+)?\s*")
+_SIGNS = "$\u20ac\u00a3\u00a5\u20b9%"  # of currencies, and per cent
+_NUMBER_LIKE = re.compile(
+    rf"[-+\u2212(\s{_SIGNS}]*(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?(?:[\s{_SIGNS}]|\)\s*$)*"
+)
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _DATE_LIKE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?")
-_DAY = pd.Timedelta(days=1)
 _MOST_NUMERIC_LEVELS = 10
 
 
@@ -32,7 +34,7 @@ def as_numbers(column: Column, label: str, role: str, index: Any) -> Array:
             f"I({label} - pd.Timestamp('2000-01-01'))."
         )
     if column.kind == "duration":
-        values = np.asarray(values / _DAY)
+        values = column.days()
     elif column.kind == "category" and column.levels.dtype.kind in "iufb":
         values = np.asarray(column.levels, dtype=float)[values]
     elif column.levels is not None and len(values):
@@ -57,9 +59,20 @@ def as_vector(column: Column, label: str, role: str, index: Any) -> Array:
     return values
 
 
-def as_days(column: Column) -> Array:
-    """Dates as days since 1970."""
-    return np.asarray((column.values - pd.Timestamp(0, tz=column.values.tz)) / _DAY)
+def as_dates(start: Column, stop: Column, labels: list[str]) -> tuple[Array, Array]:
+    """Both as days since 1970."""
+    if has_zone(start) != has_zone(stop):
+        zoned, naive = labels if has_zone(start) else labels[::-1]
+        zone = str(start.values.tz or stop.values.tz)
+        raise DataError(
+            f"{zoned!r} has a time zone and {naive!r} has none, so the time between them is "
+            f"unknown. Say where its clock stood, as in df[{naive!r}].dt.tz_localize({zone!r})."
+        )
+    return start.days(), stop.days()
+
+
+def has_zone(column: Column) -> bool:
+    return column.kind == "date" and column.values.tz is not None
 
 
 def check_finite(values: Array, label: str, index: Any) -> None:
@@ -112,6 +125,13 @@ def event_values(column: Column, label: str) -> Array:
     raise bad_event(label, found, found[-1])
 
 
+def event_codes_of(column: Column, label: str) -> set[float]:
+    """The codes that the column is known to use: a category keeps them in any slice."""
+    if column.kind == "category" and column.levels.tolist() == [1, 2]:
+        return {1, 2}
+    return set(pd.unique(event_values(column.known(), label))[:100])
+
+
 def bad_event(label: str, found: Any, example: Any) -> DataError:
     return DataError(
         f"The event {label!r} must be 0 (censored) or 1 (event), or Boolean, but has the values "
@@ -157,7 +177,15 @@ def describe_numeric_text(
         return (
             f"Column {label!r} holds numbers stored as text ({few(levels[counts > 0])}). {remedy}."
         )
-    if any("," in str(value) and _NUMBER_LIKE.fullmatch(str(value)) for value in odd[:1000]):
+    dressed = [str(value) for value in odd[:1000] if _NUMBER_LIKE.fullmatch(str(value))]
+    if signs := "".join(sign for sign in _SIGNS if any(sign in value for value in dressed)):
+        remedy = f"Remove the signs with df[{label!r}].str.replace('[{signs}]', '', regex=True)"
+        if any("," in value for value in dressed):
+            remedy += "; remove commas that mark thousands, and turn decimal commas into points"
+        remedy += "; then convert it with pd.to_numeric"
+    elif any(mark in value for value in dressed for mark in "(\u2212'"):
+        remedy = "Write a negative number with '-' and no other marks, then use pd.to_numeric"
+    elif any("," in value for value in dressed):
         remedy = (
             "Read the file with decimal=',' or thousands=',', and na_values for any other "
             "marks; pd.to_numeric would lose the values with commas"

@@ -83,14 +83,16 @@ class Rows:
         index = self.table.index
         times = {r: self.columns[e] for r, e in expressions.items() if r in ("start", "stop")}
         has_dates = len(times) == 2 and all(column.kind == "date" for column in times.values())
+        if has_dates:
+            labels = [expressions[role].label for role in ("start", "stop")]
+            days = roles.as_dates(times["start"], times["stop"], labels)
+            self.numbers["start"], self.numbers["stop"] = days
         for role, expression in expressions.items():
-            if role == "strata":
+            if role == "strata" or role in self.numbers:
                 continue
             column, label = self.columns[expression], expression.label
             if role == "event":
                 values = roles.event_values(column, label)
-            elif role in times and has_dates:
-                values = roles.as_days(column)
             elif role in times:
                 if column.kind == "boolean":
                     raise DataError(

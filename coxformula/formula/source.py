@@ -23,7 +23,7 @@ from coxformula.formula.plan import (
 from coxformula.formula.rows import Rows
 from coxformula.formula.scope import caller_namespace
 from coxformula.formula.survey import Survey
-from coxformula.formula.table import Table
+from coxformula.formula.table import Table, has_rows, n_dimensions
 from coxformula.sample import Sample
 from coxformula.timegrid import check_time_tol
 
@@ -115,12 +115,13 @@ class Prepared:
 
 
 def _length(groups: Any) -> int | None:
-    if isinstance(groups, tuple | list) and len(groups) == 2 and np.ndim(groups[0]) == 1:
+    if isinstance(groups, tuple | list) and len(groups) == 2 and n_dimensions(groups[0]) == 1:
         return len(groups[0])
-    return len(groups) if np.ndim(groups) else None
+    return len(groups) if has_rows(groups) else None
 
 
 def prepare(plan: Plan, table: Table, layout: Layout) -> Prepared:
+    table.freeze()  # fit(groups=...) may read it again
     rows = Rows.for_fit(plan, table, "learn")
     design = Design.learn(plan, Survey.of(plan, rows), layout, rows)
     return Prepared(design, design.sample(rows), table, layout)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from coxformula._messages import count, warn
 from coxformula.exceptions import DataError, DataWarning
@@ -33,6 +32,7 @@ class Survey:
     in_days: set[str] = field(default_factory=set)
     origin: float = np.inf  # the earliest start, where the times are dates
     fractional_weights: bool = False
+    zoned: bool | None = None  # whether those dates have a time zone
 
     @classmethod
     def of(cls, plan: Plan, rows: Rows) -> Survey:
@@ -70,10 +70,10 @@ class Survey:
             name = plan.roles["event"].program.bare_name
             if name is not None and 0 not in self.events:
                 whole = rows.table.whole_column(name)
-                known = whole if whole.missing is None else whole.take(~whole.missing)
-                self.events_anywhere = set(pd.unique(roles.event_values(known, name))[:100])
+                self.events_anywhere = roles.event_codes_of(whole, name)
         if "start" in plan.roles and rows.columns[plan.roles["start"]].kind == "date":
             self.origin = float(rows.numbers["start"].min())
+            self.zoned = roles.has_zone(rows.columns[plan.roles["start"]])
         if "weights" in rows.numbers:
             weights = rows.numbers["weights"]
             self.fractional_weights = bool(np.any(weights != np.floor(weights)))
@@ -97,6 +97,7 @@ class Survey:
             self.in_days | other.in_days,
             min(self.origin, other.origin),
             self.fractional_weights or other.fractional_weights,
+            other.zoned if self.zoned is None else self.zoned,
         )
 
     def check(self, plan: Plan, rows: Rows | None) -> None:

@@ -172,18 +172,16 @@ class _Rewriter(ast.NodeTransformer):
         if self.in_loop:
             return ast.Call(function, args, keywords)
         self.n_calls += 1  # saved results find a transform's state by this number
-        return _runtime("call", self.n_calls, function, *args, keywords=keywords)
+        return _runtime("call", self.n_calls, name, function, *args, keywords=keywords)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        is_power = isinstance(node.op, ast.Pow)
-        node.left = _runtime("operand", self.visit(node.left), is_power)
-        node.right = _runtime("operand", self.visit(node.right), False)
-        return node
+        name = type(node.op).__name__
+        return _runtime("arithmetic", name, self.visit(node.left), self.visit(node.right))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         if isinstance(node.op, ast.Not | ast.Invert):
             return _runtime("logical", "not", self.visit(node.operand))
-        node.operand = _runtime("operand", self.visit(node.operand), False)
+        node.operand = _runtime("operand", self.visit(node.operand))
         return node
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
