@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import difflib
 import numbers
+import re
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -74,3 +75,12 @@ def check_share(name: str, value: Any) -> float:
 def critical_value(alpha: float) -> float:
     """The normal quantile of a two-sided interval at level 1 - alpha."""
     return float(-ndtri(check_share("alpha", alpha) / 2))
+
+
+def quoted(label: str, columns: Container[str]) -> str:
+    """A variable as it must be typed within a longer expression."""
+    if re.fullmatch(r"[^\W\d][\w.]*", label):
+        return label
+    if label in columns:
+        return f"`{label}`"
+    return label if re.fullmatch(r"[\w.]+\([^()]*\)", label) else f"({label})"

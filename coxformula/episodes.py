@@ -52,7 +52,8 @@ def split_episodes(
     DataFrame
         The pieces of each row in turn, under the row's label. Only the last piece keeps the
         event. Durations become days, and dates days since the earliest start. A row with a
-        missing time or event stays whole.
+        missing time or event stays whole. An event coded 1 and 2 becomes an ordered category
+        of those values, so that any slice of the pieces is still read in that coding.
     """
     table = Table(data)
     added = [name for name in ("start" if start is None else None, episode, id) if name is not None]
@@ -66,8 +67,8 @@ def split_episodes(
         raise ValueError("origin has no effect where start names a column.")
     begin, stop = _times(table, start, time, origin)
     status = table.numbers(event, "event")
-    codes = set(pd.unique(status[~np.isnan(status)])[:100])
-    censored = roles.event_code(event, codes, codes) - 1
+    used = set(pd.unique(status[~np.isnan(status)])[:100])
+    censored = roles.event_code(event, used, roles.event_codes_of(table.column(event), event)) - 1
     early = stop <= begin if start is None else stop < begin
     if early.any():
         remedy = "Pass an earlier origin, such as origin=-1." if start is None else "Correct them."
@@ -96,6 +97,8 @@ def split_episodes(
     flags = np.where(is_last, status[source], censored)
     dtype = {"boolean": bool, "integer": np.int64}.get(table.column(event).kind, float)
     out[event] = flags if np.isnan(flags).any() else flags.astype(dtype)
+    if censored == 1:  # a slice with no 2 left in it must not be read as all events
+        out[event] = pd.Categorical(flags, [1, 2], ordered=True)
     out[episode] = interval + 1
     if id is not None:
         out[id] = source + 1

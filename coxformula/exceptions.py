@@ -6,6 +6,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "FormulaError",
+    "FormulaWarning",
     "InferenceWarning",
     "RedundantColumnWarning",
     "SeparationWarning",
@@ -32,6 +33,10 @@ class StorageError(ValueError):
 
 class DataWarning(UserWarning):
     """The data were read in a way that may not be the intended one."""
+
+
+class FormulaWarning(DataWarning):
+    """A formula is valid, but probably does not mean what its author meant."""
 
 
 class RedundantColumnWarning(UserWarning):

@@ -102,9 +102,9 @@ def test_two_way_clusters_that_span_partitions(frame, identifiers):
 
 def test_the_order_of_categories_is_not_taken_from_one_partition(frame):
     data = partitioned(frame, [40]).astype({"arm": "category"})
-    for term in ("arm.cat.codes", "I(arm > 'a')"):
-        with pytest.raises(FormulaError, match="depends on all rows"):
-            cox(formula_with(term), data)
+    with pytest.raises(FormulaError, match="depends on all rows"):
+        cox(formula_with("arm.cat.codes"), data)
+    check_same(*(cox(formula_with("I(arm > 'a')"), d) for d in (data, frame)))
 
 
 def test_dates_as_clusters_in_files_of_different_units(frame):

@@ -186,7 +186,7 @@ class Expression:
                 alone = self._run(table.take(rows), "apply")
             except (FormulaError, DataError):
                 return False
-            if not _same(alone, column.take(rows)):
+            if not same_values(alone, column.take(rows)):
                 return False
         return True
 
@@ -218,10 +218,10 @@ def _is_column(value: Any, table: Table) -> bool:
     return is_array and np.ndim(value) > 0 and len(table) > 0 and table.fits(value)
 
 
-def _same(first: Column, second: Column) -> bool:
+def same_values(first: Column, second: Column) -> bool:
     if first.values.shape != second.values.shape:
         return False
     if first.kind in ("number", "integer") and second.kind in ("number", "integer"):
         return np.allclose(first.values, second.values, 1e-12, 0, equal_nan=True)
     left, right = (pd.Series(c.for_expression(), dtype=object) for c in (first, second))
-    return left.isna().equals(right.isna()) and list(left.dropna()) == list(right.dropna())
+    return left.isna().equals(right.isna()) and left.dropna().tolist() == right.dropna().tolist()

@@ -18,6 +18,12 @@ from coxformula.formula.dtypes import read_column
 from coxformula.formula.levels import find_levels
 from coxformula.formula.transforms import TRANSFORMS
 
+TRUTH = "_truth"
+BAR_IS_OR = (
+    "Here | is a logical OR, and needs a truth value on each side. For a fixed effect of each "
+    "group write absorb(g), and for a random one frailty(g)"
+)
+
 
 def categorical(data: Any, contrast: Any = None, levels: Any = None) -> Column:
     """patsy's ``C``, without its loop over the rows."""
@@ -77,6 +83,17 @@ def as_logical(x: Any) -> Any:
     if column.kind not in ("boolean", "number", "integer"):
         raise TypeError("a condition needs Booleans. Compare the column with a value")
     return Column("boolean", column.values != 0, column.missing).for_expression()
+
+
+def truth(x: Any) -> Any:
+    """One side of a bare ``|``."""
+    column = read_column(x, "a side of |").known()
+    if (
+        column.kind not in ("boolean", "number", "integer")
+        or not np.isin(column.values, (0, 1)).all()
+    ):
+        raise ValueError(BAR_IS_OR)
+    return x
 
 
 def ifelse(test: Any, yes: Any, no: Any) -> Any:
@@ -142,6 +159,7 @@ ROW_BY_ROW: dict[str, Any] = {
     "pmax": _parallel(np.maximum, "np.fmax"),
     "pmin": _parallel(np.minimum, "np.fmin"),
     "seq": sequence,
+    TRUTH: truth,
 }
 FUNCTIONS: dict[str, Any] = {
     **{name: value for name, value in vars(builtins).items() if not name.startswith("_")},

@@ -14,6 +14,7 @@ from coxformula.formula import roles
 from coxformula.formula.column import Column, combine
 from coxformula.formula.design import Design, Layout, combination_labels
 from coxformula.formula.levels import LevelCounts, find_levels
+from coxformula.formula.pitfalls import warn_of_future_covariates, warn_of_panel_without_start
 from coxformula.formula.rows import Rows
 from coxformula.formula.source import read_formula
 from coxformula.formula.survey import Survey, check_finite_levels
@@ -46,6 +47,8 @@ def prepare_groups(
     rows = Rows.for_fit(plan, table, "learn")
     design = Design.learn(plan, Survey.of(plan, rows), Layout(needs_events=is_test), rows)
     sample, index = design.sample(rows), rows.table.index
+    warn_of_future_covariates(plan, rows.table, sample)
+    warn_of_panel_without_start(plan, sample)
     columns = {label: rows.columns[expression] for label, expression in plan.factors.items()}
     for label, column in columns.items():
         if column.kind == "date":

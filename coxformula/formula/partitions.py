@@ -22,6 +22,7 @@ from coxformula._arrays import Array
 from coxformula.exceptions import DataError
 from coxformula.formula.design import Design, Layout
 from coxformula.formula.evaluation import Lesson, remember_order
+from coxformula.formula.pitfalls import warn_of_future_covariates, warn_of_panel_without_start
 from coxformula.formula.plan import Plan, check_cluster_count, side_expressions
 from coxformula.formula.rows import Rows
 from coxformula.formula.source import Prepared, read_formula
@@ -134,7 +135,9 @@ class Partitions(Prepared):
         ids = _used_columns(self.frame, Plan(None, "", {}, clusters=clusters))
         if ids.isna().any().compute().any():
             return _learn(plan.unlearned(), self.frame, self.layout)
-        return replace(self, design=replace(self.design, plan=plan))
+        clustered = replace(self, design=replace(self.design, plan=plan))
+        _warn_of_pitfalls(clustered.design, clustered.parts[0])
+        return clustered
 
 
 def prepare_partitions(
@@ -205,7 +208,22 @@ def _learn(plan: Plan, frame: Any, layout: Layout) -> Partitions:
     while (found := add_up(for_each(parts, _survey, plan))).lessons:
         for place, lesson in found.lessons.items():
             plan.expressions()[place].learn(lesson)
-    return Partitions(Design.learn(plan, found.survey, layout, None), None, None, layout, frame)
+    design = Design.learn(plan, found.survey, layout, None)
+    _warn_of_pitfalls(design, parts[0])
+    return Partitions(design, None, None, layout, frame)
+
+
+def _warn_of_pitfalls(design: Design, partition: Any) -> None:
+    """These show in any large part of the data, so one partition is enough."""
+    plan = design.plan
+    others = (e for e in plan.expressions() if e is not plan.roles["stop"])
+    reads_clock = any(set(plan.roles["stop"].columns) & set(e.columns) for e in others)
+    if reads_clock or (plan.clusters and "start" not in plan.roles):
+        rows = fitted_rows(partition.compute(), design)
+        if len(rows.table):
+            sample = design.sample(rows)
+            warn_of_future_covariates(plan, rows.table, sample)
+            warn_of_panel_without_start(plan, sample)
 
 
 def cluster_keys(rows: Rows, plan: Plan, dimension: int) -> tuple[Array, Array]:

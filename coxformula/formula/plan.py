@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._messages import choice
-from coxformula.exceptions import DataError, FormulaError
+from coxformula._messages import choice, warn
+from coxformula.exceptions import DataError, FormulaError, FormulaWarning
 from coxformula.formula.expression import Expression
 from coxformula.formula.foreign import as_pandas
 from coxformula.formula.lexer import Code, column_code, identifier
@@ -81,6 +81,9 @@ def plan_formula(
     formula = parse(text, table.names, named)
     if formula.is_surv and plain_response != "stop":
         raise FormulaError(f"The left side must be the column of {plain_response}, not Surv().")
+
+    for message in formula.warnings:
+        warn(message, FormulaWarning)
 
     def bind(code: Code) -> Expression:
         return Expression.bind(code, table, namespace)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula._arrays import Array
-from coxformula._messages import few, rows, warn
+from coxformula._messages import few, quoted, rows, show, warn
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.column import Column
 
@@ -113,16 +113,16 @@ def event_values(column: Column, label: str) -> Array:
     if len(values) == 0:
         return np.zeros(0)
     if column.levels is None:
-        raise bad_event(label, values[:3], 1)
+        raise bad_event(label, values[:3], [])
     found = column.levels[np.unique(values)]
     counts = np.bincount(values, minlength=len(column.levels))
     if column.kind == "text" and is_mostly_numbers(column.levels, counts):
         raise DataError(
             f"The event {label!r} is text, with the values {few(found, 8)}. Convert it with "
-            f"pd.to_numeric(df[{label!r}], errors='coerce'), then give 0 and 1 or a comparison, "
-            f"as in Surv(time, {label} == 1)."
+            f"pd.to_numeric(df[{label!r}], errors='coerce'), then give 0 and 1, or say which "
+            f"is the event: {_comparisons(label, pd.to_numeric(found, errors='coerce').dropna())}."
         )
-    raise bad_event(label, found, found[-1])
+    raise bad_event(label, found, found)
 
 
 def event_codes_of(column: Column, label: str) -> set[float]:
@@ -132,13 +132,24 @@ def event_codes_of(column: Column, label: str) -> set[float]:
     return set(pd.unique(event_values(column.known(), label))[:100])
 
 
-def bad_event(label: str, found: Any, example: Any) -> DataError:
+def bad_event(label: str, found: Any, choices: Any) -> DataError:
+    advice = (
+        "If it is a time, note the order of the arguments: Surv(time, event) or "
+        "Surv(start, stop, event)."
+    )
+    if 0 < len(choices) <= 8:
+        advice = f"Say which is the event: {_comparisons(label, choices)}. {advice}"
     return DataError(
         f"The event {label!r} must be 0 (censored) or 1 (event), or Boolean, but has the values "
-        f"{few(found, 8)}. Say which is the event with a comparison, as in "
-        f"Surv(time, {label} == {few([example])}). If it is a time, note the order of the "
-        "arguments: Surv(time, event) or Surv(start, stop, event)."
+        f"{few(found, 8)}. {advice}"
     )
+
+
+def _comparisons(label: str, values: Any) -> str:
+    """Every choice: only the user knows which value is the event."""
+    is_name = not re.search(r"[()]| [-+*/%<>=!&|^]+ ", label)
+    variable = quoted(label, [label] * is_name)
+    return " or ".join(f"Surv(time, {variable} == {show(value)})" for value in values[:8])
 
 
 def event_code(label: str, used: set[float], anywhere: set[float]) -> int:
@@ -156,7 +167,7 @@ def event_code(label: str, used: set[float], anywhere: set[float]) -> int:
         )
         return 2
     found = sorted(used | anywhere if used <= {1, 2} else used)
-    raise bad_event(label, found, 2 if 2 in found else 1)
+    raise bad_event(label, found, found)
 
 
 def is_mostly_numbers(levels: Any, counts: Array) -> bool:

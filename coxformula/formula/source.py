@@ -12,6 +12,7 @@ import pandas as pd
 from coxformula import comparison
 from coxformula._arrays import Array
 from coxformula.formula.design import Design, Layout, cluster_codes
+from coxformula.formula.pitfalls import warn_of_future_covariates, warn_of_panel_without_start
 from coxformula.formula.plan import (
     Plan,
     check_cluster_count,
@@ -109,9 +110,9 @@ class Prepared:
                 Rows(used, "apply", "raise").drop_incomplete(clusters)
             return prepare(plan.unlearned(), holder.at(table.positions), self.layout)
         codes = [cluster_codes(c, e.label, used.index) for c, e in zip(columns, clusters)]
-        return replace(
-            self, design=replace(design, plan=plan), sample=replace(sample, clusters=codes)
-        )
+        sample = replace(sample, clusters=codes)
+        warn_of_panel_without_start(plan, sample)
+        return replace(self, design=replace(design, plan=plan), sample=sample)
 
 
 def _length(groups: Any) -> int | None:
@@ -124,7 +125,10 @@ def prepare(plan: Plan, table: Table, layout: Layout) -> Prepared:
     table.freeze()  # fit(groups=...) may read it again
     rows = Rows.for_fit(plan, table, "learn")
     design = Design.learn(plan, Survey.of(plan, rows), layout, rows)
-    return Prepared(design, design.sample(rows), table, layout)
+    sample = design.sample(rows)
+    warn_of_future_covariates(plan, rows.table, sample)
+    warn_of_panel_without_start(plan, sample)
+    return Prepared(design, sample, table, layout)
 
 
 def read_formula(

@@ -114,6 +114,7 @@ class Table:
         self.index = self.whole_index
         self._whole: dict[str, Column] = {}
         self._side: dict[str, Column] = {}
+        self._borrowed: dict[str, Column] = {}
         if subset is not None:
             self.positions = self._subset_positions(subset)
             self.index = self.index[self.positions]
@@ -154,7 +155,15 @@ class Table:
         part.index = self.whole_index if positions is None else self.whole_index[positions]
         return part
 
+    def borrowing(self, names: list[str], lender: Table) -> Table:
+        """These rows, with some columns taken from as many rows of another table."""
+        mixed = copy.copy(self)
+        mixed._borrowed = {name: lender.column(name) for name in names}
+        return mixed
+
     def column(self, name: str) -> Column:
+        if name in self._borrowed:
+            return self._borrowed[name]
         whole = self.whole_column(name)
         return whole if self.positions is None else whole.take(self.positions)
 

@@ -14,10 +14,13 @@ from functools import lru_cache
 from typing import Any
 
 from patsy import ModelDesc, PatsyError
+from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from coxformula._limits import check_size
+from coxformula._messages import nearest, quoted
 from coxformula.exceptions import FormulaError
+from coxformula.formula.functions import BAR_IS_OR, TRUTH
 from coxformula.formula.lexer import (
     Code,
     Token,
@@ -54,6 +57,7 @@ class Formula:
     strata_factors: list[str] = field(default_factory=list)  # those within interactions
     offsets: list[Code] = field(default_factory=list)
     clusters: list[Code] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # of what may not mean what it seems to
 
 
 @lru_cache(maxsize=128)
@@ -68,6 +72,8 @@ class _Parser:
         self.columns = dict.fromkeys(columns)
         self.variables: list[Code] = []
         self.numbers: dict[str, int] = {}
+        self.warnings: list[str] = []
+        self.has_dot = False
         self.specials: dict[int, tuple[str, list[Code]]] = {}
 
     def parse(self, side_columns: frozenset[str]) -> Formula:
@@ -79,11 +85,12 @@ class _Parser:
             )
         formula = self._response(sides[0])
         pieces = self._stand_ins(sides[1])
-        if any(piece == "." for piece, _ in pieces):
+        self.has_dot = any(piece == "." for piece, _ in pieces)
+        if self.has_dot:
             rest = self._other_columns(formula, side_columns)
             pieces = [(rest if piece == "." else piece, place) for piece, place in pieces]
         terms = self._expand(pieces)
-        formula.intercept = () in terms
+        formula.intercept, formula.warnings = () in terms, self.warnings
         for term in filter(None, terms):
             self._add_term(formula, term)
         return formula
@@ -162,6 +169,8 @@ class _Parser:
 
     def _variable(self, tokens: list[Token]) -> str:
         name = _call_name(tokens)
+        if len(_split(tokens, "|")) > 1 or len(_split(tokens, "||")) > 1:
+            return f"v{self._number(self._either(tokens))}"
         if name not in _SPECIALS:
             return f"v{self._number(self._code(tokens))}"
         arguments = _split(tokens[2:-1], ",")
@@ -173,6 +182,14 @@ class _Parser:
         number = self._number(Code(label_of(tokens), call_python(codes, str(name))))
         self.specials[number] = (str(name), codes)
         return f"v{number}"
+
+    def _either(self, tokens: list[Token]) -> Code:
+        """Other tools write groups after a bar, so a bare one must join truth values."""
+        sides = [side for part in _split(tokens, "|") for side in _split(part, "||")]
+        if not all(sides) or any(len(side) == 1 and side[0].kind == "number" for side in sides):
+            raise error_at(self.text, tokens[0].position, f"{BAR_IS_OR}.")
+        truths = (f"{TRUTH}({self._code(side).python})" for side in sides)
+        return Code(label_of(tokens), " or ".join(truths))
 
     def _number(self, code: Code) -> int:
         if code.python not in self.numbers:
@@ -191,6 +208,7 @@ class _Parser:
         return _balanced_sum([f"v{self._number(column_code(name))}" for name in rest])
 
     def _expand(self, pieces: list[tuple[str, int]]) -> list[tuple[int, ...]]:
+        pieces = _without_added_removals(pieces)
         text = " ".join(piece for piece, _ in pieces)
         # patsy recurses once for each '+' of a flat sum, which a wide model would overflow.
         nested = re.sub(
@@ -207,6 +225,7 @@ class _Parser:
                 "Write fewer interactions.",
             )
             terms = ModelDesc.from_formula(tree).rhs_termlist
+            self._note_idle_operators(tree.args[0])
         except PatsyError as error:
             message = (
                 f"Cannot read the formula: {error.message}. Arithmetic goes inside I(...), "
@@ -223,6 +242,38 @@ class _Parser:
         if not all(re.fullmatch(r"v\d+", name) for term in names for name in term):
             raise FormulaError(f"An operator is missing between two terms of {self.text!r}.")
         return [tuple(int(name[1:]) for name in term) for term in names]
+
+    def _note_idle_operators(self, node: Any) -> None:
+        """An operator on terms that changes nothing was probably meant as arithmetic."""
+        for argument in node.args:
+            self._note_idle_operators(argument)
+        if len(node.args) != 2 or node.type not in ("-", "**", "*", ":"):
+            return
+        left = self._terms_of(node.args[0])
+        if node.type == "-":
+            for term in self._terms_of(node.args[1]):
+                if set(term) not in map(set, left):
+                    self._note_idle_removal(":".join(term), len(term) == 1)
+        elif len(left) == 1 and (node.type == "**" or left == self._terms_of(node.args[1])):
+            name, power = ":".join(left[0]), node.args[1].token.extra if node.type == "**" else 2
+            if len(left[0]) == 1:
+                self.warnings.append(
+                    f"Crossing {name!r} with itself gives just {name!r}: among terms, ^, * and : "
+                    f"interact. For a power, write I({quoted(name, self.columns)}^{power})."
+                )
+
+    def _terms_of(self, node: Any) -> list[list[str]]:
+        terms = ModelDesc.from_formula(ParseNode("~", None, [node], node.origin)).rhs_termlist
+        numbers = ([re.fullmatch(r"v(\d+)", f.code) for f in term.factors] for term in terms)
+        return [[self.variables[int(n[1])].label for n in term if n] for term in numbers if term]
+
+    def _note_idle_removal(self, label: str, is_one_variable: bool) -> None:
+        if self.has_dot and label in self.columns:  # it has another role, so '.' left it out
+            return
+        advice = "To subtract, write I(a - b)."
+        if is_one_variable and label not in self.columns and self.has_dot:
+            advice = nearest(label, self.columns)
+        self.warnings.append(f"'- {label}' removes nothing: no such term comes before it. {advice}")
 
     def _add_term(self, formula: Formula, term: tuple[int, ...]) -> None:
         if len(term) > _HIGHEST_ORDER:
@@ -245,6 +296,18 @@ class _Parser:
             if formula.factors.setdefault(code.label, code) != code:
                 raise FormulaError(f"Two variables are both called {code.label!r}. Rename one.")
         formula.terms.append(tuple(self.variables[number].label for number in term))
+
+
+def _without_added_removals(pieces: list[tuple[str, int]]) -> list[tuple[str, int]]:
+    """R reads ``+ -1``, ``+ (-1)`` and ``+ (0)`` as ``- 1``. patsy would keep the intercept."""
+    out: list[tuple[str, int]] = []
+    for piece in pieces:
+        out.append(piece)
+        for spelling in ("+ - 1", "+ ( - 1 )", "+ ( 0 )"):
+            tail = out[-len(spelling.split()) :]
+            if [text for text, _ in tail] == spelling.split():
+                out[-len(tail) :] = [("-", tail[0][1]), ("1", piece[1])]
+    return out
 
 
 def call_python(codes: Sequence[Code], function: str) -> str:
