@@ -212,14 +212,23 @@ def test_converges_in_any_unit_with_heavy_censoring_and_uncentred_covariates(kin
     assert_close(results.tvalues[1:3], plain.tvalues[1:3], rtol=1e-6)
 
 
-def test_the_summary_flags_an_erratic_score_test(gehan):
-    aft, ph = (
-        kind.from_formula("Surv(time, cens) ~ treat", gehan).fit()
-        for kind in (AFTModel, ParametricPHModel)
-    )
-    assert aft.score_test().statistic > 5 * aft.llr
-    assert "The score test is erratic" in aft.summary().as_text()
-    assert "erratic" not in ph.summary().as_text()
+def test_an_erratic_score_test_takes_the_expected_information(gehan):
+    """The observed information gave 129.8. In its natural parameters the Weibull law's is sound."""
+    results = AFTModel.from_formula("Surv(time, cens) ~ treat", gehan).fit()
+    level, log_scale = AFTModel.from_formula("Surv(time, cens) ~ 1", gehan).fit().params
+    shape = np.exp(-log_scale)
+    columns = np.column_stack([np.ones(42), gehan.treat == "control", np.log(gehan.time)])
+
+    def loglike(natural):
+        log_cumhaz = columns @ natural
+        return gehan.cens @ (log_cumhaz + np.log(natural[2])) - np.exp(log_cumhaz).sum()
+
+    null = [-level * shape, 0, shape]
+    score, hessian = gradient(loglike, null), gradient(lambda p: gradient(loglike, p), null)
+    cumhaz = np.exp(columns @ null)
+    hessian[2, 2] += (gehan.cens.sum() - cumhaz.sum()) / shape**2  # events, as expected
+    assert_close(results.score_test().statistic, -score @ np.linalg.solve(hessian, score), 1e-6)
+    assert "erratic" not in results.summary().as_text()
 
 
 def test_compare_distributions(frame):

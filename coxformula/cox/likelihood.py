@@ -81,6 +81,9 @@ class CoxLikelihood(Likelihood):
         derivatives, magnitude = self._at_zero
         return redundant_columns(derivatives.information, np.where(self._is_constant, 0, magnitude))
 
+    def column_products(self) -> Array:
+        return self._at_zero[0].information
+
     def information_over_time(self, steps: Steps, factor: Array) -> Array:
         """The information, with each event time's share multiplied by a factor."""
         squares = self.rows.total(Block.weighted_gram, steps.params, steps.scaled_hazard(factor))

@@ -13,6 +13,7 @@ import patsy
 
 from coxformula._arrays import Array, blocks
 from coxformula._limits import check_size
+from coxformula._messages import show
 from coxformula.exceptions import FormulaError
 from coxformula.storage import storable
 
@@ -45,6 +46,26 @@ class Coding:
             terms=[self.terms[column] for column in columns],
             kept=self.kept[np.asarray(columns, dtype=np.intp)],
         )
+
+    def reference_level(self, factor: str, term: str | None = None) -> Any:
+        """The level at which a factor adds nothing to a term; None if its contrast has none."""
+        for block in self.blocks:
+            if block.term == (term or factor) and factor in block.factors:
+                contrast = block.contrasts[block.factors.index(factor)]
+                if contrast is not None and not contrast.any(axis=1).all():
+                    return self.levels[factor][contrast.any(axis=1).argmin()]
+        return None
+
+    def where_it_holds(self, term: str) -> str:
+        """Where a term's coefficients hold, if it is also within an interaction."""
+        own = {factor for block in self.blocks if block.term == term for factor in block.factors}
+        places = {}
+        for block in (b for b in self.blocks if own < set(b.factors) and b.term in self.terms):
+            for factor in (name for name in block.factors if name not in own):
+                level = self.reference_level(factor, block.term) if factor in self.levels else 0
+                if level is not None:
+                    places[factor] = f"{factor} = {show(level)}"
+        return f"only at {', '.join(places.values())}" if own and places else ""
 
     def matrix(self, values: Mapping[str, Array], n_rows: int) -> Array:
         """``values`` holds codes for categorical variables, and numbers for the others."""

@@ -13,6 +13,7 @@ from coxformula._arrays import Array
 from coxformula._messages import count, few, nearest, warn
 from coxformula.exceptions import DataError, DataWarning, FormulaError
 from coxformula.formula import roles
+from coxformula.formula.aliases import Aliases
 from coxformula.formula.coding import Coding, learn_coding
 from coxformula.formula.column import Column
 from coxformula.formula.levels import fitted_codes
@@ -47,6 +48,7 @@ class Design:
     fractional_weights: bool
     in_days: list[str]
     omitted: list[str] = field(default_factory=list)
+    aliases: Aliases | None = None
     zoned: bool | None = None  # whether the times are dates with a time zone
 
     @classmethod
@@ -158,8 +160,8 @@ class Design:
         start, origin = rows.numbers.get("start"), self.origin or 0.0
         return None if start is None else start - origin, rows.numbers["stop"] - origin
 
-    def exog(self, rows: Rows) -> Array:
-        coding, index = self.coding, rows.table.index
+    def exog(self, rows: Rows, coding: Coding | None = None) -> Array:
+        coding, index = coding or self.coding, rows.table.index
         if len(index) == 0:
             return np.zeros((0, len(coding.names)))
         values: dict[str, Array] = {}

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from coxformula._arrays import Array
+from coxformula._messages import few, warn
 from coxformula._messages import rows as row_labels
-from coxformula.exceptions import DataError
+from coxformula.exceptions import DataError, InferenceWarning
+from coxformula.formula.aliases import Aliases
 from coxformula.formula.design import Design
 from coxformula.formula.expression import Expression
 from coxformula.formula.plan import add_exog, side_expressions, side_name
@@ -129,6 +131,8 @@ def read_new_rows(
     rows.drop_incomplete(wanted)
     rows.evaluate(wanted)
     rows.read_roles(clock)
+    if design.aliases is not None:
+        _set_aside_inestimable(design, design.aliases, rows)
     start, stop = design.times(rows) if times else (None, None)
     if start is not None and np.any(start > stop):
         where = row_labels(rows.table.index, start > stop)
@@ -143,6 +147,19 @@ def read_new_rows(
         stop,
         labelled,
     )
+
+
+def _set_aside_inestimable(design: Design, aliases: Aliases, rows: Rows) -> None:
+    omitted = design.exog(rows, aliases.coding)
+    unknown = ~aliases.is_estimable(design.exog(rows), omitted, design.strata(rows))
+    if unknown.any():
+        warn(
+            f"The prediction is NaN for {row_labels(rows.table.index, unknown)}: the fitted data "
+            "hold no such combination of covariates, as with an empty cell, and so cannot tell "
+            f"the effect of {few(aliases.coding.names)}. Fit a simpler model to predict there.",
+            InferenceWarning,
+        )
+        rows.drop(unknown, "no estimate")
 
 
 def read_paths(

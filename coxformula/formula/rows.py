@@ -113,7 +113,7 @@ class Rows:
 
     def drop_idle(self, plan: Plan) -> None:
         if "weights" in self.numbers:
-            self._drop(self.numbers["weights"] == 0, NO_WEIGHT)
+            self.drop(self.numbers["weights"] == 0, NO_WEIGHT)
         if "exposure" in self.numbers:
             self._drop_unexposed(plan)
         if "start" not in self.numbers:
@@ -127,7 +127,7 @@ class Rows:
                 f"{plan.roles['stop'].label!r} in {rows(self.table.index, backward)}. Correct "
                 "those rows, or check the order of the arguments: Surv(start, stop, event)."
             )
-        self._drop(start >= stop - slack, NO_TIME)
+        self.drop(start >= stop - slack, NO_TIME)
 
     def _drop_unexposed(self, plan: Plan) -> None:
         unexposed = self.numbers["exposure"] == 0
@@ -139,7 +139,7 @@ class Rows:
                 f"{plan.roles['exposure'].label!r} is 0. Correct the exposure, or merge the row "
                 "with a neighbouring age."
             )
-        self._drop(unexposed, "zero exposure")
+        self.drop(unexposed, "zero exposure")
 
     def _learn_as_r(self, expression: Expression) -> None:
         """R computes knots, means and the like before it drops rows for other variables."""
@@ -164,9 +164,9 @@ class Rows:
             )
         self.missing_counts.update({name: int(mask.sum()) for name, mask in found.items()})
         if found:
-            self._drop(np.logical_or.reduce(list(found.values())), MISSING)
+            self.drop(np.logical_or.reduce(list(found.values())), MISSING)
 
-    def _drop(self, unwanted: Array, reason: str) -> None:
+    def drop(self, unwanted: Array, reason: str) -> None:
         if not unwanted.any():
             return
         self.dropped[reason] += int(unwanted.sum())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from coxformula import comparison
 from coxformula._arrays import Array
+from coxformula.formula.aliases import Aliases, Remainders
 from coxformula.formula.design import Design, Layout, cluster_codes
 from coxformula.formula.pitfalls import warn_of_future_covariates, warn_of_panel_without_start
 from coxformula.formula.plan import (
@@ -50,6 +51,20 @@ class Prepared:
     def lazy_rows(self) -> Any:
         """The rows in use as a Dask frame, or None if the data are no such frame."""
         return None
+
+    def total(self, function: Callable[..., Any], *args: Any) -> Any:
+        """The sum over the parts of the data of ``function(sample, *args)``."""
+        return function(self.rows_in_memory(), *args)
+
+    def without(self, is_omitted: Array, weights: Array, spans: Array) -> Prepared:
+        """Without the columns that are the others times ``weights``."""
+        kept, coding = np.flatnonzero(~is_omitted), self.design.coding
+        omitted = coding.select(np.flatnonzero(is_omitted))
+        remainders = self.total(Remainders.of, is_omitted, weights)
+        prepared = self.select(kept)
+        prepared.design.omitted = [*self.design.omitted, *omitted.names]
+        prepared.design.aliases = Aliases(omitted, weights, remainders, spans[kept])
+        return prepared
 
     def fingerprint(self) -> dict[str, int]:
         return comparison.fingerprint(self.rows_in_memory())

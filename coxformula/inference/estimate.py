@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from scipy.special import chdtrc
 
-from coxformula._arrays import Array
+from coxformula._arrays import Array, quadratic_forms
 from coxformula.storage import Saved, storable
 
 
@@ -31,6 +32,18 @@ class Estimate:
     n_clusters: list[int]
     retvals: dict[str, Any]
     settings: dict[str, Any]
+
+    def diverges(self, matrix: Array) -> Array:
+        """Whether each row of ``matrix @ reported parameters`` runs to infinity.
+
+        A contrast of infinite coefficients can be finite: their huge variances then cancel.
+        """
+        if not self.divergence.any():
+            return np.zeros(len(matrix), dtype=bool)
+        cov = self.to_reported @ self.naive_cov @ self.to_reported.T
+        uncancelled = matrix**2 @ np.where(self.divergence, cov.diagonal(), 0)
+        cancels = quadratic_forms(matrix, cov) < 1e-5 * uncancelled
+        return np.asarray(matrix[:, self.divergence != 0].any(axis=1) & ~cancels)
 
 
 @storable("chi-squared test")

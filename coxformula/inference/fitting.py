@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from coxformula._arrays import Array
-from coxformula._messages import choice, count, few, warn
-from coxformula.exceptions import InferenceWarning, SeparationWarning
+from coxformula._messages import choice
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood
 from coxformula.inference.linalg import inverse_information
 from coxformula.inference.newton import DEFAULT_TOL, Maximum, maximize
-from coxformula.inference.optimizers import METHODS, maximize_with
+from coxformula.inference.optimizers import METHODS, checked_options, maximize_with
 from coxformula.inference.sandwich import CovarianceChoice, combine_meats
 
 
@@ -33,8 +31,7 @@ class Solver:
         self.method = choice("method", self.method, METHODS)
         if not isinstance(self.maxiter, numbers.Integral) or self.maxiter < 0:
             raise ValueError(f"maxiter must be a whole number, 0 or more; got {self.maxiter!r}.")
-        if self.method == "newton" and (unknown := self.options.keys() - {"tol"}):
-            raise TypeError(f"fit() got an unexpected keyword argument {few(sorted(unknown))}.")
+        self.options = checked_options(self.method, self.options)
 
     def run(self, likelihood: Likelihood, start: Array) -> Maximum:
         def notify(params: Array) -> None:
@@ -61,7 +58,6 @@ def estimate(
     start: Array,
     solver: Solver,
     covariance: CovarianceChoice,
-    names: Sequence[str],
     cluster_labels: list[str],
 ) -> Estimate:
     found = solver.run(likelihood, start)
@@ -75,8 +71,10 @@ def estimate(
         meats = likelihood.meats(found.params, covariance.cov_type == "cluster")
         cov = naive @ combine_meats(meats, covariance.use_correction, cluster_labels) @ naive
         cov = (cov + cov.T) / 2
+        if found.divergence.any():  # the scores vanish there, and the sandwich with them
+            cov += _flat_part(naive, reach)
         n_clusters = [meat.n_clusters for meat in meats[:2] if covariance.cov_type == "cluster"]
-    result = Estimate(
+    return Estimate(
         params=found.params,
         cov=cov,
         naive_cov=naive,
@@ -99,10 +97,13 @@ def estimate(
         },
         settings={"optimizer": solver.method, "maxiter": int(solver.maxiter)},
     )
-    for message, category in troubles(result, names):
-        if solver.maxiter > 0:  # maxiter=0 asks for an evaluation, not for a maximum
-            warn(message, category)
-    return result
+
+
+def _flat_part(cov: Array, reach: Array) -> Array:
+    """The huge variance along the directions in which the likelihood is flat."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(cov) * reach * reach[:, None])
+    vectors = vectors / reach[:, None]
+    return np.asarray((vectors * np.where(values > 1e6, values, 0)) @ vectors.T)
 
 
 def divergence_signs(likelihood: Likelihood, direction: Array) -> Array:
@@ -110,42 +111,3 @@ def divergence_signs(likelihood: Likelihood, direction: Array) -> Array:
     size = np.abs(reported * likelihood.reach)
     largest = np.abs(direction * likelihood.reach).max(initial=0)
     return np.where(size > 1e-3 * largest, np.sign(reported), 0).astype(int)
-
-
-def troubles(found: Estimate, names: Sequence[str]) -> list[tuple[str, type[Warning]]]:
-    """What a reader of the estimates must know, for both the warnings and the summary."""
-    messages: list[tuple[str, type[Warning]]] = []
-    labels = np.array(names, dtype=object)
-    if found.divergence.any():
-        runs = ", ".join(
-            f"{name!r} to {'+' if sign > 0 else '-'}inf"
-            for name, sign in zip(names, found.divergence)
-            if sign
-        )
-        message = (
-            f"The data separate: the likelihood keeps rising as a coefficient runs to infinity "
-            f"({runs}), as with a level that has no event, or a covariate that orders the times. "
-            "Its estimate, standard error and Wald test mean nothing. Use lr_test or "
-            "conf_int(method='profile'), or merge the level with another."
-        )
-        messages.append((message, SeparationWarning))
-    elif not found.retvals["converged"]:
-        message = (
-            f"The fit did not converge in {count(found.retvals['iterations'], 'iteration')}, so "
-            "these are not the maximum-likelihood estimates. Raise maxiter, try other "
-            "start_params, or simplify the model."
-        )
-        messages.append((message, ConvergenceWarning))
-    if np.any(found.cov.diagonal() < 0):
-        message = (
-            f"The two-way clustered variance of {few(labels[found.cov.diagonal() < 0])} is "
-            "negative, as can happen with few clusters. Cluster by one variable."
-        )
-        messages.append((message, InferenceWarning))
-    elif found.n_clusters and min(found.n_clusters) <= len(names):
-        message = (
-            f"With {min(found.n_clusters)} clusters for {count(len(names), 'parameter')}, the "
-            "clustered covariance is unreliable, and joint tests may be undefined."
-        )
-        messages.append((message, InferenceWarning))
-    return messages

@@ -12,6 +12,7 @@ import pandas as pd
 
 from coxformula._arrays import Array
 from coxformula._messages import nearest
+from coxformula.formula.aliases import Aliases
 from coxformula.formula.constraints import linear_constraint
 
 
@@ -22,6 +23,25 @@ class Coefficients:
     names: Sequence[str]
     terms: Sequence[str]
     omitted: Sequence[str]
+    aliases: Aliases | None
+
+    def without_terms(self, terms: list[str]) -> Array:
+        """``R`` such that ``R params = 0`` is the fit without these terms."""
+        columns = np.flatnonzero([term in terms for term in self.terms])
+        matrix = np.eye(len(self.names))[columns]
+        if self.aliases is None or np.any(columns >= len(self.aliases.weights)):
+            return matrix
+        return self.aliases.constraints(terms, columns) @ matrix
+
+    def joint(self, hypothesis: Any) -> tuple[Array, Array]:
+        """As ``constraints``, but terms that are named as wholes are left out as in a refit."""
+        texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+        if self.aliases and isinstance(texts, list) and all(isinstance(t, str) for t in texts):
+            pieces = [_squeezed(piece) for text in texts for piece in self._split(text)]
+            terms = [term for term in dict.fromkeys(self.terms) if _squeezed(term) in pieces]
+            if len(terms) == len(pieces) and not set(terms) <= set(self.names):
+                hypothesis = self.without_terms(terms)
+        return self.constraints(hypothesis)
 
     def constraints(self, hypothesis: Any) -> tuple[Array, Array]:
         if isinstance(hypothesis, str):

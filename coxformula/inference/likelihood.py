@@ -67,6 +67,14 @@ class Likelihood:
         """Boolean: the design columns that add nothing to those before them."""
         raise NotImplementedError
 
+    def column_products(self) -> Array:
+        """The weighted cross-products of the design columns, by which ``redundant`` judges."""
+        raise NotImplementedError
+
+    def expected_information(self, params: Array) -> Array | None:
+        """An information that is sound far from the maximum, if the observed one need not be."""
+        return None
+
     def score_rows(self, params: Array) -> Array:
         """Each row's weighted share of the score, in the input's order."""
         raise NotImplementedError

@@ -34,6 +34,13 @@ def redundant_columns(gram: Array, magnitude: Array) -> Array:
     return redundant
 
 
+def alias_weights(gram: Array, redundant: Array, spans: Array) -> Array:
+    """Each redundant column as a combination of the others, with rounding cleared."""
+    kept, scaled = ~redundant, gram / spans / spans[:, None]
+    weights = np.linalg.solve(scaled[np.ix_(kept, kept)], scaled[np.ix_(kept, redundant)])
+    return np.where(np.abs(weights) > 1e-7, weights, 0) / spans[kept, None] * spans[redundant]
+
+
 def solve_definite(matrix: Array, right: Array) -> Array | None:
     """``matrix^-1 right``, or None if the matrix is not positive definite."""
     diagonal = matrix.diagonal()

@@ -19,7 +19,9 @@ from coxformula.formula.source import Prepared
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.fitting import Solver, estimate
 from coxformula.inference.likelihood import Likelihood
+from coxformula.inference.linalg import alias_weights
 from coxformula.inference.sandwich import choose_covariance
+from coxformula.inference.troubles import troubles
 from coxformula.sample import Sample
 from coxformula.storage import Saved
 
@@ -276,16 +278,19 @@ class RegressionModel(Saved, LikelihoodModel):
             if np.any(start < model._likelihood.lower):
                 raise ValueError("start_params puts a parameter below its bound of zero.")
         labels = [expression.label for expression in model._design.plan.clusters]
-        return model._wrap(estimate(model._likelihood, start, solver, covariance, names, labels))
+        found = estimate(model._likelihood, start, solver, covariance, labels)
+        if solver.maxiter > 0:  # maxiter=0 asks for an evaluation, not for a maximum
+            for message, category in troubles(found, names, model._design.coding):
+                warn(message, category)
+        return model._wrap(found)
 
     def _without_redundant(self: _Model) -> _Model:
         redundant = self._likelihood.redundant()
         model = self
         if redundant.any():
-            prepared = self._prepared.select(np.flatnonzero(~redundant))
-            names = np.array(self._design.coding.names, dtype=object)[redundant]
-            prepared.design.omitted = [*self._design.omitted, *names]
-            model = self._with(prepared)
+            spans = self._likelihood.reach[: len(redundant)]
+            weights = alias_weights(self._likelihood.column_products(), redundant, spans)
+            model = self._with(self._prepared.without(redundant, weights, spans))
         if omitted := model._design.omitted:
             warn(
                 f"Omitted as redundant: {few(omitted, 20)}. Such a column is constant (within "

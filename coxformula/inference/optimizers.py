@@ -7,13 +7,37 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 from statsmodels.base.model import LikelihoodModel
 
 from coxformula._arrays import Array
+from coxformula._messages import few
 from coxformula.inference.likelihood import Likelihood
 from coxformula.inference.newton import Maximum, maximize
 
-METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
+_OPTIONS = {
+    "newton": ("tol",),
+    "bfgs": ("gtol", "norm"),
+    "lbfgs": ("m", "pgtol", "factr", "maxfun", "approx_grad", "epsilon"),
+    "nm": ("xtol", "ftol", "maxfun"),
+    "cg": ("gtol", "norm"),
+    "ncg": ("avextol",),
+    "powell": ("xtol", "ftol", "maxfun"),
+    "basinhopping": (
+        "niter",
+        "niter_success",
+        "T",
+        "stepsize",
+        "interval",
+        "minimizer",
+        "seed",
+        "rng",
+    ),
+    "minimize": None,  # SciPy judges the options of each min_method
+}
+METHODS = tuple(_OPTIONS)
+_ALWAYS = {"full_output": True, "use_t": False, "skip_hessian": False, "warn_convergence": True}
+_IN_PARAMETER_UNITS = {"bounds", "constraints", "start_direc", "initial_simplex", "direc"}
 _TIGHTER = {
     "bfgs": {"gtol": 1e-7},
     "cg": {"gtol": 1e-7},
@@ -22,6 +46,24 @@ _TIGHTER = {
     "nm": {"xtol": 1e-7, "ftol": 1e-12},
     "powell": {"xtol": 1e-7, "ftol": 1e-13},
 }
+
+
+def checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """The optimiser's own options. One that would have no effect is refused."""
+    options = {k: v for k, v in options.items() if not (k in _ALWAYS and v == _ALWAYS[k])}
+    if refused := _IN_PARAMETER_UNITS & {*options, *(options.get("minimizer") or ())}:
+        raise TypeError(
+            f"fit() takes no {few(sorted(refused))}: the optimisers work in units of their own. "
+            "To hold a coefficient at a value, write offset(value * x) in the formula."
+        )
+    known = _OPTIONS[method]
+    unusable = {*_ALWAYS, "retall", "fargs", "tol", "niter", "extra_fit_funcs"}
+    if unknown := [k for k in options if (k in unusable if known is None else k not in known)]:
+        raise TypeError(
+            f"fit() got an unexpected keyword argument {few(unknown)}. With method={method!r} it "
+            f"takes {'the options of its min_method' if known is None else few(known, 10)}."
+        )
+    return options
 
 
 class _Whitened(LikelihoodModel):
@@ -72,6 +114,7 @@ def maximize_with(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # convergence is judged below, and reported once
         warnings.filterwarnings("error", "Keyword arguments have been passed")
+        warnings.filterwarnings("error", "Unknown solver options")
         try:
             fitted = model.fit(
                 np.zeros(len(start)),
@@ -82,7 +125,7 @@ def maximize_with(
                 skip_hessian=True,
                 **_TIGHTER.get(method, {}) | options,
             )
-        except FutureWarning:
+        except (FutureWarning, OptimizeWarning):
             raise TypeError(f"method={method!r} does not take all of {list(options)}.") from None
     found = maximize(likelihood, model.point(fitted.params), 0)
     onward = maximize(likelihood, found.params, 60)

@@ -74,7 +74,22 @@ def score_statistic(
     likelihood: Likelihood, estimate: Estimate, found: Maximum, matrix: Array
 ) -> float:
     """Rao's statistic; under a robust covariance, that of the efficient score's sandwich."""
-    _, score, information = found.derivatives
+    statistic = _score_form(likelihood, estimate, found, matrix, found.derivatives.information)
+    likelihood_ratio = 2 * (estimate.llf - found.derivatives.loglike)
+    # Far from the maximum the observed information can be nearly singular, or worse.
+    if np.isnan(statistic) or (
+        estimate.cov_type == "nonrobust" and statistic > 3 * likelihood_ratio + 5
+    ):
+        expected = likelihood.expected_information(found.params)
+        if expected is not None:
+            return _score_form(likelihood, estimate, found, matrix, expected)
+    return statistic
+
+
+def _score_form(
+    likelihood: Likelihood, estimate: Estimate, found: Maximum, matrix: Array, information: Array
+) -> float:
+    score = found.derivatives.score
     free = (found.params > likelihood.lower) | matrix.any(axis=0)
     score, information = score[free], information[np.ix_(free, free)]
     if estimate.cov_type == "nonrobust":

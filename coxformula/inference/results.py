@@ -38,7 +38,8 @@ class RegressionResults(Saved, TestableResults):
     def __init__(self, model: RegressionModel, estimate: Estimate) -> None:
         self._estimate = estimate
         cov = estimate.to_reported @ estimate.cov @ estimate.to_reported.T
-        cov[estimate.at_bound] = cov[:, estimate.at_bound] = np.nan
+        has_no_error = estimate.at_bound | (estimate.divergence != 0)
+        cov[has_no_error] = cov[:, has_no_error] = np.nan
         super().__init__(model, estimate.to_reported @ estimate.params, cov)
         design = model._design
         self.nobs, self.n_events = design.n_rows, design.n_events

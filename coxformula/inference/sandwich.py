@@ -52,6 +52,16 @@ def choose_covariance(
     return CovarianceChoice(cov_type, given[0] if given else None, use_correction)
 
 
+def few_clusters(n_clusters: int) -> str:
+    """A warning, or nothing."""
+    if n_clusters >= 20:
+        return ""
+    return (
+        f"With only {n_clusters} clusters, clustered errors tend to be too small, and tests reject "
+        "too often. Cluster by a finer variable, or read them with caution."
+    )
+
+
 def meats_of(scores: Array, clusters: list[Array]) -> list[Meat]:
     if not clusters:
         return [Meat.of(scores)]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from coxformula._messages import few
-from coxformula.inference.fitting import troubles
+from coxformula.inference.troubles import troubles
 from coxformula.tables import FrameSummary, Summary, TextTable, number, p_value
 
 _FORMATS = {"z": "{:.3f}".format, "chi2": "{:.3f}".format, "df": "{:.0f}".format}
@@ -107,7 +107,7 @@ def _header(results: Any, yname: Any) -> list[list[str]]:
 def _notes(results: Any) -> list[str]:
     design, found = results.model._design, results._estimate
     plan = design.plan
-    notes = [message for message, _ in troubles(found, results.model.exog_names)]
+    notes = [message for message, _ in troubles(found, results.model.exog_names, design.coding)]
     notes += design.notes()
     if design.omitted:
         notes.append(f"Omitted as redundant: {few(design.omitted, 20)}.")

@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_multi
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
 
 from coxformula import comparison
 from coxformula._arrays import Array
@@ -33,7 +38,7 @@ class TestableResults(LikelihoodModelResults):
     def _coefficients(self) -> Coefficients:
         design = self.model._design
         terms = [*design.coding.terms, *self.model._extra_terms()]
-        return Coefficients(self.model.exog_names, terms, design.omitted)
+        return Coefficients(self.model.exog_names, terms, design.omitted, design.aliases)
 
     @cached_property
     def _null_maximum(self) -> Maximum:
@@ -61,7 +66,12 @@ class TestableResults(LikelihoodModelResults):
         """Independent constraints on the reported parameters."""
         if hypothesis is None:
             return self._estimate.null_rules, np.zeros(len(self._estimate.null_rules))
-        return independent_rules(*self._coefficients.constraints(hypothesis), self._estimate.reach)
+        return independent_rules(*self._coefficients.joint(hypothesis), self._estimate.reach)
+
+    def _wald_cov(self, matrix: Array) -> Array:
+        working = matrix @ self._estimate.to_reported
+        cov = working @ self._estimate.cov @ working.T
+        return cov * np.nan if self._estimate.diverges(matrix).any() else cov
 
     def _tests(self, hypothesis: Any, *names: str) -> list[ChiSquaredTest]:
         found = self._estimate
@@ -69,8 +79,8 @@ class TestableResults(LikelihoodModelResults):
         matrix = reported @ found.to_reported
         statistics = {}
         if _WALD in names:
-            cov = matrix @ found.cov @ matrix.T
-            statistics[_WALD] = inverse_form(matrix @ found.params - values, cov)
+            gap = matrix @ found.params - values
+            statistics[_WALD] = inverse_form(gap, self._wald_cov(reported))
         if hypothesis is None:
             if _LR in names:
                 statistics[_LR] = self._lr(self.llnull)
@@ -154,25 +164,32 @@ class TestableResults(LikelihoodModelResults):
 
     def _term_matrices(self, places: Array) -> dict[str, Array]:
         terms = np.array(self._coefficients.terms, dtype=object)
-        return {term: np.eye(len(terms))[terms == term] for term in dict.fromkeys(terms[places])}
+        aliases = self.model._design.aliases
+        listed = [*terms[places], *([] if aliases is None else aliases.coding.terms)]
+        return {term: self._coefficients.without_terms([term]) for term in listed}
 
     def term_tests(self) -> Any:
-        """The three tests of each term, given all the others.
+        """The three tests of each term, against the fit without it.
 
         Returns
         -------
         DataFrame
             A row a term, with ``df``, ``lr``, ``lr_pvalue``, ``wald``, ``wald_pvalue``,
-            ``score`` and ``score_pvalue``.
+            ``score`` and ``score_pvalue``. A term that the others make redundant has no degree
+            of freedom. Where a term is also within an interaction, a further column ``note``
+            says at which reference levels its row holds.
         """
         matrices = self._term_matrices(self._estimate.tested)
         rows = []
         for matrix in matrices.values():
-            tests = self._tests(matrix, _LR, _WALD, _SCORE)
-            rows.append([len(matrix), *(x for t in tests for x in (t.statistic, t.pvalue))])
+            tests = self._tests(matrix, _LR, _WALD, _SCORE) if len(matrix) else []
+            values = [x for test in tests for x in (test.statistic, test.pvalue)]
+            rows.append([len(matrix), *(values or [np.nan] * 6)])
         self._warn_if_robust()
         columns = ["df", "lr", "lr_pvalue", "wald", "wald_pvalue", "score", "score_pvalue"]
-        return pd.DataFrame(rows, list(matrices), columns)
+        table = pd.DataFrame(rows, list(matrices), columns)
+        notes = [self.model._design.coding.where_it_holds(term) for term in matrices]
+        return table.assign(note=notes) if any(notes) else table
 
     def wald_test(
         self,
@@ -202,9 +219,7 @@ class TestableResults(LikelihoodModelResults):
             raise ValueError("This model has no covariate to test.")
         if invcov is None:
             # statsmodels takes a pseudo-inverse, which drops coefficients of small units.
-            working = matrix @ self._estimate.to_reported
-            cov = working @ self._estimate.cov @ working.T
-            cov = cov if cov_p is None else matrix @ np.asarray(cov_p) @ matrix.T
+            cov = self._wald_cov(matrix) if cov_p is None else matrix @ np.asarray(cov_p) @ matrix.T
             invcov = _inverse_or_nan(cov)
         result = super().wald_test(
             (matrix, values), None, invcov, use_f, df_constraints, scalar is not False
@@ -229,11 +244,23 @@ class TestableResults(LikelihoodModelResults):
         """
         matrix, values = self._coefficients.constraints(r_matrix)
         found = self._estimate
-        if cov_p is None and not matrix[:, found.at_bound].any():
-            cov_p = (
-                found.to_reported @ found.cov @ found.to_reported.T
-            )  # without the NaN of a bound
-        return super().t_test((matrix, values), None if cov_p is None else np.asarray(cov_p), use_t)
+        if cov_p is not None:
+            return super().t_test((matrix, values), np.asarray(cov_p), use_t)
+        # A parameter without an error must not spread its NaN to the others.
+        test = super().t_test(
+            (matrix, values), found.to_reported @ found.cov @ found.to_reported.T, use_t
+        )
+        has_no_error = matrix[:, found.at_bound].any(axis=1) | found.diverges(matrix)
+        if has_no_error.any():
+            sd = np.where(has_no_error.reshape(np.shape(test.sd)), np.nan, test.sd)
+            known = {
+                "effect": test.effect,
+                "df_denom": self.df_resid,
+                "distribution": "t" if use_t else "norm",
+            }
+            statistic = {"t" if use_t else "statistic": test.statistic + 0 * sd}
+            return ContrastResults(sd=sd, **known, **statistic)
+        return test
 
     def wald_test_terms(
         self,
@@ -260,12 +287,12 @@ class TestableResults(LikelihoodModelResults):
         WaldTestResults
         """
         terms = self._term_matrices(np.arange(len(self.model._design.coding.names)))
-        tests = [item for item in terms.items() if not skip_single or len(item[1]) > 1]
+        tests = [item for item in terms.items() if len(item[1]) > skip_single]
         for part in combine_terms or []:
-            matrices = [matrix for term, matrix in terms.items() if part in term]
-            if not matrices:
+            named = [term for term in terms if part in term]
+            if not named:
                 raise ValueError(f"No term contains {part!r}. {nearest(part, terms)}")
-            tests.append((part, np.vstack(matrices)))
+            tests.append((part, self._coefficients.without_terms(named)))
         tests += extra_constraints or []
         found = (self.wald_test(hypothesis, scalar=scalar) for _, hypothesis in tests)
         table = pd.DataFrame(
@@ -312,7 +339,7 @@ class TestableResults(LikelihoodModelResults):
         if len(levels) != len(contrast):
             raise ValueError(f"factor_labels needs {len(contrast)} labels; got {few(levels)}.")
         first, second = np.triu_indices(len(levels), 1)
-        columns = self._term_matrices(np.array([coding.terms.index(term_name)]))[term_name]
+        columns = self._coefficients.constraints(term_name)[0]
         contrasts = (contrast[second] - contrast[first]) @ columns
         labels = [f"{levels[b]}-{levels[a]}" for a, b in zip(first, second)]
         frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=labels)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import copy
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.special import gammaln, logsumexp
+from scipy.special import expit, gammaln, logsumexp
 
 from coxformula._arrays import Array, bin_sums, blocks, column_summary, gram, subtract_row
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_reach
@@ -72,14 +74,17 @@ class DurationLikelihood(Likelihood):
         return total if sample.weights is None else total * sample.weights[rows]
 
     def _jet(self, params: Array, rows: slice, differentiate: bool = True) -> Jet:
+        with np.errstate(all="ignore"):  # Newton halves a step that overflows
+            return self._contribution(rows, self._variables(params, rows, differentiate))
+
+    def _variables(self, params: Array, rows: slice, differentiate: bool = True) -> list[Jet]:
         sample = self.sample
         eta = self.exog[rows] @ params[: self.n_coefficients]
         if sample.offset is not None:
             eta += sample.offset[rows]
         shapes = params[self.n_coefficients :].reshape(-1, sample.n_strata)
         shapes = shapes[:, 0] if sample.strata is None else shapes[:, sample.strata[rows]]
-        with np.errstate(all="ignore"):  # Newton halves a step that overflows
-            return self._contribution(rows, Jet.variables([eta, *shapes], differentiate))
+        return Jet.variables([eta, *shapes], differentiate)
 
     def loglike(self, params: Array) -> float:
         parts = blocks(len(self.sample), cells=_BLOCK_ROWS)
@@ -98,10 +103,41 @@ class DurationLikelihood(Likelihood):
         return np.asarray(weights.sum() if values is None else weights @ values)[None]
 
     def derivatives(self, params: Array) -> Derivatives:
-        loglike, score, hessian = 0.0, np.zeros(len(params)), np.zeros((len(params),) * 2)
+        return self._add_up(partial(self._jet, params))
+
+    def expected_information(self, params: Array) -> Array:
+        """The integral of g g' h over the time at risk, for g the gradient of log h."""
+
+        def minus_products(rows: slice) -> Jet:
+            times, exposures = self._quadrature(rows)
+            log_hazard = self.law.log_hazard(times, *self._variables(params, rows))
+            expected, slopes = exposures * np.exp(log_hazard.value), log_hazard.first
+            second = {
+                (i, j): -np.nansum(expected * slopes[i] * slopes[j], axis=0)
+                for i, j in combinations_with_replacement(sorted(slopes), 2)
+            }
+            return Jet(np.zeros(1), second=second)
+
+        return self._add_up(minus_products).information
+
+    def _quadrature(self, rows: slice) -> tuple[Array, Array]:
+        """Times within each row, and their exposures, by the tanh-sinh rule."""
+        steps = np.arange(-4.5, 3.1, 0.125)[:, None]
+        share = expit(np.pi * np.sinh(steps))
+        weights = 0.125 * np.pi * np.cosh(steps) * share * (1 - share)
+        start = 0 if self.sample.start is None else self.sample.start[rows]
+        return start + share * (self.sample.stop[rows] - start), weights * self._exposure[rows]
+
+    @cached_property
+    def _exposure(self) -> Array:
+        return self._time_at_risk()
+
+    def _add_up(self, contribution: Callable[[slice], Jet]) -> Derivatives:
+        """From each row's derivatives in its predictor and shapes, to those in the parameters."""
+        loglike, score, hessian = 0.0, np.zeros(len(self.reach)), np.zeros((len(self.reach),) * 2)
         with np.errstate(all="ignore"):
             for rows in blocks(len(self.sample), cells=_BLOCK_ROWS):
-                jet, exog = self._jet(params, rows), self.exog[rows]
+                jet, exog = contribution(rows), self.exog[rows]
                 loglike += jet.value.sum()
                 for i, slope in jet.first.items():
                     score[self._place(i)] += self._by_stratum(rows, slope) if i else slope @ exog
@@ -137,6 +173,9 @@ class DurationLikelihood(Likelihood):
 
     def redundant(self) -> Array:
         return redundant_columns(self._gram, self._gram.diagonal() * ~self._repeats_intercept)
+
+    def column_products(self) -> Array:
+        return self._gram
 
     @cached_property
     def _scales(self) -> Scales:
@@ -217,3 +256,6 @@ class LifeTableLikelihood(DurationLikelihood):
         deaths, exposure = self._event_weights()[rows], self._time_at_risk()[rows]
         log_mean = self.law.log_hazard(self.sample.stop[rows], *variables) + np.log(exposure)
         return log_mean * deaths - log_mean.exp() - gammaln(deaths + 1)
+
+    def _quadrature(self, rows: slice) -> tuple[Array, Array]:
+        return self.sample.stop[None, rows], self._exposure[None, rows]

@@ -75,6 +75,7 @@ class LawResults(RegressionResults):
         cov[:, 0, 0] = quadratic_forms(exog, found.cov[:width, :width])
         cov[:, 0, 1:] = cov[:, 1:, 0] = np.einsum("ck,csk->cs", exog, found.cov[places, :width])
         cov[:, 1:, 1:] = found.cov[places[:, :, None], places[:, None, :]]
+        cov[found.diverges(np.pad(new.exog, ((0, 0), (0, len(found.params) - width))))] = np.nan
         return SmoothCurves(
             new.index,
             self.model._law_name,
@@ -129,8 +130,8 @@ class ParametricResults(LawResults, PredictingResults):
         notes = super()._notes()
         if self.cov_type == "nonrobust" and not self._global_score <= 2 * self.llr + 5:
             notes.append(
-                "The score test is erratic here: it rests on the observed information of the null "
-                "fit, which is far from the maximum. Quote the likelihood-ratio test."
+                "The score test is erratic here: it rests on the null fit, which is far from the "
+                "maximum. Quote the likelihood-ratio test."
             )
         return notes
 
