@@ -10,11 +10,9 @@ import pandas as pd
 
 from coxformula._arrays import Array, ranges, row_products, subtract_row
 from coxformula._limits import check_size
-from coxformula._messages import few, rows
 from coxformula.cox.block import Block
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.curves.steptable import StepTable
-from coxformula.exceptions import DataError
 from coxformula.formula.newdata import NewRows
 from coxformula.storage import storable
 from coxformula.timegrid import TimeGrid
@@ -87,7 +85,6 @@ class Baseline:
         assert new.stop is not None and new.start is not None
         table, grid = self.table, self.table.grid
         order = np.lexsort((new.start, subjects))
-        _check_paths(new, order, subjects[order], labels, grid.tolerance)
         exog, log_risk = self.centred(new)
         strata = new.stratum_codes()[order]
         first, end = (grid.slots_until(times[order], strata) for times in (new.start, new.stop))
@@ -108,19 +105,3 @@ class Baseline:
             table.cov,
             last_time,
         )
-
-
-def _check_paths(
-    new: NewRows, order: Array, subjects: Array, labels: Any, tolerance: float
-) -> None:
-    assert new.stop is not None and new.start is not None
-    stop, following = new.stop[order[:-1]], new.start[order[1:]]
-    gap = np.where(subjects[1:] == subjects[:-1], following - stop, 0)
-    for name, broken in (("a gap", gap), ("an overlap", -gap)):
-        where = np.flatnonzero(broken > tolerance * np.abs(stop))
-        if len(where):
-            raise DataError(
-                f"The covariate path of id {few(labels[np.unique(subjects[where])])} has {name} "
-                f"before {rows(new.index, order[where + 1])}. Each row of a path must start where "
-                "the one before it stops."
-            )

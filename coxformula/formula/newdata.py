@@ -20,6 +20,7 @@ from coxformula.formula.plan import add_exog, side_expressions, side_name
 from coxformula.formula.rows import Rows
 from coxformula.formula.table import Table, has_rows, is_frame
 from coxformula.sample import Sample
+from coxformula.subjects import Histories
 
 
 @dataclass(eq=False)
@@ -184,4 +185,14 @@ def read_paths(
             "would leave a gap. Fill it, or leave the subject out."
         )
     subjects, first_seen = pd.factorize(column.values)
-    return new, subjects, column.levels[first_seen].rename(found[0].label)
+    labels = column.levels[first_seen].rename(found[0].label)
+    assert new.stop is not None
+    histories = Histories(subjects, new.start, new.stop, design.plan.time_tol)
+    for name, sign in (("a gap", 1), ("an overlap", -1)):
+        if len(later := histories.pairs[1][histories.gaps == sign]):
+            raise DataError(
+                f"The covariate path of id {few(labels[np.unique(subjects[later])])} has {name} "
+                f"before {row_labels(new.index, later)}. Each row of a path must start where the "
+                "one before it stops."
+            )
+    return new, subjects, labels

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,9 @@ class SmoothCurves(SurvivalCurves):
     _is_smooth = True
 
     def _state(self) -> dict[str, Any]:
-        return vars(self) | {"_counts": self._risk_counts()}
+        return {f.name: getattr(self, f.name) for f in fields(self)} | {
+            "_counts": self._risk_counts()
+        }
 
     @property
     def _law(self) -> Law:
@@ -147,13 +149,18 @@ class SmoothCurves(SurvivalCurves):
                 )
         return out + self._survived
 
+    def _kinks(self, curves: Array) -> Array:
+        """A row a curve: the times at which its hazard jumps."""
+        return np.zeros((len(curves), 0))
+
     def _areas(self, curves: Array, tau: Array, with_se: bool) -> tuple[Array, Array]:
         """Gauss-Legendre panels, over none of which the time or the cumulative hazard doubles."""
         nodes, weights = np.polynomial.legendre.leggauss(10)
         begin = np.minimum(self._survived, tau)[:, None]
         by_time = begin + (tau[:, None] - begin) * np.append(0, 2.0 ** np.arange(-40, 1))
         by_hazard = self.time_at(curves[:, None], 2.0 ** np.arange(-30, 7))
-        edges = np.sort(np.hstack([by_time, np.fmin(by_hazard, tau[:, None])]), axis=1)
+        inner = np.hstack([by_hazard, np.maximum(self._kinks(curves), begin)])
+        edges = np.sort(np.hstack([by_time, np.fmin(inner, tau[:, None])]), axis=1)
         half = np.diff(edges)[:, :, None] / 2
         jet = self._cumhaz(curves[:, None, None], edges[:, :-1, None] + half * (1 + nodes), with_se)
         mass = half * weights * np.exp(-jet.value)

@@ -11,11 +11,13 @@ import pandas as pd
 from coxformula._arrays import Array, quadratic_forms, row_products
 from coxformula._messages import critical_value, few
 from coxformula.curves.base import SurvivalCurves
-from coxformula.formula.newdata import NewRows
+from coxformula.formula.newdata import NewRows, read_paths
+from coxformula.formula.roles import check_not_negative
 from coxformula.inference.predictions import PredictingResults, ProportionalHazards
 from coxformula.inference.results import RegressionResults
 from coxformula.parametric.curves import SmoothCurves
 from coxformula.parametric.jet import Jet
+from coxformula.parametric.paths import PathCurves, Paths
 from coxformula.storage import storable
 
 _CURVE_PREDICTIONS = ("survival", "cumhaz", "expected", "median", "mean")
@@ -139,7 +141,7 @@ class ParametricResults(LawResults, PredictingResults):
         return self._smooth_curves(new, self._risk_counts())
 
     def conditional_survival(
-        self, newdata: Any, *, strata: Any = None, offset: Any = None
+        self, newdata: Any, id: Any = None, *, strata: Any = None, offset: Any = None
     ) -> SurvivalCurves:
         """Smooth survival curves for given covariates.
 
@@ -148,15 +150,45 @@ class ParametricResults(LawResults, PredictingResults):
         newdata : DataFrame or dict
             The formula's covariates, strata and offsets; an array, if the model was given one.
             A row with a missing value gets a curve of NaN.
+        id : str or array_like, optional
+            Treat the start-stop rows of each subject as a path of covariates over time. The
+            curve begins at the path's first start, and is NaN after its last stop.
         strata, offset : array_like, optional
             For a model that was given these as arrays.
 
         Returns
         -------
         SurvivalCurves
-            One for each row.
+            One for each row, or for each subject in order of appearance.
         """
-        return self._curves(self._new_rows(newdata, {"strata": strata, "offset": offset}))
+        side = {"strata": strata, "offset": offset}
+        if id is None:
+            return self._curves(self._new_rows(newdata, side))
+        return self._along_paths(*read_paths(self.model._design, newdata, side, id))
+
+    def _along_paths(self, new: NewRows, subjects: Array, labels: Any) -> PathCurves:
+        assert new.start is not None and new.stop is not None
+        found, design, width = self._estimate, self.model._design, new.exog.shape[1]
+        check_not_negative(new.start, design.plan.roles["start"].label, "a start", new.index)
+        values, order = self._smooth_curves(new)._values, np.lexsort((new.start, subjects))
+        slopes = np.zeros((*values.shape, len(found.params)))
+        slopes[:, 0, :width] = new.exog @ found.to_reported[:width, :width]
+        for shape in range(1, values.shape[1]):
+            places = width + design.n_strata * (shape - 1) + new.stratum_codes()
+            slopes[np.arange(len(values)), shape, places] = 1
+        return PathCurves(
+            labels,
+            self.model._law_name,
+            np.tile(found.params, (len(labels), 1)),
+            np.broadcast_to(found.cov, (len(labels), *found.cov.shape)),
+            np.zeros(len(labels), dtype=np.intp),
+            (self._follow_up[0], float(new.stop.max())),
+            None,
+            design.time_notes(),
+            _paths=Paths(
+                *(part[order] for part in (subjects, new.start, new.stop, values, slopes))
+            ),
+        )
 
     def distribution_params(
         self, newdata: Any = None, *, strata: Any = None, offset: Any = None
