@@ -11,6 +11,7 @@ import numpy as np
 from coxformula._arrays import Array
 from coxformula._ranking import ranked, repeats_often
 from coxformula.storage import storable
+from coxformula.subjects import Histories
 
 
 @storable("sample")
@@ -30,6 +31,7 @@ class Sample:
     index: Any = None  # the rows' labels in the input
     positions: Array | None = None  # the rows' places in the input; None if all are in use
     life_table: dict[str, Array] = field(default_factory=dict)  # deaths and exposure, by age
+    subjects: Array | None = None  # codes from 0
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -50,7 +52,7 @@ class Sample:
 
     def tallied(self, groups: Array, n_groups: int) -> tuple[Sample, Array]:
         """Merge rows of equal time, event, stratum and group, where that leaves far fewer."""
-        if self.start is not None or not repeats_often(self.stop):
+        if self.start is not None or self.clusters or not repeats_often(self.stop):
             return self, groups
         times, cells = ranked(self.stop)
         shape = (len(times), self.n_strata, n_groups, 2)
@@ -67,6 +69,19 @@ class Sample:
         if self.strata is not None:
             merged.strata, merged.n_strata = strata, self.n_strata
         return merged, groups
+
+    def histories(self, time_tol: float, within: Array | None = None) -> Histories:
+        """With ``within``, a subject's rows in each group are a history of their own."""
+        codes = np.arange(len(self)) if self.subjects is None else self.subjects
+        if within is not None:
+            codes = ranked(codes * (int(within.max()) + 1) + within)[1]
+        return Histories(codes, self.start, self.stop, time_tol)
+
+    def subject_weights(self, groups: Array) -> Array:
+        """Weights that count a subject once in each of its groups, by its last row there."""
+        if self.subjects is None:
+            return self.case_weights()
+        return self.case_weights() * self.histories(0.0, groups).is_last()
 
     def case_weights(self) -> Array:
         return np.ones(len(self)) if self.weights is None else self.weights

@@ -23,7 +23,7 @@ import pandas as pd
 
 from coxformula.exceptions import StorageError
 
-FORMAT = 1
+FORMAT = 2
 
 _Class = TypeVar("_Class", bound=type)
 _CLASSES: dict[str, Any] = {}

@@ -59,7 +59,8 @@ def test_printing_shows_counts_and_medians(gehan):
 
 
 def test_a_group_without_events_stays_at_one(frame):
-    curves = nelson_aalen(formula_with("z"), frame.assign(event=0))
+    with pytest.warns(InferenceWarning, match="no event"):
+        curves = nelson_aalen(formula_with("z"), frame.assign(event=0))
     assert (curves.survival() == 1).all().all()
     assert curves.quantile().isna().all().all()
     assert_close(curves.rmst(5)[["estimate", "se"]], [[5, 0], [5, 0]])
@@ -141,10 +142,9 @@ def test_bad_logrank_input(frame, right, options, error, message):
         logrank_test(formula_with(right), frame, **options)
 
 
-@pytest.mark.parametrize("estimator", [kaplan_meier, nelson_aalen, logrank_test])
-def test_fractional_weights_warn_that_they_count_as_subjects(frame, estimator):
-    with pytest.warns(InferenceWarning, match="'w' are not whole numbers"):
-        estimator(formula_with("z"), frame, weights="w")
+def test_a_logrank_test_warns_that_fractional_weights_count_as_subjects(frame):
+    with pytest.warns(InferenceWarning, match="not whole numbers"):
+        logrank_test(formula_with("z"), frame, weights="w")
 
 
 @pytest.mark.parametrize("right", ["arm", "arm + strata(site)", "dose + arm"])

@@ -48,6 +48,9 @@ class CoxPHModel(RegressionModel):
     missing : {"drop", "raise"}, default "drop"
     weights : array_like, optional
         Case weights. Rows of weight 0 are dropped.
+    id : array_like, optional
+        The subject of each row. Subjects are then counted, and their rows must not overlap. If
+        one has several events, the errors are clustered by subject.
     time_tol : float, default 1e-10
         Times this close, relative to their size, are tied. 0 turns that off.
 
@@ -78,11 +81,14 @@ class CoxPHModel(RegressionModel):
         missing: str = "drop",
         *,
         weights: Any = None,
+        id: Any = None,
         time_tol: float = DEFAULT_TIME_TOL,
     ) -> None:
         self.ties = _tie_method(ties)
         if not isinstance(endog, Prepared):
-            side = dict(status=status, entry=entry, strata=strata, offset=offset, weights=weights)
+            side = dict(
+                status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
+            )
             endog = prepare_arrays(endog, exog, side, missing, time_tol, Layout())
         super().__init__(endog)
         sample = endog.sample
@@ -108,6 +114,7 @@ class CoxPHModel(RegressionModel):
         strata: Any = None,
         offset: Any = None,
         weights: Any = None,
+        id: Any = None,
         ties: str = "breslow",
         missing: str = "drop",
         time_tol: float = DEFAULT_TIME_TOL,
@@ -125,7 +132,7 @@ class CoxPHModel(RegressionModel):
             A Boolean mask, or labels of the rows to use.
         drop_cols : list of str, optional
             Columns or terms to leave out of the design.
-        status, entry, strata, offset, weights : str or array_like, optional
+        status, entry, strata, offset, weights, id : str or array_like, optional
             A column's name, or a value for each row. See the class for their meaning.
         ties, missing, time_tol : optional
             See the class.
@@ -137,7 +144,9 @@ class CoxPHModel(RegressionModel):
         -------
         CoxPHModel
         """
-        side = dict(status=status, entry=entry, strata=strata, offset=offset, weights=weights)
+        side = dict(
+            status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
+        )
         layout = Layout(drop_cols=() if drop_cols is None else drop_cols)
         if is_dask(data):
             from coxformula.formula.partitions import prepare_partitions

@@ -114,7 +114,7 @@ def _partial_totals(
     if len(rows.table) == 0:
         return _no_clusters(len(dimensions), len(shared.centre))
     scores = shared.block(design.sample(rows, with_clusters=False)).score_rows(*args)
-    found = [cluster_keys(rows, design.plan, dimension) for dimension in dimensions]
+    found = [cluster_keys(rows, design.plan.clusters[dimension]) for dimension in dimensions]
     codes = pd.factorize(intersection([codes for codes, _ in found]))[0]
     example = np.empty(codes.max() + 1, dtype=np.intp)
     example[codes] = np.arange(len(codes))

@@ -39,6 +39,8 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
         Arrays, if the model was given plain arrays.
     nobs, n_events : int
         Rows in use, and those with an event; neither is weighted.
+    n_subjects : int or None
+        Where ``id`` names them.
     df_model : int
         The number of coefficients.
     converged : bool

@@ -285,7 +285,7 @@ class SurvivalCurves(Saved):
         -------
         SurvivalCurves
             On the same time axis, and 1 up to ``time``. Quantiles and restricted means still
-            count from 0.
+            count from 0. A step curve whose follow-up ends by ``time`` is NaN.
         """
         return self._given(as_time(time, "time"))
 

@@ -23,6 +23,7 @@ class RiskCounts:
     n_risk: Array
     n_event: Array
     n_censor: Array
+    n_last: Array | None = None  # subjects seen for the last time; None if rows are subjects
 
     @classmethod
     def of(cls, sample: Sample, time_tol: float) -> RiskCounts:
@@ -34,8 +35,13 @@ class RiskCounts:
         entry = None if sample.start is None else ends[len(sample) :]
         sets = RiskSets(grid, ends[: len(sample)], entry, sample.strata)
         weights = sample.case_weights()
-        exits = bin_sums(2 * (sets.exit - 1) + sample.event, 2 * len(grid), weights)
-        counts = [sets.sum_at_risk(weights), exits[1::2], exits[::2]]
+        leaving, last = weights, []
+        if sample.subjects is not None:  # the end of a row is no censoring if its subject goes on
+            histories = sample.histories(time_tol, sample.strata)
+            leaving = weights * (sample.event | ~histories.goes_on())
+            last = [bin_sums(sets.exit - 1, len(grid), weights * histories.is_last())]
+        exits = bin_sums(2 * (sets.exit - 1) + sample.event, 2 * len(grid), leaving)
+        counts = [sets.sum_at_risk(weights), exits[1::2], exits[::2], *last]
         if sample.weights is None or (np.all(weights % 1 == 0) and weights.sum() < 2**53):
             counts = [count.astype(np.int64) for count in counts]
         return cls(grid, *counts)
@@ -67,6 +73,19 @@ class RiskCounts:
     def at_observed(self) -> dict[str, Array]:
         ends = self.n_event + self.n_censor > 0
         return {name: getattr(self, name)[ends] for name in ("n_risk", "n_event", "n_censor")}
+
+    def totals(self, after: float) -> dict[str, Array]:
+        """For each stratum, the subjects that are seen after a time, and their events."""
+        strata = self.grid.segments.codes
+        ends = self.grid.slots_until(
+            np.full(self.grid.n_strata, after), np.arange(self.grid.n_strata)
+        )
+        is_later = np.arange(len(self.grid)) >= ends[strata]
+        n_last = self.n_event + self.n_censor if self.n_last is None else self.n_last
+        return {
+            name: bin_sums(strata, self.grid.n_strata, values * is_later).astype(values.dtype)
+            for name, values in (("n", n_last), ("events", self.n_event))
+        }
 
     def censoring_times(self, stratum: int) -> Array:
         slots = slice(*self.grid.segments.bounds[stratum : stratum + 2])

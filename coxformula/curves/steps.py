@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -30,9 +30,12 @@ class StepCurves(SurvivalCurves):
     _title: str
     _notes: list[str]
     _ends_with_follow_up: bool = False  # a covariate path says nothing of later times
+    _landmark: float = -np.inf  # the curves are conditional on survival beyond it
 
     def _state(self) -> dict[str, Any]:
-        return vars(self) | {"_counts": self._risk_counts()}
+        return {f.name: getattr(self, f.name) for f in fields(self)} | {
+            "_counts": self._risk_counts()
+        }
 
     def _at_slots(self, curves: Array, slots: Array, with_se: bool) -> tuple[Array, Array]:
         """The log cumulative hazard, and its standard error."""
@@ -81,7 +84,15 @@ class StepCurves(SurvivalCurves):
 
     def _given(self, time: float) -> StepCurves:
         note = f"Conditional on survival beyond time {time:g}."
-        return replace(self, _table=self._table.after(time), _notes=[*self._notes, note])
+        end = self._last_times()
+        is_followed = time < end - self._table.grid.tolerance * np.abs(end)
+        return replace(
+            self,
+            _table=self._table.after(time),
+            _log_risk=np.where(is_followed, self._log_risk, np.nan),
+            _notes=[*self._notes, note],
+            _landmark=max(time, self._landmark),
+        )
 
     def _first(self, n_curves: int) -> StepCurves:
         names = ("labels", "_strata", "_log_risk", "_exog")

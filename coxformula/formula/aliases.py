@@ -61,7 +61,7 @@ class Aliases:
 
         Omitted columns of other terms return in that fit, and take over a part of these.
         """
-        returning = self.weights[np.ix_(columns, [t not in terms for t in self.coding.terms])]
+        returning = self.weights[columns][:, ~np.isin(self.coding.terms, terms)]
         returning = returning[:, returning.any(axis=0)] * self.spans[columns, None]
         if returning.size == 0:
             return np.eye(len(columns))

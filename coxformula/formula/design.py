@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula._arrays import Array
-from coxformula._messages import count, few, nearest, warn
+from coxformula._messages import count, few, nearest, quoted, show, warn
 from coxformula.exceptions import DataError, DataWarning, FormulaError
 from coxformula.formula import roles
 from coxformula.formula.aliases import Aliases
@@ -49,6 +49,8 @@ class Design:
     in_days: list[str]
     omitted: list[str] = field(default_factory=list)
     aliases: Aliases | None = None
+    n_subjects: int | None = None  # where id= names them
+    has_repeated_events: bool = False
     zoned: bool | None = None  # whether the times are dates with a time zone
 
     @classmethod
@@ -146,6 +148,33 @@ class Design:
             clusters=[cluster_codes(rows.columns[e], e.label, rows.table.index) for e in clusters],
             index=rows.table.index,
             positions=rows.table.positions,
+            subjects=self.subjects(rows) if with_clusters else None,
+        )
+
+    def subjects(self, rows: Rows) -> Array | None:
+        subject = self.plan.roles.get("id")
+        if subject is None:
+            return None
+        return cluster_codes(rows.columns[subject], subject.label, rows.table.index)
+
+    def count_subjects(self, sample: Sample, rows: Rows) -> None:
+        """Count them, and refuse one that is at risk twice at once."""
+        if sample.subjects is None:
+            return
+        histories = sample.histories(self.plan.time_tol)
+        if np.any(histories.gaps < 0):
+            pair = np.sort([part[histories.gaps < 0][0] for part in histories.pairs])
+            name = rows.columns[self.plan.roles["id"]].take(pair).for_expression(exact=True)[0]
+            raise self.overlap_error(f"{show(name)} (rows {few(sample.index[pair])})")
+        self.n_subjects = int(sample.subjects.max()) + 1
+        self.has_repeated_events = bool(np.bincount(sample.subjects, sample.event).max() > 1)
+
+    def overlap_error(self, subject: str) -> DataError:
+        label = self.plan.roles["id"].label
+        return DataError(
+            f"The rows of one {label!r} overlap in time: {subject}. If they follow each other, "
+            "give each its own start, as in Surv(start, stop, event). If they are separate spells, "
+            f"or parts such as two eyes, write cluster({quoted(label, [label])}) in place of id=."
         )
 
     def times(self, rows: Rows) -> tuple[Array | None, Array]:

@@ -142,7 +142,7 @@ def _numbers_of_objects(objects: Array, inferred: str) -> Column:
         return _plain(floats)
     if not is_large:
         return _plain(floats.astype(np.int64))
-    exact = np.frompyfunc(int, 1, 1)(objects)
+    exact = np.asarray(np.frompyfunc(int, 1, 1)(objects))
     return Column("integer", exact.astype(np.int64) if np.abs(floats).max() < 2**63 else exact)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from coxformula._arrays import Array
-from coxformula.exceptions import FormulaError
+from coxformula._messages import warn
+from coxformula.exceptions import FormulaError, InferenceWarning
 from coxformula.formula import roles
 from coxformula.formula.column import Column, combine
 from coxformula.formula.design import Design, Layout, combination_labels
@@ -19,6 +20,7 @@ from coxformula.formula.rows import Rows
 from coxformula.formula.source import read_formula
 from coxformula.formula.survey import Survey, check_finite_levels
 from coxformula.formula.table import Table
+from coxformula.inference.sandwich import check_two_clusters, few_clusters
 from coxformula.sample import Sample
 
 
@@ -29,6 +31,19 @@ class Grouped:
     groups: Array
     labels: Any
 
+    def robust_note(self) -> str:
+        """What makes the variance robust. Call it once: it warns of few clusters."""
+        plan, n_clusters = self.design.plan, int(self.sample.clusters[0].max()) + 1
+        units = plan.clusters or [e for role, e in plan.roles.items() if role == "id"]
+        if not units:
+            if "start" in plan.roles:
+                return "Errors are robust, with each row as a subject of its own; see id=."
+            return "Errors are robust."
+        check_two_clusters(n_clusters, units[0].label)
+        if message := few_clusters(n_clusters):
+            warn(message, InferenceWarning)
+        return f"Errors are clustered by {units[0].label!r}, with {n_clusters:,} clusters."
+
 
 def prepare_groups(
     formula: str, data: Any, weights: Any, options: dict[str, Any], is_test: bool
@@ -36,17 +51,25 @@ def prepare_groups(
     """For a test, ``strata()`` stratifies. For curves, it is one more grouping."""
     table = Table(data, options["subset"])
     plan = read_formula(
-        formula, table, {"weights": weights}, options["missing"], options["time_tol"]
+        formula,
+        table,
+        {"weights": weights, "id": options["id"]},
+        options["missing"],
+        options["time_tol"],
     )
-    if plan.offsets or plan.clusters or plan.strata_factors:
+    if plan.offsets or len(plan.clusters) > (not is_test) or plan.strata_factors:
         raise FormulaError(
-            "Here the right side names groups, and takes no offset(), cluster() or interaction "
-            "with strata(). CoxPHModel takes those."
+            "Here the right side names groups, and takes no offset(), interaction with strata(), "
+            f"or {'cluster()' if is_test else 'second cluster'}. CoxPHModel takes those."
         )
     plan.terms = []
     rows = Rows.for_fit(plan, table, "learn")
     design = Design.learn(plan, Survey.of(plan, rows), Layout(needs_events=is_test), rows)
     sample, index = design.sample(rows), rows.table.index
+    design.count_subjects(sample, rows)
+    is_sampled = design.fractional_weights and (sample.subjects is not None or not is_test)
+    if not sample.clusters and (design.has_repeated_events or is_sampled):
+        sample.clusters = [np.arange(len(sample)) if sample.subjects is None else sample.subjects]
     warn_of_future_covariates(plan, rows.table, sample)
     warn_of_panel_without_start(plan, sample)
     columns = {label: rows.columns[expression] for label, expression in plan.factors.items()}

@@ -59,7 +59,7 @@ def sort_of(value: Any) -> str:
     if isinstance(value, datetime.date):
         return "zoned date" if getattr(value, "tzinfo", None) else "date"
     sorts = ((str, "text"), (datetime.timedelta, "duration"), (int | float, "number"))
-    return next((sort for kind, sort in sorts if isinstance(value, kind)), "other")  # type: ignore[arg-type]
+    return next((sort for kind, sort in sorts if isinstance(value, kind)), "other")
 
 
 def in_days(value: Any) -> Any:
@@ -76,9 +76,8 @@ def _as_duration(days: Any) -> Any:
     longest = np.nanmax(np.abs(np.append(days, 0)))
     if not longest < 1e8:
         return days
-    unit = "ns" if longest < 1e5 else "us"
-    ticks = np.rint(np.asarray(days) * (np.timedelta64(1, "D") / np.timedelta64(1, unit)))
-    durations = ticks.astype(f"m8[{unit}]")
+    dtype, per_day = ("m8[ns]", 86_400e9) if longest < 1e5 else ("m8[us]", 86_400e6)
+    durations = np.rint(np.asarray(days) * per_day).astype(dtype)
     return pd.Series(durations) if np.ndim(days) else pd.Timedelta(durations[()])
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
-import dask
+import dask.dataframe
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
@@ -22,6 +22,7 @@ from coxformula._arrays import Array
 from coxformula.exceptions import DataError
 from coxformula.formula.design import Design, Layout
 from coxformula.formula.evaluation import Lesson, remember_order
+from coxformula.formula.expression import Expression
 from coxformula.formula.pitfalls import warn_of_future_covariates, warn_of_panel_without_start
 from coxformula.formula.plan import Plan, check_cluster_count, side_expressions
 from coxformula.formula.rows import Rows
@@ -29,7 +30,11 @@ from coxformula.formula.source import Prepared, read_formula
 from coxformula.formula.survey import Survey, check_finite_levels, merge_counts
 from coxformula.formula.table import Table
 from coxformula.sample import Sample
+from coxformula.subjects import Histories
 
+_NO_SPELLS = pd.DataFrame({"key0": 0, "key1": 0, "start": 0.0, "stop": 0.0, "event": False}, [0])[
+    :0
+]
 _FAN_IN = 4  # sums that wait in memory for one addition
 
 
@@ -209,6 +214,8 @@ def _learn(plan: Plan, frame: Any, layout: Layout) -> Partitions:
         for place, lesson in found.lessons.items():
             plan.expressions()[place].learn(lesson)
     design = Design.learn(plan, found.survey, layout, None)
+    if "id" in plan.roles:
+        _count_subjects(design, parts)
     _warn_of_pitfalls(design, parts[0])
     return Partitions(design, None, None, layout, frame)
 
@@ -226,9 +233,38 @@ def _warn_of_pitfalls(design: Design, partition: Any) -> None:
             warn_of_panel_without_start(plan, sample)
 
 
-def cluster_keys(rows: Rows, plan: Plan, dimension: int) -> tuple[Array, Array]:
+def _spells(partition: Any, design: Design) -> Any:
+    rows, subject = fitted_rows(partition, design), design.plan.roles["id"]
+    if len(rows.table) == 0:
+        return _NO_SPELLS
+    codes, keys = cluster_keys(rows, subject)
+    sample = design.sample(rows, with_clusters=False)
+    start = np.full(len(sample), -np.inf) if sample.start is None else sample.start
+    return pd.DataFrame(dict(zip(_NO_SPELLS, [*keys[codes].T, start, sample.stop, sample.event])))
+
+
+def _tally_subjects(spells: Any, time_tol: float) -> Array:
+    """The numbers of subjects, of those with several events, and of overlaps."""
+    codes = spells.groupby(["key0", "key1"], sort=False).ngroup().to_numpy()
+    histories = Histories(codes, spells["start"].to_numpy(), spells["stop"].to_numpy(), time_tol)
+    events = np.bincount(codes, spells["event"])
+    return np.array([len(events), np.sum(events > 1), np.sum(histories.gaps < 0)])
+
+
+def _count_subjects(design: Design, parts: list[Any]) -> None:
+    """A subject's rows may lie in any partitions, so Dask's shuffle gathers them."""
+    spells = dask.dataframe.from_delayed(for_each(parts, _spells, design), meta=_NO_SPELLS)
+    gathered = spells.shuffle(on=["key0", "key1"]).to_delayed()
+    n_subjects, n_repeated, n_overlaps = add_up(
+        for_each(gathered, _tally_subjects, design.plan.time_tol)
+    )
+    if n_overlaps:
+        raise design.overlap_error(f"{n_overlaps:,} times")
+    design.n_subjects, design.has_repeated_events = int(n_subjects), bool(n_repeated)
+
+
+def cluster_keys(rows: Rows, expression: Expression) -> tuple[Array, Array]:
     """Each row's cluster as a code, and for each code two integers that all partitions share."""
-    expression = plan.clusters[dimension]
     column = rows.columns[expression].as_category()
     check_finite_levels(column, expression.label, rows.table.index)
     levels = np.asarray(column.levels)

@@ -19,6 +19,7 @@ from coxformula.formula.table import Table, has_rows, is_dask, is_frame, n_dimen
 from coxformula.formula.terms import call_python, parse
 from coxformula.storage import storable
 
+LABELLING_ROLES = ("strata", "id")  # their values are names, and not numbers
 _ROLE_OF_KEYWORD = {"status": "event", "entry": "start"}
 
 
@@ -32,7 +33,7 @@ def side_name(keyword: str) -> str:
 class Plan:
     formula: str | None
     response_label: str
-    roles: dict[str, Expression]  # start, stop, event, weights, strata, and a life table's
+    roles: dict[str, Expression]  # start, stop, event, weights, strata, id, and a life table's
     factors: dict[str, Expression] = field(default_factory=dict)
     terms: list[tuple[str, ...]] = field(default_factory=list)
     intercept: bool = False

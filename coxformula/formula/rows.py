@@ -14,7 +14,7 @@ from coxformula.formula import roles
 from coxformula.formula.column import Column
 from coxformula.formula.evaluation import Lesson, Unlearned
 from coxformula.formula.expression import Expression
-from coxformula.formula.plan import Plan
+from coxformula.formula.plan import LABELLING_ROLES, Plan
 from coxformula.formula.table import Table
 
 MISSING, NO_WEIGHT, NO_TIME = "missing values", "zero weight", "start equal to stop"
@@ -44,7 +44,7 @@ class Rows:
         found = cls(table, mode, plan.missing)
         found.drop_incomplete(plan.expressions())
         # Rows without weight or time go first, so that they place no knot and add no level.
-        found.evaluate(e for role, e in plan.roles.items() if role != "strata")
+        found.evaluate(e for role, e in plan.roles.items() if role not in LABELLING_ROLES)
         if found.lessons:
             return found
         found.read_roles(plan.roles)
@@ -88,7 +88,7 @@ class Rows:
             days = roles.as_dates(times["start"], times["stop"], labels)
             self.numbers["start"], self.numbers["stop"] = days
         for role, expression in expressions.items():
-            if role == "strata" or role in self.numbers:
+            if role in LABELLING_ROLES or role in self.numbers:
                 continue
             column, label = self.columns[expression], expression.label
             if role == "event":

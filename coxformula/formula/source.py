@@ -107,6 +107,13 @@ class Prepared:
             sample = replace(sample, exog=np.ascontiguousarray(sample.exog[:, columns]))
         return replace(self, design=self.design.select(columns), sample=sample)
 
+    def clustered_by_subject(self) -> Prepared:
+        plan, sample = self.design.plan, self.sample
+        design = replace(self.design, plan=replace(plan, clusters=[plan.roles["id"]]))
+        if sample is not None and sample.subjects is not None:
+            sample = replace(sample, clusters=[sample.subjects])
+        return replace(self, design=design, sample=sample)
+
     def with_clusters(self, groups: Any) -> Prepared:
         """The same data clustered by ``groups``; read anew if that drops rows."""
         design, sample = self.design, self.rows_in_memory()
@@ -141,6 +148,7 @@ def prepare(plan: Plan, table: Table, layout: Layout) -> Prepared:
     rows = Rows.for_fit(plan, table, "learn")
     design = Design.learn(plan, Survey.of(plan, rows), layout, rows)
     sample = design.sample(rows)
+    design.count_subjects(sample, rows)
     warn_of_future_covariates(plan, rows.table, sample)
     warn_of_panel_without_start(plan, sample)
     return Prepared(design, sample, table, layout)

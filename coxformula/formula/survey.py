@@ -50,7 +50,10 @@ class Survey:
             strata = plan.roles["strata"]
             survey.levels[strata.label] = _level_counts(rows.columns[strata], strata, rows)
         # Text in an offset is refused later. Clusters of data on disk may not fit in memory.
-        spelled = replace(plan, offsets=[], clusters=plan.clusters if rows.mode == "learn" else [])
+        spelled = replace(plan, offsets=[])
+        if rows.mode != "learn":
+            unnamed = {role: e for role, e in plan.roles.items() if role != "id"}
+            spelled = replace(spelled, clusters=[], roles=unnamed)
         for name in spelled.columns():
             if rows.table.whole_column(name).levels is not None:
                 survey.texts[name] = LevelCounts.of(rows.table.column(name))

@@ -115,6 +115,7 @@ def _draw_band(ax: Any, x: Array, lower: Array, upper: Array, color: Any, smooth
 def _mark_censoring(ax: Any, curves: Any, place: int, kind: str, color: Any, most: float) -> None:
     times = curves._risk_counts().censoring_times(curves._strata[place])
     times = times[times > 0] if kind in _IN_LOG_TIME else times
+    times = times[times > getattr(curves, "_landmark", -np.inf)]
     if 0 < len(times) <= most:
         cumhaz = curves._evaluate(np.full(len(times), place), times, False)[0]
         ax.scatter(

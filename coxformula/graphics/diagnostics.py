@@ -129,7 +129,7 @@ def _plot_coxsnell(results: Any, ax: Any) -> Any:
         start = results._cumhaz_between(replace(new, stop=sample.start), None)
         stop = start + stop
     rows = Sample(stop, sample.event, sample.exog, start, weights=sample.weights)
-    curve = curves_of(RiskCounts.of(rows, 0.0), pd.Index(["Nelson-Aalen"]), False, [], np.ones(1))
+    curve = curves_of(RiskCounts.of(rows, 0.0), pd.Index(["Nelson-Aalen"]), False, [])
     ax = curve.plot(ax, "cumhaz", censor_marks=False, legend=False)
     ax.axline((0, 0), slope=1, color="0.15", linewidth=0.9, linestyle="--")
     ax.set(xlabel="Cox-Snell residual", ylabel="Cumulative hazard of the residuals")
@@ -152,7 +152,7 @@ def plot_fit(results: Any, ax: Any, kind: str) -> Any:
     counts = RiskCounts.of(
         replace(sample, strata=groups, n_strata=len(first)), design.plan.time_tol
     )
-    observed = curves_of(counts, labels, True, [], np.bincount(groups))
+    observed = curves_of(counts, labels, True, [])
     ax = observed.plot(ax, kind, ci=False, legend=False, linewidth=1.1)
     steps = list(ax.get_lines()[-len(first) :])
     new = NewRows(labels, None, sample.exog[first], offset[first], sample.stratum_codes()[first])

@@ -238,7 +238,8 @@ class RegressionModel(Saved, LikelihoodModel):
             Print each iteration as it ends.
         cov_type : {"nonrobust", "robust", "HC0", "cluster"}, optional
             By default "cluster" where clusters are given, "robust" where a weight is not a
-            whole number, and otherwise "nonrobust".
+            whole number or a subject has several events, and otherwise "nonrobust". Under ``id``,
+            robust errors are clustered by subject.
         cov_kwds : dict, optional
             ``groups``: one or two column names or arrays. ``use_correction``: multiply the
             covariance by G / (G - 1), for G clusters.
@@ -258,13 +259,21 @@ class RegressionModel(Saved, LikelihoodModel):
         if maxiter is None:
             maxiter = self._default_maxiter if method == "newton" else 5000
         solver = Solver(method, maxiter, bool(disp), callback, kwargs)
-        plan = self._design.plan
+        design = self._design
+        needs_robust = design.fractional_weights or design.has_repeated_events
         covariance = choose_covariance(
-            cov_type, cov_kwds, groups, bool(plan.clusters), self._design.fractional_weights
+            cov_type,
+            cov_kwds,
+            groups,
+            bool(design.plan.clusters),
+            needs_robust,
+            "id" in design.plan.roles,
         )
         model = self
         if covariance.groups is not None:
             model = self._with(self._prepared.with_clusters(covariance.groups))
+        elif covariance.cov_type == "cluster" and not design.plan.clusters:
+            model = self._with(self._prepared.clustered_by_subject())
         model = model._without_redundant()
         model._check_covariance(covariance.cov_type)
         names = model.exog_names
@@ -303,7 +312,7 @@ class RegressionModel(Saved, LikelihoodModel):
         if cov_type == "robust" and "start" in self._design.plan.roles:
             warn(
                 "These robust errors treat the start-stop rows of one subject as independent. "
-                "If a subject has several rows, add cluster(id) to the formula.",
+                "If a subject has several rows, name it with id=, or add cluster(id).",
                 InferenceWarning,
             )
 

@@ -43,6 +43,7 @@ class RegressionResults(Saved, TestableResults):
         super().__init__(model, estimate.to_reported @ estimate.params, cov)
         design = model._design
         self.nobs, self.n_events = design.n_rows, design.n_events
+        self.n_subjects = design.n_subjects
         self.df_model = len(estimate.null_rules)
         self.df_resid = self.nobs - len(self.params)
         self.mle_retvals, self.mle_settings = estimate.retvals, estimate.settings
@@ -74,12 +75,13 @@ class RegressionResults(Saved, TestableResults):
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion. It counts events for a Cox model, else rows."""
+        """The Bayesian information criterion. It counts events for a Cox model, else rows, or
+        subjects where ``id`` names them."""
         return float(-2 * self.llf + len(self.params) * np.log(self._bic_size))
 
     @property
     def _bic_size(self) -> int:
-        return self.nobs
+        return self.n_subjects or self.nobs
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> Array:
         """Confidence limits for the parameters.

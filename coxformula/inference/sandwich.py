@@ -25,7 +25,8 @@ def choose_covariance(
     cov_kwds: Mapping[str, Any] | None,
     groups: Any,
     has_cluster_term: bool,
-    fractional_weights: bool,
+    needs_robust: bool,
+    has_subjects: bool,
 ) -> CovarianceChoice:
     options = dict(cov_kwds or {})
     if unknown := options.keys() - {"groups", "use_correction"}:
@@ -37,12 +38,13 @@ def choose_covariance(
         )
     has_clusters = bool(given) or has_cluster_term
     if cov_type is None:
-        cov_type = "cluster" if has_clusters else "robust" if fractional_weights else "nonrobust"
+        cov_type = "cluster" if has_clusters else "robust" if needs_robust else "nonrobust"
     cov_type = choice("cov_type", cov_type, ("nonrobust", "robust", "hc0", "cluster"))
     cov_type = "robust" if cov_type == "hc0" else cov_type
+    has_clusters |= has_subjects
     if cov_type == "cluster" and not has_clusters:
         raise ValueError(
-            "cov_type='cluster' needs cluster(id) in the formula, or cov_kwds={'groups': ...}."
+            "cov_type='cluster' needs cluster(id) in the formula, id=, or cov_kwds={'groups': ...}."
         )
     if cov_type == "robust" and has_clusters:  # as R's robust=TRUE beside cluster()
         cov_type = "cluster"
@@ -50,6 +52,14 @@ def choose_covariance(
     if cov_type == "nonrobust" and (given or use_correction):
         raise ValueError("groups and use_correction have no effect under cov_type='nonrobust'.")
     return CovarianceChoice(cov_type, given[0] if given else None, use_correction)
+
+
+def check_two_clusters(n_clusters: int, label: str) -> None:
+    if n_clusters < 2:
+        raise DataError(
+            f"{label!r} forms only one cluster, and clustered errors need two or more. "
+            "Cluster by a finer variable."
+        )
 
 
 def few_clusters(n_clusters: int) -> str:
@@ -85,11 +95,7 @@ def cluster_totals(scores: Array, codes: Array) -> Array:
 def combine_meats(meats: list[Meat], use_correction: bool, labels: list[str]) -> Array:
     """One-way; or two-way, as first + second - intersection, each with its own correction."""
     for meat, label in zip(meats, labels or ["the rows"]):
-        if meat.n_clusters < 2:
-            raise DataError(
-                f"{label!r} forms only one cluster, and clustered errors need two or more. "
-                "Cluster by a finer variable."
-            )
+        check_two_clusters(meat.n_clusters, label)
     total = np.zeros_like(meats[0].matrix)
     for sign, meat in zip((1, 1, -1), meats):
         size = meat.n_clusters

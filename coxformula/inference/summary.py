@@ -94,6 +94,7 @@ def _header(results: Any, yname: Any) -> list[list[str]]:
     ]
     right = [
         ("No. Observations:", f"{results.nobs:,}"),
+        *[("No. Subjects:", f"{n:,}") for n in [design.n_subjects] if n],
         ("Rows Dropped:", f"{sum(design.dropped.values()):,}"),
         ("No. Events:", f"{results.n_events:,}"),
         ("Log-Likelihood:", f"{results.llf:.3f}"),

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array, bin_sums
+from coxformula._arrays import Array
 from coxformula._limits import check_size
-from coxformula._messages import warn
+from coxformula._messages import few, show, warn
 from coxformula.curves.base import SurvivalCurves, as_times
 from coxformula.curves.counts import RiskCounts
 from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable
 from coxformula.exceptions import InferenceWarning
 from coxformula.formula.groups import Grouped, prepare_groups
+from coxformula.nonparametric.jackknife import Jackknife
+from coxformula.sample import Sample
 from coxformula.storage import storable
 from coxformula.timegrid import DEFAULT_TIME_TOL
 
@@ -26,8 +29,37 @@ from coxformula.timegrid import DEFAULT_TIME_TOL
 class GroupCurves(StepCurves):
     """Step curves that are each estimated from their own group's counts."""
 
-    _sizes: Any = None  # the rows of each group, weighted
+    _jackknife: Jackknife | None = None  # for robust errors
     _marks_censoring = True
+
+    @classmethod
+    def _from_state(cls, _sizes: Any = None, **fields: Any) -> GroupCurves:
+        return cls(**fields)  # format 1 kept the groups' sizes, which the counts also give
+
+    @cached_property
+    def _robust_se(self) -> Array:
+        """Of the log cumulative hazard, at each event time."""
+        assert self._jackknife is not None
+        variance = self._jackknife.cumhaz_variance(self._table.grid, self._landmark)
+        return np.append(np.sqrt(variance) / np.exp(self._table.log_cumhaz[:-1]), 0)
+
+    def _at_slots(self, curves: Array, slots: Array, with_se: bool) -> tuple[Array, Array]:
+        log_cumhaz, se = super()._at_slots(curves, slots, with_se)
+        if with_se and self._jackknife is not None:
+            se = self._robust_se[slots] + 0 * se  # no error where the curve is 0
+        return log_cumhaz, se
+
+    def _restricted_means(self, tau: float) -> tuple[Array, Array]:
+        mean, se = super()._restricted_means(tau)
+        if self._jackknife is None:
+            return mean, se
+        grid = self._table.grid
+        times = np.clip(grid.slot_times, 0, tau)
+        following = np.roll(times, -1)
+        following[grid.segments.bounds[1:][grid.segments.lengths > 0] - 1] = tau
+        areas = np.exp(-np.exp(self._table.log_cumhaz[:-1])) * (following - times)
+        after = grid.segments.accumulate(areas, reverse=True)
+        return mean, np.sqrt(self._jackknife.area_variance(grid, self._landmark, after)) + 0 * mean
 
     @property
     def _own_counts(self) -> RiskCounts:
@@ -48,10 +80,7 @@ class GroupCurves(StepCurves):
         return np.where(np.isinf(terms), -np.inf, terms)
 
     def _totals(self) -> Any:
-        counts = self._own_counts
-        events = bin_sums(counts.grid.segments.codes, len(self._sizes), counts.n_event)
-        totals = pd.DataFrame({"n": self._sizes, "events": events})
-        return totals.astype(counts.n_event.dtype).head(len(self))
+        return pd.DataFrame(self._own_counts.totals(self._landmark)).head(len(self))
 
 
 def _survivors(n_risk: Array, n_event: Array) -> Array:
@@ -66,7 +95,7 @@ def _greenwood(n_risk: Array, n_event: Array) -> Array:
 
 
 def curves_of(
-    counts: RiskCounts, labels: Any, product_limit: bool, notes: list[str], sizes: Array
+    counts: RiskCounts, labels: Any, product_limit: bool, notes: list[str]
 ) -> GroupCurves:
     has_event = counts.n_event > 0
     n_risk, n_event = counts.n_risk[has_event], counts.n_event[has_event]
@@ -83,30 +112,43 @@ def curves_of(
     )
     n_curves, title = len(labels), "Kaplan-Meier" if product_limit else "Nelson-Aalen"
     no_risk = np.zeros(n_curves), np.zeros((n_curves, 0))
-    return GroupCurves(
-        labels, table, np.arange(n_curves), *no_risk, counts, title, notes, _sizes=sizes
-    )
+    return GroupCurves(labels, table, np.arange(n_curves), *no_risk, counts, title, notes)
 
 
-def _counts(grouped: Grouped) -> RiskCounts:
-    sample = replace(grouped.sample, strata=grouped.groups, n_strata=len(grouped.labels))
-    return RiskCounts.of(sample, grouped.design.plan.time_tol)
-
-
-def warn_of_sampling_weights(grouped: Grouped) -> None:
-    if grouped.design.fractional_weights:
-        warn(
-            f"The weights {grouped.design.plan.roles['weights'].label!r} are not whole numbers, "
-            "and the variance here treats them as counts of subjects. For sampling or propensity "
-            "weights, take errors and tests from CoxPHModel, whose covariance is then robust.",
-            InferenceWarning,
-        )
+def _by_group(grouped: Grouped) -> Sample:
+    return replace(grouped.sample, strata=grouped.groups, n_strata=len(grouped.labels))
 
 
 def _estimate(grouped: Grouped, product_limit: bool) -> SurvivalCurves:
-    warn_of_sampling_weights(grouped)
-    sizes = bin_sums(grouped.groups, len(grouped.labels), grouped.sample.case_weights())
-    return curves_of(_counts(grouped), grouped.labels, product_limit, grouped.design.notes(), sizes)
+    design, sample = grouped.design, _by_group(grouped)
+    counts = RiskCounts.of(sample, design.plan.time_tol)
+    _warn_of_flat_curves(counts, grouped.labels)
+    curves = curves_of(counts, grouped.labels, product_limit, design.notes())
+    if not sample.clusters:
+        return curves
+    jackknife = Jackknife(replace(sample, index=None, positions=None), product_limit)
+    return replace(curves, _jackknife=jackknife, _notes=[*curves._notes, grouped.robust_note()])
+
+
+def _warn_of_flat_curves(counts: RiskCounts, labels: Any) -> None:
+    grid = counts.grid
+    if not (has_event := counts.totals(-np.inf)["events"] > 0).all():
+        warn(
+            f"There is no event in {few(labels[~has_event])}, so that curve stays at 1, with "
+            "limits that show none of its uncertainty. Check the coding of the event.",
+            InferenceWarning,
+        )
+    strata = grid.segments.codes
+    all_fail = (counts.n_event > 0) & (_survivors(counts.n_risk, counts.n_event) == 0)
+    early = np.flatnonzero(all_fail & (grid.slot_times < counts.last_time[strata]))
+    if len(early):
+        time = show(grid.slot_times[early].max())
+        warn(
+            f"In {few(labels[np.unique(strata[early])])}, all who are at risk fail by time {time}, "
+            "before others enter. Those few then decide the whole curve, which Kaplan-Meier puts "
+            f"at 0. Read it from that time on, with .given({time}), or from a later one.",
+            InferenceWarning,
+        )
 
 
 def kaplan_meier(
@@ -114,21 +156,23 @@ def kaplan_meier(
     data: Any,
     weights: Any = None,
     *,
+    id: Any = None,
     subset: Any = None,
     missing: str = "drop",
     time_tol: float = DEFAULT_TIME_TOL,
 ) -> SurvivalCurves:
-    r"""Kaplan-Meier curves, with Greenwood's variance.
+    r"""Kaplan-Meier curves, with Greenwood's variance or a robust one.
 
     Parameters
     ----------
     formula : str
         Such as ``"Surv(time, event) ~ sex + arm"``, for a curve for each combination of values,
-        or ``"Surv(start, stop, event) ~ 1"``.
+        or ``"Surv(start, stop, event) ~ 1"``. ``cluster(id)`` makes the errors robust.
     data : DataFrame
     weights : str or array_like, optional
-        How many subjects each row stands for.
-    subset, missing, time_tol : optional
+        How many subjects each row stands for. Fractions are taken as sampling weights, and make
+        the errors robust.
+    id, subset, missing, time_tol : optional
         As in `CoxPHModel.from_formula`.
 
     Returns
@@ -142,7 +186,7 @@ def kaplan_meier(
 
     Beyond a group's last observed time its curve keeps its last value, with ``n_risk`` 0.
     """
-    options = {"subset": subset, "missing": missing, "time_tol": time_tol}
+    options = {"id": id, "subset": subset, "missing": missing, "time_tol": time_tol}
     return _estimate(prepare_groups(formula, data, weights, options, False), product_limit=True)
 
 
@@ -151,6 +195,7 @@ def nelson_aalen(
     data: Any,
     weights: Any = None,
     *,
+    id: Any = None,
     subset: Any = None,
     missing: str = "drop",
     time_tol: float = DEFAULT_TIME_TOL,
@@ -159,7 +204,7 @@ def nelson_aalen(
 
     Parameters
     ----------
-    formula, data, weights, subset, missing, time_tol
+    formula, data, weights, id, subset, missing, time_tol
         As in `kaplan_meier`.
 
     Returns
@@ -172,7 +217,7 @@ def nelson_aalen(
 
     Its variance is the sum of :math:`d_k / n_k^2`.
     """
-    options = {"subset": subset, "missing": missing, "time_tol": time_tol}
+    options = {"id": id, "subset": subset, "missing": missing, "time_tol": time_tol}
     return _estimate(prepare_groups(formula, data, weights, options, False), product_limit=False)
 
 
@@ -183,6 +228,7 @@ def risk_table(
     weights: Any = None,
     *,
     cumulative: bool = False,
+    id: Any = None,
     subset: Any = None,
     missing: str = "drop",
     time_tol: float = DEFAULT_TIME_TOL,
@@ -198,7 +244,7 @@ def risk_table(
     weights : str or array_like, optional
     cumulative : bool, default False
         Count the events and censorings up to and at each time, not just at it.
-    subset, missing, time_tol : optional
+    id, subset, missing, time_tol : optional
         As in `kaplan_meier`.
 
     Returns
@@ -207,9 +253,12 @@ def risk_table(
         ``curve``, ``time``, ``n_risk``, ``n_event`` and ``n_censor``. A row is at risk for
         ``start < time <= stop``, so with late entry ``n_risk`` can rise.
     """
-    options = {"subset": subset, "missing": missing, "time_tol": time_tol}
+    options = {"id": id, "subset": subset, "missing": missing, "time_tol": time_tol}
     grouped = prepare_groups(formula, data, weights, options, False)
-    counts, n_groups = _counts(grouped), len(grouped.labels)
+    counts, n_groups = (
+        RiskCounts.of(_by_group(grouped), grouped.design.plan.time_tol),
+        len(grouped.labels),
+    )
     if times is None:
         groups, at = counts.observed.segments.codes, counts.observed.slot_times
     else:

@@ -11,12 +11,12 @@ import pandas as pd
 
 from coxformula._arrays import Array, bin_sums, gram
 from coxformula._limits import check_size
-from coxformula._messages import choice, few
-from coxformula.exceptions import DataError
+from coxformula._messages import choice, few, warn
+from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.formula.groups import Grouped, prepare_groups
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.inference.linalg import inverse_form, redundant_columns
-from coxformula.nonparametric.estimators import warn_of_sampling_weights
+from coxformula.inference.sandwich import meats_of
 from coxformula.risksets import Events, event_risk_sets
 from coxformula.storage import storable
 from coxformula.tables import frame_html
@@ -73,6 +73,7 @@ def logrank_test(
     trend: Any = None,
     weights: Any = None,
     *,
+    id: Any = None,
     subset: Any = None,
     missing: str = "drop",
     time_tol: float = DEFAULT_TIME_TOL,
@@ -94,8 +95,9 @@ def logrank_test(
         A score for each group, in their order or by label, for a test of trend on 1 df.
     weights : str or array_like, optional
         How many subjects each row stands for.
-    subset, missing, time_tol : optional
-        As in `CoxPHModel.from_formula`.
+    id, subset, missing, time_tol : optional
+        As in `CoxPHModel.from_formula`. The variance is robust under ``id`` if a subject has
+        several events, or a weight is not a whole number.
 
     Returns
     -------
@@ -106,7 +108,7 @@ def logrank_test(
         raise ValueError("rho and gamma need weighting='fleming-harrington'.")
     if not (0 <= rho < np.inf and 0 <= gamma < np.inf):
         raise ValueError(f"rho and gamma must be 0 or more; got {rho!r} and {gamma!r}.")
-    options = {"subset": subset, "missing": missing, "time_tol": time_tol}
+    options = {"id": id, "subset": subset, "missing": missing, "time_tol": time_tol}
     grouped = prepare_groups(formula, data, weights, options, is_test=True)
     labels = grouped.labels
     if len(labels) < 2:
@@ -114,7 +116,16 @@ def logrank_test(
             f"A log-rank test needs two or more groups, and {formula!r} gives one group, "
             f"{few(labels)}. Name a column with several values on the right side."
         )
-    warn_of_sampling_weights(grouped)
+    notes = grouped.design.notes()
+    if grouped.sample.clusters:
+        notes.append(grouped.robust_note())
+    elif grouped.design.fractional_weights:
+        warn(
+            f"The weights {grouped.design.plan.roles['weights'].label!r} are not whole numbers, "
+            "and the variance here treats them as counts of subjects. For sampling or propensity "
+            "weights, name the subjects with id=, which makes it robust.",
+            InferenceWarning,
+        )
     table, variance = _observed_and_expected(grouped, weighting, rho, gamma)
     excess = (table["observed"] - table["expected"]).to_numpy()
     name = {"logrank": "Log-rank", "fleming-harrington": f"Fleming-Harrington ({rho:g}, {gamma:g})"}
@@ -138,9 +149,7 @@ def logrank_test(
             np.copysign(statistic**0.5, excess[0] if trend is None else contrasts[0] @ excess)
         )
     covariance = pd.DataFrame(variance, labels, labels)
-    return LogrankTest(
-        title, statistic, int(kept.sum()), z, table, covariance, grouped.design.notes()
-    )
+    return LogrankTest(title, statistic, int(kept.sum()), z, table, covariance, notes)
 
 
 def _observed_and_expected(
@@ -165,7 +174,13 @@ def _observed_and_expected(
     # Each row sums to zero; this way a group that is alone at risk adds exactly nothing.
     np.fill_diagonal(variance, 0)
     np.fill_diagonal(variance, -variance.sum(axis=1))
-    sizes = bin_sums(groups, n_groups, weights)
+    if sample.clusters:  # the sandwich of each row's share of observed minus expected
+        shares, jumps = at_risk / total[:, None], factor * deaths / total
+        own = sample.event * factor[sets.exit - 1]
+        scores = sets.sum_over_slots(shares * jumps[:, None]) - own[:, None] * shares[sets.exit - 1]
+        scores[np.arange(len(sample)), groups] += own - sets.sum_over_slots(jumps)
+        variance = meats_of(scores * weights[:, None], sample.clusters)[0].matrix
+    sizes = bin_sums(groups, n_groups, sample.subject_weights(groups))
     columns = {
         "n": sizes if grouped.design.fractional_weights else sizes.astype(np.int64),
         "observed": observed,

@@ -69,11 +69,14 @@ class ParametricModel(LawModel):
         missing: str = "drop",
         *,
         weights: Any = None,
+        id: Any = None,
     ) -> None:
         self.dist = choice("dist", dist, LAWS[self._family])
         self._law_name = (self._family, self.dist)
         if not isinstance(endog, Prepared):
-            side = dict(status=status, entry=entry, strata=strata, offset=offset, weights=weights)
+            side = dict(
+                status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
+            )
             endog = prepare_arrays(endog, exog, side, missing, DEFAULT_TIME_TOL, self._layout)
         names = endog.design.plan.strata_names
         if names and not self._law.shapes and not self._layout.stratum_levels:
@@ -120,6 +123,7 @@ class ParametricModel(LawModel):
         strata: Any = None,
         offset: Any = None,
         weights: Any = None,
+        id: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> Any:
@@ -134,7 +138,7 @@ class ParametricModel(LawModel):
             As in `CoxPHModel.from_formula`.
         dist : str, default "weibull"
             See the class.
-        status, entry, strata, offset, weights, missing, eval_env : optional
+        status, entry, strata, offset, weights, id, missing, eval_env : optional
             As in `CoxPHModel.from_formula`.
 
         Returns
@@ -142,7 +146,9 @@ class ParametricModel(LawModel):
         model
         """
         dist = choice("dist", dist, LAWS[cls._family])
-        side = dict(status=status, entry=entry, strata=strata, offset=offset, weights=weights)
+        side = dict(
+            status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
+        )
         table = Table(data, subset)
         plan = read_formula(formula, table, side, missing, DEFAULT_TIME_TOL, eval_env)
         layout = replace(cls._layout, drop_cols=() if drop_cols is None else drop_cols)
@@ -164,7 +170,7 @@ class AFTModel(ParametricModel):
 
     Parameters
     ----------
-    endog, status, entry, offset, missing, weights
+    endog, status, entry, offset, missing, weights, id
         As in `CoxPHModel`.
     exog : array_like, optional
         The covariates, with a column of ones for an intercept. By default just an intercept.
@@ -193,7 +199,7 @@ class ParametricPHModel(ParametricModel):
 
     Parameters
     ----------
-    endog, status, entry, offset, missing, weights
+    endog, status, entry, offset, missing, weights, id
         As in `CoxPHModel`.
     exog : array_like, optional
         The covariates, with a column of ones for an intercept. By default just an intercept.

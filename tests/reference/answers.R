@@ -124,6 +124,15 @@ curves <- function(case, data) {
        rmst = unname(summary(curve, rmean = times[3])$table[, c("rmean", "se(rmean)")]))
 }
 
+robust_curves <- function(case, data) {
+  cluster <- if (case$units == "rows") seq_len(nrow(data)) else data$id
+  curve <- do.call(survfit, list(as.formula(case$formula), data, weights = data$w, cluster = cluster,
+                                 stype = if (case$estimator == "kaplan_meier") 1 else 2))
+  times <- some_times(data)
+  at <- summary(curve, times = times, extend = TRUE)
+  list(times = times, survival = at$surv, cumhaz_se = at$std.chaz, se = at$std.err)
+}
+
 logrank <- function(case, data) {
   test <- survdiff(as.formula(case$formula), data, rho = case$rho)
   list(statistic = test$chisq, observed = rowSums(cbind(test$obs)),
@@ -150,7 +159,7 @@ aft <- function(case, data) {
 }
 
 askers <- list(cox = cox, diagnostics = diagnostics, formulas = formulas, paths = paths,
-               curves = curves, logrank = logrank, survreg = aft)
+               curves = curves, robust_curves = robust_curves, logrank = logrank, survreg = aft)
 for (kind in names(cases)) {
   lines <- vapply(cases[[kind]], function(case) {
     found <- c(list(name = case$name), askers[[kind]](case, read_study(case)))

@@ -78,6 +78,17 @@ CASES = {
         )
         if STUDIES[name].whole_weights or not weights
     ],
+    "robust_curves": [
+        _case(name, "g", False, entry, weights, estimator=estimator, units=units)
+        for name, estimator, entry, weights, units in product(
+            ("lung", "kidney", "cgd"),
+            ("kaplan_meier", "nelson_aalen"),
+            _NO_YES,
+            _NO_YES,
+            ("rows", "clusters"),
+        )
+        if weights or units == "clusters"
+    ],
     "logrank": [
         _case(name, groups, strata, rho=rho)
         for (name, groups), rho, strata in product(
