@@ -5,7 +5,8 @@ The public interface is what ``__all__`` lists here and in ``datasets``, ``excep
 """
 
 from coxformula import datasets, exceptions, hazreg
-from coxformula._limits import limits
+from coxformula.common.limits import limits
+from coxformula.common.tables import summary_col
 from coxformula.cox.concordance import Concordance
 from coxformula.cox.model import CoxPHModel
 from coxformula.cox.results import CoxPHResults
@@ -18,7 +19,6 @@ from coxformula.parametric.graduation import GraduationModel, GraduationResults
 from coxformula.parametric.lifetable import DeviationTest, LifeTableComparison, compare_life_table
 from coxformula.parametric.models import AFTModel, ParametricPHModel, compare_distributions
 from coxformula.parametric.results import AFTResults, ParametricPHResults
-from coxformula.tables import summary_col
 
 __version__ = "0.1.0"
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array, ranges
-from coxformula._limits import check_size
-from coxformula._messages import rows
+from coxformula.common.limits import check_size
+from coxformula.common.messages import rows
 from coxformula.curves.base import as_time, as_times
 from coxformula.exceptions import DataError
-from coxformula.formula import roles
-from coxformula.formula.table import Table
-from coxformula.timegrid import DEFAULT_TIME_TOL, TimeGrid
+from coxformula.frames import roles
+from coxformula.frames.table import Table
+from coxformula.numerics.arrays import Array, ranges
+from coxformula.risksets.timegrid import DEFAULT_TIME_TOL, TimeGrid
 
 
 def split_episodes(

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array
 from coxformula.cox.model import CoxPHModel
-from coxformula.curves.counts import RiskCounts
-from coxformula.formula.design import Layout
-from coxformula.formula.source import prepare_arrays
+from coxformula.design.design import Layout
+from coxformula.design.frame import prepare_arrays
 from coxformula.nonparametric.estimators import kaplan_meier, risk_table
-from coxformula.timegrid import DEFAULT_TIME_TOL
+from coxformula.numerics.arrays import Array
+from coxformula.risksets.counts import RiskCounts
+from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 
 __all__ = [
     "hazbase",

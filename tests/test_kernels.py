@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 from support import assert_close
 
-from coxformula._arrays import gram
-from coxformula._ranking import ranked, sorting_order
-from coxformula.formula.levels import find_levels
-from coxformula.segments import Segments
+from coxformula.frames.levels import find_levels
+from coxformula.numerics.arrays import gram
+from coxformula.numerics.ranking import ranked, sorting_order
+from coxformula.numerics.segments import Segments
 
 N = 30_000
 VALUES = {

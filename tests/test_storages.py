@@ -12,7 +12,7 @@ from support import assert_close, cox, formula_with, random_frame
 
 from coxformula import CoxPHModel, kaplan_meier, risk_table, split_episodes
 from coxformula.exceptions import DataError, DataWarning, FormulaError
-from coxformula.formula.widening import as_typed
+from coxformula.frames.widening import as_typed
 
 pa, pl, dd = (pytest.importorskip(name) for name in ("pyarrow", "polars", "dask.dataframe"))
 GRADES = ["low", "mid", "high"]

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array, ranges, row_products, subtract_row
-from coxformula._limits import check_size
+from coxformula.common.limits import check_size
 from coxformula.cox.block import Block
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.curves.steptable import StepTable
-from coxformula.formula.newdata import NewRows
+from coxformula.design.newdata import NewRows
+from coxformula.numerics.arrays import Array, ranges, row_products, subtract_row
+from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
-from coxformula.timegrid import TimeGrid
 
 
 def _weight_at_risk(block: Block) -> Array:

@@ -12,10 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from coxformula._arrays import Array, bin_sums, blocks, gram, pick_rows, scale_rows, subtract_row
 from coxformula.cox.scores import RiskScores
-from coxformula.risksets import RiskSets
-from coxformula.sample import Sample
+from coxformula.numerics.arrays import (
+    Array,
+    bin_sums,
+    blocks,
+    gram,
+    pick_rows,
+    scale_rows,
+    subtract_row,
+)
+from coxformula.risksets.sample import Sample
+from coxformula.risksets.sums import RiskSets
 
 
 @dataclass

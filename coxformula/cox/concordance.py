@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from coxformula._arrays import Array, bin_sums, blocks
-from coxformula._ranking import sorting_order
 from coxformula.inference.sandwich import meats_of
-from coxformula.risksets import RiskSets
-from coxformula.sample import Sample
+from coxformula.numerics.arrays import Array, bin_sums, blocks
+from coxformula.numerics.ranking import sorting_order
+from coxformula.risksets.sample import Sample
+from coxformula.risksets.sums import RiskSets
 from coxformula.storage import Saved, storable
 
 _CACHED_ITEMS = 32_768

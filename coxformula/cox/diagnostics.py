@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array
-from coxformula._messages import choice
+from coxformula.common.messages import choice
 from coxformula.cox.likelihood import CoxLikelihood
-from coxformula.curves.counts import RiskCounts
 from coxformula.exceptions import DataError
 from coxformula.inference.estimate import ChiSquaredTest
-from coxformula.inference.linalg import inverse_form, redundant_columns
-from coxformula.sample import Sample
-from coxformula.timegrid import TimeGrid
+from coxformula.numerics.arrays import Array
+from coxformula.numerics.linalg import inverse_form, redundant_columns
+from coxformula.risksets.counts import RiskCounts
+from coxformula.risksets.sample import Sample
+from coxformula.risksets.timegrid import TimeGrid
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from coxformula._arrays import Array, gram, ranges
-from coxformula._limits import check_size
+from coxformula.common.limits import check_size
 from coxformula.cox.block import Block
+from coxformula.numerics.arrays import Array, gram, ranges
 
 _BATCH_ROWS = 16_384
 

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from coxformula._arrays import Array
 from coxformula.cox.block import Block
 from coxformula.cox.exact import ExactTies
 from coxformula.cox.rows import CoxRows, RowsInMemory
 from coxformula.cox.steps import Steps
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_reach
-from coxformula.inference.linalg import redundant_columns
+from coxformula.numerics.arrays import Array
+from coxformula.numerics.linalg import redundant_columns
 
 
 class CoxLikelihood(Likelihood):

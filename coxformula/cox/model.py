@@ -5,19 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from coxformula._messages import choice, few, rows
+from coxformula.base.model import RegressionModel
+from coxformula.base.results import ResultsWrapper
+from coxformula.common.messages import choice, few, rows
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.results import CoxPHResults
 from coxformula.cox.rows import RowsInMemory
+from coxformula.design.design import Layout
+from coxformula.design.frame import Prepared, prepare, prepare_arrays, read_formula
 from coxformula.exceptions import DataError
-from coxformula.formula.design import Layout
-from coxformula.formula.source import Prepared, prepare, prepare_arrays, read_formula
-from coxformula.formula.table import Table, is_dask
+from coxformula.frames.table import Table, is_dask
 from coxformula.inference.estimate import Estimate
-from coxformula.inference.model import RegressionModel
-from coxformula.inference.results import ResultsWrapper
+from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
-from coxformula.timegrid import DEFAULT_TIME_TOL
 
 
 def _tie_method(ties: str) -> str:
@@ -149,7 +149,7 @@ class CoxPHModel(RegressionModel):
         )
         layout = Layout(drop_cols=() if drop_cols is None else drop_cols)
         if is_dask(data):
-            from coxformula.formula.partitions import prepare_partitions
+            from coxformula.distributed.frame import prepare_partitions
 
             if _tie_method(ties) == "exact":
                 raise NotImplementedError(

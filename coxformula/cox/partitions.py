@@ -10,17 +10,17 @@ import dask.dataframe
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array, bin_sums, column_summary
-from coxformula._limits import check_size, limits
+from coxformula.common.limits import check_size, limits
 from coxformula.cox.block import Block
 from coxformula.cox.rows import CoxRows, efron_slots, last_times
-from coxformula.formula.design import Design
-from coxformula.formula.partitions import add_up, cluster_keys, fitted_rows, for_each
+from coxformula.design.design import Design
+from coxformula.distributed.frame import add_up, cluster_keys, fitted_rows, for_each
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import cluster_totals, intersection
-from coxformula.risksets import Events, RiskSets
-from coxformula.sample import Sample
-from coxformula.timegrid import TimeGrid
+from coxformula.numerics.arrays import Array, bin_sums, column_summary
+from coxformula.risksets.sample import Sample
+from coxformula.risksets.sums import Events, RiskSets
+from coxformula.risksets.timegrid import TimeGrid
 
 
 def _tally(

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array, row_products
+from coxformula.base.predictions import PredictingResults, ProportionalHazards
 from coxformula.cox import diagnostics
 from coxformula.cox.baseline import Baseline
 from coxformula.cox.concordance import Concordance, concordance
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.curves.base import SurvivalCurves
 from coxformula.curves.steps import StepCurves
-from coxformula.formula.newdata import NewRows, read_paths
-from coxformula.inference.predictions import PredictingResults, ProportionalHazards
+from coxformula.design.newdata import NewRows, read_paths
+from coxformula.numerics.arrays import Array, row_products
 from coxformula.storage import storable
 
 _PHREG_NAMES = {

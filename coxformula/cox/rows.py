@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from coxformula._arrays import Array, column_summary
 from coxformula.cox.block import Block
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import meats_of
-from coxformula.risksets import Events, event_risk_sets
-from coxformula.sample import Sample
+from coxformula.numerics.arrays import Array, column_summary
+from coxformula.risksets.sample import Sample
+from coxformula.risksets.sums import Events, event_risk_sets
 
 _CACHED_CELLS = 500_000  # sums by slot that stay in cache, wherever the rows send them
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxformula._arrays import Array, blocks, gram
 from coxformula.cox.block import Jumps, SlotSums
+from coxformula.numerics.arrays import Array, blocks, gram
 
 
 class EfronMeans(NamedTuple):

@@ -1,1 +1,4 @@
-"""The one curve type that every estimator returns."""
+"""Survival curves, whichever estimator made them.
+
+Start with ``survival``, which users see; ``base`` says what a kind of curve must supply.
+"""

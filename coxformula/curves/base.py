@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array
-from coxformula._limits import check_size
-from coxformula._messages import check_share, choice, count, critical_value, few
-from coxformula.curves.counts import RiskCounts
-from coxformula.formula.widening import as_typed
+from coxformula.common.limits import check_size
+from coxformula.common.messages import check_share, choice, count, critical_value, few
+from coxformula.common.tables import frame_html
+from coxformula.frames.widening import as_typed
+from coxformula.numerics.arrays import Array
+from coxformula.risksets.counts import RiskCounts
 from coxformula.storage import Saved
-from coxformula.tables import frame_html
 
 CONF_TYPES = ("log-log", "log", "plain")
 

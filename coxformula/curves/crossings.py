@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from coxformula._arrays import Array, blocks, quadratic_forms
 from coxformula.curves.base import confidence_limit
+from coxformula.numerics.arrays import Array, blocks, quadratic_forms
 
 _FLAT = np.sqrt(np.finfo(float).eps)  # R's tolerance for a curve that equals the level
 _MOST_SCANNED = 200_000

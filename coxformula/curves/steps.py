@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from coxformula._arrays import Array, bin_sums, quadratic_forms, ranges
 from coxformula.curves import crossings
 from coxformula.curves.base import SurvivalCurves
-from coxformula.curves.counts import RiskCounts
 from coxformula.curves.steptable import StepTable
-from coxformula.segments import Segments
+from coxformula.numerics.arrays import Array, bin_sums, quadratic_forms, ranges
+from coxformula.numerics.segments import Segments
+from coxformula.risksets.counts import RiskCounts
+from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
-from coxformula.timegrid import TimeGrid
 
 
 @storable("step curves")

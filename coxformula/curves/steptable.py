@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from coxformula._arrays import Array
-from coxformula.segments import Segments
+from coxformula.numerics.arrays import Array
+from coxformula.numerics.segments import Segments
+from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
-from coxformula.timegrid import TimeGrid
 
 
 def log_running_sum(segments: Segments, logs: Array) -> Array:

@@ -1,1 +1,4 @@
-"""From a formula and a frame to clean arrays. The only code that knows patsy."""
+"""The formula language: from text to terms, and to code that computes each variable.
+
+Start with ``terms``, then ``expression``.
+"""

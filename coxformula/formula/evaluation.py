@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array
 from coxformula.exceptions import DataError
-from coxformula.formula import operators, roles
-from coxformula.formula.column import Column
-from coxformula.formula.dtypes import read_column
+from coxformula.formula import operators
 from coxformula.formula.functions import CATEGORY_FUNCTIONS, FUNCTIONS, VALUES, as_logical
-from coxformula.formula.levels import fitted_codes
-from coxformula.formula.table import Table
 from coxformula.formula.transforms import Moments, Transform
-from coxformula.formula.widening import as_typed
+from coxformula.frames import roles
+from coxformula.frames.column import Column
+from coxformula.frames.dtypes import read_column
+from coxformula.frames.levels import fitted_codes
+from coxformula.frames.table import Table
+from coxformula.frames.widening import as_typed
+from coxformula.numerics.arrays import Array
 
 
 @dataclass

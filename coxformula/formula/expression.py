@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._messages import few, nearest
+from coxformula.common.messages import few, nearest
 from coxformula.exceptions import DataError, FormulaError, SizeLimitError
-from coxformula.formula import roles
-from coxformula.formula.column import Column
 from coxformula.formula.evaluation import Evaluation, Lesson, NeedsAllRows, Unlearned, member_name
 from coxformula.formula.functions import FUNCTIONS, LEARN_AS_R, ROW_BY_ROW, VALUES
 from coxformula.formula.lexer import Code, name_of
 from coxformula.formula.scope import Scope
 from coxformula.formula.syntax import RUNTIME, Program, Reference, compile_code
-from coxformula.formula.table import Table
+from coxformula.frames import roles
+from coxformula.frames.column import Column
+from coxformula.frames.table import Table
 from coxformula.storage import storable
 
 _NOT_SUPPORTED = {

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from coxformula._messages import few
-from coxformula.formula.column import Column, combine
-from coxformula.formula.dtypes import read_column
-from coxformula.formula.levels import find_levels
+from coxformula.common.messages import few
 from coxformula.formula.transforms import TRANSFORMS
+from coxformula.frames.column import Column, combine
+from coxformula.frames.dtypes import read_column
+from coxformula.frames.levels import find_levels
 
 TRUTH = "_truth"
 BAR_IS_OR = (

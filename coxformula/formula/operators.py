@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from coxformula.formula.column import Column
-from coxformula.formula.dtypes import read_column
+from coxformula.frames.column import Column
+from coxformula.frames.dtypes import read_column
 
 _ARITHMETIC = {
     "Add": operator.add, "Sub": operator.sub, "Mult": operator.mul, "Div": operator.truediv,

@@ -17,8 +17,8 @@ from patsy import ModelDesc, PatsyError
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
-from coxformula._limits import check_size
-from coxformula._messages import nearest, quoted
+from coxformula.common.limits import check_size
+from coxformula.common.messages import nearest, quoted
 from coxformula.exceptions import FormulaError
 from coxformula.formula.functions import BAR_IS_OR, TRUTH
 from coxformula.formula.lexer import (

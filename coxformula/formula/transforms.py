@@ -13,9 +13,9 @@ import numpy as np
 import patsy
 from scipy.interpolate import BSpline
 
-from coxformula._arrays import Array
-from coxformula._limits import check_size
-from coxformula._messages import few
+from coxformula.common.limits import check_size
+from coxformula.common.messages import few
+from coxformula.numerics.arrays import Array
 
 State = dict[str, Any]
 

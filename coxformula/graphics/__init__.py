@@ -1,4 +1,7 @@
-"""Plots. matplotlib is imported with this package, on first use."""
+"""Draws the frames that it is given, and computes no statistic.
+
+Start with ``curves``. matplotlib is imported with this package, on first use.
+"""
 
 try:
     import matplotlib  # noqa: F401

@@ -9,8 +9,8 @@ import matplotlib
 import pandas as pd
 from matplotlib import ticker
 
-from coxformula._messages import few
-from coxformula.tables import latex_text
+from coxformula.common.messages import few
+from coxformula.common.tables import latex_text
 
 
 def new_figure(n_rows: int = 1, n_columns: int = 1, size: tuple[float, float] = (6.0, 4.0)) -> Any:

@@ -10,10 +10,10 @@ from matplotlib import rcParams
 from matplotlib.transforms import blended_transform_factory
 from scipy.special import ndtri
 
-from coxformula._arrays import Array
-from coxformula._messages import choice
+from coxformula.common.messages import choice
 from coxformula.curves.base import SurvivalCurves, as_times
 from coxformula.graphics.axes import add_legend, chosen_labels, label_log_axis, new_figure
+from coxformula.numerics.arrays import Array
 
 _SCALES: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "survival": ("Survival probability", lambda s: s),

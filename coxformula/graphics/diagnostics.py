@@ -13,14 +13,14 @@ from matplotlib import ticker
 from matplotlib.lines import Line2D
 from statsmodels.nonparametric.smoothers_lowess import lowess
 
-from coxformula._arrays import Array, quadratic_forms
-from coxformula._messages import choice, critical_value
-from coxformula.curves.counts import RiskCounts
-from coxformula.formula.newdata import NewRows
+from coxformula.common.messages import choice, critical_value
+from coxformula.design.newdata import NewRows
 from coxformula.formula.transforms import NaturalSpline
 from coxformula.graphics.axes import add_legend, new_figure, plain
 from coxformula.nonparametric.estimators import curves_of
-from coxformula.sample import Sample
+from coxformula.numerics.arrays import Array, quadratic_forms
+from coxformula.risksets.counts import RiskCounts
+from coxformula.risksets.sample import Sample
 
 
 def _scatter(ax: Any, x: Array, y: Array) -> None:

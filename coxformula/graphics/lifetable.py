@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincinv
 
-from coxformula._messages import check_share
+from coxformula.common.messages import check_share
 from coxformula.graphics.axes import label_log_axis, new_figure
 
 

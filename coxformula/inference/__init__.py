@@ -1,1 +1,4 @@
-"""What every regression model shares: fitting, tests, covariances and summaries."""
+"""From any likelihood to estimates, covariances and tests, on arrays alone.
+
+Start with ``likelihood``, which says what a model must supply, then ``fitting``.
+"""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from coxformula._arrays import Array, quadratic_forms
+from coxformula.numerics.arrays import Array, quadratic_forms
 from coxformula.storage import Saved, storable
 
 

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from coxformula._arrays import Array
-from coxformula._messages import choice
+from coxformula.common.messages import choice
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood
-from coxformula.inference.linalg import inverse_information
 from coxformula.inference.newton import DEFAULT_TOL, Maximum, maximize
 from coxformula.inference.optimizers import METHODS, checked_options, maximize_with
 from coxformula.inference.sandwich import CovarianceChoice, combine_meats
+from coxformula.numerics.arrays import Array
+from coxformula.numerics.linalg import inverse_information
 
 
 @dataclass

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxformula._arrays import Array
+from coxformula.numerics.arrays import Array
 
 
 class Derivatives(NamedTuple):

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 from statsmodels.base.model import LikelihoodModel
 
-from coxformula._arrays import Array
-from coxformula._messages import few
+from coxformula.common.messages import few
 from coxformula.inference.likelihood import Likelihood
 from coxformula.inference.newton import Maximum, maximize
+from coxformula.numerics.arrays import Array
 
 _OPTIONS = {
     "newton": ("tol",),

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array, bin_sums
-from coxformula._messages import choice
+from coxformula.common.messages import choice
 from coxformula.exceptions import DataError
 from coxformula.inference.likelihood import Meat
+from coxformula.numerics.arrays import Array, bin_sums
 
 
 class CovarianceChoice(NamedTuple):

@@ -1,1 +1,4 @@
-"""Curves and tests that need no model."""
+"""Curves and tests between groups that need no model.
+
+Start with ``estimators``, then ``logrank``.
+"""

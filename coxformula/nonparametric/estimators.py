@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array
-from coxformula._limits import check_size
-from coxformula._messages import few, show, warn
+from coxformula.common.limits import check_size
+from coxformula.common.messages import few, show, warn
 from coxformula.curves.base import SurvivalCurves, as_times
-from coxformula.curves.counts import RiskCounts
 from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable
+from coxformula.design.groups import Grouped, prepare_groups
 from coxformula.exceptions import InferenceWarning
-from coxformula.formula.groups import Grouped, prepare_groups
 from coxformula.nonparametric.jackknife import Jackknife
-from coxformula.sample import Sample
+from coxformula.numerics.arrays import Array
+from coxformula.risksets.counts import RiskCounts
+from coxformula.risksets.sample import Sample
+from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
-from coxformula.timegrid import DEFAULT_TIME_TOL
 
 
 @storable("group curves")

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coxformula._arrays import Array, bin_sums
-from coxformula._ranking import sorting_order
-from coxformula.risksets import RiskSets
-from coxformula.sample import Sample
-from coxformula.segments import Segments
+from coxformula.numerics.arrays import Array, bin_sums
+from coxformula.numerics.ranking import sorting_order
+from coxformula.numerics.segments import Segments
+from coxformula.risksets.sample import Sample
+from coxformula.risksets.sums import RiskSets
+from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
-from coxformula.timegrid import TimeGrid
 
 
 @storable("jackknife")

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array, bin_sums, gram
-from coxformula._limits import check_size
-from coxformula._messages import choice, few, warn
+from coxformula.common.limits import check_size
+from coxformula.common.messages import choice, few, warn
+from coxformula.common.tables import frame_html
+from coxformula.design.groups import Grouped, prepare_groups
 from coxformula.exceptions import DataError, InferenceWarning
-from coxformula.formula.groups import Grouped, prepare_groups
 from coxformula.inference.estimate import ChiSquaredTest
-from coxformula.inference.linalg import inverse_form, redundant_columns
 from coxformula.inference.sandwich import meats_of
-from coxformula.risksets import Events, event_risk_sets
+from coxformula.numerics.arrays import Array, bin_sums, gram
+from coxformula.numerics.linalg import inverse_form, redundant_columns
+from coxformula.risksets.sums import Events, event_risk_sets
+from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
-from coxformula.tables import frame_html
-from coxformula.timegrid import DEFAULT_TIME_TOL
 
 _WEIGHTINGS = ("logrank", "fleming-harrington", "gehan", "tarone-ware", "peto")
 

@@ -1,1 +1,4 @@
-"""Parametric duration models, and the graduation of life tables."""
+"""Parametric duration models, and the graduation of life tables.
+
+Start with ``laws``, then ``likelihood``.
+"""

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from coxformula._arrays import Array, blocks
 from coxformula.curves.base import SurvivalCurves
-from coxformula.curves.counts import RiskCounts
-from coxformula.parametric.jet import Jet
+from coxformula.numerics.arrays import Array, blocks
+from coxformula.numerics.jet import Jet
 from coxformula.parametric.laws import LAWS, Law
+from coxformula.risksets.counts import RiskCounts
 from coxformula.storage import storable
 
 _LOG_TIME_RANGE = 230.0  # times from 1e-100 to 1e100

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array
-from coxformula._messages import choice, count
+from coxformula.base.results import ResultsWrapper
+from coxformula.common.messages import choice, count
+from coxformula.design.frame import Prepared
+from coxformula.design.lifetable import prepare_life_table, read_ages
 from coxformula.exceptions import DataError
-from coxformula.formula.lifetable import prepare_life_table, read_ages
-from coxformula.formula.source import Prepared
 from coxformula.inference.estimate import Estimate
-from coxformula.inference.results import ResultsWrapper
-from coxformula.parametric.jet import Jet
+from coxformula.numerics.arrays import Array
+from coxformula.numerics.jet import Jet
 from coxformula.parametric.lifetable import LifeTableTests
 from coxformula.parametric.likelihood import LifeTableLikelihood
 from coxformula.parametric.models import LawModel
 from coxformula.parametric.results import LawResults
-from coxformula.sample import Sample
+from coxformula.risksets.sample import Sample
 from coxformula.storage import storable
 
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from coxformula._arrays import Array
-from coxformula.parametric.jet import Jet
+from coxformula.numerics.arrays import Array
+from coxformula.numerics.jet import Jet
 
 
 class Scales(NamedTuple):

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from coxformula._arrays import Array, bin_sums
-from coxformula._messages import count, few, rows
+from coxformula.common.messages import count, few, rows
+from coxformula.common.tables import frame_html
+from coxformula.design.lifetable import prepare_life_table
 from coxformula.exceptions import DataError
-from coxformula.formula.lifetable import prepare_life_table
 from coxformula.inference.estimate import ChiSquaredTest
-from coxformula.sample import Sample
+from coxformula.numerics.arrays import Array, bin_sums
+from coxformula.risksets.sample import Sample
 from coxformula.storage import Saved, storable
-from coxformula.tables import frame_html
 
 
 @storable("deviation test")

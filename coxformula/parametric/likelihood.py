@@ -11,15 +11,15 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.special import expit, gammaln, logsumexp
 
-from coxformula._arrays import Array, bin_sums, blocks, column_summary, gram, subtract_row
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_reach
-from coxformula.inference.linalg import redundant_columns
 from coxformula.inference.newton import maximize
 from coxformula.inference.restriction import Restriction
 from coxformula.inference.sandwich import meats_of
-from coxformula.parametric.jet import Jet
+from coxformula.numerics.arrays import Array, bin_sums, blocks, column_summary, gram, subtract_row
+from coxformula.numerics.jet import Jet
+from coxformula.numerics.linalg import redundant_columns
 from coxformula.parametric.laws import Law, Scales
-from coxformula.sample import Sample
+from coxformula.risksets.sample import Sample
 
 _BLOCK_ROWS = 8192
 _PILOT_ROWS = 20_000

@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._limits import check_size
-from coxformula._messages import choice, rows, warn
+from coxformula.base.model import RegressionModel
+from coxformula.base.results import ResultsWrapper
+from coxformula.common.limits import check_size
+from coxformula.common.messages import choice, rows, warn
+from coxformula.design.design import Layout
+from coxformula.design.frame import Prepared, prepare, prepare_arrays, read_formula
 from coxformula.exceptions import DataError, FormulaError
-from coxformula.formula import roles
-from coxformula.formula.design import Layout
-from coxformula.formula.source import Prepared, prepare, prepare_arrays, read_formula
-from coxformula.formula.table import Table
+from coxformula.frames import roles
+from coxformula.frames.table import Table
 from coxformula.inference.estimate import Estimate
-from coxformula.inference.model import RegressionModel
-from coxformula.inference.results import ResultsWrapper
 from coxformula.parametric.laws import LAWS, Law
 from coxformula.parametric.likelihood import DurationLikelihood
 from coxformula.parametric.results import AFTResults, ParametricPHResults
-from coxformula.sample import Sample
+from coxformula.risksets.sample import Sample
+from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
-from coxformula.timegrid import DEFAULT_TIME_TOL
 
 
 class LawModel(RegressionModel):

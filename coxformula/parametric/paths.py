@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from coxformula._arrays import Array
+from coxformula.numerics.arrays import Array
+from coxformula.numerics.jet import Jet
+from coxformula.numerics.segments import Segments
 from coxformula.parametric.curves import SmoothCurves
-from coxformula.parametric.jet import Jet
-from coxformula.segments import Segments
 from coxformula.storage import storable
 
 

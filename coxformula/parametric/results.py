@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula._arrays import Array, quadratic_forms, row_products
-from coxformula._messages import critical_value, few
+from coxformula.base.predictions import PredictingResults, ProportionalHazards
+from coxformula.base.results import RegressionResults
+from coxformula.common.messages import critical_value, few
 from coxformula.curves.base import SurvivalCurves
-from coxformula.formula.newdata import NewRows, read_paths
-from coxformula.formula.roles import check_not_negative
-from coxformula.inference.predictions import PredictingResults, ProportionalHazards
-from coxformula.inference.results import RegressionResults
+from coxformula.design.newdata import NewRows, read_paths
+from coxformula.frames.roles import check_not_negative
+from coxformula.numerics.arrays import Array, quadratic_forms, row_products
+from coxformula.numerics.jet import Jet
 from coxformula.parametric.curves import SmoothCurves
-from coxformula.parametric.jet import Jet
 from coxformula.parametric.paths import PathCurves, Paths
 from coxformula.storage import storable
 

@@ -1,0 +1,128 @@
+"""What a regression summary says."""
+
+from __future__ import annotations
+
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from coxformula.base.troubles import troubles
+from coxformula.common.messages import few
+from coxformula.common.tables import FrameSummary, Summary, TextTable, number, p_value
+
+_FORMATS = {"z": "{:.3f}".format, "chi2": "{:.3f}".format, "df": "{:.0f}".format}
+
+
+class _Content(NamedTuple):
+    title: str
+    header: list[list[str]]
+    frames: list[Any]
+    notes: list[str]
+
+
+def summarize(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> Summary:
+    content = _content(results, yname, xname, title, alpha)
+    summary = Summary()
+    summary.tables = [TextTable.of(content.header, "lrlr", False, content.title)]
+    for frame in content.frames:
+        formats = [p_value if n.startswith("P>") else _FORMATS.get(n, number) for n in frame]
+        rows = [
+            [str(name), *(show(value) for show, value in zip(formats, values))]
+            for name, *values in frame.itertuples()
+        ]
+        header = [frame.index.name or "", *frame.columns]
+        summary.tables.append(TextTable.of([header, *rows], "l" + "r" * len(formats), True))
+    if content.notes:
+        summary.add_extra_txt(content.notes)
+    return summary
+
+
+def summarize_as_frames(
+    results: Any, yname: Any, xname: Any, title: Any, alpha: float, float_format: str
+) -> FrameSummary:
+    content = _content(results, yname, xname, title, alpha)
+    summary = FrameSummary()
+    summary.add_title(content.title)
+    summary.add_df(pd.DataFrame(content.header), index=False, header=False, align="l")
+    names = {"coef": "Coef.", "std err": "Std.Err."}  # summary2's own
+    for frame in content.frames:
+        summary.add_df(frame.rename(columns=names), float_format=float_format)
+    for note in content.notes:
+        summary.add_text(note)
+    return summary
+
+
+def _content(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> _Content:
+    names = list(results.model.exog_names if xname is None else xname)
+    if len(names) != len(results.params):
+        raise ValueError(f"xname needs {len(results.params)} names; got {len(names)}.")
+    limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    table = results.summary_frame(alpha).set_axis(names)
+    frames = [table.set_axis(["coef", "std err", "z", "P>|z|", *limits], axis=1)] if names else []
+    tested = results._estimate.tested
+    if tested.any() and results._ratio_name:
+        ratios = results._ratios(alpha).drop(columns="pvalue").set_axis(table.index[tested])
+        frames.append(ratios.set_axis([results._ratio_name, *limits], axis=1))
+    for heading, frame in results._extra_tables(alpha).items():
+        columns = ["estimate", "std err", *limits]
+        frames.append(frame.set_axis(columns, axis=1).rename_axis(heading))
+    if results.df_model:
+        tests = results._test_table(None).set_axis(["chi2", "df", "P>chi2"], axis=1)
+        labels = pd.Index(["Likelihood ratio", "Wald", "Score"], name="Test of all covariates")
+        frames.append(tests.set_axis(labels))
+    return _Content(title or results._title, _header(results, yname), frames, _notes(results))
+
+
+def _header(results: Any, yname: Any) -> list[list[str]]:
+    design = results.model._design
+    left = [
+        ("Dep. Variable:", str(yname or results.model.endog_names)),
+        ("Model:", type(results.model).__name__),
+        *results._facts(),
+        ("Covariance Type:", results.cov_type),
+    ]
+    if results.n_clusters:
+        left.append(("No. Clusters:", " and ".join(f"{n:,}" for n in results.n_clusters)))
+    if design.strata_levels is not None:
+        left.append(("No. Strata:", f"{design.n_strata:,}"))
+    if "weights" in design.plan.roles:
+        left.append(("Weights:", design.plan.roles["weights"].label))
+    left += [
+        ("Converged:", str(results.converged)),
+        ("Iterations:", str(results.mle_retvals["iterations"])),
+    ]
+    right = [
+        ("No. Observations:", f"{results.nobs:,}"),
+        *[("No. Subjects:", f"{n:,}") for n in [design.n_subjects] if n],
+        ("Rows Dropped:", f"{sum(design.dropped.values()):,}"),
+        ("No. Events:", f"{results.n_events:,}"),
+        ("Log-Likelihood:", f"{results.llf:.3f}"),
+        *[("LL-Null:", f"{results.llnull:.3f}")] * bool(results.df_model),
+        ("AIC:", f"{results.aic:.3f}"),
+        ("BIC:", f"{results.bic:.3f}"),
+    ]
+    return [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
+
+
+def _notes(results: Any) -> list[str]:
+    design, found = results.model._design, results._estimate
+    plan = design.plan
+    notes = [message for message, _ in troubles(found, results.model.exog_names, design.coding)]
+    notes += design.notes()
+    if design.omitted:
+        notes.append(f"Omitted as redundant: {few(design.omitted, 20)}.")
+    if plan.strata_names:
+        notes.append(f"Stratified by {few(plan.strata_names)}.")
+    if plan.offsets:
+        notes.append(f"Offset: {few([offset.label for offset in plan.offsets])}.")
+    if found.cov_type != "nonrobust":
+        clusters = few([cluster.label for cluster in plan.clusters])
+        kind = f"clustered by {clusters}" if found.cov_type == "cluster" else "robust"
+        correction = ", with the G/(G-1) correction" if found.use_correction else ""
+        note = f"Standard errors are {kind}{correction}."
+        if results.df_model:
+            note += " So are the Wald and score tests; the likelihood-ratio test is not."
+        notes.append(note)
+    notes += results._notes()
+    return [f"[{place + 1}] {' '.join(note.splitlines())}" for place, note in enumerate(notes)]

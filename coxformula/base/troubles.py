@@ -1,0 +1,70 @@
+"""What a reader of the estimates must know, for both the warnings and the summary."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from coxformula.common.messages import count, few, show
+from coxformula.design.coding import Coding
+from coxformula.exceptions import InferenceWarning, SeparationWarning
+from coxformula.inference.estimate import Estimate
+from coxformula.inference.sandwich import few_clusters
+from coxformula.numerics.arrays import Array
+
+
+def troubles(
+    found: Estimate, names: Sequence[str], coding: Coding
+) -> list[tuple[str, type[Warning]]]:
+    messages: list[tuple[str, type[Warning]]] = []
+    if found.divergence.any():
+        message = (
+            f"The data separate: {_cause(found.divergence, names, coding)}. An infinite "
+            "coefficient has no standard error or Wald test. Use lr_test or "
+            "conf_int(method='profile'), or merge the level with another."
+        )
+        messages.append((message, SeparationWarning))
+    elif not found.retvals["converged"]:
+        message = (
+            f"The fit did not converge in {count(found.retvals['iterations'], 'iteration')}, so "
+            "these are not the maximum-likelihood estimates. Raise maxiter, try other "
+            "start_params, or simplify the model."
+        )
+        messages.append((message, ConvergenceWarning))
+    if negative := [name for name, variance in zip(names, found.cov.diagonal()) if variance < 0]:
+        message = (
+            f"The two-way clustered variance of {few(negative)} is negative, as can happen with "
+            "few clusters. Cluster by one variable."
+        )
+        messages.append((message, InferenceWarning))
+    elif found.n_clusters and min(found.n_clusters) <= len(names):
+        message = (
+            f"With {min(found.n_clusters)} clusters for {count(len(names), 'parameter')}, the "
+            "clustered covariance is unreliable, and joint tests may be undefined."
+        )
+        messages.append((message, InferenceWarning))
+    elif found.n_clusters and (message := few_clusters(min(found.n_clusters))):
+        messages.append((message, InferenceWarning))
+    return messages
+
+
+def _cause(signs: Array, names: Sequence[str], coding: Coding) -> str:
+    for term, levels in coding.levels.items():
+        own = signs[: len(coding.terms)][np.array(coding.terms, dtype=object) == term]
+        if len(own) == len(levels) - 1 > 1 and abs(own.sum()) == len(own):
+            reference = coding.reference_level(term)
+            if reference is not None:
+                return (
+                    f"every coefficient of {term!r} runs to infinity, as when its reference level "
+                    f"{show(reference)} has no event"
+                )
+    runs = [
+        f"{name!r} to {'+' if sign > 0 else '-'}inf" for name, sign in zip(names, signs) if sign
+    ]
+    more = f" and {len(runs) - 3:,} more" * (len(runs) > 3)
+    return (
+        f"a coefficient runs to infinity ({', '.join(runs[:3])}{more}), as when a level has no "
+        "event, or a covariate orders the times"
+    )

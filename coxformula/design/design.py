@@ -1,0 +1,283 @@
+"""Everything learned from the data that turns a frame, old or new, into arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxformula.common.messages import count, few, nearest, quoted, show, warn
+from coxformula.design.aliases import Aliases
+from coxformula.design.coding import Coding, learn_coding
+from coxformula.design.plan import Plan, side_name
+from coxformula.design.rows import MISSING, Rows
+from coxformula.design.summary import Survey, check_finite_levels
+from coxformula.exceptions import DataError, DataWarning, FormulaError
+from coxformula.frames import roles
+from coxformula.frames.column import Column
+from coxformula.frames.levels import fitted_codes
+from coxformula.numerics.arrays import Array
+from coxformula.risksets.sample import Sample
+from coxformula.storage import storable
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How an estimator wants its design."""
+
+    intercept: bool = False  # a column for it, where the formula has one
+    stratum_levels: bool = False  # columns for the strata too
+    needs_events: bool = True
+    drop_cols: Sequence[str] = ()
+
+
+@storable("design")
+@dataclass(eq=False)
+class Design:
+    plan: Plan
+    coding: Coding
+    strata_levels: Any
+    event_code: int
+    origin: float | None  # days from 1970 to time 0, where the times are dates
+    n_rows: int
+    n_events: int
+    dropped: dict[str, int]
+    fractional_weights: bool
+    in_days: list[str]
+    omitted: list[str] = field(default_factory=list)
+    aliases: Aliases | None = None
+    n_subjects: int | None = None  # where id= names them
+    has_repeated_events: bool = False
+    zoned: bool | None = None  # whether the times are dates with a time zone
+
+    @classmethod
+    def learn(cls, plan: Plan, survey: Survey, layout: Layout, rows: Rows | None) -> Design:
+        """``rows`` is None if the data are not in memory."""
+        survey.check(plan, rows)
+        event_code, n_events = 1, survey.n_rows
+        if "event" in plan.roles:
+            label = plan.roles["event"].label
+            event_code = roles.event_code(label, set(survey.events), survey.events_anywhere)
+            n_events = survey.events[event_code]
+            if n_events == 0 and layout.needs_events:
+                raise DataError(
+                    f"There are no events: {label!r} marks all {survey.n_rows:,} rows in use as "
+                    f"censored. Check its coding. {survey.describe_losses()}".strip()
+                )
+            if n_events == survey.n_rows and survey.dropped[MISSING]:
+                warn(
+                    "No row in use is censored. If a column is blank for the censored rows, they "
+                    f"were all dropped. {survey.describe_losses()}",
+                    DataWarning,
+                )
+        levels = {
+            label: found.final_levels(label, keep_unused=label in plan.factors)
+            for label, found in survey.levels.items()
+        }
+        coding = _learn_coding(plan, survey, levels, layout, 0 if rows is None else survey.n_rows)
+        design = cls(
+            plan,
+            coding,
+            levels[plan.roles["strata"].label] if "strata" in plan.roles else None,
+            event_code,
+            survey.origin if np.isfinite(survey.origin) else None,
+            survey.n_rows,
+            n_events,
+            dict(+survey.dropped),
+            survey.fractional_weights,
+            sorted(survey.in_days),
+            zoned=survey.zoned,
+        )
+        # A factor with one level has no column, and would vanish without a word.
+        present = set(coding.terms)
+        design.omitted = [b.term for b in coding.blocks if b.width == 0 and b.term not in present]
+        return design._without_named(layout.drop_cols)
+
+    @property
+    def n_strata(self) -> int:
+        return 1 if self.strata_levels is None else len(self.strata_levels)
+
+    def strata_labels(self) -> Any:
+        return combination_labels(self.strata_levels, self.plan.strata_names)
+
+    def notes(self) -> list[str]:
+        """How the data were read, for a summary."""
+        notes = [f"Dropped {count(n, 'row')} for {why}." for why, n in self.dropped.items()]
+        if self.event_code == 2:
+            notes.append(f"An event is {self.plan.roles['event'].label} == 2.")
+        return notes + self.time_notes()
+
+    def time_notes(self) -> list[str]:
+        notes = [f"Durations are in days: {few(self.in_days)}."] if self.in_days else []
+        if self.origin is not None:
+            origin = pd.Timestamp(round(self.origin * 86_400), unit="s")
+            text = str(origin).removesuffix(" 00:00:00")
+            notes.append(f"Times are in days since the earliest start, {text}.")
+        return notes
+
+    def select(self, columns: Sequence[int] | Array) -> Design:
+        return replace(self, coding=self.coding.select(columns))
+
+    def _without_named(self, names: Sequence[str]) -> Design:
+        unwanted = [names] if isinstance(names, str) else list(names)
+        known = [*self.coding.names, *self.coding.terms]
+        for name in unwanted:
+            if name not in known and name != "Intercept":
+                raise FormulaError(f"drop_cols: there is no {name!r}. {nearest(name, known)}")
+        if not unwanted:
+            return self
+        labels = enumerate(zip(self.coding.names, self.coding.terms))
+        return self.select([place for place, pair in labels if not set(pair) & set(unwanted)])
+
+    def sample(self, rows: Rows, with_clusters: bool = True) -> Sample:
+        start, stop = self.times(rows)
+        event, weights = rows.numbers.get("event"), rows.numbers.get("weights")
+        clusters = self.plan.clusters if with_clusters else []
+        return Sample(
+            stop=stop,
+            event=np.ones(len(stop), dtype=bool) if event is None else event == self.event_code,
+            exog=self.exog(rows),
+            start=start,
+            offset=self.offset(rows),
+            weights=None if weights is None else weights.copy(),
+            strata=self.strata(rows),
+            n_strata=self.n_strata,
+            clusters=[cluster_codes(rows.columns[e], e.label, rows.table.index) for e in clusters],
+            index=rows.table.index,
+            positions=rows.table.positions,
+            subjects=self.subjects(rows) if with_clusters else None,
+        )
+
+    def subjects(self, rows: Rows) -> Array | None:
+        subject = self.plan.roles.get("id")
+        if subject is None:
+            return None
+        return cluster_codes(rows.columns[subject], subject.label, rows.table.index)
+
+    def count_subjects(self, sample: Sample, rows: Rows) -> None:
+        """Count them, and refuse one that is at risk twice at once."""
+        if sample.subjects is None:
+            return
+        histories = sample.histories(self.plan.time_tol)
+        if np.any(histories.gaps < 0):
+            pair = np.sort([part[histories.gaps < 0][0] for part in histories.pairs])
+            name = rows.columns[self.plan.roles["id"]].take(pair).for_expression(exact=True)[0]
+            raise self.overlap_error(f"{show(name)} (rows {few(sample.index[pair])})")
+        self.n_subjects = int(sample.subjects.max()) + 1
+        self.has_repeated_events = bool(np.bincount(sample.subjects, sample.event).max() > 1)
+
+    def overlap_error(self, subject: str) -> DataError:
+        label = self.plan.roles["id"].label
+        return DataError(
+            f"The rows of one {label!r} overlap in time: {subject}. If they follow each other, "
+            "give each its own start, as in Surv(start, stop, event). If they are separate spells, "
+            f"or parts such as two eyes, write cluster({quoted(label, [label])}) in place of id=."
+        )
+
+    def times(self, rows: Rows) -> tuple[Array | None, Array]:
+        stop = self.plan.roles["stop"]
+        is_date = rows.columns[stop].kind == "date"
+        if is_date and self.zoned not in (None, roles.has_zone(rows.columns[stop])):
+            raise DataError(
+                f"{stop.label!r} had {'a' if self.zoned else 'no'} time zone in the fit, and must "
+                "be the same here. Use .dt.tz_localize."
+            )
+        # Subtracting also copies, so that no view of the user's frame is kept.
+        start, origin = rows.numbers.get("start"), self.origin or 0.0
+        return None if start is None else start - origin, rows.numbers["stop"] - origin
+
+    def exog(self, rows: Rows, coding: Coding | None = None) -> Array:
+        coding, index = coding or self.coding, rows.table.index
+        if len(index) == 0:
+            return np.zeros((0, len(coding.names)))
+        values: dict[str, Array] = {}
+        for label in dict.fromkeys(label for block in coding.blocks for label in block.factors):
+            column = rows.columns[self.plan.factors.get(label) or self.plan.roles["strata"]]
+            if label in coding.levels:
+                values[label] = fitted_codes(column, coding.levels[label], label, index)
+                continue
+            if column.kind == "duration" and label not in self.in_days:
+                raise DataError(f"{label!r} holds durations, and held plain numbers in the fit.")
+            values[label] = roles.as_numbers(column, label, "a covariate", index)
+            if values[label][0].size != coding.widths[label]:
+                raise DataError(
+                    f"{label!r} has {values[label][0].size} columns, and had "
+                    f"{coding.widths[label]} in the fit."
+                )
+        return coding.matrix(values, len(index))
+
+    def baseline_exog(self) -> Array:
+        """A row for each stratum: covariates zero, with the intercept and the stratum's level."""
+        coding, strata = self.coding, self.plan.roles.get("strata")
+        own = {"Intercept", None if strata is None else strata.label}
+        exog = np.zeros((self.n_strata, len(coding.names)))
+        if own & set(coding.terms):
+            values: dict[str, Array]
+            values = {label: np.zeros((self.n_strata, n)) for label, n in coding.widths.items()}
+            values |= {label: np.zeros(self.n_strata, dtype=np.intp) for label in coding.levels}
+            if strata is not None:
+                values[strata.label] = np.arange(self.n_strata)
+            exog = coding.matrix(values, self.n_strata) * [term in own for term in coding.terms]
+        return exog
+
+    def offset(self, rows: Rows) -> Array | None:
+        parts = [
+            roles.as_vector(rows.columns[e], e.label, "an offset", rows.table.index)
+            for e in self.plan.offsets
+        ]
+        return np.sum(parts, axis=0) if parts else None
+
+    def strata(self, rows: Rows) -> Array | None:
+        expression = self.plan.roles.get("strata")
+        if expression not in rows.columns or expression is None:
+            return None
+        column = rows.columns[expression]
+        return fitted_codes(column, self.strata_levels, expression.label, rows.table.index)
+
+
+def combination_labels(levels: Any, names: list[str]) -> Any:
+    """The level itself for one variable, and "a=1, b=2" for several."""
+    if len(names) == 1:
+        return levels.rename(names[0])
+    return pd.Index([", ".join(map("{}={}".format, names, level)) for level in levels])
+
+
+def cluster_codes(column: Column, label: str, index: Any) -> Array:
+    column = column.as_category()
+    check_finite_levels(column, label, index)
+    used = np.bincount(column.values, minlength=len(column.levels)) > 0
+    return (np.cumsum(used) - 1)[column.values]
+
+
+def _learn_coding(
+    plan: Plan, survey: Survey, levels: Mapping[str, Any], layout: Layout, n_rows: int
+) -> Coding:
+    terms = list(plan.terms)
+    absorbed: list[tuple[str, ...]] = []
+    if layout.intercept and plan.intercept:
+        terms.insert(0, ())
+    elif not layout.intercept or plan.formula is None:  # an array brings its own constant
+        absorbed.append(())
+    strata = plan.roles.get("strata")
+    if layout.stratum_levels and strata is not None:
+        is_coded = any(
+            plan.factors[term[0]].columns == strata.columns
+            and len(levels.get(term[0], ())) == len(levels[strata.label])
+            for term in terms
+            if len(term) == 1
+        )
+        if len(levels[strata.label]) > 1 and not is_coded:
+            terms.append((strata.label,))
+    if not layout.intercept:
+        absorbed += [(label,) for label in plan.strata_factors]
+    contrasts = {label: found.column.contrast for label, found in survey.levels.items()}
+    coding = learn_coding(terms, absorbed, dict(levels), contrasts, survey.widths, n_rows)
+    if side_name("exog") in plan.columns():  # a plain matrix: statsmodels calls its columns x1, x2
+        first = coding.terms.index("exog")
+        numbered = [f"x{number + 1}" for number in range(coding.widths["exog"])]
+        coding.names[first : first + len(numbered)] = numbered
+        coding.terms[first : first + len(numbered)] = numbered
+    return coding

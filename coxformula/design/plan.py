@@ -1,0 +1,221 @@
+"""Which expression plays which role, from a formula or from arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxformula.common.messages import choice, warn
+from coxformula.exceptions import DataError, FormulaError, FormulaWarning
+from coxformula.formula.expression import Expression
+from coxformula.formula.lexer import Code, column_code, identifier
+from coxformula.formula.scope import Scope
+from coxformula.formula.terms import call_python, parse
+from coxformula.frames.foreign import as_pandas
+from coxformula.frames.table import Table, has_rows, is_dask, is_frame, n_dimensions
+from coxformula.storage import storable
+
+LABELLING_ROLES = ("strata", "id")  # their values are names, and not numbers
+_ROLE_OF_KEYWORD = {"status": "event", "entry": "start"}
+
+
+def side_name(keyword: str) -> str:
+    """The column under which an array passed by keyword is kept."""
+    return f"{keyword}="
+
+
+@storable("plan")
+@dataclass(eq=False)
+class Plan:
+    formula: str | None
+    response_label: str
+    roles: dict[str, Expression]  # start, stop, event, weights, strata, id, and a life table's
+    factors: dict[str, Expression] = field(default_factory=dict)
+    terms: list[tuple[str, ...]] = field(default_factory=list)
+    intercept: bool = False
+    offsets: list[Expression] = field(default_factory=list)
+    clusters: list[Expression] = field(default_factory=list)
+    strata_names: list[str] = field(default_factory=list)
+    strata_factors: list[str] = field(default_factory=list)  # strata() within interactions
+    missing: str = "drop"
+    time_tol: float = 0.0
+    labelled: bool = True  # results carry pandas labels
+
+    def expressions(self) -> list[Expression]:
+        return [*self.roles.values(), *self.factors.values(), *self.offsets, *self.clusters]
+
+    def unlearned(self) -> Plan:
+        """A copy whose transforms will learn again."""
+
+        def fresh(expression: Expression) -> Expression:
+            return replace(expression, states=Scope(), portable=True)
+
+        return replace(
+            self,
+            roles={role: fresh(e) for role, e in self.roles.items()},
+            factors={label: fresh(e) for label, e in self.factors.items()},
+            offsets=[fresh(e) for e in self.offsets],
+        )
+
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for e in self.expressions() for name in e.columns))
+
+
+def plan_formula(
+    text: str,
+    table: Table,
+    namespace: Mapping[str, Any],
+    side: Mapping[str, Any],
+    plain_response: str = "stop",
+) -> Plan:
+    """``side`` holds the arguments passed by keyword: a column's name, an array, or None."""
+    if not isinstance(text, str):
+        raise FormulaError(
+            f"The formula must be text, such as 'Surv(time, event) ~ x'; got {type(text).__name__}."
+        )
+    side = {keyword: value for keyword, value in side.items() if value is not None}
+    named = frozenset(name for value in side.values() for name in _names(value, table))
+    formula = parse(text, table.names, named)
+    if formula.is_surv and plain_response != "stop":
+        raise FormulaError(f"The left side must be the column of {plain_response}, not Surv().")
+
+    for message in formula.warnings:
+        warn(message, FormulaWarning)
+
+    def bind(code: Code) -> Expression:
+        return Expression.bind(code, table, namespace)
+
+    response = formula.response if formula.is_surv else {plain_response: formula.response["stop"]}
+    plan = Plan(
+        text,
+        formula.response_label,
+        {role: bind(code) for role, code in response.items()},
+        {label: bind(code) for label, code in formula.factors.items()},
+        list(formula.terms),
+        formula.intercept,
+        [bind(code) for code in formula.offsets],
+        [bind(code) for code in formula.clusters],
+        strata_factors=list(dict.fromkeys(formula.strata_factors)),
+    )
+    _add_side(plan, table, namespace, side, formula.strata)
+    return plan
+
+
+def plan_arrays(endog: Any, exog: Any, side: Mapping[str, Any]) -> tuple[Plan, Table]:
+    if is_dask(endog) or is_dask(exog):
+        raise NotImplementedError("Dask data go through CoxPHModel.from_formula.")
+    if isinstance(endog, str) or not has_rows(endog):
+        raise DataError("endog must be an array of times. For a formula, call from_formula.")
+    labelled = [part for part in (endog, exog) if isinstance(part, pd.Series | pd.DataFrame)]
+    table = Table(pd.DataFrame(index=labelled[0].index if labelled else range(len(endog))))
+    name = getattr(endog, "name", None)
+    label = "y" if name is None else str(name)
+    stop = _side_expression("endog", endog, table, label)
+    plan = Plan(None, label, {"stop": stop}, intercept=exog is None, labelled=bool(labelled))
+    plan.factors = {e.label: e for e in add_exog(table, exog)}
+    plan.terms = [(label,) for label in plan.factors]
+    for keyword, value in side.items():
+        if isinstance(value, str) and value not in plan.factors:
+            raise DataError(f"{keyword}={value!r} names a column, which needs from_formula.")
+    given = {keyword: value for keyword, value in side.items() if value is not None}
+    _add_side(plan, table, {}, given, [])
+    return plan, table
+
+
+def add_exog(table: Table, exog: Any) -> list[Expression]:
+    """Add covariates to the table: a frame's by name, an array as one matrix."""
+    if exog is None:
+        return []
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame("x1" if exog.name is None else exog.name)
+    if not is_frame(exog):
+        exog = as_pandas(exog)
+        return [_side_expression("exog", exog, table, "exog")] if np.size(exog) else []
+    given = Table(exog)
+    names = given.names
+    if len(set(names)) < len(names):
+        raise DataError("exog has several columns of one name. Rename them.")
+    for place, name in enumerate(names):
+        is_labelled = isinstance(exog, pd.DataFrame)
+        table.add(name, exog.iloc[:, place] if is_labelled else given.column(name))
+    return [Expression(name, identifier(name), [name]) for name in names]
+
+
+def side_expressions(keyword: str, value: Any, table: Table) -> list[Expression]:
+    """One expression for each column of a name, a list of names, an array or a frame."""
+    if names := _names(value, table):
+        for name in names:
+            if name not in table:
+                raise table.unknown_column(name)
+        return [Expression(name, identifier(name), [name]) for name in names]
+    if is_dask(value):
+        raise DataError(f"{keyword} is lazy, and the data are in memory. Call .compute() on it.")
+    if isinstance(value, pd.DataFrame):
+        parts = [column for _, column in value.items()]
+    elif is_frame(value):
+        parts = list(map(Table(value).column, Table(value).names))
+    elif isinstance(value, tuple | list) and len(value) == 2 and n_dimensions(value[0]) == 1:
+        parts = list(value)
+    elif n_dimensions(value) == 2:
+        parts = list(np.asarray(value).T)
+    else:
+        parts = [value]
+    keywords = [keyword if place == 0 else f"{keyword}{place + 1}" for place in range(len(parts))]
+    return [_side_expression(key, part, table, key) for key, part in zip(keywords, parts)]
+
+
+def _names(value: Any, table: Table) -> list[str]:
+    if isinstance(value, str):
+        return [value]
+    is_list = isinstance(value, list | tuple) and 0 < len(value) <= 10
+    if not is_list or not all(isinstance(item, str) for item in value):
+        return []
+    is_data = table.fits(value) and not all(item in table for item in value)
+    return [] if is_data else list(value)
+
+
+def _side_expression(keyword: str, values: Any, table: Table, label: str) -> Expression:
+    table.add(side_name(keyword), values)
+    return Expression(label, identifier(side_name(keyword)), [side_name(keyword)])
+
+
+def _add_side(
+    plan: Plan,
+    table: Table,
+    namespace: Mapping[str, Any],
+    side: Mapping[str, Any],
+    strata: list[Code],
+) -> None:
+    strata = list(strata)
+    for keyword, value in side.items():
+        found = side_expressions(keyword, value, table)
+        role = _ROLE_OF_KEYWORD.get(keyword, keyword)
+        if role == "strata":
+            strata += [Code(e.label, column_code(e.columns[0]).python) for e in found]
+        elif len(found) != 1:
+            raise DataError(f"{keyword} must be one column; got {len(found)}.")
+        elif role == "offset":
+            plan.offsets += found
+        elif role in plan.roles:
+            raise FormulaError(f"{keyword} is given twice, in Surv() and by keyword. Drop one.")
+        else:
+            plan.roles[role] = found[0]
+    if strata:
+        plan.strata_names = [code.label for code in strata]
+        code = Code(f"strata({', '.join(plan.strata_names)})", call_python(strata, "strata"))
+        plan.roles["strata"] = Expression.bind(code, table, namespace)
+    check_cluster_count(len(plan.clusters))
+
+
+def check_cluster_count(count: int) -> None:
+    if count > 2:
+        raise FormulaError(f"Clustering is by one or two variables; got {count}.")
+
+
+def missing_option(missing: str) -> str:
+    # statsmodels' "none" skips the check, and would give NaN estimates.
+    return "drop" if choice("missing", missing, ("drop", "raise", "none")) == "drop" else "raise"

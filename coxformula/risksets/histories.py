@@ -1,0 +1,58 @@
+"""The rows of one subject, in order of time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from coxformula.numerics.arrays import Array
+from coxformula.numerics.ranking import ranked, sorting_order
+
+
+@dataclass
+class Histories:
+    """Each row that has a successor in its subject's history, beside that successor."""
+
+    subjects: Array  # a code for each row
+    start: Array | None
+    stop: Array
+    time_tol: float
+
+    @cached_property
+    def order(self) -> Array:
+        """The rows by subject, and then by time."""
+        times, ranks = ranked(self.stop)
+        return sorting_order(self.subjects.astype(np.int64) * len(times) + ranks)
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array]:
+        earlier, later = self.order[:-1], self.order[1:]
+        same = self.subjects[earlier] == self.subjects[later]
+        return earlier[same], later[same]
+
+    @cached_property
+    def gaps(self) -> Array:
+        """For each pair: 1 if time passes between its rows, -1 if they overlap, and else 0."""
+        earlier, later = self.pairs
+        if self.start is None:
+            return np.full(len(later), -1)
+        gap = self.start[later] - self.stop[earlier]
+        return np.sign(gap) * (np.abs(gap) > self.time_tol * np.abs(self.stop[earlier]))
+
+    def is_last(self) -> Array:
+        flags = np.ones(len(self.stop), dtype=bool)
+        flags[self.pairs[0]] = False
+        return flags
+
+    def is_first(self) -> Array:
+        flags = np.ones(len(self.stop), dtype=bool)
+        flags[self.pairs[1]] = False
+        return flags
+
+    def goes_on(self) -> Array:
+        """Whether each row is followed at once by another, so that its end is no censoring."""
+        flags = np.zeros(len(self.stop), dtype=bool)
+        flags[self.pairs[0]] = self.gaps == 0
+        return flags
