@@ -79,8 +79,8 @@ def split_episodes(
             raise ValueError(f"at must be a list of times, or 'events'; got {at!r}.")
         at = stop[known & (status > censored)]
     grid = TimeGrid.of(as_times(at, "at"), None, 1, DEFAULT_TIME_TOL)
-    first = grid.slots_until(np.nan_to_num(begin), None)
-    inner = grid.slots_until(np.nan_to_num(stop), None, strict=True) - first
+    first = grid.count_until(np.nan_to_num(begin), None)
+    inner = grid.count_until(np.nan_to_num(stop), None, strict=True) - first
     pieces = np.maximum(inner, 0) * known + 1
     check_size(
         "table_cells",

@@ -53,7 +53,25 @@ def restore(format: int, state: Any) -> Any:
             f"This file has format {format}, and this coxformula reads formats up to {FORMAT}. "
             "Upgrade coxformula to open it."
         )
-    return decode(state)
+    return decode(_from_format_1(state) if format == 1 else state)
+
+
+_RENAMED_IN_FORMAT_2 = {("estimate", "reach"): "spans", ("coding", "blocks"): "subterms"}
+
+
+def _from_format_1(state: Any) -> Any:
+    if isinstance(state, list):
+        return [_from_format_1(item) for item in state]
+    if not isinstance(state, dict):
+        return state
+    if "record" not in state:
+        return state | {"value": _from_format_1(state["value"])}
+    tag = state["record"]
+    fields = {
+        _RENAMED_IN_FORMAT_2.get((tag, name), name): _from_format_1(item)
+        for name, item in state["fields"].items()
+    }
+    return {"record": tag, "fields": fields}
 
 
 def save(value: object, target: Any) -> None:

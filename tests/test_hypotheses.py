@@ -98,12 +98,12 @@ def test_profile_limits_meet_their_definition(fit, alpha):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_profile_limit_is_infinite_where_the_data_separate(frame, sign):
-    frame["spared"] = sign * ((frame.event == 0) & (frame.age > 50))
+    frame["tie_discount"] = sign * ((frame.event == 0) & (frame.age > 50))
     with pytest.warns(SeparationWarning):
-        results = cox(formula_with("x + spared"), frame)
-    infinite, finite = results.conf_int(method="profile").loc["spared"].tolist()[::sign]
+        results = cox(formula_with("x + tie_discount"), frame)
+    infinite, finite = results.conf_int(method="profile").loc["tie_discount"].tolist()[::sign]
     assert infinite == -sign * np.inf
-    profile = cox(formula_with(f"x + offset({finite!r} * spared)"), frame).llf
+    profile = cox(formula_with(f"x + offset({finite!r} * tie_discount)"), frame).llf
     assert_close(2 * (results.llf - profile), stats.chi2.isf(0.05, 1), rtol=1e-6)
 
 

@@ -14,7 +14,7 @@ from statsmodels.base.model import LikelihoodModel
 from coxformula.base.troubles import troubles
 from coxformula.common.messages import few, warn
 from coxformula.design.design import Design
-from coxformula.design.frame import Prepared
+from coxformula.design.frame import ModelFrame
 from coxformula.exceptions import InferenceWarning, RedundantColumnWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.fitting import Solver, estimate
@@ -31,16 +31,16 @@ _Model = TypeVar("_Model", bound="RegressionModel")
 class RegressionModel(Saved, LikelihoodModel):
     _default_maxiter = 40
 
-    def __init__(self, prepared: Prepared) -> None:
-        self._prepared = prepared
-        self._design = prepared.design
+    def __init__(self, frame: ModelFrame) -> None:
+        self._frame = frame
+        self._design = frame.design
         if self._design.plan.formula is not None:
             self.formula = self._design.plan.formula
         super().__init__(None, None, hasconst=False)
 
     def _handle_data(self, *_: Any, **__: Any) -> Any:
         """statsmodels' holder of names and labels, without its scans of clean data."""
-        design, sample = self._design, self._prepared.sample
+        design, sample = self._design, self._frame.sample
         data = (PandasData if design.plan.labelled else ModelData)(np.zeros(1), hasconst=False)
         data.endog = data.orig_endog = None if sample is None else sample.stop
         data.exog = data.orig_exog = None if sample is None else sample.exog
@@ -78,22 +78,22 @@ class RegressionModel(Saved, LikelihoodModel):
 
     @property
     def _sample(self) -> Sample:
-        return self._prepared.rows_in_memory()
+        return self._frame.rows_in_memory()
 
-    def _with(self: _Model, prepared: Prepared) -> _Model:
-        return type(self)._from_prepared(prepared, self._options())
+    def _with(self: _Model, frame: ModelFrame) -> _Model:
+        return type(self)._from_frame(frame, self._options())
 
     @classmethod
-    def _from_prepared(cls: type[_Model], prepared: Prepared, options: Mapping[str, Any]) -> _Model:
+    def _from_frame(cls: type[_Model], frame: ModelFrame, options: Mapping[str, Any]) -> _Model:
         construct: Any = cls
-        return construct(prepared, None, **options)
+        return construct(frame, None, **options)
 
     def _state(self) -> dict[str, Any]:
-        return {"design": self._design, "sample": self._prepared.sample, "options": self._options()}
+        return {"design": self._design, "sample": self._frame.sample, "options": self._options()}
 
     @classmethod
     def _from_state(cls, design: Design, sample: Sample | None, options: dict[str, Any]) -> Any:
-        return cls._from_prepared(Prepared(design, sample), options)
+        return cls._from_frame(ModelFrame(design, sample), options)
 
     @property
     def nobs(self) -> int:
@@ -187,7 +187,7 @@ class RegressionModel(Saved, LikelihoodModel):
         ndarray
             A row for each observation in use, in the input's order. The rows sum to ``score``.
         """
-        self._prepared.rows_in_memory()
+        self._frame.rows_in_memory()
         return self._likelihood.score_rows(self._working(params)) @ self._from_reported
 
     def predict(self, params: Any, exog: Any = None) -> Array:
@@ -271,9 +271,9 @@ class RegressionModel(Saved, LikelihoodModel):
         )
         model = self
         if covariance.groups is not None:
-            model = self._with(self._prepared.with_clusters(covariance.groups))
+            model = self._with(self._frame.with_clusters(covariance.groups))
         elif covariance.cov_type == "cluster" and not design.plan.clusters:
-            model = self._with(self._prepared.clustered_by_subject())
+            model = self._with(self._frame.clustered_by_subject())
         model = model._without_redundant()
         model._check_covariance(covariance.cov_type)
         names = model.exog_names
@@ -297,9 +297,9 @@ class RegressionModel(Saved, LikelihoodModel):
         redundant = self._likelihood.redundant()
         model = self
         if redundant.any():
-            spans = self._likelihood.reach[: len(redundant)]
+            spans = self._likelihood.spans[: len(redundant)]
             weights = alias_weights(self._likelihood.column_products(), redundant, spans)
-            model = self._with(self._prepared.without(redundant, weights, spans))
+            model = self._with(self._frame.without(redundant, weights, spans))
         if omitted := model._design.omitted:
             warn(
                 f"Omitted as redundant: {few(omitted, 20)}. Such a column is constant (within "

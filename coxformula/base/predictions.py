@@ -51,7 +51,7 @@ class PredictingResults(RegressionResults):
 
     def _risk_counts(self) -> Callable[[], RiskCounts] | None:
         """Left for later, because only plots need the counts."""
-        sample = self.model._prepared.sample
+        sample = self.model._frame.sample
         if sample is None:
             return None
         return partial(RiskCounts.of, sample, self.model._design.plan.time_tol)
@@ -106,7 +106,7 @@ class PredictingResults(RegressionResults):
         is_linear = which in ("linear", "hazard_ratio", "time_ratio")
         # For the fitted rows, "expected" follows the tie method, which new data cannot.
         if exog is None and which != "expected":
-            exog = self.model._prepared.lazy_rows()
+            exog = self.model._frame.lazy_rows()
         if is_dask(exog):
             predict = self._predictor(not is_linear, {"which": which, "times": times, **side})
             return exog.map_partitions(predict, meta=predict(exog._meta))

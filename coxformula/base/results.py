@@ -15,7 +15,7 @@ from coxformula.base import summary
 from coxformula.base.model import RegressionModel
 from coxformula.base.testing import TestableResults
 from coxformula.common.messages import choice, critical_value, few, warn
-from coxformula.design.frame import Prepared
+from coxformula.design.frame import ModelFrame
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
 from coxformula.inference.estimate import ChiSquaredTest, Estimate
 from coxformula.inference.restricted import profile_limits
@@ -229,7 +229,7 @@ class RegressionResults(Saved, TestableResults):
 
     def remove_data(self) -> None:
         """Drop the fitted rows. Summaries, Wald tests and predictions for new data still work."""
-        state = self._state() | {"model": self.model._with(Prepared(self.model._design, None))}
+        state = self._state() | {"model": self.model._with(ModelFrame(self.model._design, None))}
         self.__dict__ = self._from_state(**state).__dict__
 
     def save(self, fname: Any, remove_data: bool = False) -> None:

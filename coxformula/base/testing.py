@@ -60,13 +60,13 @@ class TestableResults(LikelihoodModelResults):
 
     @cached_property
     def _fingerprint(self) -> dict[str, int]:
-        return self.model._prepared.fingerprint()
+        return self.model._frame.fingerprint()
 
     def _constraints(self, hypothesis: Any) -> tuple[Array, Array]:
         """Independent constraints on the reported parameters."""
         if hypothesis is None:
             return self._estimate.null_rules, np.zeros(len(self._estimate.null_rules))
-        return independent_rules(*self._coefficients.joint(hypothesis), self._estimate.reach)
+        return independent_rules(*self._coefficients.joint(hypothesis), self._estimate.spans)
 
     def _wald_cov(self, matrix: Array) -> Array:
         working = matrix @ self._estimate.to_reported
@@ -324,9 +324,9 @@ class TestableResults(LikelihoodModelResults):
         """
         coding = self.model._design.coding
         factors = {
-            block.term: block.contrasts[0]
-            for block in coding.blocks
-            if len(block.factors) == 1 and coding.terms.count(block.term) == block.width
+            subterm.term: subterm.contrasts[0]
+            for subterm in coding.subterms
+            if len(subterm.factors) == 1 and coding.terms.count(subterm.term) == subterm.width
         }
         contrast = factors.get(term_name)
         if contrast is None:
@@ -358,7 +358,7 @@ class TestableResults(LikelihoodModelResults):
 
     def _seems_to_contain(self, other: TestableResults) -> bool:
         """Judged by the columns where both fits have them, row for row, and else by names."""
-        full, part = self.model._prepared.sample, other.model._prepared.sample
+        full, part = self.model._frame.sample, other.model._frame.sample
         if full and part and full.index.equals(part.index):
             return comparison.spans(full, part)
         mine, theirs = (

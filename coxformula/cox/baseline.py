@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.cox.block import Block
+from coxformula.cox.block import CoxRows
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.curves.steptable import StepTable
 from coxformula.design.newdata import NewRows
@@ -18,7 +18,7 @@ from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
 
 
-def _weight_at_risk(block: Block) -> Array:
+def _weight_at_risk(block: CoxRows) -> Array:
     return block.sets.sum_at_risk(
         np.ones(len(block.event)) if block.weights is None else block.weights
     )
@@ -56,7 +56,7 @@ class Baseline:
         counts = np.int64 if whole_counts else float
         frame = pd.DataFrame(
             {
-                "time": table.grid.slot_times,
+                "time": table.grid.stratum_times,
                 "n_risk": self.n_risk.astype(counts),
                 "n_event": self.n_event.astype(counts),
                 "hazard": hazard,
@@ -73,11 +73,11 @@ class Baseline:
         assert new.stop is not None
         table, strata = self.table, new.stratum_codes()
         log_risk = self.centred(new)[1]
-        upper = table.log_cumhaz[table.last_slot(new.stop, strata)]
+        upper = table.log_cumhaz[table.last_index(new.stop, strata)]
         with np.errstate(all="ignore"):
             if start is None:
                 return np.exp(upper + log_risk)
-            lower = table.log_cumhaz[table.last_slot(start, strata)]
+            lower = table.log_cumhaz[table.last_index(start, strata)]
             return np.where(upper > lower, np.exp(upper + log_risk) * -np.expm1(lower - upper), 0)
 
     def along_paths(self, new: NewRows, subjects: Array, labels: Any) -> StepTable:
@@ -87,21 +87,21 @@ class Baseline:
         order = np.lexsort((new.start, subjects))
         exog, log_risk = self.centred(new)
         strata = new.stratum_codes()[order]
-        first, end = (grid.slots_until(times[order], strata) for times in (new.start, new.stop))
+        first, end = (grid.count_until(times[order], strata) for times in (new.start, new.stop))
         check_size(
             "table_cells",
             (end - first).sum() * (exog.shape[1] + 4),
             "Cells in the curves along covariate paths",
             "Pass fewer subjects at a time.",
         )
-        slots, owner = ranges(first, end - first), np.repeat(order, end - first)
+        indices, owner = ranges(first, end - first), np.repeat(order, end - first)
         last_time = np.full(len(labels), -np.inf)
         np.maximum.at(last_time, subjects, new.stop)
         return StepTable(
-            TimeGrid.of(grid.slot_times[slots], subjects[owner], len(labels), grid.tolerance),
-            table.log_jump[slots] + log_risk[owner],
-            table.log_variance[slots] + 2 * log_risk[owner],
-            table.mean[slots] - exog[owner],
+            TimeGrid.of(grid.stratum_times[indices], subjects[owner], len(labels), grid.tolerance),
+            table.log_jump[indices] + log_risk[owner],
+            table.log_variance[indices] + 2 * log_risk[owner],
+            table.mean[indices] - exog[owner],
             table.cov,
             last_time,
         )

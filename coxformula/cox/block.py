@@ -16,7 +16,7 @@ from coxformula.cox.scores import RiskScores
 from coxformula.numerics.arrays import (
     Array,
     bin_sums,
-    blocks,
+    chunks,
     gram,
     pick_rows,
     scale_rows,
@@ -27,24 +27,24 @@ from coxformula.risksets.sums import RiskSets
 
 
 @dataclass
-class SlotSums:
+class RiskSetSums:
     """Sums of risk scores, plain and times the covariates, in units of ``exp(shift)``."""
 
     shift: Any
     total: Array
     moment: Array
-    tied: Array  # the slots whose own events are summed too, for Efron's method
+    tied: Array  # the times whose own events are summed too, for Efron's method
     tied_total: Array
     tied_moment: Array
     event_moment: Array  # the covariates of all events, weighted
     event_offset: float
 
-    def __add__(self, other: SlotSums) -> SlotSums:
+    def __add__(self, other: RiskSetSums) -> RiskSetSums:
         shifts = [np.where(part.total > 0, part.shift, -1e300) for part in (self, other)]
         shift = np.maximum(*shifts)
         mine, theirs = (np.exp(own - shift) for own in shifts)
         tied = self.tied
-        return SlotSums(
+        return RiskSetSums(
             shift,
             self.total * mine + other.total * theirs,
             self.moment * mine[:, None] + other.moment * theirs[:, None],
@@ -58,14 +58,14 @@ class SlotSums:
 
 @dataclass
 class Jumps:
-    """Something for each slot, for each unit of risk score, in units of ``exp(-shift)``."""
+    """Something for each time, for each unit of risk score, in units of ``exp(-shift)``."""
 
     shift: Any
     at_risk: Array
-    spared: Array  # at the tied slots: how much less of it goes to the events themselves
+    tie_discount: Array  # at the tied times: how much less of it goes to the events themselves
 
 
-class Block:
+class CoxRows:
     def __init__(
         self,
         sample: Sample,
@@ -111,7 +111,7 @@ class Block:
 
     @cached_property
     def _tied_place(self) -> Array:
-        """For an event in a tied slot, that slot's place among them; for other rows, a spare."""
+        """For an event in a tied time, that time's place among them; for other rows, a spare."""
         places = np.full(len(self.sets.grid) + 1, len(self.tied))
         places[self.tied + 1] = np.arange(len(self.tied))
         return places[self.sets.exit * self.event]
@@ -124,9 +124,9 @@ class Block:
 
     @cached_property
     def _tied_apart(self) -> Array:
-        """Bins: the tied events' places, and after them the last slots of the other rows."""
+        """Bins: the tied events' places, and after them the last times of the other rows."""
         places, n_tied = self._tied_place, len(self.tied)
-        return places + self.sets.last_slot * (places == n_tied)
+        return places + self.sets.last_index * (places == n_tied)
 
     def scores(self, params: Array) -> RiskScores:
         """Weighted risk scores. The last are kept, for the second turn."""
@@ -139,7 +139,7 @@ class Block:
             last = self._last = params.tobytes(), RiskScores(self.sets, predictor)
         return last[1]
 
-    def slot_sums(self, params: Array) -> SlotSums:
+    def risk_set_sums(self, params: Array) -> RiskSetSums:
         scores, n_tied = self.scores(params), len(self.tied)
         if n_tied:
             rows = self._tied_rows
@@ -148,7 +148,7 @@ class Block:
         else:
             tied_total, tied_moment = np.zeros(0), np.zeros((0, len(params)))
             moment = scores.sum_at_risk(self.exog)
-        return SlotSums(
+        return RiskSetSums(
             scores.shift,
             scores.total,
             moment,
@@ -159,12 +159,12 @@ class Block:
         )
 
     def _moments(self, scores: RiskScores) -> tuple[Array, Array]:
-        """Scores times covariates, summed over each risk set and over each slot's tied events."""
-        n_tied, n_slots = len(self.tied), len(self.sets.grid)
+        """Scores times covariates, summed over each risk set and over each time's tied events."""
+        n_tied, n_times = len(self.tied), len(self.sets.grid)
         rows = self._tied_rows
         if isinstance(rows, slice) and scores.has_one_shift and not self.sets.has_late_entry:
             # One reading of the rows serves both sums.
-            table = bin_sums(self._tied_apart, n_tied + n_slots + 1, scores.own, self.exog)
+            table = bin_sums(self._tied_apart, n_tied + n_times + 1, scores.own, self.exog)
             tied_moment, leaving = table[:n_tied], table[n_tied:]
             leaving[self.tied] += tied_moment
             return self.sets.sum_of_leaving(leaving), tied_moment
@@ -172,30 +172,30 @@ class Block:
         tied_moment = bin_sums(self._tied_place[rows], n_tied + 1, *picked)[:-1]
         return scores.sum_at_risk(self.exog), tied_moment
 
-    def received(self, params: Array, jumps: Jumps) -> Array:
-        """For each row, its weighted score times the jumps of the slots that it lives through."""
+    def accumulated(self, params: Array, jumps: Jumps) -> Array:
+        """For each row, its weighted score times the jumps of the times that it lives through."""
         scores = self.scores(params)
-        at_risk, spared = jumps.at_risk, jumps.spared
+        at_risk, tie_discount = jumps.at_risk, jumps.tie_discount
         if jumps.shift is not scores.shift:
             rescale = np.exp(np.where(scores.total > 0, scores.shift - jumps.shift, -np.inf))
-            at_risk, spared = (at_risk.T * rescale).T, (spared.T * rescale[self.tied]).T
-        out = scores.sum_over_slots(at_risk)
+            at_risk, tie_discount = (at_risk.T * rescale).T, (tie_discount.T * rescale[self.tied]).T
+        out = scores.sum_while_at_risk(at_risk)
         if len(self.tied):
             rows = self._tied_rows
-            padded = np.concatenate([spared, np.zeros((1, *spared.shape[1:]))])
+            padded = np.concatenate([tie_discount, np.zeros((1, *tie_discount.shape[1:]))])
             less = padded.take(self._tied_place[rows], axis=0)
             out[rows] -= np.multiply(less.T, scores.own[rows], out=less.T).T
         return out
 
-    def weighted_gram(self, params: Array, hazard: Jumps) -> Array:
-        return gram(self.exog, self.received(params, hazard))
+    def expected_products(self, params: Array, hazard: Jumps) -> Array:
+        return gram(self.exog, self.accumulated(params, hazard))
 
     def score_rows(self, params: Array, hazard: Jumps, moments: Jumps, means: Array) -> Array:
         """Weighted score residuals, in the block's order. ``means`` are those of the events."""
-        out = self.received(params, moments)
+        out = self.accumulated(params, moments)
         event_weights = self.event_weights()
-        martingale = event_weights - self.received(params, hazard)
-        for rows in blocks(len(out), out.shape[1]):
+        martingale = event_weights - self.accumulated(params, hazard)
+        for rows in chunks(len(out), out.shape[1]):
             own_mean = means.take(self.sets.exit[rows] - 1, axis=0)
             out[rows] += scale_rows(self.exog[rows], martingale[rows])
             out[rows] -= scale_rows(own_mean, event_weights[rows])

@@ -1,7 +1,7 @@
 """Harrell's concordance, with each row's share of the pairs counted in n log n.
 
 An event is compared with every row that is still at risk and has no event then. Give events the
-key 2 * slot + 1 and censored rows 2 * exit: a pair is comparable exactly when the event's key is
+key 2 * time + 1 and censored rows 2 * exit: a pair is comparable exactly when the event's key is
 the smaller. Late entry is a second item of negative weight. With the items in order of risk,
 each pair is counted at the highest binary digit in which its two keys differ.
 """
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from coxformula.inference.sandwich import meats_of
-from coxformula.numerics.arrays import Array, bin_sums, blocks
+from coxformula.numerics.arrays import Array, bin_sums, chunks
 from coxformula.numerics.ranking import sorting_order
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import RiskSets
@@ -174,7 +174,7 @@ def _count_in_parts(code: Array, events: Array, others: Array, n_digits: int) ->
         out[:, :cut], out[:, cut:] = (count(p, n_digits) for p in (slice(cut), slice(cut, None)))
     elif 1 << n_digits <= _CACHED_ITEMS:  # so few keys that a table can stand for earlier parts
         seen = np.zeros((2, 1 << n_digits))
-        for part in blocks(len(code), cells=_CACHED_ITEMS):
+        for part in chunks(len(code), cells=_CACHED_ITEMS):
             key = code[part] & ((1 << n_digits) - 1)
             around = np.array(_around(np.zeros(seen.shape[1]), *seen))
             out[:, part] = count(part, n_digits) + around.take(key, axis=1)

@@ -22,19 +22,19 @@ TRANSFORMS = ("km", "rank", "identity", "log")
 
 
 def schoenfeld_residuals(likelihood: CoxLikelihood, params: Array) -> tuple[Array, Array]:
-    """A row for each event, in the input's order; and each event's slot."""
+    """A row for each event, in the input's order; and each event's time."""
     likelihood.require_row_scores("A Schoenfeld residual")
     block = likelihood.block
     rows = np.flatnonzero(block.event)
     if block.order is not None:
         rows = rows[np.argsort(block.order[rows])]
-    slots = block.sets.exit[rows] - 1
-    return block.exog[rows] - likelihood.steps(params).event_means()[slots], slots
+    indices = block.sets.exit[rows] - 1
+    return block.exog[rows] - likelihood.steps(params).event_means()[indices], indices
 
 
 def transformed_times(sample: Sample, grid: TimeGrid, transform: str) -> Array:
-    """g(t) for each slot. As in R, ranks and Kaplan-Meier ignore the strata and the weights."""
-    times, transform = grid.slot_times, choice("transform", transform, TRANSFORMS)
+    """g(t) for each time. As in R, ranks and Kaplan-Meier ignore the strata and the weights."""
+    times, transform = grid.stratum_times, choice("transform", transform, TRANSFORMS)
     if transform == "identity":
         return times
     if transform == "log":
@@ -52,7 +52,7 @@ def transformed_times(sample: Sample, grid: TimeGrid, transform: str) -> Array:
     else:
         survival = np.cumprod(1 - counts.n_event / np.maximum(counts.n_risk, 1))
         values = 1 - np.concatenate([[1], survival[:-1]])
-    return np.asarray(values[counts.grid.slots_until(times, None) - 1])
+    return np.asarray(values[counts.grid.count_until(times, None) - 1])
 
 
 def proportional_hazards_test(
@@ -67,7 +67,7 @@ def proportional_hazards_test(
     score = at_events - steps.expected_moment(steps.scaled_hazard(factor))
     plain, cross, squared = (likelihood.information_over_time(steps, factor**k) for k in range(3))
     # The information that is left after estimating the coefficients themselves.
-    scale = 1 / likelihood.reach
+    scale = 1 / likelihood.spans
     plain, cross, squared = (part * scale * scale[:, None] for part in (plain, cross, squared))
     score, rest = score * scale, squared - cross @ np.linalg.lstsq(plain, cross, rcond=1e-15)[0]
     labels = np.array(terms, dtype=object)

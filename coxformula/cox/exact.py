@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from coxformula.common.limits import check_size
-from coxformula.cox.block import Block
+from coxformula.cox.block import CoxRows
 from coxformula.numerics.arrays import Array, gram, ranges
 
 _BATCH_ROWS = 16_384
@@ -32,7 +32,7 @@ class ExactTerms(NamedTuple):
 
 
 class ExactTies:
-    def __init__(self, block: Block, counts: Array) -> None:
+    def __init__(self, block: CoxRows, counts: Array) -> None:
         self.block = block
         self.batches = list(_batches(block, counts))
         # Padding points at a spare row that is never chosen.
@@ -57,10 +57,10 @@ class ExactTies:
         return ExactTerms(log_sum, mean, gram(self.exog, row_weights), products)
 
 
-def _batches(block: Block, counts: Array) -> Iterator[tuple[Array, Array, Array]]:
+def _batches(block: CoxRows, counts: Array) -> Iterator[tuple[Array, Array, Array]]:
     """Risk sets of similar size, side by side: their rows, sizes and numbers of events."""
     tied = np.flatnonzero(counts > 1)
-    first, end = (np.searchsorted(tied, slots) for slots in (block.sets.entry, block.sets.exit))
+    first, end = (np.searchsorted(tied, indices) for indices in (block.sets.entry, block.sets.exit))
     lengths = np.maximum(end - first, 0)
     check_size(
         "table_cells",

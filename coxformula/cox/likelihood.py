@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from coxformula.cox.block import Block
+from coxformula.cox.block import CoxRows
 from coxformula.cox.exact import ExactTies
-from coxformula.cox.rows import CoxRows, RowsInMemory
-from coxformula.cox.steps import Steps
-from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_reach
+from coxformula.cox.rows import CoxData, DataInMemory
+from coxformula.cox.steps import Denominators
+from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_spans
 from coxformula.numerics.arrays import Array
 from coxformula.numerics.linalg import redundant_columns
 
 
 class CoxLikelihood(Likelihood):
-    def __init__(self, rows: CoxRows, ties: str) -> None:
+    def __init__(self, rows: CoxData, ties: str) -> None:
         self.rows, self.events = rows, rows.events
         n_params = len(rows.centre)
-        self.reach, self._is_constant = column_reach(rows.low, rows.high)
+        self.spans, self._is_constant = column_spans(rows.low, rows.high)
         self.lower = np.full(n_params, -np.inf)
         self.to_reported = np.eye(n_params)
         self.tested = np.ones(n_params, dtype=bool)
@@ -34,21 +34,24 @@ class CoxLikelihood(Likelihood):
         self._last_sums: tuple[bytes, Any] | None = None
 
     @property
-    def block(self) -> Block:
-        assert isinstance(self.rows, RowsInMemory)
+    def block(self) -> CoxRows:
+        assert isinstance(self.rows, DataInMemory)
         return self.rows.block
 
     @cached_property
     def _exact(self) -> ExactTies:
         return ExactTies(self.block, self.events.count)
 
-    def steps(self, params: Array, weight: Array | None = None) -> Steps:
+    def steps(self, params: Array, weight: Array | None = None) -> Denominators:
         last = self._last_sums
         if last is None or last[0] != params.tobytes():
             last = self._last_sums = None  # free the old arrays first
-            last = self._last_sums = params.tobytes(), self.rows.total(Block.slot_sums, params)
+            last = self._last_sums = (
+                params.tobytes(),
+                self.rows.total(CoxRows.risk_set_sums, params),
+            )
         weight = self.events.weight if weight is None else weight
-        return Steps(params, last[1], self.events.count, weight)
+        return Denominators(params, last[1], self.events.count, weight)
 
     def loglike(self, params: Array) -> float:
         if self.has_exact_ties:
@@ -61,14 +64,14 @@ class CoxLikelihood(Likelihood):
     @cached_property
     def _at_zero(self) -> tuple[Derivatives, Array]:
         """Kept, because the search for redundant columns, the fit and the tests all need it."""
-        return self._evaluate(np.zeros(len(self.reach)))
+        return self._evaluate(np.zeros(len(self.spans)))
 
     def _evaluate(self, params: Array) -> tuple[Derivatives, Array]:
         """The derivatives, and the size of the information's diagonal before cancelling."""
         # At a time with one event, the exact likelihood is Breslow's.
         steps = self.steps(params, self.events.count == 1 if self.has_exact_ties else None)
         loglike, score = steps.loglike(), steps.score()
-        squares = self.rows.total(Block.weighted_gram, params, steps.hazard)
+        squares = self.rows.total(CoxRows.expected_products, params, steps.hazard)
         products = steps.mean_products()
         if self.has_exact_ties:
             tied = self._exact.terms(params)
@@ -84,9 +87,11 @@ class CoxLikelihood(Likelihood):
     def column_products(self) -> Array:
         return self._at_zero[0].information
 
-    def information_over_time(self, steps: Steps, factor: Array) -> Array:
+    def information_over_time(self, steps: Denominators, factor: Array) -> Array:
         """The information, with each event time's share multiplied by a factor."""
-        squares = self.rows.total(Block.weighted_gram, steps.params, steps.scaled_hazard(factor))
+        squares = self.rows.total(
+            CoxRows.expected_products, steps.params, steps.scaled_hazard(factor)
+        )
         return np.asarray(squares - steps.mean_products(factor))
 
     def require_row_scores(self, what: str) -> None:

@@ -10,9 +10,9 @@ from coxformula.base.results import ResultsWrapper
 from coxformula.common.messages import choice, few, rows
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.results import CoxPHResults
-from coxformula.cox.rows import RowsInMemory
+from coxformula.cox.rows import DataInMemory
 from coxformula.design.design import Layout
-from coxformula.design.frame import Prepared, prepare, prepare_arrays, read_formula
+from coxformula.design.frame import ModelFrame, prepare, prepare_arrays, read_formula
 from coxformula.exceptions import DataError
 from coxformula.frames.table import Table, is_dask
 from coxformula.inference.estimate import Estimate
@@ -85,7 +85,7 @@ class CoxPHModel(RegressionModel):
         time_tol: float = DEFAULT_TIME_TOL,
     ) -> None:
         self.ties = _tie_method(ties)
-        if not isinstance(endog, Prepared):
+        if not isinstance(endog, ModelFrame):
             side = dict(
                 status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
             )
@@ -165,11 +165,11 @@ class CoxPHModel(RegressionModel):
         return {"ties": self.ties}
 
     def _build_likelihood(self) -> CoxLikelihood:
-        if self._prepared.is_partitioned:
-            from coxformula.cox.partitions import PartitionedRows
+        if self._frame.is_partitioned:
+            from coxformula.cox.partitions import DataInPartitions
 
-            return CoxLikelihood(PartitionedRows(self._prepared, self.ties), self.ties)
-        data = RowsInMemory(self._sample, self.ties, self._design.plan.time_tol)
+            return CoxLikelihood(DataInPartitions(self._frame, self.ties), self.ties)
+        data = DataInMemory(self._sample, self.ties, self._design.plan.time_tol)
         return CoxLikelihood(data, self.ties)
 
     def _check_covariance(self, cov_type: str) -> None:

@@ -1,4 +1,4 @@
-"""The Cox likelihood's rows on Dask. Each partition becomes a ``Block`` on one shared grid."""
+"""The Cox likelihood's rows on Dask. Each partition becomes a ``CoxRows`` on one shared grid."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size, limits
-from coxformula.cox.block import Block
-from coxformula.cox.rows import CoxRows, efron_slots, last_times
+from coxformula.cox.block import CoxRows
+from coxformula.cox.rows import CoxData, efron_times, last_times
 from coxformula.design.design import Design
 from coxformula.distributed.frame import add_up, cluster_keys, fitted_rows, for_each
 from coxformula.inference.likelihood import Meat
@@ -32,7 +32,7 @@ def _tally(
 
 
 def _merged(parts: list[Events], time_tol: float) -> Events:
-    columns = [(e.grid.slot_times, e.grid.segments.codes, e.count, e.weight) for e in parts]
+    columns = [(e.grid.stratum_times, e.grid.segments.codes, e.count, e.weight) for e in parts]
     times, strata, count, weight = map(np.concatenate, zip(*columns))
     return _tally(times, strata, count, weight, parts[0].grid.n_strata, time_tol)
 
@@ -83,17 +83,17 @@ class _Shared:
     centre: Array
     tied: Array
 
-    def block(self, sample: Sample) -> Block:
-        exit = self.grid.slots_until(sample.stop, sample.strata)
+    def block(self, sample: Sample) -> CoxRows:
+        exit = self.grid.count_until(sample.stop, sample.strata)
         sets = RiskSets.entering(self.grid, exit, sample)
-        return Block(sample, sets, self.centre, self.tied, overwrite=True)
+        return CoxRows(sample, sets, self.centre, self.tied, overwrite=True)
 
 
 def _on_block(sample: Sample, shared: _Shared, function: Callable[..., Any], *args: Any) -> Any:
     return function(shared.block(sample), *args)
 
 
-def _row_meat(block: Block, *args: Any) -> Meat:
+def _row_meat(block: CoxRows, *args: Any) -> Meat:
     return Meat.of(block.score_rows(*args))
 
 
@@ -126,12 +126,12 @@ def _cluster_meat(partition: Any, keys: list[str]) -> Meat:
     return Meat.of(partition.groupby(keys, sort=False).sum().to_numpy(dtype=float))
 
 
-class PartitionedRows(CoxRows):
+class DataInPartitions(CoxData):
     def __init__(self, partitions: Any, ties: str) -> None:
         self.partitions = partitions
         outline = partitions.total(_Outline.of, limits.risk_set_cells)
         self.events = _merged([outline.events], partitions.design.plan.time_tol)
-        self.tied = efron_slots(self.events, ties)
+        self.tied = efron_times(self.events, ties)
         self.centre = outline.column_total / partitions.design.n_rows
         self.low, self.high, self.last_time = outline.low, outline.high, outline.last_time
 

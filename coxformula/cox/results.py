@@ -63,7 +63,7 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
     @property
     def _likelihood(self) -> CoxLikelihood:
         """The likelihood, for what needs the rows in memory."""
-        self.model._prepared.rows_in_memory()
+        self.model._frame.rows_in_memory()
         likelihood: Any = self.model._likelihood
         return likelihood
 
@@ -169,7 +169,7 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
     def _expected(self) -> Array:
         likelihood, params = self._likelihood, self._estimate.params
         block = likelihood.block
-        weighted = block.in_input_order(block.received(params, likelihood.steps(params).hazard))
+        weighted = block.in_input_order(block.accumulated(params, likelihood.steps(params).hazard))
         return weighted / self.model._sample.case_weights()
 
     @cached_property

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from coxformula.cox.block import Block
+from coxformula.cox.block import CoxRows
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import Array, column_summary
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import Events, event_risk_sets
 
-_CACHED_CELLS = 500_000  # sums by slot that stay in cache, wherever the rows send them
+_CACHED_CELLS = 500_000  # sums by time that stay in cache, wherever the rows send them
 
 
-class CoxRows:
+class CoxData:
     events: Events
-    tied: Array  # the slots that get Efron's correction
+    tied: Array  # the times that get Efron's correction
     centre: Array
     low: Array
     high: Array
@@ -30,11 +30,11 @@ class CoxRows:
         raise NotImplementedError
 
     def meats(self, clustered: bool, *args: Any) -> list[Meat]:
-        """The meats of ``Block.score_rows(*args)``."""
+        """The meats of ``CoxRows.score_rows(*args)``."""
         raise NotImplementedError
 
 
-def efron_slots(events: Events, ties: str) -> Array:
+def efron_times(events: Events, ties: str) -> Array:
     return np.flatnonzero(events.count > 1) if ties == "efron" else np.zeros(0, dtype=np.intp)
 
 
@@ -46,15 +46,15 @@ def last_times(sample: Sample) -> Array:
     return last
 
 
-class RowsInMemory(CoxRows):
+class DataInMemory(CoxData):
     def __init__(self, sample: Sample, ties: str, time_tol: float) -> None:
         self.sample = sample
         self.events, sets = event_risk_sets(sample, time_tol)
-        self.tied = efron_slots(self.events, ties)
+        self.tied = efron_times(self.events, ties)
         total, self.low, self.high = column_summary(sample.exog)
         self.centre = total / len(sample)
         is_large = len(self.events.grid) * sample.exog.shape[1] > _CACHED_CELLS
-        self.block = Block(sample, sets, self.centre, self.tied, sets.fast_order(is_large))
+        self.block = CoxRows(sample, sets, self.centre, self.tied, sets.fast_order(is_large))
 
     @property
     def last_time(self) -> Array:  # type: ignore[override]

@@ -14,14 +14,14 @@ _BAND = 300.0  # a sum above exp(-300) can still be squared
 
 
 class _Band(NamedTuple):
-    slots: Array | None  # Boolean; None for all
+    indices: Array | None  # Boolean; None for all
     scores: Array
 
 
 class RiskScores:
-    """Each slot's sums are in units of ``exp(shift)``.
+    """Each time's sums are in units of ``exp(shift)``.
 
-    One shift serves all slots unless the predictors span more than 300. The slots are then
+    One shift serves all times unless the predictors span more than 300. The times are then
     summed in bands, each with the scores of just the rows that are at risk in it.
     """
 
@@ -38,10 +38,10 @@ class RiskScores:
             self._sum_in_bands(predictor)
 
     def _sum_in_bands(self, predictor: Array) -> None:
-        sets, n_slots = self.sets, len(self.sets.grid)
-        shift, self.total, self.bands = np.zeros(n_slots), np.zeros(n_slots), []
-        pending = np.ones(n_slots, dtype=bool)
-        while (at_risk := sets.sum_over_slots(pending.astype(float)) > 0).any():
+        sets, n_times = self.sets, len(self.sets.grid)
+        shift, self.total, self.bands = np.zeros(n_times), np.zeros(n_times), []
+        pending = np.ones(n_times, dtype=bool)
+        while (at_risk := sets.sum_while_at_risk(pending.astype(float)) > 0).any():
             top = predictor[at_risk].max()
             if not np.isfinite(top) or len(self.bands) > max(8, 2e6 / len(predictor)):
                 raise OutOfRange(
@@ -50,28 +50,30 @@ class RiskScores:
                 )
             scores = np.exp(np.where(at_risk, predictor - top, -np.inf))
             total = sets.sum_at_risk(scores)
-            slots = pending & (total > np.exp(-_BAND))
-            shift[slots], self.total[slots] = top, total[slots]
-            self.bands.append(_Band(slots, scores))
-            pending &= ~slots
+            indices = pending & (total > np.exp(-_BAND))
+            shift[indices], self.total[indices] = top, total[indices]
+            self.bands.append(_Band(indices, scores))
+            pending &= ~indices
         self.shift = shift
-        # An event's score in the units of its own slot; not used for other rows.
+        # An event's score in the units of its own time; not used for other rows.
         self.own = np.exp(np.minimum(predictor - shift[sets.exit - 1], 0))
 
     def sum_at_risk(self, values: Array) -> Array:
-        """For each slot, the sum over its risk set of score times values."""
+        """For each time, the sum over its risk set of score times values."""
         if self.has_one_shift:
             return self.sets.sum_at_risk(self.own, values)
         out = np.zeros((len(self.total), values.shape[1]))
-        for slots, scores in self.bands:
-            out[slots] = self.sets.sum_at_risk(scores, values)[slots]
+        for indices, scores in self.bands:
+            out[indices] = self.sets.sum_at_risk(scores, values)[indices]
         return out
 
-    def sum_over_slots(self, values: Array) -> Array:
-        """For each row, the sum over its slots of score times values."""
+    def sum_while_at_risk(self, values: Array) -> Array:
+        """For each row, the sum over its times of score times values."""
         out = None
-        for slots, scores in self.bands:
-            part = self.sets.sum_over_slots(values if slots is None else (values.T * slots).T)
+        for indices, scores in self.bands:
+            part = self.sets.sum_while_at_risk(
+                values if indices is None else (values.T * indices).T
+            )
             np.multiply(part.T, scores, out=part.T)
             out = part if out is None else out + part
         return np.zeros((len(self.own), *values.shape[1:])) if out is None else out

@@ -2,7 +2,7 @@
 
 With d events tied, Efron's method takes the share l / d of their scores out of the risk set for
 the l-th of them. Breslow's takes none. So Efron's is Breslow's, with a few averages over l as
-factors at the tied slots.
+factors at the tied times.
 """
 
 from __future__ import annotations
@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxformula.cox.block import Jumps, SlotSums
-from coxformula.numerics.arrays import Array, blocks, gram
+from coxformula.cox.block import Jumps, RiskSetSums
+from coxformula.numerics.arrays import Array, chunks, gram
 
 
 class EfronMeans(NamedTuple):
-    """Averages over a slot's events, with f = l / d and u = 1 / (1 - f * tied share)."""
+    """Averages over a time's events, with f = l / d and u = 1 / (1 - f * tied share)."""
 
     log: Array  # of 1 / u
     u: Array
@@ -31,26 +31,26 @@ def efron_means(counts: Array, shares: Array) -> EfronMeans:
     sums = np.zeros((6, len(counts)))
     ends = counts.cumsum()
     starts = ends - counts
-    for events in blocks(int(ends[-1]) if len(ends) else 0, cells=16_384):
-        slots = slice(ends.searchsorted(events.start, "right"), starts.searchsorted(events.stop))
-        first = np.maximum(starts[slots], events.start)
-        lengths = np.minimum(ends[slots], events.stop) - first
-        f = np.arange(events.start, events.stop) - starts[slots].repeat(lengths)
-        f = f / counts[slots].repeat(lengths)
-        left = 1 - f * shares[slots].repeat(lengths)
+    for events in chunks(int(ends[-1]) if len(ends) else 0, cells=16_384):
+        indices = slice(ends.searchsorted(events.start, "right"), starts.searchsorted(events.stop))
+        first = np.maximum(starts[indices], events.start)
+        lengths = np.minimum(ends[indices], events.stop) - first
+        f = np.arange(events.start, events.stop) - starts[indices].repeat(lengths)
+        f = f / counts[indices].repeat(lengths)
+        left = 1 - f * shares[indices].repeat(lengths)
         log, u, fu, uu, fuu, ffuu = terms = np.empty((6, len(f)))
         np.log(left, out=log)
         np.divide(1, left, out=u)
         for product, one, other in ((fu, f, u), (uu, u, u), (fuu, fu, u), (ffuu, fu, fu)):
             np.multiply(one, other, out=product)
-        sums[:, slots] += np.add.reduceat(terms, first - events.start, axis=1)
+        sums[:, indices] += np.add.reduceat(terms, first - events.start, axis=1)
     return EfronMeans(*sums / np.maximum(counts, 1))
 
 
-class Steps:
+class Denominators:
     """All that follows from the risk-set sums at one value of the coefficients."""
 
-    def __init__(self, params: Array, sums: SlotSums, count: Array, weight: Array) -> None:
+    def __init__(self, params: Array, sums: RiskSetSums, count: Array, weight: Array) -> None:
         self.params, self.sums, self.weight, self.tied = params, sums, weight, sums.tied
         self.efron = efron_means(count[self.tied], sums.tied_total / sums.total[self.tied])
         self.breslow_jump = weight / sums.total
@@ -75,10 +75,12 @@ class Steps:
 
     def scaled_hazard(self, factor: Array) -> Jumps:
         hazard = self.hazard
-        return Jumps(hazard.shift, hazard.at_risk * factor, hazard.spared * factor[self.tied])
+        return Jumps(hazard.shift, hazard.at_risk * factor, hazard.tie_discount * factor[self.tied])
 
     def expected_moment(self, hazard: Jumps) -> Array:
-        return np.asarray(hazard.at_risk @ self.sums.moment - hazard.spared @ self.sums.tied_moment)
+        return np.asarray(
+            hazard.at_risk @ self.sums.moment - hazard.tie_discount @ self.sums.tied_moment
+        )
 
     def score(self) -> Array:
         return self.sums.event_moment - self.expected_moment(self.hazard)
@@ -95,7 +97,7 @@ class Steps:
         return products
 
     def _blend(self, whole: Array, own: Array) -> Array:
-        """(whole * risk set's moment - own * tied events' moment) / total, for each slot."""
+        """(whole * risk set's moment - own * tied events' moment) / total, for each time."""
         sums, tied = self.sums, self.tied
         out = sums.moment / sums.total[:, None]
         out[tied] = (
@@ -104,7 +106,7 @@ class Steps:
         return out
 
     def event_means(self) -> Array:
-        """The mean that each slot's events are compared with."""
+        """The mean that each time's events are compared with."""
         return self._blend(self.efron.u, self.efron.fu)
 
     def hazard_means(self) -> Array:
@@ -113,11 +115,13 @@ class Steps:
 
     def hazard_moments(self) -> Jumps:
         sums, tied, efron = self.sums, self.tied, self.efron
-        spared = sums.moment[tied] * efron.fuu[:, None] - sums.tied_moment * efron.ffuu[:, None]
-        spared *= (self.breslow_jump[tied] / sums.total[tied])[:, None]
+        tie_discount = (
+            sums.moment[tied] * efron.fuu[:, None] - sums.tied_moment * efron.ffuu[:, None]
+        )
+        tie_discount *= (self.breslow_jump[tied] / sums.total[tied])[:, None]
         at_risk = self.hazard_means()
         at_risk *= self.hazard.at_risk[:, None]
-        return Jumps(sums.shift, at_risk, spared)
+        return Jumps(sums.shift, at_risk, tie_discount)
 
     def log_jumps(self) -> tuple[Array, Array]:
         """The logarithms of the hazard jumps, and of their variances."""

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from coxformula.curves.base import confidence_limit
-from coxformula.numerics.arrays import Array, blocks, quadratic_forms
+from coxformula.numerics.arrays import Array, chunks, quadratic_forms
 
 _FLAT = np.sqrt(np.finfo(float).eps)  # R's tolerance for a curve that equals the level
 _MOST_SCANNED = 200_000
@@ -24,22 +24,22 @@ def crossing_times(curves: Any, q: float, z: float, conf_type: str) -> Array:
     table = curves._table
     conf_type = conf_type if z else "log-log"
     flat = min(_FLAT, q / 2, (1 - q) / 2)
-    times = np.append(table.grid.slot_times, np.nan)
-    slots = _first_slots(curves, np.arange(len(curves)), 1 - q + flat, z, conf_type)
-    found = times[slots]
-    reached = np.flatnonzero(slots >= 0)
-    level = _limit(curves, reached, slots[reached], z, conf_type)
+    times = np.append(table.grid.stratum_times, np.nan)
+    indices = _first_indices(curves, np.arange(len(curves)), 1 - q + flat, z, conf_type)
+    found = times[indices]
+    reached = np.flatnonzero(indices >= 0)
+    level = _limit(curves, reached, indices[reached], z, conf_type)
     on_level = reached[level > 1 - q - flat]
-    below = _first_slots(curves, on_level, 1 - q - flat, z, conf_type)
+    below = _first_indices(curves, on_level, 1 - q - flat, z, conf_type)
     ends = np.where(below >= 0, times[below], curves._last_times()[on_level])
     found[on_level] = (found[on_level] + ends) / 2
     return found
 
 
-def _limit(curves: Any, which: Array, slots: Array, z: float, conf_type: str) -> Array:
+def _limit(curves: Any, which: Array, indices: Array, z: float, conf_type: str) -> Array:
     out = np.empty(len(which))
-    for part in blocks(len(which)):
-        log_cumhaz, se = curves._at_slots(which[part], slots[part], z != 0)
+    for part in chunks(len(which)):
+        log_cumhaz, se = curves._at_indices(which[part], indices[part], z != 0)
         with np.errstate(over="ignore", invalid="ignore"):
             cumhaz = np.exp(log_cumhaz)
             limit = confidence_limit(cumhaz, cumhaz * se, z, conf_type) if z else np.exp(-cumhaz)
@@ -47,19 +47,19 @@ def _limit(curves: Any, which: Array, slots: Array, z: float, conf_type: str) ->
     return out
 
 
-def _first_slots(curves: Any, which: Array, level: float, z: float, conf_type: str) -> Array:
-    """Each curve's first slot at or below the level, or -1."""
+def _first_indices(curves: Any, which: Array, level: float, z: float, conf_type: str) -> Array:
+    """Each curve's first time at or below the level, or -1."""
     table = curves._table
     ends = table.grid.segments.bounds[curves._strata[which] + 1]
     n_cells = table.grid.segments.lengths[curves._strata[which]].sum()
     if conf_type == "log-log" and n_cells > max(_MOST_SCANNED, len(table.grid)):
         return _search(curves, which, ends, np.log(-np.log(level)), z)
     found = np.full(len(which), -1)
-    for part, slots, runs in curves._chunks(which, ends):
+    for part, indices, runs in curves._chunks(which, ends):
         owners = part[runs.codes]
-        hits = np.flatnonzero(_limit(curves, which[owners], slots, z, conf_type) <= level)
+        hits = np.flatnonzero(_limit(curves, which[owners], indices, z, conf_type) <= level)
         first = hits[np.diff(owners[hits], prepend=-1) > 0]
-        found[owners[first]] = slots[first]
+        found[owners[first]] = indices[first]
     return found
 
 
@@ -74,16 +74,16 @@ def _search(curves: Any, which: Array, ends: Array, target: float, z: float) -> 
     rise[segments.bounds[:-1][segments.lengths > 0]] = 0
     most_rise = np.cumsum(np.maximum(rise, 0))
     found = np.full(len(which), -1)
-    for part in blocks(len(which)):
+    for part in chunks(len(which)):
         # Curves of like risk cross at like times, so that the look-ups stay in cache.
         active = np.argsort(curves._log_risk[which[part]]) + part.start
-        slots = segments.bounds[curves._strata[which[active]]]
-        while len(active := active[inside := slots < ends[active]]):
-            slots = slots[inside]
-            log_cumhaz, se = curves._at_slots(which[active], slots, z != 0)
+        indices = segments.bounds[curves._strata[which[active]]]
+        while len(active := active[inside := indices < ends[active]]):
+            indices = indices[inside]
+            log_cumhaz, se = curves._at_indices(which[active], indices, z != 0)
             gap = target - (log_cumhaz + z * se)
-            found[active[gap <= 0]] = slots[gap <= 0]
-            active, slots, gap = active[gap > 0], slots[gap > 0], gap[gap > 0]
-            reachable = np.searchsorted(most_rise, most_rise[slots] + gap - 1e-8)
-            slots = np.maximum(reachable, slots + 1)
+            found[active[gap <= 0]] = indices[gap <= 0]
+            active, indices, gap = active[gap > 0], indices[gap > 0], gap[gap > 0]
+            reachable = np.searchsorted(most_rise, most_rise[indices] + gap - 1e-8)
+            indices = np.maximum(reachable, indices + 1)
     return found

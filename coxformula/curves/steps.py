@@ -37,23 +37,23 @@ class StepCurves(SurvivalCurves):
             "_counts": self._risk_counts()
         }
 
-    def _at_slots(self, curves: Array, slots: Array, with_se: bool) -> tuple[Array, Array]:
+    def _at_indices(self, curves: Array, indices: Array, with_se: bool) -> tuple[Array, Array]:
         """The log cumulative hazard, and its standard error."""
         table = self._table
-        log_cumhaz = table.log_cumhaz[slots] + self._log_risk[curves]
+        log_cumhaz = table.log_cumhaz[indices] + self._log_risk[curves]
         if not with_se:
             return log_cumhaz, np.zeros(())
-        variance = table.relative_variance[slots]
+        variance = table.relative_variance[indices]
         if len(table.cov):
-            gap = self._exog.take(curves, axis=0) - table.running_mean.take(slots, axis=0)
+            gap = self._exog.take(curves, axis=0) - table.running_mean.take(indices, axis=0)
             variance = variance + quadratic_forms(gap, table.cov)
         with np.errstate(invalid="ignore"):
             return log_cumhaz, np.sqrt(variance)
 
     def _evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
         strata = self._strata[curves]
-        slots = self._table.last_slot(times, strata)
-        log_cumhaz, se = self._at_slots(curves, slots, with_se)
+        indices = self._table.last_index(times, strata)
+        log_cumhaz, se = self._at_indices(curves, indices, with_se)
         with np.errstate(over="ignore", invalid="ignore"):
             cumhaz = np.exp(log_cumhaz)
             if self._ends_with_follow_up:
@@ -70,14 +70,14 @@ class StepCurves(SurvivalCurves):
     def _all_times(self) -> Array:
         grid = self._display_grid()
         is_used = np.bincount(self._strata, minlength=grid.n_strata) > 0
-        return np.unique(grid.slot_times[is_used[grid.segments.codes]])
+        return np.unique(grid.stratum_times[is_used[grid.segments.codes]])
 
     def _own_times(self) -> tuple[Array, Array]:
         grid = self._display_grid()
         lengths = grid.segments.lengths[self._strata]
         self._check_table(7 * int(lengths.sum()))
-        slots = ranges(grid.segments.bounds[self._strata], lengths)
-        return np.repeat(np.arange(len(self)), lengths), grid.slot_times[slots]
+        indices = ranges(grid.segments.bounds[self._strata], lengths)
+        return np.repeat(np.arange(len(self)), lengths), grid.stratum_times[indices]
 
     def _last_times(self) -> Array:
         return self._table.last_time[self._strata]
@@ -99,7 +99,7 @@ class StepCurves(SurvivalCurves):
         return replace(self, **{name: getattr(self, name)[:n_curves] for name in names})
 
     def _chunks(self, curves: Array, ends: Array) -> Iterator[tuple[Array, Array, Segments]]:
-        """Some curves at a time, with each one's slots before its end laid end to end."""
+        """Some curves at a time, with each one's times before its end laid end to end."""
         first = self._table.grid.segments.bounds[self._strata[curves]]
         lengths = ends - first
         self._check_table(int(lengths.sum()))
@@ -119,24 +119,26 @@ class StepCurves(SurvivalCurves):
     def _restricted_means(self, tau: float) -> tuple[Array, Array]:
         """The delta method: a jump lowers all the area after it, in proportion."""
         table, every = self._table, np.arange(len(self))
-        ends = table.grid.slots_until(np.full(len(self), tau), self._strata)
-        times, log_variance = np.clip(table.grid.slot_times, 0, tau), self._area_log_variance()
+        ends = table.grid.count_until(np.full(len(self), tau), self._strata)
+        times, log_variance = np.clip(table.grid.stratum_times, 0, tau), self._area_log_variance()
         mean, variance = np.empty((2, len(self)))
-        for part, slots, runs in self._chunks(every, ends):
+        for part, indices, runs in self._chunks(every, ends):
             curve, log_risk = runs.codes, self._log_risk[part][runs.codes]
-            following = np.roll(times[slots], -1)
+            following = np.roll(times[indices], -1)
             following[runs.bounds[1:][runs.lengths > 0] - 1] = tau
             with np.errstate(all="ignore"):
-                survival = np.exp(-np.exp(table.log_cumhaz[slots] + log_risk))
-                areas = survival * (following - times[slots])
+                survival = np.exp(-np.exp(table.log_cumhaz[indices] + log_risk))
+                areas = survival * (following - times[indices])
                 after = runs.accumulate(areas, reverse=True)
                 log_after = np.log(after) + log_risk
-                terms = np.where(after == 0, 0, np.exp(2 * log_after + log_variance[slots]))
-                slopes = np.where(after == 0, 0, np.exp(log_after + table.log_jump[slots]))
-            opening = np.where(runs.lengths > 0, np.append(times[slots], 0)[runs.bounds[:-1]], tau)
+                terms = np.where(after == 0, 0, np.exp(2 * log_after + log_variance[indices]))
+                slopes = np.where(after == 0, 0, np.exp(log_after + table.log_jump[indices]))
+            opening = np.where(
+                runs.lengths > 0, np.append(times[indices], 0)[runs.bounds[:-1]], tau
+            )
             mean[part] = opening + bin_sums(curve, len(part), areas) + 0 * self._log_risk[part]
             gradient = self._exog[part] * bin_sums(curve, len(part), slopes)[:, None]
-            gradient -= bin_sums(curve, len(part), slopes, table.mean[slots])
+            gradient -= bin_sums(curve, len(part), slopes, table.mean[indices])
             variance[part] = bin_sums(curve, len(part), terms) + quadratic_forms(
                 gradient, table.cov
             )

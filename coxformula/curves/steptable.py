@@ -45,23 +45,23 @@ class StepTable:
 
     def after(self, time: float) -> StepTable:
         strata = self.grid.segments.codes
-        ends = self.grid.slots_until(
+        ends = self.grid.count_until(
             np.full(self.grid.n_strata, time), np.arange(self.grid.n_strata)
         )
         return self.select(np.arange(len(self.grid)) >= ends[strata])
 
-    def select(self, slots: Array) -> StepTable:
+    def select(self, indices: Array) -> StepTable:
         return replace(
             self,
-            grid=self.grid.select(slots),
-            log_jump=self.log_jump[slots],
-            log_variance=self.log_variance[slots],
-            mean=self.mean[slots],
+            grid=self.grid.select(indices),
+            log_jump=self.log_jump[indices],
+            log_variance=self.log_variance[indices],
+            mean=self.mean[indices],
         )
 
-    def last_slot(self, times: Array, strata: Array) -> Array:
+    def last_index(self, times: Array, strata: Array) -> Array:
         """The last jump at or before each time; -1, the padding, where there is none."""
-        ends = self.grid.slots_until(times, strata)
+        ends = self.grid.count_until(times, strata)
         return np.where(ends > self.grid.segments.bounds[strata], ends - 1, -1)
 
     @cached_property

@@ -14,13 +14,13 @@ import patsy
 from coxformula.common.limits import check_size
 from coxformula.common.messages import show
 from coxformula.exceptions import FormulaError
-from coxformula.numerics.arrays import Array, blocks
+from coxformula.numerics.arrays import Array, chunks
 from coxformula.storage import storable
 
 
 @storable("column block")
 @dataclass(eq=False)
-class Block:
+class Subterm:
     """Adjacent columns: the products of some variables' columns, the first varying fastest."""
 
     term: str
@@ -34,10 +34,10 @@ class Block:
 class Coding:
     names: list[str]
     terms: list[str]  # the term of each column
-    blocks: list[Block]
+    subterms: list[Subterm]
     levels: dict[str, Any]  # of the categorical variables
     widths: dict[str, int]  # of the numeric ones
-    kept: Array  # which of the blocks' columns are in use
+    kept: Array  # which of the subterms' columns are in use
 
     def select(self, columns: Sequence[int] | Array) -> Coding:
         return replace(
@@ -49,42 +49,47 @@ class Coding:
 
     def reference_level(self, factor: str, term: str | None = None) -> Any:
         """The level at which a factor adds nothing to a term; None if its contrast has none."""
-        for block in self.blocks:
-            if block.term == (term or factor) and factor in block.factors:
-                contrast = block.contrasts[block.factors.index(factor)]
+        for subterm in self.subterms:
+            if subterm.term == (term or factor) and factor in subterm.factors:
+                contrast = subterm.contrasts[subterm.factors.index(factor)]
                 if contrast is not None and not contrast.any(axis=1).all():
                     return self.levels[factor][contrast.any(axis=1).argmin()]
         return None
 
     def where_it_holds(self, term: str) -> str:
         """Where a term's coefficients hold, if it is also within an interaction."""
-        own = {factor for block in self.blocks if block.term == term for factor in block.factors}
+        own = {
+            factor
+            for subterm in self.subterms
+            if subterm.term == term
+            for factor in subterm.factors
+        }
         places = {}
-        for block in (b for b in self.blocks if own < set(b.factors) and b.term in self.terms):
-            for factor in (name for name in block.factors if name not in own):
-                level = self.reference_level(factor, block.term) if factor in self.levels else 0
+        for subterm in (b for b in self.subterms if own < set(b.factors) and b.term in self.terms):
+            for factor in (name for name in subterm.factors if name not in own):
+                level = self.reference_level(factor, subterm.term) if factor in self.levels else 0
                 if level is not None:
                     places[factor] = f"{factor} = {show(level)}"
         return f"only at {', '.join(places.values())}" if own and places else ""
 
     def matrix(self, values: Mapping[str, Array], n_rows: int) -> Array:
         """``values`` holds codes for categorical variables, and numbers for the others."""
-        width = sum(block.width for block in self.blocks)
+        width = sum(subterm.width for subterm in self.subterms)
         out = np.empty((n_rows, len(self.kept)))
-        for rows in blocks(n_rows, min(width, 32)):
+        for rows in chunks(n_rows, min(width, 32)):
             # Columns are written whole into a small buffer, which is then transposed in cache.
             buffer = np.empty((width, rows.stop - rows.start))
             first = 0
-            for block in self.blocks:
-                buffer[first : first + block.width] = _block_columns(block, values, rows)
-                first += block.width
+            for subterm in self.subterms:
+                buffer[first : first + subterm.width] = _subterm_columns(subterm, values, rows)
+                first += subterm.width
             out[rows] = (buffer if width == len(self.kept) else buffer[self.kept]).T
         return out
 
 
-def _block_columns(block: Block, values: Mapping[str, Array], rows: slice) -> Any:
+def _subterm_columns(subterm: Subterm, values: Mapping[str, Array], rows: slice) -> Any:
     product: Any = 1.0
-    for place, (factor, contrast) in enumerate(zip(block.factors, block.contrasts)):
+    for place, (factor, contrast) in enumerate(zip(subterm.factors, subterm.contrasts)):
         part = values[factor][rows]
         part = part if contrast is None else contrast.take(part, axis=0)
         part = part.T if part.ndim == 2 else part[None]
@@ -130,12 +135,12 @@ def learn_coding(
         names, found = _ask_patsy(terms, absorbed, levels, contrasts, widths)
     else:
         names, found = _numeric_columns(tuple(terms), tuple(absorbed), tuple(widths.items()))
-    by_column = [block.term for block in found for _ in range(block.width)]
+    by_column = [subterm.term for subterm in found for _ in range(subterm.width)]
     return Coding(list(names), by_column, list(found), levels, widths, np.arange(len(names)))
 
 
 @lru_cache(maxsize=32)
-def _numeric_columns(terms: Any, absorbed: Any, widths: Any) -> tuple[list[str], list[Block]]:
+def _numeric_columns(terms: Any, absorbed: Any, widths: Any) -> tuple[list[str], list[Subterm]]:
     """Without factors the columns do not depend on the rows, so a bootstrap asks only once."""
     return _ask_patsy(list(terms), list(absorbed), {}, {}, dict(widths))
 
@@ -146,7 +151,7 @@ def _ask_patsy(
     levels: dict[str, Any],
     contrasts: dict[str, Any],
     widths: dict[str, int],
-) -> tuple[list[str], list[Block]]:
+) -> tuple[list[str], list[Subterm]]:
     factors = {
         label: _StandIn(
             label,
@@ -176,14 +181,14 @@ def _ask_patsy(
         for subterm in subterms:
             matrices = [subterm.contrast_matrices.get(factor) for factor in subterm.factors]
             found.append(
-                Block(
+                Subterm(
                     term.name(),
                     [factor.label for factor in subterm.factors],
                     [None if m is None else np.array(m.matrix, dtype=float) for m in matrices],
                     subterm.num_columns,
                 )
             )
-    if sum(block.width for block in found) != len(names):
+    if sum(subterm.width for subterm in found) != len(names):
         raise FormulaError("Two columns of the design have the same name. Rename one.")
     return names, found
 

@@ -14,7 +14,7 @@ from coxformula.design.aliases import Aliases
 from coxformula.design.coding import Coding, learn_coding
 from coxformula.design.plan import Plan, side_name
 from coxformula.design.rows import MISSING, Rows
-from coxformula.design.summary import Survey, check_finite_levels
+from coxformula.design.summary import DataSummary, check_finite_levels
 from coxformula.exceptions import DataError, DataWarning, FormulaError
 from coxformula.frames import roles
 from coxformula.frames.column import Column
@@ -54,46 +54,46 @@ class Design:
     zoned: bool | None = None  # whether the times are dates with a time zone
 
     @classmethod
-    def learn(cls, plan: Plan, survey: Survey, layout: Layout, rows: Rows | None) -> Design:
+    def learn(cls, plan: Plan, summary: DataSummary, layout: Layout, rows: Rows | None) -> Design:
         """``rows`` is None if the data are not in memory."""
-        survey.check(plan, rows)
-        event_code, n_events = 1, survey.n_rows
+        summary.check(plan, rows)
+        event_code, n_events = 1, summary.n_rows
         if "event" in plan.roles:
             label = plan.roles["event"].label
-            event_code = roles.event_code(label, set(survey.events), survey.events_anywhere)
-            n_events = survey.events[event_code]
+            event_code = roles.event_code(label, set(summary.events), summary.events_anywhere)
+            n_events = summary.events[event_code]
             if n_events == 0 and layout.needs_events:
                 raise DataError(
-                    f"There are no events: {label!r} marks all {survey.n_rows:,} rows in use as "
-                    f"censored. Check its coding. {survey.describe_losses()}".strip()
+                    f"There are no events: {label!r} marks all {summary.n_rows:,} rows in use as "
+                    f"censored. Check its coding. {summary.describe_losses()}".strip()
                 )
-            if n_events == survey.n_rows and survey.dropped[MISSING]:
+            if n_events == summary.n_rows and summary.dropped[MISSING]:
                 warn(
                     "No row in use is censored. If a column is blank for the censored rows, they "
-                    f"were all dropped. {survey.describe_losses()}",
+                    f"were all dropped. {summary.describe_losses()}",
                     DataWarning,
                 )
         levels = {
             label: found.final_levels(label, keep_unused=label in plan.factors)
-            for label, found in survey.levels.items()
+            for label, found in summary.levels.items()
         }
-        coding = _learn_coding(plan, survey, levels, layout, 0 if rows is None else survey.n_rows)
+        coding = _learn_coding(plan, summary, levels, layout, 0 if rows is None else summary.n_rows)
         design = cls(
             plan,
             coding,
             levels[plan.roles["strata"].label] if "strata" in plan.roles else None,
             event_code,
-            survey.origin if np.isfinite(survey.origin) else None,
-            survey.n_rows,
+            summary.origin if np.isfinite(summary.origin) else None,
+            summary.n_rows,
             n_events,
-            dict(+survey.dropped),
-            survey.fractional_weights,
-            sorted(survey.in_days),
-            zoned=survey.zoned,
+            dict(+summary.dropped),
+            summary.fractional_weights,
+            sorted(summary.in_days),
+            zoned=summary.zoned,
         )
         # A factor with one level has no column, and would vanish without a word.
         present = set(coding.terms)
-        design.omitted = [b.term for b in coding.blocks if b.width == 0 and b.term not in present]
+        design.omitted = [b.term for b in coding.subterms if b.width == 0 and b.term not in present]
         return design._without_named(layout.drop_cols)
 
     @property
@@ -194,7 +194,9 @@ class Design:
         if len(index) == 0:
             return np.zeros((0, len(coding.names)))
         values: dict[str, Array] = {}
-        for label in dict.fromkeys(label for block in coding.blocks for label in block.factors):
+        for label in dict.fromkeys(
+            label for subterm in coding.subterms for label in subterm.factors
+        ):
             column = rows.columns[self.plan.factors.get(label) or self.plan.roles["strata"]]
             if label in coding.levels:
                 values[label] = fitted_codes(column, coding.levels[label], label, index)
@@ -253,7 +255,7 @@ def cluster_codes(column: Column, label: str, index: Any) -> Array:
 
 
 def _learn_coding(
-    plan: Plan, survey: Survey, levels: Mapping[str, Any], layout: Layout, n_rows: int
+    plan: Plan, summary: DataSummary, levels: Mapping[str, Any], layout: Layout, n_rows: int
 ) -> Coding:
     terms = list(plan.terms)
     absorbed: list[tuple[str, ...]] = []
@@ -273,8 +275,8 @@ def _learn_coding(
             terms.append((strata.label,))
     if not layout.intercept:
         absorbed += [(label,) for label in plan.strata_factors]
-    contrasts = {label: found.column.contrast for label, found in survey.levels.items()}
-    coding = learn_coding(terms, absorbed, dict(levels), contrasts, survey.widths, n_rows)
+    contrasts = {label: found.column.contrast for label, found in summary.levels.items()}
+    coding = learn_coding(terms, absorbed, dict(levels), contrasts, summary.widths, n_rows)
     if side_name("exog") in plan.columns():  # a plain matrix: statsmodels calls its columns x1, x2
         first = coding.terms.index("exog")
         numbered = [f"x{number + 1}" for number in range(coding.widths["exog"])]

@@ -22,7 +22,7 @@ from coxformula.design.plan import (
     side_expressions,
 )
 from coxformula.design.rows import Rows
-from coxformula.design.summary import Survey
+from coxformula.design.summary import DataSummary
 from coxformula.formula.scope import caller_namespace
 from coxformula.frames.table import Table, has_rows, n_dimensions
 from coxformula.numerics.arrays import Array
@@ -31,7 +31,7 @@ from coxformula.risksets.timegrid import check_time_tol
 
 
 @dataclass(eq=False)
-class Prepared:
+class ModelFrame:
     """What a model is built from. ``sample`` is None once the data are removed."""
 
     design: Design
@@ -56,15 +56,15 @@ class Prepared:
         """The sum over the parts of the data of ``function(sample, *args)``."""
         return function(self.rows_in_memory(), *args)
 
-    def without(self, is_omitted: Array, weights: Array, spans: Array) -> Prepared:
+    def without(self, is_omitted: Array, weights: Array, spans: Array) -> ModelFrame:
         """Without the columns that are the others times ``weights``."""
         kept, coding = np.flatnonzero(~is_omitted), self.design.coding
         omitted = coding.select(np.flatnonzero(is_omitted))
         remainders = self.total(Remainders.of, is_omitted, weights)
-        prepared = self.select(kept)
-        prepared.design.omitted = [*self.design.omitted, *omitted.names]
-        prepared.design.aliases = Aliases(omitted, weights, remainders, spans[kept])
-        return prepared
+        frame = self.select(kept)
+        frame.design.omitted = [*self.design.omitted, *omitted.names]
+        frame.design.aliases = Aliases(omitted, weights, remainders, spans[kept])
+        return frame
 
     def fingerprint(self) -> dict[str, int]:
         return comparison.fingerprint(self.rows_in_memory())
@@ -101,20 +101,20 @@ class Prepared:
         values = [table.column(name).for_expression(exact=True) for name in names]
         return [", ".join(f"{n}={v[i]}" for n, v in zip(names, values)) for i in range(len(rows))]
 
-    def select(self, columns: Any) -> Prepared:
+    def select(self, columns: Any) -> ModelFrame:
         sample = self.sample
         if sample is not None:
             sample = replace(sample, exog=np.ascontiguousarray(sample.exog[:, columns]))
         return replace(self, design=self.design.select(columns), sample=sample)
 
-    def clustered_by_subject(self) -> Prepared:
+    def clustered_by_subject(self) -> ModelFrame:
         plan, sample = self.design.plan, self.sample
         design = replace(self.design, plan=replace(plan, clusters=[plan.roles["id"]]))
         if sample is not None and sample.subjects is not None:
             sample = replace(sample, clusters=[sample.subjects])
         return replace(self, design=design, sample=sample)
 
-    def with_clusters(self, groups: Any) -> Prepared:
+    def with_clusters(self, groups: Any) -> ModelFrame:
         """The same data clustered by ``groups``; read anew if that drops rows."""
         design, sample = self.design, self.rows_in_memory()
         used = self._fitted_table()
@@ -143,15 +143,15 @@ def _length(groups: Any) -> int | None:
     return len(groups) if has_rows(groups) else None
 
 
-def prepare(plan: Plan, table: Table, layout: Layout) -> Prepared:
+def prepare(plan: Plan, table: Table, layout: Layout) -> ModelFrame:
     table.freeze()  # fit(groups=...) may read it again
     rows = Rows.for_fit(plan, table, "learn")
-    design = Design.learn(plan, Survey.of(plan, rows), layout, rows)
+    design = Design.learn(plan, DataSummary.of(plan, rows), layout, rows)
     sample = design.sample(rows)
     design.count_subjects(sample, rows)
     warn_of_future_covariates(plan, rows.table, sample)
     warn_of_panel_without_start(plan, sample)
-    return Prepared(design, sample, table, layout)
+    return ModelFrame(design, sample, table, layout)
 
 
 def read_formula(
@@ -170,7 +170,7 @@ def read_formula(
 
 def prepare_arrays(
     endog: Any, exog: Any, side: Mapping[str, Any], missing: str, time_tol: float, layout: Layout
-) -> Prepared:
+) -> ModelFrame:
     plan, table = plan_arrays(endog, exog, side)
     plan.missing, plan.time_tol = missing_option(missing), check_time_tol(time_tol)
     return prepare(plan, table, layout)

@@ -13,7 +13,7 @@ from coxformula.design.design import Design, Layout, combination_labels
 from coxformula.design.frame import read_formula
 from coxformula.design.pitfalls import warn_of_future_covariates, warn_of_panel_without_start
 from coxformula.design.rows import Rows
-from coxformula.design.summary import Survey, check_finite_levels
+from coxformula.design.summary import DataSummary, check_finite_levels
 from coxformula.exceptions import FormulaError, InferenceWarning
 from coxformula.frames import roles
 from coxformula.frames.column import Column, combine
@@ -64,7 +64,7 @@ def prepare_groups(
         )
     plan.terms = []
     rows = Rows.for_fit(plan, table, "learn")
-    design = Design.learn(plan, Survey.of(plan, rows), Layout(needs_events=is_test), rows)
+    design = Design.learn(plan, DataSummary.of(plan, rows), Layout(needs_events=is_test), rows)
     sample, index = design.sample(rows), rows.table.index
     design.count_subjects(sample, rows)
     is_sampled = design.fractional_weights and (sample.subjects is not None or not is_test)

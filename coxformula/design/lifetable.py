@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from coxformula.design.design import Design, Layout
-from coxformula.design.frame import Prepared, read_formula
+from coxformula.design.frame import ModelFrame, read_formula
 from coxformula.design.newdata import NewRows
 from coxformula.design.rows import Rows
-from coxformula.design.summary import Survey
+from coxformula.design.summary import DataSummary
 from coxformula.exceptions import FormulaError
 from coxformula.frames.table import Table
 from coxformula.numerics.arrays import Array
@@ -25,7 +25,7 @@ def prepare_life_table(
     missing: str,
     eval_env: Any = 0,
     labelled: bool = True,
-) -> Prepared:
+) -> ModelFrame:
     if side["exposure"] is None:
         raise ValueError("A life table needs exposure=: the column of central exposure to risk.")
     table = Table(data, subset)
@@ -38,7 +38,7 @@ def prepare_life_table(
         )
     plan.roles["age"], plan.terms, plan.labelled = plan.factors.popitem()[1], [], labelled
     rows = Rows.for_fit(plan, table, "learn")
-    design = Design.learn(plan, Survey.of(plan, rows), Layout(intercept=True), rows)
+    design = Design.learn(plan, DataSummary.of(plan, rows), Layout(intercept=True), rows)
     columns = {role: values.copy() for role, values in rows.numbers.items()}
     design.n_events = round(columns["deaths"].sum())
     sample = Sample(
@@ -49,7 +49,7 @@ def prepare_life_table(
         positions=rows.table.positions,
         life_table=columns,
     )
-    return Prepared(design, sample)
+    return ModelFrame(design, sample)
 
 
 def read_ages(design: Design, data: Any) -> tuple[NewRows, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from coxformula.common.messages import count, rows
 from coxformula.design.plan import LABELLING_ROLES, Plan
 from coxformula.exceptions import DataError
-from coxformula.formula.evaluation import Lesson, Unlearned
+from coxformula.formula.evaluation import PendingTransform, TransformPending
 from coxformula.formula.expression import Expression
 from coxformula.frames import roles
 from coxformula.frames.column import Column
@@ -37,7 +37,9 @@ class Rows:
         self.dropped: Counter[str] = Counter()
         self.missing_counts: Counter[str] = Counter()
         self.undefined: dict[str, str] = {}  # expressions that gave NaN from known values
-        self.lessons: dict[Expression, Lesson] = {}  # in a partition: what stopped evaluation
+        self.pending: dict[
+            Expression, PendingTransform
+        ] = {}  # in a partition: what stopped evaluation
 
     @classmethod
     def for_fit(cls, plan: Plan, table: Table, mode: str) -> Rows:
@@ -45,7 +47,7 @@ class Rows:
         found.drop_incomplete(plan.expressions())
         # Rows without weight or time go first, so that they place no knot and add no level.
         found.evaluate(e for role, e in plan.roles.items() if role not in LABELLING_ROLES)
-        if found.lessons:
+        if found.pending:
             return found
         found.read_roles(plan.roles)
         found.drop_idle(plan)
@@ -65,8 +67,8 @@ class Rows:
                 if self.mode != "apply" and expression.learns_as_r:
                     self._learn_as_r(expression)
                 column = self.columns[expression] = expression.evaluate(self.table, self.mode)
-            except Unlearned as stopped:
-                self.lessons[expression] = stopped.args[0]
+            except TransformPending as stopped:
+                self.pending[expression] = stopped.args[0]
                 continue
             masks[expression.label] = column.missing
             if column.missing is not None:

@@ -1,4 +1,4 @@
-"""What must be known of all rows before any can be coded. Surveys of partitions add up."""
+"""What must be known of all rows before any can be coded. Summaries of partitions add up."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from coxformula.frames.levels import LevelCounts
 
 
 @dataclass
-class Survey:
+class DataSummary:
     n_rows: int
     dropped: Counter[str]
     missing_counts: Counter[str]
@@ -35,20 +35,20 @@ class Survey:
     zoned: bool | None = None  # whether those dates have a time zone
 
     @classmethod
-    def of(cls, plan: Plan, rows: Rows) -> Survey:
-        survey = cls(len(rows.table), rows.dropped, rows.missing_counts, rows.undefined)
-        if survey.n_rows == 0:
-            return survey
-        survey._read_roles(plan, rows)
+    def of(cls, plan: Plan, rows: Rows) -> DataSummary:
+        summary = cls(len(rows.table), rows.dropped, rows.missing_counts, rows.undefined)
+        if summary.n_rows == 0:
+            return summary
+        summary._read_roles(plan, rows)
         for label, expression in plan.factors.items():
             column = rows.columns[expression]
             if plan.formula is not None and column.kind in ("boolean", "text", "category"):
-                survey.levels[label] = _level_counts(column, expression, rows)
+                summary.levels[label] = _level_counts(column, expression, rows)
             else:
-                survey.widths[label] = int(np.prod(column.values.shape[1:]))
+                summary.widths[label] = int(np.prod(column.values.shape[1:]))
         if "strata" in plan.roles:
             strata = plan.roles["strata"]
-            survey.levels[strata.label] = _level_counts(rows.columns[strata], strata, rows)
+            summary.levels[strata.label] = _level_counts(rows.columns[strata], strata, rows)
         # Text in an offset is refused later. Clusters of data on disk may not fit in memory.
         spelled = replace(plan, offsets=[])
         if rows.mode != "learn":
@@ -56,9 +56,9 @@ class Survey:
             spelled = replace(spelled, clusters=[], roles=unnamed)
         for name in spelled.columns():
             if rows.table.whole_column(name).levels is not None:
-                survey.texts[name] = LevelCounts.of(rows.table.column(name))
-        survey.in_days = {e.label for e, found in rows.columns.items() if found.kind == "duration"}
-        return survey
+                summary.texts[name] = LevelCounts.of(rows.table.column(name))
+        summary.in_days = {e.label for e, found in rows.columns.items() if found.kind == "duration"}
+        return summary
 
     def _read_roles(self, plan: Plan, rows: Rows) -> None:
         if "event" in plan.roles:
@@ -81,13 +81,13 @@ class Survey:
             weights = rows.numbers["weights"]
             self.fractional_weights = bool(np.any(weights != np.floor(weights)))
 
-    def __add__(self, other: Survey) -> Survey:
+    def __add__(self, other: DataSummary) -> DataSummary:
         for label in (self.widths.keys() & other.levels) | (self.levels.keys() & other.widths):
             raise DataError(
                 f"{label!r} holds numbers in some partitions, and text or categories in others. "
                 "Give the column one dtype."
             )
-        return Survey(
+        return DataSummary(
             self.n_rows + other.n_rows,
             self.dropped + other.dropped,
             self.missing_counts + other.missing_counts,

@@ -19,13 +19,13 @@ from pandas.api.types import infer_dtype
 
 from coxformula.base import comparison
 from coxformula.design.design import Design, Layout
-from coxformula.design.frame import Prepared, read_formula
+from coxformula.design.frame import ModelFrame, read_formula
 from coxformula.design.pitfalls import warn_of_future_covariates, warn_of_panel_without_start
 from coxformula.design.plan import Plan, check_cluster_count, side_expressions
 from coxformula.design.rows import Rows
-from coxformula.design.summary import Survey, check_finite_levels, merge_counts
+from coxformula.design.summary import DataSummary, check_finite_levels, merge_counts
 from coxformula.exceptions import DataError
-from coxformula.formula.evaluation import Lesson, remember_order
+from coxformula.formula.evaluation import PendingTransform, remember_order
 from coxformula.formula.expression import Expression
 from coxformula.frames.table import Table
 from coxformula.numerics.arrays import Array
@@ -98,7 +98,7 @@ def _fingerprints(sample: Sample) -> list[dict[str, int]]:
 
 
 @dataclass(eq=False)
-class Partitions(Prepared):
+class PartitionedFrame(ModelFrame):
     frame: Any = None
     is_partitioned = True
 
@@ -132,7 +132,7 @@ class Partitions(Prepared):
         sums = {name: sum(part[name] for part in parts) % 2**64 for name in parts[0]}
         return sums | {"all rows": not self.design.dropped}
 
-    def with_clusters(self, groups: Any) -> Prepared:
+    def with_clusters(self, groups: Any) -> ModelFrame:
         _check_named("groups", groups)
         clusters = side_expressions("groups", groups, Table(self.frame._meta))
         check_cluster_count(len(clusters))
@@ -154,7 +154,7 @@ def prepare_partitions(
     missing: str,
     time_tol: float,
     eval_env: Any,
-) -> Partitions:
+) -> PartitionedFrame:
     if not isinstance(getattr(data, "_meta", None), pd.DataFrame):
         raise DataError(f"The data must be a Dask DataFrame; got {type(data).__name__}.")
     for keyword, value in side.items():
@@ -190,34 +190,34 @@ def _used_columns(frame: Any, plan: Plan) -> Any:
 
 @dataclass
 class _Findings:
-    """The survey is whole once no transform has anything left to learn."""
+    """The summary is whole once no transform has anything left to learn."""
 
-    survey: Survey
-    lessons: dict[int, Lesson]  # by the expression's place in the plan
+    summary: DataSummary
+    pending: dict[int, PendingTransform]  # by the expression's place in the plan
 
     def __add__(self, other: _Findings) -> _Findings:
-        return _Findings(self.survey + other.survey, merge_counts(self.lessons, other.lessons))
+        return _Findings(self.summary + other.summary, merge_counts(self.pending, other.pending))
 
 
-def _survey(partition: Any, plan: Plan) -> _Findings:
+def _summarize(partition: Any, plan: Plan) -> _Findings:
     rows = Rows.for_fit(plan, Table(partition), "partition")
-    if not rows.lessons:
-        return _Findings(Survey.of(plan, rows), {})
-    lessons = {plan.expressions().index(e): lesson for e, lesson in rows.lessons.items()}
-    return _Findings(Survey(0, Counter(), Counter(), {}), lessons)
+    if not rows.pending:
+        return _Findings(DataSummary.of(plan, rows), {})
+    pending = {plan.expressions().index(e): waiting for e, waiting in rows.pending.items()}
+    return _Findings(DataSummary(0, Counter(), Counter(), {}), pending)
 
 
-def _learn(plan: Plan, frame: Any, layout: Layout) -> Partitions:
+def _learn(plan: Plan, frame: Any, layout: Layout) -> PartitionedFrame:
     _declare_orders(plan, frame)
     parts = _used_columns(frame, plan).to_delayed()
-    while (found := add_up(for_each(parts, _survey, plan))).lessons:
-        for place, lesson in found.lessons.items():
-            plan.expressions()[place].learn(lesson)
-    design = Design.learn(plan, found.survey, layout, None)
+    while (found := add_up(for_each(parts, _summarize, plan))).pending:
+        for place, waiting in found.pending.items():
+            plan.expressions()[place].learn(waiting)
+    design = Design.learn(plan, found.summary, layout, None)
     if "id" in plan.roles:
         _count_subjects(design, parts)
     _warn_of_pitfalls(design, parts[0])
-    return Partitions(design, None, None, layout, frame)
+    return PartitionedFrame(design, None, None, layout, frame)
 
 
 def _warn_of_pitfalls(design: Design, partition: Any) -> None:

@@ -24,7 +24,7 @@ from coxformula.numerics.arrays import Array
 
 
 @dataclass
-class Lesson:
+class PendingTransform:
     """A partition's share of what a transform must learn before evaluation can go on."""
 
     call: int
@@ -33,14 +33,14 @@ class Lesson:
     options: dict[str, Any]
     moments: Moments
 
-    def __add__(self, other: Lesson) -> Lesson:
+    def __add__(self, other: PendingTransform) -> PendingTransform:
         if self.call != other.call:  # a partition with no value for one call went on to the next
             return self if self.call < other.call else other
         return replace(self, moments=self.moments + other.moments)
 
 
-class Unlearned(Exception):
-    """Evaluation stopped at a transform. The argument is its ``Lesson``."""
+class TransformPending(Exception):
+    """Evaluation stopped at a transform. The argument is its ``PendingTransform``."""
 
 
 class NeedsAllRows(Exception):
@@ -197,7 +197,9 @@ class Evaluation:
         if number not in self.states:
             if self.mode == "partition":
                 moments = Moments.of(inputs[0])
-                raise Unlearned(Lesson(number, transform, args[split:], options, moments))
+                raise TransformPending(
+                    PendingTransform(number, transform, args[split:], options, moments)
+                )
             self.states[number] = transform.learn(*inputs, *args[split:], **options)
         result = transform.apply(self.states[number], *inputs)
         if not known.all():

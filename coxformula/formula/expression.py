@@ -14,7 +14,13 @@ import pandas as pd
 
 from coxformula.common.messages import few, nearest
 from coxformula.exceptions import DataError, FormulaError, SizeLimitError
-from coxformula.formula.evaluation import Evaluation, Lesson, NeedsAllRows, Unlearned, member_name
+from coxformula.formula.evaluation import (
+    Evaluation,
+    NeedsAllRows,
+    PendingTransform,
+    TransformPending,
+    member_name,
+)
 from coxformula.formula.functions import FUNCTIONS, LEARN_AS_R, ROW_BY_ROW, VALUES
 from coxformula.formula.lexer import Code, name_of
 from coxformula.formula.scope import Scope
@@ -143,12 +149,12 @@ class Expression:
             ) from None
         return column
 
-    def learn(self, lesson: Lesson) -> None:
+    def learn(self, waiting: PendingTransform) -> None:
         """Give a transform its state, from what all partitions found."""
-        transform = lesson.transform
+        transform = waiting.transform
         try:
             state = transform.learn_from_moments(
-                lesson.moments, *lesson.arguments, **lesson.options
+                waiting.moments, *waiting.arguments, **waiting.options
             )
         except (TypeError, ValueError) as error:
             raise FormulaError(f"Cannot compute {self.label!r}: {error}.") from error
@@ -157,7 +163,7 @@ class Expression:
                 f"{self.label!r} cannot be learned exactly, partition by partition. "
                 + transform.remedy
             )
-        self.states[lesson.call] = state
+        self.states[waiting.call] = state
 
     def _run(self, table: Table, mode: str) -> Column:
         evaluation = Evaluation(table, self.columns, self.scope, self.states, mode)
@@ -165,7 +171,7 @@ class Expression:
             with np.errstate(all="ignore"):  # the rows with NaN or infinity are named later
                 result = eval(self.program.bytecode, {RUNTIME: evaluation})
             return evaluation.finish(result, self.label)
-        except (DataError, SizeLimitError, Unlearned, NeedsAllRows):
+        except (DataError, SizeLimitError, TransformPending, NeedsAllRows):
             raise
         except Exception as error:  # the formula's code may raise anything
             raise self._explain(error, evaluation) from error

@@ -46,7 +46,7 @@ class LevelCounts:
         counts = np.zeros(len(levels), dtype=np.intp)
         counts[: len(mine)] = self.counts
         counts[_look_up(levels, theirs)] += other.counts
-        # Partitions that each sorted their own categories imply no other order.
+        # PartitionedFrame that each sorted their own categories imply no other order.
         has_order = any(
             part.has_order and not part.levels.is_monotonic_increasing
             for part in (self.column, other.column)

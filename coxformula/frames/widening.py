@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula.numerics.arrays import Array, blocks
+from coxformula.numerics.arrays import Array, chunks
 
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])  # all that are exact
 
@@ -21,7 +21,7 @@ def as_typed(value: Any) -> Any:
         return value
     narrow = np.ravel(value)
     wide = narrow.astype(float)
-    for part in blocks(len(wide), cells=16_384):
+    for part in chunks(len(wide), cells=16_384):
         _shorten(wide[part], narrow[part])
     if isinstance(value, pd.Series):
         return pd.Series(wide, value.index, name=value.name)

@@ -31,13 +31,13 @@ def _scatter(ax: Any, x: Array, y: Array) -> None:
 def plot_schoenfeld(
     results: Any, coefficient: Any, ax: Any, transform: str, df: int, alpha: float, residuals: bool
 ) -> Any:
-    z, slot_values = critical_value(alpha), results._transformed_times(transform)
+    z, time_values = critical_value(alpha), results._transformed_times(transform)
     chosen = np.arange(len(results.params))
     if coefficient is not None:
         chosen = np.abs(results._coefficients.constraints(coefficient)[0]).argmax(axis=1)
     if not isinstance(df, numbers.Integral) or df < 2:
         raise ValueError(f"df must be a whole number, 2 or more; got {df!r}.")
-    x = slot_values[results._schoenfeld[1]]
+    x = time_values[results._schoenfeld[1]]
     if np.ptp(x) == 0:
         raise ValueError("All events are at one time, so no coefficient can be drawn against time.")
     scaled = np.asarray(results.resid_scaled_schoenfeld)
@@ -55,7 +55,9 @@ def plot_schoenfeld(
         half = z * np.sqrt(leverage * len(x) * results._estimate.naive_cov[place, place])
         limits = smooth[:, place] - half, smooth[:, place] + half
         panel.fill_between(grid, *limits, color=line.get_color(), alpha=0.2, linewidth=0)
-        _label_with_times(panel, results._likelihood.events.grid.slot_times, slot_values, transform)
+        _label_with_times(
+            panel, results._likelihood.events.grid.stratum_times, time_values, transform
+        )
         panel.set_ylabel(f"Coefficient of {plain(results.model.exog_names[place])}")
     return axes[0] if len(axes) == 1 else axes
 
@@ -104,7 +106,7 @@ def plot_residuals(results: Any, covariate: Any, ax: Any, kind: str) -> Any:
     if covariate is None:
         name, x = "Linear predictor", np.asarray(results.predict())
     else:
-        name, x = results.model._prepared.covariate(covariate)
+        name, x = results.model._frame.covariate(covariate)
     known = ~np.isnan(x)
     x, y, weights = x[known], y[known], results.model._sample.case_weights()[known]
     ax = new_figure() if ax is None else ax
@@ -146,7 +148,7 @@ def plot_fit(results: Any, ax: Any, kind: str) -> Any:
             f"The covariates form {len(first):,} groups, too many for Kaplan-Meier curves. "
             "Use plot_residuals(kind='coxsnell') to check this fit."
         )
-    names = pd.Index(results.model._prepared.describe_rows(first))
+    names = pd.Index(results.model._frame.describe_rows(first))
     labels, order = names.sort_values(return_indexer=True)
     first, groups = first[order], np.argsort(order)[groups.ravel()]
     counts = RiskCounts.of(

@@ -21,7 +21,7 @@ class Estimate:
     cov: Array  # of the chosen type; zero for a parameter at its bound
     naive_cov: Array
     to_reported: Array
-    reach: Array
+    spans: Array
     tested: Array
     null_rules: Array
     at_bound: Array

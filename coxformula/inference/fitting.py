@@ -61,25 +61,25 @@ def estimate(
     cluster_labels: list[str],
 ) -> Estimate:
     found = solver.run(likelihood, start)
-    to_reported, reach = likelihood.to_reported, likelihood.reach
+    to_reported, spans = likelihood.to_reported, likelihood.spans
     at_bound = found.params <= likelihood.lower
     free = np.ix_(~at_bound, ~at_bound)
     cov = naive = np.zeros((len(start), len(start)))
-    naive[free] = inverse_information(found.derivatives.information[free], reach[~at_bound])
+    naive[free] = inverse_information(found.derivatives.information[free], spans[~at_bound])
     n_clusters = []
     if covariance.cov_type != "nonrobust":
         meats = likelihood.meats(found.params, covariance.cov_type == "cluster")
         cov = naive @ combine_meats(meats, covariance.use_correction, cluster_labels) @ naive
         cov = (cov + cov.T) / 2
         if found.divergence.any():  # the scores vanish there, and the sandwich with them
-            cov += _flat_part(naive, reach)
+            cov += _flat_part(naive, spans)
         n_clusters = [meat.n_clusters for meat in meats[:2] if covariance.cov_type == "cluster"]
     return Estimate(
         params=found.params,
         cov=cov,
         naive_cov=naive,
         to_reported=to_reported,
-        reach=reach,
+        spans=spans,
         tested=likelihood.tested,
         null_rules=likelihood.null_rules(),
         at_bound=at_bound,
@@ -99,15 +99,15 @@ def estimate(
     )
 
 
-def _flat_part(cov: Array, reach: Array) -> Array:
+def _flat_part(cov: Array, spans: Array) -> Array:
     """The huge variance along the directions in which the likelihood is flat."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(cov) * reach * reach[:, None])
-    vectors = vectors / reach[:, None]
+    values, vectors = np.linalg.eigh(np.nan_to_num(cov) * spans * spans[:, None])
+    vectors = vectors / spans[:, None]
     return np.asarray((vectors * np.where(values > 1e6, values, 0)) @ vectors.T)
 
 
 def divergence_signs(likelihood: Likelihood, direction: Array) -> Array:
     reported = likelihood.to_reported @ direction
-    size = np.abs(reported * likelihood.reach)
-    largest = np.abs(direction * likelihood.reach).max(initial=0)
+    size = np.abs(reported * likelihood.spans)
+    largest = np.abs(direction * likelihood.spans).max(initial=0)
     return np.where(size > 1e-3 * largest, np.sign(reported), 0).astype(int)

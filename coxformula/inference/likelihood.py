@@ -42,7 +42,7 @@ class Likelihood:
     The reported parameters are ``to_reported @ working``.
     """
 
-    reach: Array  # the most that a unit of each parameter moves one row's predictor
+    spans: Array  # the most that a unit of each parameter moves one row's predictor
     lower: Array  # bounds, mostly -inf
     to_reported: Array
     tested: Array  # Boolean: the coefficients of covariates
@@ -61,7 +61,7 @@ class Likelihood:
 
     def start(self, null: bool = False) -> Array:
         """Default starting values; for the null model, if asked."""
-        return np.zeros(len(self.reach))
+        return np.zeros(len(self.spans))
 
     def redundant(self) -> Array:
         """Boolean: the design columns that add nothing to those before them."""
@@ -84,7 +84,7 @@ class Likelihood:
         raise NotImplementedError
 
 
-def column_reach(low: Array, high: Array) -> tuple[Array, Array]:
+def column_spans(low: Array, high: Array) -> tuple[Array, Array]:
     """Each column's range, or 1 where it is constant but for rounding; and where that is."""
     is_constant = high - low <= 2e-15 * np.maximum(np.abs(low), np.abs(high))
     return np.where(is_constant, 1.0, high - low), is_constant

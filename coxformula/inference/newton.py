@@ -54,7 +54,7 @@ def maximize(
         step, is_definite = _newton_step(likelihood, found, restriction)
         decrement = float(step @ found.derivatives.score)
         is_stalled = bool(found.criteria) and 0.05 * found.criteria[-1] < decrement < flat
-        is_moving = np.abs(step * likelihood.reach).max(initial=0) > 0.01
+        is_moving = np.abs(step * likelihood.spans).max(initial=0) > 0.01
         found.iterates.append(found.params)
         found.loglikes.append(found.derivatives.loglike)
         found.criteria.append(decrement)
@@ -65,7 +65,7 @@ def maximize(
             # The score of separated data can round to zero, after a long step that gained nothing.
             if n_steps and found.loglikes[-1] - found.loglikes[-2] < 10 * flat:
                 last_step = found.params - found.iterates[-2]
-                if np.abs(last_step * likelihood.reach).max(initial=0) > _LONGEST_STEP:
+                if np.abs(last_step * likelihood.spans).max(initial=0) > _LONGEST_STEP:
                     found.divergence = last_step
                     return found
             found.converged = is_definite
@@ -78,7 +78,7 @@ def maximize(
             found.divergence = step
             return found
         if n_steps == maxiter or not _advance(likelihood, found, step):
-            is_huge = np.abs(found.params * likelihood.reach) > 300
+            is_huge = np.abs(found.params * likelihood.spans) > 300
             if n_steps:
                 found.divergence = np.where(is_huge & (step * found.params > 0), step, 0)
             return found
@@ -88,19 +88,19 @@ def _newton_step(
     likelihood: Likelihood, found: Maximum, restriction: Restriction | None
 ) -> tuple[Array, bool]:
     _, score, information = found.derivatives
-    reach, at_bound = likelihood.reach, found.params <= likelihood.lower
+    spans, at_bound = likelihood.spans, found.params <= likelihood.lower
     if restriction is not None:
         basis, free = restriction.basis, restriction.free
         score, information = basis.T @ score, basis.T @ information @ basis
-        reach, at_bound = reach[free], at_bound[free]
+        spans, at_bound = spans[free], at_bound[free]
     if not at_bound.any():
-        step, is_definite = _solve(information, score, reach)
+        step, is_definite = _solve(information, score, spans)
     else:
         held = at_bound & (score <= 0)
         while True:
             step = np.zeros(len(score))
             step[~held], is_definite = _solve(
-                information[~held][:, ~held], score[~held], reach[~held]
+                information[~held][:, ~held], score[~held], spans[~held]
             )
             if not np.any(at_bound & (step < 0)):
                 break
@@ -108,15 +108,15 @@ def _newton_step(
     return (step if restriction is None else restriction.basis @ step), is_definite
 
 
-def _solve(information: Array, score: Array, reach: Array) -> tuple[Array, bool]:
+def _solve(information: Array, score: Array, spans: Array) -> tuple[Array, bool]:
     step = solve_definite(information, score)
-    return (solve_uphill(information, score, reach), False) if step is None else (step, True)
+    return (solve_uphill(information, score, spans), False) if step is None else (step, True)
 
 
 def _advance(likelihood: Likelihood, found: Maximum, step: Array) -> bool:
     """Take the step, or the first half of it that does not lower the likelihood."""
-    allowed = _LONGEST_STEP + np.abs(found.params * likelihood.reach)
-    step = step / max(1.0, np.max(np.abs(step * likelihood.reach) / allowed))
+    allowed = _LONGEST_STEP + np.abs(found.params * likelihood.spans)
+    step = step / max(1.0, np.max(np.abs(step * likelihood.spans) / allowed))
     loglike = found.derivatives.loglike
     rounding = 1e-13 * (abs(loglike) + likelihood.total_weight)
     for _ in range(_MOST_HALVINGS):

@@ -72,10 +72,10 @@ class _Whitened(LikelihoodModel):
     def __init__(self, likelihood: Likelihood, start: Array) -> None:
         super().__init__(np.zeros(1), None, hasconst=False)
         self.likelihood, self.start = likelihood, start
-        reach, weight = likelihood.reach, likelihood.total_weight
+        spans, weight = likelihood.spans, likelihood.total_weight
         information = likelihood.derivatives(likelihood.start()).information
-        values, vectors = np.linalg.eigh(information / reach / reach[:, None] / weight)
-        self.axes = vectors / np.sqrt(np.maximum(np.abs(values), 1e-14)) / reach[:, None]
+        values, vectors = np.linalg.eigh(information / spans / spans[:, None] / weight)
+        self.axes = vectors / np.sqrt(np.maximum(np.abs(values), 1e-14)) / spans[:, None]
 
     def point(self, steps: Array) -> Array:
         return np.asarray(self.start + self.axes @ np.atleast_1d(steps))

@@ -31,7 +31,7 @@ def restricted_maximum(
 def _best_under(
     likelihood: Likelihood, estimate: Estimate, matrix: Array, values: Array
 ) -> Maximum:
-    restriction = Restriction.of(matrix, values, likelihood.reach)
+    restriction = Restriction.of(matrix, values, likelihood.spans)
     if np.any(restriction.project(estimate.params) < likelihood.lower):
         raise ValueError("The hypothesis puts a parameter below its bound of zero.")
     starts: list[Callable[[], Array]] = [likelihood.start]
@@ -107,7 +107,7 @@ def profile_limits(likelihood: Likelihood, estimate: Estimate, place: int, z: fl
     row = estimate.to_reported[[place]]
     centre = float(row[0] @ estimate.params)
     spread = float(np.sqrt(row[0] @ estimate.naive_cov @ row[0]))
-    unit = 1 / likelihood.reach[place]
+    unit = 1 / likelihood.spans[place]
     step = z * spread if 0 < spread < np.inf and not estimate.divergence[place] else unit
 
     @cache

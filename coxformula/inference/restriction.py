@@ -20,10 +20,10 @@ class Restriction:
     free: Array
 
     @classmethod
-    def of(cls, matrix: Array, values: Array, reach: Array) -> Restriction:
+    def of(cls, matrix: Array, values: Array, spans: Array) -> Restriction:
         """``matrix`` has full row rank."""
         n_rules, n_params = matrix.shape
-        order = scipy.linalg.qr(_unit_rows(matrix / reach), mode="r", pivoting=True)[1]
+        order = scipy.linalg.qr(_unit_rows(matrix / spans), mode="r", pivoting=True)[1]
         bound, free = order[:n_rules], np.sort(order[n_rules:])
         solved = np.linalg.solve(matrix[:, bound], np.column_stack([values, matrix[:, free]]))
         base, basis = np.zeros(n_params), np.eye(n_params)[:, free]
@@ -33,20 +33,20 @@ class Restriction:
     @classmethod
     def null(cls, likelihood: Likelihood) -> Restriction:
         rules = likelihood.null_rules()
-        return cls.of(rules, np.zeros(len(rules)), likelihood.reach)
+        return cls.of(rules, np.zeros(len(rules)), likelihood.spans)
 
     def project(self, params: Array) -> Array:
         return np.asarray(self.base + self.basis @ params[self.free])
 
 
-def independent_rules(matrix: Array, values: Array, reach: Array) -> tuple[Array, Array]:
+def independent_rules(matrix: Array, values: Array, spans: Array) -> tuple[Array, Array]:
     """The same constraints, without those that follow from the others."""
-    scaled = matrix / reach
+    scaled = matrix / spans
     _, triangle, order = scipy.linalg.qr(_unit_rows(scaled).T, mode="economic", pivoting=True)
     kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-12)])
     if len(kept) == 0:
         raise ValueError("The hypothesis constrains no coefficient.")
-    point = Restriction.of(matrix[kept], values[kept], reach).base
+    point = Restriction.of(matrix[kept], values[kept], spans).base
     size = np.abs(matrix) @ np.abs(point) + np.abs(values)
     if np.any(np.abs(matrix @ point - values) > 1e-9 * size):
         raise ValueError("The constraints of the hypothesis contradict each other.")

@@ -43,10 +43,10 @@ class GroupCurves(StepCurves):
         variance = self._jackknife.cumhaz_variance(self._table.grid, self._landmark)
         return np.append(np.sqrt(variance) / np.exp(self._table.log_cumhaz[:-1]), 0)
 
-    def _at_slots(self, curves: Array, slots: Array, with_se: bool) -> tuple[Array, Array]:
-        log_cumhaz, se = super()._at_slots(curves, slots, with_se)
+    def _at_indices(self, curves: Array, indices: Array, with_se: bool) -> tuple[Array, Array]:
+        log_cumhaz, se = super()._at_indices(curves, indices, with_se)
         if with_se and self._jackknife is not None:
-            se = self._robust_se[slots] + 0 * se  # no error where the curve is 0
+            se = self._robust_se[indices] + 0 * se  # no error where the curve is 0
         return log_cumhaz, se
 
     def _restricted_means(self, tau: float) -> tuple[Array, Array]:
@@ -54,7 +54,7 @@ class GroupCurves(StepCurves):
         if self._jackknife is None:
             return mean, se
         grid = self._table.grid
-        times = np.clip(grid.slot_times, 0, tau)
+        times = np.clip(grid.stratum_times, 0, tau)
         following = np.roll(times, -1)
         following[grid.segments.bounds[1:][grid.segments.lengths > 0] - 1] = tau
         areas = np.exp(-np.exp(self._table.log_cumhaz[:-1])) * (following - times)
@@ -75,7 +75,7 @@ class GroupCurves(StepCurves):
     def _area_log_variance(self) -> Array:
         """Greenwood's terms, which R uses for the mean of a Nelson-Aalen curve too."""
         grid = self._table.grid
-        counts = self._own_counts.at(grid.slot_times, grid.segments.codes)
+        counts = self._own_counts.at(grid.stratum_times, grid.segments.codes)
         terms = _greenwood(counts["n_risk"], counts["n_event"])
         return np.where(np.isinf(terms), -np.inf, terms)
 
@@ -140,9 +140,9 @@ def _warn_of_flat_curves(counts: RiskCounts, labels: Any) -> None:
         )
     strata = grid.segments.codes
     all_fail = (counts.n_event > 0) & (_survivors(counts.n_risk, counts.n_event) == 0)
-    early = np.flatnonzero(all_fail & (grid.slot_times < counts.last_time[strata]))
+    early = np.flatnonzero(all_fail & (grid.stratum_times < counts.last_time[strata]))
     if len(early):
-        time = show(grid.slot_times[early].max())
+        time = show(grid.stratum_times[early].max())
         warn(
             f"In {few(labels[np.unique(strata[early])])}, all who are at risk fail by time {time}, "
             "before others enter. Those few then decide the whole curve, which Kaplan-Meier puts "
@@ -260,7 +260,7 @@ def risk_table(
         len(grouped.labels),
     )
     if times is None:
-        groups, at = counts.observed.segments.codes, counts.observed.slot_times
+        groups, at = counts.observed.segments.codes, counts.observed.stratum_times
     else:
         times = as_times(times)
         check_size(

@@ -30,7 +30,7 @@ class Jackknife:
     def _terms(self, grid: TimeGrid, landmark: float) -> tuple[RiskSets, Array, Array, Array]:
         """The risk sets, each row's weighted event, and h and 1 / m for each event time."""
         sample = self.sample
-        exit = grid.slots_until(sample.stop, sample.strata)
+        exit = grid.count_until(sample.stop, sample.strata)
         event = sample.event & (
             sample.stop > landmark + grid.tolerance * abs(np.nan_to_num(landmark))
         )
@@ -64,15 +64,15 @@ class Jackknife:
         )
         at_entry = weights * grid.segments.previous(running, 0.0)[first]
         at_exit = deaths[rows] * inverse[last] - weights * running[last]
-        slots, clusters = np.append(first, last), np.tile(self._clusters()[rows], 2)
+        indices, clusters = np.append(first, last), np.tile(self._clusters()[rows], 2)
         changes = np.column_stack([np.append(at_entry, at_exit), np.append(weights, -weights)])
         clusters = np.unique(clusters, return_inverse=True)[1]
-        order = sorting_order(clusters * len(grid) + slots)
+        order = sorting_order(clusters * len(grid) + indices)
         own = Segments.from_sorted(clusters[order], clusters.max(initial=-1) + 1)
         level, at_risk = own.accumulate(changes[order]).T
 
         def summed(values: Array) -> Array:
-            steps = bin_sums(slots[order], len(grid), values - own.previous(values, 0.0))
+            steps = bin_sums(indices[order], len(grid), values - own.previous(values, 0.0))
             return grid.segments.accumulate(steps)
 
         variance = summed(level**2) - 2 * running * summed(level * at_risk)
@@ -82,7 +82,7 @@ class Jackknife:
         """Of each curve's restricted mean, given the area after each event time."""
         sets, deaths, hazard, inverse = self._terms(grid, landmark)
         slope = np.append(area_after * inverse, 0)
-        expected = self.sample.case_weights() * sets.sum_over_slots(slope[:-1] * hazard)
+        expected = self.sample.case_weights() * sets.sum_while_at_risk(slope[:-1] * hazard)
         clusters, codes = np.unique(self._clusters(), return_inverse=True)
         totals = np.bincount(codes, deaths * slope[sets.exit - 1] - expected)
         return bin_sums(clusters // len(self.sample), grid.n_strata, totals**2)

@@ -177,8 +177,10 @@ def _observed_and_expected(
     if sample.clusters:  # the sandwich of each row's share of observed minus expected
         shares, jumps = at_risk / total[:, None], factor * deaths / total
         own = sample.event * factor[sets.exit - 1]
-        scores = sets.sum_over_slots(shares * jumps[:, None]) - own[:, None] * shares[sets.exit - 1]
-        scores[np.arange(len(sample)), groups] += own - sets.sum_over_slots(jumps)
+        scores = (
+            sets.sum_while_at_risk(shares * jumps[:, None]) - own[:, None] * shares[sets.exit - 1]
+        )
+        scores[np.arange(len(sample)), groups] += own - sets.sum_while_at_risk(jumps)
         variance = meats_of(scores * weights[:, None], sample.clusters)[0].matrix
     sizes = bin_sums(groups, n_groups, sample.subject_weights(groups))
     columns = {

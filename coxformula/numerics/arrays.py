@@ -11,11 +11,11 @@ from scipy import sparse
 
 Array = NDArray[Any]
 
-_BLOCK_CELLS = 65_536
+_CHUNK_CELLS = 65_536
 _SMALL_CELLS = 8_192  # too little work to pay for blocks, or for building a sparse matrix
 
 
-def blocks(n_rows: int, width: int = 1, cells: int = _BLOCK_CELLS) -> Iterator[slice]:
+def chunks(n_rows: int, width: int = 1, cells: int = _CHUNK_CELLS) -> Iterator[slice]:
     step = max(cells // max(width, 1), 1)
     return (slice(first, min(first + step, n_rows)) for first in range(0, n_rows, step))
 
@@ -26,7 +26,7 @@ def gram(matrix: Array, weights: Array, other: Array | None = None) -> Array:
     if matrix.size < _SMALL_CELLS:
         return (matrix.T * weights) @ other
     n_rows, width = matrix.shape
-    parts = blocks(n_rows, min(width, 32), cells=32_768)
+    parts = chunks(n_rows, min(width, 32), cells=32_768)
     if other is matrix and width > 16 and weights.min() >= 0:
         # BLAS computes only half of a matrix's product with itself.
         scaled = (matrix[rows] * np.sqrt(weights[rows, None]) for rows in parts)
@@ -94,7 +94,7 @@ def subtract_row(matrix: Array, row: Array, out: Array | None = None) -> Array:
 def row_products(matrix: Array, coefficients: Array) -> Array:
     """``matrix @ coefficients`` with the same rounding in every row, which BLAS lacks."""
     out = np.zeros(len(matrix))
-    for rows in blocks(len(matrix), min(matrix.shape[1], 16)):
+    for rows in chunks(len(matrix), min(matrix.shape[1], 16)):
         for column, coefficient in zip(matrix[rows].T, coefficients):
             out[rows] += column * coefficient
     return out

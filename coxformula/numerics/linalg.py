@@ -56,25 +56,25 @@ def solve_definite(matrix: Array, right: Array) -> Array | None:
         return None
 
 
-def solve_uphill(matrix: Array, right: Array, reach: Array) -> Array:
+def solve_uphill(matrix: Array, right: Array, spans: Array) -> Array:
     """Solve with flat and wrongly curved directions made slightly convex."""
-    values, vectors = np.linalg.eigh(matrix / reach / reach[:, None])
+    values, vectors = np.linalg.eigh(matrix / spans / spans[:, None])
     values = np.maximum(np.abs(values), max(1e-15 * np.abs(values).max(), 1e-150))
-    vectors = vectors / reach[:, None]
+    vectors = vectors / spans[:, None]
     return np.asarray((vectors / values) @ (vectors.T @ right))
 
 
-def inverse_information(information: Array, reach: Array) -> Array:
+def inverse_information(information: Array, spans: Array) -> Array:
     """The inverse: huge along flat directions, and NaN away from a maximum."""
     identity = np.eye(len(information))
     inverse = solve_definite(information, identity)
     if inverse is None:
         if not np.isfinite(information).all():
             return np.full_like(information, np.nan)
-        values = np.linalg.eigvalsh(information / reach / reach[:, None])
+        values = np.linalg.eigvalsh(information / spans / spans[:, None])
         if values[0] < -1e-8 * max(values[-1], 1):
             return np.full_like(information, np.nan)
-        inverse = solve_uphill(information, identity, reach)
+        inverse = solve_uphill(information, identity, spans)
     return (inverse + inverse.T) / 2
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from coxformula.numerics.arrays import Array, blocks
+from coxformula.numerics.arrays import Array, chunks
 
 _FEW = 4096
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # times 2^64: spreads regular keys evenly
@@ -98,7 +98,7 @@ def _by_hashing(values: Array) -> tuple[Array, Array]:
     table = np.zeros(1 << n_bits, dtype=np.intp)
     table[hashed(known)] = np.arange(len(known))
     ranks, is_missed = np.empty(len(values), dtype=np.intp), np.empty(len(values), dtype=bool)
-    for rows in blocks(len(values), cells=16_384):
+    for rows in chunks(len(values), cells=16_384):
         found = table.take(hashed(values[rows]), out=ranks[rows], mode="wrap")  # "raise" copies
         np.not_equal(known.take(found, mode="wrap"), values[rows], out=is_missed[rows])
     missed = np.flatnonzero(is_missed)
@@ -107,7 +107,7 @@ def _by_hashing(values: Array) -> tuple[Array, Array]:
     others, other_ranks = _by_sorting(values[missed])
     distinct = np.union1d(known, others)
     places = np.searchsorted(distinct, known)
-    for rows in blocks(len(values), cells=16_384):
+    for rows in chunks(len(values), cells=16_384):
         ranks[rows] = places.take(ranks[rows], mode="wrap")
     ranks[missed] = np.searchsorted(distinct, others)[other_ranks]
     return distinct, ranks

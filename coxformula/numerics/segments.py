@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxformula.numerics.arrays import Array, blocks
+from coxformula.numerics.arrays import Array, chunks
 
 
 def accumulate_in_place(values: Array, ufunc: np.ufunc = np.add) -> Array:
@@ -32,12 +32,12 @@ def _running_sums_in_cache(values: Array) -> None:
     """NumPy runs down one column at a time. As complex numbers, it takes two at once."""
     if values.shape[1] % 2 == 0 and values.strides[1] == values.itemsize:
         values = values.view(complex)
-    for rows in blocks(len(values), values.shape[1], cells=16_384):
+    for rows in chunks(len(values), values.shape[1], cells=16_384):
         part = values[max(rows.start - 1, 0) : rows.stop]  # from the last finished row
         np.cumsum(part, axis=0, out=part)
 
 
-class _Layout(NamedTuple):
+class _Packing(NamedTuple):
     """Runs of similar length as the columns of padded tables, laid end to end."""
 
     positions: Array  # where each cell of the tables comes from
@@ -72,7 +72,7 @@ class Segments:
             for first, end in zip(self.bounds[:-1], self.bounds[1:]):
                 accumulate_in_place(values[first:end][:: -1 if reverse else 1], ufunc)
             return values
-        positions, shapes, cells = self._reverse_layout if reverse else self._forward_layout
+        positions, shapes, cells = self._reverse_packing if reverse else self._forward_packing
         tables, first = values.take(positions, axis=0), 0
         for length, n_runs in shapes:
             table = tables[first : (first := first + length * n_runs)]
@@ -86,14 +86,14 @@ class Segments:
         return out
 
     @cached_property
-    def _forward_layout(self) -> _Layout:
-        return self._layout(self.bounds[:-1], 1)
+    def _forward_packing(self) -> _Packing:
+        return self._packing(self.bounds[:-1], 1)
 
     @cached_property
-    def _reverse_layout(self) -> _Layout:
-        return self._layout(self.bounds[1:] - 1, -1)
+    def _reverse_packing(self) -> _Packing:
+        return self._packing(self.bounds[1:] - 1, -1)
 
-    def _layout(self, first: Array, direction: int) -> _Layout:
+    def _packing(self, first: Array, direction: int) -> _Packing:
         size_class = np.where(self.lengths > 0, np.frexp(self.lengths - 1)[1], -1)
         positions, shapes, n_cells = [np.zeros(0, dtype=np.intp)], [], 0
         cells = np.empty(self.bounds[-1], dtype=np.intp)
@@ -106,4 +106,4 @@ class Segments:
             positions.append(table.ravel())
             shapes.append(table.shape)
             n_cells += table.size
-        return _Layout(np.concatenate(positions), shapes, cells)
+        return _Packing(np.concatenate(positions), shapes, cells)

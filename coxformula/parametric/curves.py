@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from coxformula.curves.base import SurvivalCurves
-from coxformula.numerics.arrays import Array, blocks
+from coxformula.numerics.arrays import Array, chunks
 from coxformula.numerics.jet import Jet
 from coxformula.parametric.laws import LAWS, Law
 from coxformula.risksets.counts import RiskCounts
@@ -136,7 +136,7 @@ class SmoothCurves(SurvivalCurves):
 
     def _quantiles(self, q: float, z: float, conf_type: str) -> Array:
         out = np.empty((len(self), 3))
-        for part in blocks(len(self)):
+        for part in chunks(len(self)):
             curves = np.arange(part.start, part.stop)
             times = self.time_at(curves, np.asarray(-np.log1p(-q)))
             se = self._evaluate(curves, times, True)[1] / self._hazard(curves, times)
@@ -173,7 +173,7 @@ class SmoothCurves(SurvivalCurves):
     def _in_blocks(self, tau: Array, with_se: bool) -> tuple[Array, Array]:
         self._check_table(780 * len(self))  # the nodes of each curve's integral
         area, se = np.empty((2, len(self)))
-        for part in blocks(len(self), 780):
+        for part in chunks(len(self), 780):
             area[part], se[part] = self._areas(np.arange(part.start, part.stop), tau[part], with_se)
         return area, se
 

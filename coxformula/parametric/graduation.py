@@ -11,7 +11,7 @@ import pandas as pd
 
 from coxformula.base.results import ResultsWrapper
 from coxformula.common.messages import choice, count
-from coxformula.design.frame import Prepared
+from coxformula.design.frame import ModelFrame
 from coxformula.design.lifetable import prepare_life_table, read_ages
 from coxformula.exceptions import DataError
 from coxformula.inference.estimate import Estimate
@@ -55,7 +55,7 @@ class GraduationModel(LawModel):
     ) -> None:
         self.law = choice("law", law, ("gompertz", "gompertz-makeham"))
         self._law_name = ("ph", self.law)
-        if not isinstance(endog, Prepared):
+        if not isinstance(endog, ModelFrame):
             labelled = isinstance(endog, pd.Series)
             data = {"deaths": endog, "age": np.squeeze(exog)}
             side = {"exposure": exposure}
@@ -106,10 +106,8 @@ class GraduationModel(LawModel):
         -------
         GraduationModel
         """
-        prepared = prepare_life_table(
-            formula, data, subset, {"exposure": exposure}, missing, eval_env
-        )
-        return cls(prepared, None, law=law)
+        frame = prepare_life_table(formula, data, subset, {"exposure": exposure}, missing, eval_env)
+        return cls(frame, None, law=law)
 
     def _options(self) -> dict[str, Any]:
         return {"law": self.law}

@@ -222,14 +222,14 @@ def compare_life_table(
     """
     if hazard is None or n_params != int(n_params) or n_params < 0:
         raise ValueError("Give a hazard for each row, and a whole number of n_params, 0 or more.")
-    prepared = prepare_life_table(
+    frame = prepare_life_table(
         formula, data, subset, {"exposure": exposure, "hazard": hazard}, missing
     )
-    sample = prepared.rows_in_memory()
+    sample = frame.rows_in_memory()
     if not sample.life_table["hazard"].all():
         where = rows(sample.index, sample.life_table["hazard"] == 0)
-        label = prepared.design.plan.roles["hazard"].label
+        label = frame.design.plan.roles["hazard"].label
         raise DataError(
             f"The hazard {label!r} is 0 in {where}. Give a positive one, or drop the row."
         )
-    return LifeTableComparison(sample, int(n_params), prepared.design.notes())
+    return LifeTableComparison(sample, int(n_params), frame.design.notes())

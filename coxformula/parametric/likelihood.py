@@ -11,19 +11,19 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.special import expit, gammaln, logsumexp
 
-from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_reach
+from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_spans
 from coxformula.inference.newton import maximize
 from coxformula.inference.restriction import Restriction
 from coxformula.inference.sandwich import meats_of
-from coxformula.numerics.arrays import Array, bin_sums, blocks, column_summary, gram, subtract_row
+from coxformula.numerics.arrays import Array, bin_sums, chunks, column_summary, gram, subtract_row
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.linalg import redundant_columns
 from coxformula.parametric.laws import Law, Scales
 from coxformula.risksets.sample import Sample
 
-_BLOCK_ROWS = 8192
+_CHUNK_ROWS = 8192
 _PILOT_ROWS = 20_000
-_SHAPE_REACH = 5.0  # a log shape moves the log hazard of an outlying time by about this much
+_SHAPE_SPAN = 5.0  # a log shape moves the log hazard of an outlying time by about this much
 
 
 class DurationLikelihood(Likelihood):
@@ -34,7 +34,7 @@ class DurationLikelihood(Likelihood):
         self.sample, self.offset_sign = sample, offset_sign
         total, low, high = column_summary(sample.exog)
         self.n_coefficients = len(total)
-        self._column_reach, is_constant = column_reach(low, high)
+        self._column_spans, is_constant = column_spans(low, high)
         intercepts = np.flatnonzero((low == 1) & (high == 1))[:1]
         self._centre = total / len(sample) if len(intercepts) else np.zeros(len(total))
         self._centre[intercepts] = 0
@@ -49,12 +49,12 @@ class DurationLikelihood(Likelihood):
     def _use(self, law: Law) -> None:
         self.law, n_strata = law, self.sample.n_strata
         span = float(np.abs(self.sample.stop).max()) or 1.0
-        reach = [span if name in law.per_time else _SHAPE_REACH for name in law.shapes]
+        spans = [span if name in law.per_time else _SHAPE_SPAN for name in law.shapes]
         lower = [0.0 if name in law.bounded else -np.inf for name in law.shapes]
-        self.reach = np.append(self._column_reach, np.repeat(reach, n_strata))
+        self.spans = np.append(self._column_spans, np.repeat(spans, n_strata))
         self.lower = np.append(np.full(self.n_coefficients, -np.inf), np.repeat(lower, n_strata))
         self.tested = np.append(~self._is_level, np.zeros(len(lower) * n_strata, dtype=bool))
-        self.to_reported = np.eye(len(self.reach))
+        self.to_reported = np.eye(len(self.spans))
         self.to_reported[self._intercepts, : self.n_coefficients] -= self._centre
 
     def _event_weights(self) -> Array:
@@ -87,7 +87,7 @@ class DurationLikelihood(Likelihood):
         return Jet.variables([eta, *shapes], differentiate)
 
     def loglike(self, params: Array) -> float:
-        parts = blocks(len(self.sample), cells=_BLOCK_ROWS)
+        parts = chunks(len(self.sample), cells=_CHUNK_ROWS)
         return float(sum(self._jet(params, rows, False).value.sum() for rows in parts))
 
     def _place(self, variable: int) -> slice:
@@ -134,9 +134,9 @@ class DurationLikelihood(Likelihood):
 
     def _add_up(self, contribution: Callable[[slice], Jet]) -> Derivatives:
         """From each row's derivatives in its predictor and shapes, to those in the parameters."""
-        loglike, score, hessian = 0.0, np.zeros(len(self.reach)), np.zeros((len(self.reach),) * 2)
+        loglike, score, hessian = 0.0, np.zeros(len(self.spans)), np.zeros((len(self.spans),) * 2)
         with np.errstate(all="ignore"):
-            for rows in blocks(len(self.sample), cells=_BLOCK_ROWS):
+            for rows in chunks(len(self.sample), cells=_CHUNK_ROWS):
                 jet, exog = contribution(rows), self.exog[rows]
                 loglike += jet.value.sum()
                 for i, slope in jet.first.items():
@@ -153,7 +153,7 @@ class DurationLikelihood(Likelihood):
 
     def score_rows(self, params: Array) -> Array:
         out, strata = np.zeros((len(self.sample), len(params))), self.sample.stratum_codes()
-        for rows in blocks(len(self.sample), cells=_BLOCK_ROWS):
+        for rows in chunks(len(self.sample), cells=_CHUNK_ROWS):
             for i, slope in self._jet(params, rows).first.items():
                 if i == 0:
                     out[rows, self._place(0)] = self.exog[rows] * slope[:, None]
@@ -195,18 +195,18 @@ class DurationLikelihood(Likelihood):
     @cached_property
     def _nearest_constant(self) -> Array:
         """The coefficients whose predictor is nearest to 1 in every row."""
-        scaled = self.exog / self._column_reach
-        return np.linalg.lstsq(scaled, np.ones(len(scaled)), None)[0] / self._column_reach
+        scaled = self.exog / self._column_spans
+        return np.linalg.lstsq(scaled, np.ones(len(scaled)), None)[0] / self._column_spans
 
     def null_rules(self) -> Array:
         """Columns that add up to a constant, as under ``C(g) - 1``, keep one common level."""
         rules = super().null_rules()
         if len(self._intercepts) or not np.allclose(self.exog @ self._nearest_constant, 1, 0, 1e-8):
             return rules
-        common = rules[:, : self.n_coefficients] @ (self._nearest_constant * self._column_reach)
+        common = rules[:, : self.n_coefficients] @ (self._nearest_constant * self._column_spans)
         if np.abs(common).max(initial=0) < 1e-8:
             return rules
-        return np.asarray(null_space(common[None]).T @ (rules * self.reach))
+        return np.asarray(null_space(common[None]).T @ (rules * self.spans))
 
     def start(self, null: bool = False) -> Array:
         if len(self.sample) < 10 * _PILOT_ROWS or self.sample.life_table:
@@ -218,7 +218,7 @@ class DurationLikelihood(Likelihood):
         )
         pilot.sample, pilot.exog = self.sample.take(rows), self.exog[rows]
         pilot.total_weight *= len(rows) / len(self.sample)
-        if pilot.sample.event.sum() < 20 * len(self.reach):
+        if pilot.sample.event.sum() < 20 * len(self.spans):
             return self._cold_start(null)
         restriction = Restriction.null(self) if null else None
         found = maximize(pilot, pilot._cold_start(null), 30, restriction, tol=1e-8)

@@ -15,7 +15,7 @@ from coxformula.base.results import ResultsWrapper
 from coxformula.common.limits import check_size
 from coxformula.common.messages import choice, rows, warn
 from coxformula.design.design import Layout
-from coxformula.design.frame import Prepared, prepare, prepare_arrays, read_formula
+from coxformula.design.frame import ModelFrame, prepare, prepare_arrays, read_formula
 from coxformula.exceptions import DataError, FormulaError
 from coxformula.frames import roles
 from coxformula.frames.table import Table
@@ -73,7 +73,7 @@ class ParametricModel(LawModel):
     ) -> None:
         self.dist = choice("dist", dist, LAWS[self._family])
         self._law_name = (self._family, self.dist)
-        if not isinstance(endog, Prepared):
+        if not isinstance(endog, ModelFrame):
             side = dict(
                 status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
             )

@@ -53,13 +53,13 @@ class RiskCounts:
 
     @cached_property
     def last_time(self) -> Array:
-        return self.grid.slot_times[self.grid.segments.bounds[1:] - 1]
+        return self.grid.stratum_times[self.grid.segments.bounds[1:] - 1]
 
     def at(self, times: Array, strata: Array, cumulative: bool = False) -> dict[str, Array]:
         """The counts for pairs of a time and a stratum."""
         bounds = self.grid.segments.bounds
-        first = self.grid.slots_until(times, strata, strict=True)
-        end = self.grid.slots_until(times, strata)
+        first = self.grid.count_until(times, strata, strict=True)
+        end = self.grid.count_until(times, strata)
         following = np.minimum(first, len(self.grid) - 1)
         counts = {"n_risk": np.where(first < bounds[strata + 1], self.n_risk[following], 0)}
         for name, values in (("n_event", self.n_event), ("n_censor", self.n_censor)):
@@ -77,7 +77,7 @@ class RiskCounts:
     def totals(self, after: float) -> dict[str, Array]:
         """For each stratum, the subjects that are seen after a time, and their events."""
         strata = self.grid.segments.codes
-        ends = self.grid.slots_until(
+        ends = self.grid.count_until(
             np.full(self.grid.n_strata, after), np.arange(self.grid.n_strata)
         )
         is_later = np.arange(len(self.grid)) >= ends[strata]
@@ -88,5 +88,5 @@ class RiskCounts:
         }
 
     def censoring_times(self, stratum: int) -> Array:
-        slots = slice(*self.grid.segments.bounds[stratum : stratum + 2])
-        return self.grid.slot_times[slots][self.n_censor[slots] > 0]
+        indices = slice(*self.grid.segments.bounds[stratum : stratum + 2])
+        return self.grid.stratum_times[indices][self.n_censor[indices] > 0]

@@ -1,7 +1,7 @@
 """Who is at risk when. Strata, late entry and ties live here, for every estimator.
 
-Each row is at risk for one run of slots, ``entry <= slot < exit``. Two sums follow, each the
-transpose of the other: over the rows at risk in each slot, and over the slots of each row.
+Each row is at risk for one run of times, ``entry <= time < exit``. Two sums follow, each the
+transpose of the other: over the rows at risk in each time, and over the times of each row.
 Neither subtracts, so a huge value never costs digits in a risk set that it is not in.
 
 Without late entry a run begins with its stratum, and both sums are running totals. With it,
@@ -31,14 +31,14 @@ _Binner = Callable[[_Rows], Callable[[Array, int], Array]]  # picks rows, then s
 class _Level(NamedTuple):
     """The rows whose runs are cut at a boundary between blocks of one size."""
 
-    block: int  # 0 for runs of one slot, which need no cut
+    block: int  # 0 for runs of one time, which need no cut
     rows: _Rows
     first: Array
     last: Array
 
 
 class RiskSets:
-    """The slots for which each row is at risk: those with ``start < time <= stop``."""
+    """The times for which each row is at risk: those with ``start < time <= stop``."""
 
     def __init__(
         self, grid: TimeGrid, exit: Array, entry: Array | None, strata: Array | None
@@ -46,7 +46,7 @@ class RiskSets:
         self.grid = grid
         self.exit = exit
         self.strata = strata
-        if entry is not None and np.array_equal(entry, self._first_slot()):
+        if entry is not None and np.array_equal(entry, self._first_index()):
             entry = None
         self._late_entry = entry
 
@@ -55,7 +55,7 @@ class RiskSets:
         if sample.start is None:
             return cls(grid, exit, None, sample.strata)
         # Near-equal times can chain a start to its own event, which must stay at risk.
-        entry = np.minimum(grid.slots_until(sample.start, sample.strata), exit - sample.event)
+        entry = np.minimum(grid.count_until(sample.start, sample.strata), exit - sample.event)
         return cls(grid, exit, entry, sample.strata)
 
     @property
@@ -64,7 +64,7 @@ class RiskSets:
 
     @property
     def entry(self) -> Array:
-        return self._first_slot() if self._late_entry is None else self._late_entry
+        return self._first_index() if self._late_entry is None else self._late_entry
 
     def take(self, rows: Array) -> RiskSets:
         entry, strata = (None if a is None else a[rows] for a in (self._late_entry, self.strata))
@@ -80,7 +80,7 @@ class RiskSets:
         return order[np.argsort(self._digits()[order], kind="stable")]
 
     def sum_at_risk(self, weights: Array, values: Array | None = None) -> Array:
-        """For each slot, the sum over its risk set of the weights, or of weighted rows."""
+        """For each time, the sum over its risk set of the weights, or of weighted rows."""
 
         def binner(rows: _Rows) -> Callable[[Array, int], Array]:
             picked = None if values is None else pick_rows(values, rows)
@@ -89,7 +89,7 @@ class RiskSets:
         return self._sum_bins(binner)
 
     def sum_at_risk_by_group(self, weights: Array, groups: Array, n_groups: int) -> Array:
-        """For each slot and group, the weight at risk."""
+        """For each time and group, the weight at risk."""
 
         def by_cell(rows: _Rows, bins: Array, n_bins: int) -> Array:
             cells = bin_sums(bins * n_groups + groups[rows], n_bins * n_groups, weights[rows])
@@ -97,54 +97,54 @@ class RiskSets:
 
         return self._sum_bins(lambda rows: partial(by_cell, rows))
 
-    def sum_over_slots(self, values: Array) -> Array:
-        """For each row, the sum of ``values`` over the slots for which it is at risk."""
-        n_slots, trailing = len(self.grid), values.shape[1:]
+    def sum_while_at_risk(self, values: Array) -> Array:
+        """For each row, the sum of ``values`` over the times for which it is at risk."""
+        n_times, trailing = len(self.grid), values.shape[1:]
         if not self.has_late_entry:
-            table = _padded(values, n_slots + 1)
-            self.grid.segments.accumulate_in_place(table[:n_slots])
-            return table.take(self.last_slot, axis=0)
+            table = _padded(values, n_times + 1)
+            self.grid.segments.accumulate_in_place(table[:n_times])
+            return table.take(self.last_index, axis=0)
         out = np.zeros((len(self.exit), *trailing))
         for block, rows, first, last in self._levels:
             if block == 0:
                 out[rows] = values.take(first, axis=0)
                 continue
-            table = _padded(values, _round_up(n_slots, 2 * block))
+            table = _padded(values, _round_up(n_times, 2 * block))
             _accumulate_blocks(table, block, towards_cut=False)
             out[rows] = table.take(first, axis=0) + table.take(last, axis=0)
         return out
 
     def sum_of_leaving(self, leaving: Array) -> Array:
-        """Without late entry: turn sums by ``last_slot`` into sums over risk sets, in place."""
+        """Without late entry: turn sums by ``last_index`` into sums over risk sets, in place."""
         return self.grid.segments.accumulate_in_place(leaving[: len(self.grid)], reverse=True)
 
     def _sum_bins(self, binner: _Binner) -> Array:
-        n_slots = len(self.grid)
+        n_times = len(self.grid)
         if not self.has_late_entry:
-            return self.sum_of_leaving(binner(slice(None))(self.last_slot, n_slots + 1))
-        total = binner(slice(0))(self.exit[:0], n_slots)
+            return self.sum_of_leaving(binner(slice(None))(self.last_index, n_times + 1))
+        total = binner(slice(0))(self.exit[:0], n_times)
         for block, rows, first, last in self._levels:
             by_bin = binner(rows)
             if block == 0:
-                total += by_bin(first, n_slots)
+                total += by_bin(first, n_times)
                 continue
-            n_bins = _round_up(n_slots, 2 * block)
+            n_bins = _round_up(n_times, 2 * block)
             table = by_bin(first, n_bins)
             table += by_bin(last, n_bins)
             _accumulate_blocks(table, block, towards_cut=True)
-            total += table[:n_slots]
+            total += table[:n_times]
         return total
 
-    def _first_slot(self) -> Array:
+    def _first_index(self) -> Array:
         if self.strata is None:
             return np.zeros(len(self.exit), dtype=np.intp)
         return self.grid.segments.bounds[self.strata]
 
     @cached_property
-    def last_slot(self) -> Array:
-        """Each row's last slot. Rows that are never at risk get a spare one past the end."""
+    def last_index(self) -> Array:
+        """Each row's last time. Rows that are never at risk get a spare one past the end."""
         last = self.exit - 1
-        last[last < (0 if self.strata is None else self._first_slot())] = len(self.grid)
+        last[last < (0 if self.strata is None else self._first_index())] = len(self.grid)
         return last
 
     def _digits(self) -> Array:
@@ -168,7 +168,7 @@ class RiskSets:
 @dataclass(eq=False)
 class Events:
     grid: TimeGrid
-    count: Array  # rows with an event, for each slot
+    count: Array  # rows with an event, for each time
     weight: Array
 
 
@@ -176,11 +176,11 @@ def event_risk_sets(sample: Sample, time_tol: float) -> tuple[Events, RiskSets]:
     grid, exit = TimeGrid.locating(
         sample.stop, sample.strata, sample.n_strata, time_tol, sample.event
     )
-    slots = exit.compress(sample.event) - 1
-    count = np.bincount(slots, minlength=len(grid))
+    indices = exit.compress(sample.event) - 1
+    count = np.bincount(indices, minlength=len(grid))
     weight = count.astype(float)
     if sample.weights is not None:
-        weight = bin_sums(slots, len(grid), sample.weights[sample.event])
+        weight = bin_sums(indices, len(grid), sample.weights[sample.event])
     return Events(grid, count, weight), RiskSets.entering(grid, exit, sample)
 
 

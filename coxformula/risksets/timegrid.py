@@ -1,6 +1,7 @@
 """The distinct times of each stratum, and where any other time falls among them.
 
-A *slot* is one distinct time within one stratum. Slots are numbered by stratum, then by time.
+The grid lists each stratum's times in order, one stratum after another.
+An *index* is a place in it.
 Times within a relative tolerance of each other are one time, so that 0.1 + 0.2 ties with 0.3.
 """
 
@@ -25,7 +26,7 @@ def check_time_tol(time_tol: float) -> float:
     return float(time_tol)
 
 
-def _ranked(values: Array, marked: Array | None) -> tuple[Array, Array, Array]:
+def _ranked_and_marked(values: Array, marked: Array | None) -> tuple[Array, Array, Array]:
     """The sorted distinct values, each value's place among them, and which are marked."""
     distinct, ranks = ranked(values)
     if marked is None:
@@ -38,10 +39,10 @@ def _ranked(values: Array, marked: Array | None) -> tuple[Array, Array, Array]:
 @storable("time grid")
 @dataclass(eq=False)
 class TimeGrid:
-    """The slots of a data set."""
+    """The distinct times of each stratum."""
 
     times: Array  # distinct over all strata; the smallest of each group of near-equal times
-    keys: Array  # a slot's stratum * (len(times) + 1) + the rank of its time, counted from 1
+    keys: Array  # a time's stratum * (len(times) + 1) + the rank of its time, counted from 1
     n_strata: int
     tolerance: float
 
@@ -58,21 +59,21 @@ class TimeGrid:
         tolerance: float,
         marked: Array | None = None,
     ) -> tuple[TimeGrid, Array]:
-        """The grid of the marked rows' times, and ``slots_until`` for all rows, from one sort."""
-        values, ranks, is_used = _ranked(times, marked)
+        """The grid of the marked rows' times, and ``count_until`` for all rows, from one sort."""
+        values, ranks, is_used = _ranked_and_marked(times, marked)
         used = values[is_used]
         apart = np.ones(len(used), dtype=bool)
         apart[1:] = _lower_edge(used[1:], tolerance) > used[:-1]
         grid = cls(used[apart], np.arange(1, apart.sum() + 1), n_strata, tolerance)
         # Count the grid's times up to each value, and the next one if the value is near it.
-        opens_slot = np.zeros(len(values), dtype=bool)
-        opens_slot[is_used] = apart
-        ends = np.cumsum(opens_slot)
+        opens_time = np.zeros(len(values), dtype=bool)
+        opens_time[is_used] = apart
+        ends = np.cumsum(opens_time)
         ends += values >= np.append(_lower_edge(grid.times, tolerance), np.inf)[ends]
         ends = ends[ranks]
         if strata is None or n_strata == 1:
             return grid, ends
-        keys, ranks, is_used = _ranked(grid._with_strata(ends, strata), marked)
+        keys, ranks, is_used = _ranked_and_marked(grid._with_strata(ends, strata), marked)
         return replace(grid, keys=keys[is_used]), np.cumsum(is_used)[ranks]
 
     def __len__(self) -> int:
@@ -80,26 +81,26 @@ class TimeGrid:
 
     @cached_property
     def segments(self) -> Segments:
-        """The slots of each stratum."""
+        """The times of each stratum."""
         if self.n_strata == 1:
             return Segments(np.array([0, len(self)]))
         return Segments.from_sorted(self.keys // (len(self.times) + 1), self.n_strata)
 
     @cached_property
-    def slot_times(self) -> Array:
+    def stratum_times(self) -> Array:
         if self.n_strata == 1:
             return self.times
         return self.times[self.keys % (len(self.times) + 1) - 1]
 
-    def select(self, slots: Array) -> TimeGrid:
-        """The grid of the slots that a Boolean mask picks."""
+    def select(self, indices: Array) -> TimeGrid:
+        """The grid of the times that a Boolean mask picks."""
         if self.n_strata > 1:
-            return replace(self, keys=self.keys[slots])
-        times = self.times[slots]
+            return replace(self, keys=self.keys[indices])
+        times = self.times[indices]
         return replace(self, times=times, keys=np.arange(1, len(times) + 1))
 
-    def slots_until(self, times: Array, strata: Array | None, strict: bool = False) -> Array:
-        """One past the stratum's last slot at or before each time; before it, if ``strict``."""
+    def count_until(self, times: Array, strata: Array | None, strict: bool = False) -> Array:
+        """One past the stratum's last time at or before each time; before it, if ``strict``."""
         keys = self._key(times, strata, strict)
         if self.n_strata == 1:
             return keys
