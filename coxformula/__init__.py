@@ -10,7 +10,7 @@ from coxformula.common.tables import summary_col
 from coxformula.cox.concordance import Concordance
 from coxformula.cox.model import CoxPHModel
 from coxformula.cox.results import CoxPHResults
-from coxformula.curves.base import SurvivalCurves
+from coxformula.curves.survival import SurvivalCurves
 from coxformula.episodes import split_episodes
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.nonparametric.estimators import kaplan_meier, nelson_aalen, risk_table

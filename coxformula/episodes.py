@@ -9,16 +9,17 @@ import pandas as pd
 
 from coxformula.common.limits import check_size
 from coxformula.common.messages import rows
+from coxformula.common.types import Array, Data
 from coxformula.curves.base import as_time, as_times
 from coxformula.exceptions import DataError
 from coxformula.frames import roles
 from coxformula.frames.table import Table
-from coxformula.numerics.arrays import Array, ranges
+from coxformula.numerics.arrays import ranges
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL, TimeGrid
 
 
 def split_episodes(
-    data: Any,
+    data: Data,
     at: Any,
     time: str,
     event: str,
@@ -27,7 +28,7 @@ def split_episodes(
     episode: str = "episode",
     id: str | None = None,
     origin: float = 0,
-) -> Any:
+) -> pd.DataFrame:
     """Cut each row's follow-up at given times, so that an effect can change over time.
 
     Parameters

@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from coxformula.common.types import Array
 from coxformula.cox.model import CoxPHModel
+from coxformula.cox.results import CoxPHResults
 from coxformula.design.design import Layout
-from coxformula.design.frame import prepare_arrays
+from coxformula.design.frame import read_arrays
+from coxformula.design.plan import Request
 from coxformula.nonparametric.estimators import kaplan_meier, risk_table
-from coxformula.numerics.arrays import Array
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 
@@ -37,7 +40,7 @@ __all__ = [
 _ONE_GROUP = "Surv(t, delta) ~ 1"
 
 
-def _checked(data: Any) -> Array:
+def _checked(data: ArrayLike) -> Array:
     table = np.asarray(data, dtype=float)
     if table.ndim != 2 or table.shape[1] < 4 or np.any(np.diff(table[:, 0]) < 0):
         raise ValueError("data must be the first result of hazdat: n x (p + 4), sorted by time.")
@@ -52,7 +55,7 @@ def _model(data: Array) -> CoxPHModel:
     return CoxPHModel(data[:, 0], data[:, 4:], status=data[:, 1], missing="raise")
 
 
-def hazdat(t: Any, delta: Any, z: Any = None) -> tuple[Array, int]:
+def hazdat(t: ArrayLike, delta: ArrayLike, z: ArrayLike | None = None) -> tuple[Array, int]:
     """Sort the observations by time.
 
     Parameters
@@ -73,9 +76,7 @@ def hazdat(t: Any, delta: Any, z: Any = None) -> tuple[Array, int]:
         1 if any times are equal, else 0.
     """
     layout = Layout(needs_events=False)
-    sample = prepare_arrays(
-        t, z, {"status": delta}, "raise", DEFAULT_TIME_TOL, layout
-    ).rows_in_memory()
+    sample = read_arrays(t, z, Request({"status": delta}, missing="raise"), layout).rows_in_memory()
     counts = RiskCounts.of(sample, DEFAULT_TIME_TOL).at(sample.stop, sample.stratum_codes())
     tied = counts["n_event"] + counts["n_censor"]
     data = np.column_stack(
@@ -84,7 +85,7 @@ def hazdat(t: Any, delta: Any, z: Any = None) -> tuple[Array, int]:
     return data[np.argsort(sample.stop, kind="stable")], int(tied.max() > 1)
 
 
-def haznar(data: Any) -> Array:
+def haznar(data: ArrayLike) -> Array:
     """The number at risk at each row's time.
 
     Parameters
@@ -102,7 +103,7 @@ def haznar(data: Any) -> Array:
     )
 
 
-def hazrisk(data: Any, i: int) -> Array:
+def hazrisk(data: ArrayLike, i: int) -> Array:
     """Who is at risk at the i-th sorted time.
 
     Parameters
@@ -123,7 +124,7 @@ def hazrisk(data: Any, i: int) -> Array:
     return (at_risk <= at_risk[i - 1]).astype(int)
 
 
-def hazkpm(data: Any, alpha: float = 0.05) -> tuple[Array, Array, Array]:
+def hazkpm(data: ArrayLike, alpha: float = 0.05) -> tuple[Array, Array, Array]:
     """The Kaplan-Meier curve at each observation, with plain Greenwood limits.
 
     Parameters
@@ -145,7 +146,7 @@ def hazkpm(data: Any, alpha: float = 0.05) -> tuple[Array, Array, Array]:
     return lower, estimate, upper
 
 
-def steps4plot(xy: Any, xymin: Any = None, xmax: float | None = None) -> Array:
+def steps4plot(xy: ArrayLike, xymin: ArrayLike | None = None, xmax: float | None = None) -> Array:
     """The corners of a right-continuous step function.
 
     Parameters
@@ -177,7 +178,7 @@ def steps4plot(xy: Any, xymin: Any = None, xmax: float | None = None) -> Array:
     )
 
 
-def hazregll(data: Any, beta: Any) -> tuple[float, Array, Array]:
+def hazregll(data: ArrayLike, beta: ArrayLike) -> tuple[float, Array, Array]:
     """The partial log-likelihood and its derivatives.
 
     Parameters
@@ -199,14 +200,14 @@ def hazregll(data: Any, beta: Any) -> tuple[float, Array, Array]:
     return model.loglike(beta), model.score(beta), model.information(beta)
 
 
-def _fit(data: Array, **options: Any) -> Any:
+def _fit(data: Array, **options: Any) -> CoxPHResults:
     results = _model(data).fit(**options)
     if results.omitted:
         raise ValueError(f"Remove the redundant covariates from z: {', '.join(results.omitted)}.")
     return results
 
 
-def hazbeta(data: Any, maxit: int = 40) -> tuple[Array, Array, Array]:
+def hazbeta(data: ArrayLike, maxit: int = 40) -> tuple[Array, Array, Array]:
     """Estimate the coefficients by Newton-Raphson, from zero.
 
     Parameters
@@ -224,10 +225,14 @@ def hazbeta(data: Any, maxit: int = 40) -> tuple[Array, Array, Array]:
         The convergence criterion after each step.
     """
     results = _fit(_checked(data), maxiter=maxit)
-    return results.params, results.mle_retvals["iterates"][1:], results.mle_retvals["criteria"][1:]
+    return (
+        np.asarray(results.params),
+        results.mle_retvals["iterates"][1:],
+        results.mle_retvals["criteria"][1:],
+    )
 
 
-def hazcoxb(data: Any) -> tuple[Array, Array]:
+def hazcoxb(data: ArrayLike) -> tuple[Array, Array]:
     """The baseline at each observation. Also named ``hazbase``.
 
     Parameters
@@ -248,7 +253,7 @@ def hazcoxb(data: Any) -> tuple[Array, Array]:
 hazbase = hazcoxb
 
 
-def hazsurv(data: Any, z: Any) -> Array:
+def hazsurv(data: ArrayLike, z: ArrayLike) -> Array:
     """The survival curve for one set of covariates, at each observation.
 
     Parameters
@@ -271,7 +276,7 @@ def _pairs(curve: pd.DataFrame) -> Array:
     return np.column_stack([curve.index, curve])
 
 
-def haztest(data: Any, index: Any) -> tuple[str, Array, Array, Array]:
+def haztest(data: ArrayLike, index: ArrayLike) -> tuple[str, Array, Array, Array]:
     """The likelihood-ratio, Wald and score tests that some coefficients are zero.
 
     Parameters

@@ -21,6 +21,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from coxformula.common.types import Array
 from coxformula.exceptions import StorageError
 
 FORMAT = 2
@@ -31,7 +32,7 @@ _TAGS: dict[type, str] = {}
 
 
 def storable(tag: str) -> Callable[[_Class], _Class]:
-    """Register a dataclass, or a class with ``_state`` and ``_from_state``, under a fixed tag."""
+    """Register a dataclass, or a class with ``__saved__``, under a fixed tag."""
 
     def register(cls: _Class) -> _Class:
         _CLASSES[tag], _TAGS[cls] = cls, tag
@@ -71,6 +72,12 @@ def _from_format_1(state: Any) -> Any:
         _RENAMED_IN_FORMAT_2.get((tag, name), name): _from_format_1(item)
         for name, item in state["fields"].items()
     }
+    if tag in ("step curves", "group curves", "smooth curves"):  # now within SurvivalCurves
+        fields = {name.lstrip("_"): item for name, item in fields.items() if name != "_sizes"}
+        return {
+            "record": "survival curves",
+            "fields": {"curves": {"record": tag, "fields": fields}},
+        }
     return {"record": tag, "fields": fields}
 
 
@@ -102,8 +109,8 @@ def encode(value: Any) -> Any:
     if tag is None:
         kind, content = _encode_builtin(value)
         return {"type": kind, "value": content}
-    if hasattr(value, "_state"):
-        state = value._state()
+    if hasattr(value, "__saved__"):
+        state = value.__saved__()
     else:
         state = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return {"record": tag, "fields": {name: encode(item) for name, item in state.items()}}
@@ -117,7 +124,7 @@ def decode(state: Any) -> Any:
     if "record" in state:
         cls = _CLASSES[state["record"]]
         fields = {name: decode(item) for name, item in state["fields"].items()}
-        return getattr(cls, "_from_state", cls)(**fields)
+        return getattr(cls, "__restored__", cls)(**fields)
     return _DECODERS[state["type"]](*decode(state["value"]))
 
 
@@ -160,11 +167,11 @@ def _encode_builtin(value: Any) -> tuple[str, list[Any]]:
     return kind, [encode(part) for part in parts]
 
 
-def _objects(shape: tuple[int, ...], items: list[Any]) -> Any:
+def _objects(shape: tuple[int, ...], items: list[Any]) -> Array:
     return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
 
 
-def _frame(index: Any, columns: Any, values: list[Any]) -> Any:
+def _frame(index: pd.Index, columns: Any, values: list[Any]) -> pd.DataFrame:
     return pd.DataFrame(dict(enumerate(values)), index=index).set_axis(columns, axis=1)
 
 

@@ -1,5 +1,7 @@
 """Every estimator behind one call, so that a property can be asked of all of them."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -19,7 +21,9 @@ def _regression(kind, **options):
 
 def _curves(estimator):
     def run(data, left=LEFT, right="arm", roles=True, **keywords):
-        curves = estimator(f"{left} ~ {right}{' + strata(g)' * roles}", data, **keywords)
+        with warnings.catch_warnings():  # some of these groups are tiny
+            warnings.filterwarnings("ignore", "There is no event in|In .* all who are at risk fail")
+            curves = estimator(f"{left} ~ {right}{' + strata(g)' * roles}", data, **keywords)
         return curves.summary_frame([2.5, 7.5])[["survival", "se"]].to_numpy().ravel()
 
     return run

@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import nearest
+from coxformula.common.types import Array, Hypothesis
 from coxformula.design.aliases import Aliases
 from coxformula.formula.constraints import linear_constraint
-from coxformula.numerics.arrays import Array
 
 
 @dataclass
 class Coefficients:
     """The names by which a hypothesis can refer to the parameters."""
 
-    names: Sequence[str]
+    names: list[str]
     terms: Sequence[str]
     omitted: Sequence[str]
     aliases: Aliases | None
@@ -33,7 +33,7 @@ class Coefficients:
             return matrix
         return self.aliases.constraints(terms, columns) @ matrix
 
-    def joint(self, hypothesis: Any) -> tuple[Array, Array]:
+    def joint(self, hypothesis: Hypothesis) -> tuple[Array, Array]:
         """As ``constraints``, but terms that are named as wholes are left out as in a refit."""
         texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
         if self.aliases and isinstance(texts, list) and all(isinstance(t, str) for t in texts):
@@ -43,7 +43,7 @@ class Coefficients:
                 hypothesis = self.without_terms(terms)
         return self.constraints(hypothesis)
 
-    def constraints(self, hypothesis: Any) -> tuple[Array, Array]:
+    def constraints(self, hypothesis: Hypothesis) -> tuple[Array, Array]:
         if isinstance(hypothesis, str):
             return self._from_text([hypothesis])
         if hasattr(hypothesis, "coefs"):  # patsy's own

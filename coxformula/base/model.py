@@ -3,125 +3,58 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
-import pandas as pd
-from statsmodels.base.data import ModelData, PandasData
-from statsmodels.base.model import LikelihoodModel
+from numpy.typing import ArrayLike
 
-from coxformula.base.troubles import troubles
-from coxformula.common.messages import few, warn
+from coxformula.base.results import RegressionResults, wrapped
+from coxformula.base.specification import Specification
+from coxformula.base.statsmodels_internals import SpecifiedModel
+from coxformula.common.types import Array, Data, Values
 from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame
-from coxformula.exceptions import InferenceWarning, RedundantColumnWarning
-from coxformula.inference.estimate import Estimate
-from coxformula.inference.fitting import Solver, estimate
-from coxformula.inference.likelihood import Likelihood
+from coxformula.inference.fitting import Solver
 from coxformula.inference.sandwich import choose_covariance
-from coxformula.numerics.arrays import Array
-from coxformula.numerics.linalg import alias_weights
 from coxformula.risksets.sample import Sample
 from coxformula.storage import Saved
 
-_Model = TypeVar("_Model", bound="RegressionModel")
+_Results = TypeVar("_Results", bound=RegressionResults)
+_Model = TypeVar("_Model", bound="RegressionModel[Any]")
 
 
-class RegressionModel(Saved, LikelihoodModel):
-    _default_maxiter = 40
+class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
+    """A subclass names these two classes. Its constructor takes a specification as ``endog``."""
 
-    def __init__(self, frame: ModelFrame) -> None:
-        self._frame = frame
-        self._design = frame.design
-        if self._design.plan.formula is not None:
-            self.formula = self._design.plan.formula
-        super().__init__(None, None, hasconst=False)
+    _specification_class: Callable[..., Specification]
+    _results_class: type[_Results]
 
-    def _handle_data(self, *_: Any, **__: Any) -> Any:
-        """statsmodels' holder of names and labels, without its scans of clean data."""
-        design, sample = self._design, self._frame.sample
-        data = (PandasData if design.plan.labelled else ModelData)(np.zeros(1), hasconst=False)
-        data.endog = data.orig_endog = None if sample is None else sample.stop
-        data.exog = data.orig_exog = None if sample is None else sample.exog
-        data.ynames = design.plan.response_label
-        data.xnames = [*design.coding.names, *self._extra_names()]
-        data._cache["row_labels"] = None if sample is None else sample.index
-        if len(set(data.xnames)) < len(data.xnames):
-            raise ValueError(
-                f"A covariate has the name of a parameter: {few(self._extra_names())}."
-            )
-        return data
-
-    # What each kind of model supplies.
-
-    def _options(self) -> dict[str, Any]:
-        """The constructor's keywords, other than the data."""
-        raise NotImplementedError
-
-    def _build_likelihood(self) -> Likelihood:
-        raise NotImplementedError
-
-    def _wrap(self, found: Estimate) -> Any:
-        raise NotImplementedError
-
-    def _extra_names(self) -> list[str]:
-        """The parameters that follow the coefficients."""
-        return []
-
-    def _extra_terms(self) -> list[str]:
-        return self._extra_names()
-
-    @cached_property
-    def _likelihood(self) -> Likelihood:
-        return self._build_likelihood()
-
-    @property
-    def _sample(self) -> Sample:
-        return self._frame.rows_in_memory()
-
-    def _with(self: _Model, frame: ModelFrame) -> _Model:
-        return type(self)._from_frame(frame, self._options())
+    def __init__(self, specification: Specification) -> None:
+        super().__init__(specification)
+        if specification.design.plan.formula is not None:
+            self.formula = specification.design.plan.formula
 
     @classmethod
-    def _from_frame(cls: type[_Model], frame: ModelFrame, options: Mapping[str, Any]) -> _Model:
-        construct: Any = cls
-        return construct(frame, None, **options)
+    def _of(cls: type[_Model], specification: Specification) -> _Model:
+        construct: Callable[..., _Model] = cls
+        return construct(specification, None)
 
-    def _state(self) -> dict[str, Any]:
-        return {"design": self._design, "sample": self._frame.sample, "options": self._options()}
+    def __saved__(self) -> dict[str, object]:
+        spec = self._spec
+        return {"design": spec.design, "sample": spec.frame.sample, "options": spec.options}
 
     @classmethod
-    def _from_state(cls, design: Design, sample: Sample | None, options: dict[str, Any]) -> Any:
-        return cls._from_frame(ModelFrame(design, sample), options)
+    def __restored__(
+        cls: type[_Model], design: Design, sample: Sample | None, options: dict[str, object]
+    ) -> _Model:
+        return cls._of(cls._specification_class(ModelFrame(design, sample), **options))
 
     @property
     def nobs(self) -> int:
         """The number of rows in use."""
-        return self._design.n_rows
+        return self._spec.design.n_rows
 
-    def _checked(self, params: Any, name: str = "params") -> Array:
-        names = self.exog_names
-        if isinstance(params, pd.Series) and set(params.index) == set(names):
-            params = params[names]
-        values = np.atleast_1d(np.array(params, dtype=float))
-        if values.shape != (len(names),) or not np.isfinite(values).all():
-            raise ValueError(
-                f"{name} needs a finite value for each of {few(names, 10)}; "
-                f"got {few(values.ravel())}."
-            )
-        return values
-
-    def _working(self, params: Any, name: str = "params") -> Array:
-        return np.asarray(self._from_reported @ self._checked(params, name))
-
-    @cached_property
-    def _from_reported(self) -> Array:
-        # Centring only shifts the intercept, so the inverse is the opposite shift, exactly.
-        to_reported = self._likelihood.to_reported
-        return np.asarray(2 * np.eye(len(to_reported)) - to_reported)
-
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood.
 
         Parameters
@@ -133,9 +66,9 @@ class RegressionModel(Saved, LikelihoodModel):
         -------
         float
         """
-        return float(self._likelihood.loglike(self._working(params)))
+        return float(self._spec.likelihood.loglike(self._spec.working(params)))
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: ArrayLike) -> Array:
         """The gradient of the log-likelihood.
 
         Parameters
@@ -146,9 +79,12 @@ class RegressionModel(Saved, LikelihoodModel):
         -------
         ndarray
         """
-        return self._likelihood.derivatives(self._working(params)).score @ self._from_reported
+        return (
+            self._spec.likelihood.derivatives(self._spec.working(params)).score
+            @ self._spec.from_reported
+        )
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: ArrayLike) -> Array:
         """The observed information: the negative of the Hessian.
 
         Parameters
@@ -159,10 +95,10 @@ class RegressionModel(Saved, LikelihoodModel):
         -------
         ndarray
         """
-        information = self._likelihood.derivatives(self._working(params)).information
-        return self._from_reported.T @ information @ self._from_reported
+        information = self._spec.likelihood.derivatives(self._spec.working(params)).information
+        return self._spec.from_reported.T @ information @ self._spec.from_reported
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: ArrayLike) -> Array:
         """The second derivatives of the log-likelihood.
 
         Parameters
@@ -175,7 +111,7 @@ class RegressionModel(Saved, LikelihoodModel):
         """
         return -self.information(params)
 
-    def score_obs(self, params: Any) -> Array:
+    def score_obs(self, params: ArrayLike) -> Array:
         """Each row's share of the score, weights included.
 
         Parameters
@@ -187,10 +123,12 @@ class RegressionModel(Saved, LikelihoodModel):
         ndarray
             A row for each observation in use, in the input's order. The rows sum to ``score``.
         """
-        self._frame.rows_in_memory()
-        return self._likelihood.score_rows(self._working(params)) @ self._from_reported
+        self._spec.frame.rows_in_memory()
+        return (
+            self._spec.likelihood.score_rows(self._spec.working(params)) @ self._spec.from_reported
+        )
 
-    def predict(self, params: Any, exog: Any = None) -> Array:
+    def predict(self, params: ArrayLike, exog: Data = None) -> Array:
         """The linear predictor at given parameters. The results' ``predict`` does more.
 
         Parameters
@@ -203,25 +141,25 @@ class RegressionModel(Saved, LikelihoodModel):
         -------
         ndarray
         """
-        coefficients = self._checked(params)[: len(self._design.coding.names)]
+        coefficients = self._spec.checked(params)[: len(self._spec.design.coding.names)]
         if exog is not None:
             return np.asarray(exog, dtype=float) @ coefficients
-        offset = self._sample.offset
-        return self._sample.exog @ coefficients + (0 if offset is None else offset)
+        offset = self._spec.sample.offset
+        return self._spec.sample.exog @ coefficients + (0 if offset is None else offset)
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         method: str = "newton",
         maxiter: int | None = None,
         disp: bool = False,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         *,
-        groups: Any = None,
+        groups: Values = None,
         callback: Callable[[Array], Any] | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> _Results:
         """Maximise the likelihood.
 
         Parameters
@@ -257,9 +195,9 @@ class RegressionModel(Saved, LikelihoodModel):
             Where redundant columns were omitted, its ``model`` is a copy without them.
         """
         if maxiter is None:
-            maxiter = self._default_maxiter if method == "newton" else 5000
+            maxiter = self._spec.default_maxiter if method == "newton" else 5000
         solver = Solver(method, maxiter, bool(disp), callback, kwargs)
-        design = self._design
+        design = self._spec.design
         needs_robust = design.fractional_weights or design.has_repeated_events
         covariance = choose_covariance(
             cov_type,
@@ -269,53 +207,10 @@ class RegressionModel(Saved, LikelihoodModel):
             needs_robust,
             "id" in design.plan.roles,
         )
-        model = self
-        if covariance.groups is not None:
-            model = self._with(self._frame.with_clusters(covariance.groups))
-        elif covariance.cov_type == "cluster" and not design.plan.clusters:
-            model = self._with(self._frame.clustered_by_subject())
-        model = model._without_redundant()
-        model._check_covariance(covariance.cov_type)
-        names = model.exog_names
-        if start_params is None:
-            start = model._likelihood.start()
-        else:
-            if np.size(start_params) == len(self.exog_names) != len(names):
-                every = pd.Series(self._checked(start_params, "start_params"), self.exog_names)
-                start_params = every[names]
-            start = model._working(start_params, "start_params")
-            if np.any(start < model._likelihood.lower):
-                raise ValueError("start_params puts a parameter below its bound of zero.")
-        labels = [expression.label for expression in model._design.plan.clusters]
-        found = estimate(model._likelihood, start, solver, covariance, labels)
-        if solver.maxiter > 0:  # maxiter=0 asks for an evaluation, not for a maximum
-            for message, category in troubles(found, names, model._design.coding):
-                warn(message, category)
-        return model._wrap(found)
+        fitted, found = self._spec.fit(start_params, solver, covariance)
+        model = self if fitted is self._spec else self._of(fitted)
+        return wrapped(self._results_class(model, found))
 
-    def _without_redundant(self: _Model) -> _Model:
-        redundant = self._likelihood.redundant()
-        model = self
-        if redundant.any():
-            spans = self._likelihood.spans[: len(redundant)]
-            weights = alias_weights(self._likelihood.column_products(), redundant, spans)
-            model = self._with(self._frame.without(redundant, weights, spans))
-        if omitted := model._design.omitted:
-            warn(
-                f"Omitted as redundant: {few(omitted, 20)}. Such a column is constant (within "
-                "strata or risk sets, in a Cox model) or a combination of the columns before it.",
-                RedundantColumnWarning,
-            )
-        return model
-
-    def _check_covariance(self, cov_type: str) -> None:
-        if cov_type == "robust" and "start" in self._design.plan.roles:
-            warn(
-                "These robust errors treat the start-stop rows of one subject as independent. "
-                "If a subject has several rows, name it with id=, or add cluster(id).",
-                InferenceWarning,
-            )
-
-    def fit_regularized(self, *args: Any, **kwargs: Any) -> Any:
+    def fit_regularized(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available: penalised fits are not implemented."""
         raise NotImplementedError("coxformula has no penalised fits. Use fit().")

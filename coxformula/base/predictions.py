@@ -3,43 +3,53 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from coxformula.base.results import RegressionResults
+from coxformula.base.smoothing import residual_trend
+from coxformula.base.statsmodels_internals import SpecifiedModel
 from coxformula.common.messages import choice
-from coxformula.curves.base import SurvivalCurves, as_times
+from coxformula.common.types import Array, Data, Labels, Times, Values
+from coxformula.curves.base import CurveSet, as_times
+from coxformula.curves.counted import curves_of
+from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.newdata import NewRows
-from coxformula.frames.table import is_dask
+from coxformula.frames.table import has_rows, is_dask
 from coxformula.inference.estimate import Estimate
-from coxformula.numerics.arrays import Array, row_products
+from coxformula.numerics.arrays import row_products
 from coxformula.risksets.counts import RiskCounts
+from coxformula.risksets.sample import Sample
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass
 class _Predictor:
     """What a Dask worker needs of the results, without the fitted rows."""
 
-    kind: Any
-    build_model: Callable[[], Any]
+    kind: type[PredictingResults]
+    model: SpecifiedModel
     estimate: Estimate
-    kept: dict[str, Any]
+    kept: dict[str, object]
     options: dict[str, Any]
 
-    def __call__(self, partition: Any) -> Any:
-        results = self.kind._from_state(self.build_model(), self.estimate, self.kept)
+    def __call__(self, partition: pd.DataFrame) -> pd.Series | pd.DataFrame:
+        results = self.kind.__restored__(self.model, self.estimate, self.kept)
         return results.predict(partition, **self.options)
 
 
 class PredictingResults(RegressionResults):
     _predictions: tuple[str, ...]
-    _for_curves: tuple[str, ...]  # the entries of ``_kept`` that curves need
+    _for_curves: tuple[str, ...]  # the entries of ``_keeps`` that curves need
+    _map_partitions: Callable[[_Predictor, Data], Data]
 
-    def _curves(self, new: NewRows) -> SurvivalCurves:
+    def _curves(self, new: NewRows) -> CurveSet:
         raise NotImplementedError
 
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
@@ -51,10 +61,10 @@ class PredictingResults(RegressionResults):
 
     def _risk_counts(self) -> Callable[[], RiskCounts] | None:
         """Left for later, because only plots need the counts."""
-        sample = self.model._frame.sample
+        sample = self._spec.frame.sample
         if sample is None:
             return None
-        return partial(RiskCounts.of, sample, self.model._design.plan.time_tol)
+        return partial(RiskCounts.of, sample, self._spec.design.plan.time_tol)
 
     def baseline_survival(self) -> SurvivalCurves:
         """The survival curve at covariates and offset zero.
@@ -64,19 +74,19 @@ class PredictingResults(RegressionResults):
         SurvivalCurves
             One for each stratum.
         """
-        return self._curves(self._baseline_rows())
+        return SurvivalCurves(self._curves(self._baseline_rows()))
 
     def predict(
         self,
-        exog: Any = None,
+        exog: Data = None,
         which: str = "linear",
-        times: Any = None,
+        times: Times | None = None,
         *,
-        endog: Any = None,
-        entry: Any = None,
-        strata: Any = None,
-        offset: Any = None,
-    ) -> Any:
+        endog: Values = None,
+        entry: Values = None,
+        strata: Values = None,
+        offset: Values = None,
+    ) -> pd.Series | pd.DataFrame:
         """Predict for new data, or for the fitted rows.
 
         Parameters
@@ -106,10 +116,11 @@ class PredictingResults(RegressionResults):
         is_linear = which in ("linear", "hazard_ratio", "time_ratio")
         # For the fitted rows, "expected" follows the tie method, which new data cannot.
         if exog is None and which != "expected":
-            exog = self.model._frame.lazy_rows()
+            exog = self._spec.frame.lazy_rows()
         if is_dask(exog):
-            predict = self._predictor(not is_linear, {"which": which, "times": times, **side})
-            return exog.map_partitions(predict, meta=predict(exog._meta))
+            parts = self._without_rows(() if is_linear else self._for_curves)
+            options = {"which": which, "times": times, **side}
+            return self._map_partitions(_Predictor(type(self), *parts, options), exog)
         own_times = which == "expected" or (which in ("survival", "cumhaz") and times is None)
         new = self._new_rows(exog, side, strata=not is_linear, times=own_times)
         columns = None
@@ -123,8 +134,8 @@ class PredictingResults(RegressionResults):
             )
         elif times is not None:
             columns = pd.Index(as_times(times), name="time")
-            values = self._curves(new)._cumhaz_table(columns.to_numpy())
-            values = values if np.ndim(times) else values[:, 0]
+            values = self._curves(new).cumhaz_table(columns.to_numpy())
+            values = values if has_rows(times) else values[:, 0]
         else:
             values = self._time_prediction(new, which)
         if which.endswith("_ratio") or which == "survival":
@@ -132,14 +143,8 @@ class PredictingResults(RegressionResults):
                 values = np.exp(-values if which == "survival" else values)
         return new.label(values, which, columns)
 
-    def _predictor(self, with_curves: bool, options: dict[str, Any]) -> _Predictor:
-        model = self.model
-        kept = {name: getattr(self, self._kept[name]) for name in self._for_curves if with_curves}
-        build_model = partial(type(model)._from_state, model._design, None, model._options())
-        return _Predictor(type(self), build_model, self._estimate, kept, options)
-
     def _linear(self, new: NewRows) -> Array:
-        linear = row_products(new.exog, self.params[: new.exog.shape[1]])
+        linear = row_products(new.exog, np.asarray(self.params)[: new.exog.shape[1]])
         return linear if new.offset is None else linear + new.offset
 
     @property
@@ -148,27 +153,27 @@ class PredictingResults(RegressionResults):
         raise NotImplementedError
 
     @cached_property
-    def resid_martingale(self) -> Any:
+    def resid_martingale(self) -> pd.Series:
         """Martingale residuals: the event, 0 or 1, minus the expected number. Unweighted."""
-        return self._by_row(self.model._sample.event - self._expected, "martingale")
+        return self._by_row(self._spec.sample.event - self._expected, "martingale")
 
     @cached_property
-    def resid_coxsnell(self) -> Any:
+    def resid_coxsnell(self) -> pd.Series:
         """Cox-Snell residuals: each row's cumulative hazard over its time at risk."""
         return self._by_row(self._expected.copy(), "coxsnell")
 
     @cached_property
-    def resid_deviance(self) -> Any:
+    def resid_deviance(self) -> pd.Series:
         """Deviance residuals: the martingale residuals, made more symmetric."""
-        event, expected = self.model._sample.event, self._expected
+        event, expected = self._spec.sample.event, self._expected
         martingale = event - expected
         with np.errstate(divide="ignore"):
             squares = -2 * (martingale + np.log(np.where(event, expected, 1.0)))
         return self._by_row(np.sign(martingale) * np.sqrt(np.maximum(squares, 0)), "deviance")
 
     def plot_residuals(
-        self, covariate: Any = None, ax: Any = None, *, kind: str = "martingale"
-    ) -> Any:
+        self, covariate: Values = None, ax: Axes | None = None, *, kind: str = "martingale"
+    ) -> Axes:
         """Draw residuals against a covariate, or the Cox-Snell check of the whole fit.
 
         Parameters
@@ -186,15 +191,42 @@ class PredictingResults(RegressionResults):
         -------
         Axes
         """
-        from coxformula.graphics.diagnostics import plot_residuals
+        from coxformula.graphics.diagnostics import draw_coxsnell, draw_residuals
 
-        return plot_residuals(self, covariate, ax, kind)
+        kind, sample = (
+            choice("kind", kind, ("martingale", "deviance", "coxsnell")),
+            self._spec.sample,
+        )
+        if kind == "coxsnell":
+            if covariate is not None:
+                raise ValueError("The Cox-Snell check is of the whole fit, and takes no covariate.")
+            curve = self._hazard_of_residuals()
+            return draw_coxsnell(curve.plot(ax, "cumhaz", censor_marks=False, legend=False))
+        if covariate is None:
+            name, x = "Linear predictor", np.asarray(self.predict())
+        else:
+            name, x = self._spec.frame.covariate(covariate)
+        known = ~np.isnan(x)
+        x, y = x[known], np.asarray(getattr(self, f"resid_{kind}"))[known]
+        trend, is_by_level = residual_trend(x, y, sample.case_weights()[known])
+        return draw_residuals(ax, (x, y), trend, is_by_level, name, f"{kind.capitalize()} residual")
+
+    def _hazard_of_residuals(self) -> SurvivalCurves:
+        """With late entry, a row is at risk from its cumulative hazard at entry to that at exit."""
+        sample, stop, start = self._spec.sample, self._expected, None
+        if sample.start is not None:
+            start = self._cumhaz_between(replace(self._new_rows(None, {}), stop=sample.start), None)
+            stop = start + stop
+        counts = RiskCounts.of(
+            Sample(stop, sample.event, sample.exog, start, weights=sample.weights), 0.0
+        )
+        return SurvivalCurves(curves_of(counts, pd.Index(["Nelson-Aalen"]), False, []))
 
 
 class ProportionalHazards(RegressionResults):
     _ratio_name = "hazard ratio"
 
-    def hazard_ratios(self, alpha: float = 0.05) -> Any:
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The exponentials of the coefficients.
 
         Parameters
@@ -209,7 +241,9 @@ class ProportionalHazards(RegressionResults):
         """
         return self._ratios(alpha)
 
-    def plot_hazard_ratios(self, ax: Any = None, *, alpha: float = 0.05, labels: Any = None) -> Any:
+    def plot_hazard_ratios(
+        self, ax: Axes | None = None, *, alpha: float = 0.05, labels: Labels | None = None
+    ) -> Axes:
         """Draw the hazard ratios and their limits on a log axis.
 
         Parameters
@@ -223,6 +257,4 @@ class ProportionalHazards(RegressionResults):
         -------
         Axes
         """
-        from coxformula.graphics.forest import plot_ratios
-
-        return plot_ratios(self, ax, alpha, labels)
+        return self._plot_ratios(ax, alpha, labels)

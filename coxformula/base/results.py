@@ -2,32 +2,50 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from itertools import compress
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodResultsWrapper
+from numpy.typing import ArrayLike
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from coxformula import storage
 from coxformula.base import summary
-from coxformula.base.model import RegressionModel
-from coxformula.base.testing import TestableResults
+from coxformula.base.statsmodels_internals import SpecifiedModel, unwrapped
+from coxformula.base.summary import Description
+from coxformula.base.testing import TestableResults, warn_if_robust
 from coxformula.common.messages import choice, critical_value, few, warn
-from coxformula.design.frame import ModelFrame
+from coxformula.common.tables import FrameSummary, Summary
+from coxformula.common.types import Array, Data, Destination, Hypothesis, Labels, Side
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
 from coxformula.inference.estimate import ChiSquaredTest, Estimate
 from coxformula.inference.restricted import profile_limits
-from coxformula.numerics.arrays import Array
 from coxformula.storage import Saved, storable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+_Results = TypeVar("_Results", bound="RegressionResults")
 
 
 class RegressionResults(Saved, TestableResults):
+    params: pd.Series
+    bse: pd.Series
+    tvalues: pd.Series
+    pvalues: pd.Series
+
     _title: str
     _ratio_name: str | None = None
     # What is computed from the rows before they go, under the names that saved files use.
-    _kept = {"llnull": "llnull", "global score": "_global_score", "fingerprint": "_fingerprint"}
+    _keeps: dict[str, str] = {
+        "llnull": "llnull",
+        "global score": "_global_score",
+        "fingerprint": "_fingerprint",
+    }
 
     default_model_infos = {  # the rows that summary_col adds
         "Observations": lambda results: f"{results.nobs:,}",
@@ -35,13 +53,13 @@ class RegressionResults(Saved, TestableResults):
         "Log-likelihood": lambda results: f"{results.llf:.2f}",
     }
 
-    def __init__(self, model: RegressionModel, estimate: Estimate) -> None:
-        self._estimate = estimate
+    def __init__(self, model: SpecifiedModel, estimate: Estimate) -> None:
+        self._spec, self._estimate = model.data.specification, estimate
         cov = estimate.to_reported @ estimate.cov @ estimate.to_reported.T
         has_no_error = estimate.at_bound | (estimate.divergence != 0)
         cov[has_no_error] = cov[:, has_no_error] = np.nan
         super().__init__(model, estimate.to_reported @ estimate.params, cov)
-        design = model._design
+        design = self._spec.design
         self.nobs, self.n_events = design.n_rows, design.n_events
         self.n_subjects = design.n_subjects
         self.df_model = len(estimate.null_rules)
@@ -83,7 +101,7 @@ class RegressionResults(Saved, TestableResults):
     def _bic_size(self) -> int:
         return self.n_subjects or self.nobs
 
-    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> Array:
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence limits for the parameters.
 
         Parameters
@@ -101,22 +119,22 @@ class RegressionResults(Saved, TestableResults):
         """
         z = critical_value(alpha)
         if choice("method", method, ("wald", "profile")) == "wald":
-            return np.asarray(super().conf_int(alpha)).reshape(-1, 2)
-        found, likelihood = self._estimate, self.model._likelihood
+            return cast("pd.DataFrame", np.asarray(super().conf_int(alpha)).reshape(-1, 2))
+        found, likelihood = self._estimate, self._spec.likelihood
         if not self.converged and not found.divergence.any():
             raise ValueError("Profile limits need the maximum, and this fit did not converge.")
-        self._warn_if_robust("A profile-likelihood interval")
+        warn_if_robust(self.cov_type, "A profile-likelihood interval")
         each = [profile_limits(likelihood, found, place, z) for place in range(len(self.params))]
         limits = np.array(each).reshape(-1, 2)
-        if lost := list(compress(self.model.exog_names, np.isnan(limits).any(axis=1))):
+        if lost := list(compress(self._spec.names, np.isnan(limits).any(axis=1))):
             warn(
                 f"A profile limit of {few(lost)} is NaN: the fits on the way to it did not "
                 "converge. The data may put no bound on that side.",
                 ConvergenceWarning,
             )
-        return limits
+        return cast("pd.DataFrame", limits)  # the wrapper adds the labels
 
-    def summary_frame(self, alpha: float = 0.05) -> Any:
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The parameters as a tidy frame.
 
         Parameters
@@ -130,32 +148,41 @@ class RegressionResults(Saved, TestableResults):
             A row a parameter, with ``estimate``, ``se``, ``z``, ``pvalue``, ``lower`` and
             ``upper``.
         """
-        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        columns: list[ArrayLike] = [
+            self.params,
+            self.bse,
+            self.tvalues,
+            self.pvalues,
+            self.conf_int(alpha),
+        ]
         names = ["estimate", "se", "z", "pvalue", "lower", "upper"]
-        return pd.DataFrame(np.column_stack(columns), self.model.exog_names, names)
+        return pd.DataFrame(np.column_stack(columns), self._spec.names, names)
 
-    def _ratios(self, alpha: float) -> Any:
+    def _ratios(self, alpha: float) -> pd.DataFrame:
         table = self.summary_frame(alpha)[self._estimate.tested]
         with np.errstate(over="ignore"):
-            return np.exp(table[["estimate", "lower", "upper"]]).assign(pvalue=table["pvalue"])
+            return (
+                table[["estimate", "lower", "upper"]].apply(np.exp).assign(pvalue=table["pvalue"])
+            )
 
-    def _facts(self) -> list[tuple[str, str]]:
-        """Rows of the summary's header that only this kind of model has."""
-        return []
+    def _plot_ratios(self, ax: Axes | None, alpha: float, labels: Labels | None) -> Axes:
+        from coxformula.graphics.forest import draw_ratios
 
-    def _notes(self) -> list[str]:
-        return []
+        return draw_ratios(self._ratios(alpha), str(self._ratio_name), ax, alpha, labels)
 
-    def _extra_tables(self, alpha: float) -> dict[str, Any]:
-        return {}
+    def _describe(self, alpha: float) -> Description:
+        """What the summary shows. A kind of model adds its own facts, tables and notes."""
+        ratios = self._ratios(alpha).rename_axis(self._ratio_name) if self._ratio_name else None
+        tests = self._test_table(None) if self.df_model else None
+        return Description(self._title, self._spec.design, self._estimate, ratios, tests)
 
     def summary(
         self,
         yname: str | None = None,
-        xname: Any = None,
+        xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
-    ) -> Any:
+    ) -> Summary:
         """Tables of the fit, for text, HTML, LaTeX or CSV.
 
         Parameters
@@ -172,16 +199,16 @@ class RegressionResults(Saved, TestableResults):
         -------
         statsmodels.iolib.summary.Summary
         """
-        return summary.summarize(self, yname, xname, title, alpha)
+        return summary.summarize(self, self._describe(alpha), yname, xname, title, alpha)
 
     def summary2(
         self,
         yname: str | None = None,
-        xname: Any = None,
+        xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
-    ) -> Any:
+    ) -> FrameSummary:
         """The tables of `summary`, held as data frames.
 
         Parameters
@@ -194,45 +221,58 @@ class RegressionResults(Saved, TestableResults):
         -------
         statsmodels.iolib.summary2.Summary
         """
-        return summary.summarize_as_frames(self, yname, xname, title, alpha, float_format)
+        return summary.summarize_as_frames(
+            self, self._describe(alpha), yname, xname, title, alpha, float_format
+        )
 
     def _new_rows(
-        self, data: Any, side: dict[str, Any], strata: bool = True, times: bool = False
+        self, data: Data, side: Side, strata: bool = True, times: bool = False
     ) -> NewRows:
         """New data, or the fitted rows."""
-        design = self.model._design
+        design = self._spec.design
         if data is None:
             if given := [name for name, value in side.items() if value is not None]:
                 raise ValueError(f"{given[0]}= describes new data, and none were given.")
-            return NewRows.of_sample(self.model._sample, design.plan.labelled)
+            return NewRows.of_sample(self._spec.sample, design.plan.labelled)
         labelled = design.plan.formula is not None or isinstance(data, pd.DataFrame | pd.Series)
         return read_new_rows(design, new_table(design, data, side), strata, times, labelled)
 
     def _baseline_rows(self) -> NewRows:
-        design = self.model._design
+        design = self._spec.design
         labels = pd.Index(["baseline"]) if design.strata_levels is None else design.strata_labels()
         return NewRows(labels, None, design.baseline_exog(), None, np.arange(design.n_strata))
 
     def _by_row(self, values: Array, name: str) -> Any:
-        columns = self.model.exog_names if values.ndim == 2 else None
+        columns = self._spec.names if values.ndim == 2 else None
         return self._new_rows(None, {}).label(values, name, columns)
 
-    def _state(self) -> dict[str, Any]:
-        kept = {name: getattr(self, attribute) for name, attribute in self._kept.items()}
+    @classmethod
+    def _kept(cls) -> dict[str, str]:
+        return {k: v for base in cls.__mro__ for k, v in vars(base).get("_keeps", {}).items()}
+
+    def __saved__(self) -> dict[str, object]:
+        kept = {name: getattr(self, attribute) for name, attribute in self._kept().items()}
         return {"model": self.model, "estimate": self._estimate, "kept": kept}
 
     @classmethod
-    def _from_state(cls, model: RegressionModel, estimate: Estimate, kept: dict[str, Any]) -> Any:
+    def __restored__(
+        cls: type[_Results], model: SpecifiedModel, estimate: Estimate, kept: dict[str, object]
+    ) -> _Results:
         results = cls(model, estimate)
-        results.__dict__.update({cls._kept[name]: value for name, value in kept.items()})
+        results.__dict__.update({cls._kept()[name]: value for name, value in kept.items()})
         return results
 
     def remove_data(self) -> None:
         """Drop the fitted rows. Summaries, Wald tests and predictions for new data still work."""
-        state = self._state() | {"model": self.model._with(ModelFrame(self.model._design, None))}
-        self.__dict__ = self._from_state(**state).__dict__
+        self.__dict__ = self.__restored__(*self._without_rows(self._kept())).__dict__
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def _without_rows(
+        self, kept: Iterable[str]
+    ) -> tuple[SpecifiedModel, Estimate, dict[str, object]]:
+        model = type(self.model).__restored__(self._spec.design, None, self._spec.options)
+        return model, self._estimate, {name: getattr(self, self._kept()[name]) for name in kept}
+
+    def save(self, fname: Destination, remove_data: bool = False) -> None:
         """Pickle the results, as plain data that later releases can read.
 
         Parameters
@@ -243,7 +283,7 @@ class RegressionResults(Saved, TestableResults):
         """
         _save(self, fname, remove_data)
 
-    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
+    def initialize(self, model: Any, params: ArrayLike, **kwargs: Any) -> None:
         """statsmodels' hook for the constructor. Results cannot be pointed at another model."""
         if "model" in vars(self):
             raise NotImplementedError(
@@ -252,9 +292,11 @@ class RegressionResults(Saved, TestableResults):
         super().initialize(model, params, **kwargs)
 
 
-def _save(results: Any, fname: Any, remove_data: bool) -> None:
+def _save(results: LikelihoodModelResults, fname: Destination, remove_data: bool) -> None:
     if remove_data:
-        storage.encode(results.model._design)  # if the formula cannot be saved, keep the data
+        storage.encode(
+            results.model.data.specification.design
+        )  # if the formula cannot be saved, keep the data
         results.remove_data()
     storage.save(results, fname)
 
@@ -263,14 +305,19 @@ def _save(results: Any, fname: Any, remove_data: bool) -> None:
 class ResultsWrapper(Saved, LikelihoodResultsWrapper):
     """Puts pandas labels on the results' arrays."""
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """So that what ``fit`` returns is an instance of the class that its type says."""
+        return type(unwrapped(self))
+
     def cov_params(
         self,
-        r_matrix: Any = None,
+        r_matrix: Hypothesis = None,
         column: Any = None,
         scale: Any = None,
-        cov_p: Any = None,
+        cov_p: ArrayLike | None = None,
         other: Any = None,
-    ) -> Any:
+    ) -> pd.DataFrame:
         """The covariance of the parameters, of the chosen ``cov_type``; as in statsmodels."""
         names = self.model.exog_names
         if column is not None:
@@ -279,26 +326,30 @@ class ResultsWrapper(Saved, LikelihoodResultsWrapper):
             ]
             column = np.reshape(places, np.shape(column))
         cov_p = None if cov_p is None else np.asarray(cov_p)
-        cov = self._results.cov_params(r_matrix, column, scale, cov_p, other)
+        cov = unwrapped(self).cov_params(r_matrix, column, scale, cov_p, other)
         is_whole = r_matrix is None and column is None
         return self.model.data.wrap_output(cov, "cov") if is_whole else cov
 
-    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> Any:
-        return self.model.data.wrap_output(self._results.conf_int(alpha, method), "columns")
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        return self.model.data.wrap_output(unwrapped(self).conf_int(alpha, method), "columns")
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: Destination, remove_data: bool = False) -> None:
         _save(self, fname, remove_data)
 
     conf_int.__doc__ = RegressionResults.conf_int.__doc__
     save.__doc__ = RegressionResults.save.__doc__
 
     def __repr__(self) -> str:
-        formula = self.model._design.plan.formula or self.model.endog_names
+        formula = getattr(self.model, "formula", None) or self.model.endog_names
         size = f"{self.nobs:,} rows, {self.n_events:,} events"
-        return f"<{type(self._results).__name__}: {formula}; {size}. See .summary()>"
+        return f"<{type(unwrapped(self)).__name__}: {formula}; {size}. See .summary()>"
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
 
-    def _state(self) -> dict[str, Any]:
-        return {"results": self._results}
+    def __saved__(self) -> dict[str, object]:
+        return {"results": unwrapped(self)}
+
+
+def wrapped(results: _Results) -> _Results:
+    return cast("_Results", ResultsWrapper(results))

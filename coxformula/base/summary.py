@@ -2,16 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
 
 from coxformula.base.troubles import troubles
 from coxformula.common.messages import few
 from coxformula.common.tables import FrameSummary, Summary, TextTable, number, p_value
+from coxformula.design.design import Design
+from coxformula.inference.estimate import Estimate
 
 _FORMATS = {"z": "{:.3f}".format, "chi2": "{:.3f}".format, "df": "{:.0f}".format}
+
+
+@dataclass
+class Description:
+    """What the summary needs beyond the results' public attributes."""
+
+    title: str
+    design: Design
+    estimate: Estimate
+    ratios: pd.DataFrame | None  # its index is named for the kind of ratio
+    tests: pd.DataFrame | None
+    facts: list[tuple[str, str]] = field(default_factory=list)  # for the header
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # estimate, error and limits
+    notes: list[str] = field(default_factory=list)
 
 
 class _Content(NamedTuple):
@@ -21,8 +40,15 @@ class _Content(NamedTuple):
     notes: list[str]
 
 
-def summarize(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> Summary:
-    content = _content(results, yname, xname, title, alpha)
+def summarize(
+    results: LikelihoodModelResults,
+    about: Description,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+) -> Summary:
+    content = _content(results, about, yname, xname, title, alpha)
     summary = Summary()
     summary.tables = [TextTable.of(content.header, "lrlr", False, content.title)]
     for frame in content.frames:
@@ -39,9 +65,15 @@ def summarize(results: Any, yname: Any, xname: Any, title: Any, alpha: float) ->
 
 
 def summarize_as_frames(
-    results: Any, yname: Any, xname: Any, title: Any, alpha: float, float_format: str
+    results: LikelihoodModelResults,
+    about: Description,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+    float_format: str,
 ) -> FrameSummary:
-    content = _content(results, yname, xname, title, alpha)
+    content = _content(results, about, yname, xname, title, alpha)
     summary = FrameSummary()
     summary.add_title(content.title)
     summary.add_df(pd.DataFrame(content.header), index=False, header=False, align="l")
@@ -53,33 +85,43 @@ def summarize_as_frames(
     return summary
 
 
-def _content(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> _Content:
+def _content(
+    results: LikelihoodModelResults,
+    about: Description,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+) -> _Content:
     names = list(results.model.exog_names if xname is None else xname)
     if len(names) != len(results.params):
         raise ValueError(f"xname needs {len(results.params)} names; got {len(names)}.")
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     table = results.summary_frame(alpha).set_axis(names)
     frames = [table.set_axis(["coef", "std err", "z", "P>|z|", *limits], axis=1)] if names else []
-    tested = results._estimate.tested
-    if tested.any() and results._ratio_name:
-        ratios = results._ratios(alpha).drop(columns="pvalue").set_axis(table.index[tested])
-        frames.append(ratios.set_axis([results._ratio_name, *limits], axis=1))
-    for heading, frame in results._extra_tables(alpha).items():
+    if about.ratios is not None and len(about.ratios):
+        ratios = about.ratios.drop(columns="pvalue").set_axis(table.index[about.estimate.tested])
+        frames.append(ratios.set_axis([about.ratios.index.name, *limits], axis=1))
+    for heading, frame in about.tables.items():
         columns = ["estimate", "std err", *limits]
         frames.append(frame.set_axis(columns, axis=1).rename_axis(heading))
-    if results.df_model:
-        tests = results._test_table(None).set_axis(["chi2", "df", "P>chi2"], axis=1)
+    if about.tests is not None:
+        tests = about.tests.set_axis(["chi2", "df", "P>chi2"], axis=1)
         labels = pd.Index(["Likelihood ratio", "Wald", "Score"], name="Test of all covariates")
         frames.append(tests.set_axis(labels))
-    return _Content(title or results._title, _header(results, yname), frames, _notes(results))
+    return _Content(
+        title or about.title, _header(results, about, yname), frames, _notes(results, about)
+    )
 
 
-def _header(results: Any, yname: Any) -> list[list[str]]:
-    design = results.model._design
+def _header(
+    results: LikelihoodModelResults, about: Description, yname: str | None
+) -> list[list[str]]:
+    design = about.design
     left = [
         ("Dep. Variable:", str(yname or results.model.endog_names)),
         ("Model:", type(results.model).__name__),
-        *results._facts(),
+        *about.facts,
         ("Covariance Type:", results.cov_type),
     ]
     if results.n_clusters:
@@ -105,8 +147,8 @@ def _header(results: Any, yname: Any) -> list[list[str]]:
     return [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
 
 
-def _notes(results: Any) -> list[str]:
-    design, found = results.model._design, results._estimate
+def _notes(results: LikelihoodModelResults, about: Description) -> list[str]:
+    design, found = about.design, about.estimate
     plan = design.plan
     notes = [message for message, _ in troubles(found, results.model.exog_names, design.coding)]
     notes += design.notes()
@@ -124,5 +166,5 @@ def _notes(results: Any) -> list[str]:
         if results.df_model:
             note += " So are the Wald and score tests; the likelihood-ratio test is not."
         notes.append(note)
-    notes += results._notes()
+    notes += about.notes
     return [f"[{place + 1}] {' '.join(note.splitlines())}" for place, note in enumerate(notes)]

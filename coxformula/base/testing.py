@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import (
     ContrastResults,
@@ -15,34 +16,35 @@ from statsmodels.stats.contrast import (
     t_test_multi,
 )
 
-from coxformula.base import comparison
 from coxformula.base.hypothesis import Coefficients
-from coxformula.base.model import RegressionModel
+from coxformula.base.specification import Specification
+from coxformula.base.statsmodels_internals import unwrapped
 from coxformula.common.messages import few, nearest, warn
+from coxformula.common.types import Array, Hypothesis
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import ChiSquaredTest, Estimate
 from coxformula.inference.newton import Maximum
 from coxformula.inference.restricted import null_maximum, restricted_maximum, score_statistic
 from coxformula.inference.restriction import independent_rules
-from coxformula.numerics.arrays import Array
 from coxformula.numerics.linalg import inverse_form, solve_definite
+from coxformula.risksets import comparison
 
 _LR, _WALD, _SCORE = "Likelihood-ratio test", "Wald test", "Score test"
 
 
 class TestableResults(LikelihoodModelResults):
-    model: RegressionModel
+    _spec: Specification
     _estimate: Estimate
 
     @cached_property
     def _coefficients(self) -> Coefficients:
-        design = self.model._design
-        terms = [*design.coding.terms, *self.model._extra_terms()]
-        return Coefficients(self.model.exog_names, terms, design.omitted, design.aliases)
+        design = self._spec.design
+        terms = [*design.coding.terms, *self._spec.extra_terms()]
+        return Coefficients(self._spec.names, terms, design.omitted, design.aliases)
 
     @cached_property
     def _null_maximum(self) -> Maximum:
-        return null_maximum(self.model._likelihood)
+        return null_maximum(self._spec.likelihood)
 
     @cached_property
     def llnull(self) -> float:
@@ -56,13 +58,13 @@ class TestableResults(LikelihoodModelResults):
         if not len(self._estimate.null_rules):
             return 0.0
         matrix = self._constraints(None)[0]
-        return score_statistic(self.model._likelihood, self._estimate, self._null_maximum, matrix)
+        return score_statistic(self._spec.likelihood, self._estimate, self._null_maximum, matrix)
 
     @cached_property
     def _fingerprint(self) -> dict[str, int]:
-        return self.model._frame.fingerprint()
+        return self._spec.frame.fingerprint()
 
-    def _constraints(self, hypothesis: Any) -> tuple[Array, Array]:
+    def _constraints(self, hypothesis: Hypothesis) -> tuple[Array, Array]:
         """Independent constraints on the reported parameters."""
         if hypothesis is None:
             return self._estimate.null_rules, np.zeros(len(self._estimate.null_rules))
@@ -73,7 +75,7 @@ class TestableResults(LikelihoodModelResults):
         cov = working @ self._estimate.cov @ working.T
         return cov * np.nan if self._estimate.diverges(matrix).any() else cov
 
-    def _tests(self, hypothesis: Any, *names: str) -> list[ChiSquaredTest]:
+    def _tests(self, hypothesis: Hypothesis, *names: str) -> list[ChiSquaredTest]:
         found = self._estimate
         reported, values = self._constraints(hypothesis)
         matrix = reported @ found.to_reported
@@ -87,7 +89,7 @@ class TestableResults(LikelihoodModelResults):
             if _SCORE in names:
                 statistics[_SCORE] = self._global_score
         elif _LR in names or _SCORE in names:
-            likelihood = self.model._likelihood
+            likelihood = self._spec.likelihood
             restricted = restricted_maximum(likelihood, found, matrix, values)
             statistics[_LR] = self._lr(restricted.derivatives.loglike)
             if _SCORE in names:
@@ -99,15 +101,7 @@ class TestableResults(LikelihoodModelResults):
         is_rounding = -1e-9 * (1 + abs(restricted_loglike)) < statistic < 0
         return 0.0 if is_rounding else float(statistic)
 
-    def _warn_if_robust(self, what: str = "The likelihood-ratio test") -> None:
-        if self._estimate.cov_type != "nonrobust":
-            warn(
-                f"{what} assumes independent rows and a correct model, and does not follow "
-                f"cov_type={self._estimate.cov_type!r}. The Wald and score tests do.",
-                InferenceWarning,
-            )
-
-    def lr_test(self, hypothesis: Any = None) -> ChiSquaredTest:
+    def lr_test(self, hypothesis: Hypothesis = None) -> ChiSquaredTest:
         """The likelihood-ratio test.
 
         Parameters
@@ -120,10 +114,10 @@ class TestableResults(LikelihoodModelResults):
         ChiSquaredTest
         """
         test = self._tests(hypothesis, _LR)[0]
-        self._warn_if_robust()
+        warn_if_robust(self.cov_type)
         return test
 
-    def score_test(self, hypothesis: Any = None) -> ChiSquaredTest:
+    def score_test(self, hypothesis: Hypothesis = None) -> ChiSquaredTest:
         """The score test, at the restricted maximum. It follows ``cov_type``.
 
         Parameters
@@ -137,7 +131,7 @@ class TestableResults(LikelihoodModelResults):
         """
         return self._tests(hypothesis, _SCORE)[0]
 
-    def hypothesis_tests(self, hypothesis: Any = None) -> Any:
+    def hypothesis_tests(self, hypothesis: Hypothesis = None) -> pd.DataFrame:
         """The likelihood-ratio, Wald and score tests of one hypothesis.
 
         Parameters
@@ -154,21 +148,21 @@ class TestableResults(LikelihoodModelResults):
             A statistic whose covariance is not positive definite is NaN.
         """
         table = self._test_table(hypothesis)
-        self._warn_if_robust()
+        warn_if_robust(self.cov_type)
         return table
 
-    def _test_table(self, hypothesis: Any) -> Any:
+    def _test_table(self, hypothesis: Hypothesis) -> pd.DataFrame:
         tests = self._tests(hypothesis, _LR, _WALD, _SCORE)
         rows = [(test.statistic, test.df, test.pvalue) for test in tests]
         return pd.DataFrame(rows, ["lr", "wald", "score"], ["statistic", "df", "pvalue"])
 
     def _term_matrices(self, places: Array) -> dict[str, Array]:
         terms = np.array(self._coefficients.terms, dtype=object)
-        aliases = self.model._design.aliases
+        aliases = self._spec.design.aliases
         listed = [*terms[places], *([] if aliases is None else aliases.coding.terms)]
         return {term: self._coefficients.without_terms([term]) for term in listed}
 
-    def term_tests(self) -> Any:
+    def term_tests(self) -> pd.DataFrame:
         """The three tests of each term, against the fit without it.
 
         Returns
@@ -185,21 +179,21 @@ class TestableResults(LikelihoodModelResults):
             tests = self._tests(matrix, _LR, _WALD, _SCORE) if len(matrix) else []
             values = [x for test in tests for x in (test.statistic, test.pvalue)]
             rows.append([len(matrix), *(values or [np.nan] * 6)])
-        self._warn_if_robust()
+        warn_if_robust(self.cov_type)
         columns = ["df", "lr", "lr_pvalue", "wald", "wald_pvalue", "score", "score_pvalue"]
         table = pd.DataFrame(rows, list(matrices), columns)
-        notes = [self.model._design.coding.where_it_holds(term) for term in matrices]
+        notes = [self._spec.design.coding.where_it_holds(term) for term in matrices]
         return table.assign(note=notes) if any(notes) else table
 
     def wald_test(
         self,
-        r_matrix: Any = None,
-        cov_p: Any = None,
-        invcov: Any = None,
+        r_matrix: Hypothesis = None,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool | None = True,
-    ) -> Any:
+    ) -> ContrastResults:
         """The Wald test. It follows ``cov_type``.
 
         Parameters
@@ -228,7 +222,9 @@ class TestableResults(LikelihoodModelResults):
         result.df = df_constraints or len(matrix)
         return result
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
         """A z test of each constraint.
 
         Parameters
@@ -268,7 +264,7 @@ class TestableResults(LikelihoodModelResults):
         extra_constraints: Any = None,
         combine_terms: Any = None,
         scalar: bool | None = True,
-    ) -> Any:
+    ) -> WaldTestResults:
         """A Wald test of each term.
 
         Parameters
@@ -286,7 +282,7 @@ class TestableResults(LikelihoodModelResults):
         -------
         WaldTestResults
         """
-        terms = self._term_matrices(np.arange(len(self.model._design.coding.names)))
+        terms = self._term_matrices(np.arange(len(self._spec.design.coding.names)))
         tests = [item for item in terms.items() if len(item[1]) > skip_single]
         for part in combine_terms or []:
             named = [term for term in terms if part in term]
@@ -304,7 +300,7 @@ class TestableResults(LikelihoodModelResults):
 
     def t_test_pairwise(
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
-    ) -> Any:
+    ) -> MultiCompResult:
         """Compare each pair of a factor's levels, with p-values corrected for multiplicity.
 
         Parameters
@@ -322,7 +318,7 @@ class TestableResults(LikelihoodModelResults):
         MultiCompResult
             Its ``result_frame`` has a row a pair.
         """
-        coding = self.model._design.coding
+        coding = self._spec.design.coding
         factors = {
             subterm.term: subterm.contrasts[0]
             for subterm in coding.subterms
@@ -358,12 +354,12 @@ class TestableResults(LikelihoodModelResults):
 
     def _seems_to_contain(self, other: TestableResults) -> bool:
         """Judged by the columns where both fits have them, row for row, and else by names."""
-        full, part = self.model._frame.sample, other.model._frame.sample
+        full, part = self._spec.frame.sample, other._spec.frame.sample
         if full and part and full.index.equals(part.index):
             return comparison.spans(full, part)
         mine, theirs = (
             {*design.coding.names, *(offset.label for offset in design.plan.offsets)}
-            for design in (self.model._design, other.model._design)
+            for design in (self._spec.design, other._spec.design)
         )
         return theirs <= mine
 
@@ -381,7 +377,7 @@ class TestableResults(LikelihoodModelResults):
         pvalue : float
         df : int
         """
-        other = getattr(restricted, "_results", restricted)
+        other: TestableResults = unwrapped(restricted)
         self._check_nested(other)
         if self.nobs != other.nobs or not comparison.same_rows(
             self._fingerprint, other._fingerprint
@@ -404,8 +400,17 @@ class TestableResults(LikelihoodModelResults):
                 "Compare their AIC instead.",
                 InferenceWarning,
             )
-        (other if self._estimate.cov_type == "nonrobust" else self)._warn_if_robust()
+        warn_if_robust(other.cov_type if self.cov_type == "nonrobust" else self.cov_type)
         return test.statistic, test.pvalue, df
+
+
+def warn_if_robust(cov_type: str, what: str = "The likelihood-ratio test") -> None:
+    if cov_type != "nonrobust":
+        warn(
+            f"{what} assumes independent rows and a correct model, and does not follow "
+            f"cov_type={cov_type!r}. The Wald and score tests do.",
+            InferenceWarning,
+        )
 
 
 def _inverse_or_nan(matrix: Array) -> Array:

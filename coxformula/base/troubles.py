@@ -8,11 +8,11 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from coxformula.common.messages import count, few, show
+from coxformula.common.types import Array
 from coxformula.design.coding import Coding
 from coxformula.exceptions import InferenceWarning, SeparationWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.sandwich import few_clusters
-from coxformula.numerics.arrays import Array
 
 
 def troubles(

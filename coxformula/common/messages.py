@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import numbers
 import re
-import sys
 import warnings
 from collections.abc import Collection, Container, Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
-    frame, level = sys._getframe(), 1
+    frame, level = inspect.currentframe(), 1
     inside = ("coxformula.", "statsmodels.base.", "functools.")
-    while frame.f_back and f"{frame.f_globals.get('__name__')}.".startswith(inside):
+    while frame and frame.f_back and f"{frame.f_globals.get('__name__')}.".startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
@@ -38,7 +39,7 @@ def few(values: Any, most: int = 5) -> str:
     return text if len(values) <= most else f"{text} and {len(values) - most:,} more"
 
 
-def rows(index: Any, where: Any) -> str:
+def rows(index: pd.Index, where: Any) -> str:
     """The labels of the rows that a mask picks."""
     labels = index[where]
     return f"row{'s' if len(labels) > 1 else ''} {few(labels)}"

@@ -82,7 +82,7 @@ class TextTable(SimpleTable):
     def natural_width(self) -> int:
         return sum(self._widths()) + 2 * (len(self.aligns) - 1)
 
-    def as_text(self, **_: Any) -> str:
+    def as_text(self, **_: object) -> str:
         widths = self._widths()
         width = max(self.width, self.natural_width())
         stretchy = [place for place, align in enumerate(self.aligns) if align == "r"] or [0]
@@ -101,7 +101,7 @@ class TextTable(SimpleTable):
         title = [self.title.center(width).rstrip()] if self.title else []
         return "\n".join([*title, "=" * width, *lines, "=" * width])
 
-    def as_html(self, **_: Any) -> str:
+    def as_html(self, **_: object) -> str:
         lines = ['<table class="simpletable">']
         if self.title:
             lines.append(f"<caption>{html.escape(self.title)}</caption>")
@@ -112,7 +112,7 @@ class TextTable(SimpleTable):
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 
-    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+    def as_latex_tabular(self, center: bool = True, **_: object) -> str:
         rows = [" & ".join(map(latex_text, row)) + r" \\" for row in self.data]
         if self.has_header:
             rows.insert(1, r"\midrule")
@@ -123,7 +123,7 @@ class TextTable(SimpleTable):
         text = "\n".join([*lines, r"\end{tabular}"])
         return f"\\begin{{center}}\n{text}\n\\end{{center}}" if center else text
 
-    def as_csv(self, **_: Any) -> str:
+    def as_csv(self, **_: object) -> str:
         return csv_lines([[self.title]] * bool(self.title) + self.data)
 
 
@@ -199,7 +199,7 @@ class FrameSummary(summary2.Summary):
         return "\n".join([*(table.as_csv() for table in self._text_tables()), *notes])
 
 
-def summary_col(results: Any, **kwargs: Any) -> Any:
+def summary_col(results: Any, **kwargs: Any) -> FrameSummary:
     """Fits side by side: statsmodels' ``summary_col``, with names escaped in every format.
 
     Parameters

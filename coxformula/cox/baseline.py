@@ -9,19 +9,18 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.cox.block import CoxRows
+from coxformula.common.types import Array
 from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.cox.rows import CoxRows
 from coxformula.curves.steptable import StepTable
 from coxformula.design.newdata import NewRows
-from coxformula.numerics.arrays import Array, ranges, row_products, subtract_row
+from coxformula.numerics.arrays import ranges, row_products, subtract_row
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
 
 
-def _weight_at_risk(block: CoxRows) -> Array:
-    return block.sets.sum_at_risk(
-        np.ones(len(block.event)) if block.weights is None else block.weights
-    )
+def _weight_at_risk(rows: CoxRows) -> Array:
+    return rows.sets.sum_at_risk(np.ones(len(rows.event)) if rows.weights is None else rows.weights)
 
 
 @storable("cox baseline")
@@ -37,9 +36,9 @@ class Baseline:
 
     @classmethod
     def of(cls, likelihood: CoxLikelihood, params: Array, cov: Array) -> Baseline:
-        steps, data, events = likelihood.steps(params), likelihood.rows, likelihood.events
+        found, data, events = likelihood.denominators(params), likelihood.data, likelihood.events
         table = StepTable(
-            events.grid, *steps.log_jumps(), steps.hazard_means(), cov, data.last_time
+            events.grid, *found.log_jumps(), found.hazard_means(), cov, data.last_times()
         )
         return cls(table, data.centre, params, data.total(_weight_at_risk), events.weight)
 
@@ -48,7 +47,7 @@ class Baseline:
         exog = subtract_row(new.exog, self.centre)
         return exog, row_products(exog, self.params) + (0 if new.offset is None else new.offset)
 
-    def frame(self, strata_labels: Any, whole_counts: bool) -> Any:
+    def frame(self, strata_labels: Any, whole_counts: bool) -> pd.DataFrame:
         table, log_risk = self.table, -self.centre @ self.params
         with np.errstate(over="ignore"):
             cumhaz = np.exp(table.log_cumhaz[:-1] + log_risk)
@@ -80,7 +79,7 @@ class Baseline:
             lower = table.log_cumhaz[table.last_index(start, strata)]
             return np.where(upper > lower, np.exp(upper + log_risk) * -np.expm1(lower - upper), 0)
 
-    def along_paths(self, new: NewRows, subjects: Array, labels: Any) -> StepTable:
+    def along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepTable:
         """A table with a stratum for each subject, and the jumps along its covariate path."""
         assert new.stop is not None and new.start is not None
         table, grid = self.table, self.table.grid

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from coxformula.common.types import Array
 from coxformula.inference.sandwich import meats_of
-from coxformula.numerics.arrays import Array, bin_sums, chunks
+from coxformula.numerics.arrays import bin_sums, chunks
 from coxformula.numerics.ranking import sorting_order
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import RiskSets

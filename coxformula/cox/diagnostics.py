@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from coxformula.base.smoothing import spline_smooth
 from coxformula.common.messages import choice
+from coxformula.common.types import Array
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.exceptions import DataError
 from coxformula.inference.estimate import ChiSquaredTest
-from coxformula.numerics.arrays import Array
 from coxformula.numerics.linalg import inverse_form, redundant_columns
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
@@ -24,12 +25,12 @@ TRANSFORMS = ("km", "rank", "identity", "log")
 def schoenfeld_residuals(likelihood: CoxLikelihood, params: Array) -> tuple[Array, Array]:
     """A row for each event, in the input's order; and each event's time."""
     likelihood.require_row_scores("A Schoenfeld residual")
-    block = likelihood.block
-    rows = np.flatnonzero(block.event)
-    if block.order is not None:
-        rows = rows[np.argsort(block.order[rows])]
-    indices = block.sets.exit[rows] - 1
-    return block.exog[rows] - likelihood.steps(params).event_means()[indices], indices
+    rows = likelihood.rows
+    failing = np.flatnonzero(rows.event)
+    if rows.order is not None:
+        failing = failing[np.argsort(rows.order[failing])]
+    indices = rows.sets.exit[failing] - 1
+    return rows.exog[failing] - likelihood.denominators(params).event_means()[indices], indices
 
 
 def transformed_times(sample: Sample, grid: TimeGrid, transform: str) -> Array:
@@ -57,27 +58,48 @@ def transformed_times(sample: Sample, grid: TimeGrid, transform: str) -> Array:
 
 def proportional_hazards_test(
     likelihood: CoxLikelihood, params: Array, times: Array, terms: Sequence[str]
-) -> Any:
+) -> pd.DataFrame:
     """The score test of adding x * g(t) for the columns x of each term, and of all."""
     likelihood.require_row_scores("The proportional-hazards test")
-    block, events, steps = likelihood.block, likelihood.events, likelihood.steps(params)
+    rows, events, found = likelihood.rows, likelihood.events, likelihood.denominators(params)
     factor = times - np.average(times, weights=events.count)
     factor /= np.abs(factor).max() or 1
-    at_events = (block.event_weights() * factor[block.sets.exit - 1]) @ block.exog
-    score = at_events - steps.expected_moment(steps.scaled_hazard(factor))
-    plain, cross, squared = (likelihood.information_over_time(steps, factor**k) for k in range(3))
+    at_events = (rows.event_weights() * factor[rows.sets.exit - 1]) @ rows.exog
+    score = at_events - found.sum_of_means(found.scaled_hazard(factor))
+    plain, cross, squared = (
+        rows.expected_products(params, found.scaled_hazard(factor**k))
+        - found.sum_of_mean_products(factor**k)
+        for k in range(3)
+    )
     # The information that is left after estimating the coefficients themselves.
     scale = 1 / likelihood.spans
     plain, cross, squared = (part * scale * scale[:, None] for part in (plain, cross, squared))
     score, rest = score * scale, squared - cross @ np.linalg.lstsq(plain, cross, rcond=1e-15)[0]
     labels = np.array(terms, dtype=object)
     groups = [(term, labels == term) for term in dict.fromkeys(terms)]
-    rows = []
+    table = []
     for _, columns in [*groups, ("GLOBAL", np.ones(len(labels), dtype=bool))]:
         chosen = np.flatnonzero(columns)
         # A column that acts at one time only has no trend of its own to test.
         chosen = chosen[~redundant_columns(rest[np.ix_(chosen, chosen)], plain.diagonal()[chosen])]
         statistic = inverse_form(score[chosen], rest[np.ix_(chosen, chosen)])
         test = ChiSquaredTest("", statistic if len(chosen) else np.nan, len(chosen))
-        rows.append((test.statistic, test.df, test.pvalue))
-    return pd.DataFrame(rows, [*dict(groups), "GLOBAL"], ["statistic", "df", "pvalue"])
+        table.append((test.statistic, test.df, test.pvalue))
+    return pd.DataFrame(table, [*dict(groups), "GLOBAL"], ["statistic", "df", "pvalue"])
+
+
+def smoothed_coefficients(
+    x: Array, scaled: Array, weights: Array, variances: Array, df: int, z: float
+) -> list[pd.DataFrame]:
+    """For each column of scaled Schoenfeld residuals, a spline in x with its band."""
+    if not isinstance(df, numbers.Integral) or df < 2:
+        raise ValueError(f"df must be a whole number, 2 or more; got {df!r}.")
+    if np.ptp(x) == 0:
+        raise ValueError("All events are at one time, so no coefficient can be drawn against time.")
+    grid, smooth, leverage = spline_smooth(x, scaled, weights, df)
+    # A scaled residual has about the coefficient's variance times the number of events.
+    halves = z * np.sqrt(np.outer(len(x) * variances, leverage))
+    return [
+        pd.DataFrame({"estimate": mid, "lower": mid - half, "upper": mid + half}, grid)
+        for mid, half in zip(smooth.T, halves)
+    ]

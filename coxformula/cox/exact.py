@@ -16,8 +16,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from coxformula.common.limits import check_size
-from coxformula.cox.block import CoxRows
-from coxformula.numerics.arrays import Array, gram, ranges
+from coxformula.common.types import Array
+from coxformula.cox.rows import CoxRows
+from coxformula.numerics.arrays import gram, ranges
 
 _BATCH_ROWS = 16_384
 
@@ -32,22 +33,22 @@ class ExactTerms(NamedTuple):
 
 
 class ExactTies:
-    def __init__(self, block: CoxRows, counts: Array) -> None:
-        self.block = block
-        self.batches = list(_batches(block, counts))
+    def __init__(self, cox_rows: CoxRows, counts: Array) -> None:
+        self.cox_rows = cox_rows
+        self.batches = list(_batches(cox_rows, counts))
         # Padding points at a spare row that is never chosen.
-        self.exog = np.vstack([block.exog, np.zeros(block.exog.shape[1])])
+        self.exog = np.vstack([cox_rows.exog, np.zeros(cox_rows.exog.shape[1])])
 
     def terms(self, params: Array) -> ExactTerms:
-        block, n_params = self.block, len(params)
-        offset = 0 if block.offset is None else block.offset
-        predictor = np.append(block.exog @ params + offset, -np.inf)
+        cox_rows, n_params = self.cox_rows, len(params)
+        offset = 0 if cox_rows.offset is None else cox_rows.offset
+        predictor = np.append(cox_rows.exog @ params + offset, -np.inf)
         log_sum, mean, products = 0.0, np.zeros(n_params), np.zeros((n_params, n_params))
         row_weights = np.zeros(len(predictor))
         for members, sizes, counts in self.batches:
             exog = self.exog.take(members, axis=0)
             if np.array_equal(sizes, counts):  # everyone fails: there is one subset
-                log_sum += predictor[members][members < len(block.exog)].sum()
+                log_sum += predictor[members][members < len(cox_rows.exog)].sum()
                 mean += exog.sum(axis=(0, 1))
                 continue
             found = _batch_terms(predictor[members], exog, sizes, counts)
@@ -57,10 +58,12 @@ class ExactTies:
         return ExactTerms(log_sum, mean, gram(self.exog, row_weights), products)
 
 
-def _batches(block: CoxRows, counts: Array) -> Iterator[tuple[Array, Array, Array]]:
+def _batches(cox_rows: CoxRows, counts: Array) -> Iterator[tuple[Array, Array, Array]]:
     """Risk sets of similar size, side by side: their rows, sizes and numbers of events."""
     tied = np.flatnonzero(counts > 1)
-    first, end = (np.searchsorted(tied, indices) for indices in (block.sets.entry, block.sets.exit))
+    first, end = (
+        np.searchsorted(tied, indices) for indices in (cox_rows.sets.entry, cox_rows.sets.exit)
+    )
     lengths = np.maximum(end - first, 0)
     check_size(
         "table_cells",

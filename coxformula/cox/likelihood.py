@@ -1,98 +1,103 @@
-"""Cox's partial likelihood, for rows in memory or in partitions.
+"""Cox's partial likelihood, with its score and information, in the symbols of docs/methods.md.
 
-Summing over rows first turns the information into two matrix products,
-X' diag(expected) X - sum over events of m m', so that no array is rows x p x p.
+Row i has the weight w, the covariates x and the risk score r = exp(x'b + offset). At event time
+k the rows R are at risk. Of those the d rows D fail, with the total weight W. For l = 0 .. d - 1,
+
+    S0 = sum over R of w r    - f * sum over D of w r
+    S1 = sum over R of w r x  - f * sum over D of w r x,      m = S1 / S0,
+
+where f = l / d for Efron's method and f = 0 for Breslow's. With means taken over l,
+
+    loglike     = sum over events of w log r  - sum over k of W mean(log S0)
+    score       = sum over events of w x      - sum over k of W mean(m)
+    information = sum over rows of E x x'     - sum over k of W mean(m m').
+
+E is the row's expected number of events: w r times the hazard jumps W mean(1 / S0) of the times
+at which it is at risk. So no array is rows x p x p.
+
+``CoxRows`` has the sums over rows, and ``Denominators`` the sums over event times.
 """
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from coxformula.cox.block import CoxRows
+from coxformula.common.types import Array
+from coxformula.cox.data import CoxData
+from coxformula.cox.denominators import Denominators
 from coxformula.cox.exact import ExactTies
-from coxformula.cox.rows import CoxData, DataInMemory
-from coxformula.cox.steps import Denominators
+from coxformula.cox.rows import CoxRows, Jumps, RiskSetSums
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_spans
-from coxformula.numerics.arrays import Array
+from coxformula.numerics.arrays import LastResult
 from coxformula.numerics.linalg import redundant_columns
 
 
 class CoxLikelihood(Likelihood):
-    def __init__(self, rows: CoxData, ties: str) -> None:
-        self.rows, self.events = rows, rows.events
-        n_params = len(rows.centre)
-        self.spans, self._is_constant = column_spans(rows.low, rows.high)
+    def __init__(self, data: CoxData, ties: str) -> None:
+        self.data, self.events = data, data.events
+        n_params = len(data.centre)
+        self.spans, self._is_constant = column_spans(data.low, data.high)
         self.lower = np.full(n_params, -np.inf)
         self.to_reported = np.eye(n_params)
         self.tested = np.ones(n_params, dtype=bool)
         self.total_weight = float(self.events.weight.sum())
         self.n_events = int(self.events.count.sum())
         self.has_exact_ties = ties == "exact" and bool(np.any(self.events.count > 1))
-        self._last_sums: tuple[bytes, Any] | None = None
+        self._last_sums: LastResult[RiskSetSums] = LastResult()
 
-    @property
-    def block(self) -> CoxRows:
-        assert isinstance(self.rows, DataInMemory)
-        return self.rows.block
+    def evaluate(self, beta: Array) -> tuple[Derivatives, Array]:
+        """The three equations; and the information's diagonal before its two terms cancel."""
+        # At a time with one event the exact likelihood is Breslow's. The others follow below.
+        denominators = self.denominators(
+            beta, self.events.count == 1 if self.has_exact_ties else None
+        )
+        sums, hazard = denominators.sums, denominators.hazard
 
-    @cached_property
-    def _exact(self) -> ExactTies:
-        return ExactTies(self.block, self.events.count)
+        loglike = sums.event_covariates @ beta + sums.event_offset - denominators.sum_of_logs()
+        score = sums.event_covariates - denominators.sum_of_means(hazard)
+        squares = self.data.total(CoxRows.expected_products, beta, hazard)
+        mean_products = denominators.sum_of_mean_products()
 
-    def steps(self, params: Array, weight: Array | None = None) -> Denominators:
-        last = self._last_sums
-        if last is None or last[0] != params.tobytes():
-            last = self._last_sums = None  # free the old arrays first
-            last = self._last_sums = (
-                params.tobytes(),
-                self.rows.total(CoxRows.risk_set_sums, params),
-            )
-        weight = self.events.weight if weight is None else weight
-        return Denominators(params, last[1], self.events.count, weight)
-
-    def loglike(self, params: Array) -> float:
         if self.has_exact_ties:
-            return self.derivatives(params).loglike
-        return self.steps(params).loglike()
+            tied = self._exact.terms(beta)
+            loglike, score = loglike - tied.log_sum, score - tied.mean
+            squares, mean_products = squares + tied.squares, mean_products + tied.products
+        information = squares - mean_products
+        symmetric = (information + information.T) / 2
+        return Derivatives(float(loglike), score, symmetric), squares.diagonal()
+
+    def denominators(self, beta: Array, weight: Array | None = None) -> Denominators:
+        """``weight`` takes the place of W."""
+        sums = self._last_sums.get(beta, lambda: self.data.total(CoxRows.risk_set_sums, beta))
+        return Denominators(
+            sums, self.events.count, self.events.weight if weight is None else weight
+        )
 
     def derivatives(self, params: Array) -> Derivatives:
-        return (self._evaluate(params) if params.any() else self._at_zero)[0]
+        return (self.evaluate(params) if params.any() else self._at_zero)[0]
 
     @cached_property
     def _at_zero(self) -> tuple[Derivatives, Array]:
         """Kept, because the search for redundant columns, the fit and the tests all need it."""
-        return self._evaluate(np.zeros(len(self.spans)))
-
-    def _evaluate(self, params: Array) -> tuple[Derivatives, Array]:
-        """The derivatives, and the size of the information's diagonal before cancelling."""
-        # At a time with one event, the exact likelihood is Breslow's.
-        steps = self.steps(params, self.events.count == 1 if self.has_exact_ties else None)
-        loglike, score = steps.loglike(), steps.score()
-        squares = self.rows.total(CoxRows.expected_products, params, steps.hazard)
-        products = steps.mean_products()
-        if self.has_exact_ties:
-            tied = self._exact.terms(params)
-            loglike, score = loglike - tied.log_sum, score - tied.mean
-            squares, products = squares + tied.squares, products + tied.products
-        information = squares - products
-        return Derivatives(loglike, score, (information + information.T) / 2), squares.diagonal()
+        return self.evaluate(np.zeros(len(self.spans)))
 
     def redundant(self) -> Array:
-        derivatives, magnitude = self._at_zero
-        return redundant_columns(derivatives.information, np.where(self._is_constant, 0, magnitude))
+        magnitude = np.where(self._is_constant, 0, self._at_zero[1])
+        return redundant_columns(self.column_products(), magnitude)
 
     def column_products(self) -> Array:
         return self._at_zero[0].information
 
-    def information_over_time(self, steps: Denominators, factor: Array) -> Array:
-        """The information, with each event time's share multiplied by a factor."""
-        squares = self.rows.total(
-            CoxRows.expected_products, steps.params, steps.scaled_hazard(factor)
-        )
-        return np.asarray(squares - steps.mean_products(factor))
+    @property
+    def rows(self) -> CoxRows:
+        """All rows, for what needs them in memory."""
+        return self.data.all_rows()
+
+    @cached_property
+    def _exact(self) -> ExactTies:
+        return ExactTies(self.rows, self.events.count)
 
     def require_row_scores(self, what: str) -> None:
         if self.has_exact_ties:
@@ -101,13 +106,13 @@ class CoxLikelihood(Likelihood):
                 "ties='efron', which is close to it."
             )
 
-    def _score_arguments(self, params: Array) -> tuple[Any, ...]:
+    def _score_arguments(self, beta: Array) -> tuple[Array, Jumps, Jumps, Array]:
         self.require_row_scores("A score residual or robust covariance")
-        steps = self.steps(params)
-        return params, steps.hazard, steps.hazard_moments(), steps.event_means()
+        found = self.denominators(beta)
+        return beta, found.hazard, found.hazard_moments(), found.event_means()
 
     def score_rows(self, params: Array) -> Array:
-        return self.block.in_input_order(self.block.score_rows(*self._score_arguments(params)))
+        return self.rows.in_input_order(self.rows.score_rows(*self._score_arguments(params)))
 
     def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        return self.rows.meats(clustered, *self._score_arguments(params))
+        return self.data.meats(clustered, *self._score_arguments(params))

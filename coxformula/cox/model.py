@@ -3,30 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 from coxformula.base.model import RegressionModel
-from coxformula.base.results import ResultsWrapper
-from coxformula.common.messages import choice, few, rows
-from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.common.types import Data, Values
 from coxformula.cox.results import CoxPHResults
-from coxformula.cox.rows import DataInMemory
+from coxformula.cox.specification import CoxSpecification, tie_method
 from coxformula.design.design import Layout
-from coxformula.design.frame import ModelFrame, prepare, prepare_arrays, read_formula
-from coxformula.exceptions import DataError
-from coxformula.frames.table import Table, is_dask
-from coxformula.inference.estimate import Estimate
+from coxformula.design.frame import read_arrays
+from coxformula.design.plan import Request
+from coxformula.distributed.entry import read_anywhere
+from coxformula.frames.table import is_dask
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
 
 
-def _tie_method(ties: str) -> str:
-    ties = choice("ties", ties, ("breslow", "efron", "exact", "discrete"))
-    return "exact" if ties == "discrete" else ties
-
-
 @storable("cox model")
-class CoxPHModel(RegressionModel):
+class CoxPHModel(RegressionModel[CoxPHResults]):
     r"""Cox's proportional-hazards model. Most users start from `from_formula`.
 
     Parameters
@@ -69,56 +61,51 @@ class CoxPHModel(RegressionModel):
     -188.1794
     """
 
+    _specification_class = CoxSpecification
+    _results_class = CoxPHResults
+
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        status: Any = None,
-        entry: Any = None,
-        strata: Any = None,
-        offset: Any = None,
+        endog: Values,
+        exog: Data,
+        status: Values = None,
+        entry: Values = None,
+        strata: Values = None,
+        offset: Values = None,
         ties: str = "breslow",
         missing: str = "drop",
         *,
-        weights: Any = None,
-        id: Any = None,
+        weights: Values = None,
+        id: Values = None,
         time_tol: float = DEFAULT_TIME_TOL,
     ) -> None:
-        self.ties = _tie_method(ties)
-        if not isinstance(endog, ModelFrame):
+        if not isinstance(endog, CoxSpecification):
             side = dict(
                 status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
             )
-            endog = prepare_arrays(endog, exog, side, missing, time_tol, Layout())
+            request = Request(side, None, missing, time_tol)
+            endog = CoxSpecification(read_arrays(endog, exog, request, Layout()), ties)
+        self.ties = endog.ties
         super().__init__(endog)
-        sample = endog.sample
-        if self.ties == "exact" and sample is not None and sample.weights is not None:
-            odd = sample.weights != 1
-            if odd.any():
-                raise DataError(
-                    "ties='exact' takes weights of 0 and 1 only, and "
-                    f"{self._design.plan.roles['weights'].label!r} is {few(sample.weights[odd])} "
-                    f"in {rows(sample.index, odd)}. Use ties='efron', or repeat the rows."
-                )
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Data,
+        subset: Values = None,
         drop_cols: Sequence[str] | None = None,
         *,
-        status: Any = None,
-        entry: Any = None,
-        strata: Any = None,
-        offset: Any = None,
-        weights: Any = None,
-        id: Any = None,
+        status: Values = None,
+        entry: Values = None,
+        strata: Values = None,
+        offset: Values = None,
+        weights: Values = None,
+        id: Values = None,
         ties: str = "breslow",
         missing: str = "drop",
         time_tol: float = DEFAULT_TIME_TOL,
-        eval_env: Any = 0,
+        eval_env: object = 0,
     ) -> CoxPHModel:
         """Build the model from a formula and a frame.
 
@@ -147,36 +134,10 @@ class CoxPHModel(RegressionModel):
         side = dict(
             status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
         )
-        layout = Layout(drop_cols=() if drop_cols is None else drop_cols)
-        if is_dask(data):
-            from coxformula.distributed.frame import prepare_partitions
-
-            if _tie_method(ties) == "exact":
-                raise NotImplementedError(
-                    "ties='exact' needs the data in memory. On Dask, use ties='efron'."
-                )
-            options = (side, missing, time_tol, eval_env)
-            return cls(prepare_partitions(formula, data, subset, layout, *options), None, ties=ties)
-        table = Table(data, subset)
-        plan = read_formula(formula, table, side, missing, time_tol, eval_env)
-        return cls(prepare(plan, table, layout), None, ties=_tie_method(ties))
-
-    def _options(self) -> dict[str, Any]:
-        return {"ties": self.ties}
-
-    def _build_likelihood(self) -> CoxLikelihood:
-        if self._frame.is_partitioned:
-            from coxformula.cox.partitions import DataInPartitions
-
-            return CoxLikelihood(DataInPartitions(self._frame, self.ties), self.ties)
-        data = DataInMemory(self._sample, self.ties, self._design.plan.time_tol)
-        return CoxLikelihood(data, self.ties)
-
-    def _check_covariance(self, cov_type: str) -> None:
-        if cov_type != "nonrobust":
-            likelihood: Any = self._likelihood
-            likelihood.require_row_scores("A robust or clustered covariance")
-        super()._check_covariance(cov_type)
-
-    def _wrap(self, found: Estimate) -> Any:
-        return ResultsWrapper(CoxPHResults(self, found))
+        if tie_method(ties) == "exact" and is_dask(data):
+            raise NotImplementedError(
+                "ties='exact' needs the data in memory. On Dask, use ties='efron'."
+            )
+        request = Request(side, subset, missing, time_tol, eval_env)
+        frame = read_anywhere(formula, data, request, Layout(drop_cols=drop_cols))
+        return cls._of(CoxSpecification(frame, ties))

@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from coxformula.base.predictions import PredictingResults, ProportionalHazards
+from coxformula.base.summary import Description
+from coxformula.common.messages import critical_value
+from coxformula.common.types import Array, Data, Hypothesis, Values
 from coxformula.cox import diagnostics
 from coxformula.cox.baseline import Baseline
 from coxformula.cox.concordance import Concordance, concordance
 from coxformula.cox.likelihood import CoxLikelihood
-from coxformula.curves.base import SurvivalCurves
+from coxformula.cox.specification import CoxSpecification
 from coxformula.curves.steps import StepCurves
+from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.newdata import NewRows, read_paths
-from coxformula.numerics.arrays import Array, row_products
+from coxformula.distributed.entry import map_partitions
+from coxformula.numerics.arrays import row_products
 from coxformula.storage import storable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PHREG_NAMES = {
     "baseline_cumulative_hazard": "baseline_hazard()",
@@ -55,17 +65,18 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
         ``loglikes`` and the convergence ``criteria``.
     """
 
+    _spec: CoxSpecification
+    _map_partitions = staticmethod(map_partitions)
     _title = "Cox Proportional Hazards Regression"
-    _kept = PredictingResults._kept | {"baseline": "_baseline"}
+    _keeps = {"baseline": "_baseline"}
     _for_curves = ("baseline",)
     _predictions = ("linear", "hazard_ratio", "survival", "cumhaz", "expected")
 
     @property
     def _likelihood(self) -> CoxLikelihood:
         """The likelihood, for what needs the rows in memory."""
-        self.model._frame.rows_in_memory()
-        likelihood: Any = self.model._likelihood
-        return likelihood
+        self._spec.frame.rows_in_memory()
+        return self._spec.likelihood
 
     def __getattr__(self, name: str) -> Any:
         hint = f" Use {_PHREG_NAMES[name]}." if name in _PHREG_NAMES else ""
@@ -75,15 +86,15 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
     def _bic_size(self) -> int:
         return self.n_events
 
-    def _facts(self) -> list[tuple[str, str]]:
-        return [("Ties:", self.model._options()["ties"].capitalize())]
+    def _describe(self, alpha: float) -> Description:
+        return replace(super()._describe(alpha), facts=[("Ties:", self._spec.ties.capitalize())])
 
-    def _check_nested(self, restricted: Any) -> None:
+    def _check_nested(self, restricted: CoxPHResults) -> None:
         if not isinstance(restricted, CoxPHResults):
             raise ValueError("A partial likelihood compares only with that of another Cox fit.")
-        if self.model._options() != restricted.model._options():
+        if self._spec.options != restricted._spec.options:
             raise ValueError("The fits treat ties differently. Fit both with the same `ties`.")
-        mine, theirs = (np.sort(fit._baseline.n_risk) for fit in (self, restricted))
+        mine, theirs = np.sort(self._baseline.n_risk), np.sort(restricted._baseline.n_risk)
         if mine.shape != theirs.shape or not np.allclose(mine, theirs, rtol=1e-10, atol=0):
             raise ValueError(
                 "The fits have different rows or strata, so their likelihoods cannot be compared. "
@@ -92,10 +103,9 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
 
     @cached_property
     def _baseline(self) -> Baseline:
-        likelihood: Any = self.model._likelihood
-        return Baseline.of(likelihood, self._estimate.params, self._estimate.cov)
+        return Baseline.of(self._spec.likelihood, self._estimate.params, self._estimate.cov)
 
-    def baseline_hazard(self) -> Any:
+    def baseline_hazard(self) -> pd.DataFrame:
         """The baseline hazard, at covariates and offset zero.
 
         The jumps are Efron's under Efron ties, and Breslow's otherwise.
@@ -106,7 +116,7 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
             A row for each stratum and event time: ``time``, ``n_risk`` and ``n_event`` (both
             weighted), the jump ``hazard``, ``cumhaz``, ``survival``, and ``stratum`` if any.
         """
-        design = self.model._design
+        design = self._spec.design
         labels = None if design.strata_levels is None else design.strata_labels()
         return self._baseline.frame(labels, not design.fractional_weights)
 
@@ -120,11 +130,11 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
             new.spread(exog),
             self._risk_counts(),
             "Cox survival",
-            self.model._design.time_notes(),
+            self._spec.design.time_notes(),
         )
 
     def conditional_survival(
-        self, newdata: Any, id: Any = None, *, strata: Any = None, offset: Any = None
+        self, newdata: Data, id: Values = None, *, strata: Values = None, offset: Values = None
     ) -> SurvivalCurves:
         """Survival curves for given covariates.
 
@@ -148,9 +158,9 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
         """
         side = {"strata": strata, "offset": offset}
         if id is None:
-            return self._curves(self._new_rows(newdata, side))
-        new, subjects, labels = read_paths(self.model._design, newdata, side, id)
-        return StepCurves(
+            return SurvivalCurves(self._curves(self._new_rows(newdata, side)))
+        new, subjects, labels = read_paths(self._spec.design, newdata, side, id)
+        curves = StepCurves(
             labels,
             self._baseline.along_paths(new, subjects, labels),
             np.arange(len(labels)),
@@ -158,9 +168,10 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
             np.zeros((len(labels), len(self.params))),
             None,
             "Cox survival along covariate paths",
-            self.model._design.time_notes(),
-            _ends_with_follow_up=True,
+            self._spec.design.time_notes(),
+            ends_with_follow_up=True,
         )
+        return SurvivalCurves(curves)
 
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
         return self._baseline.cumhaz_between(new, start)
@@ -168,21 +179,23 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
     @cached_property
     def _expected(self) -> Array:
         likelihood, params = self._likelihood, self._estimate.params
-        block = likelihood.block
-        weighted = block.in_input_order(block.accumulated(params, likelihood.steps(params).hazard))
-        return weighted / self.model._sample.case_weights()
+        rows = likelihood.rows
+        weighted = rows.in_input_order(
+            rows.accumulated(params, likelihood.denominators(params).hazard)
+        )
+        return weighted / self._spec.sample.case_weights()
 
     @cached_property
     def _score_rows(self) -> Array:
         return self._likelihood.score_rows(self._estimate.params)
 
     @cached_property
-    def resid_score(self) -> Any:
+    def resid_score(self) -> pd.DataFrame:
         """Score residuals, a row an observation and a column a coefficient. Unweighted."""
-        return self._by_row(self._score_rows / self.model._sample.case_weights()[:, None], "score")
+        return self._by_row(self._score_rows / self._spec.sample.case_weights()[:, None], "score")
 
     @cached_property
-    def dfbeta(self) -> Any:
+    def dfbeta(self) -> pd.DataFrame:
         """About how far each coefficient would fall without the row. Weighted, as in R."""
         return self._by_row(self._score_rows @ self._estimate.naive_cov, "dfbeta")
 
@@ -191,18 +204,18 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
         return diagnostics.schoenfeld_residuals(self._likelihood, self._estimate.params)
 
     def _by_event(self, values: Array) -> Any:
-        if not self.model._design.plan.labelled:
+        if not self._spec.design.plan.labelled:
             return values
-        sample = self.model._sample
-        return pd.DataFrame(values, sample.index[sample.event], self.model.exog_names)
+        sample = self._spec.sample
+        return pd.DataFrame(values, sample.index[sample.event], self._spec.names)
 
     @cached_property
-    def resid_schoenfeld(self) -> Any:
+    def resid_schoenfeld(self) -> pd.DataFrame:
         """Schoenfeld residuals: a row an event, in the input's order. Unweighted."""
         return self._by_event(self._schoenfeld[0].copy())
 
     @cached_property
-    def resid_scaled_schoenfeld(self) -> Any:
+    def resid_scaled_schoenfeld(self) -> pd.DataFrame:
         """Schoenfeld residuals scaled as in R, so that each estimates the coefficient then."""
         scaled = self.n_events * self._schoenfeld[0] @ self._estimate.naive_cov
         return self._by_event(scaled + self._estimate.params)
@@ -211,9 +224,9 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
         if len(self.params) == 0:
             raise ValueError("This model has no covariate whose effect could change over time.")
         grid = self._likelihood.events.grid
-        return diagnostics.transformed_times(self.model._sample, grid, transform)
+        return diagnostics.transformed_times(self._spec.sample, grid, transform)
 
-    def ph_test(self, transform: str = "km") -> Any:
+    def ph_test(self, transform: str = "km") -> pd.DataFrame:
         """Test proportional hazards, as R's ``cox.zph``.
 
         This is the score test of ``beta(t) = beta + theta g(t)`` against ``theta = 0``. As in
@@ -230,7 +243,7 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
         DataFrame
             A row a term, and ``GLOBAL``: ``statistic``, ``df`` and ``pvalue``.
         """
-        times, terms = self._transformed_times(transform), self.model._design.coding.terms
+        times, terms = self._transformed_times(transform), self._spec.design.coding.terms
         params = self._estimate.params
         return diagnostics.proportional_hazards_test(self._likelihood, params, times, terms)
 
@@ -241,26 +254,26 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
         -------
         Concordance
         """
-        block, sample = self._likelihood.block, self.model._sample
-        risk = row_products(block.exog, self._estimate.params)
-        risk = block.in_input_order(risk if block.offset is None else risk + block.offset)
-        sets = block.sets
-        if block.order is not None:
-            sets = sets.take(block.in_input_order(np.arange(len(sample))))
+        rows, sample = self._likelihood.rows, self._spec.sample
+        risk = row_products(rows.exog, self._estimate.params)
+        risk = rows.in_input_order(risk if rows.offset is None else risk + rows.offset)
+        sets = rows.sets
+        if rows.order is not None:
+            sets = sets.take(rows.in_input_order(np.arange(len(sample))))
         return concordance(
             sample, sets, risk, sample.clusters if self.cov_type == "cluster" else []
         )
 
     def plot_schoenfeld(
         self,
-        coefficient: Any = None,
-        ax: Any = None,
+        coefficient: Hypothesis = None,
+        ax: Axes | Sequence[Axes] | None = None,
         *,
         transform: str = "km",
         df: int = 4,
         alpha: float = 0.05,
         residuals: bool = True,
-    ) -> Any:
+    ) -> Axes | Array:
         """Draw each coefficient against time: a smooth of its scaled Schoenfeld residuals.
 
         Parameters
@@ -282,6 +295,26 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
         -------
         Axes or array of Axes
         """
-        from coxformula.graphics.diagnostics import plot_schoenfeld
+        from coxformula.graphics.diagnostics import TimeAxis, draw_coefficients
 
-        return plot_schoenfeld(self, coefficient, ax, transform, df, alpha, residuals)
+        z, places = critical_value(alpha), self._transformed_times(transform)
+        chosen = np.arange(len(self.params))
+        if coefficient is not None:
+            chosen = np.abs(self._coefficients.constraints(coefficient)[0]).argmax(axis=1)
+        x, sample = places[self._schoenfeld[1]], self._spec.sample
+        scaled = np.asarray(self.resid_scaled_schoenfeld)[:, chosen]
+        bands = diagnostics.smoothed_coefficients(
+            x,
+            scaled,
+            sample.case_weights()[sample.event],
+            self._estimate.naive_cov.diagonal()[chosen],
+            df,
+            z,
+        )
+        return draw_coefficients(
+            ax,
+            {self._spec.names[place]: band for place, band in zip(chosen, bands)},
+            self._estimate.params[chosen],
+            (x, scaled) if residuals else None,
+            TimeAxis(self._likelihood.events.grid.stratum_times, places, transform),
+        )

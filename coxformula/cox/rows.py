@@ -1,69 +1,206 @@
-"""Where the likelihood's rows are. Here, in memory; ``partitions`` has them on Dask."""
+"""The sums over rows in the Cox likelihood: of all rows, or of one partition.
+
+The rows are read twice. First they add to the sums over each risk set. Those give the hazard
+jumps, and with them each row then gets its expected number of events.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from coxformula.cox.block import CoxRows
-from coxformula.inference.likelihood import Meat
-from coxformula.inference.sandwich import meats_of
-from coxformula.numerics.arrays import Array, column_summary
+from coxformula.common.types import Array
+from coxformula.cox.scores import RiskScores
+from coxformula.numerics.arrays import (
+    LastResult,
+    bin_sums,
+    chunks,
+    gram,
+    pick_rows,
+    scale_rows,
+    subtract_row,
+)
 from coxformula.risksets.sample import Sample
-from coxformula.risksets.sums import Events, event_risk_sets
+from coxformula.risksets.sums import RiskSets
 
-_CACHED_CELLS = 500_000  # sums by time that stay in cache, wherever the rows send them
-
-
-class CoxData:
-    events: Events
-    tied: Array  # the times that get Efron's correction
-    centre: Array
-    low: Array
-    high: Array
-    last_time: Array  # of each stratum
-
-    def total(self, function: Callable[..., Any], *args: Any) -> Any:
-        """The sum over all blocks of ``function(block, *args)``."""
-        raise NotImplementedError
-
-    def meats(self, clustered: bool, *args: Any) -> list[Meat]:
-        """The meats of ``CoxRows.score_rows(*args)``."""
-        raise NotImplementedError
+_Optional = TypeVar("_Optional", Array, Array | None)
 
 
-def efron_times(events: Events, ties: str) -> Array:
-    return np.flatnonzero(events.count > 1) if ties == "efron" else np.zeros(0, dtype=np.intp)
+@dataclass
+class RiskSetSums:
+    """For each event time, the sums of w r and of w r x, in units of ``exp(shift)``."""
+
+    shift: float | Array
+    s0: Array
+    s1: Array
+    tied: Array  # the times whose own events are summed too, for Efron's method
+    tied_s0: Array
+    tied_s1: Array
+    event_covariates: Array  # the covariates of all events, weighted
+    event_offset: float
+
+    def __add__(self, other: RiskSetSums) -> RiskSetSums:
+        shifts = [np.where(part.s0 > 0, part.shift, -1e300) for part in (self, other)]
+        shift = np.maximum(*shifts)
+        mine, theirs = (np.exp(own - shift) for own in shifts)
+        tied = self.tied
+        return RiskSetSums(
+            shift,
+            self.s0 * mine + other.s0 * theirs,
+            self.s1 * mine[:, None] + other.s1 * theirs[:, None],
+            tied,
+            self.tied_s0 * mine[tied] + other.tied_s0 * theirs[tied],
+            self.tied_s1 * mine[tied, None] + other.tied_s1 * theirs[tied, None],
+            self.event_covariates + other.event_covariates,
+            self.event_offset + other.event_offset,
+        )
 
 
-def last_times(sample: Sample) -> Array:
-    if sample.strata is None:
-        return np.array([sample.stop.max(initial=-np.inf)])
-    last = np.full(sample.n_strata, -np.inf)
-    np.maximum.at(last, sample.strata, sample.stop)
-    return last
+@dataclass
+class Jumps:
+    """Something for each time, for each unit of risk score, in units of ``exp(-shift)``."""
+
+    shift: float | Array
+    at_risk: Array
+    tie_discount: Array  # at the tied times: how much less of it goes to the events themselves
 
 
-class DataInMemory(CoxData):
-    def __init__(self, sample: Sample, ties: str, time_tol: float) -> None:
-        self.sample = sample
-        self.events, sets = event_risk_sets(sample, time_tol)
-        self.tied = efron_times(self.events, ties)
-        total, self.low, self.high = column_summary(sample.exog)
-        self.centre = total / len(sample)
-        is_large = len(self.events.grid) * sample.exog.shape[1] > _CACHED_CELLS
-        self.block = CoxRows(sample, sets, self.centre, self.tied, sets.fast_order(is_large))
+class CoxRows:
+    def __init__(
+        self,
+        sample: Sample,
+        sets: RiskSets,
+        centre: Array,
+        tied: Array,
+        order: Array | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """``order`` rearranges the rows for speed. ``overwrite`` centres the sample in place."""
+        self.order, self.tied = order, tied
+        self.sets = sets if order is None else sets.take(order)
+        exog = sample.exog if order is None else sample.exog.take(order, axis=0)
+        self.exog = subtract_row(exog, centre, exog if overwrite or order is not None else None)
+        self.event = self.arranged(sample.event)
+        self.weights = self.arranged(sample.weights)
+        self.offset = self.arranged(sample.offset)
+        self._last_scores: LastResult[RiskScores] = LastResult()
 
-    @property
-    def last_time(self) -> Array:  # type: ignore[override]
-        return last_times(self.sample)
+    def arranged(self, values: _Optional) -> _Optional:
+        return values if values is None or self.order is None else values[self.order]
 
-    def total(self, function: Callable[..., Any], *args: Any) -> Any:
-        return function(self.block, *args)
+    def in_input_order(self, values: Array) -> Array:
+        if self.order is None:
+            return values
+        places = np.empty_like(self.order)
+        places[self.order] = np.arange(len(places))
+        return values.take(places, axis=0)
 
-    def meats(self, clustered: bool, *args: Any) -> list[Meat]:
-        order = self.block.order
-        clusters = [codes if order is None else codes[order] for codes in self.sample.clusters]
-        return meats_of(self.block.score_rows(*args), clusters if clustered else [])
+    def event_weights(self) -> Array:
+        return self.event.astype(float) if self.weights is None else self.event * self.weights
+
+    @cached_property
+    def _event_sums(self) -> tuple[Array, float]:
+        weights = self.event_weights()
+        return weights @ self.exog, 0.0 if self.offset is None else float(weights @ self.offset)
+
+    @cached_property
+    def _log_base(self) -> Array | None:
+        if self.weights is None:
+            return self.offset
+        return np.log(self.weights) + (0 if self.offset is None else self.offset)
+
+    @cached_property
+    def _tied_place(self) -> Array:
+        """For an event in a tied time, that time's place among them; for other rows, a spare."""
+        places = np.full(len(self.sets.grid) + 1, len(self.tied))
+        places[self.tied + 1] = np.arange(len(self.tied))
+        return places[self.sets.exit * self.event]
+
+    @cached_property
+    def _tied_rows(self) -> Array | slice:
+        """The rows to visit for the tied events: all, unless that would mostly be waste."""
+        is_tied = self._tied_place < len(self.tied)
+        return slice(None) if 4 * is_tied.sum() > len(is_tied) else np.flatnonzero(is_tied)
+
+    @cached_property
+    def _tied_apart(self) -> Array:
+        """Bins: the tied events' places, and after them the last times of the other rows."""
+        places, n_tied = self._tied_place, len(self.tied)
+        return places + self.sets.last_index * (places == n_tied)
+
+    def scores(self, params: Array) -> RiskScores:
+        """Weighted risk scores. The last are kept, for the second reading."""
+        return self._last_scores.get(
+            params, lambda: RiskScores(self.sets, self._log_scores(params))
+        )
+
+    def _log_scores(self, params: Array) -> Array:
+        predictor = self.exog @ params if params.any() else np.zeros(len(self.exog))
+        if self._log_base is not None:
+            predictor += self._log_base
+        return predictor
+
+    def risk_set_sums(self, params: Array) -> RiskSetSums:
+        scores, n_tied = self.scores(params), len(self.tied)
+        if n_tied:
+            rows = self._tied_rows
+            tied_s0 = bin_sums(self._tied_place[rows], n_tied + 1, scores.own[rows])[:-1]
+            s1, tied_s1 = self._moments(scores)
+        else:
+            tied_s0, tied_s1 = np.zeros(0), np.zeros((0, len(params)))
+            s1 = scores.sum_at_risk(self.exog)
+        return RiskSetSums(
+            scores.shift,
+            scores.total,
+            s1,
+            self.tied,
+            tied_s0,
+            tied_s1,
+            *self._event_sums,
+        )
+
+    def _moments(self, scores: RiskScores) -> tuple[Array, Array]:
+        """Scores times covariates, summed over each risk set and over each time's tied events."""
+        n_tied, n_times = len(self.tied), len(self.sets.grid)
+        rows = self._tied_rows
+        if isinstance(rows, slice) and scores.has_one_shift and not self.sets.has_late_entry:
+            # One reading of the rows serves both sums.
+            table = bin_sums(self._tied_apart, n_tied + n_times + 1, scores.own, self.exog)
+            tied_s1, leaving = table[:n_tied], table[n_tied:]
+            leaving[self.tied] += tied_s1
+            return self.sets.sum_of_leaving(leaving), tied_s1
+        picked = scores.own[rows], pick_rows(self.exog, rows)
+        tied_s1 = bin_sums(self._tied_place[rows], n_tied + 1, *picked)[:-1]
+        return scores.sum_at_risk(self.exog), tied_s1
+
+    def accumulated(self, params: Array, jumps: Jumps) -> Array:
+        """For each row, its weighted score times the jumps of the times that it lives through."""
+        scores = self.scores(params)
+        at_risk, tie_discount = jumps.at_risk, jumps.tie_discount
+        if jumps.shift is not scores.shift:
+            rescale = np.exp(np.where(scores.total > 0, scores.shift - jumps.shift, -np.inf))
+            at_risk, tie_discount = (at_risk.T * rescale).T, (tie_discount.T * rescale[self.tied]).T
+        out = scores.sum_while_at_risk(at_risk)
+        if len(self.tied):
+            rows = self._tied_rows
+            padded = np.concatenate([tie_discount, np.zeros((1, *tie_discount.shape[1:]))])
+            less = padded.take(self._tied_place[rows], axis=0)
+            out[rows] -= np.multiply(less.T, scores.own[rows], out=less.T).T
+        return out
+
+    def expected_products(self, params: Array, hazard: Jumps) -> Array:
+        return gram(self.exog, self.accumulated(params, hazard))
+
+    def score_rows(self, params: Array, hazard: Jumps, moments: Jumps, means: Array) -> Array:
+        """Weighted score residuals, in these rows' order. ``means`` are those of the events."""
+        out = self.accumulated(params, moments)
+        event_weights = self.event_weights()
+        martingale = event_weights - self.accumulated(params, hazard)
+        for rows in chunks(len(out), out.shape[1]):
+            own_mean = means.take(self.sets.exit[rows] - 1, axis=0)
+            out[rows] += scale_rows(self.exog[rows], martingale[rows])
+            out[rows] -= scale_rows(own_mean, event_weights[rows])
+        return out

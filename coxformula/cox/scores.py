@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coxformula.common.types import Array
 from coxformula.inference.likelihood import OutOfRange
-from coxformula.numerics.arrays import Array
 from coxformula.risksets.sums import RiskSets
 
 _BAND = 300.0  # a sum above exp(-300) can still be squared

@@ -8,20 +8,24 @@ table's running variance and mean take, and that path is the same for every curv
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from coxformula.common.types import Array
 from coxformula.curves.base import confidence_limit
-from coxformula.numerics.arrays import Array, chunks, quadratic_forms
+from coxformula.numerics.arrays import chunks, quadratic_forms
+
+if TYPE_CHECKING:
+    from coxformula.curves.steps import StepCurves
 
 _FLAT = np.sqrt(np.finfo(float).eps)  # R's tolerance for a curve that equals the level
 _MOST_SCANNED = 200_000
 
 
-def crossing_times(curves: Any, q: float, z: float, conf_type: str) -> Array:
+def crossing_times(curves: StepCurves, q: float, z: float, conf_type: str) -> Array:
     """For the curve itself if ``z`` is 0, for its lower limit if positive, else for its upper."""
-    table = curves._table
+    table = curves.table
     conf_type = conf_type if z else "log-log"
     flat = min(_FLAT, q / 2, (1 - q) / 2)
     times = np.append(table.grid.stratum_times, np.nan)
@@ -31,15 +35,15 @@ def crossing_times(curves: Any, q: float, z: float, conf_type: str) -> Array:
     level = _limit(curves, reached, indices[reached], z, conf_type)
     on_level = reached[level > 1 - q - flat]
     below = _first_indices(curves, on_level, 1 - q - flat, z, conf_type)
-    ends = np.where(below >= 0, times[below], curves._last_times()[on_level])
+    ends = np.where(below >= 0, times[below], curves.last_times()[on_level])
     found[on_level] = (found[on_level] + ends) / 2
     return found
 
 
-def _limit(curves: Any, which: Array, indices: Array, z: float, conf_type: str) -> Array:
+def _limit(curves: StepCurves, which: Array, indices: Array, z: float, conf_type: str) -> Array:
     out = np.empty(len(which))
     for part in chunks(len(which)):
-        log_cumhaz, se = curves._at_indices(which[part], indices[part], z != 0)
+        log_cumhaz, se = curves.at_indices(which[part], indices[part], z != 0)
         with np.errstate(over="ignore", invalid="ignore"):
             cumhaz = np.exp(log_cumhaz)
             limit = confidence_limit(cumhaz, cumhaz * se, z, conf_type) if z else np.exp(-cumhaz)
@@ -47,15 +51,17 @@ def _limit(curves: Any, which: Array, indices: Array, z: float, conf_type: str) 
     return out
 
 
-def _first_indices(curves: Any, which: Array, level: float, z: float, conf_type: str) -> Array:
+def _first_indices(
+    curves: StepCurves, which: Array, level: float, z: float, conf_type: str
+) -> Array:
     """Each curve's first time at or below the level, or -1."""
-    table = curves._table
-    ends = table.grid.segments.bounds[curves._strata[which] + 1]
-    n_cells = table.grid.segments.lengths[curves._strata[which]].sum()
+    table = curves.table
+    ends = table.grid.segments.bounds[curves.strata[which] + 1]
+    n_cells = table.grid.segments.lengths[curves.strata[which]].sum()
     if conf_type == "log-log" and n_cells > max(_MOST_SCANNED, len(table.grid)):
         return _search(curves, which, ends, np.log(-np.log(level)), z)
     found = np.full(len(which), -1)
-    for part, indices, runs in curves._chunks(which, ends):
+    for part, indices, runs in curves.in_batches(which, ends):
         owners = part[runs.codes]
         hits = np.flatnonzero(_limit(curves, which[owners], indices, z, conf_type) <= level)
         first = hits[np.diff(owners[hits], prepend=-1) > 0]
@@ -63,8 +69,8 @@ def _first_indices(curves: Any, which: Array, level: float, z: float, conf_type:
     return found
 
 
-def _search(curves: Any, which: Array, ends: Array, target: float, z: float) -> Array:
-    table = curves._table
+def _search(curves: StepCurves, which: Array, ends: Array, target: float, z: float) -> Array:
+    table = curves.table
     segments = table.grid.segments
     rise = np.diff(table.log_cumhaz[:-1], prepend=0)
     if z:
@@ -76,11 +82,11 @@ def _search(curves: Any, which: Array, ends: Array, target: float, z: float) -> 
     found = np.full(len(which), -1)
     for part in chunks(len(which)):
         # Curves of like risk cross at like times, so that the look-ups stay in cache.
-        active = np.argsort(curves._log_risk[which[part]]) + part.start
-        indices = segments.bounds[curves._strata[which[active]]]
+        active = np.argsort(curves.log_risk[which[part]]) + part.start
+        indices = segments.bounds[curves.strata[which[active]]]
         while len(active := active[inside := indices < ends[active]]):
             indices = indices[inside]
-            log_cumhaz, se = curves._at_indices(which[active], indices, z != 0)
+            log_cumhaz, se = curves.at_indices(which[active], indices, z != 0)
             gap = target - (log_cumhaz + z * se)
             found[active[gap <= 0]] = indices[gap <= 0]
             active, indices, gap = active[gap > 0], indices[gap > 0], gap[gap > 0]

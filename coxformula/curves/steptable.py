@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from coxformula.numerics.arrays import Array
+from coxformula.common.types import Array
 from coxformula.numerics.segments import Segments
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from importlib import resources
-from typing import Any
 
 import pandas as pd
 
 
-def _load(name: str) -> Any:
+def _load(name: str) -> pd.DataFrame:
     with resources.files("coxformula.datasets").joinpath(f"{name}.csv").open() as file:
         return pd.read_csv(file)
 
 
-def load_larynx() -> Any:
+def load_larynx() -> pd.DataFrame:
     """Survival of 90 men with cancer of the larynx.
 
     Returns
@@ -29,7 +28,7 @@ def load_larynx() -> Any:
     return _load("larynx")
 
 
-def load_tongue() -> Any:
+def load_tongue() -> pd.DataFrame:
     """Survival of 80 patients with cancer of the tongue.
 
     Returns
@@ -45,7 +44,7 @@ def load_tongue() -> Any:
     return _load("tongue")
 
 
-def load_gehan() -> Any:
+def load_gehan() -> pd.DataFrame:
     """Remission of 42 leukaemia patients, in a paired trial of 6-mercaptopurine.
 
     Returns

@@ -18,7 +18,7 @@ def simulate(
     shape: float = 1.0,
     resolution: float | None = None,
     seed: Any = 0,
-) -> Any:
+) -> pd.DataFrame:
     """Draw right-censored times with the cumulative hazard ``(rate t)^shape exp(x'b)``.
 
     Parameters

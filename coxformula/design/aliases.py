@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
+from coxformula.common.types import Array
 from coxformula.design.coding import Coding
-from coxformula.numerics.arrays import Array
 from coxformula.risksets.sample import Sample
 from coxformula.storage import storable
 

@@ -13,8 +13,9 @@ import patsy
 
 from coxformula.common.limits import check_size
 from coxformula.common.messages import show
+from coxformula.common.types import Array, Data
 from coxformula.exceptions import FormulaError
-from coxformula.numerics.arrays import Array, chunks
+from coxformula.numerics.arrays import chunks
 from coxformula.storage import storable
 
 
@@ -108,10 +109,10 @@ class _StandIn:
     def name(self) -> str:
         return self.label
 
-    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
+    def memorize_passes_needed(self, state: Any, eval_env: object) -> int:
         return 0
 
-    def eval(self, state: Any, data: Any) -> Any:
+    def eval(self, state: Any, data: Data) -> Any:
         return self.example
 
 

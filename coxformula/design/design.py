@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import count, few, nearest, quoted, show, warn
+from coxformula.common.types import Array
 from coxformula.design.aliases import Aliases
 from coxformula.design.coding import Coding, learn_coding
 from coxformula.design.plan import Plan, side_name
@@ -19,7 +20,6 @@ from coxformula.exceptions import DataError, DataWarning, FormulaError
 from coxformula.frames import roles
 from coxformula.frames.column import Column
 from coxformula.frames.levels import fitted_codes
-from coxformula.numerics.arrays import Array
 from coxformula.risksets.sample import Sample
 from coxformula.storage import storable
 
@@ -31,7 +31,8 @@ class Layout:
     intercept: bool = False  # a column for it, where the formula has one
     stratum_levels: bool = False  # columns for the strata too
     needs_events: bool = True
-    drop_cols: Sequence[str] = ()
+    keeps_table: bool = True  # for fit(groups=...) and plots, which read more columns
+    drop_cols: Sequence[str] | None = None
 
 
 @storable("design")
@@ -94,13 +95,13 @@ class Design:
         # A factor with one level has no column, and would vanish without a word.
         present = set(coding.terms)
         design.omitted = [b.term for b in coding.subterms if b.width == 0 and b.term not in present]
-        return design._without_named(layout.drop_cols)
+        return design._without_named(() if layout.drop_cols is None else layout.drop_cols)
 
     @property
     def n_strata(self) -> int:
         return 1 if self.strata_levels is None else len(self.strata_levels)
 
-    def strata_labels(self) -> Any:
+    def strata_labels(self) -> pd.Index:
         return combination_labels(self.strata_levels, self.plan.strata_names)
 
     def notes(self) -> list[str]:
@@ -133,6 +134,8 @@ class Design:
         return self.select([place for place, pair in labels if not set(pair) & set(unwanted)])
 
     def sample(self, rows: Rows, with_clusters: bool = True) -> Sample:
+        if "age" in self.plan.roles:
+            return self._life_table(rows)
         start, stop = self.times(rows)
         event, weights = rows.numbers.get("event"), rows.numbers.get("weights")
         clusters = self.plan.clusters if with_clusters else []
@@ -150,6 +153,13 @@ class Design:
             positions=rows.table.positions,
             subjects=self.subjects(rows) if with_clusters else None,
         )
+
+    def _life_table(self, rows: Rows) -> Sample:
+        columns = {role: values.copy() for role, values in rows.numbers.items()}
+        sample = Sample(
+            columns.pop("age"), columns["deaths"] > 0, self.exog(rows), life_table=columns
+        )
+        return replace(sample, index=rows.table.index, positions=rows.table.positions)
 
     def subjects(self, rows: Rows) -> Array | None:
         subject = self.plan.roles.get("id")
@@ -240,14 +250,14 @@ class Design:
         return fitted_codes(column, self.strata_levels, expression.label, rows.table.index)
 
 
-def combination_labels(levels: Any, names: list[str]) -> Any:
+def combination_labels(levels: pd.Index, names: list[str]) -> pd.Index:
     """The level itself for one variable, and "a=1, b=2" for several."""
     if len(names) == 1:
         return levels.rename(names[0])
     return pd.Index([", ".join(map("{}={}".format, names, level)) for level in levels])
 
 
-def cluster_codes(column: Column, label: str, index: Any) -> Array:
+def cluster_codes(column: Column, label: str, index: pd.Index) -> Array:
     column = column.as_category()
     check_finite_levels(column, label, index)
     used = np.bincount(column.values, minlength=len(column.levels)) > 0

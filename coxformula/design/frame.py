@@ -1,38 +1,41 @@
-"""The formula layer's front door: from what the user passed to a design and a sample."""
+"""The design and the rows that a model is built from."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from coxformula.base import comparison
+from coxformula.common.types import Array, Data, Sum, Values
 from coxformula.design.aliases import Aliases, Remainders
 from coxformula.design.design import Design, Layout, cluster_codes
-from coxformula.design.pitfalls import warn_of_future_covariates, warn_of_panel_without_start
+from coxformula.design.pitfalls import (
+    warn_of_panel_without_start,
+    warn_of_pitfalls,
+)
 from coxformula.design.plan import (
     Plan,
+    Request,
     check_cluster_count,
-    missing_option,
     plan_arrays,
     plan_formula,
     side_expressions,
 )
 from coxformula.design.rows import Rows
 from coxformula.design.summary import DataSummary
-from coxformula.formula.scope import caller_namespace
 from coxformula.frames.table import Table, has_rows, n_dimensions
-from coxformula.numerics.arrays import Array
+from coxformula.inference.likelihood import Meat
+from coxformula.inference.sandwich import meats_of
+from coxformula.risksets.comparison import fingerprint
 from coxformula.risksets.sample import Sample
-from coxformula.risksets.timegrid import check_time_tol
 
 
 @dataclass(eq=False)
 class ModelFrame:
-    """What a model is built from. ``sample`` is None once the data are removed."""
+    """``sample`` is None once the data are removed, or if they are not in memory."""
 
     design: Design
     sample: Sample | None
@@ -48,11 +51,11 @@ class ModelFrame:
             )
         return self.sample
 
-    def lazy_rows(self) -> Any:
+    def lazy_rows(self) -> Data:
         """The rows in use as a Dask frame, or None if the data are no such frame."""
         return None
 
-    def total(self, function: Callable[..., Any], *args: Any) -> Any:
+    def total(self, function: Callable[..., Sum], *args: object) -> Sum:
         """The sum over the parts of the data of ``function(sample, *args)``."""
         return function(self.rows_in_memory(), *args)
 
@@ -66,8 +69,15 @@ class ModelFrame:
         frame.design.aliases = Aliases(omitted, weights, remainders, spans[kept])
         return frame
 
+    def meats(
+        self, clustered: bool, width: int, scores: Callable[..., Array], *args: object
+    ) -> list[Meat]:
+        """The meats of ``scores(sample, *args)``, which has ``width`` columns."""
+        sample = self.rows_in_memory()
+        return meats_of(scores(sample, *args), sample.clusters if clustered else [])
+
     def fingerprint(self) -> dict[str, int]:
-        return comparison.fingerprint(self.rows_in_memory())
+        return fingerprint(self.rows_in_memory())
 
     def _fitted_table(self) -> Table:
         """The rows in use. After loading, their columns are gone."""
@@ -76,7 +86,7 @@ class ModelFrame:
             return Table(pd.DataFrame(index=sample.index))
         return self.table.at(sample.positions)
 
-    def covariate(self, value: Any) -> tuple[str, Array]:
+    def covariate(self, value: Values) -> tuple[str, Array]:
         """A column of the design or the data, or an array, for the rows in use."""
         names, table = self.design.coding.names, self._fitted_table()
         if isinstance(value, str) and value in names:
@@ -90,12 +100,7 @@ class ModelFrame:
     def describe_rows(self, rows: Array) -> list[str]:
         """Some rows in use, each as "a=1, b=2"."""
         plan, table = self.design.plan, self._fitted_table().take(rows)
-        covariates = [
-            *plan.factors.values(),
-            *plan.offsets,
-            *filter(None, [plan.roles.get("strata")]),
-        ]
-        names = list(dict.fromkeys(name for e in covariates for name in e.columns))
+        names = list(dict.fromkeys(name for e in plan.covariates() for name in e.columns))
         if not all(name in table.names for name in names):
             return [f"group {place + 1}" for place in range(len(rows))]
         values = [table.column(name).for_expression(exact=True) for name in names]
@@ -114,7 +119,7 @@ class ModelFrame:
             sample = replace(sample, clusters=[sample.subjects])
         return replace(self, design=design, sample=sample)
 
-    def with_clusters(self, groups: Any) -> ModelFrame:
+    def with_clusters(self, groups: Values) -> ModelFrame:
         """The same data clustered by ``groups``; read anew if that drops rows."""
         design, sample = self.design, self.rows_in_memory()
         used = self._fitted_table()
@@ -130,47 +135,36 @@ class ModelFrame:
         if any(column.missing is not None for column in columns):
             if self.table is None:
                 Rows(used, "apply", "raise").drop_incomplete(clusters)
-            return prepare(plan.unlearned(), holder.at(table.positions), self.layout)
+            return read_rows(plan.unlearned(), holder.at(table.positions), self.layout)[0]
         codes = [cluster_codes(c, e.label, used.index) for c, e in zip(columns, clusters)]
         sample = replace(sample, clusters=codes)
         warn_of_panel_without_start(plan, sample)
         return replace(self, design=replace(design, plan=plan), sample=sample)
 
 
-def _length(groups: Any) -> int | None:
+def _length(groups: Values) -> int | None:
     if isinstance(groups, tuple | list) and len(groups) == 2 and n_dimensions(groups[0]) == 1:
         return len(groups[0])
     return len(groups) if has_rows(groups) else None
 
 
-def prepare(plan: Plan, table: Table, layout: Layout) -> ModelFrame:
-    table.freeze()  # fit(groups=...) may read it again
-    rows = Rows.for_fit(plan, table, "learn")
-    design = Design.learn(plan, DataSummary.of(plan, rows), layout, rows)
-    sample = design.sample(rows)
+def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Rows]:
+    """The whole way from the user's columns to a model's arrays."""
+    if layout.keeps_table:
+        table.freeze()
+    rows = Rows.for_fit(plan, table, "learn")  # evaluate each variable, under one mask
+    summary = DataSummary.of(plan, rows)  # levels and counts, which partitions can add up
+    design = Design.learn(plan, summary, layout, rows)  # how any row becomes numbers
+    sample = design.sample(rows)  # these rows as numbers
     design.count_subjects(sample, rows)
-    warn_of_future_covariates(plan, rows.table, sample)
-    warn_of_panel_without_start(plan, sample)
-    return ModelFrame(design, sample, table, layout)
+    warn_of_pitfalls(plan, rows.table, sample)
+    return ModelFrame(design, sample, table if layout.keeps_table else None, layout), rows
 
 
-def read_formula(
-    formula: str,
-    table: Table,
-    side: Mapping[str, Any],
-    missing: str,
-    time_tol: float,
-    eval_env: Any = 0,
-    plain_response: str = "stop",
-) -> Plan:
-    plan = plan_formula(formula, table, caller_namespace(eval_env), side, plain_response)
-    plan.missing, plan.time_tol = missing_option(missing), check_time_tol(time_tol)
-    return plan
+def read_formula(formula: str, data: Data, request: Request, layout: Layout) -> ModelFrame:
+    table = Table(data, request.subset)
+    return read_rows(plan_formula(formula, table, request), table, layout)[0]
 
 
-def prepare_arrays(
-    endog: Any, exog: Any, side: Mapping[str, Any], missing: str, time_tol: float, layout: Layout
-) -> ModelFrame:
-    plan, table = plan_arrays(endog, exog, side)
-    plan.missing, plan.time_tol = missing_option(missing), check_time_tol(time_tol)
-    return prepare(plan, table, layout)
+def read_arrays(endog: Values, exog: Data, request: Request, layout: Layout) -> ModelFrame:
+    return read_rows(*plan_arrays(endog, exog, request), layout)[0]

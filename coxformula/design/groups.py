@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import warn
+from coxformula.common.types import Array, Data
 from coxformula.design.design import Design, Layout, combination_labels
-from coxformula.design.frame import read_formula
-from coxformula.design.pitfalls import warn_of_future_covariates, warn_of_panel_without_start
-from coxformula.design.rows import Rows
-from coxformula.design.summary import DataSummary, check_finite_levels
+from coxformula.design.frame import read_rows
+from coxformula.design.plan import Request, plan_formula
+from coxformula.design.summary import check_finite_levels
 from coxformula.exceptions import FormulaError, InferenceWarning
 from coxformula.frames import roles
 from coxformula.frames.column import Column, combine
 from coxformula.frames.levels import LevelCounts, find_levels
 from coxformula.frames.table import Table
 from coxformula.inference.sandwich import check_two_clusters, few_clusters
-from coxformula.numerics.arrays import Array
 from coxformula.risksets.sample import Sample
 
 
@@ -29,7 +27,7 @@ class Grouped:
     design: Design
     sample: Sample  # equal rows may be merged into one, with their total weight
     groups: Array
-    labels: Any
+    labels: pd.Index
 
     def robust_note(self) -> str:
         """What makes the variance robust. Call it once: it warns of few clusters."""
@@ -45,33 +43,21 @@ class Grouped:
         return f"Errors are clustered by {units[0].label!r}, with {n_clusters:,} clusters."
 
 
-def prepare_groups(
-    formula: str, data: Any, weights: Any, options: dict[str, Any], is_test: bool
-) -> Grouped:
+def read_groups(formula: str, data: Data, request: Request, is_test: bool) -> Grouped:
     """For a test, ``strata()`` stratifies. For curves, it is one more grouping."""
-    table = Table(data, options["subset"])
-    plan = read_formula(
-        formula,
-        table,
-        {"weights": weights, "id": options["id"]},
-        options["missing"],
-        options["time_tol"],
-    )
+    table = Table(data, request.subset)
+    plan = plan_formula(formula, table, request)
     if plan.offsets or len(plan.clusters) > (not is_test) or plan.strata_factors:
         raise FormulaError(
             "Here the right side names groups, and takes no offset(), interaction with strata(), "
             f"or {'cluster()' if is_test else 'second cluster'}. CoxPHModel takes those."
         )
     plan.terms = []
-    rows = Rows.for_fit(plan, table, "learn")
-    design = Design.learn(plan, DataSummary.of(plan, rows), Layout(needs_events=is_test), rows)
-    sample, index = design.sample(rows), rows.table.index
-    design.count_subjects(sample, rows)
+    frame, rows = read_rows(plan, table, Layout(needs_events=is_test, keeps_table=False))
+    design, sample, index = frame.design, frame.rows_in_memory(), rows.table.index
     is_sampled = design.fractional_weights and (sample.subjects is not None or not is_test)
     if not sample.clusters and (design.has_repeated_events or is_sampled):
         sample.clusters = [np.arange(len(sample)) if sample.subjects is None else sample.subjects]
-    warn_of_future_covariates(plan, rows.table, sample)
-    warn_of_panel_without_start(plan, sample)
     columns = {label: rows.columns[expression] for label, expression in plan.factors.items()}
     for label, column in columns.items():
         if column.kind == "date":

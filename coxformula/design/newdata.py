@@ -11,6 +11,7 @@ import pandas as pd
 
 from coxformula.common.messages import few, warn
 from coxformula.common.messages import rows as row_labels
+from coxformula.common.types import Array, Data, Side, Values
 from coxformula.design.aliases import Aliases
 from coxformula.design.design import Design
 from coxformula.design.plan import add_exog, side_expressions, side_name
@@ -18,7 +19,6 @@ from coxformula.design.rows import Rows
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.formula.expression import Expression
 from coxformula.frames.table import Table, has_rows, is_frame
-from coxformula.numerics.arrays import Array
 from coxformula.risksets.histories import Histories
 from coxformula.risksets.sample import Sample
 
@@ -27,7 +27,7 @@ from coxformula.risksets.sample import Sample
 class NewRows:
     """Arrays for the complete rows, and where those stand among all rows."""
 
-    index: Any
+    index: pd.Index
     known: Array | None
     exog: Array
     offset: Array | None
@@ -69,7 +69,7 @@ class NewRows:
         return pd.DataFrame(values, index=self.index, columns=columns, copy=False)
 
 
-def new_table(design: Design, data: Any, side: Mapping[str, Any]) -> Table:
+def new_table(design: Design, data: Data, side: Side) -> Table:
     """``side`` holds values for what the fit was given as arrays."""
     plan = design.plan
     table = Table(data) if plan.formula is not None else _table_of_exog(design, data)
@@ -89,7 +89,7 @@ def new_table(design: Design, data: Any, side: Mapping[str, Any]) -> Table:
     return table
 
 
-def _table_of_exog(design: Design, exog: Any) -> Table:
+def _table_of_exog(design: Design, exog: Data) -> Table:
     labels = list(design.plan.factors)
     is_matrix = side_name("exog") in design.plan.columns()
     if isinstance(exog, pd.Series) and len(labels) == 1 and labels[0] not in exog.index:
@@ -163,9 +163,7 @@ def _set_aside_inestimable(design: Design, aliases: Aliases, rows: Rows) -> None
         rows.drop(unknown, "no estimate")
 
 
-def read_paths(
-    design: Design, data: Any, side: Mapping[str, Any], id: Any
-) -> tuple[NewRows, Array, Any]:
+def read_paths(design: Design, data: Data, side: Side, id: Values) -> tuple[NewRows, Array, Any]:
     """Start-stop rows, each row's subject as a code, and the subjects' labels."""
     if design.plan.formula is None or "start" not in design.plan.roles:
         raise DataError(

@@ -5,23 +5,28 @@ from __future__ import annotations
 import numpy as np
 
 from coxformula.common.messages import few, quoted, show, warn
+from coxformula.common.types import Array
 from coxformula.design.plan import Plan
 from coxformula.exceptions import DataError, FormulaError, FormulaWarning
 from coxformula.formula.expression import Expression, same_values
 from coxformula.frames.table import Table
-from coxformula.numerics.arrays import Array
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
 
 
-def warn_of_future_covariates(plan: Plan, table: Table, sample: Sample) -> None:
+def warn_of_pitfalls(plan: Plan, table: Table, sample: Sample) -> None:
+    if "stop" in plan.roles:
+        _warn_of_future_covariates(plan, table, sample)
+        warn_of_panel_without_start(plan, sample)
+
+
+def _warn_of_future_covariates(plan: Plan, table: Table, sample: Sample) -> None:
     """A covariate built on the stop time tells each earlier risk set when the row will end.
 
     It does no harm if it would be the same at the first event time that the row is at risk for.
     """
     clock = plan.roles["stop"].columns
-    covariates = [*plan.factors.values(), *plan.offsets, *filter(None, [plan.roles.get("strata")])]
-    suspects = [e for e in covariates if clock and set(clock) <= set(e.columns)]
+    suspects = [e for e in plan.covariates() if clock and set(clock) <= set(e.columns)]
     if not suspects or not sample.event.any():
         return
     events, sets = event_risk_sets(sample, plan.time_tol)

@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import choice, warn
+from coxformula.common.types import Data, Side, Values
 from coxformula.exceptions import DataError, FormulaError, FormulaWarning
 from coxformula.formula.expression import Expression
 from coxformula.formula.lexer import Code, column_code, identifier
-from coxformula.formula.scope import Scope
+from coxformula.formula.scope import Scope, caller_namespace
 from coxformula.formula.terms import call_python, parse
 from coxformula.frames.foreign import as_pandas
 from coxformula.frames.table import Table, has_rows, is_dask, is_frame, n_dimensions
+from coxformula.risksets.timegrid import DEFAULT_TIME_TOL, check_time_tol
 from coxformula.storage import storable
 
 LABELLING_ROLES = ("strata", "id")  # their values are names, and not numbers
@@ -26,6 +28,26 @@ _ROLE_OF_KEYWORD = {"status": "event", "entry": "start"}
 def side_name(keyword: str) -> str:
     """The column under which an array passed by keyword is kept."""
     return f"{keyword}="
+
+
+@dataclass
+class Request:
+    """The arguments that every estimator takes beside its formula and data."""
+
+    side: Side  # by keyword: a column's name, an array, or None
+    subset: Values = None
+    missing: str = "drop"
+    time_tol: float = DEFAULT_TIME_TOL
+    eval_env: object = 0
+
+    def __post_init__(self) -> None:
+        self.side = {keyword: value for keyword, value in self.side.items() if value is not None}
+        self.time_tol = check_time_tol(self.time_tol)
+        # statsmodels' "none" skips the check, and would give NaN estimates.
+        if choice("missing", self.missing, ("drop", "raise", "none")) == "drop":
+            self.missing = "drop"
+        else:
+            self.missing = "raise"
 
 
 @storable("plan")
@@ -48,6 +70,10 @@ class Plan:
     def expressions(self) -> list[Expression]:
         return [*self.roles.values(), *self.factors.values(), *self.offsets, *self.clusters]
 
+    def covariates(self) -> list[Expression]:
+        """What tells one row's hazard from another's."""
+        return [*self.factors.values(), *self.offsets, *filter(None, [self.roles.get("strata")])]
+
     def unlearned(self) -> Plan:
         """A copy whose transforms will learn again."""
 
@@ -65,19 +91,12 @@ class Plan:
         return list(dict.fromkeys(name for e in self.expressions() for name in e.columns))
 
 
-def plan_formula(
-    text: str,
-    table: Table,
-    namespace: Mapping[str, Any],
-    side: Mapping[str, Any],
-    plain_response: str = "stop",
-) -> Plan:
-    """``side`` holds the arguments passed by keyword: a column's name, an array, or None."""
+def plan_formula(text: str, table: Table, request: Request, plain_response: str = "stop") -> Plan:
     if not isinstance(text, str):
         raise FormulaError(
             f"The formula must be text, such as 'Surv(time, event) ~ x'; got {type(text).__name__}."
         )
-    side = {keyword: value for keyword, value in side.items() if value is not None}
+    side, namespace = request.side, caller_namespace(request.eval_env)
     named = frozenset(name for value in side.values() for name in _names(value, table))
     formula = parse(text, table.names, named)
     if formula.is_surv and plain_response != "stop":
@@ -100,12 +119,14 @@ def plan_formula(
         [bind(code) for code in formula.offsets],
         [bind(code) for code in formula.clusters],
         strata_factors=list(dict.fromkeys(formula.strata_factors)),
+        missing=request.missing,
+        time_tol=request.time_tol,
     )
     _add_side(plan, table, namespace, side, formula.strata)
     return plan
 
 
-def plan_arrays(endog: Any, exog: Any, side: Mapping[str, Any]) -> tuple[Plan, Table]:
+def plan_arrays(endog: Values, exog: Data, request: Request) -> tuple[Plan, Table]:
     if is_dask(endog) or is_dask(exog):
         raise NotImplementedError("Dask data go through CoxPHModel.from_formula.")
     if isinstance(endog, str) or not has_rows(endog):
@@ -116,17 +137,17 @@ def plan_arrays(endog: Any, exog: Any, side: Mapping[str, Any]) -> tuple[Plan, T
     label = "y" if name is None else str(name)
     stop = _side_expression("endog", endog, table, label)
     plan = Plan(None, label, {"stop": stop}, intercept=exog is None, labelled=bool(labelled))
+    plan.missing, plan.time_tol = request.missing, request.time_tol
     plan.factors = {e.label: e for e in add_exog(table, exog)}
     plan.terms = [(label,) for label in plan.factors]
-    for keyword, value in side.items():
+    for keyword, value in request.side.items():
         if isinstance(value, str) and value not in plan.factors:
             raise DataError(f"{keyword}={value!r} names a column, which needs from_formula.")
-    given = {keyword: value for keyword, value in side.items() if value is not None}
-    _add_side(plan, table, {}, given, [])
+    _add_side(plan, table, {}, request.side, [])
     return plan, table
 
 
-def add_exog(table: Table, exog: Any) -> list[Expression]:
+def add_exog(table: Table, exog: Data) -> list[Expression]:
     """Add covariates to the table: a frame's by name, an array as one matrix."""
     if exog is None:
         return []
@@ -145,7 +166,7 @@ def add_exog(table: Table, exog: Any) -> list[Expression]:
     return [Expression(name, identifier(name), [name]) for name in names]
 
 
-def side_expressions(keyword: str, value: Any, table: Table) -> list[Expression]:
+def side_expressions(keyword: str, value: Values, table: Table) -> list[Expression]:
     """One expression for each column of a name, a list of names, an array or a frame."""
     if names := _names(value, table):
         for name in names:
@@ -154,6 +175,7 @@ def side_expressions(keyword: str, value: Any, table: Table) -> list[Expression]
         return [Expression(name, identifier(name), [name]) for name in names]
     if is_dask(value):
         raise DataError(f"{keyword} is lazy, and the data are in memory. Call .compute() on it.")
+    parts: list[Values]
     if isinstance(value, pd.DataFrame):
         parts = [column for _, column in value.items()]
     elif is_frame(value):
@@ -168,7 +190,7 @@ def side_expressions(keyword: str, value: Any, table: Table) -> list[Expression]
     return [_side_expression(key, part, table, key) for key, part in zip(keywords, parts)]
 
 
-def _names(value: Any, table: Table) -> list[str]:
+def _names(value: Values, table: Table) -> list[str]:
     if isinstance(value, str):
         return [value]
     is_list = isinstance(value, list | tuple) and 0 < len(value) <= 10
@@ -178,7 +200,7 @@ def _names(value: Any, table: Table) -> list[str]:
     return [] if is_data else list(value)
 
 
-def _side_expression(keyword: str, values: Any, table: Table, label: str) -> Expression:
+def _side_expression(keyword: str, values: Values, table: Table, label: str) -> Expression:
     table.add(side_name(keyword), values)
     return Expression(label, identifier(side_name(keyword)), [side_name(keyword)])
 
@@ -187,7 +209,7 @@ def _add_side(
     plan: Plan,
     table: Table,
     namespace: Mapping[str, Any],
-    side: Mapping[str, Any],
+    side: Side,
     strata: list[Code],
 ) -> None:
     strata = list(strata)
@@ -214,8 +236,3 @@ def _add_side(
 def check_cluster_count(count: int) -> None:
     if count > 2:
         raise FormulaError(f"Clustering is by one or two variables; got {count}.")
-
-
-def missing_option(missing: str) -> str:
-    # statsmodels' "none" skips the check, and would give NaN estimates.
-    return "drop" if choice("missing", missing, ("drop", "raise", "none")) == "drop" else "raise"

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from coxformula.common.messages import count, rows
+from coxformula.common.types import Array
 from coxformula.design.plan import LABELLING_ROLES, Plan
 from coxformula.exceptions import DataError
 from coxformula.formula.evaluation import PendingTransform, TransformPending
@@ -15,7 +16,6 @@ from coxformula.formula.expression import Expression
 from coxformula.frames import roles
 from coxformula.frames.column import Column
 from coxformula.frames.table import Table
-from coxformula.numerics.arrays import Array
 
 MISSING, NO_WEIGHT, NO_TIME = "missing values", "zero weight", "start equal to stop"
 _NOT_NEGATIVE = {

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from coxformula.common.messages import count, warn
 from coxformula.design.plan import Plan
@@ -149,7 +150,7 @@ def _level_counts(column: Column, expression: Expression, rows: Rows) -> LevelCo
     return LevelCounts.of(column)
 
 
-def check_finite_levels(column: Column, label: str, index: Any) -> None:
+def check_finite_levels(column: Column, label: str, index: pd.Index) -> None:
     for place in range(0 if column.levels is None else column.levels.nlevels):
         levels = np.asarray(column.levels.get_level_values(place))
         if levels.dtype.kind == "f" and np.isinf(levels).any():

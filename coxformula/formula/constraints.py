@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from patsy import DesignInfo, PatsyError
 
-from coxformula.numerics.arrays import Array
+from coxformula.common.types import Array
 
 
 def linear_constraint(text: str, names: Sequence[str]) -> tuple[Array, Array] | None:

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxformula.common.types import Array, Operand
 from coxformula.exceptions import DataError
 from coxformula.formula import operators
 from coxformula.formula.functions import CATEGORY_FUNCTIONS, FUNCTIONS, VALUES, as_logical
+from coxformula.formula.patsy_internals import is_boxed_category
 from coxformula.formula.transforms import Moments, Transform
 from coxformula.frames import roles
 from coxformula.frames.column import Column
@@ -20,7 +22,6 @@ from coxformula.frames.dtypes import read_column
 from coxformula.frames.levels import fitted_codes
 from coxformula.frames.table import Table
 from coxformula.frames.widening import as_typed
-from coxformula.numerics.arrays import Array
 
 
 @dataclass
@@ -70,7 +71,7 @@ class Evaluation:
         self.table, self.scope, self.states, self.mode = table, scope, states, mode
         self.columns = {name: table.column(name) for name in columns}
 
-    def value(self, name: str) -> Any:
+    def value(self, name: str) -> Operand:
         if name in self.columns:
             return self._in_fitted_order(name).for_expression()
         return as_typed(self.scope[name]) if name in self.scope else VALUES[name]
@@ -89,18 +90,18 @@ class Evaluation:
         is_ordinal = self.states.get(("ordinal", name), True)  # format 1 ordered every category
         return Column("category", codes, column.missing, levels, True, is_ordinal)
 
-    def exact(self, name: str) -> Any:
+    def exact(self, name: str) -> Operand:
         return self.columns[name] if name in self.columns else self.value(name)
 
-    def key(self, name: str) -> Any:
+    def key(self, name: str) -> Operand:
         if name in self.columns:
             return self.columns[name].for_expression(exact=True)
         return self.value(name)
 
-    def function(self, name: str) -> Any:
+    def function(self, name: str) -> Operand:
         return self.scope[name] if callable(self.scope.get(name)) else FUNCTIONS[name]
 
-    def attribute(self, name: str, member: str) -> Any:
+    def attribute(self, name: str, member: str) -> Operand:
         if member_name(name, member) in self.columns:
             return self.value(member_name(name, member))
         if member == "cat":
@@ -109,7 +110,7 @@ class Evaluation:
         in_scope = name in self.scope and hasattr(self.scope[name], member)
         return getattr(self.scope[name] if in_scope else self.value(name), member)
 
-    def item(self, name: str, member: str) -> Any:
+    def item(self, name: str, member: str) -> Operand:
         if member_name(name, member) in self.columns:
             return self.value(member_name(name, member))
         return self.value(name)[member]
@@ -117,19 +118,19 @@ class Evaluation:
     operand = staticmethod(operators.operand)
     arithmetic = staticmethod(operators.arithmetic)
 
-    def logical(self, name: str, *values: Any) -> Any:
+    def logical(self, name: str, *values: Operand) -> Operand:
         """As in R, False and missing is False, and True or missing is True."""
         flags = [as_logical(value) for value in values]
         if name == "not":
             return ~flags[0] if np.ndim(flags[0]) else not flags[0]
         return reduce(getattr(operator, f"{name}_"), flags)
 
-    def compare(self, names: str, *values: Any) -> Any:
+    def compare(self, names: str, *values: Operand) -> Operand:
         sides = [side.for_expression() if isinstance(side, Column) else side for side in values]
         results = [self._compare(*step) for step in zip(names.split(), sides, sides[1:])]
         return results[0] if len(results) == 1 else self.logical("and", *results)
 
-    def _compare(self, name: str, left: Any, right: Any) -> Any:
+    def _compare(self, name: str, left: Operand, right: Operand) -> Operand:
         if name in ("Lt", "LtE", "Gt", "GtE") and any(map(operators.is_ordinal, (left, right))):
             self._need_category_order()
         sides = [left] if name in ("In", "NotIn") else [left, right]
@@ -142,7 +143,7 @@ class Evaluation:
         if self.mode == "partition" and not is_declared:
             raise NeedsAllRows
 
-    def _where_known(self, flags: Any, *sides: Any) -> Any:
+    def _where_known(self, flags: Operand, *sides: Operand) -> Operand:
         """A comparison with a missing value is missing, not False."""
         masks = [np.asarray(pd.isna(side)) for side in sides if self._has_rows(side)]
         if not any(mask.any() for mask in masks) or np.ndim(flags) != 1:
@@ -150,11 +151,13 @@ class Evaluation:
         values = pd.Series(flags).to_numpy(dtype=bool, na_value=False)
         return pd.Series(pd.arrays.BooleanArray(values, np.logical_or.reduce(masks)))
 
-    def _has_rows(self, value: Any) -> bool:
+    def _has_rows(self, value: Operand) -> bool:
         is_array = isinstance(value, pd.Series | np.ndarray | pd.Categorical) and value.ndim > 0
         return is_array and len(value) == len(self.table)
 
-    def call(self, number: int, name: str, function: Any, /, *args: Any, **options: Any) -> Any:
+    def call(
+        self, number: int, name: str, function: Operand, /, *args: Operand, **options: Operand
+    ) -> Operand:
         if function is np.where and len(args) == 3:
             function = FUNCTIONS["ifelse"]
         if isinstance(function, Transform):
@@ -174,14 +177,14 @@ class Evaluation:
             self.states[number] = result  # new data must get the fitted mean, not their own
         return result
 
-    def _is_summary(self, result: Any) -> bool:
+    def _is_summary(self, result: Operand) -> bool:
         if isinstance(result, pd.Series | np.ndarray | list) and np.ndim(result) == 1:
             return len(result) != len(self.table)
         return bool(np.isscalar(result)) or isinstance(result, pd.Timestamp | pd.Timedelta)
 
     def _transform(
         self, number: int, transform: Transform, args: tuple[Any, ...], options: dict[str, Any]
-    ) -> Any:
+    ) -> Operand:
         if not args:
             raise TypeError("the first argument must be a column")
         split = transform.n_row_arguments or len(args)
@@ -216,8 +219,8 @@ class Evaluation:
         return roles.as_numbers(column, name, "the argument of a transform", index)
 
     def _foreign_transform(
-        self, number: int, function: Any, args: tuple[Any, ...], options: dict[str, Any]
-    ) -> Any:
+        self, number: int, function: Operand, args: tuple[Any, ...], options: dict[str, Any]
+    ) -> Operand:
         if number not in self.states:
             if self.mode == "partition":
                 raise NeedsAllRows
@@ -227,8 +230,8 @@ class Evaluation:
             self.states[number] = learner
         return self.states[number].transform(*args, **options)
 
-    def finish(self, result: Any, label: str) -> Column:
-        if type(result).__name__ == "_CategoricalBox":  # from patsy.builtins.C
+    def finish(self, result: Operand, label: str) -> Column:
+        if is_boxed_category(result):
             result = FUNCTIONS["C"](result.data, result.contrast, result.levels)
         sized = isinstance(result, Column) or np.ndim(result) > 0
         if not sized or len(result) != len(self.table):

@@ -65,9 +65,9 @@ class Expression:
             ) from None
         for reference in references:
             if reference.use == "function":
-                expression._bind_function(reference.name, namespace)
+                expression.bind_function(reference.name, namespace)
             else:
-                expression._bind_value(reference, table, namespace)
+                expression.bind_value(reference, table, namespace)
         expression.columns = list(dict.fromkeys(expression.columns))
         return expression
 
@@ -84,7 +84,7 @@ class Expression:
     def learns_as_r(self) -> bool:
         return any(r.use == "function" and r.name in LEARN_AS_R for r in self.program.references)
 
-    def _bind_function(self, name: str, namespace: Mapping[str, Any]) -> None:
+    def bind_function(self, name: str, namespace: Mapping[str, object]) -> None:
         found = namespace.get(name)
         home = str(getattr(found, "__module__", "")).split(".")[0]
         # math.log takes no column, and patsy's own C and bs loop over rows or cannot be saved.
@@ -97,7 +97,7 @@ class Expression:
                 hint = "Write Surv, with a capital S."
             raise FormulaError(f"Unknown function {name!r} in {self.label!r}. {hint}")
 
-    def _bind_value(self, reference: Reference, table: Table, namespace: Mapping[str, Any]) -> None:
+    def bind_value(self, reference: Reference, table: Table, namespace: Mapping[str, Any]) -> None:
         name, use, member, is_option = reference
         absent = object()
         found = namespace.get(name, absent)
@@ -213,7 +213,7 @@ class Expression:
             message += f" Column {name!r} has the levels {few(column.levels)}."
         return FormulaError(message)
 
-    def _state(self) -> dict[str, Any]:
+    def __saved__(self) -> dict[str, object]:
         # What cannot be evaluated again needs none of the caller's objects.
         kept = self if self.portable else replace(self, scope=Scope(), states=Scope())
         return dict(vars(kept))

@@ -13,6 +13,7 @@ import pandas as pd
 import patsy
 
 from coxformula.common.messages import few
+from coxformula.common.types import Labels, Operand
 from coxformula.formula.transforms import TRANSFORMS
 from coxformula.frames.column import Column, combine
 from coxformula.frames.dtypes import read_column
@@ -25,7 +26,7 @@ BAR_IS_OR = (
 )
 
 
-def categorical(data: Any, contrast: Any = None, levels: Any = None) -> Column:
+def categorical(data: Operand, contrast: Operand = None, levels: Operand = None) -> Column:
     """patsy's ``C``, without its loop over the rows."""
     column = read_column(data, "C()").as_category()
     if contrast is not None:
@@ -42,7 +43,9 @@ def categorical(data: Any, contrast: Any = None, levels: Any = None) -> Column:
     return replace(column, values=codes, levels=levels, has_order=True, keeps_unused=True)
 
 
-def factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Column:
+def factor(
+    x: Operand, levels: Operand = None, labels: Labels | None = None, ordered: bool = False
+) -> Column:
     if ordered:
         raise ValueError("for the polynomial contrasts of an ordered factor, write C(x, Poly)")
     column = replace(categorical(x, levels=levels), keeps_unused=False)
@@ -57,17 +60,17 @@ def factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False
     return replace(column, levels=pd.Index(list(labels)))
 
 
-def relevel(x: Any, ref: Any) -> Column:
+def relevel(x: Operand, ref: Operand) -> Column:
     if np.ndim(ref) or isinstance(ref, Column) or not isinstance(ref, Hashable):
         raise ValueError("ref must be one level")
     return replace(categorical(x), reference=ref)
 
 
-def strata(*columns: Any) -> Column:
+def strata(*columns: Operand) -> Column:
     return combine([read_column(column, "strata()") for column in columns])
 
 
-def as_numeric(x: Any) -> Any:
+def as_numeric(x: Operand) -> Operand:
     column = read_column(x, "as.numeric()")
     if column.kind == "duration":
         return pd.Series(column.days())
@@ -76,7 +79,7 @@ def as_numeric(x: Any) -> Any:
     return pd.Series(x).astype(float)
 
 
-def as_logical(x: Any) -> Any:
+def as_logical(x: Operand) -> Operand:
     if not isinstance(x, Column) and np.ndim(x) == 0:
         return bool(x)
     column = read_column(x, "a condition")
@@ -85,7 +88,7 @@ def as_logical(x: Any) -> Any:
     return Column("boolean", column.values != 0, column.missing).for_expression()
 
 
-def truth(x: Any) -> Any:
+def truth(x: Operand) -> Operand:
     """One side of a bare ``|``."""
     column = read_column(x, "a side of |").known()
     if (
@@ -96,7 +99,7 @@ def truth(x: Any) -> Any:
     return x
 
 
-def ifelse(test: Any, yes: Any, no: Any) -> Any:
+def ifelse(test: Operand, yes: Operand, no: Operand) -> Operand:
     """Missing where the test is, or the branch that it picks."""
     # As objects, so that a missing value beside text or Booleans stays missing.
     has_objects = any(np.asarray(branch).dtype.kind in "UO" for branch in (yes, no))
@@ -106,8 +109,8 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
     return chosen.mask(test.isna()) if test.hasnans else chosen
 
 
-def _parallel(extreme: np.ufunc, skipping: str) -> Any:
-    def function(*values: Any, na_rm: bool = False) -> Any:
+def _parallel(extreme: np.ufunc, skipping: str) -> Operand:
+    def function(*values: Operand, na_rm: bool = False) -> Operand:
         if na_rm:
             raise ValueError(f"to skip missing values, write {skipping}(a, b)")
         return reduce(extreme, values)
@@ -115,18 +118,18 @@ def _parallel(extreme: np.ufunc, skipping: str) -> Any:
     return function
 
 
-def sequence(first: float, last: float) -> Any:
+def sequence(first: float, last: float) -> Operand:
     if not abs(last - first) < 1e6:
         raise ValueError("a range may have up to a million values")
     step = 1 if last >= first else -1
     return first + step * np.arange(int(abs(last - first)) + 1)
 
 
-def log(x: Any, base: float | None = None) -> Any:
+def log(x: Operand, base: float | None = None) -> Operand:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def _as_is(x: Any) -> Any:
+def _as_is(x: Operand) -> Operand:
     return x
 
 

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from coxformula.common.types import Operand
 from coxformula.frames.column import Column
 from coxformula.frames.dtypes import read_column
 
@@ -41,7 +42,7 @@ _KEEP_INTEGERS = {"I", "ifelse", "where", "pmax", "pmin", "isin", "is_na"}
 _DAY = pd.Timedelta(days=1)
 
 
-def sort_of(value: Any) -> str:
+def sort_of(value: Operand) -> str:
     """One of number, text, duration, date, zoned date, and other."""
     if isinstance(value, list | tuple) and len(value):
         return sort_of(value[0])
@@ -62,7 +63,7 @@ def sort_of(value: Any) -> str:
     return next((sort for kind, sort in sorts if isinstance(value, kind)), "other")
 
 
-def in_days(value: Any) -> Any:
+def in_days(value: Operand) -> Operand:
     """A duration as a number. Anything else is returned as it is."""
     if sort_of(value) != "duration":
         return value
@@ -72,7 +73,7 @@ def in_days(value: Any) -> Any:
     return pd.Series(days) if isinstance(value, pd.Series) else days
 
 
-def _as_duration(days: Any) -> Any:
+def _as_duration(days: Operand) -> Operand:
     longest = np.nanmax(np.abs(np.append(days, 0)))
     if not longest < 1e8:
         return days
@@ -81,15 +82,15 @@ def _as_duration(days: Any) -> Any:
     return pd.Series(durations) if np.ndim(days) else pd.Timedelta(durations[()])
 
 
-def _holds_large_integers(value: Any) -> bool:
+def _holds_large_integers(value: Operand) -> bool:
     return isinstance(value, pd.Series) and value.dtype == "O" and sort_of(value) == "number"
 
 
-def _as_floats(value: Any) -> Any:
+def _as_floats(value: Operand) -> Operand:
     return value.astype(float) if _holds_large_integers(value) else value
 
 
-def _unlabelled(value: Any) -> Any:
+def _unlabelled(value: Operand) -> Operand:
     """Rows pair up by position, and a category without an order is just its values."""
     if isinstance(value, Column):
         value = value.for_expression()
@@ -105,10 +106,10 @@ def _values_of_levels(category: pd.Series) -> pd.Series:
     return pd.Series(levels.reindex(category.cat.codes).array, dtype=levels.dtype)
 
 
-def operand(value: Any) -> Any:
+def operand(value: Operand) -> Operand:
     value = _unlabelled(value)
     if isinstance(value, pd.Series | np.ndarray):
-        if isinstance(value.dtype, pd.CategoricalDtype):
+        if isinstance(value, pd.Series) and isinstance(value.dtype, pd.CategoricalDtype):
             value = _values_of_levels(value)
         if value.dtype.kind in "biu":
             return value.astype(float)
@@ -117,7 +118,7 @@ def operand(value: Any) -> Any:
     return value
 
 
-def arithmetic(name: str, left: Any, right: Any) -> Any:
+def arithmetic(name: str, left: Operand, right: Operand) -> Operand:
     left, right, function = operand(left), operand(right), _ARITHMETIC[name]
     sorts = sort_of(left), sort_of(right)
     if "duration" in sorts and ("number" in sorts or name in ("Mult", "Pow")):
@@ -134,7 +135,7 @@ def arithmetic(name: str, left: Any, right: Any) -> Any:
     return function(float(left) if name == "Pow" and isinstance(left, int) else left, right)
 
 
-def _as_integers(value: Any) -> Any:
+def _as_integers(value: Operand) -> Operand:
     """Python's integers, or None if there is a fraction."""
     if np.any(np.nan_to_num(np.asarray(value, dtype=float) % 1)):
         return None
@@ -142,7 +143,7 @@ def _as_integers(value: Any) -> Any:
     return pd.Series(exact, dtype=object) if np.ndim(value) else exact
 
 
-def compare(name: str, left: Any, right: Any) -> Any:
+def compare(name: str, left: Operand, right: Operand) -> Operand:
     """Flags that still have to be made missing where a side is."""
     is_membership = name in ("In", "NotIn")
     if is_membership:
@@ -165,11 +166,13 @@ def compare(name: str, left: Any, right: Any) -> Any:
     return _COMPARISONS[name](left, right)
 
 
-def is_ordinal(value: Any) -> bool:
+def is_ordinal(value: Operand) -> bool:
     return bool(getattr(getattr(value, "dtype", None), "ordered", False))
 
 
-def call(name: str, function: Callable[..., Any], args: Any, options: dict[str, Any]) -> Any:
+def call(
+    name: str, function: Callable[..., Any], args: Operand, options: dict[str, Any]
+) -> Operand:
     """Call a function of ours, NumPy's or pandas', or a method of a column."""
     owner = getattr(function, "__self__", None)
     is_method = isinstance(owner, pd.Series)
@@ -181,7 +184,7 @@ def call(name: str, function: Callable[..., Any], args: Any, options: dict[str, 
     sorts = {sort_of(value) for value in (owner, *args[has_condition:], *options.values())}
     uses_days = "duration" in sorts and ("number" in sorts or name in _OF_NUMBERS)
 
-    def prepared(value: Any) -> Any:
+    def prepared(value: Operand) -> Operand:
         return in_days(value) if uses_days else _unlabelled(value)
 
     if is_method:

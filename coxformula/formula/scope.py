@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import importlib
+import inspect
 import pickle
-import sys
 from collections import ChainMap
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 from coxformula.exceptions import StorageError
 from coxformula.storage import encode, storable
 
 
-def caller_namespace(eval_env: Any = 0) -> Mapping[str, Any]:
+def caller_namespace(eval_env: object = 0) -> Mapping[str, Any]:
     """The variables of the code that called coxformula, with statsmodels' ``eval_env``."""
     if isinstance(eval_env, Mapping):
         return eval_env
@@ -22,11 +22,12 @@ def caller_namespace(eval_env: Any = 0) -> Mapping[str, Any]:
         return eval_env.namespace
     if eval_env == -1:
         return {}
-    frame = sys._getframe()
+    frame = inspect.currentframe()
+    assert frame is not None
     inside = ("coxformula.", "statsmodels.")
     while frame.f_back and f"{frame.f_globals.get('__name__')}.".startswith(inside):
         frame = frame.f_back
-    for _ in range(eval_env or 0):
+    for _ in range(cast("int", eval_env or 0)):
         frame = frame.f_back or frame
     return ChainMap(frame.f_locals, frame.f_globals)
 
@@ -35,11 +36,11 @@ def caller_namespace(eval_env: Any = 0) -> Mapping[str, Any]:
 class Scope(dict[Any, Any]):
     """Values that may be anything: plain data, a module, or something importable."""
 
-    def _state(self) -> dict[str, Any]:
+    def __saved__(self) -> dict[str, object]:
         return {"items": [(name, *_store(name, value)) for name, value in self.items()]}
 
     @classmethod
-    def _from_state(cls, items: list[tuple[Any, str, Any]]) -> Scope:
+    def __restored__(cls, items: list[tuple[Any, str, Any]]) -> Scope:
         return cls((name, _open(name, kind, content)) for name, kind, content in items)
 
 

@@ -15,7 +15,8 @@ from scipy.interpolate import BSpline
 
 from coxformula.common.limits import check_size
 from coxformula.common.messages import few
-from coxformula.numerics.arrays import Array
+from coxformula.common.types import Array
+from coxformula.formula.patsy_internals import learned_by
 
 State = dict[str, Any]
 
@@ -184,13 +185,13 @@ class RegressionSpline(_Spline):
 
     def learn(self, x: Array, df: int | None = None, *args: Any, **options: Any) -> State:
         _check_width(len(x), df or 0)
-        learned = _memorized(self.name, x, df, *args, **options)
-        knots = learned._all_knots
+        learned = learned_by(self.name, x, df, *args, **options)
+        knots = learned["knots"]
         return {
             "knots": knots[1:-1],
             "lower_bound": knots[0],
             "upper_bound": knots[-1],
-            "constraints": learned._constraints,
+            "constraints": learned["constraints"],
         }
 
     def learn_from_moments(self, moments: Moments, *args: Any, **options: Any) -> State | None:
@@ -209,7 +210,7 @@ class TensorProduct(Transform):
 
     def learn(self, x: Any, *args: Any, **options: Any) -> State:
         _check_width(len(x), int(np.prod([part[0].size for part in (x, *args)])))
-        return {"constraints": _memorized("te", x, *args, **options)._constraints}
+        return {"constraints": learned_by("te", x, *args, **options)["constraints"]}
 
     def learn_from_moments(self, moments: Moments, *args: Any, **options: Any) -> State | None:
         constraints = options.get("constraints")
@@ -254,13 +255,6 @@ class Polynomial(Transform):
             before, current = current, (x[0] - shift) * current - ratio * before
             columns.append(current / norm)
         return np.column_stack(columns)
-
-
-def _memorized(name: str, *args: Any, **options: Any) -> Any:
-    learner = getattr(patsy, name).__patsy_stateful_transform__()
-    learner.memorize_chunk(*args, **options)
-    learner.memorize_finish()
-    return learner
 
 
 def _check_width(n_rows: int, width: int) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxformula.common.types import Array, Values
 from coxformula.exceptions import DataError
-from coxformula.numerics.arrays import Array
 from coxformula.numerics.ranking import is_compact, ranked
 
 EXACT_IN_FLOAT = 2**53  # from here on, floats skip whole numbers
@@ -69,6 +69,7 @@ class Column:
             return replace(self, kind="category")
         if self.values.ndim > 1:
             raise DataError("A category is one column, not a matrix.")
+        levels: Values
         if self.kind == "boolean":
             codes, levels = self.values.astype(np.intp), pd.Index([False, True])
         elif is_compact(self.values) or (self.kind == "number" and self.missing is None):
@@ -107,7 +108,7 @@ def combine(columns: list[Column]) -> Column:
     return Column("category", codes, mask_or_none(missing), levels, has_order=True)
 
 
-def level_order(levels: Any) -> Array:
+def level_order(levels: pd.Index) -> Array:
     try:
         return np.asarray(levels.argsort())
     except TypeError:  # numbers beside text

@@ -14,16 +14,16 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from coxformula.common.types import Array, Values
 from coxformula.exceptions import DataError
 from coxformula.frames.column import EXACT_IN_FLOAT, Column, mask_or_none
 from coxformula.frames.foreign import as_pandas
 from coxformula.frames.widening import as_typed
-from coxformula.numerics.arrays import Array
 
 _NUMBER_OBJECTS = {"floating", "mixed-integer-float", "decimal", "integer", "integer-na"}
 
 
-def read_column(values: Any, label: str) -> Column:
+def read_column(values: Values, label: str) -> Column:
     """Read any array-like, without changing it."""
     if isinstance(values, Column):
         return values
@@ -49,7 +49,7 @@ def read_column(values: Any, label: str) -> Column:
     return _text(series, label) if column is None else column
 
 
-def _as_array(values: Any) -> Array:
+def _as_array(values: Values) -> Array:
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.array(None), as_typed(values.data))
     if isinstance(values, list | tuple) and len(values) and np.ndim(values[0]) == 0:
@@ -82,7 +82,7 @@ def _matrix(values: Array, label: str) -> Column:
         ) from None
 
 
-def _category(values: Any) -> Column:
+def _category(values: Values) -> Column:
     codes, levels = np.asarray(values.codes, dtype=np.intp), values.categories
     if levels.dtype.kind == "f":
         levels = pd.Index(read_column(levels, "levels").values)
@@ -173,7 +173,7 @@ def _dates(series: pd.Series, known: pd.Series) -> Any:
         return naive if zone is None else naive.tz_localize("UTC").tz_convert(zone)
 
 
-def _in_one_unit(times: Any) -> Any:
+def _in_one_unit(times: Values) -> Values:
     """Microseconds, which reach past the year 9999; nanoseconds only where some are in use."""
     is_finer = times.unit == "ns" and np.any(times.asi8[~times.isna()] % 1000)
     return times if is_finer or times.unit == "us" else times.as_unit("us")

@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxformula.common.types import Data, Values
+
 
 def library_of(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def as_pandas(values: Any) -> Any:
+def as_pandas(values: Values) -> Any:
     """A column of Polars or Arrow, or one backed by Arrow, converted. Others are left alone."""
     if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
         return _from_arrow(sys.modules["pyarrow"].array(getattr(values, "array", values)))
@@ -28,7 +30,7 @@ def as_pandas(values: Any) -> Any:
     return values
 
 
-def _from_arrow(values: Any) -> Any:
+def _from_arrow(values: Values) -> Any:
     types, kind = sys.modules["pyarrow"].types, values.type
     if types.is_dictionary(kind) and not kind.ordered:
         return _from_arrow(values.cast(kind.value_type))
@@ -40,7 +42,7 @@ def _from_arrow(values: Any) -> Any:
         return np.array(values.cast("string"))
 
 
-def _from_polars(values: Any) -> Any:
+def _from_polars(values: Values) -> Any:
     polars, kind = sys.modules["polars"], values.dtype
     if kind == polars.Enum:
         codes = values.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
@@ -59,7 +61,7 @@ def _unlabelled(series: pd.Series) -> Any:
     return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
 
 
-def frame_columns(data: Any) -> tuple[dict[str, Any], pd.Index] | None:
+def frame_columns(data: Data) -> tuple[dict[str, Any], pd.Index] | None:
     """The unconverted columns and the row labels of a Polars frame or an Arrow table."""
     if library_of(data) == "polars" and hasattr(data, "get_columns"):
         return {c.name: c for c in data.clone().get_columns()}, pd.RangeIndex(data.height)

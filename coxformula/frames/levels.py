@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import few, rows, warn
+from coxformula.common.types import Array
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.frames.column import Column, level_order
-from coxformula.numerics.arrays import Array
 
 # Dask's threads share levels. pandas 2 fills an index's lookup table on first use, and meanwhile
 # gives other threads errors or wrong positions.
 _LOOKUP_LOCK = threading.Lock()
 
 
-def _look_up(levels: Any, wanted: Any) -> Array:
+def _look_up(levels: pd.Index, wanted: Any) -> Array:
     with _LOOKUP_LOCK:
         return np.asarray(levels.get_indexer(wanted))
 
@@ -53,7 +53,7 @@ class LevelCounts:
         )
         return LevelCounts(replace(self.column, levels=levels, has_order=has_order), counts)
 
-    def final_levels(self, label: str, keep_unused: bool = True) -> Any:
+    def final_levels(self, label: str, keep_unused: bool = True) -> pd.Index:
         """The levels in use, in order, with the reference level first."""
         column = self.column
         keep_unused = keep_unused and column.keeps_unused
@@ -66,7 +66,7 @@ class LevelCounts:
         return levels[np.r_[first, :first, first + 1 : len(levels)]]
 
 
-def _reference_position(levels: Any, reference: Any, label: str) -> int:
+def _reference_position(levels: pd.Index, reference: Any, label: str) -> int:
     found = int(find_levels(levels, pd.Index([reference]), by_text=True)[0])
     is_position = isinstance(reference, numbers.Integral) and 1 <= int(reference) <= len(levels)
     if found < 0 and is_position:
@@ -82,7 +82,7 @@ def _reference_position(levels: Any, reference: Any, label: str) -> int:
     return found
 
 
-def find_levels(levels: Any, wanted: Any, by_text: bool = False) -> Array:
+def find_levels(levels: pd.Index, wanted: Any, by_text: bool = False) -> Array:
     """The position of each wanted value among the levels, or -1."""
     found = _look_up(levels, wanted)
     if (found >= 0).all():
@@ -99,7 +99,7 @@ def _as_text(level: Any) -> str:
     return f"{level:g}" if isinstance(level, float) else str(level)
 
 
-def fitted_codes(column: Column, levels: Any, label: str, index: Any) -> Array:
+def fitted_codes(column: Column, levels: pd.Index, label: str, index: pd.Index) -> Array:
     """Each row's position among the fitted levels."""
     column = column.as_category()
     codes = find_levels(levels, column.levels)[column.values]

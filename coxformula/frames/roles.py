@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import few, quoted, rows, show, warn
+from coxformula.common.types import Array, Values
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.frames.column import Column
-from coxformula.numerics.arrays import Array
 
 _SIGNS = "$\u20ac\u00a3\u00a5\u20b9%"  # of currencies, and per cent
 _NUMBER_LIKE = re.compile(
@@ -24,7 +24,7 @@ _DATE_LIKE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?")
 _MOST_NUMERIC_LEVELS = 10
 
 
-def as_numbers(column: Column, label: str, role: str, index: Any) -> Array:
+def as_numbers(column: Column, label: str, role: str, index: pd.Index) -> Array:
     """Finite floats; durations in days. The column has no missing values."""
     values = column.values
     if column.kind == "date":
@@ -52,7 +52,7 @@ def as_numbers(column: Column, label: str, role: str, index: Any) -> Array:
     return values
 
 
-def as_vector(column: Column, label: str, role: str, index: Any) -> Array:
+def as_vector(column: Column, label: str, role: str, index: pd.Index) -> Array:
     values = as_numbers(column, label, role, index)
     if values.ndim > 1:
         raise DataError(f"{label!r} has {values.shape[1]} columns, but {role} is one column.")
@@ -75,7 +75,7 @@ def has_zone(column: Column) -> bool:
     return column.kind == "date" and column.values.tz is not None
 
 
-def check_finite(values: Array, label: str, index: Any) -> None:
+def check_finite(values: Array, label: str, index: pd.Index) -> None:
     infinite = np.isinf(values)
     if infinite.any():
         where = infinite if values.ndim == 1 else infinite.any(axis=1)
@@ -85,7 +85,7 @@ def check_finite(values: Array, label: str, index: Any) -> None:
         )
 
 
-def check_not_negative(values: Array, label: str, role: str, index: Any) -> None:
+def check_not_negative(values: Array, label: str, role: str, index: pd.Index) -> None:
     if values.min(initial=0) < 0:
         raise DataError(
             f"{label!r} is negative ({few(values[values < 0])}) in {rows(index, values < 0)}, "
@@ -145,7 +145,7 @@ def bad_event(label: str, found: Any, choices: Any) -> DataError:
     )
 
 
-def _comparisons(label: str, values: Any) -> str:
+def _comparisons(label: str, values: Values) -> str:
     """Every choice: only the user knows which value is the event."""
     is_name = not re.search(r"[()]| [-+*/%<>=!&|^]+ ", label)
     variable = quoted(label, [label] * is_name)
@@ -170,7 +170,7 @@ def event_code(label: str, used: set[float], anywhere: set[float]) -> int:
     raise bad_event(label, found, found)
 
 
-def is_mostly_numbers(levels: Any, counts: Array) -> bool:
+def is_mostly_numbers(levels: pd.Index, counts: Array) -> bool:
     numeric = _matches(_NUMBER_LIKE, levels) & ~_matches(_DATE_LIKE, levels)
     present = counts > 0
     # A column that is mostly "." is still a column of numbers.
@@ -179,7 +179,11 @@ def is_mostly_numbers(levels: Any, counts: Array) -> bool:
 
 
 def describe_numeric_text(
-    label: str, levels: Any, counts: Array, codes: Array | None = None, index: Any = None
+    label: str,
+    levels: pd.Index,
+    counts: Array,
+    codes: Array | None = None,
+    index: pd.Index | None = None,
 ) -> str:
     plain = _matches(_PLAIN_NUMBER, levels)
     odd = levels[~plain & (counts > 0)]
@@ -201,7 +205,7 @@ def describe_numeric_text(
             "Read the file with decimal=',' or thousands=',', and na_values for any other "
             "marks; pd.to_numeric would lose the values with commas"
         )
-    where = "" if codes is None else f" ({rows(index, ~plain[codes])})"
+    where = "" if codes is None or index is None else f" ({rows(index, ~plain[codes])})"
     return (
         f"Column {label!r} is text, but {counts[plain].sum():,} of its {counts.sum():,} values "
         f"are numbers; the others are {few(odd)}{where}. {remedy}."
@@ -209,7 +213,7 @@ def describe_numeric_text(
 
 
 def check_text_covariate(
-    label: str, levels: Any, counts: Array, codes: Array | None, index: Any
+    label: str, levels: pd.Index, counts: Array, codes: Array | None, index: pd.Index | None
 ) -> None:
     """Keep a column of numbers or dates with a stray mark from becoming a factor unnoticed."""
     many = np.count_nonzero(counts) > _MOST_NUMERIC_LEVELS
@@ -225,7 +229,7 @@ def check_text_covariate(
         )
 
 
-def check_spellings(label: str, levels: Any) -> None:
+def check_spellings(label: str, levels: pd.Index) -> None:
     """Warn of levels that were probably meant to be one, or to be missing."""
     texts = [level for level in levels.tolist() if isinstance(level, str)]
     folded = [normalize("NFKC", text).strip().rstrip(".\0").casefold() for text in texts]
@@ -246,5 +250,5 @@ def check_spellings(label: str, levels: Any) -> None:
         )
 
 
-def _matches(pattern: re.Pattern[str], levels: Any) -> Array:
+def _matches(pattern: re.Pattern[str], levels: pd.Index) -> Array:
     return np.array([bool(pattern.fullmatch(str(level))) for level in levels.tolist()], dtype=bool)

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import few, nearest
+from coxformula.common.types import Array, Data, Values
 from coxformula.exceptions import DataError
 from coxformula.frames import roles
 from coxformula.frames.column import Column
 from coxformula.frames.dtypes import read_column
 from coxformula.frames.foreign import as_pandas, frame_columns, library_of
 from coxformula.frames.widening import as_typed
-from coxformula.numerics.arrays import Array
 
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -32,7 +32,7 @@ def is_frame(data: object) -> bool:
     return hasattr(data, "columns") or bool(getattr(getattr(data, "dtype", None), "names", None))
 
 
-def _open(data: Any) -> tuple[Any, pd.Index]:
+def _open(data: Data) -> tuple[Any, pd.Index]:
     """Something that gives each column by its label, and the labels of the rows."""
     if is_dask(data):
         raise NotImplementedError(
@@ -79,7 +79,7 @@ def _columns_of_mapping(data: Mapping[Any, Any]) -> tuple[dict[Any, Any], pd.Ind
     return {name: sized.get(name, [value] * len(index)) for name, value in data.items()}, index
 
 
-def n_dimensions(values: Any) -> int:
+def n_dimensions(values: Values) -> int:
     """``np.ndim``, without converting a column of Polars or Arrow to learn it."""
     if isinstance(values, Column):
         return int(values.values.ndim)
@@ -88,11 +88,11 @@ def n_dimensions(values: Any) -> int:
     return np.ndim(values)
 
 
-def has_rows(values: Any) -> bool:
+def has_rows(values: Values) -> bool:
     return n_dimensions(values) > 0
 
 
-def _check_alignment(name: str, labels: Any, index: Any) -> None:
+def _check_alignment(name: str, labels: pd.Index, index: pd.Index) -> None:
     """Refuse the one case in which position and label would both seem right, and disagree."""
     if labels.equals(index) or labels.nlevels != index.nlevels:
         return
@@ -106,7 +106,7 @@ def _check_alignment(name: str, labels: Any, index: Any) -> None:
 class Table:
     """Some rows of a frame, with side arrays of the same length."""
 
-    def __init__(self, data: Any, subset: Any = None) -> None:
+    def __init__(self, data: Data, subset: Values = None) -> None:
         self._data, self.whole_index = _open(data)
         self._labels = list(self._data.keys())
         self.names = tuple(map(str, self._labels))
@@ -157,7 +157,7 @@ class Table:
 
     def borrowing(self, names: list[str], lender: Table) -> Table:
         """These rows, with some columns taken from as many rows of another table."""
-        mixed = copy.copy(self)
+        mixed: Table = copy.copy(self)
         mixed._borrowed = {name: lender.column(name) for name in names}
         return mixed
 
@@ -195,11 +195,11 @@ class Table:
             self._whole[name] = read_column(values, name)
         return self._whole[name]
 
-    def fits(self, values: Any) -> bool:
+    def fits(self, values: Values) -> bool:
         """Whether an array has a value for each row of the frame, or of the rows in use."""
         return len(values) in (len(self.whole_index), len(self))
 
-    def add(self, name: str, values: Any) -> None:
+    def add(self, name: str, values: Values) -> None:
         """Add a side array, which then hides any column of that name."""
         if not has_rows(values) or not self.fits(values):
             size = f"{len(values):,} values" if has_rows(values) else repr(values)
@@ -217,7 +217,7 @@ class Table:
             column = column.take(source)
         self._side = self._side | {name: column}
 
-    def _subset_positions(self, subset: Any) -> Array:
+    def _subset_positions(self, subset: Values) -> Array:
         every = np.arange(len(self.whole_index))
         if not isinstance(subset, slice):
             if n_dimensions(subset) != 1:
@@ -275,7 +275,7 @@ class Table:
         return f" A name with spaces or signs goes in backticks: `{within[0]}`." if within else ""
 
 
-def _snapshot(values: Any) -> Any:
+def _snapshot(values: Values) -> Any:
     if library_of(values) == "polars":
         return values.clone()
     return values.copy() if hasattr(values, "copy") else values

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula.numerics.arrays import Array, chunks
+from coxformula.common.types import Array, Values
+from coxformula.numerics.arrays import chunks
 
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])  # all that are exact
 
 
-def as_typed(value: Any) -> Any:
+def as_typed(value: Values) -> Any:
     """A value with any short floats in it widened. Anything else is returned as it is."""
     if isinstance(value, list | tuple) and any(isinstance(item, np.floating) for item in value):
         return [as_typed(item) for item in value]

@@ -8,18 +8,39 @@ from typing import Any
 import matplotlib
 import pandas as pd
 from matplotlib import ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.lines import Line2D
 
 from coxformula.common.messages import few
 from coxformula.common.tables import latex_text
+from coxformula.common.types import Array, Labels
+
+GUIDE: dict[str, Any] = {"color": "0.15", "linewidth": 0.9, "linestyle": "--"}
 
 
-def new_figure(n_rows: int = 1, n_columns: int = 1, size: tuple[float, float] = (6.0, 4.0)) -> Any:
+def new_panels(n_rows: int, n_columns: int, size: tuple[float, float]) -> Array:
     from matplotlib import pyplot  # only here, so that a caller's own Figure needs no backend
 
-    figure, axes = pyplot.subplots(n_rows, n_columns, figsize=size, layout="constrained")
-    for ax in figure.axes:
+    axes = pyplot.subplots(n_rows, n_columns, figsize=size, layout="constrained", squeeze=False)[1]
+    for ax in axes.ravel():
         ax.spines[["top", "right"]].set_visible(False)
-    return axes
+    return axes.ravel()
+
+
+def new_figure(size: tuple[float, float] = (6.0, 4.0)) -> Axes:
+    return new_panels(1, 1, size)[0]
+
+
+def draw_band(ax: Axes, band: pd.DataFrame, **style: Any) -> Line2D:
+    """The ``estimate`` against the index, between ``lower`` and ``upper``."""
+    style.setdefault("linewidth", 1.8)
+    (line,) = ax.plot(band.index, band["estimate"], **style)
+    ax.fill_between(
+        band.index, band["lower"], band["upper"], color=line.get_color(), alpha=0.2, linewidth=0
+    )
+    return line
 
 
 def plain(text: object) -> str:
@@ -29,16 +50,16 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$") if matplotlib.rcParams["text.parse_math"] else str(text)
 
 
-def add_legend(ax: Any, handles: Sequence[Any], title: object = None) -> None:
+def add_legend(ax: Axes, handles: Sequence[Artist], title: object = None) -> None:
     """Add to the legend. matplotlib itself would drop a label that begins with an underscore."""
     earlier = [handle for handle in ax.get_legend_handles_labels()[0] if handle not in handles]
     handles = [*earlier, *handles]
     legend = ax.legend(handles, ["-"] * len(handles), title=title and plain(title), frameon=False)
     for text, handle in zip(legend.get_texts(), handles):
-        text.set_text(handle.get_label())
+        text.set_text(str(handle.get_label()))
 
 
-def label_log_axis(axis: Any) -> None:
+def label_log_axis(axis: Axis) -> None:
     """Plain numbers on a log axis: at 1, 2 and 5 over a few decades, and finer within one."""
     low, high = sorted(axis.get_view_interval())
     span = high / low
@@ -50,7 +71,7 @@ def label_log_axis(axis: Any) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def chosen_labels(labels: Any, defaults: Sequence[Any]) -> list[str]:
+def chosen_labels(labels: Labels | None, defaults: Sequence[object]) -> list[str]:
     if isinstance(labels, Mapping) or (
         isinstance(labels, pd.Series) and not isinstance(labels.index, pd.RangeIndex)
     ):

@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from scipy.special import gammaincinv
 
 from coxformula.common.messages import check_share
 from coxformula.graphics.axes import label_log_axis, new_figure
 
 
-def plot_life_table(table: Any, ax: Any, alpha: float, log: bool) -> Any:
+def plot_life_table(table: Any, ax: Axes | None, alpha: float, log: bool) -> Axes:
     tail = check_share("alpha", alpha) / 2
     table = table.sort_values("age")
     age, deaths, exposure = (table[name].to_numpy() for name in ("age", "deaths", "exposure"))

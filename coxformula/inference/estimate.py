@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from coxformula.numerics.arrays import Array, quadratic_forms
+from coxformula.common.types import Array
+from coxformula.numerics.arrays import quadratic_forms
 from coxformula.storage import Saved, storable
 
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from coxformula.common.messages import choice
+from coxformula.common.types import Array
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood
 from coxformula.inference.newton import DEFAULT_TOL, Maximum, maximize
 from coxformula.inference.optimizers import METHODS, checked_options, maximize_with
 from coxformula.inference.sandwich import CovarianceChoice, combine_meats
-from coxformula.numerics.arrays import Array
 from coxformula.numerics.linalg import inverse_information
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxformula.numerics.arrays import Array
+from coxformula.common.types import Array
 
 
 class Derivatives(NamedTuple):

@@ -11,9 +11,9 @@ from scipy.optimize import OptimizeWarning
 from statsmodels.base.model import LikelihoodModel
 
 from coxformula.common.messages import few
+from coxformula.common.types import Array
 from coxformula.inference.likelihood import Likelihood
 from coxformula.inference.newton import Maximum, maximize
-from coxformula.numerics.arrays import Array
 
 _OPTIONS = {
     "newton": ("tol",),
@@ -107,7 +107,7 @@ def maximize_with(
     model = _Whitened(likelihood, start)
     iterates = [start]
 
-    def record(steps: Array, *_: Any) -> None:
+    def record(steps: Array, *_: object) -> None:
         iterates.append(model.point(steps))
         callback(iterates[-1])
 

@@ -10,12 +10,12 @@ from scipy.optimize import brentq
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from coxformula.common.messages import warn
+from coxformula.common.types import Array
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood, OutOfRange
 from coxformula.inference.newton import Maximum, maximize
 from coxformula.inference.restriction import Restriction
 from coxformula.inference.sandwich import combine_meats
-from coxformula.numerics.arrays import Array
 from coxformula.numerics.linalg import inverse_form, solve_definite
 
 _MAXITER = 200

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from coxformula.common.types import Array
 from coxformula.inference.likelihood import Likelihood
-from coxformula.numerics.arrays import Array
 
 
 @dataclass

@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from coxformula.common.messages import choice
+from coxformula.common.types import Array, Values
 from coxformula.exceptions import DataError
 from coxformula.inference.likelihood import Meat
-from coxformula.numerics.arrays import Array, bin_sums
+from coxformula.numerics.arrays import bin_sums
+from coxformula.numerics.ranking import ranked
 
 
 class CovarianceChoice(NamedTuple):
@@ -23,7 +24,7 @@ class CovarianceChoice(NamedTuple):
 def choose_covariance(
     cov_type: str | None,
     cov_kwds: Mapping[str, Any] | None,
-    groups: Any,
+    groups: Values,
     has_cluster_term: bool,
     needs_robust: bool,
     has_subjects: bool,
@@ -84,7 +85,7 @@ def intersection(clusters: list[Array]) -> Array:
     """A code for each combination of the given codes that occurs."""
     codes = clusters[0]
     for other in clusters[1:]:
-        codes = pd.factorize(codes * (int(other.max()) + 1) + other)[0]
+        codes = ranked(codes * (int(other.max()) + 1) + other)[1]
     return codes
 
 

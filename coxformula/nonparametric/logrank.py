@@ -12,11 +12,13 @@ import pandas as pd
 from coxformula.common.limits import check_size
 from coxformula.common.messages import choice, few, warn
 from coxformula.common.tables import frame_html
-from coxformula.design.groups import Grouped, prepare_groups
+from coxformula.common.types import Array, Data, Values
+from coxformula.design.groups import Grouped, read_groups
+from coxformula.design.plan import Request
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.inference.sandwich import meats_of
-from coxformula.numerics.arrays import Array, bin_sums, gram
+from coxformula.numerics.arrays import bin_sums, gram
 from coxformula.numerics.linalg import inverse_form, redundant_columns
 from coxformula.risksets.sums import Events, event_risk_sets
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
@@ -48,8 +50,8 @@ class LogrankTest(ChiSquaredTest):
     """
 
     z: float | None
-    table: Any
-    variance: Any
+    table: pd.DataFrame
+    variance: pd.DataFrame
     notes: list[str]
 
     def _outcome(self) -> str:
@@ -66,15 +68,15 @@ class LogrankTest(ChiSquaredTest):
 
 def logrank_test(
     formula: str,
-    data: Any,
+    data: Data,
     weighting: str = "logrank",
     rho: float = 0,
     gamma: float = 0,
     trend: Any = None,
-    weights: Any = None,
+    weights: Values = None,
     *,
-    id: Any = None,
-    subset: Any = None,
+    id: Values = None,
+    subset: Values = None,
     missing: str = "drop",
     time_tol: float = DEFAULT_TIME_TOL,
 ) -> LogrankTest:
@@ -108,8 +110,8 @@ def logrank_test(
         raise ValueError("rho and gamma need weighting='fleming-harrington'.")
     if not (0 <= rho < np.inf and 0 <= gamma < np.inf):
         raise ValueError(f"rho and gamma must be 0 or more; got {rho!r} and {gamma!r}.")
-    options = {"id": id, "subset": subset, "missing": missing, "time_tol": time_tol}
-    grouped = prepare_groups(formula, data, weights, options, is_test=True)
+    request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
+    grouped = read_groups(formula, data, request, is_test=True)
     labels = grouped.labels
     if len(labels) < 2:
         raise DataError(
@@ -202,7 +204,7 @@ def _time_weights(events: Events, total: Array, weighting: str, rho: float, gamm
     return np.asarray(total ** {"logrank": 0, "tarone-ware": 0.5, "gehan": 1}[weighting])
 
 
-def _scores(trend: Any, labels: Any) -> Array:
+def _scores(trend: Any, labels: pd.Index) -> Array:
     if isinstance(trend, Mapping | pd.Series):
         trend = [trend.get(label, np.nan) for label in labels]
     scores = pd.to_numeric(np.atleast_1d(trend), errors="coerce").astype(float)

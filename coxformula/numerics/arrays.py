@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Generic, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-Array = NDArray[Any]
+from coxformula.common.types import Array
+
+_Result = TypeVar("_Result")
 
 _CHUNK_CELLS = 65_536
 _SMALL_CELLS = 8_192  # too little work to pay for blocks, or for building a sparse matrix
@@ -108,3 +109,17 @@ def quadratic_forms(vectors: Array, matrix: Array) -> Array:
 def ranges(first: Array, counts: Array) -> Array:
     """The runs ``first[i], first[i] + 1, ...`` of ``counts[i]`` numbers, end to end."""
     return np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
+
+
+class LastResult(Generic[_Result]):
+    """Keeps one large result, for as long as the parameters stay the same."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[bytes, _Result] | None = None
+
+    def get(self, params: Array, compute: Callable[[], _Result]) -> _Result:
+        kept = self._kept
+        if kept is None or kept[0] != params.tobytes():
+            kept = self._kept = None  # free the old arrays first
+            kept = self._kept = params.tobytes(), compute()
+        return kept[1]

@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from coxformula.numerics.arrays import Array
+from coxformula.common.types import Array
 
-Smooth = Callable[[Array], tuple[Any, Any, Any]]  # a function's value and two derivatives
+Number = Array | float
+Smoothed = tuple[Number, Number, Number]  # a function's value and two derivatives
+Smooth = Callable[[Array], Smoothed]
 
 
 class Jet:

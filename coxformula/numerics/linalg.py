@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from coxformula.numerics.arrays import Array
+from coxformula.common.types import Array
 
 # A column is redundant once less than this share of its variation is its own. Rounding leaves
 # up to about 1e-13 in an exact duplicate; a cubic in calendar years keeps about 1e-11.

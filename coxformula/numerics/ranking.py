@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from coxformula.numerics.arrays import Array, chunks
+from coxformula.common.types import Array
+from coxformula.numerics.arrays import chunks
 
 _FEW = 4096
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # times 2^64: spreads regular keys evenly

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxformula.numerics.arrays import Array, chunks
+from coxformula.common.types import Array
+from coxformula.numerics.arrays import chunks
 
 
 def accumulate_in_place(values: Array, ufunc: np.ufunc = np.add) -> Array:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from coxformula.curves.base import SurvivalCurves
-from coxformula.numerics.arrays import Array, chunks
+from coxformula.common.types import Array
+from coxformula.curves.base import CurveSet
+from coxformula.numerics.arrays import chunks
 from coxformula.numerics.jet import Jet
 from coxformula.parametric.laws import LAWS, Law
 from coxformula.risksets.counts import RiskCounts
@@ -20,84 +21,81 @@ _LOG_TIME_RANGE = 230.0  # times from 1e-100 to 1e100
 
 @storable("smooth curves")
 @dataclass(eq=False, repr=False)
-class SmoothCurves(SurvivalCurves):
-    labels: Any
-    _law_name: tuple[str, str]
-    _values: Array  # a row a curve: eta, then the shapes
-    _cov: Array  # of those, for each curve
-    _strata: Array
-    _follow_up: tuple[float, float]
-    _counts: RiskCounts | Callable[[], RiskCounts] | None
-    _notes: list[str]
-    _survived: float = 0.0
-    _is_smooth = True
-
-    def _state(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self)} | {
-            "_counts": self._risk_counts()
-        }
+class SmoothCurves(CurveSet):
+    labels: pd.Index
+    law_name: tuple[str, str]
+    values: Array  # a row a curve: eta, then the shapes
+    cov: Array  # of those, for each curve
+    strata: Array
+    follow_up: tuple[float, float]
+    counts: RiskCounts | Callable[[], RiskCounts] | None
+    notes: list[str]
+    survived: float = 0.0
+    is_smooth = True
 
     @property
-    def _law(self) -> Law:
-        return LAWS[self._law_name[0]][self._law_name[1]]
+    def law(self) -> Law:
+        return LAWS[self.law_name[0]][self.law_name[1]]
 
     @property
-    def _title(self) -> str:  # type: ignore[override]
-        return f"{self._law.title} survival"
+    def title(self) -> str:  # type: ignore[override]
+        return f"{self.law.title} survival"
 
     def variables(self, curves: Array, differentiate: bool) -> list[Jet]:
-        return Jet.variables(list(np.moveaxis(self._values[curves], -1, 0)), differentiate)
+        return Jet.variables(list(np.moveaxis(self.values[curves], -1, 0)), differentiate)
 
     def standard_error(self, curves: Array, gradient: Array) -> Array:
-        return np.sqrt(np.einsum("...i,...ij,...j->...", gradient, self._cov[curves], gradient))
+        return np.sqrt(np.einsum("...i,...ij,...j->...", gradient, self.cov[curves], gradient))
 
     def _cumhaz(self, curves: Array, times: Array, differentiate: bool) -> Jet:
-        start = np.asarray(self._survived) if self._survived else None
+        start = np.asarray(self.survived) if self.survived else None
         with np.errstate(all="ignore"):
             variables = self.variables(curves, differentiate)
-            jet = self._law.between(start, np.maximum(times, self._survived), *variables)
+            jet = self.law.between(start, np.maximum(times, self.survived), *variables)
         return jet + 0 * variables[0].value  # a row with missing values stays NaN at time 0
 
-    def _evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
+    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
         jet = self._cumhaz(curves, times, with_se)
         if not with_se:
             return jet.value, np.zeros(())
         with np.errstate(all="ignore"):
-            return jet.value, self.standard_error(curves, jet.gradient(self._values.shape[1]))
+            return jet.value, self.standard_error(curves, jet.gradient(self.values.shape[1]))
 
     def _hazard(self, curves: Array, times: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.exp(self._law.log_hazard(times, *self.variables(curves, False)).value)
+            return np.exp(self.law.log_hazard(times, *self.variables(curves, False)).value)
 
-    def hazard(self, times: Any = None) -> Any:
-        times, curves = self._times(times), np.arange(len(self))[:, None]
-        self._check_table(len(self) * len(times))
+    def hazard_table(self, times: Array) -> Array:
+        curves = np.arange(len(self))[:, None]
+        self.check_table(len(self) * len(times))
         hazard = self._hazard(curves, np.maximum(times, 0))
-        if self._law.in_log_time and np.any(times == 0):
+        if self.law.in_log_time and np.any(times == 0):
             # At 0 the hazard is a limit: nothing, a constant, or infinite.
             near, nearer = (self._hazard(curves, np.array([tiny])) for tiny in (1e-100, 1e-200))
             limit = np.where(
                 np.isclose(near, nearer, atol=0), near, np.where(nearer > near, np.inf, 0)
             )
-            hazard[:, times == 0] = limit + 0 * self._values[:, :1]
-        return self._by_time(
-            np.where(times < self._survived, 0 * self._values[:, :1], hazard), times
+            hazard[:, times == 0] = limit + 0 * self.values[:, :1]
+        return np.where(times < self.survived, 0 * self.values[:, :1], hazard)
+
+    def times_to_draw(self, in_log_time: bool) -> list[Array]:
+        first, last = self.follow_up
+        return [np.geomspace(first, last, 200) if in_log_time else np.linspace(0, last, 400)] * len(
+            self
         )
 
-    hazard.__doc__ = SurvivalCurves.hazard.__doc__
+    def all_times(self) -> Array:
+        return np.linspace(0, self.follow_up[1], 101)
 
-    def _all_times(self) -> Array:
-        return np.linspace(0, self._follow_up[1], 101)
+    def last_times(self) -> Array:
+        return np.full(len(self), self.follow_up[1])
 
-    def _last_times(self) -> Array:
-        return np.full(len(self), self._follow_up[1])
-
-    def _given(self, time: float) -> SmoothCurves:
+    def given(self, time: float) -> SmoothCurves:
         note = f"Conditional on survival beyond time {time:g}."
-        return replace(self, _survived=max(time, self._survived), _notes=[*self._notes, note])
+        return replace(self, survived=max(time, self.survived), notes=[*self.notes, note])
 
-    def _first(self, n_curves: int) -> SmoothCurves:
-        names = ("labels", "_values", "_cov", "_strata")
+    def first(self, n_curves: int) -> SmoothCurves:
+        names = ("labels", "values", "cov", "strata")
         return replace(self, **{name: getattr(self, name)[:n_curves] for name in names})
 
     def time_at(self, curves: Array, cumhaz: Array) -> Array:
@@ -109,16 +107,16 @@ class SmoothCurves(SurvivalCurves):
         curves, cumhaz = np.broadcast_arrays(curves, cumhaz)
         shape, curves, target = curves.shape, curves.ravel(), np.log(cumhaz).ravel()
         low, high = np.full((2, len(curves)), [[-_LOG_TIME_RANGE], [_LOG_TIME_RANGE]])
-        log_time = np.full(len(curves), np.log(self._follow_up[1]))
+        log_time = np.full(len(curves), np.log(self.follow_up[1]))
         active, found = (
-            np.flatnonzero(np.isfinite(self._values[curves, 0])),
+            np.flatnonzero(np.isfinite(self.values[curves, 0])),
             np.full(len(curves), np.nan),
         )
         for attempt in range(200):
             if not len(active):
                 break
             here = log_time[active]
-            times = self._survived + np.exp(here)
+            times = self.survived + np.exp(here)
             with np.errstate(all="ignore"):
                 value = np.maximum(self._cumhaz(curves[active], times, False).value, 0)
                 gap = np.log(value) - target[active]
@@ -130,24 +128,24 @@ class SmoothCurves(SurvivalCurves):
             log_time[active] = np.where(is_safe, here + step, (low[active] + high[active]) / 2)
             done = np.abs(log_time[active] - here) < 1e-12
             reached = active[done & (here < _LOG_TIME_RANGE - 1)]
-            found[reached] = self._survived + np.exp(log_time[reached])
+            found[reached] = self.survived + np.exp(log_time[reached])
             active = active[~done]
         return found.reshape(shape)
 
-    def _quantiles(self, q: float, z: float, conf_type: str) -> Array:
+    def quantiles(self, q: float, z: float, conf_type: str) -> Array:
         out = np.empty((len(self), 3))
         for part in chunks(len(self)):
             curves = np.arange(part.start, part.stop)
             times = self.time_at(curves, np.asarray(-np.log1p(-q)))
-            se = self._evaluate(curves, times, True)[1] / self._hazard(curves, times)
-            left, steps = (times - self._survived)[:, None], np.array([0, -z, z]) * se[:, None]
+            se = self.evaluate(curves, times, True)[1] / self._hazard(curves, times)
+            left, steps = (times - self.survived)[:, None], np.array([0, -z, z]) * se[:, None]
             with np.errstate(over="ignore"):
                 out[part] = (
                     np.maximum(left + steps, 0)
                     if conf_type == "plain"
                     else left * np.exp(steps / left)
                 )
-        return out + self._survived
+        return out + self.survived
 
     def _kinks(self, curves: Array) -> Array:
         """A row a curve: the times at which its hazard jumps."""
@@ -156,7 +154,7 @@ class SmoothCurves(SurvivalCurves):
     def _areas(self, curves: Array, tau: Array, with_se: bool) -> tuple[Array, Array]:
         """Gauss-Legendre panels, over none of which the time or the cumulative hazard doubles."""
         nodes, weights = np.polynomial.legendre.leggauss(10)
-        begin = np.minimum(self._survived, tau)[:, None]
+        begin = np.minimum(self.survived, tau)[:, None]
         by_time = begin + (tau[:, None] - begin) * np.append(0, 2.0 ** np.arange(-40, 1))
         by_hazard = self.time_at(curves[:, None], 2.0 ** np.arange(-30, 7))
         inner = np.hstack([by_hazard, np.maximum(self._kinks(curves), begin)])
@@ -167,24 +165,24 @@ class SmoothCurves(SurvivalCurves):
         area = begin[:, 0] + mass.sum(axis=(1, 2))
         if not with_se:
             return area, np.zeros(len(area))
-        slopes = np.where(mass[..., None] > 0, jet.gradient(self._values.shape[1]), 0)
+        slopes = np.where(mass[..., None] > 0, jet.gradient(self.values.shape[1]), 0)
         return area, self.standard_error(curves, np.einsum("cpn,cpni->ci", mass, slopes))
 
     def _in_blocks(self, tau: Array, with_se: bool) -> tuple[Array, Array]:
-        self._check_table(780 * len(self))  # the nodes of each curve's integral
+        self.check_table(780 * len(self))  # the nodes of each curve's integral
         area, se = np.empty((2, len(self)))
         for part in chunks(len(self), 780):
             area[part], se[part] = self._areas(np.arange(part.start, part.stop), tau[part], with_se)
         return area, se
 
-    def _restricted_means(self, tau: float) -> tuple[Array, Array]:
+    def restricted_means(self, tau: float) -> tuple[Array, Array]:
         return self._in_blocks(np.full(len(self), tau), True)
 
     def means(self) -> Array:
         with np.errstate(all="ignore"):
-            closed = self._law.mean(*self._values.T)
+            closed = self.law.mean(*self.values.T)
         if closed is not None:
             return closed
         end = self.time_at(np.arange(len(self)), np.asarray(64.0))
         area = self._in_blocks(np.nan_to_num(end, nan=1.0), False)[0]
-        return np.where(np.isnan(end), np.inf + self._values[:, 0], area)
+        return np.where(np.isnan(end), np.inf + self.values[:, 0], area)

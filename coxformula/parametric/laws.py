@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from coxformula.numerics.arrays import Array
-from coxformula.numerics.jet import Jet
+from coxformula.common.types import Array
+from coxformula.numerics.jet import Jet, Smoothed
 
 
 class Scales(NamedTuple):
@@ -66,10 +66,10 @@ class _LogLinear(Law):
     shapes: tuple[str, ...] = ("log_scale",)
     in_log_time = True
 
-    def error_cumhaz(self, z: Array) -> tuple[Any, Any, Any]:
+    def error_cumhaz(self, z: Array) -> Smoothed:
         raise NotImplementedError
 
-    def error_log_hazard(self, z: Array) -> tuple[Any, Any, Any]:
+    def error_log_hazard(self, z: Array) -> Smoothed:
         raise NotImplementedError
 
     def log_hazard(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
@@ -91,10 +91,10 @@ class WeibullAFT(_LogLinear):
     title = "Weibull"
     contains = ("exponential",)
 
-    def error_cumhaz(self, z: Array) -> tuple[Any, Any, Any]:
+    def error_cumhaz(self, z: Array) -> Smoothed:
         return (np.exp(z),) * 3
 
-    def error_log_hazard(self, z: Array) -> tuple[Any, Any, Any]:
+    def error_log_hazard(self, z: Array) -> Smoothed:
         return z, 1.0, 0.0
 
     def mean(self, eta: Array, *shape: Array) -> Array:
@@ -104,11 +104,11 @@ class WeibullAFT(_LogLinear):
 class LogNormal(_LogLinear):
     title = "Log-normal"
 
-    def error_cumhaz(self, z: Array) -> tuple[Any, Any, Any]:
+    def error_cumhaz(self, z: Array) -> Smoothed:
         hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
         return -special.log_ndtr(-z), hazard, hazard * (hazard - z)
 
-    def error_log_hazard(self, z: Array) -> tuple[Any, Any, Any]:
+    def error_log_hazard(self, z: Array) -> Smoothed:
         cumhaz, hazard, slope = self.error_cumhaz(z)
         return cumhaz - (z**2 + np.log(2 * np.pi)) / 2, hazard - z, slope - 1
 
@@ -122,11 +122,11 @@ class LogNormal(_LogLinear):
 class LogLogistic(_LogLinear):
     title = "Log-logistic"
 
-    def error_cumhaz(self, z: Array) -> tuple[Any, Any, Any]:
+    def error_cumhaz(self, z: Array) -> Smoothed:
         share = special.expit(z)
         return np.logaddexp(0, z), share, share * special.expit(-z)
 
-    def error_log_hazard(self, z: Array) -> tuple[Any, Any, Any]:
+    def error_log_hazard(self, z: Array) -> Smoothed:
         value, slope, curvature = self.error_cumhaz(-z)
         return -value, slope, -curvature
 
@@ -204,7 +204,7 @@ class WeibullPH(_WeibullByShape):
         return np.exp(-eta * inverse + special.gammaln(1 + inverse))
 
 
-def _log_mean_growth(x: Array) -> tuple[Any, Any, Any]:
+def _log_mean_growth(x: Array) -> Smoothed:
     """log((exp(x) - 1) / x), and its derivatives."""
     size = np.abs(x)
     near = size < 0.25  # where the closed forms cancel

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,17 @@ from scipy import special
 
 from coxformula.common.messages import count, few, rows
 from coxformula.common.tables import frame_html
-from coxformula.design.lifetable import prepare_life_table
+from coxformula.common.types import Array, Data, Values
+from coxformula.design.lifetable import read_life_table
+from coxformula.design.plan import Request
 from coxformula.exceptions import DataError
 from coxformula.inference.estimate import ChiSquaredTest
-from coxformula.numerics.arrays import Array, bin_sums
+from coxformula.numerics.arrays import bin_sums
 from coxformula.risksets.sample import Sample
 from coxformula.storage import Saved, storable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @storable("deviation test")
@@ -48,7 +53,7 @@ class LifeTableTests:
         """The rows, their hazards, and the number of parameters fitted to them."""
         raise NotImplementedError
 
-    def table(self) -> Any:
+    def table(self) -> pd.DataFrame:
         """The crude and the graduated hazards.
 
         Returns
@@ -66,7 +71,7 @@ class LifeTableTests:
         columns["deviation"] = (deaths - expected) / np.sqrt(expected)
         return pd.DataFrame(columns, sample.index)
 
-    def _within(self, ages: Any) -> Any:
+    def _within(self, ages: tuple[float, float] | None) -> pd.DataFrame:
         table = self.table()
         if ages is None:
             return table
@@ -115,7 +120,7 @@ class LifeTableTests:
         statistic = float(np.sum((deaths - expected) ** 2 / expected))
         return ChiSquaredTest("Chi-squared test", statistic, n_groups - n_params)
 
-    def cumulative_deviations_test(self, ages: Any = None) -> DeviationTest:
+    def cumulative_deviations_test(self, ages: tuple[float, float] | None = None) -> DeviationTest:
         """The z test of sum(deaths - expected) / sqrt(sum(expected)).
 
         After a Poisson fit this is zero by construction over all ages: choose a range.
@@ -135,7 +140,7 @@ class LifeTableTests:
         pvalue = float(2 * special.ndtr(-abs(z)))
         return DeviationTest("Cumulative deviations test", z, pvalue, len(table))
 
-    def signs_test(self, ages: Any = None) -> DeviationTest:
+    def signs_test(self, ages: tuple[float, float] | None = None) -> DeviationTest:
         """The exact binomial test that positive and negative deviations are equally likely.
 
         Parameters
@@ -153,7 +158,7 @@ class LifeTableTests:
         pvalue = min(1.0, float(2 * special.bdtr(min(above, below), above + below, 0.5)))
         return DeviationTest("Signs test", above, pvalue, above + below)
 
-    def plot(self, ax: Any = None, *, alpha: float = 0.05, log: bool = True) -> Any:
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05, log: bool = True) -> Axes:
         """Draw the crude hazards, with exact Poisson limits, and the graduated ones.
 
         Parameters
@@ -193,12 +198,12 @@ class LifeTableComparison(Saved, LifeTableTests):
 
 def compare_life_table(
     formula: str,
-    data: Any,
-    exposure: Any,
-    hazard: Any,
+    data: Data,
+    exposure: Values,
+    hazard: Values,
     n_params: int = 0,
     *,
-    subset: Any = None,
+    subset: Values = None,
     missing: str = "drop",
 ) -> LifeTableComparison:
     """Set a life table beside hazards from elsewhere, such as a standard table.
@@ -222,9 +227,8 @@ def compare_life_table(
     """
     if hazard is None or n_params != int(n_params) or n_params < 0:
         raise ValueError("Give a hazard for each row, and a whole number of n_params, 0 or more.")
-    frame = prepare_life_table(
-        formula, data, subset, {"exposure": exposure, "hazard": hazard}, missing
-    )
+    request = Request({"exposure": exposure, "hazard": hazard}, subset, missing)
+    frame = read_life_table(formula, data, request)
     sample = frame.rows_in_memory()
     if not sample.life_table["hazard"].all():
         where = rows(sample.index, sample.life_table["hazard"] == 0)

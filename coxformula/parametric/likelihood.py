@@ -11,11 +11,12 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.special import expit, gammaln, logsumexp
 
+from coxformula.common.types import Array
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_spans
 from coxformula.inference.newton import maximize
 from coxformula.inference.restriction import Restriction
 from coxformula.inference.sandwich import meats_of
-from coxformula.numerics.arrays import Array, bin_sums, chunks, column_summary, gram, subtract_row
+from coxformula.numerics.arrays import bin_sums, chunks, column_summary, gram, subtract_row
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.linalg import redundant_columns
 from coxformula.parametric.laws import Law, Scales
@@ -44,9 +45,9 @@ class DurationLikelihood(Likelihood):
         self.exog = subtract_row(sample.exog, self._centre)
         self.total_weight = float(self._event_weights().sum())
         self.n_events = max(int(sample.event.sum()), 1)
-        self._use(law)
+        self.use_law(law)
 
-    def _use(self, law: Law) -> None:
+    def use_law(self, law: Law) -> None:
         self.law, n_strata = law, self.sample.n_strata
         span = float(np.abs(self.sample.stop).max()) or 1.0
         spans = [span if name in law.per_time else _SHAPE_SPAN for name in law.shapes]
@@ -210,22 +211,20 @@ class DurationLikelihood(Likelihood):
 
     def start(self, null: bool = False) -> Array:
         if len(self.sample) < 10 * _PILOT_ROWS or self.sample.life_table:
-            return self._cold_start(null)
+            return self.cold_start(null)
         # A fit to some of the rows saves about half the passes over all of them.
-        pilot, rows = (
-            copy.copy(self),
-            np.arange(0, len(self.sample), len(self.sample) // _PILOT_ROWS),
-        )
+        rows = np.arange(0, len(self.sample), len(self.sample) // _PILOT_ROWS)
+        pilot = copy.copy(self)
         pilot.sample, pilot.exog = self.sample.take(rows), self.exog[rows]
         pilot.total_weight *= len(rows) / len(self.sample)
         if pilot.sample.event.sum() < 20 * len(self.spans):
-            return self._cold_start(null)
+            return self.cold_start(null)
         restriction = Restriction.null(self) if null else None
-        found = maximize(pilot, pilot._cold_start(null), 30, restriction, tol=1e-8)
+        found = maximize(pilot, pilot.cold_start(null), 30, restriction, tol=1e-8)
         is_usable = found.converged and np.isfinite(self.loglike(found.params))
-        return found.params if is_usable else self._cold_start(null)
+        return found.params if is_usable else self.cold_start(null)
 
-    def _cold_start(self, null: bool) -> Array:
+    def cold_start(self, null: bool) -> Array:
         law, scales = self.law, self._scales
         if law.easier is None:
             level, *shapes = law.start(scales)
@@ -236,9 +235,9 @@ class DurationLikelihood(Likelihood):
                 coefficients = level * self._nearest_constant
             return np.append(coefficients, np.repeat(shapes, self.sample.n_strata))
         easier = copy.copy(self)
-        easier._use(law.easier)
+        easier.use_law(law.easier)
         restriction = Restriction.null(easier) if null else None
-        params = maximize(easier, easier._cold_start(null), 100, restriction, tol=1e-12).params
+        params = maximize(easier, easier.cold_start(null), 100, restriction, tol=1e-12).params
         rough = params[self.n_coefficients :].reshape(-1, self.sample.n_strata)
         return np.append(params[: self.n_coefficients], law.from_easier(rough, scales))
 

@@ -5,128 +5,74 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from coxformula.base.model import RegressionModel
-from coxformula.base.results import ResultsWrapper
-from coxformula.common.limits import check_size
-from coxformula.common.messages import choice, rows, warn
-from coxformula.design.design import Layout
-from coxformula.design.frame import ModelFrame, prepare, prepare_arrays, read_formula
-from coxformula.exceptions import DataError, FormulaError
-from coxformula.frames import roles
-from coxformula.frames.table import Table
-from coxformula.inference.estimate import Estimate
-from coxformula.parametric.laws import LAWS, Law
-from coxformula.parametric.likelihood import DurationLikelihood
-from coxformula.parametric.results import AFTResults, ParametricPHResults
-from coxformula.risksets.sample import Sample
-from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
+from coxformula.common.messages import choice, warn
+from coxformula.common.types import Data, Values
+from coxformula.design.frame import read_arrays, read_formula
+from coxformula.design.plan import Request
+from coxformula.parametric.laws import LAWS
+from coxformula.parametric.results import AFTResults, ParametricPHResults, ParametricResults
+from coxformula.parametric.specification import (
+    AFTSpecification,
+    DurationSpecification,
+    PHSpecification,
+)
 from coxformula.storage import storable
 
-
-class LawModel(RegressionModel):
-    """A model whose parameters end with the shapes of a law."""
-
-    _default_maxiter = 200
-    _law_name: tuple[str, str]
-
-    @property
-    def _law(self) -> Law:
-        return LAWS[self._law_name[0]][self._law_name[1]]
-
-    @property
-    def _level_term(self) -> str | None:
-        strata = self._design.plan.roles.get("strata")
-        return None if strata is None else strata.label
-
-    def _extra_names(self) -> list[str]:
-        design = self._design
-        if design.n_strata == 1:
-            return list(self._law.shapes)
-        return [f"{name}[{label}]" for name in self._law.shapes for label in design.strata_labels()]
-
-    def _extra_terms(self) -> list[str]:
-        return [name for name in self._law.shapes for _ in range(self._design.n_strata)]
+_Results = TypeVar("_Results", bound=ParametricResults)
+_Model = TypeVar("_Model", bound="ParametricModel[Any]")
 
 
-class ParametricModel(LawModel):
-    _family: str
-    _layout: Layout
+class ParametricModel(RegressionModel[_Results]):
+    _specification_class: type[DurationSpecification]
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        status: Any = None,
-        entry: Any = None,
-        strata: Any = None,
-        offset: Any = None,
+        endog: Values,
+        exog: Data = None,
+        status: Values = None,
+        entry: Values = None,
+        strata: Values = None,
+        offset: Values = None,
         dist: str = "weibull",
         missing: str = "drop",
         *,
-        weights: Any = None,
-        id: Any = None,
+        weights: Values = None,
+        id: Values = None,
     ) -> None:
-        self.dist = choice("dist", dist, LAWS[self._family])
-        self._law_name = (self._family, self.dist)
-        if not isinstance(endog, ModelFrame):
+        if not isinstance(endog, DurationSpecification):
             side = dict(
                 status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
             )
-            endog = prepare_arrays(endog, exog, side, missing, DEFAULT_TIME_TOL, self._layout)
-        names = endog.design.plan.strata_names
-        if names and not self._law.shapes and not self._layout.stratum_levels:
-            raise FormulaError(
-                "The exponential law has no scale for strata() to vary. Use dist='weibull', or "
-                f"make {names[0]!r} a covariate."
+            specify = self._specification_class
+            endog = specify(
+                read_arrays(endog, exog, Request(side, None, missing), specify.layout), dist
             )
-        check_size(
-            "design_columns",
-            endog.design.n_strata * len(self._law.shapes),
-            f"Shapes for the strata of {', '.join(names)!r}",
-            "Use fewer strata, or CoxPHModel.",
-        )
+        self.dist = endog.dist
         super().__init__(endog)
-        if endog.sample is not None:
-            self._check_times(endog.sample)
-
-    def _check_times(self, sample: Sample) -> None:
-        labels = {role: expression.label for role, expression in self._design.plan.roles.items()}
-        if sample.start is not None:
-            role = "a start in a parametric model, whose clock begins at 0,"
-            roles.check_not_negative(sample.start, labels["start"], role, sample.index)
-        at_zero = sample.event & (sample.stop == 0)
-        if self._law.in_log_time and at_zero.any():
-            raise DataError(
-                f"{labels['stop']!r} is 0 at an event in {rows(sample.index, at_zero)}, which the "
-                f"{self.dist} law, being in log time, cannot fit. Give those rows a small positive "
-                "time, such as half a unit; or drop them; or use CoxPHModel or a Gompertz law."
-            )
-        if not sample.stop.any():
-            raise DataError(f"{labels['stop']!r} is 0 in every row: there is no time at risk.")
 
     @classmethod
     def from_formula(
-        cls,
+        cls: type[_Model],
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Data,
+        subset: Values = None,
         drop_cols: Sequence[str] | None = None,
         *,
         dist: str = "weibull",
-        status: Any = None,
-        entry: Any = None,
-        strata: Any = None,
-        offset: Any = None,
-        weights: Any = None,
-        id: Any = None,
+        status: Values = None,
+        entry: Values = None,
+        strata: Values = None,
+        offset: Values = None,
+        weights: Values = None,
+        id: Values = None,
         missing: str = "drop",
-        eval_env: Any = 0,
-    ) -> Any:
+        eval_env: object = 0,
+    ) -> _Model:
         """Build the model from a formula and a frame.
 
         Parameters
@@ -145,27 +91,19 @@ class ParametricModel(LawModel):
         -------
         model
         """
-        dist = choice("dist", dist, LAWS[cls._family])
         side = dict(
             status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
         )
-        table = Table(data, subset)
-        plan = read_formula(formula, table, side, missing, DEFAULT_TIME_TOL, eval_env)
-        layout = replace(cls._layout, drop_cols=() if drop_cols is None else drop_cols)
-        return cls(prepare(plan, table, layout), dist=dist)
-
-    def _options(self) -> dict[str, Any]:
-        return {"dist": self.dist}
-
-    def _build_likelihood(self) -> DurationLikelihood:
-        is_level = np.array([term == self._level_term for term in self._design.coding.terms], bool)
-        return DurationLikelihood(
-            self._sample, self._law, is_level, -1 if self._family == "aft" else 1
+        specify, request = (
+            cls._specification_class,
+            Request(side, subset, missing, eval_env=eval_env),
         )
+        frame = read_formula(formula, data, request, replace(specify.layout, drop_cols=drop_cols))
+        return cls._of(specify(frame, dist))
 
 
 @storable("aft model")
-class AFTModel(ParametricModel):
+class AFTModel(ParametricModel[AFTResults]):
     r"""An accelerated-failure-time model, in the parameters of R's ``survreg``.
 
     Parameters
@@ -186,15 +124,12 @@ class AFTModel(ParametricModel):
     The log-likelihood is that of the times, not of their logarithms.
     """
 
-    _family = "aft"
-    _layout = Layout(intercept=True)
-
-    def _wrap(self, found: Estimate) -> Any:
-        return ResultsWrapper(AFTResults(self, found))
+    _specification_class = AFTSpecification
+    _results_class = AFTResults
 
 
 @storable("parametric ph model")
-class ParametricPHModel(ParametricModel):
+class ParametricPHModel(ParametricModel[ParametricPHResults]):
     r"""A proportional-hazards model with a parametric baseline.
 
     Parameters
@@ -216,24 +151,25 @@ class ParametricPHModel(ParametricModel):
     the exponential of the intercept, and a is b times ``makeham_ratio``.
     """
 
-    _family = "ph"
-    _layout = Layout(intercept=True, stratum_levels=True)
-
-    def _wrap(self, found: Estimate) -> Any:
-        return ResultsWrapper(ParametricPHResults(self, found))
+    _specification_class = PHSpecification
+    _results_class = ParametricPHResults
 
 
-def _model_for(dist: str, formula: str, data: Any, options: dict[str, Any]) -> Any:
+def _model_for(
+    dist: str, formula: str, data: Data, options: dict[str, Any]
+) -> AFTModel | ParametricPHModel:
     if dist not in LAWS["aft"] or dist == "exponential":
         model = ParametricPHModel.from_formula(formula, data, dist=dist, **options)
-        if dist != "exponential" or model._level_term:  # only this form has exponential strata
+        if (
+            dist != "exponential" or model.data.specification.level_term
+        ):  # only this form has exponential strata
             return model
     return AFTModel.from_formula(formula, data, dist=dist, **options)
 
 
 def compare_distributions(
-    formula: str, data: Any, dists: Sequence[str] | None = None, **kwargs: Any
-) -> Any:
+    formula: str, data: Data, dists: Sequence[str] | None = None, **kwargs: Any
+) -> pd.DataFrame:
     """Fit several laws to the same rows, and rank them by AIC.
 
     Parameters
@@ -253,7 +189,7 @@ def compare_distributions(
     """
     known = [*LAWS["aft"], "gompertz", "gompertz-makeham"]
     dists = known[:-1] if dists is None else [dists] if isinstance(dists, str) else dists
-    fits: dict[str, Any] = {}
+    fits: dict[str, ParametricResults] = {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         raised: dict[tuple[str, type[Warning]], list[str]] = {}

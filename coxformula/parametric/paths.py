@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from coxformula.numerics.arrays import Array
+from coxformula.common.types import Array
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.segments import Segments
 from coxformula.parametric.curves import SmoothCurves
@@ -43,61 +43,61 @@ class Paths:
 class PathCurves(SmoothCurves):
     """Here the variables of each curve are the model's parameters."""
 
-    _paths: Any = None
+    paths: Any = None
 
     def _within(self, rows: Array, times: Array) -> Array:
         """The hazard from each row's start to a time, and after it the gradient."""
-        paths, start = self._paths, self._paths.start[rows]
+        paths, start = self.paths, self.paths.start[rows]
         with np.errstate(all="ignore"):
             variables = Jet.variables(list(np.moveaxis(paths.values[rows], -1, 0)))
-            jet = self._law.between(start, np.maximum(times, start), *variables)
+            jet = self.law.between(start, np.maximum(times, start), *variables)
         slopes = np.einsum("...v,...vp->...p", jet.gradient(len(variables)), paths.slopes[rows])
         return np.concatenate([jet.value[..., None], slopes], axis=-1)
 
     @cached_property
     def _before_row(self) -> Array:
-        whole = self._within(np.arange(len(self._paths.stop)), self._paths.stop)
-        return np.asarray(self._paths.runs.accumulate(whole) - whole)
+        whole = self._within(np.arange(len(self.paths.stop)), self.paths.stop)
+        return np.asarray(self.paths.runs.accumulate(whole) - whole)
 
     def _from_entry(self, curves: Array, times: Array) -> Array:
-        rows = self._paths.row_at(curves, times)
+        rows = self.paths.row_at(curves, times)
         return np.asarray(self._before_row[rows] + self._within(rows, times))
 
     def _cumhaz(self, curves: Array, times: Array, differentiate: bool) -> Jet:
-        total = self._from_entry(curves, np.maximum(times, self._survived))
-        total -= self._from_entry(curves, np.asarray(self._survived))
+        total = self._from_entry(curves, np.maximum(times, self.survived))
+        total -= self._from_entry(curves, np.asarray(self.survived))
         value, *slopes = np.moveaxis(total, -1, 0)
         return Jet(value, dict(enumerate(slopes)))
 
     def _hazard(self, curves: Array, times: Array) -> Array:
-        rows = self._paths.row_at(curves, times)
-        variables = Jet.variables(list(np.moveaxis(self._paths.values[rows], -1, 0)), False)
+        rows = self.paths.row_at(curves, times)
+        variables = Jet.variables(list(np.moveaxis(self.paths.values[rows], -1, 0)), False)
         with np.errstate(all="ignore"):
-            hazard = np.exp(self._law.log_hazard(times, *variables).value)
-        return self._on_path(curves, times, np.where(times < self._paths.start[rows], 0, hazard))
+            hazard = np.exp(self.law.log_hazard(times, *variables).value)
+        return self._on_path(curves, times, np.where(times < self.paths.start[rows], 0, hazard))
 
     def _kinks(self, curves: Array) -> Array:
-        runs = self._paths.runs
+        runs = self.paths.runs
         steps = np.minimum(np.arange(runs.lengths[curves].max()), runs.lengths[curves, None] - 1)
-        return np.asarray(self._paths.start[runs.bounds[curves, None] + steps])
+        return np.asarray(self.paths.start[runs.bounds[curves, None] + steps])
 
-    def _last_times(self) -> Array:
-        return np.asarray(self._paths.stop[self._paths.runs.bounds[1 : len(self) + 1] - 1])
+    def last_times(self) -> Array:
+        return np.asarray(self.paths.stop[self.paths.runs.bounds[1 : len(self) + 1] - 1])
 
     def _on_path(self, curves: Array, times: Array | float, values: Array) -> Array:
         """A path says nothing of later times."""
-        return np.where(times <= self._last_times()[curves] * (1 + 1e-10), values, np.nan)
+        return np.where(times <= self.last_times()[curves] * (1 + 1e-10), values, np.nan)
 
-    def _evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
-        cumhaz, se = super()._evaluate(curves, times, with_se)
+    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
+        cumhaz, se = super().evaluate(curves, times, with_se)
         return self._on_path(curves, times, cumhaz), self._on_path(curves, times, se)
 
     def time_at(self, curves: Array, cumhaz: Array) -> Array:
         times = super().time_at(curves, cumhaz)
         return self._on_path(curves, times, times)
 
-    def _restricted_means(self, tau: float) -> tuple[Array, Array]:
+    def restricted_means(self, tau: float) -> tuple[Array, Array]:
         mean, se = (
-            self._on_path(np.arange(len(self)), tau, x) for x in super()._restricted_means(tau)
+            self._on_path(np.arange(len(self)), tau, x) for x in super().restricted_means(tau)
         )
         return mean, se

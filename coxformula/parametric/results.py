@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from coxformula.base.predictions import PredictingResults, ProportionalHazards
 from coxformula.base.results import RegressionResults
+from coxformula.base.summary import Description
 from coxformula.common.messages import critical_value, few
-from coxformula.curves.base import SurvivalCurves
+from coxformula.common.types import Array, Data, Labels, Values
+from coxformula.curves.counted import curves_of
+from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.newdata import NewRows, read_paths
+from coxformula.distributed.entry import map_partitions
 from coxformula.frames.roles import check_not_negative
-from coxformula.numerics.arrays import Array, quadratic_forms, row_products
+from coxformula.numerics.arrays import quadratic_forms, row_products
 from coxformula.numerics.jet import Jet
 from coxformula.parametric.curves import SmoothCurves
 from coxformula.parametric.paths import PathCurves, Paths
+from coxformula.parametric.specification import LawSpecification
+from coxformula.risksets.counts import RiskCounts
 from coxformula.storage import storable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _CURVE_PREDICTIONS = ("survival", "cumhaz", "expected", "median", "mean")
 
@@ -26,25 +36,27 @@ _CURVE_PREDICTIONS = ("survival", "cumhaz", "expected", "median", "mean")
 class LawResults(RegressionResults):
     """What duration models and graduations share: a law, and its textbook parameters."""
 
-    model: Any
-    _kept = RegressionResults._kept | {"follow-up": "_follow_up"}
+    _spec: LawSpecification
+    _keeps = {"follow-up": "_follow_up"}
 
     @property
     def at_bound(self) -> list[str]:
         """The parameters that lie at their bound of zero, and so have no standard error."""
-        return [name for name, held in zip(self.model.exog_names, self._estimate.at_bound) if held]
+        return [name for name, held in zip(self._spec.names, self._estimate.at_bound) if held]
 
     @cached_property
     def _follow_up(self) -> tuple[float, float]:
-        stop = self.model._sample.stop
+        stop = self._spec.sample.stop
         return float(stop[stop > 0].min(initial=np.inf)), float(stop.max())
 
-    def _facts(self) -> list[tuple[str, str]]:
-        return [("Distribution:", self.model._law.title)]
+    def _describe(self, alpha: float) -> Description:
+        facts = [("Distribution:", self._spec.law.title)]
+        tables, notes = self._textbook_table(alpha), self._bound_notes()
+        return replace(super()._describe(alpha), facts=facts, tables=tables, notes=notes)
 
-    def _notes(self) -> list[str]:
+    def _bound_notes(self) -> list[str]:
         if not self.at_bound:
-            falls = self.model._law.bounded and np.any(
+            falls = self._spec.law.bounded and np.any(
                 self._textbook(self._baseline_rows())["alpha"] < 0
             )
             note = "With a negative alpha this law can have several maxima. Try other start_params."
@@ -54,22 +66,22 @@ class LawResults(RegressionResults):
             "Gompertz law's, and the other errors hold the constant fixed."
         ]
 
-    def _check_nested(self, restricted: Any) -> None:
+    def _check_nested(self, restricted: LawResults) -> None:
         kind = ParametricResults if isinstance(self, ParametricResults) else type(self)
         if not isinstance(restricted, kind):
             raise ValueError(
                 "The two fits have different kinds of likelihood, and cannot be compared."
             )
-        mine, theirs = self.model._law_name[1], restricted.model._law_name[1]
-        if theirs != mine and theirs not in self.model._law.contains:
+        mine, theirs = self._spec.law_name[1], restricted._spec.law_name[1]
+        if theirs != mine and theirs not in self._spec.law.contains:
             raise ValueError(
                 f"The {theirs} law is not a special case of the {mine} law. Call compare_lr_test "
                 "on the larger model, or compare their AIC."
             )
 
     def _smooth_curves(self, new: NewRows, counts: Any = None) -> SmoothCurves:
-        found, design = self._estimate, self.model._design
-        width, n_shapes = new.exog.shape[1], len(self.model._law.shapes)
+        found, design = self._estimate, self._spec.design
+        width, n_shapes = new.exog.shape[1], len(self._spec.law.shapes)
         exog, strata = new.exog @ found.to_reported[:width, :width], new.stratum_codes()
         eta = row_products(exog, found.params[:width]) + (0 if new.offset is None else new.offset)
         places = width + design.n_strata * np.arange(n_shapes) + strata[:, None]
@@ -80,7 +92,7 @@ class LawResults(RegressionResults):
         cov[found.diverges(np.pad(new.exog, ((0, 0), (0, len(found.params) - width))))] = np.nan
         return SmoothCurves(
             new.index,
-            self.model._law_name,
+            self._spec.law_name,
             new.spread(np.column_stack([eta, found.params[places]])),
             new.spread(cov),
             new.spread(strata, 0),
@@ -91,23 +103,23 @@ class LawResults(RegressionResults):
 
     def _baseline_rows(self) -> NewRows:
         new = super()._baseline_rows()
-        design = self.model._design
+        design = self._spec.design
         if design.plan.formula is None:  # the array's own constant
-            is_level = np.array(design.coding.terms) == self.model._level_term
+            is_level = np.array(design.coding.terms) == self._spec.level_term
             new.exog[:, ~self._estimate.tested[: len(is_level)] & ~is_level] = 1
         return new
 
-    def _textbook(self, new: NewRows) -> Any:
+    def _textbook(self, new: NewRows) -> pd.DataFrame:
         curves = self._smooth_curves(new)
         every = np.arange(len(curves))
         columns: dict[str, Array] = {}
         with np.errstate(all="ignore"):
-            for name, jet in self.model._law.textbook(*curves.variables(every, True)).items():
-                se = curves.standard_error(every, jet.gradient(curves._values.shape[1]))
+            for name, jet in self._spec.law.textbook(*curves.variables(every, True)).items():
+                se = curves.standard_error(every, jet.gradient(curves.values.shape[1]))
                 columns |= {name: jet.value, f"{name}_se": np.where(se > 0, se, np.nan)}
         return pd.DataFrame(columns, curves.labels)
 
-    def _extra_tables(self, alpha: float) -> dict[str, Any]:
+    def _textbook_table(self, alpha: float) -> dict[str, Any]:
         table, z = self._textbook(self._baseline_rows()), critical_value(alpha)
         rows = {}
         for stratum, values in table.iterrows():
@@ -126,22 +138,23 @@ class LawResults(RegressionResults):
 class ParametricResults(LawResults, PredictingResults):
     """What the results of `AFTModel` and `ParametricPHModel` share."""
 
+    _map_partitions = staticmethod(map_partitions)
     _for_curves = ("follow-up",)
 
-    def _notes(self) -> list[str]:
-        notes = super()._notes()
+    def _describe(self, alpha: float) -> Description:
+        about = super()._describe(alpha)
         if self.cov_type == "nonrobust" and not self._global_score <= 2 * self.llr + 5:
-            notes.append(
+            about.notes.append(
                 "The score test is erratic here: it rests on the null fit, which is far from the "
                 "maximum. Quote the likelihood-ratio test."
             )
-        return notes
+        return about
 
     def _curves(self, new: NewRows) -> SmoothCurves:
         return self._smooth_curves(new, self._risk_counts())
 
     def conditional_survival(
-        self, newdata: Any, id: Any = None, *, strata: Any = None, offset: Any = None
+        self, newdata: Data, id: Values = None, *, strata: Values = None, offset: Values = None
     ) -> SurvivalCurves:
         """Smooth survival curves for given covariates.
 
@@ -163,14 +176,14 @@ class ParametricResults(LawResults, PredictingResults):
         """
         side = {"strata": strata, "offset": offset}
         if id is None:
-            return self._curves(self._new_rows(newdata, side))
-        return self._along_paths(*read_paths(self.model._design, newdata, side, id))
+            return SurvivalCurves(self._curves(self._new_rows(newdata, side)))
+        return SurvivalCurves(self._along_paths(*read_paths(self._spec.design, newdata, side, id)))
 
-    def _along_paths(self, new: NewRows, subjects: Array, labels: Any) -> PathCurves:
+    def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> PathCurves:
         assert new.start is not None and new.stop is not None
-        found, design, width = self._estimate, self.model._design, new.exog.shape[1]
+        found, design, width = self._estimate, self._spec.design, new.exog.shape[1]
         check_not_negative(new.start, design.plan.roles["start"].label, "a start", new.index)
-        values, order = self._smooth_curves(new)._values, np.lexsort((new.start, subjects))
+        values, order = self._smooth_curves(new).values, np.lexsort((new.start, subjects))
         slopes = np.zeros((*values.shape, len(found.params)))
         slopes[:, 0, :width] = new.exog @ found.to_reported[:width, :width]
         for shape in range(1, values.shape[1]):
@@ -178,21 +191,19 @@ class ParametricResults(LawResults, PredictingResults):
             slopes[np.arange(len(values)), shape, places] = 1
         return PathCurves(
             labels,
-            self.model._law_name,
+            self._spec.law_name,
             np.tile(found.params, (len(labels), 1)),
             np.broadcast_to(found.cov, (len(labels), *found.cov.shape)),
             np.zeros(len(labels), dtype=np.intp),
             (self._follow_up[0], float(new.stop.max())),
             None,
             design.time_notes(),
-            _paths=Paths(
-                *(part[order] for part in (subjects, new.start, new.stop, values, slopes))
-            ),
+            paths=Paths(*(part[order] for part in (subjects, new.start, new.stop, values, slopes))),
         )
 
     def distribution_params(
-        self, newdata: Any = None, *, strata: Any = None, offset: Any = None
-    ) -> Any:
+        self, newdata: Data = None, *, strata: Values = None, offset: Values = None
+    ) -> pd.DataFrame:
         """The law's textbook parameters, with standard errors by the delta method.
 
         Parameters
@@ -214,11 +225,12 @@ class ParametricResults(LawResults, PredictingResults):
         return self._textbook(self._new_rows(newdata, {"strata": strata, "offset": offset}))
 
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
-        values = self._smooth_curves(new)._values
+        assert new.stop is not None
+        values = self._smooth_curves(new).values
         values = values if new.known is None else values[new.known]
         with np.errstate(all="ignore"):
             variables = Jet.variables(list(values.T), False)
-            return np.asarray(self.model._law.between(start, new.stop, *variables).value)
+            return np.asarray(self._spec.law.between(start, new.stop, *variables).value)
 
     @cached_property
     def _expected(self) -> Array:
@@ -231,7 +243,7 @@ class ParametricResults(LawResults, PredictingResults):
             return curves.means()
         return curves.time_at(np.arange(len(curves)), np.log(2))
 
-    def plot_fit(self, ax: Any = None, kind: str = "survival") -> Any:
+    def plot_fit(self, ax: Axes | None = None, kind: str = "survival") -> Axes:
         """Draw the fitted curves over Kaplan-Meier's, for a model of up to eight groups.
 
         Parameters
@@ -244,9 +256,33 @@ class ParametricResults(LawResults, PredictingResults):
         -------
         Axes
         """
-        from coxformula.graphics.diagnostics import plot_fit
+        from coxformula.graphics.diagnostics import label_fit
 
-        return plot_fit(self, ax, kind)
+        sample = self._spec.sample
+        offset = np.zeros(len(sample)) if sample.offset is None else sample.offset
+        patterns = np.column_stack([sample.stratum_codes(), sample.exog, offset])
+        _, first, groups = np.unique(patterns, axis=0, return_index=True, return_inverse=True)
+        if len(first) > 8:
+            raise ValueError(
+                f"The covariates form {len(first):,} groups, too many for Kaplan-Meier curves. "
+                "Use plot_residuals(kind='coxsnell') to check this fit."
+            )
+        labels, order = pd.Index(self._spec.frame.describe_rows(first)).sort_values(
+            return_indexer=True
+        )
+        first, groups = first[order], np.argsort(order)[groups.ravel()]
+        grouped = replace(sample, strata=groups, n_strata=len(first))
+        observed = curves_of(
+            RiskCounts.of(grouped, self._spec.design.plan.time_tol), labels, True, []
+        )
+        new = NewRows(
+            labels, None, sample.exog[first], offset[first], sample.stratum_codes()[first]
+        )
+        ax = SurvivalCurves(observed).plot(ax, kind, ci=False, legend=False, linewidth=1.1)
+        SurvivalCurves(self._curves(new)).plot(
+            ax, kind, ci=False, legend=False, linestyle="--", color="k"
+        )
+        return label_fit(ax, len(first), self._spec.law.title)
 
 
 @storable("aft results")
@@ -260,7 +296,7 @@ class AFTResults(ParametricResults):
     _ratio_name = "time ratio"
     _predictions = ("linear", "time_ratio", *_CURVE_PREDICTIONS)
 
-    def time_ratios(self, alpha: float = 0.05) -> Any:
+    def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The exponentials of the coefficients: the factors by which they stretch time.
 
         Parameters
@@ -275,7 +311,9 @@ class AFTResults(ParametricResults):
         """
         return self._ratios(alpha)
 
-    def plot_time_ratios(self, ax: Any = None, *, alpha: float = 0.05, labels: Any = None) -> Any:
+    def plot_time_ratios(
+        self, ax: Axes | None = None, *, alpha: float = 0.05, labels: Labels | None = None
+    ) -> Axes:
         """Draw the time ratios and their limits on a log axis.
 
         Parameters
@@ -289,9 +327,7 @@ class AFTResults(ParametricResults):
         -------
         Axes
         """
-        from coxformula.graphics.forest import plot_ratios
-
-        return plot_ratios(self, ax, alpha, labels)
+        return self._plot_ratios(ax, alpha, labels)
 
 
 @storable("parametric ph results")

@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from coxformula.numerics.arrays import Array, bin_sums
+from coxformula.common.types import Array
+from coxformula.numerics.arrays import bin_sums
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import RiskSets
 from coxformula.risksets.timegrid import TimeGrid
@@ -69,6 +70,12 @@ class RiskCounts:
                 end > (bounds[strata] if cumulative else first), values[end - 1], 0
             )
         return counts
+
+    def as_displayed(self, strata: Array, times: Array) -> Array:
+        """The numbers at risk, a row a stratum. A reader expects rows that start at 0 there."""
+        pairs = np.broadcast_arrays(times, strata[:, None])
+        at, after = (self.at(pairs[0] + tiny, pairs[1])["n_risk"] for tiny in (0, 1e-300))
+        return np.where((times == 0) & (at == 0), after, at)
 
     def at_observed(self) -> dict[str, Array]:
         ends = self.n_event + self.n_censor > 0

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from coxformula.numerics.arrays import Array
+from coxformula.common.types import Array
 from coxformula.numerics.ranking import ranked, sorting_order
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from coxformula.numerics.arrays import Array
+from coxformula.common.types import Array
 from coxformula.numerics.ranking import ranked, repeats_often
 from coxformula.risksets.histories import Histories
 from coxformula.storage import storable
@@ -82,6 +82,14 @@ class Sample:
         if self.subjects is None:
             return self.case_weights()
         return self.case_weights() * self.histories(0.0, groups).is_last()
+
+    def last_times(self) -> Array:
+        """The end of each stratum's follow-up."""
+        if self.strata is None:
+            return np.array([self.stop.max(initial=-np.inf)])
+        last = np.full(self.n_strata, -np.inf)
+        np.maximum.at(last, self.strata, self.stop)
+        return last
 
     def case_weights(self) -> Array:
         return np.ones(len(self)) if self.weights is None else self.weights

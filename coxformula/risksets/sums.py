@@ -18,7 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxformula.numerics.arrays import Array, bin_sums, pick_rows
+from coxformula.common.types import Array
+from coxformula.numerics.arrays import bin_sums, pick_rows
 from coxformula.numerics.ranking import sorting_order
 from coxformula.numerics.segments import accumulate_in_place
 from coxformula.risksets.sample import Sample

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from coxformula.numerics.arrays import Array
+from coxformula.common.types import Array
 from coxformula.numerics.ranking import count_at_most, ranked
 from coxformula.numerics.segments import Segments
 from coxformula.storage import storable

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coxformula.numerics.arrays import Array, bin_sums
+from coxformula.common.types import Array
+from coxformula.numerics.arrays import bin_sums
 from coxformula.numerics.ranking import sorting_order
 from coxformula.numerics.segments import Segments
 from coxformula.risksets.sample import Sample

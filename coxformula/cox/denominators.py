@@ -1,4 +1,4 @@
-"""The part of the Cox likelihood that reads only the sums over each risk set.
+"""The sums over event times in the Cox likelihood, given the sums over each risk set.
 
 With d events tied, Efron's method takes the share l / d of their scores out of the risk set for
 the l-th of them. Breslow's takes none. So Efron's is Breslow's, with a few averages over l as
@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxformula.cox.block import Jumps, RiskSetSums
-from coxformula.numerics.arrays import Array, chunks, gram
+from coxformula.common.types import Array
+from coxformula.cox.rows import Jumps, RiskSetSums
+from coxformula.numerics.arrays import chunks, gram
 
 
 class EfronMeans(NamedTuple):
@@ -50,10 +51,10 @@ def efron_means(counts: Array, shares: Array) -> EfronMeans:
 class Denominators:
     """All that follows from the risk-set sums at one value of the coefficients."""
 
-    def __init__(self, params: Array, sums: RiskSetSums, count: Array, weight: Array) -> None:
-        self.params, self.sums, self.weight, self.tied = params, sums, weight, sums.tied
-        self.efron = efron_means(count[self.tied], sums.tied_total / sums.total[self.tied])
-        self.breslow_jump = weight / sums.total
+    def __init__(self, sums: RiskSetSums, count: Array, weight: Array) -> None:
+        self.sums, self.weight, self.tied = sums, weight, sums.tied
+        self.efron = efron_means(count[self.tied], sums.tied_s0 / sums.s0[self.tied])
+        self.breslow_jump = weight / sums.s0
 
     def _with_tied(self, values: Array, factor: Array) -> Array:
         if len(self.tied):
@@ -61,14 +62,14 @@ class Denominators:
             values[self.tied] *= factor
         return values
 
-    def loglike(self) -> float:
-        sums = self.sums
-        numerator = sums.event_moment @ self.params + sums.event_offset
-        denominator = self.weight @ (np.log(sums.total) + sums.shift)
-        return float(numerator - denominator - self.weight[self.tied] @ self.efron.log)
+    def sum_of_logs(self) -> float:
+        """The sum over event times of W mean(log S0)."""
+        breslow = self.weight @ (np.log(self.sums.s0) + self.sums.shift)
+        return float(breslow + self.weight[self.tied] @ self.efron.log)
 
     @cached_property
     def hazard(self) -> Jumps:
+        """The baseline hazard's jumps, W mean(1 / S0)."""
         jump = self.breslow_jump
         at_risk = self._with_tied(jump, self.efron.u)
         return Jumps(self.sums.shift, at_risk, jump[self.tied] * self.efron.fu)
@@ -77,32 +78,26 @@ class Denominators:
         hazard = self.hazard
         return Jumps(hazard.shift, hazard.at_risk * factor, hazard.tie_discount * factor[self.tied])
 
-    def expected_moment(self, hazard: Jumps) -> Array:
-        return np.asarray(
-            hazard.at_risk @ self.sums.moment - hazard.tie_discount @ self.sums.tied_moment
-        )
+    def sum_of_means(self, hazard: Jumps) -> Array:
+        """The sum over event times of W mean(m), for the hazard that has this W."""
+        return np.asarray(hazard.at_risk @ self.sums.s1 - hazard.tie_discount @ self.sums.tied_s1)
 
-    def score(self) -> Array:
-        return self.sums.event_moment - self.expected_moment(self.hazard)
-
-    def mean_products(self, factor: Array | None = None) -> Array:
-        """The weighted sum over events of m m', where m is the risk set's mean."""
+    def sum_of_mean_products(self, factor: Array | None = None) -> Array:
+        """The sum over event times of W mean(m m'), each times its factor."""
         sums, tied, efron = self.sums, self.tied, self.efron
-        weight = self.breslow_jump / sums.total
+        weight = self.breslow_jump / sums.s0
         weight = weight if factor is None else weight * factor
-        products = gram(sums.moment, self._with_tied(weight, efron.uu))
+        products = gram(sums.s1, self._with_tied(weight, efron.uu))
         if len(tied):
-            cross = gram(sums.moment[tied], weight[tied] * efron.fuu, sums.tied_moment)
-            products += gram(sums.tied_moment, weight[tied] * efron.ffuu) - cross - cross.T
+            cross = gram(sums.s1[tied], weight[tied] * efron.fuu, sums.tied_s1)
+            products += gram(sums.tied_s1, weight[tied] * efron.ffuu) - cross - cross.T
         return products
 
     def _blend(self, whole: Array, own: Array) -> Array:
-        """(whole * risk set's moment - own * tied events' moment) / total, for each time."""
+        """(whole * risk set's s1 - own * tied events' s1) / s0, for each time."""
         sums, tied = self.sums, self.tied
-        out = sums.moment / sums.total[:, None]
-        out[tied] = (
-            out[tied] * whole[:, None] - sums.tied_moment * (own / sums.total[tied])[:, None]
-        )
+        out = sums.s1 / sums.s0[:, None]
+        out[tied] = out[tied] * whole[:, None] - sums.tied_s1 * (own / sums.s0[tied])[:, None]
         return out
 
     def event_means(self) -> Array:
@@ -115,15 +110,13 @@ class Denominators:
 
     def hazard_moments(self) -> Jumps:
         sums, tied, efron = self.sums, self.tied, self.efron
-        tie_discount = (
-            sums.moment[tied] * efron.fuu[:, None] - sums.tied_moment * efron.ffuu[:, None]
-        )
-        tie_discount *= (self.breslow_jump[tied] / sums.total[tied])[:, None]
+        tie_discount = sums.s1[tied] * efron.fuu[:, None] - sums.tied_s1 * efron.ffuu[:, None]
+        tie_discount *= (self.breslow_jump[tied] / sums.s0[tied])[:, None]
         at_risk = self.hazard_means()
         at_risk *= self.hazard.at_risk[:, None]
         return Jumps(sums.shift, at_risk, tie_discount)
 
     def log_jumps(self) -> tuple[Array, Array]:
         """The logarithms of the hazard jumps, and of their variances."""
-        variance = self._with_tied(self.breslow_jump / self.sums.total, self.efron.uu)
+        variance = self._with_tied(self.breslow_jump / self.sums.s0, self.efron.uu)
         return np.log(self.hazard.at_risk) - self.sums.shift, np.log(variance) - 2 * self.sums.shift

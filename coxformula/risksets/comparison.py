@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from coxformula.numerics.arrays import Array
+from coxformula.common.types import Array
 from coxformula.risksets.sample import Sample
 
 

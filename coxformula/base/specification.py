@@ -1,0 +1,133 @@
+"""What a kind of model supplies, and the steps of a fit that all kinds share.
+
+The model and its results are statsmodels' classes, and face the user. Both work through this one.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from coxformula.base.troubles import troubles
+from coxformula.common.messages import few, warn
+from coxformula.common.types import Array
+from coxformula.design.frame import ModelFrame
+from coxformula.exceptions import InferenceWarning, RedundantColumnWarning
+from coxformula.inference.estimate import Estimate
+from coxformula.inference.fitting import Solver, estimate
+from coxformula.inference.likelihood import Likelihood
+from coxformula.inference.sandwich import CovarianceChoice
+from coxformula.numerics.linalg import alias_weights
+from coxformula.risksets.sample import Sample
+
+_Self = TypeVar("_Self", bound="Specification")
+
+
+class Specification:
+    """A model frame with the model's options. A subclass takes those as keywords."""
+
+    default_maxiter = 40
+
+    def __init__(self, frame: ModelFrame, **options: object) -> None:
+        self.frame, self.design, self.options = frame, frame.design, options
+        self.names = [*self.design.coding.names, *self.extra_names()]
+        if len(set(self.names)) < len(self.names):
+            raise ValueError(f"A covariate has the name of a parameter: {few(self.extra_names())}.")
+
+    def build_likelihood(self) -> Likelihood:
+        raise NotImplementedError
+
+    def extra_names(self) -> list[str]:
+        """The parameters that follow the coefficients."""
+        return []
+
+    def extra_terms(self) -> list[str]:
+        return self.extra_names()
+
+    def check_covariance(self, cov_type: str) -> None:
+        if cov_type == "robust" and "start" in self.design.plan.roles:
+            warn(
+                "These robust errors treat the start-stop rows of one subject as independent. "
+                "If a subject has several rows, name it with id=, or add cluster(id).",
+                InferenceWarning,
+            )
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return self.build_likelihood()
+
+    @property
+    def sample(self) -> Sample:
+        return self.frame.rows_in_memory()
+
+    def with_frame(self: _Self, frame: ModelFrame) -> _Self:
+        return type(self)(frame, **self.options)
+
+    def checked(self, params: ArrayLike, name: str = "params") -> Array:
+        if isinstance(params, pd.Series) and set(params.index) == set(self.names):
+            params = params[self.names]
+        values = np.atleast_1d(np.array(params, dtype=float))
+        if values.shape != (len(self.names),) or not np.isfinite(values).all():
+            raise ValueError(
+                f"{name} needs a finite value for each of {few(self.names, 10)}; "
+                f"got {few(values.ravel())}."
+            )
+        return values
+
+    def working(self, params: ArrayLike, name: str = "params") -> Array:
+        return np.asarray(self.from_reported @ self.checked(params, name))
+
+    @cached_property
+    def from_reported(self) -> Array:
+        # Centring only shifts the intercept, so the inverse is the opposite shift, exactly.
+        to_reported = self.likelihood.to_reported
+        return np.asarray(2 * np.eye(len(to_reported)) - to_reported)
+
+    def fit(
+        self: _Self, start_params: ArrayLike | None, solver: Solver, covariance: CovarianceChoice
+    ) -> tuple[_Self, Estimate]:
+        """The specification as fitted, with its clusters and without redundant columns."""
+        fitted = self.clustered(covariance).without_redundant()
+        fitted.check_covariance(covariance.cov_type)
+        if start_params is not None and np.size(start_params) == len(self.names):
+            every = pd.Series(self.checked(start_params, "start_params"), self.names)
+            start_params = every[fitted.names]
+        labels = [expression.label for expression in fitted.design.plan.clusters]
+        found = estimate(fitted.likelihood, fitted.start(start_params), solver, covariance, labels)
+        if solver.maxiter > 0:  # maxiter=0 asks for an evaluation, not for a maximum
+            for message, category in troubles(found, fitted.names, fitted.design.coding):
+                warn(message, category)
+        return fitted, found
+
+    def start(self, start_params: ArrayLike | None) -> Array:
+        if start_params is None:
+            return self.likelihood.start()
+        start = self.working(start_params, "start_params")
+        if np.any(start < self.likelihood.lower):
+            raise ValueError("start_params puts a parameter below its bound of zero.")
+        return start
+
+    def clustered(self: _Self, covariance: CovarianceChoice) -> _Self:
+        if covariance.groups is not None:
+            return self.with_frame(self.frame.with_clusters(covariance.groups))
+        if covariance.cov_type == "cluster" and not self.design.plan.clusters:
+            return self.with_frame(self.frame.clustered_by_subject())
+        return self
+
+    def without_redundant(self: _Self) -> _Self:
+        redundant, reduced = self.likelihood.redundant(), self
+        if redundant.any():
+            spans = self.likelihood.spans[: len(redundant)]
+            weights = alias_weights(self.likelihood.column_products(), redundant, spans)
+            reduced = self.with_frame(self.frame.without(redundant, weights, spans))
+        if omitted := reduced.design.omitted:
+            warn(
+                f"Omitted as redundant: {few(omitted, 20)}. Such a column is constant (within "
+                "strata or risk sets, in a Cox model) or a combination of the columns before it.",
+                RedundantColumnWarning,
+            )
+        return reduced

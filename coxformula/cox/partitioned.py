@@ -1,0 +1,111 @@
+"""The Cox likelihood's rows in partitions, which all use one grid of event times."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from coxformula.common.limits import check_size, limits
+from coxformula.common.types import Array, Sum
+from coxformula.cox.data import CoxData, efron_times
+from coxformula.cox.rows import CoxRows
+from coxformula.design.frame import ModelFrame
+from coxformula.inference.likelihood import Meat
+from coxformula.numerics.arrays import bin_sums, column_summary
+from coxformula.risksets.sample import Sample
+from coxformula.risksets.sums import Events, RiskSets
+from coxformula.risksets.timegrid import TimeGrid
+
+
+def _tally(
+    times: Array, strata: Array, count: Array, weight: Array, n_strata: int, time_tol: float
+) -> Events:
+    grid, ends = TimeGrid.locating(times, strata, n_strata, time_tol)
+    count, weight = (bin_sums(ends - 1, len(grid), values) for values in (count, weight))
+    return Events(grid, count.astype(np.int64), weight)
+
+
+def _merged(parts: list[Events], time_tol: float) -> Events:
+    columns = [(e.grid.stratum_times, e.grid.segments.codes, e.count, e.weight) for e in parts]
+    times, strata, count, weight = map(np.concatenate, zip(*columns))
+    return _tally(times, strata, count, weight, parts[0].grid.n_strata, time_tol)
+
+
+@dataclass
+class _Outline:
+    """What all partitions must agree on. Near-equal times are tied only once all are known."""
+
+    events: Events
+    column_total: Array
+    low: Array
+    high: Array
+    last_time: Array
+    most_cells: int  # the caller's limit, which another process would not know
+
+    def __post_init__(self) -> None:
+        check_size(
+            "risk_set_cells",
+            len(self.events.grid) * max(len(self.low), 1),
+            "Distinct event times, within strata, times covariates (so far)",
+            "Round the times, as in Surv(ceiling(time), event), or use fewer strata.",
+            self.most_cells,
+        )
+
+    @classmethod
+    def of(cls, sample: Sample, most_cells: int) -> _Outline:
+        columns = (sample.stop, sample.stratum_codes(), sample.event, sample.case_weights())
+        times, strata, count, weight = (values[sample.event] for values in columns)
+        events = _tally(times, strata, count, weight, sample.n_strata, 0.0)
+        return cls(events, *column_summary(sample.exog), sample.last_times(), most_cells)
+
+    def __add__(self, other: _Outline) -> _Outline:
+        return _Outline(
+            _merged([self.events, other.events], 0.0),
+            self.column_total + other.column_total,
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+            np.maximum(self.last_time, other.last_time),
+            self.most_cells,
+        )
+
+
+@dataclass
+class _OnRows:
+    """Turns a partition's sample into ``CoxRows``, and calls a function on those."""
+
+    grid: TimeGrid
+    centre: Array
+    tied: Array
+    function: Callable[..., Any]
+
+    def __call__(self, sample: Sample, *args: object) -> Any:
+        exit = self.grid.count_until(sample.stop, sample.strata)
+        sets = RiskSets.entering(self.grid, exit, sample)
+        return self.function(CoxRows(sample, sets, self.centre, self.tied, overwrite=True), *args)
+
+
+class DataInPartitions(CoxData):
+    def __init__(self, frame: ModelFrame, ties: str) -> None:
+        self.frame = frame
+        outline = frame.total(_Outline.of, limits.risk_set_cells)
+        self.events = _merged([outline.events], frame.design.plan.time_tol)
+        self.tied = efron_times(self.events, ties)
+        self.centre = outline.column_total / frame.design.n_rows
+        self.low, self.high, self._last_times = outline.low, outline.high, outline.last_time
+
+    def _on_rows(self, function: Callable[..., Sum]) -> Callable[..., Sum]:
+        return _OnRows(self.events.grid, self.centre, self.tied, function)
+
+    def total(self, function: Callable[..., Sum], *args: object) -> Sum:
+        return self.frame.total(self._on_rows(function), *args)
+
+    def meats(self, clustered: bool, *args: Any) -> list[Meat]:
+        return self.frame.meats(
+            clustered, len(self.centre), self._on_rows(CoxRows.score_rows), *args
+        )
+
+    def last_times(self) -> Array:
+        return self._last_times
