@@ -3,28 +3,22 @@
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import ESTIMATORS, every_estimator, every_model
+from estimators import ESTIMATORS, REGRESSIONS, every_estimator, every_model
 from support import assert_close, cox, formula_with, random_frame
 
 from coxformula import kaplan_meier, logrank_test, split_episodes
 
-seeds = pytest.mark.parametrize("seed", range(3))
 
-
-@every_estimator
-@seeds
-def test_row_order(run, seed):
-    data = random_frame(seed, 120)
-    assert_close(run(data.sample(frac=1, random_state=seed), weights="k"), run(data, weights="k"))
-
-
-@every_estimator
-@seeds
-def test_cutting_rows(run, seed):
-    data = random_frame(seed, 120)
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name not in REGRESSIONS])
+@pytest.mark.parametrize("seed", range(3))
+def test_order_cuts_and_weights_without_a_model(name, seed):
+    """The regressions have these in their contract."""
+    run, data = ESTIMATORS[name], random_frame(seed, 120)
+    data.loc[::7, ["k", "arm"]] = [0, "only here"]
+    expected = run(data.loc[data.index.repeat(data.k)])
     pieces = split_episodes(data, [1, 2.7, 5, 11], "time", "event", "entry")
-    assert len(pieces) > 2 * len(data)
-    assert_close(run(pieces, weights="k"), run(data, weights="k"))
+    for same in (data.sample(frac=1, random_state=seed), pieces):
+        assert_close(run(same, weights="k"), expected)
 
 
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
@@ -37,13 +31,6 @@ def test_cutting_rows_keeps_curves_and_diagnostics(frame, ties):
         return np.r_[curves.survival, curves.se, by_subject, tests, found.estimate, found.se]
 
     assert_close(numbers(split_episodes(frame, "events", "time", "event", "entry")), numbers(frame))
-
-
-# Efron's method counts a weighted row as one of the tied events, as R does.
-@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name != "efron"])
-def test_whole_weights_are_repeated_rows(frame, name):
-    run = ESTIMATORS[name]
-    assert_close(run(frame, weights="k"), run(frame.loc[frame.index.repeat(frame.k)]))
 
 
 @every_estimator

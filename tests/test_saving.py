@@ -1,6 +1,5 @@
 """Saving and loading."""
 
-import copy
 import io
 import json
 import pickle
@@ -60,23 +59,15 @@ def test_the_state_is_plain_data(things):
     assert imported == {"coxformula.storage.restore"}
 
 
-@every_model
-@pytest.mark.parametrize("remove_data", [False, True])
-def test_save_and_load(frame, tmp_path, kind, remove_data):
+def test_the_callers_variables_are_saved(frame, tmp_path):
     def fit_inside_a_function():
         cutoff, knots = 50, [-0.5, 0.5]  # noqa: F841 (the formula reads them)
         right = "arm + I(age > cutoff) + bs(x, knots=knots, degree=1) + np.log(k) + poly(w, 2)"
-        return kind.from_formula(formula_with(right, strata=True), frame).fit()
+        return cox(formula_with(right, strata=True), frame)
 
     results = fit_inside_a_function()
-    text, curves = results.summary().as_text(), results.predict(frame, "survival", [2, 6])
-    results.save(tmp_path / "fit", remove_data=remove_data)
-    for loaded in (results, results.load(tmp_path / "fit"), copy.deepcopy(results)):
-        assert loaded.summary().as_text() == text
-        pd.testing.assert_frame_equal(loaded.predict(frame, "survival", [2, 6]), curves)
-        if remove_data:
-            with pytest.raises(ValueError, match=r"remove_data\(\) dropped them"):
-                loaded.lr_test("arm")
+    results.save(tmp_path / "fit")
+    assert_close(results.load(tmp_path / "fit").predict(frame), results.predict())
 
 
 @every_model

@@ -49,7 +49,7 @@ def duration(seconds):
 def compare(names, peers, limit):
     """Print times, then memory and agreement. A peer with other estimates does not count."""
     header = ["Workload", "coxformula", *peers]
-    measure.print_row(*header, "Times faster", "Target", header=True)
+    measure.print_row(*header, "Times faster", header=True)
     details = []
     for name in names:
         work = WORKLOADS[name]
@@ -72,7 +72,7 @@ def compare(names, peers, limit):
             memory.append(f"{found['memory']:.0f} ({gap:.0e})")
             valid += [found["seconds"]] * int(agrees)
         ratio = f"{min(valid) / ours['seconds']:.3g}" if valid else ""
-        measure.print_row(work.title, *times, ratio, f"{work.target or ''}")
+        measure.print_row(work.title, *times, ratio)
         details.append([work.title, *memory])
     print("\nPeak MB beyond the data, and in brackets the largest relative gap to our estimates:\n")
     measure.print_row(*header, header=True)

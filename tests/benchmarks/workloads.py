@@ -9,7 +9,6 @@ import pandas as pd
 @dataclass(frozen=True)
 class Workload:
     title: str
-    target: float | None  # times faster than the fastest peer
     n_rows: int
     n_numbers: int = 10
     task: str = "cox"
@@ -35,23 +34,19 @@ class Workload:
 
 MILLION = 1_000_000
 WORKLOADS = {
-    "tied": Workload("1,000,000 x 10", 5, MILLION),
-    "untied": Workload("the same, no tied times", 5, MILLION, resolution=0),
-    "wide": Workload("100,000 x 100", 5, 100_000, 100),
-    "clusters": Workload(
-        "500,000 x 10, start-stop, 50,000 clusters", 3, 500_000, n_clusters=50_000
-    ),
-    "strata": Workload("500,000 x 10, 100,000 strata", 3, 500_000, n_strata=100_000),
-    "text": Workload("500,000 rows, 4 numbers, 2 text columns", 8, 500_000, 4, text_levels=(20, 5)),
-    "exact": Workload(
-        "10,000 x 5, monthly ties, exact", 20, 10_000, 5, ties="exact", resolution=30
-    ),
-    "km": Workload("Kaplan-Meier, 1,000,000 rows, two groups", 2, MILLION, 1, "kaplan_meier"),
-    "logrank": Workload("log-rank, the same", 2, MILLION, 1, "logrank"),
-    "weibull": Workload("Weibull AFT, 1,000,000 x 10", 4, MILLION, task="weibull"),
-    "zph": Workload("proportional-hazards test, 1,000,000 x 10", 3, MILLION, task="ph_test"),
-    "small": Workload("200 x 3", None, 200, 3),
-    "like": Workload("1,000,000 x 10, with residuals and concordance", None, MILLION, task="full"),
+    "tied": Workload("1,000,000 x 10", MILLION),
+    "untied": Workload("the same, no tied times", MILLION, resolution=0),
+    "wide": Workload("100,000 x 100", 100_000, 100),
+    "clusters": Workload("500,000 x 10, start-stop, 50,000 clusters", 500_000, n_clusters=50_000),
+    "strata": Workload("500,000 x 10, 100,000 strata", 500_000, n_strata=100_000),
+    "text": Workload("500,000 rows, 4 numbers, 2 text columns", 500_000, 4, text_levels=(20, 5)),
+    "exact": Workload("10,000 x 5, monthly ties, exact", 10_000, 5, ties="exact", resolution=30),
+    "km": Workload("Kaplan-Meier, 1,000,000 rows, two groups", MILLION, 1, "kaplan_meier"),
+    "logrank": Workload("log-rank, the same", MILLION, 1, "logrank"),
+    "weibull": Workload("Weibull AFT, 1,000,000 x 10", MILLION, task="weibull"),
+    "zph": Workload("proportional-hazards test, 1,000,000 x 10", MILLION, task="ph_test"),
+    "small": Workload("200 x 3", 200, 3),
+    "like": Workload("1,000,000 x 10, with residuals and concordance", MILLION, task="full"),
 }
 
 

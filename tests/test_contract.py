@@ -1,0 +1,143 @@
+"""The one contract of every regression model. A new model, or a new option, joins it by one line."""
+
+import copy
+import io
+import pickle
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import assert_close, gradient, random_frame
+
+import coxformula as cf
+
+
+@dataclass
+class Case:
+    kind: type
+    options: dict = field(default_factory=dict)
+    terms: str = "strata(g) + offset(off) + cluster(id)"
+    event: str = "event"
+    waived: str = ""  # the properties that its definition rules out
+    rtol: float = 1e-7
+
+    def model(self, data, right="arm + x", **options):
+        formula = f"Surv(entry, time, {self.event}) ~ {right} + {self.terms}"
+        return self.kind.from_formula(formula, data, **self.options | options)
+
+    def fit(self, data, right="arm + x", **options):
+        return self.model(data, right, **options).fit()
+
+    def numbers(self, data, **options):
+        results = self.fit(data, **options)
+        return np.r_[results.params, results.bse, results.llf]
+
+    def curves(self, results, data, unit=1):
+        new = data.sort_values("x")[:3]
+        method = getattr(results, "cumulative_incidence", None) or results.conditional_survival
+        table = method(new).summary_frame(np.array([2, 6]) * unit)
+        return table[["probability" if "state" in table else "survival", "se"]].to_numpy()
+
+
+CASES = {
+    "breslow": Case(cf.CoxPHModel),
+    # Efron's method counts a weighted row as one of the tied events, as R does.
+    "efron": Case(cf.CoxPHModel, {"ties": "efron"}, waived="repeats"),
+    "exact": Case(cf.CoxPHModel, {"ties": "exact"}, "strata(g) + offset(off)", waived="repeats"),
+    "weibull aft": Case(cf.AFTModel),
+    "lognormal": Case(cf.AFTModel, {"dist": "lognormal"}),
+    "loglogistic": Case(cf.AFTModel, {"dist": "loglogistic"}),
+    "exponential": Case(cf.ParametricPHModel, {"dist": "exponential"}),
+    "weibull ph": Case(cf.ParametricPHModel),
+    "gompertz": Case(cf.ParametricPHModel, {"dist": "gompertz"}),
+}
+
+
+def cases(promise=""):
+    chosen = {name: case for name, case in CASES.items() if promise not in case.waived.split()}
+    return pytest.mark.parametrize("case", chosen.values(), ids=list(chosen))
+
+
+@pytest.fixture
+def data():
+    return random_frame(1, 160)
+
+
+@cases()
+def test_row_order(case, data):
+    assert_close(case.numbers(data.sample(frac=1, random_state=0)), case.numbers(data), case.rtol)
+
+
+@cases("units")
+@pytest.mark.parametrize("unit", [1 / 365.25, 86_400])
+def test_units_of_time(case, data, unit):
+    scaled = data.assign(time=data.time * unit, entry=data.entry * unit)
+    found, expected = case.fit(scaled), case.fit(data)
+    assert_close(found.wald_test().statistic, expected.wald_test().statistic, 10 * case.rtol)
+    assert_close(case.curves(found, data, unit), case.curves(expected, data), 10 * case.rtol)
+
+
+@cases("cuts")
+def test_cut_rows(case, data):
+    pieces = cf.split_episodes(data, [1, 3, 5, 11], "time", "event", "entry")
+    assert len(pieces) > 2 * len(data)
+    assert_close(case.numbers(pieces), case.numbers(data), case.rtol)
+
+
+@cases("repeats")
+def test_whole_weights_are_repeated_rows(case, data):
+    data.loc[::7, "k"] = 0
+    repeated = data.loc[data.index.repeat(data.k)]
+    assert_close(case.numbers(data, weights="k"), case.numbers(repeated), case.rtol)
+
+
+@cases()
+def test_missing_rows(case, data):
+    holed, names = data.astype(object), ["entry", "time", "event", "arm", "x"]
+    names += [name for name in ("g", "off", "id") if re.search(rf"\b{name}\b", case.terms)]
+    for row, name in enumerate(names):
+        holed.loc[row, name] = None
+    assert_close(case.numbers(holed), case.numbers(data[len(names) :]), case.rtol)
+
+
+@cases("derivatives")
+def test_derivatives_against_differences(case, data):
+    results = case.fit(data)
+    model, params = results.model, results.params.to_numpy() + 0.01
+    assert_close(model.score(params), gradient(model.loglike, params, 2e-5), rtol=1e-6)
+    assert_close(model.hessian(params), gradient(model.score, params, 2e-5), rtol=1e-6)
+
+
+@cases()
+def test_a_subset_test_is_a_refit(case, data):
+    full, part = (case.model(data, right).fit(cov_type="nonrobust") for right in ("arm + x", "x"))
+    test = full.lr_test("arm")
+    assert test.df == len(full.params) - len(part.params)
+    assert_close(test.statistic, 2 * (full.llf - part.llf), 10 * case.rtol)
+    assert_close(full.compare_lr_test(part)[0], test.statistic, 10 * case.rtol)
+
+
+@cases()
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_save_and_load(case, data, remove_data):
+    results, file = case.fit(data), io.BytesIO()
+    text, curves = results.summary().as_text(), case.curves(results, data)
+    results.save(file, remove_data=remove_data)
+    for loaded in (results, pickle.loads(file.getvalue()), copy.deepcopy(results)):
+        assert loaded.summary().as_text() == text
+        assert_close(case.curves(loaded, data), curves, 1e-10)
+        if remove_data:
+            with pytest.raises(ValueError, match=r"remove_data\(\) dropped them"):
+                loaded.lr_test("arm")
+
+
+@cases()
+def test_names_stay_text(case, data):
+    data["arm"] = pd.Categorical(data.arm).rename_categories(["a", "<b>", "$x_1$"])
+    results = case.fit(data.rename(columns={"x": "=1+1"}), "arm + `=1+1`")
+    for table in (results.summary(), cf.summary_col([results])):
+        assert "<b>" not in table.as_html() and "&lt;b&gt;" in table.as_html()
+        assert r"\$x\_1\$" in table.as_latex()
+        assert "'=1+1" in table.as_csv()
