@@ -66,7 +66,7 @@ def split_episodes(
             )
     if start is not None and origin != 0:
         raise ValueError("origin has no effect where start names a column.")
-    begin, stop = _times(table, start, time, origin)
+    begin, stop = _start_and_stop(table, start, time, origin)
     status = table.numbers(event, "event")
     used = set(pd.unique(status[~np.isnan(status)])[:100])
     censored = roles.event_code(event, used, roles.event_codes_of(table.column(event), event)) - 1
@@ -106,7 +106,9 @@ def split_episodes(
     return out
 
 
-def _times(table: Table, start: str | None, stop: str, origin: float) -> tuple[Array, Array]:
+def _start_and_stop(
+    table: Table, start: str | None, stop: str, origin: float
+) -> tuple[Array, Array]:
     if start is None:
         return np.full(len(table), as_time(origin, "origin")), table.numbers(stop, "a time")
     if table.column(start).kind == table.column(stop).kind == "date":

@@ -40,14 +40,14 @@ __all__ = [
 _ONE_GROUP = "Surv(t, delta) ~ 1"
 
 
-def _checked(data: ArrayLike) -> Array:
+def _sorted_table(data: ArrayLike) -> Array:
     table = np.asarray(data, dtype=float)
     if table.ndim != 2 or table.shape[1] < 4 or np.any(np.diff(table[:, 0]) < 0):
         raise ValueError("data must be the first result of hazdat: n x (p + 4), sorted by time.")
     return table
 
 
-def _frame(data: Array) -> dict[str, Array]:
+def _columns(data: Array) -> dict[str, Array]:
     return {"t": data[:, 0], "delta": data[:, 1]}
 
 
@@ -97,8 +97,8 @@ def haznar(data: ArrayLike) -> Array:
     -------
     ndarray
     """
-    data = _checked(data)
-    return risk_table(_ONE_GROUP, _frame(data), data[:, 0], missing="raise")["n_risk"].to_numpy(
+    data = _sorted_table(data)
+    return risk_table(_ONE_GROUP, _columns(data), data[:, 0], missing="raise")["n_risk"].to_numpy(
         copy=True
     )
 
@@ -139,8 +139,8 @@ def hazkpm(data: ArrayLike, alpha: float = 0.05) -> tuple[Array, Array, Array]:
         The lower limit, the curve and the upper limit, each n x 2: time and value. Where the
         curve is 0, so are the limits.
     """
-    data = _checked(data)
-    curve = kaplan_meier(_ONE_GROUP, _frame(data), missing="raise")
+    data = _sorted_table(data)
+    curve = kaplan_meier(_ONE_GROUP, _columns(data), missing="raise")
     table = curve.summary_frame(data[:, 0], alpha, "plain").fillna(0)
     lower, estimate, upper = (table[["time", c]].to_numpy() for c in ("lower", "survival", "upper"))
     return lower, estimate, upper
@@ -196,7 +196,7 @@ def hazregll(data: ArrayLike, beta: ArrayLike) -> tuple[float, Array, Array]:
     ll2 : ndarray
         The information: the negative of the second derivatives.
     """
-    model, beta = _model(_checked(data)), np.ravel(beta)
+    model, beta = _model(_sorted_table(data)), np.ravel(beta)
     return model.loglike(beta), model.score(beta), model.information(beta)
 
 
@@ -224,7 +224,7 @@ def hazbeta(data: ArrayLike, maxit: int = 40) -> tuple[Array, Array, Array]:
     ck : ndarray
         The convergence criterion after each step.
     """
-    results = _fit(_checked(data), maxiter=maxit)
+    results = _fit(_sorted_table(data), maxiter=maxit)
     return (
         np.asarray(results.params),
         results.mle_retvals["iterates"][1:],
@@ -245,7 +245,7 @@ def hazcoxb(data: ArrayLike) -> tuple[Array, Array]:
     bcumhaz, bsurv : ndarray
         The cumulative hazard and the survival, each n x 2: time and value.
     """
-    data = _checked(data)
+    data = _sorted_table(data)
     curve = _fit(data).baseline_survival()
     return _pairs(curve.cumhaz(data[:, 0])), _pairs(curve.survival(data[:, 0]))
 
@@ -268,7 +268,7 @@ def hazsurv(data: ArrayLike, z: ArrayLike) -> Array:
     ndarray
         n x 2: time and survival.
     """
-    data = _checked(data)
+    data = _sorted_table(data)
     return _pairs(_fit(data).conditional_survival(np.reshape(z, (1, -1))).survival(data[:, 0]))
 
 
@@ -292,7 +292,7 @@ def haztest(data: ArrayLike, index: ArrayLike) -> tuple[str, Array, Array, Array
     val, df, pval : ndarray
         Three values each, in the order above.
     """
-    data, index = _checked(data), np.ravel(index)
+    data, index = _sorted_table(data), np.ravel(index)
     if len(index) != data.shape[1] - 4 or not np.isin(index, (0, 1)).all() or index.all():
         raise ValueError(
             f"index needs a 0 or 1 for each of the {data.shape[1] - 4} covariates, "

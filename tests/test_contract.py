@@ -1,4 +1,4 @@
-"""The one contract of every regression model. A new model, or a new option, joins it by one line."""
+"""The one contract of every regression model. A new model or option joins it by one line."""
 
 import copy
 import io

@@ -18,7 +18,7 @@ from coxformula.common.types import Array, Data, Labels, Times, Values
 from coxformula.curves.base import CurveSet, as_times
 from coxformula.curves.counted import curves_of
 from coxformula.curves.survival import SurvivalCurves
-from coxformula.design.newdata import NewRows
+from coxformula.design.newdata import NewRows, read_paths
 from coxformula.frames.table import has_rows, is_dask
 from coxformula.inference.estimate import Estimate
 from coxformula.numerics.arrays import row_products
@@ -52,6 +52,9 @@ class PredictingResults(RegressionResults):
     def _curves(self, new: NewRows) -> CurveSet:
         raise NotImplementedError
 
+    def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> CurveSet:
+        raise NotImplementedError
+
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
         raise NotImplementedError
 
@@ -75,6 +78,34 @@ class PredictingResults(RegressionResults):
             One for each stratum.
         """
         return SurvivalCurves(self._curves(self._baseline_rows()))
+
+    def conditional_survival(
+        self, newdata: Data, id: Values = None, *, strata: Values = None, offset: Values = None
+    ) -> SurvivalCurves:
+        """Survival curves for given covariates.
+
+        Their errors include the uncertainty of the coefficients, by the fit's ``cov_type``.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict
+            The formula's covariates, strata and offsets; an array, if the model was given one.
+            A row with a missing value gets a curve of NaN.
+        id : str or array_like, optional
+            Treat the start-stop rows of each subject as a path of covariates over time. The
+            curve begins at the path's first start, and is NaN after its last stop.
+        strata, offset : array_like, optional
+            For a model that was given these as arrays.
+
+        Returns
+        -------
+        SurvivalCurves
+            One for each row, or for each subject in order of appearance.
+        """
+        side = {"strata": strata, "offset": offset}
+        if id is None:
+            return SurvivalCurves(self._curves(self._new_rows(newdata, side)))
+        return SurvivalCurves(self._along_paths(*read_paths(self._spec.design, newdata, side, id)))
 
     def predict(
         self,

@@ -199,7 +199,7 @@ class RegressionResults(Saved, TestableResults):
         -------
         statsmodels.iolib.summary.Summary
         """
-        return summary.summarize(self, self._describe(alpha), yname, xname, title, alpha)
+        return summary.as_text_tables(self._content(yname, xname, title, alpha))
 
     def summary2(
         self,
@@ -221,9 +221,12 @@ class RegressionResults(Saved, TestableResults):
         -------
         statsmodels.iolib.summary2.Summary
         """
-        return summary.summarize_as_frames(
-            self, self._describe(alpha), yname, xname, title, alpha, float_format
-        )
+        return summary.as_frames(self._content(yname, xname, title, alpha), float_format)
+
+    def _content(
+        self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
+    ) -> summary.Content:
+        return summary.content_of(self, self._describe(alpha), yname, xname, title, alpha)
 
     def _new_rows(
         self, data: Data, side: Side, strata: bool = True, times: bool = False

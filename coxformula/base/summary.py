@@ -33,22 +33,14 @@ class Description:
     notes: list[str] = field(default_factory=list)
 
 
-class _Content(NamedTuple):
+class Content(NamedTuple):
     title: str
     header: list[list[str]]
     frames: list[Any]
     notes: list[str]
 
 
-def summarize(
-    results: LikelihoodModelResults,
-    about: Description,
-    yname: str | None,
-    xname: Sequence[str] | None,
-    title: str | None,
-    alpha: float,
-) -> Summary:
-    content = _content(results, about, yname, xname, title, alpha)
+def as_text_tables(content: Content) -> Summary:
     summary = Summary()
     summary.tables = [TextTable.of(content.header, "lrlr", False, content.title)]
     for frame in content.frames:
@@ -64,16 +56,7 @@ def summarize(
     return summary
 
 
-def summarize_as_frames(
-    results: LikelihoodModelResults,
-    about: Description,
-    yname: str | None,
-    xname: Sequence[str] | None,
-    title: str | None,
-    alpha: float,
-    float_format: str,
-) -> FrameSummary:
-    content = _content(results, about, yname, xname, title, alpha)
+def as_frames(content: Content, float_format: str) -> FrameSummary:
     summary = FrameSummary()
     summary.add_title(content.title)
     summary.add_df(pd.DataFrame(content.header), index=False, header=False, align="l")
@@ -85,14 +68,14 @@ def summarize_as_frames(
     return summary
 
 
-def _content(
+def content_of(
     results: LikelihoodModelResults,
     about: Description,
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
-) -> _Content:
+) -> Content:
     names = list(results.model.exog_names if xname is None else xname)
     if len(names) != len(results.params):
         raise ValueError(f"xname needs {len(results.params)} names; got {len(names)}.")
@@ -109,7 +92,7 @@ def _content(
         tests = about.tests.set_axis(["chi2", "df", "P>chi2"], axis=1)
         labels = pd.Index(["Likelihood ratio", "Wald", "Score"], name="Test of all covariates")
         frames.append(tests.set_axis(labels))
-    return _Content(
+    return Content(
         title or about.title, _header(results, about, yname), frames, _notes(results, about)
     )
 

@@ -181,7 +181,7 @@ def _count_in_parts(code: Array, events: Array, others: Array, n_digits: int) ->
             out[:, part] = count(part, n_digits) + around.take(key, axis=1)
             seen += [bin_sums(key, seen.shape[1], values[part]) for values in (events, others)]
     else:
-        halves, across = _split(code, events, others, n_digits - 1)
+        halves, across = _halve(code, events, others, n_digits - 1)
         for half in filter(len, halves):
             out[0, half], out[1, half] = count(half, n_digits - 1)
         out += across
@@ -191,7 +191,7 @@ def _count_in_parts(code: Array, events: Array, others: Array, n_digits: int) ->
 def _count_by_digit(code: Array, events: Array, others: Array, n_digits: int) -> Array:
     counts, places = np.zeros((2, len(code))), np.arange(len(code))
     for digit in reversed(range(n_digits)):
-        halves, across = _split(code, events, others, digit)
+        halves, across = _halve(code, events, others, digit)
         counts += across
         # A stable split keeps together, and in order, the items that agree so far.
         order = np.concatenate(halves)
@@ -202,7 +202,7 @@ def _count_by_digit(code: Array, events: Array, others: Array, n_digits: int) ->
     return out
 
 
-def _split(code: Array, events: Array, others: Array, digit: int) -> tuple[list[Array], Array]:
+def _halve(code: Array, events: Array, others: Array, digit: int) -> tuple[list[Array], Array]:
     """The items that are low and high in a digit, and their counts among each other."""
     is_high = (code & (1 << digit)) > 0
     is_low = ~is_high

@@ -13,15 +13,14 @@ import pandas as pd
 from coxformula.base.predictions import PredictingResults, ProportionalHazards
 from coxformula.base.summary import Description
 from coxformula.common.messages import critical_value
-from coxformula.common.types import Array, Data, Hypothesis, Values
+from coxformula.common.types import Array, Hypothesis
 from coxformula.cox import diagnostics
 from coxformula.cox.baseline import Baseline
 from coxformula.cox.concordance import Concordance, concordance
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.specification import CoxSpecification
 from coxformula.curves.steps import StepCurves
-from coxformula.curves.survival import SurvivalCurves
-from coxformula.design.newdata import NewRows, read_paths
+from coxformula.design.newdata import NewRows
 from coxformula.distributed.entry import map_partitions
 from coxformula.numerics.arrays import row_products
 from coxformula.storage import storable
@@ -133,34 +132,8 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
             self._spec.design.time_notes(),
         )
 
-    def conditional_survival(
-        self, newdata: Data, id: Values = None, *, strata: Values = None, offset: Values = None
-    ) -> SurvivalCurves:
-        """Survival curves for given covariates.
-
-        Their errors include the uncertainty of the coefficients, by the fit's ``cov_type``.
-
-        Parameters
-        ----------
-        newdata : DataFrame or dict
-            The formula's covariates, strata and offsets; an array, if the model was given one.
-            A row with a missing value gets a curve of NaN.
-        id : str or array_like, optional
-            Treat the start-stop rows of each subject as a path of covariates over time. The
-            curve begins at the path's first start, and is NaN after its last stop.
-        strata, offset : array_like, optional
-            For a model that was given these as arrays.
-
-        Returns
-        -------
-        SurvivalCurves
-            One for each row, or for each subject in order of appearance.
-        """
-        side = {"strata": strata, "offset": offset}
-        if id is None:
-            return SurvivalCurves(self._curves(self._new_rows(newdata, side)))
-        new, subjects, labels = read_paths(self._spec.design, newdata, side, id)
-        curves = StepCurves(
+    def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
+        return StepCurves(
             labels,
             self._baseline.along_paths(new, subjects, labels),
             np.arange(len(labels)),
@@ -171,7 +144,6 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
             self._spec.design.time_notes(),
             ends_with_follow_up=True,
         )
-        return SurvivalCurves(curves)
 
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
         return self._baseline.cumhaz_between(new, start)

@@ -153,13 +153,7 @@ class CoxRows:
             tied_s0, tied_s1 = np.zeros(0), np.zeros((0, len(params)))
             s1 = scores.sum_at_risk(self.exog)
         return RiskSetSums(
-            scores.shift,
-            scores.total,
-            s1,
-            self.tied,
-            tied_s0,
-            tied_s1,
-            *self._event_sums,
+            scores.shift, scores.total, s1, self.tied, tied_s0, tied_s1, *self._event_sums
         )
 
     def _moments(self, scores: RiskScores) -> tuple[Array, Array]:

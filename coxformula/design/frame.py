@@ -12,10 +12,7 @@ import pandas as pd
 from coxformula.common.types import Array, Data, Sum, Values
 from coxformula.design.aliases import Aliases, Remainders
 from coxformula.design.design import Design, Layout, cluster_codes
-from coxformula.design.pitfalls import (
-    warn_of_panel_without_start,
-    warn_of_pitfalls,
-)
+from coxformula.design.pitfalls import warn_of_panel_without_start, warn_of_pitfalls
 from coxformula.design.plan import (
     Plan,
     Request,

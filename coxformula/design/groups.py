@@ -67,7 +67,7 @@ def read_groups(formula: str, data: Data, request: Request, is_test: bool) -> Gr
     names, parts = list(columns), list(columns.values())
     if not is_test and "strata" in plan.roles:
         names += plan.strata_names
-        parts += _split(rows.columns[plan.roles["strata"]])
+        parts += _variables_of(rows.columns[plan.roles["strata"]])
     if not parts:
         return Grouped(
             design, *sample.tallied(np.zeros(len(sample), np.intp), 1), pd.Index(["all"])
@@ -81,7 +81,7 @@ def read_groups(formula: str, data: Data, request: Request, is_test: bool) -> Gr
     return Grouped(design, sample, groups, combination_labels(levels, names))
 
 
-def _split(column: Column) -> list[Column]:
+def _variables_of(column: Column) -> list[Column]:
     """The variables of a combination, each still ordered as in the combination."""
     if column.levels.nlevels == 1:
         return [column]

@@ -206,11 +206,7 @@ def _side_expression(keyword: str, values: Values, table: Table, label: str) -> 
 
 
 def _add_side(
-    plan: Plan,
-    table: Table,
-    namespace: Mapping[str, Any],
-    side: Side,
-    strata: list[Code],
+    plan: Plan, table: Table, namespace: Mapping[str, Any], side: Side, strata: list[Code]
 ) -> None:
     strata = list(strata)
     for keyword, value in side.items():

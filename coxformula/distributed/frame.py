@@ -17,9 +17,7 @@ from dask.delayed import Delayed
 from coxformula.common.types import Array, Data, Sum, Values
 from coxformula.design.design import Design, Layout
 from coxformula.design.frame import ModelFrame
-from coxformula.design.pitfalls import (
-    warn_of_pitfalls,
-)
+from coxformula.design.pitfalls import warn_of_pitfalls
 from coxformula.design.plan import (
     Plan,
     Request,

@@ -41,7 +41,7 @@ class Scope(dict[Any, Any]):
 
     @classmethod
     def __restored__(cls, items: list[tuple[Any, str, Any]]) -> Scope:
-        return cls((name, _open(name, kind, content)) for name, kind, content in items)
+        return cls((name, _restore_value(name, kind, content)) for name, kind, content in items)
 
 
 def _store(name: Any, value: Any) -> tuple[str, Any]:
@@ -65,7 +65,7 @@ def _store(name: Any, value: Any) -> tuple[str, Any]:
     return "pickle", content
 
 
-def _open(name: Any, kind: str, content: Any) -> Any:
+def _restore_value(name: Any, kind: str, content: Any) -> Any:
     try:
         if kind == "module":
             return importlib.import_module(content)

@@ -69,13 +69,13 @@ def _called(node: ast.Call) -> str:
     return getattr(node.func, "id", None) or getattr(node.func, "attr", "")
 
 
-def _names(node: ast.AST) -> set[str]:
+def _free_names(node: ast.AST) -> set[str]:
     return {name_of(part.id) for part in ast.walk(node) if isinstance(part, ast.Name)}
 
 
 def _read_across_rows(node: ast.AST) -> set[str]:
     member = _called(node) if isinstance(node, ast.Call) else getattr(node, "attr", None)
-    return _names(node) if member in ACROSS_ROWS else set()
+    return _free_names(node) if member in ACROSS_ROWS else set()
 
 
 def _uses(node: ast.AST, is_chosen: bool, is_opaque: bool) -> Iterator[tuple[str, bool]]:
@@ -154,7 +154,7 @@ class _Rewriter(ast.NodeTransformer):
                 name in ("fillna", "combine_first", "interpolate") or not node.args
             )
             subject = node.func if is_method or not node.args else node.args[0]
-            self.program.may_be_missing |= _names(subject)
+            self.program.may_be_missing |= _free_names(subject)
         if not (is_plain and name in ROW_BY_ROW):
             self.program.row_by_row = False
         function = self._refer(node.func, "function") if is_plain else self.visit(node.func)

@@ -37,7 +37,7 @@ def _from_arrow(values: Values) -> Any:
     if types.is_integer(kind) and values.null_count:
         return pd.arrays.IntegerArray(np.array(values.fill_null(0)), np.array(values.is_null()))
     try:
-        return _unlabelled(values.to_pandas(date_as_object=False))
+        return _bare_array(values.to_pandas(date_as_object=False))
     except (ValueError, NotImplementedError):  # no pandas type holds it, as for a time of day
         return np.array(values.cast("string"))
 
@@ -57,7 +57,7 @@ def _from_polars(values: Values) -> Any:
     return values.to_numpy()
 
 
-def _unlabelled(series: pd.Series) -> Any:
+def _bare_array(series: pd.Series) -> Any:
     return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
 
 

@@ -16,7 +16,7 @@ from coxformula.common.messages import critical_value, few
 from coxformula.common.types import Array, Data, Labels, Values
 from coxformula.curves.counted import curves_of
 from coxformula.curves.survival import SurvivalCurves
-from coxformula.design.newdata import NewRows, read_paths
+from coxformula.design.newdata import NewRows
 from coxformula.distributed.entry import map_partitions
 from coxformula.frames.roles import check_not_negative
 from coxformula.numerics.arrays import quadratic_forms, row_products
@@ -152,32 +152,6 @@ class ParametricResults(LawResults, PredictingResults):
 
     def _curves(self, new: NewRows) -> SmoothCurves:
         return self._smooth_curves(new, self._risk_counts())
-
-    def conditional_survival(
-        self, newdata: Data, id: Values = None, *, strata: Values = None, offset: Values = None
-    ) -> SurvivalCurves:
-        """Smooth survival curves for given covariates.
-
-        Parameters
-        ----------
-        newdata : DataFrame or dict
-            The formula's covariates, strata and offsets; an array, if the model was given one.
-            A row with a missing value gets a curve of NaN.
-        id : str or array_like, optional
-            Treat the start-stop rows of each subject as a path of covariates over time. The
-            curve begins at the path's first start, and is NaN after its last stop.
-        strata, offset : array_like, optional
-            For a model that was given these as arrays.
-
-        Returns
-        -------
-        SurvivalCurves
-            One for each row, or for each subject in order of appearance.
-        """
-        side = {"strata": strata, "offset": offset}
-        if id is None:
-            return SurvivalCurves(self._curves(self._new_rows(newdata, side)))
-        return SurvivalCurves(self._along_paths(*read_paths(self._spec.design, newdata, side, id)))
 
     def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> PathCurves:
         assert new.start is not None and new.stop is not None
