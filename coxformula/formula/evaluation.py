@@ -104,6 +104,8 @@ class Evaluation:
     def attribute(self, name: str, member: str) -> Operand:
         if member_name(name, member) in self.columns:
             return self.value(member_name(name, member))
+        if member == "astype" and name in self.columns and self.columns[name].kind == "integer":
+            return lambda dtype: self.key(name).astype(dtype)  # 4 as text is "4", not "4.0"
         if member == "cat":
             self._need_category_order()
         # A module is in scope beside a column of its name only where it has the member.
@@ -116,6 +118,7 @@ class Evaluation:
         return self.value(name)[member]
 
     operand = staticmethod(operators.operand)
+    as_duration = staticmethod(operators.as_duration)
     arithmetic = staticmethod(operators.arithmetic)
 
     def logical(self, name: str, *values: Operand) -> Operand:

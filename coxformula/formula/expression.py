@@ -199,7 +199,7 @@ class Expression:
     def _explain(self, error: Exception, evaluation: Evaluation) -> ValueError:
         reason = re.sub(r"_column_(?:[0-9a-f]{2})+", lambda name: name_of(name[0]), str(error))
         message = f"Cannot compute {self.label!r}: {reason.rstrip('.') or type(error).__name__}."
-        if "truth value" in reason:
+        if "truth value of" in reason:
             message += " Use pmin, pmax and ifelse for min, max and if."
         for name, column in evaluation.columns.items():
             if column.levels is None or not isinstance(error, TypeError | AttributeError):

@@ -74,8 +74,12 @@ def as_numeric(x: Operand) -> Operand:
     column = read_column(x, "as.numeric()")
     if column.kind == "duration":
         return pd.Series(column.days())
+    if column.is_ordinal and column.levels.tolist() == [1, 2]:  # an event from split_episodes
+        return pd.Series(x).astype(float)
     if column.kind not in ("number", "integer", "boolean"):
-        raise ValueError("as.numeric takes numbers, Booleans and durations, not text or dates")
+        raise ValueError(
+            "as.numeric takes numbers, Booleans and durations, not text, categories or dates"
+        )
     return pd.Series(x).astype(float)
 
 

@@ -33,12 +33,12 @@ _SELECTING = {
     "clip", "fillna", "fmax", "fmin", "ifelse", "mask", "maximum", "minimum", "pmax", "pmin",
     "where",
 }  # fmt: skip
-_COMPARING = {"between", "cut", "digitize", "eq", "ge", "gt", "isin", "le", "lt", "ne"}
+_METHODS_ON_DAYS = {*_SELECTING, "between", "eq", "ge", "gt", "isin", "le", "lt", "ne"}
 _OF_NUMBERS = {
-    "ceil", "ceiling", "cos", "exp", "expm1", "floor", "floor_divide", "log", "log10", "log1p",
-    "log2", "mod", "power", "sin", "sqrt", "square",
+    "ceil", "ceiling", "cos", "exp", "expm1", "floor", "log", "log10", "log1p", "log2", "rint",
+    "round", "sin", "sqrt", "square", "trunc",
 }  # fmt: skip
-_KEEP_INTEGERS = {"I", "ifelse", "where", "pmax", "pmin", "isin", "is_na"}
+_KEEP_INTEGERS = {*_SELECTING, "I", "abs", "is_na", "isin", "max", "min", "select"}
 _DAY = pd.Timedelta(days=1)
 
 
@@ -73,12 +73,11 @@ def in_days(value: Operand) -> Operand:
     return pd.Series(days) if isinstance(value, pd.Series) else days
 
 
-def _as_duration(days: Operand) -> Operand:
-    longest = np.nanmax(np.abs(np.append(days, 0)))
-    if not longest < 1e8:
+def as_duration(days: Operand) -> Operand:
+    """Days as a duration, where they fit in one. Anything else is returned as it is."""
+    if sort_of(days) != "number" or not np.nanmax(np.abs(np.append(days, 0))) < 1e8:
         return days
-    dtype, per_day = ("m8[ns]", 86_400e9) if longest < 1e5 else ("m8[us]", 86_400e6)
-    durations = np.rint(np.asarray(days) * per_day).astype(dtype)
+    durations = np.rint(np.asarray(days) * 86_400e6).astype("m8[us]")
     return pd.Series(durations) if np.ndim(days) else pd.Timedelta(durations[()])
 
 
@@ -96,8 +95,12 @@ def _unlabelled(value: Operand) -> Operand:
         value = value.for_expression()
     if not isinstance(value, pd.Series):
         return value
-    if isinstance(value.dtype, pd.CategoricalDtype) and not value.dtype.ordered:
-        return _values_of_levels(value)
+    if isinstance(value.dtype, pd.CategoricalDtype):
+        levels = value.dtype.categories
+        if not value.dtype.ordered or (
+            sort_of(levels) == "number" and levels.is_monotonic_increasing
+        ):
+            return _values_of_levels(value)
     return pd.Series(value.array, dtype=value.dtype, copy=False)
 
 
@@ -123,10 +126,9 @@ def arithmetic(name: str, left: Operand, right: Operand) -> Operand:
     sorts = sort_of(left), sort_of(right)
     if "duration" in sorts and ("number" in sorts or name in ("Mult", "Pow")):
         days = function(in_days(left), in_days(right))
-        is_scaled = (name == "Mult" and "number" in sorts) or (name, sorts[1]) == ("Div", "number")
-        return _as_duration(days) if is_scaled or name in ("Add", "Sub") else days
+        return as_duration(days) if name in ("Add", "Sub") else days
     if sorts[0].endswith("date") and sorts[1] == "number":
-        return function(left, _as_duration(right))
+        return function(left, as_duration(right))
     if _holds_large_integers(left) or _holds_large_integers(right):
         exact = [_as_integers(side) for side in (left, right)]
         if name not in ("Div", "Pow") and all(side is not None for side in exact):
@@ -178,16 +180,23 @@ def call(
     is_method = isinstance(owner, pd.Series)
     if name not in _KEEP_INTEGERS and not is_method:
         args = [_as_floats(arg) for arg in args]
-    if name not in _SELECTING | _COMPARING | _OF_NUMBERS:
+    given = [owner, *args[name in ("ifelse", "where", "mask") :], *options.values()]
+    sorts = {sort_of(part) for value in given for part in _parts(value)}
+    is_mixed = "number" in sorts and (name in _METHODS_ON_DAYS or not is_method)
+    uses_days = "duration" in sorts and (is_mixed or (name in _OF_NUMBERS and "text" not in sorts))
+    if not uses_days and name not in _METHODS_ON_DAYS:
         return function(*args, **options)
-    has_condition = name in ("ifelse", "where", "mask")
-    sorts = {sort_of(value) for value in (owner, *args[has_condition:], *options.values())}
-    uses_days = "duration" in sorts and ("number" in sorts or name in _OF_NUMBERS)
 
     def prepared(value: Operand) -> Operand:
+        if uses_days and isinstance(value, list):
+            return [in_days(part) for part in value]
         return in_days(value) if uses_days else _unlabelled(value)
 
     if is_method:
         function = getattr(prepared(owner), name)
     result = function(*map(prepared, args), **{key: prepared(v) for key, v in options.items()})
-    return _as_duration(result) if uses_days and name in _SELECTING else result
+    return as_duration(result) if uses_days and name in _SELECTING else result
+
+
+def _parts(value: Operand) -> list[Operand]:
+    return value[:20] if isinstance(value, list) else [value]

@@ -128,6 +128,9 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if self._is_free(node.value):
             return self._refer(node.value, "attribute", node.attr)
+        if node.attr == "dt":  # a duration times a number became days
+            node.value = _runtime("as_duration", self.visit(node.value))
+            return node
         return self.generic_visit(node)
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:

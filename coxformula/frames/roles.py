@@ -205,6 +205,8 @@ def describe_numeric_text(
             "Read the file with decimal=',' or thousands=',', and na_values for any other "
             "marks; pd.to_numeric would lose the values with commas"
         )
+    if signs and not counts[plain].any():
+        return f"Column {label!r} is text, as its numbers carry signs ({few(odd)}). {remedy}."
     where = "" if codes is None or index is None else f" ({rows(index, ~plain[codes])})"
     return (
         f"Column {label!r} is text, but {counts[plain].sum():,} of its {counts.sum():,} values "

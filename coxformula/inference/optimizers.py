@@ -50,7 +50,9 @@ _TIGHTER = {
 
 def checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
     """The optimiser's own options. One that would have no effect is refused."""
-    options = {k: v for k, v in options.items() if not (k in _ALWAYS and v == _ALWAYS[k])}
+    options = {
+        k: v for k, v in options.items() if v is not None and not (k in _ALWAYS and v == _ALWAYS[k])
+    }
     if refused := _IN_PARAMETER_UNITS & {*options, *(options.get("minimizer") or ())}:
         raise TypeError(
             f"fit() takes no {few(sorted(refused))}: the optimisers work in units of their own. "

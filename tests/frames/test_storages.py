@@ -160,10 +160,38 @@ def test_durations_beside_numbers_are_days():
         assert_close(kaplan_meier(f"Surv({weeks}) ~ 1", data).quantile().estimate, 32.5 / 7)
 
 
+@pytest.mark.parametrize(
+    "code", ["np.select([d > 30], [30], d)", "round(d / 7)", "np.trunc(d / 7)", "d.round() / 7"]
+)
+def test_any_function_of_numbers_takes_a_duration_as_days(code):
+    days = np.array([10, 20, 25, 40, 50, 60])
+    tables = [risk_table(f"Surv({code}) ~ 1", {"d": d}) for d in (pd.to_timedelta(days, "D"), days)]
+    assert_close(tables[0].time, tables[1].time)
+
+
+def test_a_far_date_beside_a_date_plus_days():
+    data = {
+        "a": np.array(["2020-01-01"] * 2, "M8[s]"),
+        "b": np.array(["2020-02-01", "9999-12-31"], "M8[s]"),
+    }
+    assert risk_table("Surv(a, pmin(b, a + 365)) ~ 1", data).time.tolist() == [31, 365]
+
+
+def test_integers_as_text_and_ordered_numbers(frame):
+    data = frame.assign(rank=pd.Categorical(frame.k, ordered=True))
+    expected = cox(formula_with("I(k == 3)"), data).params
+    for code in ("I(k.astype(str) == '3')", "I(rank > 2.5)", "pmax(rank, 2)"):
+        assert_close(cox(formula_with(code), data).params, expected)
+
+
 @pytest.mark.parametrize("first", [2**53, 2**63, 10**30])
 def test_large_integers_stay_apart(frame, first):
     data = frame.assign(k=pd.Series([first + int(g) for g in frame.g], dtype=object))
-    for large, small in ((f"I(k == {first + 1})", "I(g == 1)"), ("C(k)", "C(g)")):
+    for large, small in (
+        (f"I(k == {first + 1})", "I(g == 1)"),
+        ("C(k)", "C(g)"),
+        ("I(abs(k) == max(k))", "I(g == 2)"),
+    ):
         assert_close(cox(formula_with(large), data).params, cox(formula_with(small), data).params)
 
 
