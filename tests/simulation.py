@@ -1,6 +1,6 @@
 """The size of tests and the coverage of intervals, for docs/validation.md.
 
-Usage: python tests/simulation.py [NUMBER OF SIMULATIONS]
+Usage: python tests/simulation.py [NUMBER OF SIMULATIONS [STUDIES]]
 """
 
 import sys
@@ -62,8 +62,36 @@ def clustered_rows(rng):
     }
 
 
+def shared_frailty(rng):
+    """100 groups of 5 rows, 30% censored. The hazard is exp(0.5 x), times a frailty of variance
+    0.5."""
+    data, found = datasets.simulate(500, [0.5], seed=rng).assign(id=np.arange(500) // 5), {}
+    draws = {"gamma": rng.gamma(2, 0.5, 100), "gaussian": np.exp(rng.normal(0, 0.5**0.5, 100))}
+    for law, frailty in draws.items():
+        formula = f"Surv(time, event) ~ x1 + frailty(id, dist='{law}')"
+        null = CoxPHModel.from_formula(formula, data).fit()
+        life, end = (
+            rng.exponential(np.exp(-0.5 * data.x1) / frailty[data.id]),
+            rng.exponential(3, 500),
+        )
+        res = CoxPHModel.from_formula(
+            formula, data.assign(time=np.minimum(life, end), event=life <= end)
+        ).fit()
+        found |= {
+            f"Size of the test of no {law} frailty": null.frailty_test().pvalue < 0.05,
+            f"Coverage: coefficient under a {law} frailty": covers(res.conf_int(), 0.5),
+            f"Coverage: {law} frailty variance": covers(
+                res.frailty_variance()[["lower", "upper"]], 0.5
+            ),
+        }
+    return found
+
+
+STUDIES = [independent_rows, clustered_rows, shared_frailty]
+
 if __name__ == "__main__":
-    rng, n_simulations = np.random.default_rng(0), int(sys.argv[1]) if sys.argv[1:] else 2000
-    outcomes = [independent_rows(rng) | clustered_rows(rng) for _ in range(n_simulations)]
-    for name, share in pd.DataFrame(outcomes).mean().items():
-        print(f"| {name} | {share:.1%} |")
+    n_simulations = int(sys.argv[1]) if sys.argv[1:] else 1000
+    for study in (s for s in STUDIES if s.__name__ in sys.argv[2:] or not sys.argv[2:]):
+        rng = np.random.default_rng(0)
+        for name, share in pd.DataFrame(study(rng) for _ in range(n_simulations)).mean().items():
+            print(f"| {name} | {share:.1%} |", flush=True)

@@ -34,6 +34,12 @@ def shared_path(name):
     return path
 
 
+def digest(values):
+    """As in reference/answers.R: five evenly spaced rows, and the sum of squares."""
+    values = np.reshape(np.asarray(values), (len(values), -1))
+    return np.vstack([values[np.arange(5) * (len(values) - 1) // 4], (values**2).sum(axis=0)])
+
+
 def cox(formula, data, **options):
     """A Cox fit, with the options split between the model and ``fit``."""
     fitting = {"cov_type", "cov_kwds", "groups", "maxiter", "method", "start_params"}

@@ -5,7 +5,7 @@ import pytest
 from reference.cases import CASES, answer, name_of
 from reference.data import load
 from scipy.special import ndtri
-from support import assert_close, cox
+from support import assert_close, cox, digest
 
 import coxformula
 from coxformula import AFTModel, logrank_test
@@ -23,11 +23,6 @@ def fit(case, **options):
     options.setdefault("cov_type", "nonrobust")
     data = load(case["study"])
     return cox(case["formula"], data, ties=case["ties"], weights=case["weights"], **options)
-
-
-def digest(values):
-    values = np.asarray(values, dtype=float).reshape(len(values), -1)
-    return np.vstack([values[np.arange(5) * (len(values) - 1) // 4], (values**2).sum(axis=0)])
 
 
 def check_digest(values, expected):

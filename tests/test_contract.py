@@ -46,6 +46,13 @@ CASES = {
     # Efron's method counts a weighted row as one of the tied events, as R does.
     "efron": Case(cf.CoxPHModel, {"ties": "efron"}, waived="repeats"),
     "exact": Case(cf.CoxPHModel, {"ties": "exact"}, "strata(g) + offset(off)", waived="repeats"),
+    "absorbed": Case(cf.CoxPHModel, {}, "absorb(g, z) + offset(off) + cluster(id)"),
+    # The Hessian treats an estimated variance as known.
+    "gamma": Case(cf.CoxPHModel, {}, "strata(g) + frailty(team)", waived="derivatives", rtol=1e-6),
+    "known gamma": Case(cf.CoxPHModel, {}, "absorb(z) + frailty(id, variance=0.5) + cluster(id)"),
+    "gaussian": Case(
+        cf.CoxPHModel, {}, "offset(off) + (1 | team)", waived="derivatives", rtol=1e-6
+    ),
     "weibull aft": Case(cf.AFTModel),
     "lognormal": Case(cf.AFTModel, {"dist": "lognormal"}),
     "loglogistic": Case(cf.AFTModel, {"dist": "loglogistic"}),
@@ -62,7 +69,8 @@ def cases(promise=""):
 
 @pytest.fixture
 def data():
-    return random_frame(1, 160)
+    frame = random_frame(1, 160)
+    return frame.assign(team=(frame.time.rank() // 40 + frame.index % 8).astype(int))
 
 
 @cases()

@@ -15,6 +15,7 @@ from coxformula.common.types import Array, Data, Values
 from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.fitting import Solver
+from coxformula.inference.likelihood import Derivatives
 from coxformula.inference.sandwich import choose_covariance
 from coxformula.risksets.sample import Sample
 from coxformula.storage import Saved
@@ -66,7 +67,12 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         -------
         float
         """
-        return float(self._spec.likelihood.loglike(self._spec.working(params)))
+        working = self._spec.working(params)
+        return float(self._spec.likelihood_at(working).loglike(working))
+
+    def _derivatives(self, params: ArrayLike) -> Derivatives:
+        working = self._spec.working(params)
+        return self._spec.likelihood_at(working).derivatives(working)
 
     def score(self, params: ArrayLike) -> Array:
         """The gradient of the log-likelihood.
@@ -79,10 +85,7 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         -------
         ndarray
         """
-        return (
-            self._spec.likelihood.derivatives(self._spec.working(params)).score
-            @ self._spec.from_reported
-        )
+        return self._derivatives(params).score @ self._spec.from_reported
 
     def information(self, params: ArrayLike) -> Array:
         """The observed information: the negative of the Hessian.
@@ -95,7 +98,7 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         -------
         ndarray
         """
-        information = self._spec.likelihood.derivatives(self._spec.working(params)).information
+        information = self._derivatives(params).information
         return self._spec.from_reported.T @ information @ self._spec.from_reported
 
     def hessian(self, params: ArrayLike) -> Array:
@@ -124,9 +127,8 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
             A row for each observation in use, in the input's order. The rows sum to ``score``.
         """
         self._spec.frame.rows_in_memory()
-        return (
-            self._spec.likelihood.score_rows(self._spec.working(params)) @ self._spec.from_reported
-        )
+        working = self._spec.working(params)
+        return self._spec.likelihood_at(working).score_rows(working) @ self._spec.from_reported
 
     def predict(self, params: ArrayLike, exog: Data = None) -> Array:
         """The linear predictor at given parameters. The results' ``predict`` does more.
@@ -174,10 +176,11 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
             iterations of another method. With 0, the results are those at the start.
         disp : bool, default False
             Print each iteration as it ends.
-        cov_type : {"nonrobust", "robust", "HC0", "cluster"}, optional
+        cov_type : {"nonrobust", "robust", "HC0", "cluster", "adjusted"}, optional
             By default "cluster" where clusters are given, "robust" where a weight is not a
             whole number or a subject has several events, and otherwise "nonrobust". Under ``id``,
-            robust errors are clustered by subject.
+            robust errors are clustered by subject. "adjusted" allows for the estimate of a Cox
+            model's frailty variance.
         cov_kwds : dict, optional
             ``groups``: one or two column names or arrays. ``use_correction``: multiply the
             covariance by G / (G - 1), for G clusters.

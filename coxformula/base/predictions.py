@@ -69,6 +69,15 @@ class PredictingResults(RegressionResults):
             return None
         return partial(RiskCounts.of, sample, self._spec.design.plan.time_tol)
 
+    def _frailty_choice(self, frailty: str | None) -> str:
+        if any(grouping.law != "fixed" for grouping in self._spec.design.plan.groupings):
+            return choice(
+                "frailty", "marginal" if frailty is None else frailty, ("marginal", "own", "none")
+            )
+        if frailty is not None:
+            raise ValueError("frailty= has no effect: the formula has no frailty() term.")
+        return "none"
+
     def baseline_survival(self) -> SurvivalCurves:
         """The survival curve at covariates and offset zero.
 
@@ -80,7 +89,13 @@ class PredictingResults(RegressionResults):
         return SurvivalCurves(self._curves(self._baseline_rows()))
 
     def conditional_survival(
-        self, newdata: Data, id: Values = None, *, strata: Values = None, offset: Values = None
+        self,
+        newdata: Data,
+        id: Values = None,
+        *,
+        strata: Values = None,
+        offset: Values = None,
+        frailty: str | None = None,
     ) -> SurvivalCurves:
         """Survival curves for given covariates.
 
@@ -96,16 +111,21 @@ class PredictingResults(RegressionResults):
             curve begins at the path's first start, and is NaN after its last stop.
         strata, offset : array_like, optional
             For a model that was given these as arrays.
+        frailty : {"marginal", "own", "none"}, optional
+            For a model with a frailty. "marginal", the default, averages over its law. "own" takes
+            the estimate for the row's group, and zero for a new group. "none" takes zero.
 
         Returns
         -------
         SurvivalCurves
             One for each row, or for each subject in order of appearance.
         """
-        side = {"strata": strata, "offset": offset}
+        side, frailty = {"strata": strata, "offset": offset}, self._frailty_choice(frailty)
         if id is None:
-            return SurvivalCurves(self._curves(self._new_rows(newdata, side)))
-        return SurvivalCurves(self._along_paths(*read_paths(self._spec.design, newdata, side, id)))
+            return SurvivalCurves(self._curves(self._new_rows(newdata, side, frailty=frailty)))
+        return SurvivalCurves(
+            self._along_paths(*read_paths(self._spec.design, newdata, side, id, frailty))
+        )
 
     def predict(
         self,
@@ -117,6 +137,7 @@ class PredictingResults(RegressionResults):
         entry: Values = None,
         strata: Values = None,
         offset: Values = None,
+        frailty: str | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Predict for new data, or for the fitted rows.
 
@@ -133,6 +154,8 @@ class PredictingResults(RegressionResults):
             For "survival" and "cumhaz". By default each row's own stop time.
         endog, entry, strata, offset : array_like, optional
             The new rows' values, for a model that was given these as arrays.
+        frailty : {"marginal", "own", "none"}, optional
+            As in `conditional_survival`. The marginal linear predictor has no group effect.
 
         Returns
         -------
@@ -150,14 +173,16 @@ class PredictingResults(RegressionResults):
             exog = self._spec.frame.lazy_rows()
         if is_dask(exog):
             parts = self._without_rows(() if is_linear else self._for_curves)
-            options = {"which": which, "times": times, **side}
+            options = {"which": which, "times": times, "frailty": frailty, **side}
             return self._map_partitions(_Predictor(type(self), *parts, options), exog)
         own_times = which == "expected" or (which in ("survival", "cumhaz") and times is None)
-        new = self._new_rows(exog, side, strata=not is_linear, times=own_times)
+        new = self._new_rows(
+            exog, side, strata=not is_linear, times=own_times, frailty=self._frailty_choice(frailty)
+        )
         columns = None
         if is_linear:
             values = new.spread(self._linear(new))
-        elif which == "expected" and exog is None:
+        elif which == "expected" and exog is None and frailty in (None, "own"):
             values = self._expected.copy()
         elif own_times:
             values = new.spread(
@@ -246,7 +271,9 @@ class PredictingResults(RegressionResults):
         """With late entry, a row is at risk from its cumulative hazard at entry to that at exit."""
         sample, stop, start = self._spec.sample, self._expected, None
         if sample.start is not None:
-            start = self._cumhaz_between(replace(self._new_rows(None, {}), stop=sample.start), None)
+            start = self._cumhaz_between(
+                replace(self._new_rows(None, {}, frailty="own"), stop=sample.start), None
+            )
             stop = start + stop
         counts = RiskCounts.of(
             Sample(stop, sample.event, sample.exog, start, weights=sample.weights), 0.0

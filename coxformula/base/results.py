@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -15,7 +16,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from coxformula import storage
 from coxformula.base import summary
 from coxformula.base.statsmodels_internals import SpecifiedModel, unwrapped
-from coxformula.base.summary import Description
+from coxformula.base.summary import Content, Description
 from coxformula.base.testing import TestableResults, warn_if_robust
 from coxformula.common.messages import choice, critical_value, few, warn
 from coxformula.common.tables import FrameSummary, Summary
@@ -63,7 +64,7 @@ class RegressionResults(Saved, TestableResults):
         self.nobs, self.n_events = design.n_rows, design.n_events
         self.n_subjects = design.n_subjects
         self.df_model = len(estimate.null_rules)
-        self.df_resid = self.nobs - len(self.params)
+        self.df_resid = self.nobs - self._n_params
         self.mle_retvals, self.mle_settings = estimate.retvals, estimate.settings
         self.converged = estimate.retvals["converged"]
         self.cov_type = estimate.cov_type
@@ -89,13 +90,13 @@ class RegressionResults(Saved, TestableResults):
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return -2 * self.llf + 2 * len(self.params)
+        return -2 * self.llf + 2 * self._n_params
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion. It counts events for a Cox model, else rows, or
         subjects where ``id`` names them."""
-        return float(-2 * self.llf + len(self.params) * np.log(self._bic_size))
+        return float(-2 * self.llf + self._n_params * np.log(self._bic_size))
 
     @property
     def _bic_size(self) -> int:
@@ -225,20 +226,32 @@ class RegressionResults(Saved, TestableResults):
 
     def _content(
         self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
-    ) -> summary.Content:
+    ) -> Content:
         return summary.content_of(self, self._describe(alpha), yname, xname, title, alpha)
 
     def _new_rows(
-        self, data: Data, side: Side, strata: bool = True, times: bool = False
+        self,
+        data: Data,
+        side: Side,
+        strata: bool = True,
+        times: bool = False,
+        frailty: str = "none",
     ) -> NewRows:
         """New data, or the fitted rows."""
         design = self._spec.design
         if data is None:
             if given := [name for name, value in side.items() if value is not None]:
                 raise ValueError(f"{given[0]}= describes new data, and none were given.")
-            return NewRows.of_sample(self._spec.sample, design.plan.labelled)
+            sample = self._spec.sample
+            codes = zip(filter(lambda g: g.expression, design.plan.groupings), sample.groups)
+            groups = {g.label: own for g, own in codes if g.law == "fixed" or frailty == "own"}
+            return replace(
+                NewRows.of_sample(sample, design.plan.labelled), groups=groups, frailty=frailty
+            )
         labelled = design.plan.formula is not None or isinstance(data, pd.DataFrame | pd.Series)
-        return read_new_rows(design, new_table(design, data, side), strata, times, labelled)
+        return read_new_rows(
+            design, new_table(design, data, side), strata, times, labelled, frailty
+        )
 
     def _baseline_rows(self) -> NewRows:
         design = self._spec.design

@@ -49,6 +49,10 @@ class Specification:
         return self.extra_names()
 
     def check_covariance(self, cov_type: str) -> None:
+        if cov_type == "adjusted":
+            raise ValueError(
+                "cov_type='adjusted' is for a Cox model whose frailty variance is estimated."
+            )
         if cov_type == "robust" and "start" in self.design.plan.roles:
             warn(
                 "These robust errors treat the start-stop rows of one subject as independent. "
@@ -63,6 +67,10 @@ class Specification:
     @property
     def sample(self) -> Sample:
         return self.frame.rows_in_memory()
+
+    def likelihood_at(self, params: Array) -> Likelihood:
+        """With any frailty variances at their best for these working parameters."""
+        return self.likelihood.settled(params, np.zeros((len(params), 0)))[0]
 
     def with_frame(self: _Self, frame: ModelFrame) -> _Self:
         return type(self)(frame, **self.options)
@@ -91,6 +99,7 @@ class Specification:
         self: _Self, start_params: ArrayLike | None, solver: Solver, covariance: CovarianceChoice
     ) -> tuple[_Self, Estimate]:
         """The specification as fitted, with its clusters and without redundant columns."""
+        covariance = self.resolved(covariance)
         fitted = self.clustered(covariance).without_redundant()
         fitted.check_covariance(covariance.cov_type)
         if start_params is not None and np.size(start_params) == len(self.names):
@@ -111,11 +120,16 @@ class Specification:
             raise ValueError("start_params puts a parameter below its bound of zero.")
         return start
 
+    def resolved(self, covariance: CovarianceChoice) -> CovarianceChoice:
+        """A model may know of clusters that the user did not name."""
+        return covariance
+
     def clustered(self: _Self, covariance: CovarianceChoice) -> _Self:
         if covariance.groups is not None:
             return self.with_frame(self.frame.with_clusters(covariance.groups))
         if covariance.cov_type == "cluster" and not self.design.plan.clusters:
-            return self.with_frame(self.frame.clustered_by_subject())
+            subjects = self.frame.sample.subjects if self.frame.sample else None
+            return self.with_frame(self.frame.clustered_by(self.design.plan.roles["id"], subjects))
         return self
 
     def without_redundant(self: _Self) -> _Self:
@@ -127,7 +141,8 @@ class Specification:
         if omitted := reduced.design.omitted:
             warn(
                 f"Omitted as redundant: {few(omitted, 20)}. Such a column is constant (within "
-                "strata or risk sets, in a Cox model) or a combination of the columns before it.",
+                "strata, risk sets or absorbed levels, in a Cox model) or a combination of the "
+                "columns before it.",
                 RedundantColumnWarning,
             )
         return reduced

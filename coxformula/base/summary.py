@@ -15,8 +15,11 @@ from coxformula.common.messages import few
 from coxformula.common.tables import FrameSummary, Summary, TextTable, number, p_value
 from coxformula.design.design import Design
 from coxformula.inference.estimate import Estimate
+from coxformula.inference.sandwich import is_robust
 
 _FORMATS = {"z": "{:.3f}".format, "chi2": "{:.3f}".format, "df": "{:.0f}".format}
+_FORMATS |= dict.fromkeys(("groups", "fewest rows", "most rows"), "{:,.0f}".format)
+_FORMATS["mean rows"] = "{:,.1f}".format
 
 
 @dataclass
@@ -29,7 +32,7 @@ class Description:
     ratios: pd.DataFrame | None  # its index is named for the kind of ratio
     tests: pd.DataFrame | None
     facts: list[tuple[str, str]] = field(default_factory=list)  # for the header
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # estimate, error and limits
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # by heading
     notes: list[str] = field(default_factory=list)
 
 
@@ -86,8 +89,9 @@ def content_of(
         ratios = about.ratios.drop(columns="pvalue").set_axis(table.index[about.estimate.tested])
         frames.append(ratios.set_axis([about.ratios.index.name, *limits], axis=1))
     for heading, frame in about.tables.items():
-        columns = ["estimate", "std err", *limits]
-        frames.append(frame.set_axis(columns, axis=1).rename_axis(heading))
+        is_estimate = frame.shape[1] == 4 and frame.columns[0] in (0, "estimate")
+        named = frame.set_axis(["estimate", "std err", *limits], axis=1) if is_estimate else frame
+        frames.append(named.rename_axis(heading))
     if about.tests is not None:
         tests = about.tests.set_axis(["chi2", "df", "P>chi2"], axis=1)
         labels = pd.Index(["Likelihood ratio", "Wald", "Score"], name="Test of all covariates")
@@ -141,7 +145,7 @@ def _notes(results: LikelihoodModelResults, about: Description) -> list[str]:
         notes.append(f"Stratified by {few(plan.strata_names)}.")
     if plan.offsets:
         notes.append(f"Offset: {few([offset.label for offset in plan.offsets])}.")
-    if found.cov_type != "nonrobust":
+    if is_robust(found.cov_type):
         clusters = few([cluster.label for cluster in plan.clusters])
         kind = f"clustered by {clusters}" if found.cov_type == "cluster" else "robust"
         correction = ", with the G/(G-1) correction" if found.use_correction else ""

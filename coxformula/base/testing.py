@@ -26,6 +26,7 @@ from coxformula.inference.estimate import ChiSquaredTest, Estimate
 from coxformula.inference.newton import Maximum
 from coxformula.inference.restricted import null_maximum, restricted_maximum, score_statistic
 from coxformula.inference.restriction import independent_rules
+from coxformula.inference.sandwich import is_robust
 from coxformula.numerics.linalg import inverse_form, solve_definite
 from coxformula.risksets import comparison
 
@@ -41,6 +42,11 @@ class TestableResults(LikelihoodModelResults):
         design = self._spec.design
         terms = [*design.coding.terms, *self._spec.extra_terms()]
         return Coefficients(self._spec.names, terms, design.omitted, design.aliases)
+
+    @property
+    def _n_params(self) -> int:
+        """With those that are estimated beside ``params``."""
+        return len(self._estimate.params) + self._estimate.n_nuisance
 
     @cached_property
     def _null_maximum(self) -> Maximum:
@@ -387,11 +393,11 @@ class TestableResults(LikelihoodModelResults):
                 "rows), so their likelihoods cannot be compared. Drop the incomplete rows before "
                 "both fits, or use lr_test."
             )
-        df = len(self.params) - len(other.params)
+        df = self._n_params - other._n_params
         if df <= 0:
             raise ValueError(
-                f"The restricted model has {len(other.params)} parameters, and this one "
-                f"{len(self.params)}. Call compare_lr_test on the larger model."
+                f"The restricted model has {other._n_params} parameters, and this one "
+                f"{self._n_params}. Call compare_lr_test on the larger model."
             )
         test = ChiSquaredTest(_LR, self._lr(other.llf), df)
         if test.statistic < 0 or not self._seems_to_contain(other):
@@ -400,12 +406,12 @@ class TestableResults(LikelihoodModelResults):
                 "Compare their AIC instead.",
                 InferenceWarning,
             )
-        warn_if_robust(other.cov_type if self.cov_type == "nonrobust" else self.cov_type)
+        warn_if_robust(other.cov_type if not is_robust(self.cov_type) else self.cov_type)
         return test.statistic, test.pvalue, df
 
 
 def warn_if_robust(cov_type: str, what: str = "The likelihood-ratio test") -> None:
-    if cov_type != "nonrobust":
+    if is_robust(cov_type):
         warn(
             f"{what} assumes independent rows and a correct model, and does not follow "
             f"cov_type={cov_type!r}. The Wald and score tests do.",

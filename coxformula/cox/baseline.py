@@ -23,6 +23,39 @@ def _weight_at_risk(rows: CoxRows) -> Array:
     return rows.sets.sum_at_risk(np.ones(len(rows.event)) if rows.weights is None else rows.weights)
 
 
+@storable("group effects")
+@dataclass(eq=False)
+class GroupEffects:
+    """By each term's label. Each array ends with an entry for a group that is new."""
+
+    estimates: dict[str, Array]
+    variances: dict[str, Array]
+    slopes: dict[str, Array] | None  # A, where the baseline's table has no column for each level
+    sizes: dict[str, list[float]]  # groups; fewest, mean and most rows
+
+    def log_hazard(self, new: NewRows) -> Array | float:
+        return sum((self.estimates[label][codes] for label, codes in new.groups.items()), 0.0)
+
+    def columns(self, exog: Array, new: NewRows) -> Array:
+        """The centred covariates as the baseline's table has them, with the groups' uncertainty."""
+        own_variance = np.zeros(len(exog))
+        if self.slopes is not None:
+            for label, codes in new.groups.items():
+                exog = exog - self.slopes[label][codes]
+                own_variance += self.variances[label][codes]
+            return np.column_stack([exog, np.sqrt(own_variance)])
+        width = sum(len(estimates) for estimates in self.estimates.values())
+        check_size(
+            "design_cells", len(exog) * width, "Rows times groups in the curves", "Pass fewer rows."
+        )
+        parts = [exog]
+        for label, estimates in self.estimates.items():
+            codes = new.groups.get(label, np.full(len(exog), -2))
+            parts.append(codes[:, None] == np.arange(len(estimates) - 1))
+            own_variance += (codes == -1) * self.variances[label][-1]
+        return np.column_stack([*parts, np.sqrt(own_variance)])
+
+
 @storable("cox baseline")
 @dataclass(eq=False)
 class Baseline:
@@ -33,6 +66,7 @@ class Baseline:
     params: Array
     n_risk: Array
     n_event: Array
+    effects: GroupEffects | None = None
 
     @classmethod
     def of(cls, likelihood: CoxLikelihood, params: Array, cov: Array) -> Baseline:
@@ -42,10 +76,15 @@ class Baseline:
         )
         return cls(table, data.centre, params, data.total(_weight_at_risk), events.weight)
 
-    def centred(self, new: NewRows) -> tuple[Array, Array]:
+    def centred(self, new: NewRows, with_columns: bool = True) -> tuple[Array, Array]:
         """The rows' covariates and log risk, both from the centre."""
         exog = subtract_row(new.exog, self.centre)
-        return exog, row_products(exog, self.params) + (0 if new.offset is None else new.offset)
+        log_risk = row_products(exog, self.params) + (0 if new.offset is None else new.offset)
+        if self.effects is None:
+            return exog, log_risk
+        return self.effects.columns(
+            exog, new
+        ) if with_columns else exog, log_risk + self.effects.log_hazard(new)
 
     def frame(self, strata_labels: Any, whole_counts: bool) -> pd.DataFrame:
         table, log_risk = self.table, -self.centre @ self.params
@@ -71,7 +110,7 @@ class Baseline:
         """Each row's cumulative hazard from ``start``, or from the origin, to its stop."""
         assert new.stop is not None
         table, strata = self.table, new.stratum_codes()
-        log_risk = self.centred(new)[1]
+        log_risk = self.centred(new, False)[1]
         upper = table.log_cumhaz[table.last_index(new.stop, strata)]
         with np.errstate(all="ignore"):
             if start is None:

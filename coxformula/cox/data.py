@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -61,6 +62,13 @@ class DataInMemory(CoxData):
     def meats(self, clustered: bool, *args: Any) -> list[Meat]:
         clusters = [self.rows.arranged(codes) for codes in self.sample.clusters if clustered]
         return meats_of(self.rows.score_rows(*args), clusters)
+
+    def like(self, exog: Array, offset: Array, centre: Array) -> DataInMemory:
+        """With other centred columns and offsets, in the order of ``rows``."""
+        other = copy.copy(self)
+        other.rows, other.centre = self.rows.like(exog, offset), centre
+        _, other.low, other.high = column_summary(exog)
+        return other
 
     def all_rows(self) -> CoxRows:
         return self.rows

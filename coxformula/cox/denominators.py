@@ -7,6 +7,8 @@ factors at the tied times.
 
 from __future__ import annotations
 
+import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -55,6 +57,12 @@ class Denominators:
         self.sums, self.weight, self.tied = sums, weight, sums.tied
         self.efron = efron_means(count[self.tied], sums.tied_s0 / sums.s0[self.tied])
         self.breslow_jump = weight / sums.s0
+
+    def of_columns(self, s1: Array, tied_s1: Array) -> Denominators:
+        """At the same risk scores, for the sums of other columns."""
+        other = copy.copy(self)
+        other.sums = replace(self.sums, s1=s1, tied_s1=tied_s1)
+        return other
 
     def _with_tied(self, values: Array, factor: Array) -> Array:
         if len(self.tied):

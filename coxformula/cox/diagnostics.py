@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,9 @@ import pandas as pd
 from coxformula.base.smoothing import spline_smooth
 from coxformula.common.messages import choice
 from coxformula.common.types import Array
+from coxformula.cox.grouped import GroupedLikelihood
 from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.cox.predictor import PartialAtPredictor
 from coxformula.exceptions import DataError
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.numerics.linalg import inverse_form, redundant_columns
@@ -57,7 +60,11 @@ def transformed_times(sample: Sample, grid: TimeGrid, transform: str) -> Array:
 
 
 def proportional_hazards_test(
-    likelihood: CoxLikelihood, params: Array, times: Array, terms: Sequence[str]
+    likelihood: CoxLikelihood,
+    params: Array,
+    times: Array,
+    terms: Sequence[str],
+    absorbed: GroupedLikelihood | None,
 ) -> pd.DataFrame:
     """The score test of adding x * g(t) for the columns x of each term, and of all."""
     likelihood.require_row_scores("The proportional-hazards test")
@@ -71,10 +78,14 @@ def proportional_hazards_test(
         - found.sum_of_mean_products(factor**k)
         for k in range(3)
     )
+    if absorbed is not None:
+        plain, cross, squared = np.array([plain, cross, squared]) - _taken_by_effects(
+            absorbed, params, factor
+        )
     # The information that is left after estimating the coefficients themselves.
     scale = 1 / likelihood.spans
     plain, cross, squared = (part * scale * scale[:, None] for part in (plain, cross, squared))
-    score, rest = score * scale, squared - cross @ np.linalg.lstsq(plain, cross, rcond=1e-15)[0]
+    score, rest = score * scale, squared - cross @ np.linalg.lstsq(plain, cross.T, rcond=1e-15)[0]
     labels = np.array(terms, dtype=object)
     groups = [(term, labels == term) for term in dict.fromkeys(terms)]
     table = []
@@ -86,6 +97,18 @@ def proportional_hazards_test(
         test = ChiSquaredTest("", statistic if len(chosen) else np.nan, len(chosen))
         table.append((test.statistic, test.df, test.pvalue))
     return pd.DataFrame(table, [*dict(groups), "GLOBAL"], ["statistic", "df", "pvalue"])
+
+
+def _taken_by_effects(absorbed: GroupedLikelihood, params: Array, factor: Array) -> Array:
+    """The absorbed effects' share of the information of x, of x with x g(t), and of x g(t)."""
+    found, exog, width = absorbed.solve(params), absorbed.problem.exog, len(params)
+    at = cast("PartialAtPredictor", found.at)
+    cross = absorbed.groups.totals(
+        np.hstack([at.information_times(exog, f) for f in (None, factor)])
+    )
+    tolerance = 1e-18 * np.tile(at.expected @ exog**2, 2)
+    form = absorbed.problem.explained(found, cross, tolerance)[1]
+    return np.array([form[:width, :width], form[width:, :width], form[width:, width:]])
 
 
 def smoothed_coefficients(

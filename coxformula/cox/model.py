@@ -113,6 +113,8 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         ----------
         formula : str
             Such as ``"Surv(time, event) ~ age + C(stage) + strata(site)"``. It is Python code.
+            ``absorb(firm)`` adds fixed effects, and ``frailty(firm)`` or ``(1 | firm)`` random
+            ones.
         data : DataFrame
             Or a Polars frame, an Arrow table, a dict of columns, or a Dask frame.
         subset : array_like, optional
@@ -139,5 +141,10 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
                 "ties='exact' needs the data in memory. On Dask, use ties='efron'."
             )
         request = Request(side, subset, missing, time_tol, eval_env)
-        frame = read_anywhere(formula, data, request, Layout(drop_cols=drop_cols))
+        frame = read_anywhere(
+            formula,
+            data,
+            request,
+            Layout(group_laws=("fixed", "gamma", "gaussian"), drop_cols=drop_cols),
+        )
         return cls._of(CoxSpecification(frame, ties))

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
-from coxformula.base.predictions import PredictingResults, ProportionalHazards
+from coxformula.base.predictions import ProportionalHazards
 from coxformula.base.summary import Description
 from coxformula.common.messages import critical_value
 from coxformula.common.types import Array, Hypothesis
 from coxformula.cox import diagnostics
-from coxformula.cox.baseline import Baseline
 from coxformula.cox.concordance import Concordance, concordance
+from coxformula.cox.grouped import GroupedLikelihood
+from coxformula.cox.heterogeneity import GroupedResults
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.specification import CoxSpecification
+from coxformula.curves.marginal import MarginalCurves, mixed
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
 from coxformula.distributed.entry import map_partitions
@@ -39,7 +41,7 @@ _PHREG_NAMES = {
 
 
 @storable("cox results")
-class CoxPHResults(ProportionalHazards, PredictingResults):
+class CoxPHResults(ProportionalHazards, GroupedResults):
     """The results of `CoxPHModel.fit`.
 
     Attributes
@@ -71,11 +73,20 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
     _for_curves = ("baseline",)
     _predictions = ("linear", "hazard_ratio", "survival", "cumhaz", "expected")
 
-    @property
+    @cached_property
     def _likelihood(self) -> CoxLikelihood:
-        """The likelihood, for what needs the rows in memory."""
+        """For what needs the rows in memory. Any group effects are in its offset."""
         self._spec.frame.rows_in_memory()
-        return self._spec.likelihood
+        if self._grouped is not None:
+            return self._grouped.given_effects(self._estimate.params)
+        return cast("CoxLikelihood", self._spec.likelihood)
+
+    @cached_property
+    def _absorbed(self) -> GroupedLikelihood | None:
+        """Diagnostics allow for absorbed effects, and as in R take frailties as offsets."""
+        if self._grouped is None or "fixed" not in self._grouped.groups.laws:
+            return None
+        return self._grouped.absorbed_only(self._estimate.params)
 
     def __getattr__(self, name: str) -> Any:
         hint = f" Use {_PHREG_NAMES[name]}." if name in _PHREG_NAMES else ""
@@ -86,23 +97,24 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
         return self.n_events
 
     def _describe(self, alpha: float) -> Description:
-        return replace(super()._describe(alpha), facts=[("Ties:", self._spec.ties.capitalize())])
+        about = super()._describe(alpha)
+        return replace(about, facts=[("Ties:", self._spec.ties.capitalize()), *about.facts])
 
     def _check_nested(self, restricted: CoxPHResults) -> None:
         if not isinstance(restricted, CoxPHResults):
             raise ValueError("A partial likelihood compares only with that of another Cox fit.")
         if self._spec.options != restricted._spec.options:
             raise ValueError("The fits treat ties differently. Fit both with the same `ties`.")
+        if [t.label for t in self._spec.frailties] != [t.label for t in restricted._spec.frailties]:
+            raise ValueError(
+                "The fits have different frailties. To test for those, use frailty_test()."
+            )
         mine, theirs = np.sort(self._baseline.n_risk), np.sort(restricted._baseline.n_risk)
         if mine.shape != theirs.shape or not np.allclose(mine, theirs, rtol=1e-10, atol=0):
             raise ValueError(
                 "The fits have different rows or strata, so their likelihoods cannot be compared. "
                 "Drop the incomplete rows before both fits, and use the same strata in each."
             )
-
-    @cached_property
-    def _baseline(self) -> Baseline:
-        return Baseline.of(self._spec.likelihood, self._estimate.params, self._estimate.cov)
 
     def baseline_hazard(self) -> pd.DataFrame:
         """The baseline hazard, at covariates and offset zero.
@@ -121,7 +133,7 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
 
     def _curves(self, new: NewRows) -> StepCurves:
         exog, log_risk = self._baseline.centred(new)
-        return StepCurves(
+        curves = StepCurves(
             new.index,
             self._baseline.table,
             new.spread(new.stratum_codes(), 0),
@@ -132,21 +144,46 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
             self._spec.design.time_notes(),
         )
 
+        return self._with_frailty(curves, new)
+
+    def _with_frailty(self, curves: StepCurves, new: NewRows) -> StepCurves:
+        effects, mixing = self._baseline.effects, self._mixing(new)
+        if self._spec.frailties:
+            curves.title += {
+                "marginal": ", marginal",
+                "own": ", own frailty",
+                "none": ", no frailty",
+            }[new.frailty]
+        if effects is not None and effects.slopes is not None:
+            curves.notes.append(
+                "With so many groups, the errors take their effects as independent."
+            )
+        if mixing is None:
+            return curves
+        parts = {field.name: getattr(curves, field.name) for field in fields(curves)}
+        return MarginalCurves(**parts, law=mixing[0], variance=mixing[1])
+
     def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
-        return StepCurves(
+        curves = StepCurves(
             labels,
             self._baseline.along_paths(new, subjects, labels),
             np.arange(len(labels)),
             np.zeros(len(labels)),
-            np.zeros((len(labels), len(self.params))),
+            np.zeros((len(labels), len(self._baseline.table.cov))),
             None,
             "Cox survival along covariate paths",
             self._spec.design.time_notes(),
             ends_with_follow_up=True,
         )
+        return self._with_frailty(curves, new)
 
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
-        return self._baseline.cumhaz_between(new, start)
+        if (mixing := self._mixing(new)) is None:
+            return self._baseline.cumhaz_between(new, start)
+        total = mixed(self._baseline.cumhaz_between(new, None), *mixing)[0]
+        return (
+            total if start is None else total - self._cumhaz_between(replace(new, stop=start), None)
+        )
 
     @cached_property
     def _expected(self) -> Array:
@@ -169,7 +206,10 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
     @cached_property
     def dfbeta(self) -> pd.DataFrame:
         """About how far each coefficient would fall without the row. Weighted, as in R."""
-        return self._by_row(self._score_rows @ self._estimate.naive_cov, "dfbeta")
+        scores = (
+            self._grouped.score_rows(self._estimate.params) if self._grouped else self._score_rows
+        )
+        return self._by_row(scores @ self._estimate.naive_cov, "dfbeta")
 
     @cached_property
     def _schoenfeld(self) -> tuple[Array, Array]:
@@ -189,7 +229,12 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
     @cached_property
     def resid_scaled_schoenfeld(self) -> pd.DataFrame:
         """Schoenfeld residuals scaled as in R, so that each estimates the coefficient then."""
-        scaled = self.n_events * self._schoenfeld[0] @ self._estimate.naive_cov
+        residuals, params = self._schoenfeld[0], self._estimate.params
+        if self._absorbed is not None:
+            residuals = diagnostics.schoenfeld_residuals(
+                self._absorbed.residualised(params), params
+            )[0]
+        scaled = self.n_events * residuals @ self._estimate.naive_cov
         return self._by_event(scaled + self._estimate.params)
 
     def _transformed_times(self, transform: str) -> Array:
@@ -217,7 +262,9 @@ class CoxPHResults(ProportionalHazards, PredictingResults):
         """
         times, terms = self._transformed_times(transform), self._spec.design.coding.terms
         params = self._estimate.params
-        return diagnostics.proportional_hazards_test(self._likelihood, params, times, terms)
+        return diagnostics.proportional_hazards_test(
+            self._likelihood, params, times, terms, self._absorbed
+        )
 
     def concordance(self) -> Concordance:
         """Harrell's C for the fitted rows, within strata, with R's rules for ties.

@@ -6,6 +6,7 @@ jumps, and with them each row then gets its expected number of events.
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -91,6 +92,16 @@ class CoxRows:
     def arranged(self, values: _Optional) -> _Optional:
         return values if values is None or self.order is None else values[self.order]
 
+    def like(self, exog: Array, offset: Array | None) -> CoxRows:
+        """The same rows and risk sets, with other columns and offsets, in these rows' order."""
+        if len(self.tied):  # found once, for all copies
+            _ = self._tied_rows, self._tied_apart
+        other: CoxRows = copy.copy(self)
+        other.exog, other.offset, other._last_scores = exog, offset, LastResult()
+        for name in ("_event_sums", "_log_base"):
+            vars(other).pop(name, None)
+        return other
+
     def in_input_order(self, values: Array) -> Array:
         if self.order is None:
             return values
@@ -122,6 +133,8 @@ class CoxRows:
     @cached_property
     def _tied_rows(self) -> Array | slice:
         """The rows to visit for the tied events: all, unless that would mostly be waste."""
+        if not len(self.tied):
+            return slice(0)
         is_tied = self._tied_place < len(self.tied)
         return slice(None) if 4 * is_tied.sum() > len(is_tied) else np.flatnonzero(is_tied)
 
@@ -144,31 +157,30 @@ class CoxRows:
         return predictor
 
     def risk_set_sums(self, params: Array) -> RiskSetSums:
-        scores, n_tied = self.scores(params), len(self.tied)
-        if n_tied:
-            rows = self._tied_rows
-            tied_s0 = bin_sums(self._tied_place[rows], n_tied + 1, scores.own[rows])[:-1]
-            s1, tied_s1 = self._moments(scores)
-        else:
-            tied_s0, tied_s1 = np.zeros(0), np.zeros((0, len(params)))
-            s1 = scores.sum_at_risk(self.exog)
+        scores, rows = self.scores(params), self._tied_rows
+        tied_s0 = np.zeros(0)
+        if len(self.tied):
+            tied_s0 = bin_sums(self._tied_place[rows], len(self.tied) + 1, scores.own[rows])[:-1]
+        s1, tied_s1 = self.moments(scores, self.exog)
         return RiskSetSums(
             scores.shift, scores.total, s1, self.tied, tied_s0, tied_s1, *self._event_sums
         )
 
-    def _moments(self, scores: RiskScores) -> tuple[Array, Array]:
-        """Scores times covariates, summed over each risk set and over each time's tied events."""
+    def moments(self, scores: RiskScores, columns: Array) -> tuple[Array, Array]:
+        """Scores times columns, summed over each risk set and over each time's tied events."""
         n_tied, n_times = len(self.tied), len(self.sets.grid)
+        if n_tied == 0 or columns.shape[1] == 0:
+            return scores.sum_at_risk(columns), np.zeros((n_tied, columns.shape[1]))
         rows = self._tied_rows
         if isinstance(rows, slice) and scores.has_one_shift and not self.sets.has_late_entry:
             # One reading of the rows serves both sums.
-            table = bin_sums(self._tied_apart, n_tied + n_times + 1, scores.own, self.exog)
+            table = bin_sums(self._tied_apart, n_tied + n_times + 1, scores.own, columns)
             tied_s1, leaving = table[:n_tied], table[n_tied:]
             leaving[self.tied] += tied_s1
             return self.sets.sum_of_leaving(leaving), tied_s1
-        picked = scores.own[rows], pick_rows(self.exog, rows)
+        picked = scores.own[rows], pick_rows(columns, rows)
         tied_s1 = bin_sums(self._tied_place[rows], n_tied + 1, *picked)[:-1]
-        return scores.sum_at_risk(self.exog), tied_s1
+        return scores.sum_at_risk(columns), tied_s1
 
     def accumulated(self, params: Array, jumps: Jumps) -> Array:
         """For each row, its weighted score times the jumps of the times that it lives through."""

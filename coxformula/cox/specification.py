@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+
 from coxformula.base.specification import Specification
-from coxformula.common.messages import choice, few, rows
+from coxformula.common.messages import choice, few, rows, warn
 from coxformula.cox.data import DataInMemory
+from coxformula.cox.frailty import MarginalLikelihood
+from coxformula.cox.grouped import GroupedLikelihood
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.partitioned import DataInPartitions
+from coxformula.cox.predictor import PartialAtPredictor
 from coxformula.design.frame import ModelFrame
-from coxformula.exceptions import DataError
+from coxformula.design.plan import Grouping
+from coxformula.exceptions import DataError, FormulaError, InferenceWarning
+from coxformula.inference.groups import Groups, is_nested
+from coxformula.inference.sandwich import CovarianceChoice, is_robust
+from coxformula.risksets.sample import Sample
 
 
 def tie_method(ties: str) -> str:
@@ -17,12 +28,13 @@ def tie_method(ties: str) -> str:
 
 
 class CoxSpecification(Specification):
-    likelihood: CoxLikelihood
+    likelihood: CoxLikelihood | GroupedLikelihood
 
     def __init__(self, frame: ModelFrame, ties: str) -> None:
         self.ties = tie_method(ties)
         super().__init__(frame, ties=self.ties)
-        sample = frame.sample
+        sample, groupings = frame.sample, self.design.plan.groupings
+        _check_groupings(groupings, self.ties, sample)
         if (
             self.ties == "exact"
             and sample is not None
@@ -34,14 +46,137 @@ class CoxSpecification(Specification):
                 f"in {rows(sample.index, odd)}. Use ties='efron', or repeat the rows."
             )
 
-    def build_likelihood(self) -> CoxLikelihood:
+    def build_likelihood(self) -> CoxLikelihood | GroupedLikelihood:
         if self.frame.is_partitioned:
             return CoxLikelihood(DataInPartitions(self.frame, self.ties), self.ties)
-        return CoxLikelihood(
-            DataInMemory(self.sample, self.ties, self.design.plan.time_tol), self.ties
+        data, terms = (
+            DataInMemory(self.sample, self.ties, self.design.plan.time_tol),
+            self.design.plan.groupings,
+        )
+        if not terms:
+            return CoxLikelihood(data, self.ties)
+        groups = Groups(
+            [data.rows.arranged(own) for own in self.sample.groups], [t.law for t in terms]
+        )
+        variances = np.array([np.inf if t.law == "fixed" else t.variance or 0.0 for t in terms])
+        likelihood = (MarginalLikelihood if self.frailties else GroupedLikelihood)(
+            data, groups, variances
+        )
+        likelihood.n_nuisance = groups.n_identified(data.rows.arranged(self.sample.stratum_codes()))
+        if isinstance(likelihood, MarginalLikelihood):
+            likelihood.is_free = np.array([t.law != "fixed" and t.variance is None for t in terms])
+            likelihood.n_nuisance += int(likelihood.is_free.sum())
+        return likelihood
+
+    @property
+    def frailties(self) -> list[Grouping]:
+        return [term for term in self.design.plan.groupings if term.law != "fixed"]
+
+    def _outermost_frailty(self) -> Grouping:
+        codes = dict(zip(self.design.plan.groupings, self.sample.groups))
+        for term in self.frailties:
+            if all(is_nested(codes[other], codes[term]) for other in self.frailties):
+                return term
+        raise ValueError(
+            "Crossed frailties leave no independent clusters, so they have no robust errors. "
+            "Pass cov_type='nonrobust'."
         )
 
+    def resolved(self, covariance: CovarianceChoice) -> CovarianceChoice:
+        is_clustered = self.frailties and is_robust(covariance.cov_type)
+        return covariance._replace(cov_type="cluster") if is_clustered else covariance
+
+    def clustered(self, covariance: CovarianceChoice) -> CoxSpecification:
+        """Rows that share a frailty are dependent, so its groups are the finest clusters."""
+        plan = self.design.plan
+        if (
+            not self.frailties
+            or covariance.cov_type != "cluster"
+            or covariance.groups is not None
+            or plan.clusters
+        ):
+            return super().clustered(covariance)
+        term = self._outermost_frailty()
+        assert term.expression is not None
+        codes = self.sample.groups[plan.groupings.index(term)]
+        return self.with_frame(
+            self.frame.clustered_by(replace(term.expression, label=term.name), codes)
+        )
+
+    def without_redundant(self) -> CoxSpecification:
+        likelihood = self.likelihood
+        if isinstance(likelihood, GroupedLikelihood) and (idle := _idle_terms(likelihood)):
+            return self.with_frame(self.frame.without_groupings(idle)).without_redundant()
+        for term in self.design.plan.groupings:
+            n_levels = len(self.design.group_levels[term.label])
+            if term.law == "fixed" and self.design.n_events < 5 * n_levels:
+                warn(
+                    f"{term.label} has only {self.design.n_events / n_levels:.1f} events a level, "
+                    "and the coefficients are then biased away from zero. "
+                    f"strata({term.name.replace(':', ', ')}) removes the same effects without "
+                    f"that bias.",
+                    InferenceWarning,
+                )
+        return super().without_redundant()
+
     def check_covariance(self, cov_type: str) -> None:
-        if cov_type != "nonrobust":
+        if cov_type == "adjusted" and any(term.variance is None for term in self.frailties):
+            return
+        if is_robust(cov_type) and isinstance(self.likelihood, CoxLikelihood):
             self.likelihood.require_row_scores("A robust or clustered covariance")
+        for term, codes in zip(
+            self.design.plan.groupings, self.frame.sample.groups if self.frame.sample else []
+        ):
+            if (
+                cov_type == "cluster"
+                and term.law != "fixed"
+                and not all(is_nested(codes, own) for own in self.sample.clusters)
+            ):
+                raise ValueError(
+                    f"The clusters cut across the groups of {term.label}, whose rows are "
+                    f"dependent. "
+                    "Cluster by those groups, or by larger ones that hold them whole."
+                )
         super().check_covariance(cov_type)
+
+
+def _check_groupings(groupings: list[Grouping], ties: str, sample: Sample | None) -> None:
+    laws = [term.law for term in groupings if term.law != "fixed"]
+    if groupings and ties == "exact":
+        raise NotImplementedError(
+            f"{groupings[0].label} does not go with ties='exact'. Use ties='efron'."
+        )
+    if "gamma" in laws and len(laws) > 1:
+        raise FormulaError(
+            "A gamma frailty must be the only frailty. For several, write Gaussian terms: (1 | "
+            "a) + (1 | b)."
+        )
+    if any(term.expression is None for term in groupings):
+        raise FormulaError("In a Cox model, frailty() needs a group, as in frailty(firm).")
+    if len({term.label for term in groupings}) < len(groupings):
+        raise FormulaError("A group has two frailty() terms. Drop one.")
+    if sample is None or not laws:
+        return
+    codes = dict(zip(groupings, sample.groups))
+    finer = [sample.stratum_codes(), *(codes[term] for term in groupings if term.law == "fixed")]
+    for term in groupings:
+        if term.law != "fixed" and any(is_nested(other, codes[term]) for other in finer):
+            raise FormulaError(
+                f"{term.label} is not identified: it has one group, or the strata or absorbed "
+                "effects already tell its groups apart. Drop one of the terms."
+            )
+
+
+def _idle_terms(likelihood: GroupedLikelihood) -> list[int]:
+    """Absorbed terms that are constant within every risk set, such as the year of analysis time."""
+    groups, idle = likelihood.groups, []
+    if "fixed" in groups.laws:
+        at = PartialAtPredictor(likelihood.data, np.zeros(len(groups.codes[0])))
+        for place, (codes, law) in enumerate(zip(groups.codes, groups.laws)):
+            probe = np.cos(codes[:, None] * 2.4)  # a different value for each level
+            if (
+                law == "fixed"
+                and np.vdot(probe, at.information_times(probe)) < 1e-12 * at.expected.sum()
+            ):
+                idle.append(place)
+    return idle

@@ -58,7 +58,11 @@ def _first_indices(
     table = curves.table
     ends = table.grid.segments.bounds[curves.strata[which] + 1]
     n_cells = table.grid.segments.lengths[curves.strata[which]].sum()
-    if conf_type == "log-log" and n_cells > max(_MOST_SCANNED, len(table.grid)):
+    if (
+        conf_type == "log-log"
+        and curves.rises_steadily
+        and n_cells > max(_MOST_SCANNED, len(table.grid))
+    ):
         return _search(curves, which, ends, np.log(-np.log(level)), z)
     found = np.full(len(which), -1)
     for part, indices, runs in curves.in_batches(which, ends):

@@ -33,6 +33,8 @@ class StepCurves(CurveSet):
     ends_with_follow_up: bool = False  # a covariate path says nothing of later times
     landmark: float = -np.inf
 
+    rises_steadily = True  # the standard error moves no faster than the table does
+
     def at_indices(self, curves: Array, indices: Array, with_se: bool) -> tuple[Array, Array]:
         """The log cumulative hazard, and its standard error."""
         table = self.table
@@ -123,6 +125,10 @@ class StepCurves(CurveSet):
     def _area_log_variance(self) -> Array:
         return self.table.log_variance
 
+    def area_lost(self, curves: Array, indices: Array, areas: Array, runs: Segments) -> Array:
+        """For each unit of each jump, given the area under each step."""
+        return runs.accumulate(areas, reverse=True)
+
     def restricted_means(self, tau: float) -> tuple[Array, Array]:
         """The delta method: a jump lowers all the area after it, in proportion."""
         table, every = self.table, np.arange(len(self))
@@ -134,12 +140,14 @@ class StepCurves(CurveSet):
             following = np.roll(times[indices], -1)
             following[runs.bounds[1:][runs.lengths > 0] - 1] = tau
             with np.errstate(all="ignore"):
-                survival = np.exp(-np.exp(table.log_cumhaz[indices] + log_risk))
+                survival = np.exp(-np.exp(self.at_indices(part[curve], indices, False)[0]))
                 areas = survival * (following - times[indices])
-                after = runs.accumulate(areas, reverse=True)
-                log_after = np.log(after) + log_risk
+                after = self.area_lost(part[curve], indices, areas, runs)
+                log_after = np.log(np.abs(after)) + log_risk
                 terms = np.where(after == 0, 0, np.exp(2 * log_after + log_variance[indices]))
-                slopes = np.where(after == 0, 0, np.exp(log_after + table.log_jump[indices]))
+                slopes = np.where(
+                    after == 0, 0, np.sign(after) * np.exp(log_after + table.log_jump[indices])
+                )
             opening = np.where(
                 runs.lengths > 0, np.append(times[indices], 0)[runs.bounds[:-1]], tau
             )

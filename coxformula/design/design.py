@@ -17,9 +17,10 @@ from coxformula.design.plan import Plan, side_name
 from coxformula.design.rows import MISSING, Rows
 from coxformula.design.summary import DataSummary, check_finite_levels
 from coxformula.exceptions import DataError, DataWarning, FormulaError
+from coxformula.formula.expression import Expression
 from coxformula.frames import roles
 from coxformula.frames.column import Column
-from coxformula.frames.levels import fitted_codes
+from coxformula.frames.levels import find_levels, fitted_codes
 from coxformula.risksets.sample import Sample
 from coxformula.storage import storable
 
@@ -31,6 +32,9 @@ class Layout:
     intercept: bool = False  # a column for it, where the formula has one
     stratum_levels: bool = False  # columns for the strata too
     needs_events: bool = True
+    group_laws: tuple[
+        str, ...
+    ] = ()  # "fixed" for absorb(), and the laws of frailty() that it takes
     keeps_table: bool = True  # for fit(groups=...) and plots, which read more columns
     drop_cols: Sequence[str] | None = None
 
@@ -52,6 +56,7 @@ class Design:
     aliases: Aliases | None = None
     n_subjects: int | None = None  # where id= names them
     has_repeated_events: bool = False
+    group_levels: dict[str, pd.Index] = field(default_factory=dict)  # by each grouping's label
     zoned: bool | None = None  # whether the times are dates with a time zone
 
     @classmethod
@@ -91,6 +96,7 @@ class Design:
             summary.fractional_weights,
             sorted(summary.in_days),
             zoned=summary.zoned,
+            group_levels={e.label: levels[e.label] for e in plan.group_expressions()},
         )
         # A factor with one level has no column, and would vanish without a word.
         present = set(coding.terms)
@@ -152,6 +158,7 @@ class Design:
             index=rows.table.index,
             positions=rows.table.positions,
             subjects=self.subjects(rows) if with_clusters else None,
+            groups=[self.group_codes(rows, e) for e in self.plan.group_expressions()],
         )
 
     def _life_table(self, rows: Rows) -> Sample:
@@ -160,6 +167,13 @@ class Design:
             columns.pop("age"), columns["deaths"] > 0, self.exog(rows), life_table=columns
         )
         return replace(sample, index=rows.table.index, positions=rows.table.positions)
+
+    def group_codes(self, rows: Rows, expression: Expression, may_be_new: bool = False) -> Array:
+        """With ``may_be_new``, a group that the fit never saw gets -1."""
+        column, levels = rows.columns[expression], self.group_levels[expression.label]
+        if may_be_new and len(column):
+            return find_levels(levels, column.levels)[column.values]
+        return fitted_codes(column, levels, expression.label, rows.table.index)
 
     def subjects(self, rows: Rows) -> Array | None:
         subject = self.plan.roles.get("id")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.types import Array, Data, Sum, Values
+from coxformula.design.absorbed import check_groupings, drop_infinite_levels
 from coxformula.design.aliases import Aliases, Remainders
 from coxformula.design.design import Design, Layout, cluster_codes
 from coxformula.design.pitfalls import warn_of_panel_without_start, warn_of_pitfalls
@@ -23,6 +24,7 @@ from coxformula.design.plan import (
 )
 from coxformula.design.rows import Rows
 from coxformula.design.summary import DataSummary
+from coxformula.formula.expression import Expression
 from coxformula.frames.table import Table, has_rows, n_dimensions
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import meats_of
@@ -109,12 +111,24 @@ class ModelFrame:
             sample = replace(sample, exog=np.ascontiguousarray(sample.exog[:, columns]))
         return replace(self, design=self.design.select(columns), sample=sample)
 
-    def clustered_by_subject(self) -> ModelFrame:
-        plan, sample = self.design.plan, self.sample
-        design = replace(self.design, plan=replace(plan, clusters=[plan.roles["id"]]))
-        if sample is not None and sample.subjects is not None:
-            sample = replace(sample, clusters=[sample.subjects])
+    def clustered_by(self, expression: Expression, codes: Array | None) -> ModelFrame:
+        """By something that was read already."""
+        design = replace(self.design, plan=replace(self.design.plan, clusters=[expression]))
+        sample = (
+            None if self.sample is None or codes is None else replace(self.sample, clusters=[codes])
+        )
         return replace(self, design=design, sample=sample)
+
+    def without_groupings(self, places: list[int]) -> ModelFrame:
+        plan, sample = self.design.plan, self.rows_in_memory()
+        kept = [place for place in range(len(plan.groupings)) if place not in places]
+        design = replace(
+            self.design, plan=replace(plan, groupings=[plan.groupings[k] for k in kept])
+        )
+        design.omitted = [*design.omitted, *(plan.groupings[place].label for place in places)]
+        return replace(
+            self, design=design, sample=replace(sample, groups=[sample.groups[k] for k in kept])
+        )
 
     def with_clusters(self, groups: Values) -> ModelFrame:
         """The same data clustered by ``groups``; read anew if that drops rows."""
@@ -147,9 +161,11 @@ def _length(groups: Values) -> int | None:
 
 def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Rows]:
     """The whole way from the user's columns to a model's arrays."""
+    check_groupings(plan, layout.group_laws)
     if layout.keeps_table:
         table.freeze()
     rows = Rows.for_fit(plan, table, "learn")  # evaluate each variable, under one mask
+    drop_infinite_levels(plan, rows)
     summary = DataSummary.of(plan, rows)  # levels and counts, which partitions can add up
     design = Design.learn(plan, summary, layout, rows)  # how any row becomes numbers
     sample = design.sample(rows)  # these rows as numbers

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,8 @@ class NewRows:
     start: Array | None = None
     stop: Array | None = None
     labelled: bool = True
+    groups: dict[str, Array] = field(default_factory=dict)  # codes by grouping; -1 for a new group
+    frailty: str = "none"  # marginal, own or none
 
     @classmethod
     def of_sample(cls, sample: Sample, labelled: bool) -> NewRows:
@@ -113,7 +115,12 @@ def _table_of_exog(design: Design, exog: Data) -> Table:
 
 
 def read_new_rows(
-    design: Design, table: Table, strata: bool, times: bool, labelled: bool = True
+    design: Design,
+    table: Table,
+    strata: bool,
+    times: bool,
+    labelled: bool = True,
+    frailty: str = "none",
 ) -> NewRows:
     """Code the covariates and offsets; the strata and the times too, where they are needed."""
     plan = design.plan
@@ -121,6 +128,8 @@ def read_new_rows(
     stratum = plan.roles.get("strata")
     if stratum is not None and (strata or stratum.label in design.coding.levels):
         wanted.append(stratum)
+    groupings = [g for g in plan.groupings if g.law == "fixed" or frailty == "own"]
+    wanted += [g.expression for g in groupings if g.expression]
     clock = {r: e for r, e in plan.roles.items() if times and r in ("start", "stop")}
     wanted += clock.values()
     for name in (name for expression in wanted for name in expression.columns):
@@ -147,6 +156,12 @@ def read_new_rows(
         start,
         stop,
         labelled,
+        {
+            g.label: design.group_codes(rows, g.expression, g.law != "fixed")
+            for g in groupings
+            if g.expression
+        },
+        frailty,
     )
 
 
@@ -163,7 +178,9 @@ def _set_aside_inestimable(design: Design, aliases: Aliases, rows: Rows) -> None
         rows.drop(unknown, "no estimate")
 
 
-def read_paths(design: Design, data: Data, side: Side, id: Values) -> tuple[NewRows, Array, Any]:
+def read_paths(
+    design: Design, data: Data, side: Side, id: Values, frailty: str
+) -> tuple[NewRows, Array, Any]:
     """Start-stop rows, each row's subject as a code, and the subjects' labels."""
     if design.plan.formula is None or "start" not in design.plan.roles:
         raise DataError(
@@ -174,7 +191,7 @@ def read_paths(design: Design, data: Data, side: Side, id: Values) -> tuple[NewR
     found = side_expressions("id", id, table)
     if len(found) != 1:
         raise DataError(f"id must be one column; got {len(found)}.")
-    new = read_new_rows(design, table, strata=True, times=True)
+    new = read_new_rows(design, table, strata=True, times=True, frailty=frailty)
     column = table.column(found[0].columns[0]).as_category()
     incomplete = new.spread(np.zeros(len(new.exog), dtype=bool), True) | (column.values < 0)
     if incomplete.any():

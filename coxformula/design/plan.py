@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,9 +14,10 @@ from coxformula.common.messages import choice, warn
 from coxformula.common.types import Data, Side, Values
 from coxformula.exceptions import DataError, FormulaError, FormulaWarning
 from coxformula.formula.expression import Expression
+from coxformula.formula.groupings import GroupingTerm
 from coxformula.formula.lexer import Code, column_code, identifier
 from coxformula.formula.scope import Scope, caller_namespace
-from coxformula.formula.terms import call_python, parse
+from coxformula.formula.terms import YIELDING_SPECIALS, call_python, parse
 from coxformula.frames.foreign import as_pandas
 from coxformula.frames.table import Table, has_rows, is_dask, is_frame, n_dimensions
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL, check_time_tol
@@ -50,6 +52,22 @@ class Request:
             self.missing = "raise"
 
 
+@storable("grouping")
+@dataclass(eq=False)
+class Grouping:
+    """A term that gives each group an effect of its own."""
+
+    name: str
+    law: str  # "fixed", or that of the frailty
+    expression: Expression | None  # None: each subject is a group
+    variance: float | None = None  # where it is not estimated
+    points: int = 2
+
+    @property
+    def label(self) -> str:
+        return f"{'absorb' if self.law == 'fixed' else 'frailty'}({self.name})"
+
+
 @storable("plan")
 @dataclass(eq=False)
 class Plan:
@@ -66,13 +84,28 @@ class Plan:
     missing: str = "drop"
     time_tol: float = 0.0
     labelled: bool = True  # results carry pandas labels
+    groupings: list[Grouping] = field(default_factory=list)
 
     def expressions(self) -> list[Expression]:
-        return [*self.roles.values(), *self.factors.values(), *self.offsets, *self.clusters]
+        return [
+            *self.roles.values(),
+            *self.factors.values(),
+            *self.offsets,
+            *self.clusters,
+            *self.group_expressions(),
+        ]
+
+    def group_expressions(self) -> list[Expression]:
+        return [g.expression for g in self.groupings if g.expression is not None]
 
     def covariates(self) -> list[Expression]:
         """What tells one row's hazard from another's."""
-        return [*self.factors.values(), *self.offsets, *filter(None, [self.roles.get("strata")])]
+        return [
+            *self.factors.values(),
+            *self.offsets,
+            *filter(None, [self.roles.get("strata")]),
+            *self.group_expressions(),
+        ]
 
     def unlearned(self) -> Plan:
         """A copy whose transforms will learn again."""
@@ -98,7 +131,8 @@ def plan_formula(text: str, table: Table, request: Request, plain_response: str 
         )
     side, namespace = request.side, caller_namespace(request.eval_env)
     named = frozenset(name for value in side.values() for name in _names(value, table))
-    formula = parse(text, table.names, named)
+    own_functions = frozenset(name for name in YIELDING_SPECIALS if callable(namespace.get(name)))
+    formula = parse(text, table.names, named, own_functions)
     if formula.is_surv and plain_response != "stop":
         raise FormulaError(f"The left side must be the column of {plain_response}, not Surv().")
 
@@ -123,7 +157,28 @@ def plan_formula(text: str, table: Table, request: Request, plain_response: str 
         time_tol=request.time_tol,
     )
     _add_side(plan, table, namespace, side, formula.strata)
+    plan.groupings = [_bind_grouping(term, table, namespace) for term in formula.groupings]
     return plan
+
+
+def _bind_grouping(term: GroupingTerm, table: Table, namespace: Mapping[str, Any]) -> Grouping:
+    grouping = Grouping(":".join(code.label for code in term.variables), term.law, None)
+    if term.variables:
+        code = Code(grouping.label, call_python(term.variables, "strata"))
+        grouping.expression = Expression.bind(code, table, namespace)
+    for option, given, least in (("variance", term.variance, 0), ("points", term.points, 2)):
+        if given is not None:
+            value = Expression.bind(
+                Code(given.label, f"I({given.python})"), Table({}), namespace
+            ).constant()
+            is_number = isinstance(value, numbers.Real) and least <= float(value) < np.inf
+            if not is_number or (option == "points" and value % 1):
+                raise FormulaError(
+                    f"In {grouping.label}, {option} must be a number, {least} or more; got "
+                    f"{value!r}."
+                )
+            setattr(grouping, option, int(value) if option == "points" else float(value))
+    return grouping
 
 
 def plan_arrays(endog: Values, exog: Data, request: Request) -> tuple[Plan, Table]:

@@ -47,9 +47,8 @@ class DataSummary:
                 summary.levels[label] = _level_counts(column, expression, rows)
             else:
                 summary.widths[label] = int(np.prod(column.values.shape[1:]))
-        if "strata" in plan.roles:
-            strata = plan.roles["strata"]
-            summary.levels[strata.label] = _level_counts(rows.columns[strata], strata, rows)
+        for labels in [*filter(None, [plan.roles.get("strata")]), *plan.group_expressions()]:
+            summary.levels[labels.label] = _level_counts(rows.columns[labels], labels, rows)
         # Text in an offset is refused later. Clusters of data on disk may not fit in memory.
         spelled = replace(plan, offsets=[])
         if rows.mode != "learn":

@@ -136,6 +136,11 @@ def read_partitions(formula: str, data: Data, request: Request, layout: Layout) 
         raise DataError("With a Dask frame, subset must be a lazy mask, such as ddf['age'] > 50.")
     frame = data.copy() if subset is None else data[subset]
     plan = plan_formula(formula, Table(empty_like(frame)), request)
+    if plan.groupings:
+        raise NotImplementedError(
+            f"{plan.groupings[0].label} needs the data in memory. Select the columns and rows that "
+            "you need, and call .compute() on them."
+        )
     return _learn(plan, frame, layout)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import few, nearest
+from coxformula.common.types import Operand
 from coxformula.exceptions import DataError, FormulaError, SizeLimitError
 from coxformula.formula.evaluation import (
     Evaluation,
@@ -32,7 +33,6 @@ from coxformula.storage import storable
 
 _NOT_SUPPORTED = {
     "tt": "Cut the follow-up with split_episodes, and interact the covariate with time.",
-    "frailty": "Shared frailty is not supported; cluster(id) gives clustered standard errors.",
     "pspline": "Penalised terms are not supported; use ns(x, df) or bs(x, df).",
     "ridge": "Penalised terms are not supported.",
     "rcs": "Use ns(x, df) for a restricted cubic spline.",
@@ -148,6 +148,12 @@ class Expression:
                 "partition. Use center() or standardize(), or compute it beforehand as a column."
             ) from None
         return column
+
+    def constant(self) -> Operand:
+        """The value of code that uses no column."""
+        return eval(
+            self.program.bytecode, {RUNTIME: Evaluation(Table({}), [], self.scope, {}, "apply")}
+        )
 
     def learn(self, waiting: PendingTransform) -> None:
         """Give a transform its state, from what all partitions found."""

@@ -222,3 +222,27 @@ def _python(token: Token, following: str, columns: Container[str]) -> str:
     if keyword.iskeyword(text):
         return text
     return ".".join([identifier(parts[0]), *parts[1:]])
+
+
+def split_at(tokens: Sequence[Token], separator: str) -> list[list[Token]]:
+    parts: list[list[Token]] = [[]]
+    depth = 0
+    for token in tokens:
+        depth += depth_change(token)
+        if depth == 0 and token.text == separator:
+            parts.append([])
+        else:
+            parts[-1].append(token)
+    return parts
+
+
+def call_name(tokens: Sequence[Token]) -> str | None:
+    """The function's name, if the tokens are one call and nothing more."""
+    if len(tokens) < 3 or tokens[1].text != "(":
+        return None
+    depth = 0
+    for token in tokens[1:-1]:
+        depth += depth_change(token)
+        if depth == 0:
+            return None
+    return tokens[0].text

@@ -11,6 +11,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import accumulate
 from typing import Any
 
 from patsy import ModelDesc, PatsyError
@@ -21,19 +22,28 @@ from coxformula.common.limits import check_size
 from coxformula.common.messages import nearest, quoted
 from coxformula.exceptions import FormulaError
 from coxformula.formula.functions import BAR_IS_OR, TRUTH
+from coxformula.formula.groupings import (
+    GROUPING_NAMES,
+    GroupingTerm,
+    grouping_terms,
+    random_intercepts,
+)
 from coxformula.formula.lexer import (
     Code,
     Token,
+    call_name,
     column_code,
     depth_change,
     error_at,
     label_of,
     name_of,
+    split_at,
     to_code,
     tokenize,
 )
 
 _SPECIALS = ("strata", "offset", "cluster")
+YIELDING_SPECIALS = (*GROUPING_NAMES,)
 _TERM_OPERATORS = {"+", "-", "*", "/", ":", "**", "^", "~"}
 _SURV_KEYWORDS = {
     "time": "time", "time2": "stop", "event": "event",
@@ -57,17 +67,25 @@ class Formula:
     strata_factors: list[str] = field(default_factory=list)  # those within interactions
     offsets: list[Code] = field(default_factory=list)
     clusters: list[Code] = field(default_factory=list)
+    groupings: list[GroupingTerm] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # of what may not mean what it seems to
 
 
 @lru_cache(maxsize=128)
-def parse(text: str, columns: tuple[str, ...], side_columns: frozenset[str]) -> Formula:
-    """Parse ``text``. A ``.`` stands for the columns that have no other role."""
-    return _Parser(text, columns).parse(side_columns)
+def parse(
+    text: str, columns: tuple[str, ...], side_columns: frozenset[str], own_functions: frozenset[str]
+) -> Formula:
+    """A ``.`` stands for the columns that have no other role.
+
+    A special term that is among the caller's ``own_functions`` yields to that function.
+    """
+    return _Parser(text, columns, own_functions).parse(side_columns)
 
 
 class _Parser:
-    def __init__(self, text: str, columns: tuple[str, ...]) -> None:
+    def __init__(self, text: str, columns: tuple[str, ...], own_functions: frozenset[str]) -> None:
+        self.yielding = [name for name in YIELDING_SPECIALS if name not in own_functions]
+        self.groupings: dict[int, list[GroupingTerm]] = {}
         self.text = text
         self.columns = dict.fromkeys(columns)
         self.variables: list[Code] = []
@@ -77,7 +95,7 @@ class _Parser:
         self.specials: dict[int, tuple[str, list[Code]]] = {}
 
     def parse(self, side_columns: frozenset[str]) -> Formula:
-        sides = _split(tokenize(self.text), "~")
+        sides = split_at(tokenize(self.text), "~")
         if len(sides) != 2 or not all(sides):
             raise FormulaError(
                 f"A formula has one '~' with something on each side, as in {_EXAMPLE}; "
@@ -97,13 +115,13 @@ class _Parser:
 
     def _response(self, tokens: list[Token]) -> Formula:
         label = label_of(tokens)
-        if _call_name(tokens) != "Surv":
-            if len(_split(tokens, "+")) > 1:
+        if call_name(tokens) != "Surv":
+            if len(split_at(tokens, "+")) > 1:
                 raise self._bad_surv(tokens)
             return Formula(label, {"stop": self._code(tokens)}, is_surv=False)
         named: dict[str, Code] = {}
         unnamed, kind = [], None
-        for argument in _split(tokens[2:-1], ","):
+        for argument in split_at(tokens[2:-1], ","):
             name = argument[0].text if len(argument) > 2 and argument[1].text == "=" else None
             if name is None and argument:
                 unnamed.append(self._code(argument))
@@ -137,7 +155,11 @@ class _Parser:
     def _code(self, tokens: Sequence[Token]) -> Code:
         for before, token, after in zip([None, *tokens], tokens, tokens[1:]):
             is_method = before is not None and before.text == "."
-            if token.text in (*_SPECIALS, "Surv") and after.text == "(" and not is_method:
+            if (
+                token.text in (*_SPECIALS, *self.yielding, "Surv")
+                and after.text == "("
+                and not is_method
+            ):
                 place = "on the left of '~'" if token.text == "Surv" else "as a term of its own"
                 raise error_at(
                     self.text,
@@ -152,7 +174,9 @@ class _Parser:
         pieces, first = [], 0
         while first < len(tokens):
             token, end = tokens[first], first + 1
-            if token.text in _TERM_OPERATORS or token.text in "()":
+            if bracket := self._random_effect(tokens[first:]):
+                piece, end = self._grouping(bracket), first + len(bracket)
+            elif token.text in _TERM_OPERATORS or token.text in "()":
                 piece = "**" if token.text == "^" else token.text
             else:
                 depth = depth_change(token)
@@ -167,13 +191,43 @@ class _Parser:
             first = end
         return pieces
 
+    def _random_effect(self, tokens: list[Token]) -> list[Token]:
+        """The opening bracket with its contents, if it is mixed-model notation."""
+        if tokens[0].text != "(":
+            return []
+        end = list(accumulate(map(depth_change, tokens))).index(0)
+        left, *right = split_at(tokens[1:end], "|")
+        has_intercept = any(
+            label_of(t) in ("0", "1") for sign in "+-" for t in split_at(left, sign) if t
+        )
+        return tokens[: end + 1] if right and has_intercept else []
+
+    def _grouping(self, tokens: list[Token]) -> str:
+        try:
+            if tokens[0].text != "(":
+                found = grouping_terms(tokens[0].text, split_at(tokens[2:-1], ","), self._code)
+            elif [token.text for token in tokens[1:3]] == ["1", "|"]:
+                found = random_intercepts(tokens[3:-1], self._code)
+            else:
+                raise ValueError(
+                    "There are no random slopes. For a random intercept, write (1 | g)"
+                )
+        except ValueError as error:
+            raise error_at(self.text, tokens[0].position, f"{error}.") from None
+        number = self._number(Code(label_of(tokens), label_of(tokens)))
+        self.groupings[number] = found
+        self.specials[number] = ("grouping", [code for term in found for code in term.variables])
+        return f"v{number}"
+
     def _variable(self, tokens: list[Token]) -> str:
-        name = _call_name(tokens)
-        if len(_split(tokens, "|")) > 1 or len(_split(tokens, "||")) > 1:
+        name = call_name(tokens)
+        if len(split_at(tokens, "|")) > 1 or len(split_at(tokens, "||")) > 1:
             return f"v{self._number(self._either(tokens))}"
+        if name in GROUPING_NAMES and name in self.yielding:
+            return self._grouping(tokens)
         if name not in _SPECIALS:
             return f"v{self._number(self._code(tokens))}"
-        arguments = _split(tokens[2:-1], ",")
+        arguments = split_at(tokens[2:-1], ",")
         named = any(len(argument) > 1 and argument[1].text == "=" for argument in arguments)
         if not all(arguments) or named or (name == "offset" and len(arguments) > 1):
             wanted = "one expression" if name == "offset" else "one or more columns"
@@ -185,7 +239,7 @@ class _Parser:
 
     def _either(self, tokens: list[Token]) -> Code:
         """Other tools write groups after a bar, so a bare one must join truth values."""
-        sides = [side for part in _split(tokens, "|") for side in _split(part, "||")]
+        sides = [side for part in split_at(tokens, "|") for side in split_at(part, "||")]
         if not all(sides) or any(len(side) == 1 and side[0].kind == "number" for side in sides):
             raise error_at(self.text, tokens[0].position, f"{BAR_IS_OR}.")
         truths = (f"{TRUTH}({self._code(side).python})" for side in sides)
@@ -285,6 +339,11 @@ class _Parser:
                     f"{self.variables[number].label} cannot be part of an interaction. "
                     f"Add it as a term of its own, as in 'x + {self.variables[number].label}'."
                 )
+            if kind == "grouping":
+                formula.groupings += [
+                    g for g in self.groupings[number] if g not in formula.groupings
+                ]
+                return
             target = {"strata": formula.strata, "offset": formula.offsets}.get(
                 kind, formula.clusters
             )
@@ -312,30 +371,6 @@ def _without_added_removals(pieces: list[tuple[str, int]]) -> list[tuple[str, in
 
 def call_python(codes: Sequence[Code], function: str) -> str:
     return f"{function}({', '.join(code.python for code in codes)})"
-
-
-def _split(tokens: Sequence[Token], separator: str) -> list[list[Token]]:
-    parts: list[list[Token]] = [[]]
-    depth = 0
-    for token in tokens:
-        depth += depth_change(token)
-        if depth == 0 and token.text == separator:
-            parts.append([])
-        else:
-            parts[-1].append(token)
-    return parts
-
-
-def _call_name(tokens: Sequence[Token]) -> str | None:
-    """The function's name, if the tokens are one call and nothing more."""
-    if len(tokens) < 3 or tokens[1].text != "(":
-        return None
-    depth = 0
-    for token in tokens[1:-1]:
-        depth += depth_change(token)
-        if depth == 0:
-            return None
-    return tokens[0].text
 
 
 def _balanced_sum(names: list[str]) -> str:

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from coxformula.common.types import Labels
-from coxformula.graphics.axes import chosen_labels, label_log_axis, new_figure
+from coxformula.graphics.axes import GUIDE, chosen_labels, label_log_axis, new_figure, plain
 
 
 def draw_ratios(
@@ -42,4 +42,18 @@ def draw_ratios(
             va="center",
             fontsize="small",
         )
+    return ax
+
+
+def draw_ranked_effects(table: pd.DataFrame, ax: Axes | None, alpha: float) -> Axes:
+    """The groups in the table's order, named if they are few."""
+    is_named, places = len(table) <= 40, np.arange(1, len(table) + 1)
+    ax = new_figure((6.0, 1.5 + 0.18 * len(table) if is_named else 4.5)) if ax is None else ax
+    ax.axvline(0, **GUIDE)
+    ax.hlines(places, table["lower"], table["upper"], color="0.65", linewidth=1)
+    ax.plot(table["estimate"], places, "o", color="0.15", markersize=3.5 if is_named else 1.5)
+    if is_named:
+        ax.set_yticks(places, [plain(level) for level in table.index])
+    ax.set_ylabel(plain(table.index.name) + ("" if is_named else ", by rank"))
+    ax.set_xlabel(f"Effect on the log hazard, with {100 * (1 - alpha):g}% interval")
     return ax

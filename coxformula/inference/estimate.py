@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ class Estimate:
     n_clusters: list[int]
     retvals: dict[str, Any]
     settings: dict[str, Any]
+    variances: Array = field(default_factory=lambda: np.zeros(0))
+    n_nuisance: int = 0
 
     def diverges(self, matrix: Array) -> Array:
         """Whether each row of ``matrix @ reported parameters`` runs to infinity.
@@ -70,3 +73,16 @@ class ChiSquaredTest(Saved):
 
     def __repr__(self) -> str:
         return f"<{self.name}: chi2={self.statistic:.6g}, df={self.df}, p={self.pvalue:.4g}>"
+
+
+@storable("boundary test")
+@dataclass(frozen=True, repr=False)
+class BoundaryTest(ChiSquaredTest):
+    """That ``df`` variances are zero. Under the hypothesis each estimate is zero half the time."""
+
+    @property
+    def pvalue(self) -> float:
+        if self.statistic <= 0:
+            return 1.0
+        tails = (math.comb(self.df, k) * chdtrc(k, self.statistic) for k in range(1, self.df + 1))
+        return float(sum(tails) / 2**self.df)

@@ -15,7 +15,7 @@ from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood
 from coxformula.inference.newton import DEFAULT_TOL, Maximum, maximize
 from coxformula.inference.optimizers import METHODS, checked_options, maximize_with
-from coxformula.inference.sandwich import CovarianceChoice, combine_meats
+from coxformula.inference.sandwich import CovarianceChoice, combine_meats, is_robust
 from coxformula.numerics.linalg import inverse_information
 
 
@@ -61,13 +61,16 @@ def estimate(
     cluster_labels: list[str],
 ) -> Estimate:
     found = solver.run(likelihood, start)
+    likelihood = found.likelihood
     to_reported, spans = likelihood.to_reported, likelihood.spans
     at_bound = found.params <= likelihood.lower
     free = np.ix_(~at_bound, ~at_bound)
     cov = naive = np.zeros((len(start), len(start)))
     naive[free] = inverse_information(found.derivatives.information[free], spans[~at_bound])
     n_clusters = []
-    if covariance.cov_type != "nonrobust":
+    if covariance.cov_type == "adjusted":
+        cov = naive + likelihood.variance_adjustment(found.params)
+    elif is_robust(covariance.cov_type):
         meats = likelihood.meats(found.params, covariance.cov_type == "cluster")
         cov = naive @ combine_meats(meats, covariance.use_correction, cluster_labels) @ naive
         cov = (cov + cov.T) / 2
@@ -96,6 +99,8 @@ def estimate(
             "criteria": np.array(found.criteria),
         },
         settings={"optimizer": solver.method, "maxiter": int(solver.maxiter)},
+        variances=likelihood.variances,
+        n_nuisance=likelihood.n_nuisance,
     )
 
 

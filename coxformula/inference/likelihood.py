@@ -48,12 +48,23 @@ class Likelihood:
     tested: Array  # Boolean: the coefficients of covariates
     total_weight: float  # of the events
     n_events: int
+    n_nuisance = 0  # parameters that are estimated beside these
+    variances: Array = np.zeros(0)  # of frailties, at which the derivatives hold
 
     def derivatives(self, params: Array) -> Derivatives:
         raise NotImplementedError
 
     def loglike(self, params: Array) -> float:
         return self.derivatives(params).loglike
+
+    def settled(self, start: Array, basis: Array) -> tuple[Likelihood, Array]:
+        """For a fit that moves along the columns of ``basis``: the likelihood with any frailty
+        variances at their best, and the start from which Newton's method goes on."""
+        return self, start
+
+    def variance_adjustment(self, params: Array) -> Array:
+        """What the estimate of those variances adds to the covariance."""
+        raise NotImplementedError
 
     def null_rules(self) -> Array:
         """The null model has ``rules @ params == 0``."""

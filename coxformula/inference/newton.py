@@ -33,6 +33,7 @@ class Maximum:
     iterates: list[Array]
     loglikes: list[float]
     criteria: list[float]
+    likelihood: Likelihood  # with its variances as they are at this maximum
 
 
 def maximize(
@@ -44,12 +45,14 @@ def maximize(
     monitor: Monitor | None = None,
 ) -> Maximum:
     params = start if restriction is None else restriction.project(start)
+    basis = np.eye(len(params)) if restriction is None else restriction.basis
+    likelihood, params = likelihood.settled(params, basis if maxiter else basis[:, :0])
     current = likelihood.derivatives(params)
     if not _is_finite(current):
         raise OutOfRange("The likelihood overflows at these parameters. Start nearer to zero.")
     total = likelihood.total_weight
     flat = total * max(1e-9 / likelihood.n_events, 1e-12)
-    found = Maximum(params, current, False, np.zeros(len(params)), [], [], [])
+    found = Maximum(params, current, False, np.zeros(len(params)), [], [], [], likelihood)
     while True:
         step, is_definite = _newton_step(likelihood, found, restriction)
         decrement = float(step @ found.derivatives.score)
@@ -69,7 +72,7 @@ def maximize(
                     found.divergence = last_step
                     return found
             found.converged = is_definite
-            if n_steps and tol <= DEFAULT_TOL:  # too short to change the likelihood's digits
+            if maxiter and tol <= DEFAULT_TOL:  # too short to change the likelihood's digits
                 found.iterates[-1] = found.params = np.maximum(
                     found.params + step, likelihood.lower
                 )

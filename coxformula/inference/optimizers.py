@@ -106,6 +106,8 @@ def maximize_with(
 ) -> Maximum:
     if np.isfinite(likelihood.lower).any():
         raise ValueError("This model has a bounded parameter, which needs method='newton'.")
+    if len(likelihood.variances):
+        raise ValueError("A model with absorb() or frailty() needs method='newton'.")
     model = _Whitened(likelihood, start)
     iterates = [start]
 

@@ -15,7 +15,7 @@ from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood, OutOfRange
 from coxformula.inference.newton import Maximum, maximize
 from coxformula.inference.restriction import Restriction
-from coxformula.inference.sandwich import combine_meats
+from coxformula.inference.sandwich import combine_meats, is_robust
 from coxformula.numerics.linalg import inverse_form, solve_definite
 
 _MAXITER = 200
@@ -78,7 +78,7 @@ def score_statistic(
     likelihood_ratio = 2 * (estimate.llf - found.derivatives.loglike)
     # Far from the maximum the observed information can be nearly singular, or worse.
     if np.isnan(statistic) or (
-        estimate.cov_type == "nonrobust" and statistic > 3 * likelihood_ratio + 5
+        not is_robust(estimate.cov_type) and statistic > 3 * likelihood_ratio + 5
     ):
         expected = likelihood.expected_information(found.params)
         if expected is not None:
@@ -92,12 +92,12 @@ def _score_form(
     score = found.derivatives.score
     free = (found.params > likelihood.lower) | matrix.any(axis=0)
     score, information = score[free], information[np.ix_(free, free)]
-    if estimate.cov_type == "nonrobust":
+    if not is_robust(estimate.cov_type):
         return inverse_form(score, information)
     efficient = solve_definite(information, matrix[:, free].T)
     if efficient is None:
         return np.nan
-    meats = likelihood.meats(found.params, estimate.cov_type == "cluster")
+    meats = found.likelihood.meats(found.params, estimate.cov_type == "cluster")
     meat = combine_meats(meats, estimate.use_correction, [])[np.ix_(free, free)]
     return inverse_form(score @ efficient, efficient.T @ meat @ efficient)
 
@@ -122,12 +122,14 @@ def profile_limits(likelihood: Likelihood, estimate: Estimate, place: int, z: fl
     return [
         sign * np.inf
         if estimate.divergence[place] == sign
-        else _crossing(excess, centre, sign * step, likelihood.lower[place])
+        else first_crossing(excess, centre, sign * step, likelihood.lower[place])
         for sign in (-1, 1)
     ]
 
 
-def _crossing(excess: Callable[[float], float], centre: float, step: float, lower: float) -> float:
+def first_crossing(
+    excess: Callable[[float], float], centre: float, step: float, lower: float, tol: float = 1e-10
+) -> float:
     inner = centre
     for _ in range(30):
         outer = max(inner + step, lower)
@@ -135,7 +137,7 @@ def _crossing(excess: Callable[[float], float], centre: float, step: float, lowe
             if excess(outer) > 0:
                 if excess(inner) > 0:
                     return np.nan
-                return float(brentq(excess, inner, outer, xtol=1e-10 * abs(step)))
+                return float(brentq(excess, inner, outer, xtol=tol * abs(step)))
         except OutOfRange:
             return np.nan
         if outer == lower:

@@ -16,9 +16,13 @@ from coxformula.numerics.ranking import ranked
 
 
 class CovarianceChoice(NamedTuple):
-    cov_type: str  # nonrobust, robust or cluster
+    cov_type: str  # nonrobust, robust, cluster or adjusted
     groups: Any
     use_correction: bool
+
+
+def is_robust(cov_type: str) -> bool:
+    return cov_type in ("robust", "cluster")
 
 
 def choose_covariance(
@@ -40,7 +44,7 @@ def choose_covariance(
     has_clusters = bool(given) or has_cluster_term
     if cov_type is None:
         cov_type = "cluster" if has_clusters else "robust" if needs_robust else "nonrobust"
-    cov_type = choice("cov_type", cov_type, ("nonrobust", "robust", "hc0", "cluster"))
+    cov_type = choice("cov_type", cov_type, ("nonrobust", "robust", "hc0", "cluster", "adjusted"))
     cov_type = "robust" if cov_type == "hc0" else cov_type
     has_clusters |= has_subjects
     if cov_type == "cluster" and not has_clusters:
@@ -50,8 +54,8 @@ def choose_covariance(
     if cov_type == "robust" and has_clusters:  # as R's robust=TRUE beside cluster()
         cov_type = "cluster"
     use_correction = bool(options.get("use_correction", False))
-    if cov_type == "nonrobust" and (given or use_correction):
-        raise ValueError("groups and use_correction have no effect under cov_type='nonrobust'.")
+    if not is_robust(cov_type) and (given or use_correction):
+        raise ValueError(f"groups and use_correction have no effect under cov_type={cov_type!r}.")
     return CovarianceChoice(cov_type, given[0] if given else None, use_correction)
 
 

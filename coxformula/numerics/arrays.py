@@ -39,6 +39,8 @@ def gram(matrix: Array, weights: Array, other: Array | None = None) -> Array:
 
 def scale_rows(matrix: Array, factors: Array) -> Array:
     """``matrix * factors[:, None]``, which is slower on a narrow matrix."""
+    if matrix.shape[1] == 1:
+        return matrix * factors[:, None]
     out = np.repeat(factors, matrix.shape[1]).reshape(matrix.shape)
     return np.multiply(out, matrix, out=out)
 
@@ -55,6 +57,8 @@ def bin_sums(bins: Array, n_bins: int, weights: Array, values: Array | None = No
     n_rows, width = values.shape
     if n_rows * width == 0:
         return np.zeros((n_bins, width))
+    if width == 1:
+        return np.bincount(bins, weights * values[:, 0], n_bins)[:, None]
     if n_rows * width < _SMALL_CELLS:
         cells = (np.arange(width)[:, None] + bins * width).ravel()
         sums = np.bincount(cells, np.multiply(values.T, weights, order="C").ravel(), n_bins * width)

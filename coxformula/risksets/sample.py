@@ -32,6 +32,7 @@ class Sample:
     positions: Array | None = None  # the rows' places in the input; None if all are in use
     life_table: dict[str, Array] = field(default_factory=dict)  # deaths and exposure, by age
     subjects: Array | None = None  # codes from 0
+    groups: list[Array] = field(default_factory=list)  # codes, for each absorbed or frailty term
 
     def __len__(self) -> int:
         return len(self.stop)

@@ -5,10 +5,10 @@ import os
 import platform
 from importlib import metadata
 
-from benchmarks import on_dask, peers, scaling
+from benchmarks import models, on_dask, peers, scaling
 from benchmarks.workloads import WORKLOADS
 
-PARTS = [*WORKLOADS, "scaling", "dask"]
+PARTS = [*WORKLOADS, *models.TASKS, "scaling", "dask"]
 PACKAGES = "coxformula numpy scipy pandas statsmodels survival lifelines scikit-survival dask"
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -24,6 +24,9 @@ versions = ", ".join(f"{name} {installed[name]}" for name in PACKAGES.split() if
 print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {versions}\n")
 if names := [part for part in options.parts if part in WORKLOADS]:
     peers.compare(names, options.peers, options.limit)
+if names := [part for part in options.parts if part in models.TASKS]:
+    print()
+    models.report(names)
 for part, module in (("scaling", scaling), ("dask", on_dask)):
     if part in options.parts:
         print()

@@ -16,6 +16,7 @@ call <- switch(job$task,
   weibull = function() coef(survreg(formula, data))[-1],
   function() coef(fit())
 )
+if (!is.null(job$code)) call <- function() eval(parse(text = job$code))
 
 megabytes <- function(field) {
   line <- grep(field, readLines("/proc/self/status"), value = TRUE)

@@ -25,11 +25,11 @@ def contender(library, name):
         sys.exit()
 
 
-def run_r(work, limit):
+def run_r(work, limit, data=None, code=None):
     if not shutil.which("Rscript"):
         return {"failure": "absent"}
     with tempfile.TemporaryDirectory() as folder:
-        data = simulate(work)
+        data = simulate(work) if data is None else data
         for name, column in data.items():
             values = pd.factorize(column, sort=True)[0] if name.startswith("text") else column
             np.asarray(values, dtype=float).tofile(Path(folder, name))
@@ -37,6 +37,7 @@ def run_r(work, limit):
             "formula": work.formula,
             "columns": list(data),
             "budget": measure.BUDGET,
+            "code": code,
         }
         Path(folder, "job.json").write_text(json.dumps(job))
         return measure.run(["Rscript", Path(__file__).with_suffix(".R"), folder], limit)

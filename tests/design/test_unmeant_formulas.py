@@ -19,6 +19,12 @@ def test_a_bar_between_other_things_than_truth_values(frame, run, right):
         run(frame, right=right)
 
 
+@pytest.mark.parametrize("right", ["(1 + z | g)", "(0 + z | event)"])
+def test_random_slopes_are_refused(frame, right):
+    with pytest.raises(FormulaError, match="no random slopes"):
+        cox(formula_with(right), frame)
+
+
 def test_a_bar_between_truth_values_is_an_or(frame):
     expected = cox(formula_with("v"), frame.assign(v=(frame.age > 60) | (frame.z == 1))).params
     for right in ("age > 60 | z", "I((age > 60) * 5 | z)"):

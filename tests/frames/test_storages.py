@@ -174,7 +174,7 @@ def test_a_far_date_beside_a_date_plus_days():
         "a": np.array(["2020-01-01"] * 2, "M8[s]"),
         "b": np.array(["2020-02-01", "9999-12-31"], "M8[s]"),
     }
-    assert risk_table("Surv(a, pmin(b, a + 365)) ~ 1", data).time.tolist() == [31, 365]
+    assert risk_table("Surv(a, pmin(b, a + 365), a > b) ~ 1", data).time.tolist() == [31, 365]
 
 
 def test_integers_as_text_and_ordered_numbers(frame):

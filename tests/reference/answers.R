@@ -84,6 +84,16 @@ diagnostics <- function(case, data) {
   ))
 }
 
+frailties <- function(case, data) {
+  fit <- cox_fit(case, data, robust = FALSE)
+  own <- !grepl("^(gamma|gauss):", names(coef(fit)))
+  # A penalised fit's own residuals overlook the strata, so take those of its predictor.
+  stratum <- if (grepl("strata", case$formula)) data$g else 0 * data$w
+  held <- coxph(fit$y ~ offset(fit$linear.predictors) + strata(stratum), weights = data$w, ties = case$ties)
+  list(params = I(unname(coef(fit)[own])), cov = fit$var[own, own],
+       effects = digest(unname(coef(fit)[!own])), martingale = digest(residuals(held)))
+}
+
 formulas <- function(case, data) {
   fit <- cox_fit(case, data)
   list(params = I(unname(coef(fit))), loglik = fit$loglik, n = fit$n)
@@ -158,7 +168,7 @@ aft <- function(case, data) {
        median = unname(c(median$fit[1], median$se.fit[1])))
 }
 
-askers <- list(cox = cox, diagnostics = diagnostics, formulas = formulas, paths = paths,
+askers <- list(cox = cox, diagnostics = diagnostics, formulas = formulas, frailty = frailties, paths = paths,
                curves = curves, robust_curves = robust_curves, logrank = logrank, survreg = aft)
 for (kind in names(cases)) {
   lines <- vapply(cases[[kind]], function(case) {

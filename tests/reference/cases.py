@@ -89,6 +89,19 @@ CASES = {
         )
         if weights or units == "clusters"
     ],
+    "frailty": [
+        _case(
+            name,
+            f"{STUDIES[name].covariates} + frailty(id, dist='{dist}', theta=0.6, sparse=FALSE)",
+            *flags,
+            ties=ties,
+            dist=dist,
+        )
+        for name, dist, ties, *flags in product(
+            ("kidney", "cgd"), ("gamma", "gaussian"), ("breslow", "efron"), *[_NO_YES] * 4
+        )
+        if sum(flags) in (0, 1, 4)
+    ],
     "logrank": [
         _case(name, groups, strata, rho=rho)
         for (name, groups), rho, strata in product(

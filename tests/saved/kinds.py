@@ -28,6 +28,9 @@ def build():
             "cox": cf.CoxPHModel.from_formula(
                 f"{formula} + cluster(id)", larynx, ties="efron"
             ).fit(),
+            "gamma_frailty": cf.CoxPHModel.from_formula(
+                "Surv(time, delta) ~ age + absorb(late) + frailty(stage)", larynx
+            ).fit(),
             "aft": cf.AFTModel.from_formula(formula, larynx, dist="lognormal").fit(),
             "ph": cf.ParametricPHModel.from_formula(formula, larynx, dist="gompertz").fit(),
             "graduation": cf.GraduationModel.from_formula(
@@ -44,6 +47,8 @@ def build():
             *(larynx[c].values for c in ("time", "age", "delta"))
         ).fit(),
         "cox_curves": found["cox"].conditional_survival(NEW),
+        "marginal_curves": found["gamma_frailty"].conditional_survival(NEW),
+        "robust_curves": cf.kaplan_meier("Surv(time, delta) ~ late + cluster(id)", larynx),
         "smooth_curves": found["aft"].conditional_survival(NEW).given(1),
         "kaplan_meier": cf.kaplan_meier("Surv(time, delta) ~ stage + late", larynx),
         "logrank": cf.logrank_test("Surv(time, delta) ~ stage", larynx),
@@ -75,6 +80,8 @@ def numbers(name, thing):
         else:
             new = [[60]] if name == "cox_from_arrays" else NEW
             parts.append(numbers("curves", thing.conditional_survival(new)))
+        if "frailty" in name:
+            parts += [thing.frailty_variance(), thing.frailty_test().pvalue]
         if name in ("cox", "aft", "ph"):
             parts += [thing.resid_martingale[:3], thing.score_test("C(stage)").statistic]
     return np.hstack([np.ravel(part) for part in parts]).astype(float).tolist()

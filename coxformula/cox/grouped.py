@@ -1,0 +1,135 @@
+"""The partial likelihood with group effects, as a function of the coefficients alone.
+
+At given coefficients b, the effects u maximise the penalised likelihood. Its score in b is then
+the usual one, and its information is the Schur complement I_bb - I_bu H^-1 I_ub, where H is the
+effects' penalised information. With A = H^-1 I_ub, the columns X - Z A are what the effects leave
+of the covariates.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from typing import cast
+
+import numpy as np
+
+from coxformula.common.types import Array
+from coxformula.cox.data import DataInMemory
+from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.cox.predictor import PartialAtPredictor
+from coxformula.inference.effects import EffectsProblem, Solution
+from coxformula.inference.groups import Groups, Penalty
+from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_spans
+from coxformula.inference.sandwich import meats_of
+from coxformula.numerics.arrays import gram
+from coxformula.numerics.linalg import redundant_columns
+
+
+class GroupedLikelihood(Likelihood):
+    """At known frailty variances. An absorbed term has an infinite one."""
+
+    def __init__(self, data: DataInMemory, groups: Groups, variances: Array) -> None:
+        self.data, self.groups, self.variances = data, groups, variances
+        self.plain = CoxLikelihood(data, "efron")  # the data know their ties
+        for name in ("spans", "lower", "to_reported", "tested", "total_weight", "n_events"):
+            setattr(self, name, getattr(self.plain, name))
+        self.problem = EffectsProblem(
+            partial(PartialAtPredictor, data), data.rows.exog, groups, Penalty(groups, variances)
+        )
+        self._last: Solution | None = None  # each solution starts from the one before
+        self._last_slopes: Array | None = None
+
+    def solve(
+        self,
+        beta: Array,
+        basis: Array | None = None,
+        tol: float = 1e-20,
+        effects: Array | None = None,
+    ) -> Solution:
+        """The effects at these coefficients; or the joint maximum along the columns of
+        ``basis``."""
+        start = self._last
+        if start is None or effects is not None or not np.array_equal(start.beta, beta):
+            if effects is None:
+                effects = np.zeros(self.groups.n_levels) if start is None else start.effects
+            start = self.problem.evaluate(beta, effects)
+        basis = np.zeros((len(beta), 0)) if basis is None else basis
+        if basis.size:  # columns of like size, for the preconditioner
+            basis = basis / np.abs(basis * self.spans[:, None]).max(axis=0)
+        self._last = self.problem.maximize(start, basis, tol * self.total_weight)
+        return self._last
+
+    def settled(self, start: Array, basis: Array) -> tuple[Likelihood, Array]:
+        """Solving for coefficients and effects at once is quicker than for one within the other."""
+        return self, self.solve(start, basis, 1e-14).beta
+
+    def _profile_information(self, found: Solution, tol: float) -> tuple[Array, Array, Array]:
+        """The Schur complement; A; and the size of the diagonal before anything cancels."""
+        exog = self.problem.exog
+        bent, magnitude = found.at.information_times(exog), gram(exog, found.at.expected).diagonal()
+        slopes, explained = self.problem.explained(
+            found, self.groups.totals(bent), tol * magnitude, self._last_slopes
+        )
+        self._last_slopes, plain = slopes, exog.T @ bent
+        return (plain + plain.T) / 2 - explained, slopes, magnitude
+
+    def slopes(self, beta: Array) -> Array:
+        """A: how far each effect falls as a coefficient rises."""
+        return self._profile_information(self.solve(beta), 1e-22)[1]
+
+    def derivatives(self, params: Array) -> Derivatives:
+        found = self.solve(params)
+        information, slopes, _ = self._profile_information(found, 1e-14)
+        # The effects' own score is nearly zero. Allowing for it squares the error that is left.
+        left = self.groups.totals(found.at.residuals) - self.problem.penalty.at(found.effects)[1]
+        return Derivatives(
+            found.objective, found.at.residuals @ self.problem.exog - left @ slopes, information
+        )
+
+    def loglike(self, params: Array) -> float:
+        return self.solve(params).objective
+
+    @cached_property
+    def _at_zero(self) -> tuple[Array, Array, Array]:
+        zero = self.problem.evaluate(np.zeros(len(self.spans)), np.zeros(self.groups.n_levels))
+        return self._profile_information(zero, 1e-17)
+
+    def redundant(self) -> Array:
+        is_constant = column_spans(self.data.low, self.data.high)[1]
+        return redundant_columns(self._at_zero[0], self._at_zero[2] * ~is_constant)
+
+    def column_products(self) -> Array:
+        return self._at_zero[0]
+
+    def given_effects(self, beta: Array, exog: Array | None = None) -> CoxLikelihood:
+        """The plain likelihood with the effects in its offset; at ``beta``, the predictor is the
+        same whatever the columns."""
+        at = cast("PartialAtPredictor", self.solve(beta).at)
+        exog = self.problem.exog if exog is None else exog
+        return CoxLikelihood(
+            self.data.like(exog, at.predictor - exog @ beta, self.data.centre), "efron"
+        )
+
+    def residualised(self, beta: Array) -> CoxLikelihood:
+        return self.given_effects(beta, self.problem.exog - self.groups.spread(self.slopes(beta)))
+
+    def score_rows(self, params: Array) -> Array:
+        """The efficient scores. The rows of a level share its penalty's."""
+        pull = self.problem.penalty.at(self.solve(params).effects)[1]
+        shares = pull / self.groups.totals(np.ones(len(self.problem.exog)))
+        of_penalty = self.groups.spread(self.slopes(params) * shares[:, None])
+        return self.residualised(params).score_rows(params) + self.data.rows.in_input_order(
+            of_penalty
+        )
+
+    def meats(self, params: Array, clustered: bool) -> list[Meat]:
+        return meats_of(self.score_rows(params), self.data.sample.clusters if clustered else [])
+
+    def absorbed_only(self, beta: Array) -> GroupedLikelihood:
+        """With the frailties known, and in the offset."""
+        if np.isinf(self.variances).all():
+            return self
+        frailties = self.groups.spread(self.solve(beta).effects * ~self.groups.has_law("fixed"))
+        offset = frailties + (0 if self.data.rows.offset is None else self.data.rows.offset)
+        data = self.data.like(self.problem.exog, offset, self.data.centre)
+        return GroupedLikelihood(data, self.groups, np.where(np.isinf(self.variances), np.inf, 0))

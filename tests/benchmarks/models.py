@@ -1,0 +1,118 @@
+"""The other models: each beside a peer, or in units of a plain Cox fit to the same rows."""
+
+import json
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import coxformula as cf
+from benchmarks import measure
+from benchmarks.peers import duration, run_r
+from benchmarks.workloads import MILLION, Workload, simulate
+
+
+def with_groups(*sizes):
+    def add(data, rng):
+        for place, size in enumerate(sizes):
+            codes = data[f"g{place}"] = rng.integers(0, size, len(data))
+            data["time"] = np.ceil(data.time / rng.gamma(2, 0.5, size)[codes].clip(0.05))
+        return data
+
+    return add
+
+
+def cox(terms="", **options):
+    def call(formula, data):
+        results = cf.CoxPHModel.from_formula(formula + terms, data, ties="efron").fit(**options)
+        return results.params, results.bse
+
+    return call
+
+
+@dataclass
+class Task:
+    work: Workload
+    ours: Callable
+    prepare: Callable = lambda data, rng: data
+    peer_name: str = ""
+    peer: Callable | str | None = None  # Python's call, or R's code
+
+    def data(self, n_rows=None):
+        work = replace(self.work, n_rows=int(n_rows or self.work.n_rows))
+        return self.prepare(simulate(work), np.random.default_rng(1))
+
+
+TASKS = {
+    "dummies": Task(
+        Workload("20,000 rows, 500 absorbed levels", 20_000),
+        cox("+ absorb(g0)"),
+        with_groups(500),
+        "R, dummies",
+        "coef(coxph(update(formula, ~ . + factor(g0)), data))[1:10]",
+    ),
+    "gamma": Task(
+        Workload("20,000 rows, 1,000 gamma frailties", 20_000),
+        cox("+ frailty(g0)"),
+        with_groups(1000),
+        "R",
+        "coef(coxph(update(formula, ~ . + frailty(g0)), data))",
+    ),
+    "absorb": Task(
+        Workload("5,000 absorbed levels", MILLION), cox("+ absorb(g0)"), with_groups(5000)
+    ),
+    "two-way": Task(
+        Workload("5,000 and 50 absorbed levels", MILLION),
+        cox("+ absorb(g0, g1)"),
+        with_groups(5000, 50),
+    ),
+    "frailty": Task(
+        Workload("50,000 gamma frailties", MILLION), cox("+ frailty(g0)"), with_groups(50_000)
+    ),
+}
+
+
+def contender(name, who, n_rows=None):
+    task = TASKS[name]
+    call, data = {"ours": task.ours, "plain": cox(), "peer": task.peer}[who], task.data(n_rows)
+
+    def run():
+        try:
+            return call(task.work.formula, data)
+        except ImportError:
+            print(json.dumps({"failure": "absent"}))
+            sys.exit()
+
+    return run
+
+
+def report(names):
+    header = ["Workload", "coxformula", "MB", "Plain Cox fits", "Peer", "Times faster", "Gap"]
+    measure.print_row(*header, header=True)
+    for name in names:
+        task, beside = TASKS[name], ["", "", ""]
+        ours, plain = (
+            measure.run_python("models", "contender", name, who, limit=300)
+            for who in ("ours", "plain")
+        )
+        if isinstance(task.peer, str):
+            peer = run_r(task.work, 300, task.data(), task.peer)
+        elif task.peer:
+            peer = measure.run_python("models", "contender", name, "peer", limit=300)
+        if task.peer and "failure" in peer:
+            beside[0] = f"{task.peer_name}: {peer['failure']}"
+        elif task.peer:
+            gap = (
+                np.abs(np.subtract(peer["estimates"], ours["estimates"])).max()
+                / np.abs(ours["estimates"]).max()
+            )
+            beside = [
+                f"{task.peer_name}: {duration(peer['seconds'])}",
+                f"{peer['seconds'] / ours['seconds']:.3g}",
+                f"{gap:.0e}",
+            ]
+        in_fits = f"{ours['seconds'] / plain['seconds']:.3g}"
+        measure.print_row(
+            task.work.title, duration(ours["seconds"]), f"{ours['memory']:.0f}", in_fits, *beside
+        )
