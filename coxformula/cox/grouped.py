@@ -43,7 +43,7 @@ class GroupedLikelihood(Likelihood):
         self,
         beta: Array,
         basis: Array | None = None,
-        tol: float = 1e-20,
+        tol: float = 1e-23,
         effects: Array | None = None,
     ) -> Solution:
         """The effects at these coefficients; or the joint maximum along the columns of

@@ -44,6 +44,19 @@ def test_a_fixed_variance_equals_r(case):
     assert_close(digest(results.resid_martingale), expected["martingale"], 1e-6)
 
 
+def test_efrons_ties_with_every_option_maximise_the_penalised_likelihood():
+    data, formula = grouped(), formula_with("x + frailty(id, variance=0.6)", True, True, True)
+    results = cox(formula, data, ties="efron", weights="k")
+    effects, exog = (
+        results.random_effects().estimate,
+        pd.get_dummies(data.id, dtype=float).assign(x=data.x),
+    )
+    plain = CoxPHModel(
+        data.time, exog, data.event, data.entry, data.g, data.off, "efron", weights=data.k
+    )
+    assert_close(plain.score([*effects, *results.params]), [*np.expm1(effects) / 0.6, 0])
+
+
 def test_published_gaussian_fits():
     lung, formula = original("survival/cancer"), "Surv(time, status == 2) ~ ph.ecog"
     held = cox(f"{formula} + frailty(inst, dist='gauss', theta=0.02267451)", lung, ties="efron")

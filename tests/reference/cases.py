@@ -100,7 +100,8 @@ CASES = {
         for name, dist, ties, *flags in product(
             ("kidney", "cgd"), ("gamma", "gaussian"), ("breslow", "efron"), *[_NO_YES] * 4
         )
-        if sum(flags) in (0, 1, 4)
+        # R's penalised code leaves its own likelihood under Efron's ties with weights and entry.
+        if sum(flags) <= 1 or (all(flags) and ties == "breslow")
     ],
     "logrank": [
         _case(name, groups, strata, rho=rho)
