@@ -61,7 +61,7 @@ class GroupedLikelihood(Likelihood):
 
     def settled(self, start: Array, basis: Array) -> tuple[Likelihood, Array]:
         """Solving for coefficients and effects at once is quicker than for one within the other."""
-        return self, self.solve(start, basis, 1e-14).beta
+        return self, self.solve(start, basis, 1e-18).beta
 
     def _profile_information(self, found: Solution, tol: float) -> tuple[Array, Array, Array]:
         """The Schur complement; A; and the size of the diagonal before anything cancels."""
