@@ -10,9 +10,15 @@ from coxformula.common.tables import summary_col
 from coxformula.cox.concordance import Concordance
 from coxformula.cox.model import CoxPHModel
 from coxformula.cox.results import CoxPHResults
+from coxformula.curves.states import StateCurves
 from coxformula.curves.survival import SurvivalCurves
-from coxformula.episodes import split_episodes
+from coxformula.episodes import merge_episodes, split_episodes
 from coxformula.inference.estimate import ChiSquaredTest
+from coxformula.multistate.aalen_johansen import aalen_johansen
+from coxformula.multistate.finegray import FineGrayModel, FineGrayResults
+from coxformula.multistate.gray import gray_test
+from coxformula.multistate.models import CompetingRisksModel, MultiStateModel
+from coxformula.multistate.results import CompetingRisksResults, MultiStateResults
 from coxformula.nonparametric.estimators import kaplan_meier, nelson_aalen, risk_table
 from coxformula.nonparametric.logrank import LogrankTest, logrank_test
 from coxformula.parametric.graduation import GraduationModel, GraduationResults
@@ -26,25 +32,35 @@ __all__ = [
     "AFTModel",
     "AFTResults",
     "ChiSquaredTest",
+    "CompetingRisksModel",
+    "CompetingRisksResults",
     "Concordance",
     "CoxPHModel",
     "CoxPHResults",
     "DeviationTest",
+    "FineGrayModel",
+    "FineGrayResults",
     "GraduationModel",
     "GraduationResults",
     "LifeTableComparison",
     "LogrankTest",
+    "MultiStateModel",
+    "MultiStateResults",
     "ParametricPHModel",
     "ParametricPHResults",
+    "StateCurves",
     "SurvivalCurves",
+    "aalen_johansen",
     "compare_distributions",
     "compare_life_table",
     "datasets",
     "exceptions",
+    "gray_test",
     "hazreg",
     "kaplan_meier",
     "limits",
     "logrank_test",
+    "merge_episodes",
     "nelson_aalen",
     "risk_table",
     "split_episodes",

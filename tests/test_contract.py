@@ -36,7 +36,8 @@ class Case:
 
     def curves(self, results, data, unit=1):
         new = data.sort_values("x")[:3]
-        method = getattr(results, "cumulative_incidence", None) or results.conditional_survival
+        names = ["cumulative_incidence", "state_probabilities", "conditional_survival"]
+        method = next(getattr(results, name) for name in names if hasattr(results, name))
         table = method(new).summary_frame(np.array([2, 6]) * unit)
         return table[["probability" if "state" in table else "survival", "se"]].to_numpy()
 
@@ -53,6 +54,13 @@ CASES = {
     "gaussian": Case(
         cf.CoxPHModel, {}, "offset(off) + (1 | team)", waived="derivatives", rtol=1e-6
     ),
+    "causes": Case(cf.CompetingRisksModel, event="cause"),
+    "shared causes": Case(
+        cf.CompetingRisksModel, {"shared": ["z"]}, "z + strata(g) + cluster(id)", event="cause"
+    ),
+    "states": Case(cf.MultiStateModel, {"state": "state"}, event="cause"),
+    # Without id=, a cut would be a censoring and an entry.
+    "fine-gray": Case(cf.FineGrayModel, {"censoring_groups": "z"}, event="cause", waived="cuts"),
     "weibull aft": Case(cf.AFTModel),
     "lognormal": Case(cf.AFTModel, {"dist": "lognormal"}),
     "loglogistic": Case(cf.AFTModel, {"dist": "loglogistic"}),
@@ -70,6 +78,8 @@ def cases(promise=""):
 @pytest.fixture
 def data():
     frame = random_frame(1, 160)
+    frame = frame.assign(cause=frame.event * (1 + frame.age % 2), state="well")
+    frame["entry"] = frame.entry.clip(upper=4)  # so that no risk set runs empty
     return frame.assign(team=(frame.time.rank() // 40 + frame.index % 8).astype(int))
 
 
@@ -89,7 +99,7 @@ def test_units_of_time(case, data, unit):
 
 @cases("cuts")
 def test_cut_rows(case, data):
-    pieces = cf.split_episodes(data, [1, 3, 5, 11], "time", "event", "entry")
+    pieces = cf.split_episodes(data, [1, 3, 5, 11], "time", case.event, "entry", censored=0)
     assert len(pieces) > 2 * len(data)
     assert_close(case.numbers(pieces), case.numbers(data), case.rtol)
 
@@ -103,7 +113,7 @@ def test_whole_weights_are_repeated_rows(case, data):
 
 @cases()
 def test_missing_rows(case, data):
-    holed, names = data.astype(object), ["entry", "time", "event", "arm", "x"]
+    holed, names = data.astype(object), ["entry", "time", case.event, "arm", "x"]
     names += [name for name in ("g", "off", "id") if re.search(rf"\b{name}\b", case.terms)]
     for row, name in enumerate(names):
         holed.loc[row, name] = None

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import coxformula as cf
 from coxformula import split_episodes
+from coxformula.exceptions import DataError, DataWarning
 
 SPELLS = pd.DataFrame({"time": [5, 2, 9], "died": [1, 1, 0], "x": list("abc")}, index=[7, 8, 9])
 
@@ -61,3 +63,22 @@ def test_an_event_at_time_zero_needs_an_earlier_origin():
 def test_bad_input(data, at, message):
     with pytest.raises(ValueError, match=message):
         split_episodes(data, at, "time", "died")
+
+
+def test_merging_dated_changes_and_events():
+    spells = pd.DataFrame(
+        {"id": ["a", "b", "c"], "time": [10, 6, 4], "event": [1, 0, 1], "rate": 1}
+    )
+    changes = pd.DataFrame(
+        {"id": list("abaaa"), "time": [7, 0, 3, 10, 12], "rate": [5, 2, 4, 8, 9]}
+    )
+    merged = cf.merge_episodes(spells, changes)
+    expected = [[0, 3, 0, 1], [3, 7, 0, 4], [7, 10, 1, 5], [0, 6, 0, 2], [0, 4, 1, 1]]
+    assert merged[["start", "time", "event", "rate"]].to_numpy().tolist() == expected
+    claims = pd.DataFrame({"id": ["a", "b"], "time": [7, 2], "claim": 1})
+    again = cf.merge_episodes(merged, claims, events=["claim"])
+    assert again.claim.tolist() == [0, 1, 0, 1, 0, 0] and again.event.sum() == 2
+    with pytest.raises(DataError, match="two values for one 'id' and time"):
+        cf.merge_episodes(spells, changes.assign(time=3))
+    with pytest.warns(DataWarning, match="match no spell"):
+        cf.merge_episodes(spells[:1], changes)

@@ -24,6 +24,7 @@ class Coefficients:
     terms: Sequence[str]
     omitted: Sequence[str]
     aliases: Aliases | None
+    families: Sequence[Sequence[str]] = ()  # further labels, each of which picks several parameters
 
     def without_terms(self, terms: list[str]) -> Array:
         """``R`` such that ``R params = 0`` is the fit without these terms."""
@@ -82,7 +83,7 @@ class Coefficients:
     def _columns(self, text: str) -> list[int]:
         """The coefficients that a name stands for, matched exactly or else apart from spacing."""
         for spelling in (str.strip, _squeezed):
-            for labels in (self.terms, self.names):
+            for labels in (self.terms, self.names, *self.families):
                 found = [i for i, label in enumerate(labels) if spelling(label) == spelling(text)]
                 if found:
                     return found

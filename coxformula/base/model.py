@@ -143,6 +143,10 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         -------
         ndarray
         """
+        if self._spec.coefficient_names() != self._spec.design.coding.names:
+            raise NotImplementedError(
+                "This model has no one linear predictor. Use the results' predict."
+            )
         coefficients = self._spec.checked(params)[: len(self._spec.design.coding.names)]
         if exog is not None:
             return np.asarray(exog, dtype=float) @ coefficients
@@ -201,7 +205,9 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
             maxiter = self._spec.default_maxiter if method == "newton" else 5000
         solver = Solver(method, maxiter, bool(disp), callback, kwargs)
         design = self._spec.design
-        needs_robust = design.fractional_weights or design.has_repeated_events
+        needs_robust = (
+            design.fractional_weights or design.has_repeated_events or self._spec.is_always_robust
+        )
         covariance = choose_covariance(
             cov_type,
             cov_kwds,
@@ -217,3 +223,10 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
     def fit_regularized(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available: penalised fits are not implemented."""
         raise NotImplementedError("coxformula has no penalised fits. Use fit().")
+
+
+class FormulaOnlyModel(RegressionModel[_Results]):
+    def __init__(self, endog: Specification, exog: None = None) -> None:
+        if not isinstance(endog, Specification):
+            raise TypeError(f"Build a {type(self).__name__} with from_formula.")
+        super().__init__(endog)

@@ -29,6 +29,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_AT_TIMES = ("survival", "cumhaz", "incidence")
+
+
 @dataclass
 class _Predictor:
     """What a Dask worker needs of the results, without the fitted rows."""
@@ -69,6 +72,9 @@ class PredictingResults(RegressionResults):
             return None
         return partial(RiskCounts.of, sample, self._spec.design.plan.time_tol)
 
+    def _survival_curves(self, curves: CurveSet) -> SurvivalCurves:
+        return SurvivalCurves(curves)
+
     def _frailty_choice(self, frailty: str | None) -> str:
         if any(grouping.law != "fixed" for grouping in self._spec.design.plan.groupings):
             return choice(
@@ -86,7 +92,7 @@ class PredictingResults(RegressionResults):
         SurvivalCurves
             One for each stratum.
         """
-        return SurvivalCurves(self._curves(self._baseline_rows()))
+        return self._survival_curves(self._curves(self._baseline_rows()))
 
     def conditional_survival(
         self,
@@ -122,8 +128,10 @@ class PredictingResults(RegressionResults):
         """
         side, frailty = {"strata": strata, "offset": offset}, self._frailty_choice(frailty)
         if id is None:
-            return SurvivalCurves(self._curves(self._new_rows(newdata, side, frailty=frailty)))
-        return SurvivalCurves(
+            return self._survival_curves(
+                self._curves(self._new_rows(newdata, side, frailty=frailty))
+            )
+        return self._survival_curves(
             self._along_paths(*read_paths(self._spec.design, newdata, side, id, frailty))
         )
 
@@ -164,7 +172,7 @@ class PredictingResults(RegressionResults):
             the model and the new data are plain arrays.
         """
         which = choice("which", which, self._predictions)
-        if times is not None and which not in ("survival", "cumhaz"):
+        if times is not None and which not in _AT_TIMES:
             raise ValueError(f"times has no effect on which={which!r}; use 'survival' or 'cumhaz'.")
         side = {"endog": endog, "entry": entry, "strata": strata, "offset": offset}
         is_linear = which in ("linear", "hazard_ratio", "time_ratio")
@@ -175,7 +183,7 @@ class PredictingResults(RegressionResults):
             parts = self._without_rows(() if is_linear else self._for_curves)
             options = {"which": which, "times": times, "frailty": frailty, **side}
             return self._map_partitions(_Predictor(type(self), *parts, options), exog)
-        own_times = which == "expected" or (which in ("survival", "cumhaz") and times is None)
+        own_times = which == "expected" or (which in _AT_TIMES and times is None)
         new = self._new_rows(
             exog, side, strata=not is_linear, times=own_times, frailty=self._frailty_choice(frailty)
         )
@@ -197,6 +205,8 @@ class PredictingResults(RegressionResults):
         if which.endswith("_ratio") or which == "survival":
             with np.errstate(over="ignore"):
                 values = np.exp(-values if which == "survival" else values)
+        if which == "incidence":
+            values = -np.expm1(-values)
         return new.label(values, which, columns)
 
     def _linear(self, new: NewRows) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from coxformula.base.hypothesis import Coefficients
 from coxformula.base.troubles import troubles
 from coxformula.common.messages import few, warn
 from coxformula.common.types import Array
@@ -31,15 +32,24 @@ class Specification:
     """A model frame with the model's options. A subclass takes those as keywords."""
 
     default_maxiter = 40
+    is_always_robust = False
 
     def __init__(self, frame: ModelFrame, **options: object) -> None:
         self.frame, self.design, self.options = frame, frame.design, options
-        self.names = [*self.design.coding.names, *self.extra_names()]
+        self.names = [*self.coefficient_names(), *self.extra_names()]
         if len(set(self.names)) < len(self.names):
             raise ValueError(f"A covariate has the name of a parameter: {few(self.extra_names())}.")
 
     def build_likelihood(self) -> Likelihood:
         raise NotImplementedError
+
+    def coefficient_names(self) -> list[str]:
+        return self.design.coding.names
+
+    def coefficients(self) -> Coefficients:
+        """The names by which a hypothesis can refer to the parameters."""
+        terms = [*self.design.coding.terms, *self.extra_terms()]
+        return Coefficients(self.names, terms, self.design.omitted, self.design.aliases)
 
     def extra_names(self) -> list[str]:
         """The parameters that follow the coefficients."""
@@ -132,12 +142,17 @@ class Specification:
             return self.with_frame(self.frame.clustered_by(self.design.plan.roles["id"], subjects))
         return self
 
+    def without_unidentified(self: _Self) -> _Self:
+        """Where a column has several coefficients, some of those may still be redundant."""
+        return self
+
     def without_redundant(self: _Self) -> _Self:
         redundant, reduced = self.likelihood.redundant(), self
         if redundant.any():
-            spans = self.likelihood.spans[: len(redundant)]
+            spans = self.likelihood.column_spans()[: len(redundant)]
             weights = alias_weights(self.likelihood.column_products(), redundant, spans)
             reduced = self.with_frame(self.frame.without(redundant, weights, spans))
+        reduced = reduced.without_unidentified()
         if omitted := reduced.design.omitted:
             warn(
                 f"Omitted as redundant: {few(omitted, 20)}. Such a column is constant (within "

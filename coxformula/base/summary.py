@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -47,7 +47,7 @@ def as_text_tables(content: Content) -> Summary:
     summary = Summary()
     summary.tables = [TextTable.of(content.header, "lrlr", False, content.title)]
     for frame in content.frames:
-        formats = [p_value if n.startswith("P>") else _FORMATS.get(n, number) for n in frame]
+        formats = [_format_of(name, column) for name, column in frame.items()]
         rows = [
             [str(name), *(show(value) for show, value in zip(formats, values))]
             for name, *values in frame.itertuples()
@@ -57,6 +57,12 @@ def as_text_tables(content: Content) -> Summary:
     if content.notes:
         summary.add_extra_txt(content.notes)
     return summary
+
+
+def _format_of(name: Hashable, column: pd.Series) -> Callable[[float], str]:
+    if column.dtype.kind in "iu":
+        return "{:,}".format
+    return p_value if str(name).startswith("P>") else _FORMATS.get(str(name), number)
 
 
 def as_frames(content: Content, float_format: str) -> FrameSummary:

@@ -39,9 +39,7 @@ class TestableResults(LikelihoodModelResults):
 
     @cached_property
     def _coefficients(self) -> Coefficients:
-        design = self._spec.design
-        terms = [*design.coding.terms, *self._spec.extra_terms()]
-        return Coefficients(self._spec.names, terms, design.omitted, design.aliases)
+        return self._spec.coefficients()
 
     @property
     def _n_params(self) -> int:
@@ -100,6 +98,8 @@ class TestableResults(LikelihoodModelResults):
             statistics[_LR] = self._lr(restricted.derivatives.loglike)
             if _SCORE in names:
                 statistics[_SCORE] = score_statistic(likelihood, found, restricted, matrix)
+        if found.settings.get("is_part"):  # its likelihood alone is not at a maximum
+            statistics |= dict.fromkeys((_LR, _SCORE), np.nan)
         return [ChiSquaredTest(name, statistics[name], len(matrix)) for name in names]
 
     def _lr(self, restricted_loglike: float) -> float:
@@ -164,7 +164,7 @@ class TestableResults(LikelihoodModelResults):
 
     def _term_matrices(self, places: Array) -> dict[str, Array]:
         terms = np.array(self._coefficients.terms, dtype=object)
-        aliases = self._spec.design.aliases
+        aliases = self._coefficients.aliases
         listed = [*terms[places], *([] if aliases is None else aliases.coding.terms)]
         return {term: self._coefficients.without_terms([term]) for term in listed}
 
@@ -288,7 +288,7 @@ class TestableResults(LikelihoodModelResults):
         -------
         WaldTestResults
         """
-        terms = self._term_matrices(np.arange(len(self._spec.design.coding.names)))
+        terms = self._term_matrices(np.arange(len(self._spec.coefficient_names())))
         tests = [item for item in terms.items() if len(item[1]) > skip_single]
         for part in combine_terms or []:
             named = [term for term in terms if part in term]

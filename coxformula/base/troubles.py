@@ -51,7 +51,7 @@ def troubles(
 
 
 def _cause(signs: Array, names: Sequence[str], coding: Coding) -> str:
-    for term, levels in coding.levels.items():
+    for term, levels in coding.levels.items() if list(names[:1]) == coding.names[:1] else ():
         own = signs[: len(coding.terms)][np.array(coding.terms, dtype=object) == term]
         if len(own) == len(levels) - 1 > 1 and abs(own.sum()) == len(own):
             reference = coding.reference_level(term)

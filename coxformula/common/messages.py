@@ -7,7 +7,7 @@ import inspect
 import numbers
 import re
 import warnings
-from collections.abc import Collection, Container, Iterable
+from collections.abc import Collection, Container, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -85,3 +85,10 @@ def quoted(label: str, columns: Container[str]) -> str:
     if label in columns:
         return f"`{label}`"
     return label if re.fullmatch(r"[\w.]+\([^()]*\)", label) else f"({label})"
+
+
+def as_list(values: Iterable[Hashable] | None) -> list[Hashable] | None:
+    """One name may stand for a list of one."""
+    if values is None:
+        return None
+    return [values] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)

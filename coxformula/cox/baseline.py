@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +13,11 @@ from coxformula.common.limits import check_size
 from coxformula.common.types import Array
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.rows import CoxRows
+from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable
 from coxformula.design.newdata import NewRows
 from coxformula.numerics.arrays import ranges, row_products, subtract_row
+from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
 
@@ -76,6 +79,14 @@ class Baseline:
         )
         return cls(table, data.centre, params, data.total(_weight_at_risk), events.weight)
 
+    def check_same_risk_sets(self, other: Baseline) -> None:
+        mine, theirs = np.sort(self.n_risk), np.sort(other.n_risk)
+        if mine.shape != theirs.shape or not np.allclose(mine, theirs, rtol=1e-10, atol=0):
+            raise ValueError(
+                "The fits have different rows or strata, so their likelihoods cannot be compared. "
+                "Drop the incomplete rows before both fits, and use the same strata in each."
+            )
+
     def centred(self, new: NewRows, with_columns: bool = True) -> tuple[Array, Array]:
         """The rows' covariates and log risk, both from the centre."""
         exog = subtract_row(new.exog, self.centre)
@@ -85,6 +96,22 @@ class Baseline:
         return self.effects.columns(
             exog, new
         ) if with_columns else exog, log_risk + self.effects.log_hazard(new)
+
+    def curves(
+        self, new: NewRows, counts: Callable[[], RiskCounts] | None, notes: list[str]
+    ) -> StepCurves:
+        exog, log_risk = self.centred(new)
+        strata = new.spread(new.stratum_codes(), 0)
+        return StepCurves(
+            new.index,
+            self.table,
+            strata,
+            new.spread(log_risk),
+            new.spread(exog),
+            counts,
+            "Cox survival",
+            notes,
+        )
 
     def frame(self, strata_labels: Any, whole_counts: bool) -> pd.DataFrame:
         table, log_risk = self.table, -self.centre @ self.params

@@ -14,7 +14,7 @@ from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import column_summary
 from coxformula.risksets.sample import Sample
-from coxformula.risksets.sums import Events, event_risk_sets
+from coxformula.risksets.sums import Events, RiskSets
 
 _CACHED_CELLS = 500_000  # sums by event time that stay in cache, wherever the rows send them
 
@@ -47,9 +47,8 @@ def efron_times(events: Events, ties: str) -> Array:
 
 
 class DataInMemory(CoxData):
-    def __init__(self, sample: Sample, ties: str, time_tol: float) -> None:
-        self.sample = sample
-        self.events, sets = event_risk_sets(sample, time_tol)
+    def __init__(self, sample: Sample, ties: str, risk_sets: tuple[Events, RiskSets]) -> None:
+        self.sample, (self.events, sets) = sample, risk_sets
         self.tied = efron_times(self.events, ties)
         total, self.low, self.high = column_summary(sample.exog)
         self.centre = total / len(sample)

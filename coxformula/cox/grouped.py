@@ -19,7 +19,7 @@ from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.predictor import PartialAtPredictor
 from coxformula.inference.effects import EffectsProblem, Solution
 from coxformula.inference.groups import Groups, Penalty
-from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_spans
+from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, spans_of_columns
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import gram
 from coxformula.numerics.linalg import redundant_columns
@@ -95,7 +95,7 @@ class GroupedLikelihood(Likelihood):
         return self._profile_information(zero, 1e-17)
 
     def redundant(self) -> Array:
-        is_constant = column_spans(self.data.low, self.data.high)[1]
+        is_constant = spans_of_columns(self.data.low, self.data.high)[1]
         return redundant_columns(self._at_zero[0], self._at_zero[2] * ~is_constant)
 
     def column_products(self) -> Array:

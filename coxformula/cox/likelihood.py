@@ -29,7 +29,7 @@ from coxformula.cox.data import CoxData
 from coxformula.cox.denominators import Denominators
 from coxformula.cox.exact import ExactTies
 from coxformula.cox.rows import CoxRows, Jumps, RiskSetSums
-from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_spans
+from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, spans_of_columns
 from coxformula.numerics.arrays import LastResult
 from coxformula.numerics.linalg import redundant_columns
 
@@ -38,7 +38,7 @@ class CoxLikelihood(Likelihood):
     def __init__(self, data: CoxData, ties: str) -> None:
         self.data, self.events = data, data.events
         n_params = len(data.centre)
-        self.spans, self._is_constant = column_spans(data.low, data.high)
+        self.spans, self._is_constant = spans_of_columns(data.low, data.high)
         self.lower = np.full(n_params, -np.inf)
         self.to_reported = np.eye(n_params)
         self.tested = np.ones(n_params, dtype=bool)

@@ -71,7 +71,7 @@ class CoxPHResults(ProportionalHazards, GroupedResults):
     _title = "Cox Proportional Hazards Regression"
     _keeps = {"baseline": "_baseline"}
     _for_curves = ("baseline",)
-    _predictions = ("linear", "hazard_ratio", "survival", "cumhaz", "expected")
+    _predictions: tuple[str, ...] = ("linear", "hazard_ratio", "survival", "cumhaz", "expected")
 
     @cached_property
     def _likelihood(self) -> CoxLikelihood:
@@ -98,10 +98,14 @@ class CoxPHResults(ProportionalHazards, GroupedResults):
 
     def _describe(self, alpha: float) -> Description:
         about = super()._describe(alpha)
+        if self._estimate.settings.get("is_part"):
+            about.notes.append(
+                "Some coefficients are shared with other transitions: only Wald tests hold here."
+            )
         return replace(about, facts=[("Ties:", self._spec.ties.capitalize()), *about.facts])
 
     def _check_nested(self, restricted: CoxPHResults) -> None:
-        if not isinstance(restricted, CoxPHResults):
+        if not isinstance(restricted, CoxPHResults) or restricted._title != self._title:
             raise ValueError("A partial likelihood compares only with that of another Cox fit.")
         if self._spec.options != restricted._spec.options:
             raise ValueError("The fits treat ties differently. Fit both with the same `ties`.")
@@ -109,12 +113,7 @@ class CoxPHResults(ProportionalHazards, GroupedResults):
             raise ValueError(
                 "The fits have different frailties. To test for those, use frailty_test()."
             )
-        mine, theirs = np.sort(self._baseline.n_risk), np.sort(restricted._baseline.n_risk)
-        if mine.shape != theirs.shape or not np.allclose(mine, theirs, rtol=1e-10, atol=0):
-            raise ValueError(
-                "The fits have different rows or strata, so their likelihoods cannot be compared. "
-                "Drop the incomplete rows before both fits, and use the same strata in each."
-            )
+        self._baseline.check_same_risk_sets(restricted._baseline)
 
     def baseline_hazard(self) -> pd.DataFrame:
         """The baseline hazard, at covariates and offset zero.
@@ -132,18 +131,7 @@ class CoxPHResults(ProportionalHazards, GroupedResults):
         return self._baseline.frame(labels, not design.fractional_weights)
 
     def _curves(self, new: NewRows) -> StepCurves:
-        exog, log_risk = self._baseline.centred(new)
-        curves = StepCurves(
-            new.index,
-            self._baseline.table,
-            new.spread(new.stratum_codes(), 0),
-            new.spread(log_risk),
-            new.spread(exog),
-            self._risk_counts(),
-            "Cox survival",
-            self._spec.design.time_notes(),
-        )
-
+        curves = self._baseline.curves(new, self._risk_counts(), self._spec.design.time_notes())
         return self._with_frailty(curves, new)
 
     def _with_frailty(self, curves: StepCurves, new: NewRows) -> StepCurves:

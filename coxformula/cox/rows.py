@@ -172,7 +172,7 @@ class CoxRows:
         if n_tied == 0 or columns.shape[1] == 0:
             return scores.sum_at_risk(columns), np.zeros((n_tied, columns.shape[1]))
         rows = self._tied_rows
-        if isinstance(rows, slice) and scores.has_one_shift and not self.sets.has_late_entry:
+        if isinstance(rows, slice) and scores.has_one_shift and self.sets.is_nested:
             # One reading of the rows serves both sums.
             table = bin_sums(self._tied_apart, n_tied + n_times + 1, scores.own, columns)
             tied_s1, leaving = table[:n_tied], table[n_tied:]

@@ -20,6 +20,7 @@ from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.groups import Groups, is_nested
 from coxformula.inference.sandwich import CovarianceChoice, is_robust
 from coxformula.risksets.sample import Sample
+from coxformula.risksets.sums import event_risk_sets
 
 
 def tie_method(ties: str) -> str:
@@ -50,7 +51,9 @@ class CoxSpecification(Specification):
         if self.frame.is_partitioned:
             return CoxLikelihood(DataInPartitions(self.frame, self.ties), self.ties)
         data, terms = (
-            DataInMemory(self.sample, self.ties, self.design.plan.time_tol),
+            DataInMemory(
+                self.sample, self.ties, event_risk_sets(self.sample, self.design.plan.time_tol)
+            ),
             self.design.plan.groupings,
         )
         if not terms:

@@ -37,6 +37,18 @@ def as_time(time: Any, name: str) -> float:
     return float(as_times(time, name)[0])
 
 
+def as_horizon(tau: Times | None) -> float:
+    horizon = as_time(tau, "tau")
+    if horizon <= 0:
+        raise ValueError(f"tau must be positive; got {horizon:g}.")
+    return horizon
+
+
+def with_opening(times: Array, first: float) -> Array:
+    """From the start of follow-up, and just before any step there."""
+    return np.append(min(times[0] - 1e-9 * abs(times[0]), first) - (times[0] == 0) * 1e-300, times)
+
+
 def confidence_limit(cumhaz: Array, se: Array, z: float, conf_type: str) -> Array:
     """The lower limit of survival for positive ``z``, and the upper for negative."""
     with np.errstate(all="ignore"):

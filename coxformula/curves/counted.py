@@ -8,10 +8,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from coxformula.common.messages import few, show, warn
 from coxformula.common.types import Array
 from coxformula.curves.jackknife import Jackknife
 from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable
+from coxformula.exceptions import InferenceWarning
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
@@ -102,3 +104,29 @@ def curves_of(
     n_curves, title = len(labels), "Kaplan-Meier" if product_limit else "Nelson-Aalen"
     no_risk = np.zeros(n_curves), np.zeros((n_curves, 0))
     return GroupCurves(labels, table, np.arange(n_curves), *no_risk, counts, title, notes)
+
+
+def warn_of_flat_curves(counts: RiskCounts, labels: pd.Index, can_condition: bool = True) -> None:
+    grid = counts.grid
+    if not (has_event := counts.totals(-np.inf)["events"] > 0).all():
+        warn(
+            f"There is no event in {few(labels[~has_event])}, so that curve stays flat, with "
+            "limits that show none of its uncertainty. Check the coding of the event.",
+            InferenceWarning,
+        )
+    strata = grid.segments.codes
+    all_fail = (counts.n_event > 0) & (survivors(counts.n_risk, counts.n_event) == 0)
+    ending = counts.n_event + counts.n_censor
+    most_follow = grid.segments.accumulate(
+        ending, reverse=True
+    ) - ending >= grid.segments.accumulate(ending)
+    early = np.flatnonzero(all_fail & most_follow)
+    if len(early):
+        time = show(grid.stratum_times[early].max())
+        remedy = f".given({time})" if can_condition else f"the rows that end after {time}"
+        warn(
+            f"In {few(labels[np.unique(strata[early])])}, all who are at risk fail by time {time}, "
+            "before most enter. Those few then decide the whole curve, which Kaplan-Meier puts "
+            f"at 0. Read it from that time on, with {remedy}, or from a later one.",
+            InferenceWarning,
+        )

@@ -61,12 +61,11 @@ def _scaled(kind: str, survival: Array) -> Array:
         return _finite(_SCALES[kind][1](survival))
 
 
-def _counts(curves: CurveSet) -> RiskCounts:
-    counts = curves.risk_counts()
+def _checked_counts(counts: RiskCounts | None) -> RiskCounts:
     if counts is None:
         raise ValueError(
-            "These curves have no numbers at risk or censoring times: they follow covariate "
-            "paths, or their fit's rows are not in memory."
+            "These curves have no numbers at risk or censoring times: they are predicted "
+            "states, or follow covariate paths, or their fit's rows are not in memory."
         )
     return counts
 
@@ -74,7 +73,7 @@ def _counts(curves: CurveSet) -> RiskCounts:
 def _censor_marks(
     curves: CurveSet, place: int, kind: str, most: float
 ) -> tuple[Array, Array] | None:
-    times = _counts(curves).censoring_times(curves.strata[place])
+    times = _checked_counts(curves.risk_counts()).censoring_times(curves.strata[place])
     times = times[times > max(curves.landmark, 0 if kind in _IN_LOG_TIME else -np.inf)]
     if not 0 < len(times) <= most:
         return None
@@ -82,8 +81,10 @@ def _censor_marks(
     return times, _scaled(kind, np.exp(-cumhaz))
 
 
-def numbers_at_risk(curves: CurveSet, at_risk: bool | Times | None) -> RiskTable | None:
+def risk_table_of(
+    counts: RiskCounts | None, strata: Array, at_risk: bool | Times | None
+) -> RiskTable | None:
     if at_risk is False or at_risk is None:
         return None
     times = None if at_risk is True else as_times(at_risk, "at_risk")
-    return RiskTable(times, partial(_counts(curves).as_displayed, curves.strata))
+    return RiskTable(times, partial(_checked_counts(counts).as_displayed, strata))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from coxformula.common.types import Array
 from coxformula.curves import crossings
-from coxformula.curves.base import CurveSet
+from coxformula.curves.base import CurveSet, with_opening
 from coxformula.curves.steptable import StepTable
 from coxformula.numerics.arrays import bin_sums, quadratic_forms, ranges
 from coxformula.numerics.segments import Segments
@@ -83,9 +83,7 @@ class StepCurves(CurveSet):
         every = []
         for own, last in zip(each, self.last_times()):
             times = np.append(own, last) if not len(own) or last > own[-1] else own
-            # Just before 0, so that the curve starts from 1 even with an event at 0.
-            opening = min(times[0] - 1e-9 * abs(times[0]), 0) - (times[0] == 0) * 1e-300
-            every.append(times[times > 0] if in_log_time else np.append(opening, times))
+            every.append(times[times > 0] if in_log_time else with_opening(times, 0.0))
         return every
 
     def last_times(self) -> Array:

@@ -10,8 +10,8 @@ import pandas as pd
 from coxformula.common.messages import check_share, choice, count, critical_value
 from coxformula.common.tables import frame_html
 from coxformula.common.types import Array, Labels, Times
-from coxformula.curves.base import CONF_TYPES, CurveSet, as_time, as_times
-from coxformula.curves.pictures import numbers_at_risk, picture_of
+from coxformula.curves.base import CONF_TYPES, CurveSet, as_horizon, as_time, as_times
+from coxformula.curves.pictures import picture_of, risk_table_of
 from coxformula.storage import Saved, storable
 
 if TYPE_CHECKING:
@@ -168,9 +168,7 @@ class SurvivalCurves(Saved):
         DataFrame
             A row a curve: ``estimate``, ``se``, ``lower`` and ``upper``.
         """
-        z, tau = critical_value(alpha), as_time(tau, "tau")
-        if tau <= 0:
-            raise ValueError(f"tau must be positive; got {tau:g}.")
+        z, tau = critical_value(alpha), as_horizon(tau)
         mean, se = self._curves.restricted_means(tau)
         columns = {"estimate": mean, "se": se, "lower": mean - z * se, "upper": mean + z * se}
         return pd.DataFrame(columns, self.labels)
@@ -236,10 +234,10 @@ class SurvivalCurves(Saved):
             raise TypeError(f"The first argument is the Axes. Write plot(kind={ax!r}).")
         from coxformula.graphics.curves import draw_curves
 
+        counts = None if at_risk is False else self._curves.risk_counts()
+        table = risk_table_of(counts, self._curves.strata, at_risk)
         picture = picture_of(self._curves, kind, ci, alpha, conf_type, censor_marks)
-        return draw_curves(
-            picture, ax, numbers_at_risk(self._curves, at_risk), labels, legend, line_options
-        )
+        return draw_curves(picture, ax, table, labels, legend, line_options)
 
     def _overview(self) -> pd.DataFrame:
         """The table that printing shows."""

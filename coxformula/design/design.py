@@ -15,6 +15,7 @@ from coxformula.design.aliases import Aliases
 from coxformula.design.coding import Coding, learn_coding
 from coxformula.design.plan import Plan, side_name
 from coxformula.design.rows import MISSING, Rows
+from coxformula.design.states import States, current_states
 from coxformula.design.summary import DataSummary, check_finite_levels
 from coxformula.exceptions import DataError, DataWarning, FormulaError
 from coxformula.formula.expression import Expression
@@ -57,6 +58,8 @@ class Design:
     n_subjects: int | None = None  # where id= names them
     has_repeated_events: bool = False
     group_levels: dict[str, pd.Index] = field(default_factory=dict)  # by each grouping's label
+    states: States | None = None
+    cause: int | None = None  # the one state whose entry counts as the event
     zoned: bool | None = None  # whether the times are dates with a time zone
 
     @classmethod
@@ -79,6 +82,16 @@ class Design:
                     f"were all dropped. {summary.describe_losses()}",
                     DataWarning,
                 )
+        states = (
+            None if plan.histories is None else States.learn(plan, plan.histories, summary.levels)
+        )
+        if states is not None:
+            n_events = states.n_events
+            if n_events == 0 and layout.needs_events:
+                raise DataError(
+                    f"There are no events: {plan.roles['outcome'].label!r} marks every row as "
+                    f"censored."
+                )
         levels = {
             label: found.final_levels(label, keep_unused=label in plan.factors)
             for label, found in summary.levels.items()
@@ -96,6 +109,7 @@ class Design:
             summary.fractional_weights,
             sorted(summary.in_days),
             zoned=summary.zoned,
+            states=states,
             group_levels={e.label: levels[e.label] for e in plan.group_expressions()},
         )
         # A factor with one level has no column, and would vanish without a word.
@@ -115,6 +129,8 @@ class Design:
         notes = [f"Dropped {count(n, 'row')} for {why}." for why, n in self.dropped.items()]
         if self.event_code == 2:
             notes.append(f"An event is {self.plan.roles['event'].label} == 2.")
+        if self.states is not None and self.states.censored is None:
+            notes.append("No row is censored.")
         return notes + self.time_notes()
 
     def time_notes(self) -> list[str]:
@@ -145,7 +161,7 @@ class Design:
         start, stop = self.times(rows)
         event, weights = rows.numbers.get("event"), rows.numbers.get("weights")
         clusters = self.plan.clusters if with_clusters else []
-        return Sample(
+        sample = Sample(
             stop=stop,
             event=np.ones(len(stop), dtype=bool) if event is None else event == self.event_code,
             exog=self.exog(rows),
@@ -160,6 +176,22 @@ class Design:
             subjects=self.subjects(rows) if with_clusters else None,
             groups=[self.group_codes(rows, e) for e in self.plan.group_expressions()],
         )
+        return sample if self.states is None else self._with_states(self.states, sample, rows)
+
+    def _with_states(self, states: States, sample: Sample, rows: Rows) -> Sample:
+        columns = {role: rows.columns[e] for role, e in self.plan.roles.items()}
+        sample.to_state = states.codes(columns["outcome"], is_outcome=True)
+        sample.event = sample.to_state >= 0 if self.cause is None else sample.to_state == self.cause
+        if "state" in columns:
+            sample.from_state = states.codes(columns["state"], is_outcome=False)
+        else:
+            sample.from_state = current_states(sample, self.plan.time_tol)
+        if "censoring_groups" in columns:
+            label = self.plan.roles["censoring_groups"].label
+            sample.censoring_groups = cluster_codes(
+                columns["censoring_groups"], label, sample.index
+            )
+        return sample
 
     def _life_table(self, rows: Rows) -> Sample:
         columns = {role: values.copy() for role, values in rows.numbers.items()}

@@ -23,6 +23,7 @@ from coxformula.design.plan import (
     side_expressions,
 )
 from coxformula.design.rows import Rows
+from coxformula.design.states import check_histories
 from coxformula.design.summary import DataSummary
 from coxformula.formula.expression import Expression
 from coxformula.frames.table import Table, has_rows, n_dimensions
@@ -49,6 +50,10 @@ class ModelFrame:
                 "were a Dask frame when the result was saved. Fit the model again."
             )
         return self.sample
+
+    def require_rows(self) -> None:
+        if not self.is_partitioned:
+            self.rows_in_memory()
 
     def lazy_rows(self) -> Data:
         """The rows in use as a Dask frame, or None if the data are no such frame."""
@@ -170,6 +175,8 @@ def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Row
     design = Design.learn(plan, summary, layout, rows)  # how any row becomes numbers
     sample = design.sample(rows)  # these rows as numbers
     design.count_subjects(sample, rows)
+    if design.states is not None:
+        check_histories(plan, design.states, sample, rows)
     warn_of_pitfalls(plan, rows.table, sample)
     return ModelFrame(design, sample, table if layout.keeps_table else None, layout), rows
 

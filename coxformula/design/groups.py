@@ -56,7 +56,7 @@ def read_groups(formula: str, data: Data, request: Request, is_test: bool) -> Gr
     frame, rows = read_rows(plan, table, Layout(needs_events=is_test, keeps_table=False))
     design, sample, index = frame.design, frame.rows_in_memory(), rows.table.index
     is_sampled = design.fractional_weights and (sample.subjects is not None or not is_test)
-    if not sample.clusters and (design.has_repeated_events or is_sampled):
+    if not sample.clusters and (design.has_repeated_events or is_sampled) and design.states is None:
         sample.clusters = [np.arange(len(sample)) if sample.subjects is None else sample.subjects]
     columns = {label: rows.columns[expression] for label, expression in plan.factors.items()}
     for label, column in columns.items():

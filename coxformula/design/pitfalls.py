@@ -53,12 +53,12 @@ def _differs(expression: Expression, first: Table, second: Table) -> bool:
 
 
 def warn_of_panel_without_start(plan: Plan, sample: Sample) -> None:
-    if sample.start is not None or "event" not in plan.roles:
+    if sample.start is not None or not plan.roles.keys() & {"event", "outcome"}:
         return
     for cluster, codes in zip(plan.clusters, sample.clusters):
         step = _panel_step(sample, codes)
         if step is not None:
-            stop, event = plan.roles["stop"], plan.roles["event"]
+            stop, event = plan.roles["stop"], plan.roles.get("event") or plan.roles["outcome"]
             time = quoted(stop.label, stop.columns)
             warn(
                 f"The rows of each {cluster.label!r} look like a panel: {stop.label!r} rises in "

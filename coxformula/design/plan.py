@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,13 +23,26 @@ from coxformula.frames.table import Table, has_rows, is_dask, is_frame, n_dimens
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL, check_time_tol
 from coxformula.storage import storable
 
-LABELLING_ROLES = ("strata", "id")  # their values are names, and not numbers
+LABELLING_ROLES = (
+    "strata",
+    "id",
+    "outcome",
+    "state",
+    "censoring_groups",
+)  # their values are names, and not numbers
 _ROLE_OF_KEYWORD = {"status": "event", "entry": "start"}
 
 
 def side_name(keyword: str) -> str:
     """The column under which an array passed by keyword is kept."""
     return f"{keyword}="
+
+
+@storable("history rules")
+@dataclass
+class HistoryRules:
+    censored: Hashable  # the value that is no event
+    absorbing: list[Hashable] | str | None = None  # the states that no one leaves, or "all"
 
 
 @dataclass
@@ -41,6 +54,7 @@ class Request:
     missing: str = "drop"
     time_tol: float = DEFAULT_TIME_TOL
     eval_env: object = 0
+    histories: HistoryRules | None = None  # where the event is one of several states
 
     def __post_init__(self) -> None:
         self.side = {keyword: value for keyword, value in self.side.items() if value is not None}
@@ -85,6 +99,7 @@ class Plan:
     time_tol: float = 0.0
     labelled: bool = True  # results carry pandas labels
     groupings: list[Grouping] = field(default_factory=list)
+    histories: HistoryRules | None = None
 
     def expressions(self) -> list[Expression]:
         return [
@@ -158,6 +173,10 @@ def plan_formula(text: str, table: Table, request: Request, plain_response: str 
     )
     _add_side(plan, table, namespace, side, formula.strata)
     plan.groupings = [_bind_grouping(term, table, namespace) for term in formula.groupings]
+    if request.histories is not None:
+        if "event" not in plan.roles:
+            raise FormulaError("Name the column of causes or states, as in Surv(time, cause).")
+        plan.roles["outcome"], plan.histories = plan.roles.pop("event"), request.histories
     return plan
 
 

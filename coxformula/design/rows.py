@@ -6,15 +6,17 @@ from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
-from coxformula.common.messages import count, rows
+from coxformula.common.messages import count, few, rows
 from coxformula.common.types import Array
-from coxformula.design.plan import LABELLING_ROLES, Plan
+from coxformula.design.plan import LABELLING_ROLES, HistoryRules, Plan
 from coxformula.exceptions import DataError
 from coxformula.formula.evaluation import PendingTransform, TransformPending
 from coxformula.formula.expression import Expression
 from coxformula.frames import roles
 from coxformula.frames.column import Column
+from coxformula.frames.levels import find_levels
 from coxformula.frames.table import Table
 
 MISSING, NO_WEIGHT, NO_TIME = "missing values", "zero weight", "start equal to stop"
@@ -102,7 +104,7 @@ class Rows:
                         "Surv(time, event) or Surv(start, stop, event)."
                     )
                 values = roles.as_vector(column, label, "a time", index)
-                if "event" not in expressions and self.mode == "learn":
+                if not expressions.keys() & {"event", "outcome"} and self.mode == "learn":
                     roles.check_not_an_event(values, label)
                 if len(times) == 1:
                     roles.check_not_negative(values, label, "a duration", index)
@@ -129,7 +131,28 @@ class Rows:
                 f"{plan.roles['stop'].label!r} in {rows(self.table.index, backward)}. Correct "
                 "those rows, or check the order of the arguments: Surv(start, stop, event)."
             )
-        self.drop(start >= stop - slack, NO_TIME)
+        is_instant = start >= stop - slack
+        if plan.histories is not None and "id" in plan.roles and is_instant.any():
+            self._refuse_instant_moves(plan, plan.histories, is_instant)
+        self.drop(is_instant, NO_TIME)
+
+    def _refuse_instant_moves(self, plan: Plan, rules: HistoryRules, is_instant: Array) -> None:
+        subjects, outcome = (
+            plan.roles[role].evaluate(self.table, self.mode).as_category()
+            for role in ("id", "outcome")
+        )
+        moves = is_instant & (
+            outcome.values != find_levels(outcome.levels, pd.Index([rules.censored]), True)[0]
+        )
+        moves &= np.bincount(subjects.values)[subjects.values] > 1
+        if moves.any():
+            raise DataError(
+                f"The history of {plan.roles['id'].label!r} "
+                f"{few(subjects.levels[np.unique(subjects.values[moves])])} "
+                f"has two moves at one time, in {rows(self.table.index, moves)}. Keep only the "
+                f"later "
+                "move, or set the two a little apart."
+            )
 
     def _drop_unexposed(self, plan: Plan) -> None:
         unexposed = self.numbers["exposure"] == 0

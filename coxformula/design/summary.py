@@ -49,6 +49,9 @@ class DataSummary:
                 summary.widths[label] = int(np.prod(column.values.shape[1:]))
         for labels in [*filter(None, [plan.roles.get("strata")]), *plan.group_expressions()]:
             summary.levels[labels.label] = _level_counts(rows.columns[labels], labels, rows)
+        for role in plan.roles.keys() & {"outcome", "state"}:
+            column = rows.columns[plan.roles[role]].as_category()
+            summary.levels[f"{role}="] = _level_counts(column, plan.roles[role], rows)
         # Text in an offset is refused later. Clusters of data on disk may not fit in memory.
         spelled = replace(plan, offsets=[])
         if rows.mode != "learn":

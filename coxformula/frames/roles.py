@@ -137,6 +137,12 @@ def bad_event(label: str, found: Any, choices: Any) -> DataError:
         "If it is a time, note the order of the arguments: Surv(time, event) or "
         "Surv(start, stop, event)."
     )
+    if 2 < len(choices) <= 8:
+        advice = (
+            "If these are competing causes, use aalen_johansen, CompetingRisksModel or "
+            f"FineGrayModel: with one cause as the event, 1 - survival is not its probability. "
+            f"{advice}"
+        )
     if 0 < len(choices) <= 8:
         advice = f"Say which is the event: {_comparisons(label, choices)}. {advice}"
     return DataError(

@@ -7,7 +7,7 @@ from typing import Any
 
 import matplotlib
 import pandas as pd
-from matplotlib import ticker
+from matplotlib import cbook, ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -41,6 +41,24 @@ def draw_band(ax: Axes, band: pd.DataFrame, **style: Any) -> Line2D:
         band.index, band["lower"], band["upper"], color=line.get_color(), alpha=0.2, linewidth=0
     )
     return line
+
+
+def style_of(options: Mapping[str, Any], place: int) -> dict[str, Any]:
+    """One line's options under their full names. A list has a value for each line, in a cycle."""
+    named = cbook.normalize_kwargs(dict(options), Line2D)
+    return {
+        key: value[place % len(value)]
+        if isinstance(value, list) and not _is_one_value(key, value)
+        else value
+        for key, value in named.items()
+    }
+
+
+def _is_one_value(key: str, value: list[Any]) -> bool:
+    is_numbers = all(isinstance(part, int | float) for part in value)
+    return key == "path_effects" or (
+        is_numbers and ("color" in key or key in ("dashes", "markevery"))
+    )
 
 
 def plain(text: object) -> str:

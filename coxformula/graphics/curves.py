@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.transforms import blended_transform_factory
 
 from coxformula.common.pictures import Picture, RiskTable
 from coxformula.common.types import Array, Labels
-from coxformula.graphics.axes import add_legend, chosen_labels, label_log_axis, new_figure
+from coxformula.graphics.axes import add_legend, chosen_labels, label_log_axis, new_figure, style_of
 
 
 def draw_curves(
@@ -26,28 +25,26 @@ def draw_curves(
     names = chosen_labels(line_options.pop("label", labels), picture.labels.tolist())
     if ax is None:
         ax = new_figure(size=(6.0, 4.0 + (at_risk is not None) * 0.2 * (len(names) + 1)))
-    colors = line_options.pop("color", None)
     lines = []
     for place, trace in enumerate(picture.traces):
         style: dict[str, Any] = {
             "drawstyle": "default" if picture.is_smooth else "steps-post",
             "linewidth": 1.6,
         }
-        style["color"] = colors[place % len(colors)] if isinstance(colors, list) else colors
-        if "lw" in line_options:
-            del style["linewidth"]
-        lines += ax.plot(trace.times, trace.values, label=names[place], **style | line_options)
+        lines += ax.plot(
+            trace.times, trace.values, label=names[place], **style | style_of(line_options, place)
+        )
         color = lines[-1].get_color()
         if trace.limits is not None:
             _draw_band(ax, trace.times, *trace.limits, color, picture.is_smooth)
         if trace.marks is not None:
             ax.scatter(*trace.marks, 40, color=color, marker="|", linewidths=1.2)
-    _label_axes(ax, picture)
+    label_axes(ax, picture)
     is_named = labels is not None or len(ax.get_legend_handles_labels()[0]) > 1
     if legend and (len(names) > 1 or is_named) and len(names) <= 20:
         add_legend(ax, lines, picture.labels.name if labels is None else None)
     if at_risk is not None:
-        _draw_numbers_at_risk(ax, at_risk, lines)
+        draw_numbers_at_risk(ax, at_risk, names, [line.get_color() for line in lines])
     return ax
 
 
@@ -57,7 +54,7 @@ def _draw_band(ax: Axes, x: Array, lower: Array, upper: Array, color: Any, smoot
     ax.fill_between(x, lower, upper, color=color, alpha=0.15, linewidth=0)
 
 
-def _label_axes(ax: Axes, picture: Picture) -> None:
+def label_axes(ax: Axes, picture: Picture) -> None:
     ax.set_ylabel(picture.value_name)
     ax.set_xlabel(ax.get_xlabel() or ("Time (log scale)" if picture.in_log_time else "Time"))
     if picture.in_log_time:
@@ -70,7 +67,7 @@ def _label_axes(ax: Axes, picture: Picture) -> None:
     ax.set_ylim(*picture.value_range or ())
 
 
-def _draw_numbers_at_risk(ax: Axes, at_risk: RiskTable, lines: list[Line2D]) -> None:
+def draw_numbers_at_risk(ax: Axes, at_risk: RiskTable, names: list[str], colors: list[Any]) -> None:
     if at_risk.times is not None:
         ax.set_xticks(at_risk.times)
     low, high = ax.get_xlim()
@@ -94,7 +91,7 @@ def _draw_numbers_at_risk(ax: Axes, at_risk: RiskTable, lines: list[Line2D]) -> 
         )
 
     write("At risk", 0, None, fontweight="bold")
-    for place, (line, row) in enumerate(zip(lines, at_risk.numbers(times))):
-        write(str(line.get_label()), place + 1, None, color=line.get_color())
+    for place, (name, color, row) in enumerate(zip(names, colors, at_risk.numbers(times))):
+        write(name, place + 1, None, color=color)
         for time, number in zip(times, row):
             write(f"{number:,.0f}" if number % 1 == 0 else f"{number:,.1f}", place + 1, time)

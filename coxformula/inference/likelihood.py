@@ -78,6 +78,9 @@ class Likelihood:
         """Boolean: the design columns that add nothing to those before them."""
         raise NotImplementedError
 
+    def column_spans(self) -> Array:
+        return self.spans
+
     def column_products(self) -> Array:
         """The weighted cross-products of the design columns, by which ``redundant`` judges."""
         raise NotImplementedError
@@ -95,7 +98,7 @@ class Likelihood:
         raise NotImplementedError
 
 
-def column_spans(low: Array, high: Array) -> tuple[Array, Array]:
+def spans_of_columns(low: Array, high: Array) -> tuple[Array, Array]:
     """Each column's range, or 1 where it is constant but for rounding; and where that is."""
     is_constant = high - low <= 2e-15 * np.maximum(np.abs(low), np.abs(high))
     return np.where(is_constant, 1.0, high - low), is_constant

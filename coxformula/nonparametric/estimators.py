@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import few, show, warn
 from coxformula.common.types import Data, Times, Values
 from coxformula.curves.base import as_times
-from coxformula.curves.counted import curves_of, survivors
+from coxformula.curves.counted import curves_of, warn_of_flat_curves
 from coxformula.curves.jackknife import Jackknife
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.groups import Grouped, read_groups
 from coxformula.design.plan import Request
-from coxformula.exceptions import InferenceWarning
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
@@ -29,37 +27,12 @@ def _by_group(grouped: Grouped) -> Sample:
 def _estimate(grouped: Grouped, product_limit: bool) -> SurvivalCurves:
     design, sample = grouped.design, _by_group(grouped)
     counts = RiskCounts.of(sample, design.plan.time_tol)
-    _warn_of_flat_curves(counts, grouped.labels)
+    warn_of_flat_curves(counts, grouped.labels)
     curves = curves_of(counts, grouped.labels, product_limit, design.notes())
     if sample.clusters:
         curves.jackknife = Jackknife(replace(sample, index=None, positions=None), product_limit)
         curves.notes.append(grouped.robust_note())
     return SurvivalCurves(curves)
-
-
-def _warn_of_flat_curves(counts: RiskCounts, labels: pd.Index) -> None:
-    grid = counts.grid
-    if not (has_event := counts.totals(-np.inf)["events"] > 0).all():
-        warn(
-            f"There is no event in {few(labels[~has_event])}, so that curve stays at 1, with "
-            "limits that show none of its uncertainty. Check the coding of the event.",
-            InferenceWarning,
-        )
-    strata = grid.segments.codes
-    all_fail = (counts.n_event > 0) & (survivors(counts.n_risk, counts.n_event) == 0)
-    ending = counts.n_event + counts.n_censor
-    most_follow = grid.segments.accumulate(
-        ending, reverse=True
-    ) - ending >= grid.segments.accumulate(ending)
-    early = np.flatnonzero(all_fail & most_follow)
-    if len(early):
-        time = show(grid.stratum_times[early].max())
-        warn(
-            f"In {few(labels[np.unique(strata[early])])}, all who are at risk fail by time {time}, "
-            "before most enter. Those few then decide the whole curve, which Kaplan-Meier puts "
-            f"at 0. Read it from that time on, with .given({time}), or from a later one.",
-            InferenceWarning,
-        )
 
 
 def kaplan_meier(

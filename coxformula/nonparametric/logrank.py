@@ -25,12 +25,13 @@ from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
 
 _WEIGHTINGS = ("logrank", "fleming-harrington", "gehan", "tarone-ware", "peto")
+_TOO_MANY_GROUPS = "If the right side is a measurement or an identifier, use CoxPHModel."
 
 
 @storable("log-rank test")
 @dataclass(frozen=True, repr=False, eq=False)
 class LogrankTest(ChiSquaredTest):
-    """The outcome of `logrank_test`.
+    """The outcome of `logrank_test` or `gray_test`.
 
     Attributes
     ----------
@@ -112,12 +113,7 @@ def logrank_test(
         raise ValueError(f"rho and gamma must be 0 or more; got {rho!r} and {gamma!r}.")
     request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
     grouped = read_groups(formula, data, request, is_test=True)
-    labels = grouped.labels
-    if len(labels) < 2:
-        raise DataError(
-            f"A log-rank test needs two or more groups, and {formula!r} gives one group, "
-            f"{few(labels)}. Name a column with several values on the right side."
-        )
+    check_groups(grouped)
     notes = grouped.design.notes()
     if grouped.sample.clusters:
         notes.append(grouped.robust_note())
@@ -128,10 +124,42 @@ def logrank_test(
             "weights, name the subjects with id=, which makes it robust.",
             InferenceWarning,
         )
-    table, variance = _observed_and_expected(grouped, weighting, rho, gamma)
-    excess = (table["observed"] - table["expected"]).to_numpy()
     name = {"logrank": "Log-rank", "fleming-harrington": f"Fleming-Harrington ({rho:g}, {gamma:g})"}
     title = f"{name.get(weighting, weighting.title())} test{'' if trend is None else ' for trend'}"
+    return compare_groups(
+        title, grouped, *_observed_and_expected(grouped, weighting, rho, gamma), trend, notes
+    )
+
+
+def check_groups(grouped: Grouped) -> int:
+    labels = grouped.labels
+    if len(labels) < 2:
+        raise DataError(
+            f"This test needs two or more groups, and {grouped.design.plan.formula!r} gives one "
+            f"group, {few(labels)}. Name a column with several values on the right side."
+        )
+    check_size(
+        "design_columns",
+        len(labels),
+        f"Groups of {labels.name or 'the formula'!r}",
+        _TOO_MANY_GROUPS,
+    )
+    return len(labels)
+
+
+def compare_groups(
+    title: str,
+    grouped: Grouped,
+    observed: Array,
+    expected: Array,
+    variance: Array,
+    trend: Values,
+    notes: list[str],
+) -> LogrankTest:
+    labels, excess = grouped.labels, observed - expected
+    sizes = bin_sums(grouped.groups, len(labels), grouped.sample.subject_weights(grouped.groups))
+    sizes = sizes if grouped.design.fractional_weights else sizes.astype(np.int64)
+    table = pd.DataFrame({"n": sizes, "observed": observed, "expected": expected}, labels)
     if trend is None:
         # The excesses sum to zero. Leaving out the largest group loses the fewest digits.
         contrasts = np.delete(np.eye(len(labels)), variance.diagonal().argmax(), axis=0)
@@ -156,14 +184,12 @@ def logrank_test(
 
 def _observed_and_expected(
     grouped: Grouped, weighting: str, rho: float, gamma: float
-) -> tuple[Any, Array]:
+) -> tuple[Array, Array, Array]:
     sample, groups, n_groups = grouped.sample, grouped.groups, len(grouped.labels)
-    remedy = "If the right side is a measurement or an identifier, use CoxPHModel."
-    check_size(
-        "design_columns", n_groups, f"Groups of {grouped.labels.name or 'the formula'!r}", remedy
-    )
     events, sets = event_risk_sets(sample, grouped.design.plan.time_tol)
-    check_size("table_cells", n_groups * len(events.grid), "Groups times event times", remedy)
+    check_size(
+        "table_cells", n_groups * len(events.grid), "Groups times event times", _TOO_MANY_GROUPS
+    )
     weights, deaths = sample.case_weights(), events.weight
     at_risk = sets.sum_at_risk_by_group(weights, groups, n_groups)
     total = at_risk @ np.ones(n_groups)
@@ -184,13 +210,7 @@ def _observed_and_expected(
         )
         scores[np.arange(len(sample)), groups] += own - sets.sum_while_at_risk(jumps)
         variance = meats_of(scores * weights[:, None], sample.clusters)[0].matrix
-    sizes = bin_sums(groups, n_groups, sample.subject_weights(groups))
-    columns = {
-        "n": sizes if grouped.design.fractional_weights else sizes.astype(np.int64),
-        "observed": observed,
-        "expected": (factor * deaths / total) @ at_risk,
-    }
-    return pd.DataFrame(columns, grouped.labels), variance
+    return observed, (factor * deaths / total) @ at_risk, variance
 
 
 def _time_weights(events: Events, total: Array, weighting: str, rho: float, gamma: float) -> Array:

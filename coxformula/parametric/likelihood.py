@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 from scipy.special import expit, gammaln, logsumexp
 
 from coxformula.common.types import Array
-from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, column_spans
+from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, spans_of_columns
 from coxformula.inference.newton import maximize
 from coxformula.inference.restriction import Restriction
 from coxformula.inference.sandwich import meats_of
@@ -35,7 +35,7 @@ class DurationLikelihood(Likelihood):
         self.sample, self.offset_sign = sample, offset_sign
         total, low, high = column_summary(sample.exog)
         self.n_coefficients = len(total)
-        self._column_spans, is_constant = column_spans(low, high)
+        self._column_spans, is_constant = spans_of_columns(low, high)
         intercepts = np.flatnonzero((low == 1) & (high == 1))[:1]
         self._centre = total / len(sample) if len(intercepts) else np.zeros(len(total))
         self._centre[intercepts] = 0

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from coxformula.common.types import Array
 from coxformula.numerics.ranking import ranked, repeats_often
@@ -33,27 +34,34 @@ class Sample:
     life_table: dict[str, Array] = field(default_factory=dict)  # deaths and exposure, by age
     subjects: Array | None = None  # codes from 0
     groups: list[Array] = field(default_factory=list)  # codes, for each absorbed or frailty term
+    to_state: Array | None = None  # where there are several states; -1 for a censoring
+    from_state: Array | None = None
+    censoring_groups: Array | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
 
     def take(self, rows: Array) -> Sample:
-        """Some rows' times, covariates, weights and strata."""
-        columns = (
-            self.stop,
-            self.event,
-            self.exog,
-            self.start,
-            self.offset,
-            self.weights,
-            self.strata,
+        """Some rows. Their clusters and subjects are numbered anew."""
+        taken: dict[str, Any] = {
+            k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray | pd.Index)
+        }
+        if self.subjects is not None:
+            taken["subjects"] = ranked(taken["subjects"])[1]
+        taken["positions"] = taken.get("positions", rows)
+        clusters, groups = (
+            [ranked(own[rows])[1] for own in codes] for codes in (self.clusters, self.groups)
         )
-        taken: list[Any] = [None if values is None else values[rows] for values in columns]
-        return replace(Sample(*taken), n_strata=self.n_strata)
+        return replace(self, **taken, clusters=clusters, groups=groups)
 
     def tallied(self, groups: Array, n_groups: int) -> tuple[Sample, Array]:
         """Merge rows of equal time, event, stratum and group, where that leaves far fewer."""
-        if self.start is not None or self.clusters or not repeats_often(self.stop):
+        if (
+            self.start is not None
+            or self.clusters
+            or self.to_state is not None
+            or not repeats_often(self.stop)
+        ):
             return self, groups
         times, cells = ranked(self.stop)
         shape = (len(times), self.n_strata, n_groups, 2)

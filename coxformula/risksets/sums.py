@@ -64,6 +64,11 @@ class RiskSets:
         return self._late_entry is not None
 
     @property
+    def is_nested(self) -> bool:
+        """Whether each risk set holds all later ones, so that ``sum_of_leaving`` applies."""
+        return not self.has_late_entry
+
+    @property
     def entry(self) -> Array:
         return self._first_index() if self._late_entry is None else self._late_entry
 

@@ -168,7 +168,10 @@ aft <- function(case, data) {
        median = unname(c(median$fit[1], median$se.fit[1])))
 }
 
-askers <- list(cox = cox, diagnostics = diagnostics, formulas = formulas, frailty = frailties, paths = paths,
+source(file.path(dirname(folders[2]), "states.R"))
+askers <- list(states = states, transitions = transitions, gray = gray, crr = fine_gray,
+               finegray = late_fine_gray,
+               cox = cox, diagnostics = diagnostics, formulas = formulas, frailty = frailties, paths = paths,
                curves = curves, robust_curves = robust_curves, logrank = logrank, survreg = aft)
 for (kind in names(cases)) {
   lines <- vapply(cases[[kind]], function(case) {

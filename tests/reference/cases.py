@@ -26,6 +26,11 @@ def _case(study, right, strata=False, entry=False, weights=False, offset=False, 
     }
 
 
+def _grid(**choices):
+    cases = [dict(zip(choices, values)) for values in product(*choices.values())]
+    return [case | {"name": "-".join(f"{k}={v}" for k, v in case.items())} for case in cases]
+
+
 def _cox(studies, methods):
     return [
         _case(name, STUDIES[name].covariates, *flags, ties=ties)
@@ -103,6 +108,20 @@ CASES = {
         # R's penalised code leaves its own likelihood under Efron's ties with weights and entry.
         if sum(flags) <= 1 or (all(flags) and ties == "breslow")
     ],
+    "states": _grid(
+        study=("tied_causes", "illness"), late=_NO_YES, weights=(None, "w"), ties=("breslow",)
+    ),
+    "transitions": _grid(
+        study=("tied_causes", "illness"),
+        late=(True,),
+        weights=(None, "w"),
+        ties=("breslow", "efron"),
+        strata=_NO_YES,
+        shared=_NO_YES,
+    ),
+    "gray": _grid(study=("tied_causes", "untied_causes"), rho=(0, 1), strata=_NO_YES),
+    "crr": _grid(study=("tied_causes", "untied_causes"), groups=(None, "arm"), cause=(1, 2)),
+    "finegray": _grid(study=("untied_causes",), late=_NO_YES, strata=_NO_YES),
     "logrank": [
         _case(name, groups, strata, rho=rho)
         for (name, groups), rho, strata in product(

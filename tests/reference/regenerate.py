@@ -10,11 +10,11 @@ import tempfile
 from pathlib import Path
 
 from reference.cases import ANSWERS, CASES
-from reference.data import STUDIES, load
+from reference.data import SIMULATED, STUDIES, load
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        for name in STUDIES:
+        for name in (*STUDIES, *SIMULATED):
             load(name).to_csv(Path(folder, f"{name}.csv"), index=False)
         Path(folder, "cases.json").write_text(
             json.dumps({k: CASES[k] for k in sys.argv[1:] or CASES})

@@ -1,7 +1,8 @@
-"""Cutting follow-up into start-stop rows."""
+"""Start-stop rows by cutting follow-up."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from coxformula.common.limits import check_size
 from coxformula.common.messages import rows
-from coxformula.common.types import Array, Data
+from coxformula.common.types import Array, Data, Values
 from coxformula.curves.base import as_time, as_times
 from coxformula.exceptions import DataError
 from coxformula.frames import roles
@@ -28,6 +29,7 @@ def split_episodes(
     episode: str = "episode",
     id: str | None = None,
     origin: float = 0,
+    censored: Hashable = None,
 ) -> pd.DataFrame:
     """Cut each row's follow-up at given times, so that an effect can change over time.
 
@@ -47,6 +49,8 @@ def split_episodes(
         Add a column of this name that numbers the input's rows from 1, for ``cluster()``.
     origin : float, default 0
         Where follow-up begins, without ``start``.
+    censored : label, optional
+        For an event with several causes, the value that is no event.
 
     Returns
     -------
@@ -66,19 +70,17 @@ def split_episodes(
             )
     if start is not None and origin != 0:
         raise ValueError("origin has no effect where start names a column.")
-    begin, stop = _start_and_stop(table, start, time, origin)
-    status = table.numbers(event, "event")
-    used = set(pd.unique(status[~np.isnan(status)])[:100])
-    censored = roles.event_code(event, used, roles.event_codes_of(table.column(event), event)) - 1
+    begin, stop = start_and_stop(table, start, time, origin)
+    is_known, is_event, ending = read_event(table, event, censored)
     early = stop <= begin if start is None else stop < begin
     if early.any():
         remedy = "Pass an earlier origin, such as origin=-1." if start is None else "Correct them."
         raise DataError(f"{time!r} is not after the start in {rows(table.index, early)}. {remedy}")
-    known = ~np.isnan(stop + begin + status)
+    known = ~np.isnan(stop + begin) & is_known
     if isinstance(at, str):
         if at != "events":
             raise ValueError(f"at must be a list of times, or 'events'; got {at!r}.")
-        at = stop[known & (status > censored)]
+        at = stop[known & is_event]
     grid = TimeGrid.of(as_times(at, "at"), None, 1, DEFAULT_TIME_TOL)
     first = grid.count_until(np.nan_to_num(begin), None)
     inner = grid.count_until(np.nan_to_num(stop), None, strict=True) - first
@@ -95,18 +97,49 @@ def split_episodes(
     out = table.to_frame().take(source).copy()
     out[start or "start"] = np.where(is_first, begin[source], cuts[interval - 1])
     out[time] = np.where(is_last, stop[source], cuts[interval])
-    flags = np.where(is_last, status[source], censored)
-    dtype = {"boolean": bool, "integer": np.int64}.get(table.column(event).kind, float)
-    out[event] = flags if np.isnan(flags).any() else flags.astype(dtype)
-    if censored == 1:  # a slice with no 2 left in it must not be read as all events
-        out[event] = pd.Categorical(flags, [1, 2], ordered=True)
+    out[event] = ending(source, is_last)
     out[episode] = interval + 1
     if id is not None:
         out[id] = source + 1
     return out
 
 
-def _start_and_stop(
+def read_event(
+    table: Table, event: str, censored: Hashable
+) -> tuple[Array, Array, Callable[[Array, Array], Values]]:
+    """Where it is known, where it happens, and what gives the column for pieces of the rows."""
+    column = table.column(event)
+    if censored is not None:
+        values = table.to_frame()[event]
+        if (
+            isinstance(values.dtype, pd.CategoricalDtype)
+            and censored not in values.dtype.categories
+        ):
+            values = values.cat.add_categories([censored])
+        is_event = (values != censored).to_numpy(dtype=bool, na_value=False)
+        return (
+            values.notna().to_numpy(),
+            is_event,
+            lambda source, is_last: values.take(source).where(is_last, censored).array,
+        )
+    status = table.numbers(event, "event")
+    used = set(pd.unique(status[~np.isnan(status)])[:100])
+    no_event = roles.event_code(event, used, roles.event_codes_of(column, event)) - 1
+
+    def ending(source: Array, is_last: Array) -> Values:
+        flags = np.where(is_last, status[source], no_event)
+        if no_event == 1:  # a slice with no 2 left in it must not be read as all events
+            return pd.Categorical(flags, [1, 2], ordered=True)
+        return (
+            flags
+            if np.isnan(flags).any()
+            else flags.astype({"boolean": bool, "integer": np.int64}.get(column.kind, float))
+        )
+
+    return ~np.isnan(status), status > no_event, ending
+
+
+def start_and_stop(
     table: Table, start: str | None, stop: str, origin: float
 ) -> tuple[Array, Array]:
     if start is None:

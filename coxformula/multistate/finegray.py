@@ -1,0 +1,195 @@
+"""Fine and Gray's model, as the user meets it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from coxformula.base.model import FormulaOnlyModel
+from coxformula.base.summary import Description
+from coxformula.common.types import Data, Values
+from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.cox.results import CoxPHResults
+from coxformula.cox.specification import CoxSpecification, tie_method
+from coxformula.curves.base import CurveSet
+from coxformula.curves.states import StateCurves
+from coxformula.design.design import Layout
+from coxformula.design.frame import ModelFrame, read_formula
+from coxformula.design.newdata import NewRows
+from coxformula.design.plan import HistoryRules, Request
+from coxformula.design.states import cause_code
+from coxformula.multistate.predicted import PredictedIncidence
+from coxformula.multistate.subdistribution import FineGrayLikelihood
+from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
+from coxformula.storage import storable
+
+
+class FineGraySpecification(CoxSpecification):
+    is_always_robust = True
+
+    def __init__(self, frame: ModelFrame, ties: str, cause: Hashable) -> None:
+        assert frame.design.states is not None
+        if tie_method(ties) == "exact":
+            raise NotImplementedError("Fine and Gray's model has no exact ties. Use ties='efron'.")
+        code = cause_code(frame.design.states, cause)
+        if frame.design.cause is None:
+            sample = frame.rows_in_memory()
+            sample = replace(sample, event=np.asarray(sample.to_state == code))
+            frame = replace(
+                frame,
+                design=replace(frame.design, cause=code, n_events=int(sample.event.sum())),
+                sample=sample,
+            )
+        super().__init__(frame, ties)
+        self.cause = self.options["cause"] = (
+            frame.design.states.names[code] if frame.design.states else cause
+        )
+
+    def build_likelihood(self) -> CoxLikelihood:
+        return FineGrayLikelihood(
+            self.sample, self.ties, self.design.plan.time_tol, not self.design.fractional_weights
+        )
+
+    def check_covariance(self, cov_type: str) -> None:
+        if cov_type != "robust":  # without id=, each row is a subject here
+            super().check_covariance(cov_type)
+
+
+@storable("fine-gray results")
+class FineGrayResults(CoxPHResults):
+    """The results of `FineGrayModel.fit`. They have the attributes and tests of `CoxPHResults`.
+
+    Its ratios, baseline hazard and residuals are those of the subdistribution hazard.
+    ``predict`` gives "linear", "hazard_ratio", and "incidence" at ``times``.
+    """
+
+    _spec: FineGraySpecification
+    _title = "Fine-Gray Subdistribution Hazard Regression"
+    _ratio_name = "subdistribution hazard ratio"
+    _predictions = ("linear", "hazard_ratio", "incidence")
+
+    def _describe(self, alpha: float) -> Description:
+        about, design = super()._describe(alpha), self._spec.design
+        assert design.states is not None
+        about.facts += [
+            ("Cause:", str(self._spec.cause)),
+            ("Competing Events:", f"{design.states.n_events - design.n_events:,}"),
+        ]
+        if "censoring_groups" in design.plan.roles:
+            about.notes.append(
+                f"Censoring is estimated within {design.plan.roles['censoring_groups'].label!r}."
+            )
+        return about
+
+    def cumulative_incidence(self, newdata: Data) -> StateCurves:
+        """The probability of the cause by each time, for given covariates.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict
+            The formula's covariates, strata and offsets.
+
+        Returns
+        -------
+        StateCurves
+            One for each row, with the cause as its only state. Separate fits for all causes can
+            give probabilities that sum to more than 1.
+        """
+        return StateCurves(self._state_curves(self._new_rows(newdata, {})))
+
+    def _state_curves(self, new: NewRows) -> PredictedIncidence:
+        curves, cov = replace(self._curves(new), counts=None), self._estimate.cov
+        states, starts = (
+            pd.Index([self._spec.cause], dtype=object, name="state"),
+            np.zeros(len(curves), dtype=np.intp),
+        )
+        return PredictedIncidence(
+            new.index,
+            states,
+            [(0, 1)],
+            [curves],
+            [np.arange(len(cov))],
+            cov,
+            starts,
+            curves.notes,
+            "Fine-Gray incidence",
+        )
+
+    def _survival_curves(self, curves: CurveSet) -> NoReturn:
+        raise NotImplementedError(
+            "Fine and Gray's model has no survival curve. Use cumulative_incidence(newdata)."
+        )
+
+    def concordance(self) -> NoReturn:
+        """Not available: Harrell's C would treat the competing events as censored."""
+        raise NotImplementedError(
+            "Harrell's C ignores the competing events. Use prediction_scores."
+        )
+
+
+@storable("fine-gray model")
+class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
+    r"""Fine and Gray's model for the cumulative incidence of one cause. Use `from_formula`.
+
+    Notes
+    -----
+    .. math:: F(t \mid x) = 1 - \exp(-H_0(t) \exp(x'\beta))
+
+    The errors are robust by default, and allow for the estimate of the censoring, as in R's
+    ``cmprsk::crr``.
+    """
+
+    _specification_class = FineGraySpecification
+    _results_class = FineGrayResults
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        subset: Values = None,
+        drop_cols: Sequence[str] | None = None,
+        *,
+        cause: Hashable = 1,
+        censored: Hashable = 0,
+        censoring_groups: Values = None,
+        id: Values = None,
+        weights: Values = None,
+        ties: str = "breslow",
+        missing: str = "drop",
+        time_tol: float = DEFAULT_TIME_TOL,
+        eval_env: object = 0,
+    ) -> FineGrayModel:
+        """Build the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"Surv(time, why) ~ x"``. The event is a column of codes or text.
+        data : DataFrame
+        cause : label, default 1
+        censored : label or None, default 0
+            The value that is no event; None if every row ends in one.
+        censoring_groups : str or array_like, optional
+            Estimate the censoring within these groups. It is always estimated within strata.
+        id : str or array_like, optional
+            Needed where a subject has several rows. Its last covariates then hold on after a
+            competing event.
+        subset, drop_cols, weights, ties, missing, time_tol, eval_env : optional
+            As in `CoxPHModel.from_formula`.
+
+        Returns
+        -------
+        FineGrayModel
+        """
+        side = {"id": id, "weights": weights, "censoring_groups": censoring_groups}
+        request = Request(side, subset, missing, time_tol, eval_env, HistoryRules(censored, "all"))
+        return cls(
+            FineGraySpecification(
+                read_formula(formula, data, request, Layout(drop_cols=drop_cols)), ties, cause
+            )
+        )

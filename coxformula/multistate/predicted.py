@@ -1,0 +1,167 @@
+"""State probabilities from a Cox model for each transition, with errors by the delta method.
+
+At each event time the row vector p moves by T = exp(A), where A holds the hazard jumps. The
+baselines' jumps are independent of each other, and of the coefficients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from coxformula.common.types import Array
+from coxformula.curves.stateset import StateSet, step_weights, steps_until
+from coxformula.curves.steps import StepCurves
+from coxformula.numerics.arrays import quadratic_forms
+from coxformula.numerics.recurrence import exponential, recur, recur_backwards
+from coxformula.risksets.timegrid import TimeGrid
+from coxformula.storage import storable
+
+_LARGEST_JUMP = 1e6  # all leave long before this
+
+
+class _Walk(NamedTuple):
+    """One curve: the start, and then each event time."""
+
+    steps: Array  # position x state x state
+    probability: Array  # position x state
+    slopes: Array  # of p in the log of each transition's jump: position x transition x state
+
+
+@storable("predicted states")
+@dataclass(eq=False)
+class PredictedStates(StateSet):
+    labels: pd.Index
+    states: pd.Index
+    transitions: list[tuple[int, int]]
+    baselines: list[StepCurves]  # for each transition, its hazard for every curve
+    places: list[Array]  # of each transition's coefficients
+    cov: Array
+    starts: Array  # each curve's state at the landmark
+    notes: list[str]
+    title: str
+
+    def _own(self, baseline: StepCurves, curve: int) -> slice:
+        stratum = baseline.strata[curve]
+        return slice(*baseline.table.grid.segments.bounds[stratum : stratum + 2])
+
+    @property
+    def _tolerance(self) -> float:
+        return self.baselines[0].table.grid.tolerance
+
+    def _event_times(self, curve: int) -> Array:
+        times = np.concatenate(
+            [b.table.grid.stratum_times[self._own(b, curve)] for b in self.baselines]
+        )
+        return TimeGrid.of(times, None, 1, self._tolerance).times
+
+    def own_times(self, curve: int) -> Array:
+        last = max(baseline.last_times()[curve] for baseline in self.baselines)
+        return np.unique(np.append(self._event_times(curve), last))
+
+    def _aligned(
+        self, curve: int, values: Callable[[StepCurves], Array], filler: float
+    ) -> list[Array]:
+        """For each transition, its values at the curve's positions."""
+        times, out = self._event_times(curve), []
+        for baseline in self.baselines:
+            own = self._own(baseline, curve)
+            found = values(baseline)[own]
+            out.append(np.full((len(times) + 1, *found.shape[1:]), filler))
+            out[-1][steps_until(times, baseline.table.grid.stratum_times[own], self._tolerance)] = (
+                found
+            )
+        return out
+
+    def _walk(self, curve: int, with_slopes: bool) -> _Walk:
+        size, log_risk = len(self.states), np.array([b.log_risk[curve] for b in self.baselines])
+        log_jumps = np.column_stack(
+            self._aligned(curve, lambda b: b.table.log_jump, -np.inf)
+        ) + np.nan_to_num(log_risk)
+        # Scaled together, so that the causes keep their shares.
+        jumps = np.exp(
+            log_jumps - np.maximum(log_jumps.max(axis=1, keepdims=True) - np.log(_LARGEST_JUMP), 0)
+        )
+        moves = np.zeros((len(self.transitions), size, size))
+        for move, (origin, target) in zip(moves, self.transitions):
+            move[origin] = np.eye(size)[target] - np.eye(size)[origin]
+        rates = np.einsum("kq,qij->kij", jumps, moves)
+        steps, start = exponential(rates).clip(0, 1), np.zeros((len(jumps), 1, size))
+        steps[0], start[0, 0, self.starts[curve]] = 0, 1 + 0 * log_risk.sum()
+        probability, slopes = recur(steps, start).clip(0, 1), np.zeros((*jumps.shape, size))
+        for place, move in enumerate(moves if with_slopes else ()):
+            # The exponential of [[A, E], [0, A]] has the derivative in the direction E at its top
+            # right.
+            at = np.flatnonzero(jumps[:, place])
+            paired = np.block(
+                [[rates[at], jumps[at, place, None, None] * move], [0 * rates[at], rates[at]]]
+            )
+            slopes[at, place] = (probability[at - 1] @ exponential(paired)[:, :size, size:])[:, 0]
+        return _Walk(steps, probability[:, 0], slopes)
+
+    def _errors(self, curve: int, slopes: Array) -> tuple[Array, Array]:
+        """The slopes times the jumps' own errors; and the slopes in the coefficients."""
+        spreads = self._aligned(
+            curve, lambda b: np.exp(b.table.log_variance / 2 - b.table.log_jump), 0.0
+        )
+        gaps = self._aligned(curve, lambda b: b.exog[curve] - b.table.mean, 0.0)
+        in_params = np.zeros((len(slopes), len(self.cov), len(self.states)))
+        for transition, (places, gap) in enumerate(zip(self.places, gaps)):
+            in_params[:, places] += gap[:, :, None] * slopes[:, transition, None]
+        return slopes * np.column_stack(spreads)[:, :, None], in_params
+
+    def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
+        walk, at = (
+            self._walk(curve, with_se),
+            steps_until(self._event_times(curve), times, self._tolerance),
+        )
+        if not with_se:
+            return walk.probability[at], np.zeros(())
+        noise, in_params = self._errors(curve, walk.slopes)
+        variance = recur(walk.steps, noise.swapaxes(1, 2) @ noise, both_sides=True)[at].diagonal(
+            axis1=1, axis2=2
+        )
+        gradient = recur(walk.steps, in_params)[at].swapaxes(1, 2)
+        variance = np.maximum(variance + quadratic_forms(gradient, self.cov), 0)
+        return walk.probability[at], np.sqrt(variance) + 0 * walk.probability[at]
+
+    def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
+        walk = self._walk(curve, True)
+        shares = step_weights(self._event_times(curve), time, is_area, self._tolerance)
+        noise, in_params = self._errors(curve, walk.slopes @ recur_backwards(walk.steps, shares))
+        sources, times = [in_params.sum(axis=0)], self._event_times(curve)
+        for transition, baseline in enumerate(self.baselines):
+            own, grid = self._own(baseline, curve), baseline.table.grid
+            sources.append(np.zeros((len(grid), len(self.states))))
+            sources[-1][own] = noise[
+                steps_until(times, grid.stratum_times[own], self._tolerance), transition
+            ]
+        return shares @ walk.probability, np.vstack(sources)
+
+    def covariance(self, first: Array, second: Array) -> Array:
+        size = len(self.cov)
+        return super().covariance(np.vstack([self.cov @ first[:size], first[size:]]), second)
+
+
+@storable("predicted incidence")
+@dataclass(eq=False)
+class PredictedIncidence(PredictedStates):
+    """Fine and Gray's model is a Cox model for one transition. Its other state has no meaning."""
+
+    def __post_init__(self) -> None:
+        self._both = PredictedStates(
+            **{f.name: getattr(self, f.name) for f in fields(PredictedStates)}
+        )
+        self._both.states = pd.Index(["other", "cause"])
+
+    def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
+        probability, se = self._both.evaluate(curve, times, with_se)
+        return probability[:, 1:], se[:, 1:] if with_se else se
+
+    def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
+        values, sources = self._both.loadings(curve, time, is_area)
+        return values[1:], sources[:, 1:]

@@ -1,0 +1,246 @@
+"""The results of a Cox model for several transitions."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from coxformula.base.predictions import ProportionalHazards
+from coxformula.base.results import wrapped
+from coxformula.base.summary import Description
+from coxformula.common.messages import choice, show
+from coxformula.common.types import Data
+from coxformula.cox.baseline import Baseline
+from coxformula.cox.model import CoxPHModel
+from coxformula.cox.results import CoxPHResults
+from coxformula.curves.base import as_time
+from coxformula.curves.states import StateCurves
+from coxformula.design.newdata import NewRows
+from coxformula.inference.estimate import ChiSquaredTest
+from coxformula.multistate.predicted import PredictedStates
+from coxformula.multistate.specification import TransitionsSpecification
+from coxformula.storage import storable
+
+
+@storable("multi-state results")
+class MultiStateResults(ProportionalHazards):
+    """The results of `MultiStateModel.fit`. They have the attributes and tests of `CoxPHResults`.
+
+    A coefficient is named ``x[ill->dead]``, or just ``x`` if it is shared. In a hypothesis, ``x``
+    stands for its coefficients in all transitions.
+    """
+
+    _spec: TransitionsSpecification
+    _title = "Multi-State Cox Regression"
+    _keeps = {"baselines": "_baselines"}
+
+    @property
+    def _bic_size(self) -> int:
+        return int(self.n_events)
+
+    @cached_property
+    def _baselines(self) -> list[Baseline]:
+        found = self._estimate
+        return [
+            Baseline.of(p.likelihood, found.params[p.places], found.cov[np.ix_(p.places, p.places)])
+            for p in self._spec.parts
+        ]
+
+    def _check_nested(self, restricted: MultiStateResults) -> None:
+        if not isinstance(restricted, MultiStateResults) or (
+            self._spec.ties,
+            self._spec.labels,
+        ) != (restricted._spec.ties, restricted._spec.labels):
+            raise ValueError("The fits have different transitions or ties, and cannot be compared.")
+        for mine, theirs in zip(self._baselines, restricted._baselines):
+            mine.check_same_risk_sets(theirs)
+
+    def transition_counts(self) -> pd.DataFrame:
+        """How the rows end.
+
+        Returns
+        -------
+        DataFrame
+            A row for each state in which rows start, a column for each state that they enter, and
+            ``censored``. The counts are not weighted.
+        """
+        counts, names = self._spec.counts, self._spec.states.names
+        table = pd.DataFrame(
+            counts, names.rename("from"), pd.Index([*names, "censored"], name="to")
+        )
+        is_entered = np.append(counts[:, :-1].sum(axis=0) > 0, True)
+        return table.iloc[np.flatnonzero(counts.sum(axis=1)), np.flatnonzero(is_entered)]
+
+    def _describe(self, alpha: float) -> Description:
+        about, counts = super()._describe(alpha), self.transition_counts()
+        about.facts.append(("Ties:", self._spec.ties.capitalize()))
+        about.tables["Transitions from"] = counts.rename(columns=lambda name: f"to {name}").rename(
+            columns={"to censored": "censored"}
+        )
+        return about
+
+    def transition(self, transition: Hashable) -> CoxPHResults:
+        """One transition as an ordinary Cox fit, for its residuals, diagnostics and baseline.
+
+        Parameters
+        ----------
+        transition : label or pair
+            A cause, or the two states: ``("ill", "dead")`` or ``"ill->dead"``.
+
+        Returns
+        -------
+        CoxPHResults
+            One minus its survival curve is not the probability of the transition. If coefficients
+            are shared, it has Wald tests only.
+        """
+        self._spec.frame.require_rows()
+        part, found = self._spec.parts[self._spec.transition_code(transition)], self._estimate
+        own, likelihood = np.ix_(part.places, part.places), part.likelihood
+        estimate = replace(
+            found,
+            **{
+                name: getattr(found, name)[part.places]
+                for name in ("params", "spans", "tested", "at_bound", "divergence")
+            },
+            **{
+                name: getattr(found, name)[own]
+                for name in ("cov", "naive_cov", "to_reported", "null_rules")
+            },
+            llf=likelihood.loglike(found.params[part.places]),
+            retvals=found.retvals | {"iterates": found.retvals["iterates"][:, part.places]},
+            settings=found.settings | {"is_part": bool(self._spec.options["shared"])},
+        )
+        return wrapped(CoxPHResults(CoxPHModel(part.specification, None), estimate))
+
+    def equality_test(self, term: str, method: str = "wald") -> ChiSquaredTest:
+        """Test that a term has the same effect on every transition.
+
+        Parameters
+        ----------
+        term : str
+            A term or a column of the design.
+        method : {"wald", "lr", "score"}, default "wald"
+
+        Returns
+        -------
+        ChiSquaredTest
+        """
+        method = choice("method", method, ("wald", "lr", "score"))
+        picked = self._coefficients.constraints(term)[0]
+        columns = np.array([j for j, _ in self._spec.pairs])[picked.argmax(axis=1)]
+        differences = [
+            picked[columns == j][1:] - picked[columns == j][0] for j in np.unique(columns)
+        ]
+        if not len(matrix := np.vstack(differences)):
+            raise ValueError(
+                f"{term!r} has only one coefficient: it is shared, or in one transition."
+            )
+        if method == "wald":
+            return self._tests(matrix, "Wald test")[0]
+        return self.lr_test(matrix) if method == "lr" else self.score_test(matrix)
+
+    def state_probabilities(
+        self, newdata: Data, state: Hashable = None, *, start: float | None = None
+    ) -> StateCurves:
+        """The probability of each state over time, for given covariates.
+
+        Their errors include the uncertainty of the coefficients, by the fit's ``cov_type``.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict
+            The formula's covariates, strata and offsets.
+        state : label, optional
+            The state at the start. By default the one that no transition leads to.
+        start : float, optional
+            The time at which that state is known to hold. By default before any event.
+
+        Returns
+        -------
+        StateCurves
+            One for each row.
+        """
+        return StateCurves(self._state_curves(self._new_rows(newdata, {}), state, start))
+
+    def _state_curves(
+        self, new: NewRows, state: Hashable = None, start: float | None = None
+    ) -> PredictedStates:
+        spec = self._spec
+        code = int(spec.first_state) if state is None else spec.states.code(state)
+        notes = spec.design.time_notes() + [f"From the state {show(spec.states.names[code])}."] * (
+            not spec.is_competing
+        )
+        curves = []
+        for part, baseline in zip(spec.parts, self._baselines):
+            columns = [spec.pairs[place][0] for place in part.places]
+            curves.append(baseline.curves(replace(new, exog=new.exog[:, columns]), None, []))
+        if start is not None:
+            curves = [
+                replace(own, table=own.table.after(as_time(start, "start"))) for own in curves
+            ]
+            notes.append(f"Conditional on that state at time {show(start)}.")
+        places, starts = [part.places for part in spec.parts], np.full(len(new.index), code)
+        return PredictedStates(
+            new.index,
+            spec.states.names,
+            spec.transitions,
+            curves,
+            places,
+            self._estimate.cov,
+            starts,
+            notes,
+            "Predicted states",
+        )
+
+    def predict(self, exog: Data = None, which: str = "linear") -> pd.DataFrame:
+        """The linear predictor of each transition.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            By default the fitted rows.
+        which : {"linear", "hazard_ratio"}, default "linear"
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of the data, and a column for each transition.
+        """
+        new, coefficients = (
+            self._new_rows(exog, {}, strata=False),
+            np.zeros((len(self._spec.design.coding.names), len(self._spec.labels))),
+        )
+        for value, (column, transition) in zip(self._estimate.params, self._spec.pairs):
+            coefficients[column, slice(None) if transition < 0 else transition] = value
+        values = new.spread(
+            new.exog @ coefficients + (0 if new.offset is None else new.offset[:, None])
+        )
+        is_linear = choice("which", which, ("linear", "hazard_ratio")) == "linear"
+        return pd.DataFrame(values if is_linear else np.exp(values), new.index, self._spec.labels)
+
+
+@storable("competing risks results")
+class CompetingRisksResults(MultiStateResults):
+    """The results of `CompetingRisksModel.fit`. Coefficients are named ``x[cause]``."""
+
+    _title = "Cause-Specific Cox Regression"
+    _ratio_name = "cause-specific hazard ratio"
+
+    def cumulative_incidence(self, newdata: Data) -> StateCurves:
+        """The probability of each cause by each time, for given covariates.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict
+            The formula's covariates, strata and offsets.
+
+        Returns
+        -------
+        StateCurves
+            One for each row. With the state "initial", the probabilities sum to 1.
+        """
+        return self.state_probabilities(newdata)

@@ -1,0 +1,157 @@
+"""What a multi-state model supplies to a fit: its transitions, and the coefficients of each."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from coxformula.base.hypothesis import Coefficients
+from coxformula.base.specification import Specification
+from coxformula.common.messages import few, nearest
+from coxformula.common.types import Array
+from coxformula.cox.specification import CoxSpecification, tie_method
+from coxformula.design.frame import ModelFrame
+from coxformula.multistate.likelihood import Part, TransitionsLikelihood
+from coxformula.risksets.sample import Sample
+
+
+class TransitionsSpecification(Specification):
+    likelihood: TransitionsLikelihood
+
+    def __init__(
+        self,
+        frame: ModelFrame,
+        ties: str,
+        shared: Sequence[Hashable] | None,
+        counts: Array | None = None,
+        unidentified: Sequence[str] = (),
+    ) -> None:
+        """``counts`` has the moves from each state to each, and last the rows that are censored."""
+        design, self.ties = frame.design, tie_method(ties)
+        assert design.states is not None and design.plan.histories is not None
+        self.states, self.is_competing = design.states, design.plan.histories.absorbing == "all"
+        self.counts = (
+            frame.total(_count_moves, len(self.states.names)) if counts is None else counts
+        )
+        self.transitions = [(int(a), int(b)) for a, b in zip(*np.nonzero(self.counts[:, :-1]))]
+        names = self.states.names
+        self.labels = [
+            str(names[b]) if self.is_competing else f"{names[a]}->{names[b]}"
+            for a, b in self.transitions
+        ]
+        coding, shared = design.coding, list(shared or ())
+        known = [
+            *coding.terms,
+            *coding.names,
+            *([] if design.aliases is None else design.aliases.coding.terms),
+            *design.omitted,
+        ]
+        for name in shared:
+            if name not in known:
+                raise ValueError(
+                    f"shared: there is no term {name!r}. "
+                    f"{nearest(name, list(dict.fromkeys(known)))}"
+                )
+        is_shared = [
+            term in shared or name in shared for term, name in zip(coding.terms, coding.names)
+        ]
+        # Each parameter's column and transition. The shared ones come last, and have none.
+        pairs = [
+            (j, k) for k in range(len(self.labels)) for j, flag in enumerate(is_shared) if not flag
+        ]
+        pairs += [(j, -1) for j, flag in enumerate(is_shared) if flag]
+        self.pairs = [
+            (j, k) for j, k in pairs if self._tagged(coding.names[j], k) not in unidentified
+        ]
+        super().__init__(
+            frame,
+            ties=self.ties,
+            shared=shared,
+            counts=self.counts,
+            unidentified=list(unidentified),
+        )
+
+    @property
+    def first_state(self) -> int:
+        """Of the states that no one enters, or else of all, the one that is left most often."""
+        moves = self.counts[:, :-1]
+        return int(
+            np.argmax(np.where(moves.any(axis=0), -1, 1) * self.counts.sum() + moves.sum(axis=1))
+        )
+
+    def _tagged(self, name: str, transition: int) -> str:
+        return name if transition < 0 else f"{name}[{self.labels[transition]}]"
+
+    def coefficient_names(self) -> list[str]:
+        return [self._tagged(self.design.coding.names[j], k) for j, k in self.pairs]
+
+    def coefficients(self) -> Coefficients:
+        coding = self.design.coding
+        terms = [self._tagged(coding.terms[j], k) for j, k in self.pairs]
+        families = [[labels[j] for j, _ in self.pairs] for labels in (coding.terms, coding.names)]
+        return Coefficients(self.names, terms, self.design.omitted, None, families)
+
+    def with_frame(self, frame: ModelFrame) -> TransitionsSpecification:
+        is_same = frame.design.n_rows == self.design.n_rows
+        options: dict[str, Any] = self.options | {"counts": self.counts if is_same else None}
+        return type(self)(frame, **options)
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        parts = []
+        for transition, (origin, target) in enumerate(self.transitions):
+            own = sorted(
+                (j, place) for place, (j, k) in enumerate(self.pairs) if k in (transition, -1)
+            )
+            columns, places = np.array(own, dtype=np.intp).reshape(-1, 2).T
+            n_rows, n_events = self.counts[origin].sum(), self.counts[origin, target]
+            design = replace(self.design, cause=target, n_rows=int(n_rows), n_events=int(n_events))
+            sample, rows = self.frame.sample, None
+            if sample is not None:
+                sample = replace(sample, event=np.asarray(sample.to_state == target))
+                if n_rows < len(sample):
+                    rows = np.flatnonzero(sample.from_state == origin)
+                    sample = sample.take(rows)
+                    design.n_subjects = (
+                        None if sample.subjects is None else int(sample.subjects.max()) + 1
+                    )
+            frame = replace(self.frame, design=design, sample=sample)
+            frame = frame if len(columns) == len(design.coding.names) else frame.select(columns)
+            parts.append(Part(CoxSpecification(frame, self.ties), places, rows))
+        return parts
+
+    def build_likelihood(self) -> TransitionsLikelihood:
+        return TransitionsLikelihood(
+            self.frame, self.parts, np.array([j for j, _ in self.pairs], dtype=np.intp)
+        )
+
+    def without_unidentified(self) -> TransitionsSpecification:
+        names = list(compress(self.names, self.likelihood.unidentified()))
+        if not names:
+            return self
+        design = replace(self.design, omitted=[*self.design.omitted, *names])
+        options: dict[str, Any] = self.options | {"unidentified": names}
+        return type(self)(replace(self.frame, design=design), **options)
+
+    def transition_code(self, transition: Hashable) -> int:
+        label = (
+            "->".join(map(str, transition))
+            if isinstance(transition, tuple | list)
+            else str(transition)
+        )
+        pairs = [f"{self.states.names[a]}->{self.states.names[b]}" for a, b in self.transitions]
+        for labels in (self.labels, pairs):
+            if label in labels:
+                return labels.index(label)
+        raise ValueError(f"There is no transition {transition!r}. They are {few(self.labels, 12)}.")
+
+
+def _count_moves(sample: Sample, size: int) -> Array:
+    assert sample.from_state is not None and sample.to_state is not None
+    cells = sample.from_state * (size + 1) + sample.to_state % (size + 1)
+    return np.bincount(cells, minlength=size * (size + 1)).reshape(size, size + 1)
