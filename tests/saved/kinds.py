@@ -19,7 +19,8 @@ RIGHT = "C(stage) + ns(age, 2) + center(diagyr) + strata(late)"
 def build():
     larynx = cf.datasets.load_larynx()
     larynx = larynx.assign(late=np.where(larynx.diagyr > 74, "yes", "no"), id=larynx.index // 2)
-    formula = f"Surv(time, delta) ~ {RIGHT}"
+    larynx["cause"] = larynx.delta * (1 + larynx.index % 2)
+    formula, causes = f"Surv(time, delta) ~ {RIGHT}", "Surv(time, cause) ~ age + strata(late)"
     table = {"age": range(60, 90, 3), "deaths": [21, 25, 22, 31, 38, 52, 61, 90, 118, 160]}
     table |= {"exposure": 1000, "standard": np.geomspace(0.015, 0.15, 10)}
 
@@ -31,6 +32,8 @@ def build():
             "gamma_frailty": cf.CoxPHModel.from_formula(
                 "Surv(time, delta) ~ age + absorb(late) + frailty(stage)", larynx
             ).fit(),
+            "causes": cf.CompetingRisksModel.from_formula(causes, larynx).fit(),
+            "fine_gray": cf.FineGrayModel.from_formula(causes, larynx).fit(),
             "aft": cf.AFTModel.from_formula(formula, larynx, dist="lognormal").fit(),
             "ph": cf.ParametricPHModel.from_formula(formula, larynx, dist="gompertz").fit(),
             "graduation": cf.GraduationModel.from_formula(
@@ -48,6 +51,9 @@ def build():
         ).fit(),
         "cox_curves": found["cox"].conditional_survival(NEW),
         "marginal_curves": found["gamma_frailty"].conditional_survival(NEW),
+        "incidence": found["fine_gray"].cumulative_incidence(NEW),
+        "predicted_states": found["causes"].cumulative_incidence(NEW),
+        "aalen_johansen": cf.aalen_johansen("Surv(time, cause) ~ late", larynx),
         "robust_curves": cf.kaplan_meier("Surv(time, delta) ~ late + cluster(id)", larynx),
         "smooth_curves": found["aft"].conditional_survival(NEW).given(1),
         "kaplan_meier": cf.kaplan_meier("Surv(time, delta) ~ stage + late", larynx),
@@ -66,6 +72,8 @@ def numbers(name, thing):
             thing.quantile(0.3),
             thing.rmst(5),
         ]
+    elif isinstance(thing, cf.StateCurves):
+        parts = [thing.summary_frame([2, 5])[["probability", "se"]], thing.time_in_state(5).se]
     elif name == "life_table":
         parts = [thing.table(), thing.chi2_test().pvalue]
     elif name == "concordance":
@@ -77,6 +85,8 @@ def numbers(name, thing):
         assert f"{thing.llf:.3f}" in thing.summary().as_text()
         if name.startswith("graduation"):
             parts.append(thing.predict([65, 100]))
+        elif hasattr(thing, "cumulative_incidence"):
+            parts.append(numbers("curves", thing.cumulative_incidence(NEW)))
         else:
             new = [[60]] if name == "cox_from_arrays" else NEW
             parts.append(numbers("curves", thing.conditional_survival(new)))
