@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 
+import coxformula as cf
 from coxformula import AFTModel, CoxPHModel, datasets, kaplan_meier
 
 TRUTH = [0.5, 0, 0]
@@ -87,7 +88,36 @@ def shared_frailty(rng):
     return found
 
 
-STUDIES = [independent_rows, clustered_rows, shared_frailty]
+def competing_causes(rng):
+    """300 rows. The hazards are exp(0.5 x) and 0.5, and that of censoring 0.4."""
+    x = rng.normal(size=300)
+    ends = rng.exponential(1 / np.array([0.4 + 0 * x, np.exp(0.5 * x), 0.5 + 0 * x]))
+    data = {
+        "time": ends.min(axis=0),
+        "cause": ends.argmin(axis=0),
+        "x": x,
+        "z": rng.integers(2, size=300),
+    }
+    res, rate = (
+        cf.CompetingRisksModel.from_formula("Surv(time, cause) ~ x", data).fit(),
+        np.exp(0.5),
+    )
+    curves, limits = res.cumulative_incidence({"x": 1}), ["lower", "upper"]
+    share, left = rate / (rate + 0.5), -np.expm1(-rate - 0.5)
+    fine_gray = cf.FineGrayModel.from_formula("Surv(time, cause) ~ z", data).fit()
+    return {
+        "Coverage: predicted incidence at t = 1": covers(
+            curves.summary_frame(1)[limits][1:2], share * left
+        ),
+        "Coverage: time lost to that cause": covers(
+            curves.time_in_state(1)[limits][1:2], share * (1 - left / (rate + 0.5))
+        ),
+        "Size of Gray's test": cf.gray_test("Surv(time, cause) ~ z", data, 1).pvalue < 0.05,
+        "Size of Fine and Gray's Wald test": fine_gray.pvalues["z"] < 0.05,
+    }
+
+
+STUDIES = [independent_rows, clustered_rows, shared_frailty, competing_causes]
 
 if __name__ == "__main__":
     n_simulations = int(sys.argv[1]) if sys.argv[1:] else 1000

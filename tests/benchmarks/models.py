@@ -31,6 +31,36 @@ def cox(terms="", **options):
     return call
 
 
+def with_causes(data, rng):
+    return data.assign(
+        event=data.event * rng.integers(1, 3, len(data)), arm=rng.integers(2, size=len(data))
+    )
+
+
+def fitted(kind, **options):
+    def call(formula, data):
+        results = kind.from_formula(formula, data, **options).fit()
+        return results.params, results.bse
+
+    return call
+
+
+def comprisk(formula, data):
+    from comprisk import FineGrayRegression
+
+    model = FineGrayRegression(cause=1, robust_se=True)
+    model.fit(
+        data.filter(regex=r"^x").to_numpy(), time=data.time.to_numpy(), event=data.event.to_numpy()
+    )
+    return model.coef_, model.se_
+
+
+def incidence(formula, data):
+    formula = "Surv(time, event) ~ arm"
+    table = cf.aalen_johansen(formula, data).summary_frame()
+    return [cf.gray_test(formula, data, cause).statistic for cause in (1, 2)], table
+
+
 @dataclass
 class Task:
     work: Workload
@@ -70,12 +100,24 @@ TASKS = {
     "frailty": Task(
         Workload("50,000 gamma frailties", MILLION), cox("+ frailty(g0)"), with_groups(50_000)
     ),
+    "fine-gray": Task(
+        Workload("Fine-Gray", MILLION), fitted(cf.FineGrayModel), with_causes, "comprisk", comprisk
+    ),
+    "incidence": Task(
+        Workload("Incidence with errors, and Gray's tests", MILLION),
+        incidence,
+        with_causes,
+        "R, cuminc",
+        "cmprsk::cuminc(data$time, data$event, data$arm)$Tests[, 1]",
+    ),
 }
 
 
 def contender(name, who, n_rows=None):
     task = TASKS[name]
     call, data = {"ours": task.ours, "plain": cox(), "peer": task.peer}[who], task.data(n_rows)
+    if who == "plain":
+        data = data.assign(event=np.sign(data.event))
 
     def run():
         try:
