@@ -9,6 +9,8 @@ from coxformula.common.limits import limits
 from coxformula.common.tables import summary_col
 from coxformula.cox.concordance import Concordance
 from coxformula.cox.model import CoxPHModel
+from coxformula.cox.path import RegularizationPath
+from coxformula.cox.penalized import PenalizedResults
 from coxformula.cox.results import CoxPHResults
 from coxformula.curves.states import StateCurves
 from coxformula.curves.survival import SurvivalCurves
@@ -48,6 +50,8 @@ __all__ = [
     "MultiStateResults",
     "ParametricPHModel",
     "ParametricPHResults",
+    "PenalizedResults",
+    "RegularizationPath",
     "StateCurves",
     "SurvivalCurves",
     "aalen_johansen",

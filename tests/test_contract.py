@@ -54,6 +54,7 @@ CASES = {
     "gaussian": Case(
         cf.CoxPHModel, {}, "offset(off) + (1 | team)", waived="derivatives", rtol=1e-6
     ),
+    "tvc": Case(cf.CoxPHModel, {}, "tvc(z, log(t)) + z + strata(g) + cluster(id)"),
     "causes": Case(cf.CompetingRisksModel, event="cause"),
     "shared causes": Case(
         cf.CompetingRisksModel, {"shared": ["z"]}, "z + strata(g) + cluster(id)", event="cause"

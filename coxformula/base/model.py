@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, Generic, NoReturn, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -143,7 +143,8 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         -------
         ndarray
         """
-        if self._spec.coefficient_names() != self._spec.design.coding.names:
+        coding = self._spec.design.coding
+        if self._spec.coefficient_names() != coding.names or any(coding.time_columns):
             raise NotImplementedError(
                 "This model has no one linear predictor. Use the results' predict."
             )
@@ -163,6 +164,7 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         cov_kwds: Mapping[str, Any] | None = None,
         *,
         groups: Values = None,
+        firth: bool = False,
         callback: Callable[[Array], Any] | None = None,
         **kwargs: Any,
     ) -> _Results:
@@ -190,6 +192,9 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
             covariance by G / (G - 1), for G clusters.
         groups : str or array_like, optional
             PHReg's spelling of ``cov_kwds={"groups": ...}``.
+        firth : bool, default False
+            For a Cox model: add Firth's penalty, which keeps the estimates finite where the data
+            separate. The summary then has penalised profile limits and tests.
         callback : callable, optional
             Called with the parameters after each iteration.
         **kwargs
@@ -216,13 +221,14 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
             needs_robust,
             "id" in design.plan.roles,
         )
-        fitted, found = self._spec.fit(start_params, solver, covariance)
+        specification = self._spec.with_firth() if firth else self._spec
+        fitted, found = specification.fit(start_params, solver, covariance)
         model = self if fitted is self._spec else self._of(fitted)
         return wrapped(self._results_class(model, found))
 
-    def fit_regularized(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: penalised fits are not implemented."""
-        raise NotImplementedError("coxformula has no penalised fits. Use fit().")
+    def fit_regularized(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available: only `CoxPHModel` has penalised fits."""
+        raise NotImplementedError("Only CoxPHModel has penalised fits. Use fit().")
 
 
 class FormulaOnlyModel(RegressionModel[_Results]):

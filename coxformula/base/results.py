@@ -56,7 +56,12 @@ class RegressionResults(Saved, TestableResults):
 
     def __init__(self, model: SpecifiedModel, estimate: Estimate) -> None:
         self._spec, self._estimate = model.data.specification, estimate
-        cov = estimate.to_reported @ estimate.cov @ estimate.to_reported.T
+        is_plain = np.count_nonzero(estimate.to_reported) == len(estimate.params)
+        cov = (
+            estimate.cov.copy()
+            if is_plain
+            else estimate.to_reported @ estimate.cov @ estimate.to_reported.T
+        )
         has_no_error = estimate.at_bound | (estimate.divergence != 0)
         cov[has_no_error] = cov[:, has_no_error] = np.nan
         super().__init__(model, estimate.to_reported @ estimate.params, cov)
@@ -369,3 +374,7 @@ class ResultsWrapper(Saved, LikelihoodResultsWrapper):
 
 def wrapped(results: _Results) -> _Results:
     return cast("_Results", ResultsWrapper(results))
+
+
+def estimate_of(results: RegressionResults) -> Estimate:
+    return cast("Estimate", vars(unwrapped(results))["_estimate"])

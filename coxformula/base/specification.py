@@ -85,6 +85,9 @@ class Specification:
     def with_frame(self: _Self, frame: ModelFrame) -> _Self:
         return type(self)(frame, **self.options)
 
+    def with_firth(self: _Self) -> _Self:
+        raise NotImplementedError("firth=True is for CoxPHModel.")
+
     def checked(self, params: ArrayLike, name: str = "params") -> Array:
         if isinstance(params, pd.Series) and set(params.index) == set(self.names):
             params = params[self.names]

@@ -94,6 +94,8 @@ def content_of(
     if about.ratios is not None and len(about.ratios):
         ratios = about.ratios.drop(columns="pvalue").set_axis(table.index[about.estimate.tested])
         frames.append(ratios.set_axis([about.ratios.index.name, *limits], axis=1))
+    if about.estimate.cov_type == "none":
+        frames = [pd.concat([frame.iloc[:, 0] for frame in frames], axis=1).rename_axis(None)]
     for heading, frame in about.tables.items():
         is_estimate = frame.shape[1] == 4 and frame.columns[0] in (0, "estimate")
         named = frame.set_axis(["estimate", "std err", *limits], axis=1) if is_estimate else frame

@@ -11,12 +11,14 @@ import pandas as pd
 
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
+from coxformula.cox.data import DataInMemory
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.rows import CoxRows
+from coxformula.cox.varying import VaryingRows
 from coxformula.curves.steps import StepCurves
-from coxformula.curves.steptable import StepTable
+from coxformula.curves.steptable import StepTable, log_running_sum
 from coxformula.design.newdata import NewRows
-from coxformula.numerics.arrays import ranges, row_products, subtract_row
+from coxformula.numerics.arrays import bin_sums, chunks, ranges, row_products, subtract_row
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
@@ -70,6 +72,7 @@ class Baseline:
     n_risk: Array
     n_event: Array
     effects: GroupEffects | None = None
+    factors: Array | None = None  # under tvc(): of each column at each time
 
     @classmethod
     def of(cls, likelihood: CoxLikelihood, params: Array, cov: Array) -> Baseline:
@@ -77,7 +80,10 @@ class Baseline:
         table = StepTable(
             events.grid, *found.log_jumps(), found.hazard_means(), cov, data.last_times()
         )
-        return cls(table, data.centre, params, data.total(_weight_at_risk), events.weight)
+        baseline = cls(table, data.centre, params, data.total(_weight_at_risk), events.weight)
+        if isinstance(data, DataInMemory) and isinstance(data.rows, VaryingRows):
+            baseline.factors = data.rows.factors()
+        return baseline
 
     def check_same_risk_sets(self, other: Baseline) -> None:
         mine, theirs = np.sort(self.n_risk), np.sort(other.n_risk)
@@ -100,6 +106,8 @@ class Baseline:
     def curves(
         self, new: NewRows, counts: Callable[[], RiskCounts] | None, notes: list[str]
     ) -> StepCurves:
+        if self.factors is not None:
+            return self._varying_curves(new, counts, notes)
         exog, log_risk = self.centred(new)
         strata = new.spread(new.stratum_codes(), 0)
         return StepCurves(
@@ -113,11 +121,64 @@ class Baseline:
             notes,
         )
 
+    def _varying_curves(
+        self, new: NewRows, counts: Callable[[], RiskCounts] | None, notes: list[str]
+    ) -> StepCurves:
+        """Each row gets a stratum of its own."""
+        strata, bounds, size = new.stratum_codes(), self.table.grid.segments.bounds, len(new.index)
+        own = np.arange(size) if new.known is None else new.known
+        last_time = new.spread(self.table.last_time[strata])
+        table = self._own_jumps(
+            new, np.arange(len(own)), own, bounds[strata], bounds[strata + 1], last_time
+        )
+        zeros = new.spread(np.zeros(len(own))), np.zeros((size, len(self.params)))
+        return StepCurves(new.index, table, np.arange(size), *zeros, None, "Cox survival", notes)
+
+    def _at_jumps(self, new: NewRows, owner: Array, indices: Array) -> tuple[Array, Array]:
+        """``centred``, for pairs of a row and a jump."""
+        exog, log_risk = (part[owner] for part in self.centred(new))
+        if self.factors is None:
+            return exog, log_risk
+        exog *= self.factors[indices]
+        return exog, exog @ self.params + (0 if new.offset is None else new.offset[owner])
+
+    def _own_jumps(
+        self, new: NewRows, rows: Array, curves: Array, first: Array, end: Array, last_time: Array
+    ) -> StepTable:
+        """A table with a stratum for each curve, to which each row adds a run of jumps."""
+        table, grid = self.table, self.table.grid
+        check_size(
+            "table_cells",
+            (end - first).sum() * (len(table.cov) + 4),
+            "Cells in curves whose hazard ratios change over time",
+            "Pass fewer subjects at a time.",
+        )
+        indices = ranges(first, end - first)
+        exog, log_risk = self._at_jumps(new, np.repeat(rows, end - first), indices)
+        return StepTable(
+            TimeGrid.of(
+                grid.stratum_times[indices],
+                np.repeat(curves, end - first),
+                len(last_time),
+                grid.tolerance,
+            ),
+            table.log_jump[indices] + log_risk,
+            table.log_variance[indices] + 2 * log_risk,
+            table.mean[indices] - exog,
+            table.cov,
+            last_time,
+            indices,
+        )
+
     def frame(self, strata_labels: Any, whole_counts: bool) -> pd.DataFrame:
-        table, log_risk = self.table, -self.centre @ self.params
+        table, centre = (
+            self.table,
+            self.centre if self.factors is None else self.centre * self.factors,
+        )
+        log_jump = table.log_jump - centre @ self.params
         with np.errstate(over="ignore"):
-            cumhaz = np.exp(table.log_cumhaz[:-1] + log_risk)
-            hazard = np.exp(table.log_jump + log_risk)
+            cumhaz = np.exp(log_running_sum(table.grid.segments, log_jump))
+            hazard = np.exp(log_jump)
         counts = np.int64 if whole_counts else float
         frame = pd.DataFrame(
             {
@@ -137,6 +198,8 @@ class Baseline:
         """Each row's cumulative hazard from ``start``, or from the origin, to its stop."""
         assert new.stop is not None
         table, strata = self.table, new.stratum_codes()
+        if self.factors is not None:
+            return self._varying_cumhaz(new, start, new.stop)
         log_risk = self.centred(new, False)[1]
         upper = table.log_cumhaz[table.last_index(new.stop, strata)]
         with np.errstate(all="ignore"):
@@ -145,28 +208,27 @@ class Baseline:
             lower = table.log_cumhaz[table.last_index(start, strata)]
             return np.where(upper > lower, np.exp(upper + log_risk) * -np.expm1(lower - upper), 0)
 
+    def _varying_cumhaz(self, new: NewRows, start: Array | None, stop: Array) -> Array:
+        grid, strata, out = self.table.grid, new.stratum_codes(), np.empty(len(stop))
+        first = grid.segments.bounds[strata] if start is None else grid.count_until(start, strata)
+        counts = grid.count_until(stop, strata) - first
+        for rows in chunks(len(out), int(counts.max(initial=1)) * len(self.params), 4_000_000):
+            indices, owner = (
+                ranges(first[rows], counts[rows]),
+                np.repeat(np.arange(len(out[rows])), counts[rows]),
+            )
+            log_jumps = (
+                self._at_jumps(new.take(rows), owner, indices)[1] + self.table.log_jump[indices]
+            )
+            out[rows] = bin_sums(owner, len(out[rows]), np.exp(log_jumps))
+        return out
+
     def along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepTable:
         """A table with a stratum for each subject, and the jumps along its covariate path."""
         assert new.stop is not None and new.start is not None
-        table, grid = self.table, self.table.grid
-        order = np.lexsort((new.start, subjects))
-        exog, log_risk = self.centred(new)
+        grid, order = self.table.grid, np.lexsort((new.start, subjects))
         strata = new.stratum_codes()[order]
         first, end = (grid.count_until(times[order], strata) for times in (new.start, new.stop))
-        check_size(
-            "table_cells",
-            (end - first).sum() * (exog.shape[1] + 4),
-            "Cells in the curves along covariate paths",
-            "Pass fewer subjects at a time.",
-        )
-        indices, owner = ranges(first, end - first), np.repeat(order, end - first)
         last_time = np.full(len(labels), -np.inf)
         np.maximum.at(last_time, subjects, new.stop)
-        return StepTable(
-            TimeGrid.of(grid.stratum_times[indices], subjects[owner], len(labels), grid.tolerance),
-            table.log_jump[indices] + log_risk[owner],
-            table.log_variance[indices] + 2 * log_risk[owner],
-            table.mean[indices] - exog[owner],
-            table.cov,
-            last_time,
-        )
+        return self._own_jumps(new, order, subjects[order], first, end, last_time)

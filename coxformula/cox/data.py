@@ -20,6 +20,7 @@ _CACHED_CELLS = 500_000  # sums by event time that stay in cache, wherever the r
 
 
 class CoxData:
+    kind: type[CoxRows] = CoxRows  # whose sums ``total`` is given
     events: Events
     tied: Array  # the event times that get Efron's correction
     centre: Array

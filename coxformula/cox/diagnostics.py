@@ -33,7 +33,9 @@ def schoenfeld_residuals(likelihood: CoxLikelihood, params: Array) -> tuple[Arra
     if rows.order is not None:
         failing = failing[np.argsort(rows.order[failing])]
     indices = rows.sets.exit[failing] - 1
-    return rows.exog[failing] - likelihood.denominators(params).event_means()[indices], indices
+    return rows.at_own_times()[failing] - likelihood.denominators(params).event_means()[
+        indices
+    ], indices
 
 
 def transformed_times(sample: Sample, grid: TimeGrid, transform: str) -> Array:
@@ -71,8 +73,9 @@ def proportional_hazards_test(
     rows, events, found = likelihood.rows, likelihood.events, likelihood.denominators(params)
     factor = times - np.average(times, weights=events.count)
     factor /= np.abs(factor).max() or 1
-    at_events = (rows.event_weights() * factor[rows.sets.exit - 1]) @ rows.exog
+    at_events = (rows.event_weights() * factor[rows.sets.exit - 1]) @ rows.at_own_times()
     score = at_events - found.sum_of_means(found.scaled_hazard(factor))
+    own_score = found.sums.event_covariates - found.sum_of_means(found.hazard)  # zero at a maximum
     plain, cross, squared = (
         rows.expected_products(params, found.scaled_hazard(factor**k))
         - found.sum_of_mean_products(factor**k)
@@ -85,7 +88,8 @@ def proportional_hazards_test(
     # The information that is left after estimating the coefficients themselves.
     scale = 1 / likelihood.spans
     plain, cross, squared = (part * scale * scale[:, None] for part in (plain, cross, squared))
-    score, rest = score * scale, squared - cross @ np.linalg.lstsq(plain, cross.T, rcond=1e-15)[0]
+    taken = np.linalg.lstsq(plain, cross.T, rcond=1e-15)[0]
+    score, rest = score * scale - (own_score * scale) @ taken, squared - cross @ taken
     labels = np.array(terms, dtype=object)
     groups = [(term, labels == term) for term in dict.fromkeys(terms)]
     table = []

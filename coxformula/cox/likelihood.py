@@ -57,7 +57,7 @@ class CoxLikelihood(Likelihood):
 
         loglike = sums.event_covariates @ beta + sums.event_offset - denominators.sum_of_logs()
         score = sums.event_covariates - denominators.sum_of_means(hazard)
-        squares = self.data.total(CoxRows.expected_products, beta, hazard)
+        squares = self.data.total(self.data.kind.expected_products, beta, hazard)
         mean_products = denominators.sum_of_mean_products()
 
         if self.has_exact_ties:
@@ -70,7 +70,9 @@ class CoxLikelihood(Likelihood):
 
     def denominators(self, beta: Array, weight: Array | None = None) -> Denominators:
         """``weight`` takes the place of W."""
-        sums = self._last_sums.get(beta, lambda: self.data.total(CoxRows.risk_set_sums, beta))
+        sums = self._last_sums.get(
+            beta, lambda: self.data.total(self.data.kind.risk_set_sums, beta)
+        )
         return Denominators(
             sums, self.events.count, self.events.weight if weight is None else weight
         )

@@ -3,9 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from coxformula.base.model import RegressionModel
+from coxformula.base.results import estimate_of, wrapped
+from coxformula.common.messages import as_list, choice
 from coxformula.common.types import Data, Values
+from coxformula.cox.path import RegularizationPath, path_of
+from coxformula.cox.penalized import PenalizedResults
+from coxformula.cox.penalty import (
+    MOST_STEPS,
+    TOLERANCE,
+    Penalty,
+    penalized_estimate,
+    penalty_factors,
+    refitted,
+)
 from coxformula.cox.results import CoxPHResults
 from coxformula.cox.specification import CoxSpecification, tie_method
 from coxformula.design.design import Layout
@@ -114,7 +130,7 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         formula : str
             Such as ``"Surv(time, event) ~ age + C(stage) + strata(site)"``. It is Python code.
             ``absorb(firm)`` adds fixed effects, and ``frailty(firm)`` or ``(1 | firm)`` random
-            ones.
+            ones. ``tvc(x, log(t))`` lets the effect of x change with time.
         data : DataFrame
             Or a Polars frame, an Arrow table, a dict of columns, or a Dask frame.
         subset : array_like, optional
@@ -145,6 +161,104 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
             formula,
             data,
             request,
-            Layout(group_laws=("fixed", "gamma", "gaussian"), drop_cols=drop_cols),
+            Layout(group_laws=("fixed", "gamma", "gaussian"), takes_tvc=True, drop_cols=drop_cols),
         )
         return cls._of(CoxSpecification(frame, ties))
+
+    def fit_regularized(
+        self,
+        method: str = "elastic_net",
+        alpha: Any = 0.0,
+        start_params: ArrayLike | None = None,
+        refit: bool = False,
+        *,
+        L1_wt: float = 1.0,
+        maxiter: int = MOST_STEPS,
+        cnvrg_tol: float = TOLERANCE,
+        zero_tol: float = 0.0,
+    ) -> CoxPHResults:
+        """Fit with an elastic-net penalty, as statsmodels' PHReg does.
+
+        This minimises ``-loglike / nobs + sum(alpha * ((1 - L1_wt) * b**2 / 2 + L1_wt * abs(b)))``,
+        where ``nobs`` counts the rows, or sums their weights. The covariates are not standardised.
+
+        Parameters
+        ----------
+        method : {"elastic_net"}
+        alpha : float, array_like or dict, default 0
+            One for all columns, or for each. A dict names terms or columns, and leaves the others
+            free. With no penalty at all, this is `fit`.
+        start_params : array_like, optional
+        refit : bool, default False
+            Fit the columns that were chosen again, without a penalty.
+        L1_wt : float, default 1
+            1 for the lasso, and 0 for ridge regression.
+        maxiter : int, default 200
+        cnvrg_tol : float, default 1e-9
+            How closely the optimality conditions must hold.
+        zero_tol : float, default 0
+            Smaller coefficients are set to zero. The lasso's own zeros are exact.
+
+        Returns
+        -------
+        PenalizedResults
+        """
+        choice("method", method, ("elastic_net",))
+        spec = cast("CoxSpecification", self._spec)
+        spec.require_plain("A penalty")
+        factors = penalty_factors(spec, alpha)
+        if not factors.any():
+            return self.fit(start_params, maxiter=maxiter)
+        start = 0 * factors if start_params is None else spec.checked(start_params, "start_params")
+        penalty = Penalty(spec, factors, L1_wt, standardize=False)
+        found = penalized_estimate(penalty, 1.0, start, cnvrg_tol, maxiter)
+        if np.any(is_small := (found.params != 0) & (np.abs(found.params) < zero_tol)):
+            found = penalty.estimate(found.params * ~is_small, 1.0, *found.retvals.values())
+        if refit:
+            chosen = self._of(
+                spec.with_frame(spec.frame.select(np.flatnonzero(found.params)))
+            ).fit()
+            found = refitted(
+                found,
+                np.flatnonzero(np.isin(spec.names, chosen.model.exog_names)),
+                estimate_of(chosen),
+            )
+        return wrapped(PenalizedResults(self, found))
+
+    def regularization_path(
+        self,
+        L1_wt: float = 1.0,
+        alphas: ArrayLike | None = None,
+        standardize: bool = True,
+        cv: Values = None,
+        seed: Any = None,
+        *,
+        unpenalized: Sequence[str] | None = None,
+    ) -> RegularizationPath:
+        """Fit `fit_regularized`'s objective for many penalties, and cross-validate them.
+
+        Parameters
+        ----------
+        L1_wt : float, default 1
+        alphas : array_like, optional
+            By default 60, from the least that leaves a lasso empty down to a thousandth of it; to
+            a hundredth, with more columns than events.
+        standardize : bool, default True
+            Penalise the coefficients of covariates of unit variance, as glmnet does.
+        cv : int, str or array_like, optional
+            The number of random folds, or the fold of each row. Clusters and subjects stay whole.
+        seed : int or Generator, optional
+        unpenalized : list of str, optional
+            Terms or columns that stay free.
+
+        Returns
+        -------
+        RegularizationPath
+        """
+        spec = cast("CoxSpecification", self._spec)
+        spec.require_plain("A penalty")
+        factors = 1 - penalty_factors(
+            spec, dict.fromkeys(as_list(unpenalized) or (), 1), "unpenalized"
+        )
+        settings = {"factors": factors, "L1_wt": L1_wt, "standardize": bool(standardize)}
+        return path_of(self, settings, alphas, cv, seed)

@@ -17,9 +17,9 @@ from coxformula.common.types import Array, Hypothesis
 from coxformula.cox import diagnostics
 from coxformula.cox.concordance import Concordance, concordance
 from coxformula.cox.grouped import GroupedLikelihood
-from coxformula.cox.heterogeneity import GroupedResults
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.specification import CoxSpecification
+from coxformula.cox.timecourse import TimeCourseResults
 from coxformula.curves.marginal import MarginalCurves, mixed
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
@@ -41,7 +41,7 @@ _PHREG_NAMES = {
 
 
 @storable("cox results")
-class CoxPHResults(ProportionalHazards, GroupedResults):
+class CoxPHResults(ProportionalHazards, TimeCourseResults):
     """The results of `CoxPHModel.fit`.
 
     Attributes
@@ -69,7 +69,7 @@ class CoxPHResults(ProportionalHazards, GroupedResults):
     _spec: CoxSpecification
     _map_partitions = staticmethod(map_partitions)
     _title = "Cox Proportional Hazards Regression"
-    _keeps = {"baseline": "_baseline"}
+    _keeps = {"baseline": "_baseline", "firth": "_firth_table"}
     _for_curves = ("baseline",)
     _predictions: tuple[str, ...] = ("linear", "hazard_ratio", "survival", "cumhaz", "expected")
 
@@ -102,11 +102,56 @@ class CoxPHResults(ProportionalHazards, GroupedResults):
             about.notes.append(
                 "Some coefficients are shared with other transitions: only Wald tests hold here."
             )
+        if self._spec.firth:
+            about.facts.append(("Penalty:", "Firth"))
+            about.notes.append(
+                "The limits are penalised profile limits. Each z is the signed root of a "
+                "penalised likelihood ratio."
+            )
         return replace(about, facts=[("Ties:", self._spec.ties.capitalize()), *about.facts])
+
+    def _profile_table(self, alpha: float) -> pd.DataFrame:
+        table, tests = super().summary_frame(alpha), map(self.lr_test, np.eye(len(self.params)))
+        table[["z", "pvalue"]] = np.reshape(
+            [(np.sqrt(t.statistic), t.pvalue) for t in tests], (-1, 2)
+        )
+        table["z"] *= np.sign(table["estimate"])
+        table[["lower", "upper"]] = self.conf_int(alpha, "profile") if self.converged else np.nan
+        return table
+
+    @cached_property
+    def _firth_table(self) -> pd.DataFrame | None:
+        return self._profile_table(0.05) if self._spec.firth else None
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The parameters as a tidy frame.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the limits.
+
+        Returns
+        -------
+        DataFrame
+            A row a parameter, with ``estimate``, ``se``, ``z``, ``pvalue``, ``lower`` and
+            ``upper``. Under ``firth=True`` the last four are from the penalised profile.
+        """
+        if not self._spec.firth:
+            return super().summary_frame(alpha)
+        return (
+            cast("pd.DataFrame", self._firth_table).copy()
+            if alpha == 0.05
+            else self._profile_table(alpha)
+        )
 
     def _check_nested(self, restricted: CoxPHResults) -> None:
         if not isinstance(restricted, CoxPHResults) or restricted._title != self._title:
             raise ValueError("A partial likelihood compares only with that of another Cox fit.")
+        if self._spec.firth or restricted._spec.firth:
+            raise ValueError(
+                "Two fits do not share Firth's penalty. Use lr_test on the larger one."
+            )
         if self._spec.options != restricted._spec.options:
             raise ValueError("The fits treat ties differently. Fit both with the same `ties`.")
         if [t.label for t in self._spec.frailties] != [t.label for t in restricted._spec.frailties]:
@@ -235,7 +280,8 @@ class CoxPHResults(ProportionalHazards, GroupedResults):
         """Test proportional hazards, as R's ``cox.zph``.
 
         This is the score test of ``beta(t) = beta + theta g(t)`` against ``theta = 0``. As in
-        R, it rests on the information, whatever the ``cov_type``.
+        R, it rests on the information, whatever the ``cov_type``. Where a term fails it,
+        ``tvc(x, log(t))`` lets its effect change, and ``strata(x)`` gives it up.
 
         Parameters
         ----------
@@ -261,6 +307,7 @@ class CoxPHResults(ProportionalHazards, GroupedResults):
         -------
         Concordance
         """
+        self._require_constant_effects("one ranking of the rows")
         rows, sample = self._likelihood.rows, self._spec.sample
         risk = row_products(rows.exog, self._estimate.params)
         risk = rows.in_input_order(risk if rows.offset is None else risk + rows.offset)

@@ -115,7 +115,9 @@ class CoxRows:
     @cached_property
     def _event_sums(self) -> tuple[Array, float]:
         weights = self.event_weights()
-        return weights @ self.exog, 0.0 if self.offset is None else float(weights @ self.offset)
+        return weights @ self.at_own_times(), 0.0 if self.offset is None else float(
+            weights @ self.offset
+        )
 
     @cached_property
     def _log_base(self) -> Array | None:
@@ -146,11 +148,9 @@ class CoxRows:
 
     def scores(self, params: Array) -> RiskScores:
         """Weighted risk scores. The last are kept, for the second reading."""
-        return self._last_scores.get(
-            params, lambda: RiskScores(self.sets, self._log_scores(params))
-        )
+        return self._last_scores.get(params, lambda: RiskScores(self.sets, self.log_scores(params)))
 
-    def _log_scores(self, params: Array) -> Array:
+    def log_scores(self, params: Array) -> Array:
         predictor = self.exog @ params if params.any() else np.zeros(len(self.exog))
         if self._log_base is not None:
             predictor += self._log_base
@@ -199,6 +199,14 @@ class CoxRows:
 
     def expected_products(self, params: Array, hazard: Jumps) -> Array:
         return gram(self.exog, self.accumulated(params, hazard))
+
+    def factors(self) -> Array | float:
+        """What multiplies each column at each event time."""
+        return 1.0
+
+    def at_own_times(self) -> Array:
+        """Each row's covariates at the last event time of its follow-up."""
+        return self.exog
 
     def score_rows(self, params: Array, hazard: Jumps, moments: Jumps, means: Array) -> Array:
         """Weighted score residuals, in these rows' order. ``means`` are those of the events."""

@@ -8,12 +8,13 @@ import numpy as np
 
 from coxformula.base.specification import Specification
 from coxformula.common.messages import choice, few, rows, warn
-from coxformula.cox.data import DataInMemory
+from coxformula.cox.firth import FirthLikelihood
 from coxformula.cox.frailty import MarginalLikelihood
 from coxformula.cox.grouped import GroupedLikelihood
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.partitioned import DataInPartitions
 from coxformula.cox.predictor import PartialAtPredictor
+from coxformula.cox.varying import data_of
 from coxformula.design.frame import ModelFrame
 from coxformula.design.plan import Grouping
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
@@ -31,11 +32,17 @@ def tie_method(ties: str) -> str:
 class CoxSpecification(Specification):
     likelihood: CoxLikelihood | GroupedLikelihood
 
-    def __init__(self, frame: ModelFrame, ties: str) -> None:
-        self.ties = tie_method(ties)
-        super().__init__(frame, ties=self.ties)
+    def __init__(self, frame: ModelFrame, ties: str, firth: bool = False) -> None:
+        self.ties, self.firth = tie_method(ties), firth
+        super().__init__(frame, ties=self.ties, **{"firth": True} if firth else {})
         sample, groupings = frame.sample, self.design.plan.groupings
         _check_groupings(groupings, self.ties, sample)
+        if self.design.plan.time_terms and (groupings or self.ties == "exact"):
+            raise NotImplementedError(
+                f"tvc() does not go with {groupings[0].label if groupings else 'exact ties'}. Cut "
+                f"the "
+                "rows at a few times with split_episodes, and interact with the episode."
+            )
         if (
             self.ties == "exact"
             and sample is not None
@@ -50,14 +57,13 @@ class CoxSpecification(Specification):
     def build_likelihood(self) -> CoxLikelihood | GroupedLikelihood:
         if self.frame.is_partitioned:
             return CoxLikelihood(DataInPartitions(self.frame, self.ties), self.ties)
+        risk_sets = event_risk_sets(self.sample, self.design.plan.time_tol)
         data, terms = (
-            DataInMemory(
-                self.sample, self.ties, event_risk_sets(self.sample, self.design.plan.time_tol)
-            ),
+            data_of(self.sample, self.ties, risk_sets, self.design),
             self.design.plan.groupings,
         )
         if not terms:
-            return CoxLikelihood(data, self.ties)
+            return (FirthLikelihood if self.firth else CoxLikelihood)(data, self.ties)
         groups = Groups(
             [data.rows.arranged(own) for own in self.sample.groups], [t.law for t in terms]
         )
@@ -70,6 +76,24 @@ class CoxSpecification(Specification):
             likelihood.is_free = np.array([t.law != "fixed" and t.variance is None for t in terms])
             likelihood.n_nuisance += int(likelihood.is_free.sum())
         return likelihood
+
+    def require_plain(self, what: str) -> None:
+        plan = self.design.plan
+        self.frame.rows_in_memory()
+        if others := [
+            *(g.label for g in plan.groupings),
+            *plan.time_terms,
+            *["ties='exact'"] * (self.ties == "exact"),
+        ]:
+            raise NotImplementedError(
+                f"{what} does not go with {others[0]}. Fit without one of them."
+            )
+
+    def with_firth(self) -> CoxSpecification:
+        if type(self) is not CoxSpecification:
+            return super().with_firth()
+        self.require_plain("firth=True")
+        return CoxSpecification(self.frame, self.ties, True)
 
     @property
     def frailties(self) -> list[Grouping]:
@@ -125,6 +149,11 @@ class CoxSpecification(Specification):
     def check_covariance(self, cov_type: str) -> None:
         if cov_type == "adjusted" and any(term.variance is None for term in self.frailties):
             return
+        if is_robust(cov_type) and self.firth:
+            raise ValueError(
+                "Firth's limits and tests assume independent rows, and have no robust form. Pass "
+                "cov_type='nonrobust'."
+            )
         if is_robust(cov_type) and isinstance(self.likelihood, CoxLikelihood):
             self.likelihood.require_row_scores("A robust or clustered covariance")
         for term, codes in zip(

@@ -42,6 +42,9 @@ class StepTable:
     mean: Array
     cov: Array  # of the coefficients
     last_time: Array  # of each stratum's follow-up
+    source: Array | None = (
+        None  # where curves have strata of their own: the baseline's jump behind each
+    )
 
     def after(self, time: float) -> StepTable:
         strata = self.grid.segments.codes
@@ -57,7 +60,11 @@ class StepTable:
             log_jump=self.log_jump[indices],
             log_variance=self.log_variance[indices],
             mean=self.mean[indices],
+            source=self.sources()[indices],
         )
+
+    def sources(self) -> Array:
+        return np.arange(len(self.grid)) if self.source is None else self.source
 
     def last_index(self, times: Array, strata: Array) -> Array:
         """The last jump at or before each time; -1, the padding, where there is none."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -39,6 +39,10 @@ class Coding:
     levels: dict[str, Any]  # of the categorical variables
     widths: dict[str, int]  # of the numeric ones
     kept: Array  # which of the subterms' columns are in use
+    time_columns: list[int] = field(
+        default_factory=list
+    )  # under tvc(): each one's function; 0 for none
+    effects: list[str] = field(default_factory=list)  # under tvc(): whose effect each is a part of
 
     def select(self, columns: Sequence[int] | Array) -> Coding:
         return replace(
@@ -46,6 +50,8 @@ class Coding:
             names=[self.names[column] for column in columns],
             terms=[self.terms[column] for column in columns],
             kept=self.kept[np.asarray(columns, dtype=np.intp)],
+            time_columns=[self.time_columns[column] for column in columns if self.effects],
+            effects=[self.effects[column] for column in columns if self.effects],
         )
 
     def reference_level(self, factor: str, term: str | None = None) -> Any:
@@ -76,7 +82,10 @@ class Coding:
     def matrix(self, values: Mapping[str, Array], n_rows: int) -> Array:
         """``values`` holds codes for categorical variables, and numbers for the others."""
         width = sum(subterm.width for subterm in self.subterms)
-        out = np.empty((n_rows, len(self.kept)))
+        out, is_whole = (
+            np.empty((n_rows, len(self.kept))),
+            np.array_equal(self.kept, np.arange(width)),
+        )
         for rows in chunks(n_rows, min(width, 32)):
             # Columns are written whole into a small buffer, which is then transposed in cache.
             buffer = np.empty((width, rows.stop - rows.start))
@@ -84,7 +93,7 @@ class Coding:
             for subterm in self.subterms:
                 buffer[first : first + subterm.width] = _subterm_columns(subterm, values, rows)
                 first += subterm.width
-            out[rows] = (buffer if width == len(self.kept) else buffer[self.kept]).T
+            out[rows] = (buffer if is_whole else buffer[self.kept]).T
         return out
 
 

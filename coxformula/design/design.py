@@ -17,6 +17,7 @@ from coxformula.design.plan import Plan, side_name
 from coxformula.design.rows import MISSING, Rows
 from coxformula.design.states import States, current_states
 from coxformula.design.summary import DataSummary, check_finite_levels
+from coxformula.design.timeterms import time_factors, with_time_columns
 from coxformula.exceptions import DataError, DataWarning, FormulaError
 from coxformula.formula.expression import Expression
 from coxformula.frames import roles
@@ -33,9 +34,8 @@ class Layout:
     intercept: bool = False  # a column for it, where the formula has one
     stratum_levels: bool = False  # columns for the strata too
     needs_events: bool = True
-    group_laws: tuple[
-        str, ...
-    ] = ()  # "fixed" for absorb(), and the laws of frailty() that it takes
+    group_laws: tuple[str, ...] = ()  # "fixed" for absorb(), and its laws of frailty
+    takes_tvc: bool = False
     keeps_table: bool = True  # for fit(groups=...) and plots, which read more columns
     drop_cols: Sequence[str] | None = None
 
@@ -115,7 +115,16 @@ class Design:
         # A factor with one level has no column, and would vanish without a word.
         present = set(coding.terms)
         design.omitted = [b.term for b in coding.subterms if b.width == 0 and b.term not in present]
+        if plan.time_terms and rows is not None:
+            design.coding = with_time_columns(coding, plan.time_terms, design._event_times(rows))
         return design._without_named(() if layout.drop_cols is None else layout.drop_cols)
+
+    def _event_times(self, rows: Rows) -> Array:
+        sample = self.sample(rows)
+        return sample.stop[sample.event]
+
+    def time_factors(self, times: Array) -> Array:
+        return time_factors(self.coding, self.plan.time_terms, times)
 
     @property
     def n_strata(self) -> int:

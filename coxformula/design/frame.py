@@ -25,6 +25,7 @@ from coxformula.design.plan import (
 from coxformula.design.rows import Rows
 from coxformula.design.states import check_histories
 from coxformula.design.summary import DataSummary
+from coxformula.exceptions import DataError, FormulaError
 from coxformula.formula.expression import Expression
 from coxformula.frames.table import Table, has_rows, n_dimensions
 from coxformula.inference.likelihood import Meat
@@ -101,6 +102,14 @@ class ModelFrame:
         )
         return label, table.numbers(name, "a plot's axis")
 
+    def labels_of(self, value: Values, keyword: str) -> Array:
+        """Codes for the labels in a column or an array, for the rows in use."""
+        table = self._fitted_table()
+        column = table.column(side_expressions(keyword, value, table)[0].columns[0])
+        if column.missing is not None:
+            raise DataError(f"{keyword} is missing in some rows of the fit. Fill them.")
+        return cluster_codes(column, keyword, table.index)
+
     def describe_rows(self, rows: Array) -> list[str]:
         """Some rows in use, each as "a=1, b=2"."""
         plan, table = self.design.plan, self._fitted_table().take(rows)
@@ -167,6 +176,13 @@ def _length(groups: Values) -> int | None:
 def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Rows]:
     """The whole way from the user's columns to a model's arrays."""
     check_groupings(plan, layout.group_laws)
+    if plan.time_terms and not layout.takes_tvc:
+        raise FormulaError(
+            f"This estimator does not take {next(iter(plan.time_terms))}; CoxPHModel and "
+            f"FineGrayModel "
+            "do. Here, cut the rows at a few times with split_episodes, and interact with the "
+            "episode."
+        )
     if layout.keeps_table:
         table.freeze()
     rows = Rows.for_fit(plan, table, "learn")  # evaluate each variable, under one mask

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,16 @@ class NewRows:
 
     def stratum_codes(self) -> Array:
         return np.zeros(len(self.exog), dtype=np.intp) if self.strata is None else self.strata
+
+    def take(self, rows: Array | slice) -> NewRows:
+        """Some of the complete rows."""
+        index = self.index if self.known is None else self.index[self.known]
+        parts: dict[str, Any] = {
+            k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        groups = {label: codes[rows] for label, codes in self.groups.items()}
+        parts["known"] = None
+        return replace(self, **parts, index=index[rows], groups=groups)
 
     def spread(self, values: Array, filler: float = np.nan) -> Array:
         """Values of the complete rows, laid out over all rows."""

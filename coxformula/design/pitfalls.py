@@ -39,8 +39,8 @@ def _warn_of_future_covariates(plan: Plan, table: Table, sample: Sample) -> None
         warn(
             f"{few(labels)} is computed from the stop time {plan.roles['stop'].label!r}, which a "
             "row does not know until it ends, so its estimate and test are invalid. For an effect "
-            "that changes with time, first cut the rows with split_episodes(df, 'events', ...). In "
-            "a parametric model, cut at fixed times, and use each piece's start.",
+            "that changes with time, write tvc(x, log(t)). In a parametric model, cut the rows at "
+            "fixed times with split_episodes, and use each piece's start.",
             FormulaWarning,
         )
 

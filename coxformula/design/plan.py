@@ -12,6 +12,7 @@ import pandas as pd
 
 from coxformula.common.messages import choice, warn
 from coxformula.common.types import Data, Side, Values
+from coxformula.design.timeterms import TimeTerm
 from coxformula.exceptions import DataError, FormulaError, FormulaWarning
 from coxformula.formula.expression import Expression
 from coxformula.formula.groupings import GroupingTerm
@@ -100,6 +101,7 @@ class Plan:
     labelled: bool = True  # results carry pandas labels
     groupings: list[Grouping] = field(default_factory=list)
     histories: HistoryRules | None = None
+    time_terms: dict[str, TimeTerm] = field(default_factory=dict)  # by the label of each tvc()
 
     def expressions(self) -> list[Expression]:
         return [
@@ -133,6 +135,9 @@ class Plan:
             roles={role: fresh(e) for role, e in self.roles.items()},
             factors={label: fresh(e) for label, e in self.factors.items()},
             offsets=[fresh(e) for e in self.offsets],
+            time_terms={
+                k: replace(t, function=fresh(t.function)) for k, t in self.time_terms.items()
+            },
         )
 
     def columns(self) -> list[str]:
@@ -173,6 +178,15 @@ def plan_formula(text: str, table: Table, request: Request, plain_response: str 
     )
     _add_side(plan, table, namespace, side, formula.strata)
     plan.groupings = [_bind_grouping(term, table, namespace) for term in formula.groupings]
+    constant = [
+        formula.factors[t[0]].python
+        for t in formula.terms
+        if len(t) == 1 and t[0] not in formula.time_terms
+    ]
+    plan.time_terms = {
+        label: TimeTerm.bind(codes, constant, table, namespace)
+        for label, codes in formula.time_terms.items()
+    }
     if request.histories is not None:
         if "event" not in plan.roles:
             raise FormulaError("Name the column of causes or states, as in Surv(time, cause).")

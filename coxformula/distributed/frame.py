@@ -136,9 +136,9 @@ def read_partitions(formula: str, data: Data, request: Request, layout: Layout) 
         raise DataError("With a Dask frame, subset must be a lazy mask, such as ddf['age'] > 50.")
     frame = data.copy() if subset is None else data[subset]
     plan = plan_formula(formula, Table(empty_like(frame)), request)
-    if plan.groupings:
+    if labels := [*(g.label for g in plan.groupings), *plan.time_terms]:
         raise NotImplementedError(
-            f"{plan.groupings[0].label} needs the data in memory. Select the columns and rows that "
+            f"{labels[0]} needs the data in memory. Select the columns and rows that "
             "you need, and call .compute() on them."
         )
     return _learn(plan, frame, layout)

@@ -32,13 +32,12 @@ from coxformula.frames.table import Table
 from coxformula.storage import storable
 
 _NOT_SUPPORTED = {
-    "tt": "Cut the follow-up with split_episodes, and interact the covariate with time.",
-    "pspline": "Penalised terms are not supported; use ns(x, df) or bs(x, df).",
-    "ridge": "Penalised terms are not supported.",
+    "tt": "Write tvc(x, g), for a function g of the time t, as in tvc(x, log(t)).",
+    "pspline": "Use ns(x, df) or bs(x, df).",
+    "ridge": "Use fit_regularized(alpha=..., L1_wt=0).",
     "rcs": "Use ns(x, df) for a restricted cubic spline.",
     "interaction": "Write a:b.",
     "ordered": "Write factor(x), or C(x, Poly) for polynomial contrasts.",
-    "cut": "Use pd.cut(x, breaks).",
 }
 
 

@@ -6,6 +6,7 @@ import builtins
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,18 @@ def log(x: Operand, base: float | None = None) -> Operand:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
+def cut(x: Operand, breaks: Operand, right: bool = True) -> Operand:
+    """R's ``cut``, with its labels. A value outside the breaks is missing."""
+    if np.ndim(breaks) != 1 or len(breaks) < 2 or np.any(np.diff(breaks) <= 0):
+        raise ValueError("breaks must list the rising ends of the intervals, as in c(0, 90, Inf)")
+    ends, shape = (
+        [f"{end:.12g}".replace("inf", "Inf") for end in breaks],
+        "({},{}]" if right else "[{},{})",
+    )
+    labels = [shape.format(*pair) for pair in pairwise(ends)]
+    return pd.cut(pd.Series(x), breaks, bool(right), labels, ordered=False)
+
+
 def _as_is(x: Operand) -> Operand:
     return x
 
@@ -160,6 +173,7 @@ ROW_BY_ROW: dict[str, Any] = {
     "as_numeric": as_numeric,
     "c": lambda *values: list(values),
     "ceiling": np.ceil,
+    "cut": cut,
     "ifelse": ifelse,
     "is_na": pd.isna,
     "log": log,

@@ -43,7 +43,7 @@ from coxformula.formula.lexer import (
 )
 
 _SPECIALS = ("strata", "offset", "cluster")
-YIELDING_SPECIALS = (*GROUPING_NAMES,)
+YIELDING_SPECIALS = (*GROUPING_NAMES, "tvc")
 _TERM_OPERATORS = {"+", "-", "*", "/", ":", "**", "^", "~"}
 _SURV_KEYWORDS = {
     "time": "time", "time2": "stop", "event": "event",
@@ -68,6 +68,7 @@ class Formula:
     offsets: list[Code] = field(default_factory=list)
     clusters: list[Code] = field(default_factory=list)
     groupings: list[GroupingTerm] = field(default_factory=list)
+    time_terms: dict[str, tuple[Code, Code]] = field(default_factory=dict)  # tvc(x, g), by label
     warnings: list[str] = field(default_factory=list)  # of what may not mean what it seems to
 
 
@@ -86,6 +87,7 @@ class _Parser:
     def __init__(self, text: str, columns: tuple[str, ...], own_functions: frozenset[str]) -> None:
         self.yielding = [name for name in YIELDING_SPECIALS if name not in own_functions]
         self.groupings: dict[int, list[GroupingTerm]] = {}
+        self.time_terms: dict[str, tuple[Code, Code]] = {}
         self.text = text
         self.columns = dict.fromkeys(columns)
         self.variables: list[Code] = []
@@ -225,6 +227,8 @@ class _Parser:
             return f"v{self._number(self._either(tokens))}"
         if name in GROUPING_NAMES and name in self.yielding:
             return self._grouping(tokens)
+        if name == "tvc" and name in self.yielding:
+            return self._time_varying(tokens)
         if name not in _SPECIALS:
             return f"v{self._number(self._code(tokens))}"
         arguments = split_at(tokens[2:-1], ",")
@@ -237,6 +241,22 @@ class _Parser:
         self.specials[number] = (str(name), codes)
         return f"v{number}"
 
+    def _time_varying(self, tokens: list[Token]) -> str:
+        arguments, label = split_at(tokens[2:-1], ","), label_of(tokens)
+        is_named = any(len(argument) > 1 and argument[1].text == "=" for argument in arguments)
+        is_several = any(len(split_at(arguments[0], sign)) > 1 for sign in "+*:")
+        if len(arguments) > 2 or not all(arguments) or is_named or is_several:
+            raise error_at(
+                self.text,
+                tokens[0].position,
+                "tvc() takes one variable and a function of t, unnamed, as in tvc(x, log(t)). "
+                "Write a tvc() for each variable, and arithmetic inside I().",
+            )
+        variable = self._code(arguments[0])
+        in_time = to_code(arguments[1], {"t": None}) if arguments[1:] else column_code("t")
+        self.time_terms[label] = variable, in_time
+        return f"v{self._number(Code(label, variable.python), label)}"
+
     def _either(self, tokens: list[Token]) -> Code:
         """Other tools write groups after a bar, so a bare one must join truth values."""
         sides = [side for part in split_at(tokens, "|") for side in split_at(part, "||")]
@@ -245,11 +265,12 @@ class _Parser:
         truths = (f"{TRUTH}({self._code(side).python})" for side in sides)
         return Code(label_of(tokens), " or ".join(truths))
 
-    def _number(self, code: Code) -> int:
-        if code.python not in self.numbers:
-            self.numbers[code.python] = len(self.variables)
+    def _number(self, code: Code, key: str | None = None) -> int:
+        key = key or code.python
+        if key not in self.numbers:
+            self.numbers[key] = len(self.variables)
             self.variables.append(code)
-        return self.numbers[code.python]
+        return self.numbers[key]
 
     def _other_columns(self, formula: Formula, side_columns: frozenset[str]) -> str:
         codes = list(formula.response.values())
@@ -354,7 +375,14 @@ class _Parser:
         for code in (self.variables[number] for number in term):
             if formula.factors.setdefault(code.label, code) != code:
                 raise FormulaError(f"Two variables are both called {code.label!r}. Rename one.")
-        formula.terms.append(tuple(self.variables[number].label for number in term))
+        labels = tuple(self.variables[number].label for number in term)
+        varying = {label: self.time_terms[label] for label in labels if label in self.time_terms}
+        if len(varying) > 1:
+            raise FormulaError(
+                f"{':'.join(labels)} joins two tvc() terms. Write one, as tvc(x, g):z."
+            )
+        formula.time_terms |= varying
+        formula.terms.append(labels)
 
 
 def _without_added_removals(pieces: list[tuple[str, int]]) -> list[tuple[str, int]]:

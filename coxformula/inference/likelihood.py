@@ -48,6 +48,7 @@ class Likelihood:
     tested: Array  # Boolean: the coefficients of covariates
     total_weight: float  # of the events
     n_events: int
+    omits_curvature = False  # of a penalty; Newton's method then learns it from the scores
     n_nuisance = 0  # parameters that are estimated beside these
     variances: Array = np.zeros(0)  # of frailties, at which the derivatives hold
 

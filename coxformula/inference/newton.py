@@ -34,6 +34,7 @@ class Maximum:
     loglikes: list[float]
     criteria: list[float]
     likelihood: Likelihood  # with its variances as they are at this maximum
+    omitted_curvature: Array | None = None
 
 
 def maximize(
@@ -53,6 +54,8 @@ def maximize(
     total = likelihood.total_weight
     flat = total * max(1e-9 / likelihood.n_events, 1e-12)
     found = Maximum(params, current, False, np.zeros(len(params)), [], [], [], likelihood)
+    if likelihood.omits_curvature:  # the criterion then falls less steadily
+        found.omitted_curvature, flat = np.zeros_like(current.information), 1e-16 * total
     while True:
         step, is_definite = _newton_step(likelihood, found, restriction)
         decrement = float(step @ found.derivatives.score)
@@ -91,6 +94,8 @@ def _newton_step(
     likelihood: Likelihood, found: Maximum, restriction: Restriction | None
 ) -> tuple[Array, bool]:
     _, score, information = found.derivatives
+    if found.omitted_curvature is not None:
+        information = information + found.omitted_curvature
     spans, at_bound = likelihood.spans, found.params <= likelihood.lower
     if restriction is not None:
         basis, free = restriction.basis, restriction.free
@@ -129,10 +134,28 @@ def _advance(likelihood: Likelihood, found: Maximum, step: Array) -> bool:
         except OutOfRange:
             return False
         if _is_finite(trial) and trial.loglike >= loglike - rounding:
+            if found.omitted_curvature is not None:
+                found.omitted_curvature = _learned(
+                    found.omitted_curvature, params - found.params, found.derivatives, trial
+                )
             found.params, found.derivatives = params, trial
             return True
         step = step / 2
     return False
+
+
+def _learned(curvature: Array, step: Array, before: Derivatives, after: Derivatives) -> Array:
+    """The symmetric rank-one update, from the change in score that is not yet explained."""
+    gap = (
+        before.score
+        - after.score
+        - ((before.information + after.information) / 2 + curvature) @ step
+    )
+    if abs(gap @ step) <= 1e-6 * np.abs(gap) @ np.abs(step):
+        return curvature
+    curvature = curvature + np.outer(gap, gap) / (gap @ step)
+    is_sound = solve_definite(0.7 * after.information + curvature, step) is not None
+    return curvature if is_sound else 0 * curvature
 
 
 def _is_finite(derivatives: Derivatives) -> bool:

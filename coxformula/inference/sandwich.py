@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from coxformula.common.messages import choice
 from coxformula.common.types import Array, Values
@@ -106,3 +108,13 @@ def combine_meats(meats: list[Meat], use_correction: bool, labels: list[str]) ->
         size = meat.n_clusters
         total += sign * meat.matrix * (size / (size - 1) if use_correction else 1)
     return total
+
+
+def linked_units(codings: list[Array], n_rows: int) -> Array:
+    """The smallest independent units: rows that any of the codes link, or else each row."""
+    units = codings[0] if codings else np.arange(n_rows)
+    for other in codings[1:]:
+        size = int(units.max() + other.max()) + 2
+        links = sparse.coo_array((np.ones(n_rows), (units, other + units.max() + 1)), (size, size))
+        units = connected_components(links, directed=False)[1][units].astype(np.intp)
+    return units

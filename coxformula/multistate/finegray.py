@@ -50,9 +50,7 @@ class FineGraySpecification(CoxSpecification):
         )
 
     def build_likelihood(self) -> CoxLikelihood:
-        return FineGrayLikelihood(
-            self.sample, self.ties, self.design.plan.time_tol, not self.design.fractional_weights
-        )
+        return FineGrayLikelihood(self.sample, self.ties, self.design)
 
     def check_covariance(self, cov_type: str) -> None:
         if cov_type != "robust":  # without id=, each row is a subject here
@@ -190,6 +188,8 @@ class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
         request = Request(side, subset, missing, time_tol, eval_env, HistoryRules(censored, "all"))
         return cls(
             FineGraySpecification(
-                read_formula(formula, data, request, Layout(drop_cols=drop_cols)), ties, cause
+                read_formula(formula, data, request, Layout(takes_tvc=True, drop_cols=drop_cols)),
+                ties,
+                cause,
             )
         )

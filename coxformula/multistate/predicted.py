@@ -136,8 +136,9 @@ class PredictedStates(StateSet):
         sources, times = [in_params.sum(axis=0)], self._event_times(curve)
         for transition, baseline in enumerate(self.baselines):
             own, grid = self._own(baseline, curve), baseline.table.grid
-            sources.append(np.zeros((len(grid), len(self.states))))
-            sources[-1][own] = noise[
+            behind = baseline.table.sources()
+            sources.append(np.zeros((behind.max(initial=-1) + 1, len(self.states))))
+            sources[-1][behind[own]] = noise[
                 steps_until(times, grid.stratum_times[own], self._tolerance), transition
             ]
         return shares @ walk.probability, np.vstack(sources)

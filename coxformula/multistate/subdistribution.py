@@ -14,8 +14,9 @@ import numpy as np
 
 from coxformula.common.messages import few
 from coxformula.common.types import Array
-from coxformula.cox.data import DataInMemory
 from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.cox.varying import data_of
+from coxformula.design.design import Design
 from coxformula.exceptions import DataError
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import meats_of
@@ -159,15 +160,12 @@ class SubdistributionSets(RiskSets):
 
 
 class FineGrayLikelihood(CoxLikelihood):
-    def __init__(
-        self, sample: Sample, ties: str, time_tol: float, weights_are_counts: bool
-    ) -> None:
-        self.sample, self.weights_are_counts = sample, weights_are_counts
-        self.seen, (events, sets) = Observation(sample, time_tol), event_risk_sets(sample, time_tol)
-        super().__init__(
-            DataInMemory(sample, ties, (events, SubdistributionSets.of(sets, sample, self.seen))),
-            ties,
-        )
+    def __init__(self, sample: Sample, ties: str, design: Design) -> None:
+        self.sample, self.weights_are_counts = sample, not design.fractional_weights
+        self.seen = Observation(sample, design.plan.time_tol)
+        events, sets = event_risk_sets(sample, design.plan.time_tol)
+        risk_sets = events, SubdistributionSets.of(sets, sample, self.seen)
+        super().__init__(data_of(sample, ties, risk_sets, design), ties)
 
     def score_rows(self, params: Array) -> Array:
         scores = super().score_rows(params)
@@ -189,7 +187,9 @@ class FineGrayLikelihood(CoxLikelihood):
             if band is not None:
                 hazard, means = hazard * band, scale_rows(means, 1.0 * band)
             s0, s1 = (self.competing_before(risk, values) for values in (None, rows.exog))
-            out += s1 * self.from_then_on(hazard)[:, None] - s0[:, None] * self.from_then_on(means)
+            out += s1 * self.from_then_on(hazard[:, None] * rows.factors()) - s0[
+                :, None
+            ] * self.from_then_on(means)
         return out
 
     def competing_before(self, risk: Array, values: Array | None) -> Array:

@@ -79,6 +79,10 @@ class Sample:
             merged.strata, merged.n_strata = strata, self.n_strata
         return merged, groups
 
+    def units(self) -> list[Array]:
+        """The codes that link dependent rows."""
+        return [*self.clusters, *([] if self.subjects is None else [self.subjects])]
+
     def histories(self, time_tol: float, within: Array | None = None) -> Histories:
         """With ``within``, a subject's rows in each group are a history of their own."""
         codes = np.arange(len(self)) if self.subjects is None else self.subjects

@@ -169,7 +169,9 @@ aft <- function(case, data) {
 }
 
 source(file.path(dirname(folders[2]), "states.R"))
-askers <- list(states = states, transitions = transitions, gray = gray, crr = fine_gray,
+source(file.path(dirname(folders[2]), "remedies.R"))
+askers <- list(tt = time_terms, glmnet = elastic_net,
+               states = states, transitions = transitions, gray = gray, crr = fine_gray,
                finegray = late_fine_gray,
                cox = cox, diagnostics = diagnostics, formulas = formulas, frailty = frailties, paths = paths,
                curves = curves, robust_curves = robust_curves, logrank = logrank, survreg = aft)

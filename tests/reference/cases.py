@@ -119,6 +119,8 @@ CASES = {
         strata=_NO_YES,
         shared=_NO_YES,
     ),
+    "tt": _grid(study=("tied_causes", "untied_causes"), ties=("breslow", "efron", "crr")),
+    "glmnet": _grid(study=("untied_causes",), mixing=(0, 0.5, 1)),
     "gray": _grid(study=("tied_causes", "untied_causes"), rho=(0, 1), strata=_NO_YES),
     "crr": _grid(study=("tied_causes", "untied_causes"), groups=(None, "arm"), cause=(1, 2)),
     "finegray": _grid(study=("untied_causes",), late=_NO_YES, strata=_NO_YES),
