@@ -61,6 +61,25 @@ def incidence(formula, data):
     return [cf.gray_test(formula, data, cause).statistic for cause in (1, 2)], table
 
 
+def lasso(formula, data):
+    path = cf.CoxPHModel.from_formula(formula, data).regularization_path(alphas=ALPHAS)
+    return path.params.iloc[-1], path
+
+
+def coxnet(formula, data):
+    from sksurv.linear_model import CoxnetSurvivalAnalysis
+    from sksurv.util import Surv
+
+    exog = data.filter(regex=r"^x")
+    model = CoxnetSurvivalAnalysis(l1_ratio=1, alphas=ALPHAS)
+    model.fit(exog / exog.std(ddof=0), Surv.from_arrays(data.event, data.time))
+    return model.coef_[:, -1] / exog.std(ddof=0), model
+
+
+ALPHAS = np.geomspace(0.2, 0.0002, 60)
+LASSO = Workload("A lasso path of 60 penalties, 20,000 x 200", 20_000, 200, resolution=0)
+
+
 @dataclass
 class Task:
     work: Workload
@@ -100,6 +119,24 @@ TASKS = {
     "frailty": Task(
         Workload("50,000 gamma frailties", MILLION), cox("+ frailty(g0)"), with_groups(50_000)
     ),
+    "tt": Task(
+        Workload("`tvc(x1, log(t))`, 3,000 untied rows", 3000, resolution=0),
+        cox("+ tvc(x1, log(t))"),
+        peer_name="R, `tt()`",
+        peer="coef(coxph(update(formula, ~ . + tt(x1)), data, "
+        "tt = function(x, t, ...) x * "
+        "log(t)))",
+    ),
+    "tvc": Task(Workload("`tvc(x1, log(t))`", MILLION), cox("+ tvc(x1, log(t))")),
+    "firth": Task(Workload("Firth's estimates, 100,000 rows", 100_000), cox(firth=True)),
+    "glmnet": Task(
+        LASSO,
+        lasso,
+        peer_name="R, glmnet",
+        peer="glmnet::glmnet(as.matrix(data[paste0('x', 0:199)]), "
+        "Surv(data$time, data$event), 'cox', lambda = 0.2 * 0.001^(0:59 / 59))$beta[, 60]",
+    ),
+    "coxnet": Task(LASSO, lasso, peer_name="scikit-survival", peer=coxnet),
     "fine-gray": Task(
         Workload("Fine-Gray", MILLION), fitted(cf.FineGrayModel), with_causes, "comprisk", comprisk
     ),

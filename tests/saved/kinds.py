@@ -32,6 +32,13 @@ def build():
             "gamma_frailty": cf.CoxPHModel.from_formula(
                 "Surv(time, delta) ~ age + absorb(late) + frailty(stage)", larynx
             ).fit(),
+            "varying": cf.CoxPHModel.from_formula(
+                "Surv(time, delta) ~ age + tvc(age, ns(t, 2))", larynx
+            ).fit(),
+            "firth": cf.CoxPHModel.from_formula("Surv(time, delta) ~ age", larynx).fit(firth=True),
+            "ridge": cf.CoxPHModel.from_formula(formula, larynx).fit_regularized(
+                alpha=0.1, L1_wt=0
+            ),
             "causes": cf.CompetingRisksModel.from_formula(causes, larynx).fit(),
             "fine_gray": cf.FineGrayModel.from_formula(causes, larynx).fit(),
             "aft": cf.AFTModel.from_formula(formula, larynx, dist="lognormal").fit(),
@@ -51,6 +58,7 @@ def build():
         ).fit(),
         "cox_curves": found["cox"].conditional_survival(NEW),
         "marginal_curves": found["gamma_frailty"].conditional_survival(NEW),
+        "path": found["cox"].model.regularization_path(alphas=[0.1, 0.01], cv=3, seed=0),
         "incidence": found["fine_gray"].cumulative_incidence(NEW),
         "predicted_states": found["causes"].cumulative_incidence(NEW),
         "aalen_johansen": cf.aalen_johansen("Surv(time, cause) ~ late", larynx),
@@ -74,6 +82,8 @@ def numbers(name, thing):
         ]
     elif isinstance(thing, cf.StateCurves):
         parts = [thing.summary_frame([2, 5])[["probability", "se"]], thing.time_in_state(5).se]
+    elif name == "path":
+        parts = [thing.params, thing.deviance, thing.results().llf]
     elif name == "life_table":
         parts = [thing.table(), thing.chi2_test().pvalue]
     elif name == "concordance":
