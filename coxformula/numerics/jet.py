@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from coxformula.common.types import Array
 
@@ -73,6 +74,22 @@ class Jet:
     def log(self) -> Jet:
         return self.apply(lambda x: (np.log(x), 1 / x, -1 / x**2))
 
+    def power(self, exponent: float) -> Jet:
+        return (self.log() * exponent).exp()
+
+    def softplus(self) -> Jet:
+        """log(1 + exp(x))."""
+        return self.apply(lambda x: (np.logaddexp(0, x), expit(x), expit(x) * expit(-x)))
+
+    def log_failure(self) -> Jet:
+        """log(1 - exp(-x)): the log probability of an event, for a cumulative hazard."""
+
+        def function(x: Array) -> Smoothed:
+            odds = 1 / np.expm1(x)
+            return np.log(-np.expm1(-x)), odds, -odds * (1 + odds)
+
+        return self.apply(function)
+
     def where(self, keep: Array) -> Jet:
         """Zero where not kept, even if the value there is not finite."""
         first = {key: np.where(keep, part, 0) for key, part in self.first.items()}
@@ -85,6 +102,21 @@ class Jet:
             self.value, *(self.first.get(i, 0.0) for i in range(n_variables))
         )
         return np.stack(parts[1:], axis=-1)
+
+
+def log_sum_exp(parts: Sequence[Jet]) -> Jet:
+    top = np.max(np.broadcast_arrays(*(part.value for part in parts)), axis=0)
+    return sum(((part - top).exp() for part in parts), Jet(0.0)).log() + top
+
+
+def near_zero(
+    x: Array, series: np.polynomial.Polynomial, closed: Smooth, radius: float
+) -> Smoothed:
+    """A function whose closed form cancels near zero, where its series takes over."""
+    is_near = np.abs(x) < radius
+    small, far = np.where(is_near, x, 0.0), closed(np.where(is_near, 1.0, x))
+    value, slope, curvature = (np.where(is_near, series.deriv(k)(small), far[k]) for k in range(3))
+    return value, slope, curvature
 
 
 def _sum(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
