@@ -175,7 +175,7 @@ class PredictingResults(RegressionResults):
         if times is not None and which not in _AT_TIMES:
             raise ValueError(f"times has no effect on which={which!r}; use 'survival' or 'cumhaz'.")
         side = {"endog": endog, "entry": entry, "strata": strata, "offset": offset}
-        is_linear = which in ("linear", "hazard_ratio", "time_ratio")
+        is_linear = which == "linear" or which.endswith("_ratio")
         # For the fitted rows, "expected" follows the tie method, which new data cannot.
         if exog is None and which != "expected":
             exog = self._spec.frame.lazy_rows()
@@ -292,7 +292,7 @@ class PredictingResults(RegressionResults):
 
 
 class ProportionalHazards(RegressionResults):
-    _ratio_name = "hazard ratio"
+    _ratio_name: str | None = "hazard ratio"
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The exponentials of the coefficients.
@@ -307,6 +307,10 @@ class ProportionalHazards(RegressionResults):
         DataFrame
             A row a covariate: ``estimate``, ``lower``, ``upper`` and ``pvalue``.
         """
+        if self._ratio_name == "odds ratio":
+            raise ValueError(
+                "This model has odds ratios, and no hazard ratios. They are in its summary."
+            )
         return self._ratios(alpha)
 
     def plot_hazard_ratios(

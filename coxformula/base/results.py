@@ -165,7 +165,14 @@ class RegressionResults(Saved, TestableResults):
         return pd.DataFrame(np.column_stack(columns), self._spec.names, names)
 
     def _ratios(self, alpha: float) -> pd.DataFrame:
-        table = self.summary_frame(alpha)[self._estimate.tested]
+        if self._ratio_name is None:
+            raise ValueError(
+                "The coefficients of this model are no logarithms of ratios. Use summary_frame."
+            )
+        table = self.summary_frame(alpha)[
+            self._estimate.tested
+            & (np.arange(len(self.params)) < len(self._spec.coefficient_names()))
+        ]
         with np.errstate(over="ignore"):
             return (
                 table[["estimate", "lower", "upper"]].apply(np.exp).assign(pvalue=table["pvalue"])

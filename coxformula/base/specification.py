@@ -120,10 +120,16 @@ class Specification:
             start_params = every[fitted.names]
         labels = [expression.label for expression in fitted.design.plan.clusters]
         found = estimate(fitted.likelihood, fitted.start(start_params), solver, covariance, labels)
+        if cautions := fitted.cautions(found):
+            found.settings["cautions"] = cautions
         if solver.maxiter > 0:  # maxiter=0 asks for an evaluation, not for a maximum
             for message, category in troubles(found, fitted.names, fitted.design.coding):
                 warn(message, category)
         return fitted, found
+
+    def cautions(self, found: Estimate) -> list[str]:
+        """What is doubtful in this fit, beyond what any fit can show."""
+        return []
 
     def start(self, start_params: ArrayLike | None) -> Array:
         if start_params is None:

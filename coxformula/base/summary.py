@@ -92,7 +92,9 @@ def content_of(
     table = results.summary_frame(alpha).set_axis(names)
     frames = [table.set_axis(["coef", "std err", "z", "P>|z|", *limits], axis=1)] if names else []
     if about.ratios is not None and len(about.ratios):
-        ratios = about.ratios.drop(columns="pvalue").set_axis(table.index[about.estimate.tested])
+        ratios = about.ratios.drop(columns="pvalue").set_axis(
+            table.index[about.estimate.tested][: len(about.ratios)]
+        )
         frames.append(ratios.set_axis([about.ratios.index.name, *limits], axis=1))
     if about.estimate.cov_type == "none":
         frames = [pd.concat([frame.iloc[:, 0] for frame in frames], axis=1).rename_axis(None)]

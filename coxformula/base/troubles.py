@@ -14,12 +14,26 @@ from coxformula.exceptions import InferenceWarning, SeparationWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.sandwich import few_clusters
 
+_MIXING = ("cure_", "log_frailty[", "log_odds[")
+
 
 def troubles(
     found: Estimate, names: Sequence[str], coding: Coding
 ) -> list[tuple[str, type[Warning]]]:
     messages: list[tuple[str, type[Warning]]] = []
-    if found.divergence.any():
+    messages += [(text, InferenceWarning) for text in found.settings.get("cautions", ())]
+    mixing = [
+        name for name, sign in zip(names, found.divergence) if sign and name.startswith(_MIXING)
+    ]
+    if mixing and not set(mixing) & set(coding.names):
+        message = (
+            f"The fit is on a boundary: {few(mixing)} runs to infinity, as when no one is cured, "
+            f"or "
+            "one type never fails. It has no standard error. Fit the simpler model that this "
+            "implies."
+        )
+        messages.append((message, SeparationWarning))
+    elif found.divergence.any():
         message = (
             f"The data separate: {_cause(found.divergence, names, coding)}. An infinite "
             "coefficient has no standard error or Wald test. Use lr_test or "

@@ -88,8 +88,8 @@ class StepTable:
         out = np.zeros((len(self.grid) + 1, self.mean.shape[1]))
         if self.mean.size:
             floor = self.mean.min(axis=0)
-            with np.errstate(divide="ignore"):
+            with np.errstate(divide="ignore", invalid="ignore"):  # a jump to zero is infinite
                 logs = np.log(self.mean - floor) + self.log_jump[:, None]
-            total = log_running_sum(self.grid.segments, logs)
-            out[:-1] = np.exp(total - self.log_cumhaz[:-1, None]) + floor
+                total = log_running_sum(self.grid.segments, logs)
+                out[:-1] = np.exp(total - self.log_cumhaz[:-1, None]) + floor
         return out

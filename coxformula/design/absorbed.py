@@ -28,7 +28,7 @@ def check_groupings(plan: Plan, laws: tuple[str, ...]) -> None:
             raise FormulaError(f"This estimator does not take {grouping.label}{law}. {advice}")
 
 
-def drop_infinite_levels(plan: Plan, rows: Rows) -> None:
+def drop_infinite_levels(plan: Plan, rows: Rows, in_periods: bool) -> None:
     """A level whose effect is infinite adds nothing to the likelihood in the limit."""
     absorbed = [g.expression for g in plan.groupings if g.law == "fixed" and g.expression]
     for _ in range(_MOST_ROUNDS if absorbed else 0):
@@ -47,6 +47,10 @@ def drop_infinite_levels(plan: Plan, rows: Rows) -> None:
                     "frailty() or cluster()."
                 )
             no_event |= events[codes] == 0
+            if in_periods:  # every period of the level ends in an event
+                at_risk = sample.stop - (0 if sample.start is None else sample.start)
+                separated |= np.bincount(codes, at_risk - sample.event)[codes] == 0
+                continue
             separated |= np.bincount(codes, sample.event & ~is_alone)[codes] == 0
             separated |= always_fails & (np.bincount(codes)[codes] == 1)
         rows.drop(no_event, "an absorbed level with no event")

@@ -20,6 +20,7 @@ from coxformula.design.summary import DataSummary, check_finite_levels
 from coxformula.design.timeterms import time_factors, with_time_columns
 from coxformula.exceptions import DataError, DataWarning, FormulaError
 from coxformula.formula.expression import Expression
+from coxformula.formula.functions import OPEN_END
 from coxformula.frames import roles
 from coxformula.frames.column import Column
 from coxformula.frames.levels import find_levels, fitted_codes
@@ -36,6 +37,8 @@ class Layout:
     needs_events: bool = True
     group_laws: tuple[str, ...] = ()  # "fixed" for absorb(), and its laws of frailty
     takes_tvc: bool = False
+    takes_intervals: bool = False
+    in_periods: bool = False  # the times count periods
     keeps_table: bool = True  # for fit(groups=...) and plots, which read more columns
     drop_cols: Sequence[str] | None = None
 
@@ -61,6 +64,7 @@ class Design:
     states: States | None = None
     cause: int | None = None  # the one state whose entry counts as the event
     zoned: bool | None = None  # whether the times are dates with a time zone
+    cure_coding: Coding | None = None
 
     @classmethod
     def learn(cls, plan: Plan, summary: DataSummary, layout: Layout, rows: Rows | None) -> Design:
@@ -76,7 +80,11 @@ class Design:
                     f"There are no events: {label!r} marks all {summary.n_rows:,} rows in use as "
                     f"censored. Check its coding. {summary.describe_losses()}".strip()
                 )
-            if n_events == summary.n_rows and summary.dropped[MISSING]:
+            if (
+                n_events == summary.n_rows
+                and summary.dropped[MISSING]
+                and "lower" not in plan.roles
+            ):
                 warn(
                     "No row in use is censored. If a column is blank for the censored rows, they "
                     f"were all dropped. {summary.describe_losses()}",
@@ -115,6 +123,11 @@ class Design:
         # A factor with one level has no column, and would vanish without a word.
         present = set(coding.terms)
         design.omitted = [b.term for b in coding.subterms if b.width == 0 and b.term not in present]
+        if plan.cure_terms is not None:
+            contrasts = {label: found.column.contrast for label, found in summary.levels.items()}
+            design.cure_coding = learn_coding(
+                plan.cure_terms, [], levels, contrasts, summary.widths, 0
+            )
         if plan.time_terms and rows is not None:
             design.coding = with_time_columns(coding, plan.time_terms, design._event_times(rows))
         return design._without_named(() if layout.drop_cols is None else layout.drop_cols)
@@ -184,7 +197,10 @@ class Design:
             positions=rows.table.positions,
             subjects=self.subjects(rows) if with_clusters else None,
             groups=[self.group_codes(rows, e) for e in self.plan.group_expressions()],
+            cure_exog=self.cure_exog(rows),
         )
+        if (lower := rows.numbers.get("lower")) is not None:
+            sample.lower = np.where(lower == OPEN_END, -np.inf, lower)
         return sample if self.states is None else self._with_states(self.states, sample, rows)
 
     def _with_states(self, states: States, sample: Sample, rows: Rows) -> Sample:
@@ -275,6 +291,9 @@ class Design:
                     f"{coding.widths[label]} in the fit."
                 )
         return coding.matrix(values, len(index))
+
+    def cure_exog(self, rows: Rows) -> Array | None:
+        return None if self.cure_coding is None else self.exog(rows, self.cure_coding)
 
     def baseline_exog(self) -> Array:
         """A row for each stratum: covariates zero, with the intercept and the stratum's level."""

@@ -173,20 +173,30 @@ def _length(groups: Values) -> int | None:
     return len(groups) if has_rows(groups) else None
 
 
-def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Rows]:
-    """The whole way from the user's columns to a model's arrays."""
+def check_terms(plan: Plan, layout: Layout) -> None:
+    """Refuse what the estimator cannot honour."""
     check_groupings(plan, layout.group_laws)
     if plan.time_terms and not layout.takes_tvc:
         raise FormulaError(
             f"This estimator does not take {next(iter(plan.time_terms))}; CoxPHModel and "
-            f"FineGrayModel "
-            "do. Here, cut the rows at a few times with split_episodes, and interact with the "
-            "episode."
+            "FineGrayModel do. Here, cut the rows at a few times with split_episodes, and interact "
+            "with the episode."
         )
+    if "lower" in plan.roles and not layout.takes_intervals:
+        raise FormulaError(
+            "This estimator takes only right censoring. For left- or interval-censored times, use "
+            "ParametricPHModel with dist='spline', whose baseline is flexible; or turnbull for "
+            "curves."
+        )
+
+
+def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Rows]:
+    """The whole way from the user's columns to a model's arrays."""
+    check_terms(plan, layout)
     if layout.keeps_table:
         table.freeze()
     rows = Rows.for_fit(plan, table, "learn")  # evaluate each variable, under one mask
-    drop_infinite_levels(plan, rows)
+    drop_infinite_levels(plan, rows, layout.in_periods)
     summary = DataSummary.of(plan, rows)  # levels and counts, which partitions can add up
     design = Design.learn(plan, summary, layout, rows)  # how any row becomes numbers
     sample = design.sample(rows)  # these rows as numbers

@@ -43,7 +43,9 @@ class Grouped:
         return f"Errors are clustered by {units[0].label!r}, with {n_clusters:,} clusters."
 
 
-def read_groups(formula: str, data: Data, request: Request, is_test: bool) -> Grouped:
+def read_groups(
+    formula: str, data: Data, request: Request, is_test: bool, takes_intervals: bool = False
+) -> Grouped:
     """For a test, ``strata()`` stratifies. For curves, it is one more grouping."""
     table = Table(data, request.subset)
     plan = plan_formula(formula, table, request)
@@ -53,7 +55,11 @@ def read_groups(formula: str, data: Data, request: Request, is_test: bool) -> Gr
             f"or {'cluster()' if is_test else 'second cluster'}. CoxPHModel takes those."
         )
     plan.terms = []
-    frame, rows = read_rows(plan, table, Layout(needs_events=is_test, keeps_table=False))
+    frame, rows = read_rows(
+        plan,
+        table,
+        Layout(needs_events=is_test, keeps_table=False, takes_intervals=takes_intervals),
+    )
     design, sample, index = frame.design, frame.rows_in_memory(), rows.table.index
     is_sampled = design.fractional_weights and (sample.subjects is not None or not is_test)
     if not sample.clusters and (design.has_repeated_events or is_sampled) and design.states is None:

@@ -37,6 +37,7 @@ class NewRows:
     labelled: bool = True
     groups: dict[str, Array] = field(default_factory=dict)  # codes by grouping; -1 for a new group
     frailty: str = "none"  # marginal, own or none
+    cure_exog: Array | None = None
 
     @classmethod
     def of_sample(cls, sample: Sample, labelled: bool) -> NewRows:
@@ -49,6 +50,7 @@ class NewRows:
             sample.start,
             sample.stop,
             labelled,
+            cure_exog=sample.cure_exog,
         )
 
     def stratum_codes(self) -> Array:
@@ -150,7 +152,7 @@ def read_new_rows(
     rows = Rows(table, "apply")
     rows.drop_incomplete(wanted)
     rows.evaluate(wanted)
-    rows.read_roles(clock)
+    rows.read_roles(clock, plan.signed_times)
     if design.aliases is not None:
         _set_aside_inestimable(design, design.aliases, rows)
     start, stop = design.times(rows) if times else (None, None)
@@ -172,6 +174,7 @@ def read_new_rows(
             if g.expression
         },
         frailty,
+        design.cure_exog(rows),
     )
 
 
@@ -221,3 +224,20 @@ def read_paths(
                 "one before it stops."
             )
     return new, subjects, labels
+
+
+def read_cure_rows(design: Design, data: Data) -> NewRows:
+    """Just the variables of the cure's formula."""
+    table, plan = Table(data), design.plan
+    wanted = [plan.factors[label] for term in plan.cure_terms or () for label in term]
+    rows = Rows(table, "apply")
+    rows.drop_incomplete(wanted)
+    rows.evaluate(wanted)
+    return NewRows(
+        table.index,
+        rows.table.positions,
+        np.zeros((len(rows.table), 0)),
+        None,
+        None,
+        cure_exog=design.cure_exog(rows),
+    )

@@ -15,7 +15,7 @@ from coxformula.risksets.sums import event_risk_sets
 
 
 def warn_of_pitfalls(plan: Plan, table: Table, sample: Sample) -> None:
-    if "stop" in plan.roles:
+    if "stop" in plan.roles and "lower" not in plan.roles:
         _warn_of_future_covariates(plan, table, sample)
         warn_of_panel_without_start(plan, sample)
 

@@ -18,7 +18,7 @@ from coxformula.formula.expression import Expression
 from coxformula.formula.groupings import GroupingTerm
 from coxformula.formula.lexer import Code, column_code, identifier
 from coxformula.formula.scope import Scope, caller_namespace
-from coxformula.formula.terms import YIELDING_SPECIALS, call_python, parse
+from coxformula.formula.terms import YIELDING_SPECIALS, Formula, call_python, parse
 from coxformula.frames.foreign import as_pandas
 from coxformula.frames.table import Table, has_rows, is_dask, is_frame, n_dimensions
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL, check_time_tol
@@ -56,6 +56,8 @@ class Request:
     time_tol: float = DEFAULT_TIME_TOL
     eval_env: object = 0
     histories: HistoryRules | None = None  # where the event is one of several states
+    cure: str | None = None  # the right side of a formula for the share that never fails
+    signed_times: bool = False
 
     def __post_init__(self) -> None:
         self.side = {keyword: value for keyword, value in self.side.items() if value is not None}
@@ -102,6 +104,8 @@ class Plan:
     groupings: list[Grouping] = field(default_factory=list)
     histories: HistoryRules | None = None
     time_terms: dict[str, TimeTerm] = field(default_factory=dict)  # by the label of each tvc()
+    cure_terms: list[tuple[str, ...]] | None = None
+    signed_times: bool = False  # the law is not one of durations, so a time may be negative
 
     def expressions(self) -> list[Expression]:
         return [
@@ -187,11 +191,32 @@ def plan_formula(text: str, table: Table, request: Request, plain_response: str 
         label: TimeTerm.bind(codes, constant, table, namespace)
         for label, codes in formula.time_terms.items()
     }
+    plan.signed_times = request.signed_times
+    if request.cure is not None:
+        cure = _parse_cure(request.cure, table)
+        plan.factors = {label: bind(code) for label, code in cure.factors.items()} | plan.factors
+        plan.cure_terms = [*[()] * cure.intercept, *cure.terms]
     if request.histories is not None:
         if "event" not in plan.roles:
             raise FormulaError("Name the column of causes or states, as in Surv(time, cause).")
         plan.roles["outcome"], plan.histories = plan.roles.pop("event"), request.histories
     return plan
+
+
+def _parse_cure(text: str, table: Table) -> Formula:
+    if not isinstance(text, str) or not text.strip().startswith("~") or "." in text.split():
+        raise FormulaError(f"cure must list its terms, as in '~ 1' or '~ x + z'; got {text!r}.")
+    cure = parse(f"cured {text}", table.names, frozenset(), frozenset())
+    if (
+        cure.strata
+        or cure.offsets
+        or cure.clusters
+        or cure.groupings
+        or cure.time_terms
+        or not (cure.terms or cure.intercept)
+    ):
+        raise FormulaError(f"cure takes an intercept and ordinary terms only; got {text!r}.")
+    return cure
 
 
 def _bind_grouping(term: GroupingTerm, table: Table, namespace: Mapping[str, Any]) -> Grouping:
@@ -226,6 +251,7 @@ def plan_arrays(endog: Values, exog: Data, request: Request) -> tuple[Plan, Tabl
     stop = _side_expression("endog", endog, table, label)
     plan = Plan(None, label, {"stop": stop}, intercept=exog is None, labelled=bool(labelled))
     plan.missing, plan.time_tol = request.missing, request.time_tol
+    plan.signed_times = request.signed_times
     plan.factors = {e.label: e for e in add_exog(table, exog)}
     plan.terms = [(label,) for label in plan.factors]
     for keyword, value in request.side.items():

@@ -14,6 +14,7 @@ from coxformula.design.plan import LABELLING_ROLES, HistoryRules, Plan
 from coxformula.exceptions import DataError
 from coxformula.formula.evaluation import PendingTransform, TransformPending
 from coxformula.formula.expression import Expression
+from coxformula.formula.functions import OPEN_END
 from coxformula.frames import roles
 from coxformula.frames.column import Column
 from coxformula.frames.levels import find_levels
@@ -51,7 +52,7 @@ class Rows:
         found.evaluate(e for role, e in plan.roles.items() if role not in LABELLING_ROLES)
         if found.pending:
             return found
-        found.read_roles(plan.roles)
+        found.read_roles(plan.roles, plan.signed_times)
         found.drop_idle(plan)
         found.evaluate(plan.expressions())
         return found
@@ -83,7 +84,7 @@ class Rows:
         if unexplained.any():
             self.undefined[expression.label] = rows(self.table.index, unexplained)
 
-    def read_roles(self, expressions: dict[str, Expression]) -> None:
+    def read_roles(self, expressions: dict[str, Expression], signed_times: bool = False) -> None:
         index = self.table.index
         times = {r: self.columns[e] for r, e in expressions.items() if r in ("start", "stop")}
         has_dates = len(times) == 2 and all(column.kind == "date" for column in times.values())
@@ -106,10 +107,12 @@ class Rows:
                 values = roles.as_vector(column, label, "a time", index)
                 if not expressions.keys() & {"event", "outcome"} and self.mode == "learn":
                     roles.check_not_an_event(values, label)
-                if len(times) == 1:
+                if len(times) == 1 and not signed_times:
                     roles.check_not_negative(values, label, "a duration", index)
-            elif role == "age":
-                values = roles.as_vector(column, label, "an age", index)
+            elif role in ("age", "lower"):
+                values = roles.as_vector(
+                    column, label, "an age" if role == "age" else "a time", index
+                )
             else:
                 values = roles.as_vector(column, label, _NOT_NEGATIVE[role], index)
                 roles.check_not_negative(values, label, _NOT_NEGATIVE[role], index)
@@ -120,6 +123,8 @@ class Rows:
             self.drop(self.numbers["weights"] == 0, NO_WEIGHT)
         if "exposure" in self.numbers:
             self._drop_unexposed(plan)
+        if "lower" in self.numbers:
+            self._check_intervals(plan)
         if "start" not in self.numbers:
             return
         start, stop = self.numbers["start"], self.numbers["stop"]
@@ -135,6 +140,18 @@ class Rows:
         if plan.histories is not None and "id" in plan.roles and is_instant.any():
             self._refuse_instant_moves(plan, plan.histories, is_instant)
         self.drop(is_instant, NO_TIME)
+
+    def _check_intervals(self, plan: Plan) -> None:
+        lower, label, index = self.numbers["lower"], plan.roles["lower"].label, self.table.index
+        if np.any(is_reversed := lower > self.numbers["stop"]):
+            raise DataError(
+                f"The interval's lower end {label!r} is above its upper end "
+                f"{plan.roles['stop'].label!r} in {rows(index, is_reversed)}. Correct them."
+            )
+        if not plan.signed_times:
+            roles.check_not_negative(
+                np.where(lower == OPEN_END, 0, lower), label, "a duration", index
+            )
 
     def _refuse_instant_moves(self, plan: Plan, rules: HistoryRules, is_instant: Array) -> None:
         subjects, outcome = (

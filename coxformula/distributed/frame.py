@@ -16,7 +16,7 @@ from dask.delayed import Delayed
 
 from coxformula.common.types import Array, Data, Sum, Values
 from coxformula.design.design import Design, Layout
-from coxformula.design.frame import ModelFrame
+from coxformula.design.frame import ModelFrame, check_terms
 from coxformula.design.pitfalls import warn_of_pitfalls
 from coxformula.design.plan import (
     Plan,
@@ -141,6 +141,7 @@ def read_partitions(formula: str, data: Data, request: Request, layout: Layout) 
             f"{labels[0]} needs the data in memory. Select the columns and rows that "
             "you need, and call .compute() on them."
         )
+    check_terms(plan, layout)
     return _learn(plan, frame, layout)
 
 

@@ -20,7 +20,8 @@ from coxformula.frames.column import Column, combine
 from coxformula.frames.dtypes import read_column
 from coxformula.frames.levels import find_levels
 
-TRUTH = "_truth"
+TRUTH, INTERVAL, INDICATOR = "_truth", "_interval", "_indicator"
+OPEN_END = -1e308  # the lower end of a left-censored time, which must pass as finite
 BAR_IS_OR = (
     "Here | is a logical OR, and needs a truth value on each side. For a fixed effect of each "
     "group write absorb(g), and for a random one frailty(g)"
@@ -146,6 +147,26 @@ def cut(x: Operand, breaks: Operand, right: bool = True) -> Operand:
     return pd.cut(pd.Series(x), breaks, bool(right), labels, ordered=False)
 
 
+def _interval_part(part: str, left: Operand, right: Operand) -> Operand:
+    """For ``type='interval2'``. An end that is missing or infinite is open."""
+    ends = [as_numeric(end).to_numpy(dtype=float, na_value=np.nan) for end in (left, right)]
+    low, high = (np.where(end == side, np.nan, end) for end, side in zip(ends, (-np.inf, np.inf)))
+    stop = np.where(np.isnan(high), low, high)
+    values = {
+        "stop": stop,
+        "event": ~np.isnan(high),
+        "lower": np.where(np.isnan(low), OPEN_END, low),
+    }
+    return pd.Series(np.where(np.isnan(stop), np.nan, values[part]))
+
+
+def _indicator(x: Operand, highest: int) -> Operand:
+    values = as_numeric(x)
+    if not values.dropna().isin(range(highest + 1)).all():
+        raise ValueError(f"the event of this type of Surv() takes the codes 0 to {highest}")
+    return values
+
+
 def _as_is(x: Operand) -> Operand:
     return x
 
@@ -181,6 +202,8 @@ ROW_BY_ROW: dict[str, Any] = {
     "pmin": _parallel(np.minimum, "np.fmin"),
     "seq": sequence,
     TRUTH: truth,
+    INDICATOR: _indicator,
+    INTERVAL: _interval_part,
 }
 FUNCTIONS: dict[str, Any] = {
     **{name: value for name, value in vars(builtins).items() if not name.startswith("_")},
@@ -207,7 +230,7 @@ VALUES: dict[str, Any] = {
 # A column passed to one of these keeps its incomplete rows: the formula deals with them.
 HANDLES_MISSING = {
     "is_na", "isna", "isnull", "isnan", "notna", "notnull", "fillna", "nan_to_num", "combine_first",
-    "ffill", "bfill", "interpolate",
+    "ffill", "bfill", "interpolate", INTERVAL,
 }  # fmt: skip
 # A few rows, tried alone, may not show that these look at other rows.
 ACROSS_ROWS = {

@@ -18,6 +18,7 @@ from coxformula.formula.functions import (
     CATEGORY_FUNCTIONS,
     CHOOSERS,
     HANDLES_MISSING,
+    INTERVAL,
     KEEPS_MISSING,
     ROW_BY_ROW,
 )
@@ -157,7 +158,7 @@ class _Rewriter(ast.NodeTransformer):
                 name in ("fillna", "combine_first", "interpolate") or not node.args
             )
             subject = node.func if is_method or not node.args else node.args[0]
-            self.program.may_be_missing |= _free_names(subject)
+            self.program.may_be_missing |= _free_names(node if name == INTERVAL else subject)
         if not (is_plain and name in ROW_BY_ROW):
             self.program.row_by_row = False
         function = self._refer(node.func, "function") if is_plain else self.visit(node.func)

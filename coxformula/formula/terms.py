@@ -28,6 +28,7 @@ from coxformula.formula.groupings import (
     grouping_terms,
     random_intercepts,
 )
+from coxformula.formula.intervals import interval_roles
 from coxformula.formula.lexer import (
     Code,
     Token,
@@ -133,6 +134,18 @@ class _Parser:
                 named[_SURV_KEYWORDS[name]] = self._code(argument[2:])
             else:
                 raise self._bad_surv(tokens)
+        if kind in ("interval2", "interval", "left"):
+            given = (
+                [named[role] for role in ("time",) if role in named]
+                + unnamed
+                + [named[role] for role in ("stop", "event") if role in named]
+            )
+            if "start" in named or (found := interval_roles(kind, given)) is None:
+                raise FormulaError(
+                    "Write Surv(left, right, type='interval2'), or Surv(time, event, type='left'). "
+                    "For late entry, pass entry=."
+                )
+            return Formula(label, found, is_surv=True)
         # R's `time` is whichever time comes first.
         if "time" in named:
             unnamed.insert(0, named.pop("time"))
@@ -145,8 +158,8 @@ class _Parser:
             raise self._bad_surv(tokens)
         if kind not in (None, "counting" if "start" in response else "right"):
             raise FormulaError(
-                f"Surv(..., type={kind!r}) is not supported here: only right censoring is, "
-                "with Surv(time, event) or Surv(start, stop, event)."
+                f"Surv(..., type={kind!r}) is not supported. Write Surv(time, event), "
+                "Surv(start, stop, event), or Surv(left, right, type='interval2')."
             )
         return Formula(label, response, is_surv=True)
 

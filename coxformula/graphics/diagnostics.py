@@ -93,12 +93,12 @@ def draw_coxsnell(ax: Axes) -> Axes:
     return ax
 
 
-def label_fit(ax: Axes, n_groups: int, law: str) -> Axes:
+def label_fit(ax: Axes, n_groups: int, law: str, observed: str) -> Axes:
     """The last lines are the fitted curves, and those before them Kaplan-Meier's."""
     steps, fitted = ax.get_lines()[-2 * n_groups : -n_groups], ax.get_lines()[-n_groups:]
     for step, line in zip(steps, fitted):
         line.set(label="_fitted", color=step.get_color())
     if n_groups == 1:
-        steps[0].set_label("Kaplan-Meier")
+        steps[0].set_label(observed)
     add_legend(ax, [*steps, Line2D([], [], color="0.3", linestyle="--", label=f"{law} fit")])
     return ax

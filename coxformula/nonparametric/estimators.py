@@ -13,8 +13,10 @@ from coxformula.curves.base import as_times
 from coxformula.curves.counted import curves_of, warn_of_flat_curves
 from coxformula.curves.jackknife import Jackknife
 from coxformula.curves.survival import SurvivalCurves
+from coxformula.curves.turnbull import turnbull_curves
 from coxformula.design.groups import Grouped, read_groups
 from coxformula.design.plan import Request
+from coxformula.exceptions import FormulaError
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
@@ -153,3 +155,43 @@ def risk_table(
         groups, at = np.repeat(np.arange(n_groups), len(times)), np.tile(times, n_groups)
     columns = counts.at(at, groups, cumulative)
     return pd.DataFrame({"curve": grouped.labels.take(groups), "time": at, **columns})
+
+
+def turnbull(
+    formula: str,
+    data: Data,
+    weights: Values = None,
+    *,
+    subset: Values = None,
+    missing: str = "drop",
+) -> SurvivalCurves:
+    """Turnbull's estimate of survival, from times that are known only to lie in intervals.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(left, right, type='interval2') ~ arm"``. An interval is ``(left, right]``.
+        An end that is missing is open, and equal ends are an exact time.
+    data : DataFrame
+    weights : str or array_like, optional
+        Counts of equal rows.
+    subset, missing : optional
+        As in `CoxPHModel.from_formula`.
+
+    Returns
+    -------
+    SurvivalCurves
+        One for each group. The data do not say where within an innermost interval its mass lies,
+        and
+        the curve steps at the upper end. The errors are from the information on those masses, and
+        are only a guide where the times of the visits are continuous.
+    """
+    grouped = read_groups(
+        formula, data, Request({"weights": weights}, subset, missing), False, takes_intervals=True
+    )
+    if grouped.design.plan.clusters:
+        raise FormulaError(
+            "turnbull has no clustered errors. Leave out cluster(), or fit a parametric model."
+        )
+    sample = replace(grouped.sample, strata=grouped.groups, n_strata=len(grouped.labels))
+    return SurvivalCurves(turnbull_curves(sample, grouped.labels, grouped.design.notes()))

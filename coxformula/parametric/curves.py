@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
@@ -12,18 +13,51 @@ from coxformula.common.types import Array
 from coxformula.curves.base import CurveSet
 from coxformula.numerics.arrays import chunks
 from coxformula.numerics.jet import Jet
-from coxformula.parametric.laws import LAWS, Law
+from coxformula.parametric.flexible import LawName, law_of
+from coxformula.parametric.laws import Law
+from coxformula.parametric.mixing import NO_MIXING, MixingName
 from coxformula.risksets.counts import RiskCounts
 from coxformula.storage import storable
 
 _LOG_TIME_RANGE = 230.0  # times from 1e-100 to 1e100
 
 
+@storable("links")
+@dataclass(eq=False)
+class Links:
+    """How each curve's variables depend on the parameters, which all curves share."""
+
+    exogs: list[Array]  # for each variable, a row a curve
+    firsts: Array  # curve x variable: the parameter of the first of those columns
+    cov: Array
+
+    def cov_of_variables(self) -> Array:
+        out = np.empty((*self.firsts.shape, len(self.exogs)))
+        for (i, left), (j, right) in combinations_with_replacement(enumerate(self.exogs), 2):
+            mine, theirs = (
+                self.firsts[: 1 if part.shape[1] > 1 else None, k, None] + np.arange(part.shape[1])
+                for k, part in ((i, left), (j, right))
+            )
+            block = self.cov[mine[:, :, None], theirs[:, None, :]]
+            inner = left @ block[0] if len(block) == 1 else np.einsum("ci,cij->cj", left, block)
+            out[:, i, j] = out[:, j, i] = np.einsum("cj,cj->c", inner, right)
+        return out
+
+    def in_params(self, curves: Array, gradient: Array) -> Array:
+        """From a gradient in the variables of each of those curves."""
+        out, rows = np.zeros((len(curves), len(self.cov))), np.arange(len(curves))[:, None]
+        for k, exog in enumerate(self.exogs):
+            out[rows, self.firsts[curves, k, None] + np.arange(exog.shape[1])] += (
+                exog[curves] * gradient[:, k, None]
+            )
+        return out
+
+
 @storable("smooth curves")
 @dataclass(eq=False, repr=False)
 class SmoothCurves(CurveSet):
     labels: pd.Index
-    law_name: tuple[str, str]
+    law_name: LawName
     values: Array  # a row a curve: eta, then the shapes
     cov: Array  # of those, for each curve
     strata: Array
@@ -31,11 +65,13 @@ class SmoothCurves(CurveSet):
     counts: RiskCounts | Callable[[], RiskCounts] | None
     notes: list[str]
     survived: float = 0.0
+    mixing_name: MixingName = NO_MIXING
+    links: Links | None = None
     is_smooth = True
 
     @property
     def law(self) -> Law:
-        return LAWS[self.law_name[0]][self.law_name[1]]
+        return law_of(self.law_name, self.mixing_name)
 
     @property
     def title(self) -> str:  # type: ignore[override]
@@ -48,7 +84,7 @@ class SmoothCurves(CurveSet):
         return np.sqrt(np.einsum("...i,...ij,...j->...", gradient, self.cov[curves], gradient))
 
     def _cumhaz(self, curves: Array, times: Array, differentiate: bool) -> Jet:
-        start = np.asarray(self.survived) if self.survived else None
+        start = np.asarray(self.survived) if self.survived != self.law.origin else None
         with np.errstate(all="ignore"):
             variables = self.variables(curves, differentiate)
             jet = self.law.between(start, np.maximum(times, self.survived), *variables)
@@ -68,7 +104,7 @@ class SmoothCurves(CurveSet):
     def hazard_table(self, times: Array) -> Array:
         curves = np.arange(len(self))[:, None]
         self.check_table(len(self) * len(times))
-        hazard = self._hazard(curves, np.maximum(times, 0))
+        hazard = self._hazard(curves, np.maximum(times, self.law.origin))
         if self.law.in_log_time and np.any(times == 0):
             # At 0 the hazard is a limit: nothing, a constant, or infinite.
             near, nearer = (self._hazard(curves, np.array([tiny])) for tiny in (1e-100, 1e-200))
@@ -105,6 +141,12 @@ class SmoothCurves(CurveSet):
         bisection wherever a step would leave the bracket.
         """
         curves, cumhaz = np.broadcast_arrays(curves, cumhaz)
+        if self.law.is_signed:
+            with np.errstate(all="ignore"):
+                spent = self.law.between(
+                    None, np.asarray(self.survived), *self.variables(curves, False)
+                ).value
+                return self.law.time_at(cumhaz + spent, *np.moveaxis(self.values[curves], -1, 0))
         shape, curves, target = curves.shape, curves.ravel(), np.log(cumhaz).ravel()
         low, high = np.full((2, len(curves)), [[-_LOG_TIME_RANGE], [_LOG_TIME_RANGE]])
         log_time = np.full(len(curves), np.log(self.follow_up[1]))
@@ -139,25 +181,27 @@ class SmoothCurves(CurveSet):
             times = self.time_at(curves, np.asarray(-np.log1p(-q)))
             se = self.evaluate(curves, times, True)[1] / self._hazard(curves, times)
             left, steps = (times - self.survived)[:, None], np.array([0, -z, z]) * se[:, None]
-            with np.errstate(over="ignore"):
-                out[part] = (
+            with np.errstate(over="ignore", invalid="ignore"):
+                ends = (
                     np.maximum(left + steps, 0)
                     if conf_type == "plain"
                     else left * np.exp(steps / left)
                 )
-        return out + self.survived
+            out[part] = times[:, None] + steps if self.law.is_signed else ends + self.survived
+            out[part, 0] = times  # even where there is no error
+        return out
 
     def _kinks(self, curves: Array) -> Array:
         """A row a curve: the times at which its hazard jumps."""
-        return np.zeros((len(curves), 0))
+        return np.tile(np.asarray(self.law.kinks, dtype=float), (len(curves), 1))
 
     def _areas(self, curves: Array, tau: Array, with_se: bool) -> tuple[Array, Array]:
         """Gauss-Legendre panels, over none of which the time or the cumulative hazard doubles."""
         nodes, weights = np.polynomial.legendre.leggauss(10)
-        begin = np.minimum(self.survived, tau)[:, None]
+        begin = np.minimum(max(self.survived, 0), tau)[:, None]
         by_time = begin + (tau[:, None] - begin) * np.append(0, 2.0 ** np.arange(-40, 1))
         by_hazard = self.time_at(curves[:, None], 2.0 ** np.arange(-30, 7))
-        inner = np.hstack([by_hazard, np.maximum(self._kinks(curves), begin)])
+        inner = np.maximum(np.hstack([by_hazard, self._kinks(curves)]), begin)
         edges = np.sort(np.hstack([by_time, np.fmin(inner, tau[:, None])]), axis=1)
         half = np.diff(edges)[:, :, None] / 2
         jet = self._cumhaz(curves[:, None, None], edges[:, :-1, None] + half * (1 + nodes), with_se)

@@ -46,7 +46,7 @@ class GraduationSpecification(LawSpecification):
             )
 
     def build_likelihood(self) -> LifeTableLikelihood:
-        return LifeTableLikelihood(self.sample, self.law, np.zeros(1, dtype=bool), 1)
+        return LifeTableLikelihood(self.frame, self.law, np.zeros(1, dtype=bool), 1)
 
 
 @storable("graduation results")

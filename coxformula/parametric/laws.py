@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from math import factorial
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ class Scales(NamedTuple):
     """Rough features of the data, for starting values."""
 
     log_rate: float  # of a constant hazard, given the offsets
-    log_mean: float  # of the times, net of the offsets
+    log_mean: float  # of the times, net of the offsets; for signed times, without the logarithm
     log_spread: float
     early: float  # a low and a high event time
     late: float
@@ -29,7 +30,21 @@ class Law:
     per_time: tuple[str, ...] = ()  # those of them that multiply time
     in_log_time = False
     contains: tuple[str, ...] = ()  # the laws that are special cases of it
-    easier: Law | None = None  # a law that is fitted first, for starting values
+    easier: tuple[Law, ...] = ()  # laws that are fitted first; the best gives the starting values
+    origin = 0.0  # where time begins
+    kinks: Sequence[float] = ()  # the times at which the hazard jumps
+
+    @property
+    def is_signed(self) -> bool:
+        return self.origin < 0
+
+    def spans(self, longest_time: float) -> list[float]:
+        """About how far a unit of each shape moves the log hazard of an outlying time."""
+        return [longest_time if name in self.per_time else 5.0 for name in self.shapes]
+
+    def time_at(self, cumhaz: Array, eta: Array, *shape: Array) -> Array:
+        """For a law of signed times, the inverse of the cumulative hazard."""
+        raise NotImplementedError
 
     def log_hazard(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
         raise NotImplementedError
@@ -48,19 +63,23 @@ class Law:
         """Starting values of eta and the shapes."""
         return [scales.log_rate, *[0.0] * len(self.shapes)]
 
-    def from_easier(self, shapes: Array, scales: Scales) -> Array:
+    def from_easier(self, easier: Law, shapes: Array, scales: Scales) -> Array:
         """Starting shapes from those of ``easier``; a row a shape, a column a stratum."""
         raise NotImplementedError
 
     def between(self, start: Array | None, stop: Array, eta: Jet, *shape: Jet) -> Jet:
         """The hazard, integrated from ``start`` to ``stop``."""
         total = self.cumhaz(stop, eta, *shape)
-        if not np.all(stop):
-            total = total.where(stop > 0)
-        return total if start is None else total - self.cumhaz(start, eta, *shape).where(start > 0)
+        if not np.all(stop > self.origin):
+            total = total.where(stop > self.origin)
+        return (
+            total
+            if start is None
+            else total - self.cumhaz(start, eta, *shape).where(start > self.origin)
+        )
 
 
-class _LogLinear(Law):
+class LogLinear(Law):
     """log T = eta + scale W. A subclass gives the hazard of W."""
 
     shapes: tuple[str, ...] = ("log_scale",)
@@ -73,12 +92,14 @@ class _LogLinear(Law):
         raise NotImplementedError
 
     def log_hazard(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
-        log_time = np.log(time)
-        z = (log_time - eta) * (-shape[0]).exp()
-        return z.apply(self.error_log_hazard) - shape[0] - log_time
+        log_hazard = self.standardised(time, eta, shape[0]).apply(self.error_log_hazard) - shape[0]
+        return log_hazard - np.log(time) if self.in_log_time else log_hazard
+
+    def standardised(self, time: Array, eta: Jet, log_scale: Jet) -> Jet:
+        return ((np.log(time) if self.in_log_time else time) - eta) * (-log_scale).exp()
 
     def cumhaz(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
-        return ((np.log(time) - eta) * (-shape[0]).exp()).apply(self.error_cumhaz)
+        return self.standardised(time, eta, shape[0]).apply(self.error_cumhaz)
 
     def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
         return {"rate": (-eta).exp(), "shape": (-shape[0]).exp()}
@@ -87,7 +108,7 @@ class _LogLinear(Law):
         return [scales.log_mean, np.log(scales.log_spread)]
 
 
-class WeibullAFT(_LogLinear):
+class WeibullAFT(LogLinear):
     title = "Weibull"
     contains = ("exponential",)
 
@@ -101,7 +122,7 @@ class WeibullAFT(_LogLinear):
         return np.exp(eta + special.gammaln(1 + np.exp(shape[0])))
 
 
-class LogNormal(_LogLinear):
+class LogNormal(LogLinear):
     title = "Log-normal"
 
     def error_cumhaz(self, z: Array) -> Smoothed:
@@ -119,7 +140,7 @@ class LogNormal(_LogLinear):
         return np.exp(eta + np.exp(2 * shape[0]) / 2)
 
 
-class LogLogistic(_LogLinear):
+class LogLogistic(LogLinear):
     title = "Log-logistic"
 
     def error_cumhaz(self, z: Array) -> Smoothed:
@@ -133,6 +154,27 @@ class LogLogistic(_LogLinear):
     def mean(self, eta: Array, *shape: Array) -> Array:
         scale = np.exp(shape[0])
         return np.where(scale < 1, np.exp(eta) / np.sinc(scale), np.inf + eta)
+
+
+class Gaussian(LogNormal):
+    """The time itself is normal. With left censoring, this is the Tobit model."""
+
+    title = "Gaussian"
+    in_log_time, origin = False, -np.inf
+
+    def mean(self, eta: Array, *shape: Array) -> Array:
+        return eta
+
+    def time_at(self, cumhaz: Array, eta: Array, *shape: Array) -> Array:
+        return eta - np.exp(shape[0]) * special.ndtri_exp(-cumhaz)
+
+
+class Logistic(Gaussian):
+    title = "Logistic"
+    error_cumhaz, error_log_hazard = LogLogistic().error_cumhaz, LogLogistic().error_log_hazard
+
+    def time_at(self, cumhaz: Array, eta: Array, *shape: Array) -> Array:
+        return eta + np.exp(shape[0]) * np.log(np.expm1(cumhaz))
 
 
 class ExponentialPH(Law):
@@ -164,7 +206,7 @@ class ExponentialAFT(ExponentialPH):
         return [-scales.log_rate]
 
 
-class _WeibullByShape(Law):
+class WeibullByShape(Law):
     """Cumulative hazard exp(eta) t^shape. In these parameters the likelihood is concave."""
 
     title = "Weibull"
@@ -185,15 +227,15 @@ class _WeibullByShape(Law):
         return [scales.log_rate, 1.0]
 
 
-class WeibullPH(_WeibullByShape):
+class WeibullPH(WeibullByShape):
     shapes = ("log_shape",)
     contains = ("exponential",)
-    easier = _WeibullByShape()
+    easier = (WeibullByShape(),)
 
     def power(self, shape: Jet) -> Jet:
         return shape.exp()
 
-    def from_easier(self, shapes: Array, scales: Scales) -> Array:
+    def from_easier(self, easier: Law, shapes: Array, scales: Scales) -> Array:
         return np.log(shapes)
 
     def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
@@ -249,7 +291,7 @@ class _MakehamByLog(Gompertz):
 
     title = "Gompertz-Makeham"
     shapes = ("alpha", "log_ratio")
-    easier: Law = Gompertz()
+    easier: tuple[Law, ...] = (Gompertz(),)
 
     def ratio(self, shape: Jet) -> Jet:
         return shape.exp()
@@ -263,7 +305,7 @@ class _MakehamByLog(Gompertz):
         constant = eta.exp() * self.ratio(shape[1]) * (stop if start is None else stop - start)
         return constant + super().between(start, stop, eta, shape[0])
 
-    def from_easier(self, shapes: Array, scales: Scales) -> Array:
+    def from_easier(self, easier: Law, shapes: Array, scales: Scales) -> Array:
         lowest = np.minimum(shapes[0] * scales.early, shapes[0] * scales.late)
         return np.array([shapes[0], lowest - 2])
 
@@ -272,12 +314,12 @@ class GompertzMakeham(_MakehamByLog):
     shapes = ("alpha", "makeham_ratio")
     bounded = ("makeham_ratio",)
     contains = ("exponential", "gompertz")
-    easier = _MakehamByLog()
+    easier = (_MakehamByLog(),)
 
     def ratio(self, shape: Jet) -> Jet:
         return shape
 
-    def from_easier(self, shapes: Array, scales: Scales) -> Array:
+    def from_easier(self, easier: Law, shapes: Array, scales: Scales) -> Array:
         return np.array([shapes[0], np.exp(shapes[1])])
 
     def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
@@ -290,6 +332,8 @@ LAWS: dict[str, dict[str, Law]] = {
         "weibull": WeibullAFT(),
         "lognormal": LogNormal(),
         "loglogistic": LogLogistic(),
+        "gaussian": Gaussian(),
+        "logistic": Logistic(),
     },
     "ph": {
         "exponential": ExponentialPH(),

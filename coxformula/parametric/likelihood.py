@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -12,165 +11,139 @@ from scipy.linalg import null_space
 from scipy.special import expit, gammaln, logsumexp
 
 from coxformula.common.types import Array
-from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, spans_of_columns
-from coxformula.inference.newton import maximize
-from coxformula.inference.restriction import Restriction
-from coxformula.inference.sandwich import meats_of
-from coxformula.numerics.arrays import bin_sums, chunks, column_summary, gram, subtract_row
+from coxformula.design.frame import ModelFrame
+from coxformula.inference.likelihood import spans_of_columns
+from coxformula.inference.rowwise import Variable, add_derivatives
+from coxformula.numerics.arrays import chunks, gram
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.linalg import redundant_columns
 from coxformula.parametric.laws import Law, Scales
+from coxformula.parametric.mixing import Terms
+from coxformula.parametric.rowwise import RowLikelihood
 from coxformula.risksets.sample import Sample
 
-_CHUNK_ROWS = 8192
-_PILOT_ROWS = 20_000
-_SHAPE_SPAN = 5.0  # a log shape moves the log hazard of an outlying time by about this much
 
+class DurationLikelihood(RowLikelihood):
+    """The model's own parameters are the coefficients, then each shape for each stratum."""
 
-class DurationLikelihood(Likelihood):
-    """The parameters are the coefficients, then each shape for each stratum."""
-
-    def __init__(self, sample: Sample, law: Law, is_level: Array, offset_sign: int) -> None:
+    def __init__(self, frame: ModelFrame, law: Law, is_level: Array, offset_sign: int) -> None:
         """``is_level`` marks the columns that belong to the baseline, beside a constant."""
-        self.sample, self.offset_sign = sample, offset_sign
-        total, low, high = column_summary(sample.exog)
-        self.n_coefficients = len(total)
+        super().__init__(frame)
+        self.offset_sign, outline, width = offset_sign, self.outline, len(is_level)
+        self.n_coefficients, low, high = width, outline.low[:width], outline.high[:width]
         self._column_spans, is_constant = spans_of_columns(low, high)
         intercepts = np.flatnonzero((low == 1) & (high == 1))[:1]
-        self._centre = total / len(sample) if len(intercepts) else np.zeros(len(total))
-        self._centre[intercepts] = 0
+        self.centre = (
+            outline.total[:width] / frame.design.n_rows if len(intercepts) else np.zeros(width)
+        )
+        self.centre[intercepts] = 0
         self._intercepts, self._is_level = intercepts, is_level.copy()
         self._is_level[intercepts] = True
         self._repeats_intercept = is_constant & ~self._is_level & bool(len(intercepts))
-        self.exog = subtract_row(sample.exog, self._centre)
-        self.total_weight = float(self._event_weights().sum())
-        self.n_events = max(int(sample.event.sum()), 1)
+        self.law = law
+        self.use_rows(self.sample)
         self.use_law(law)
 
     def use_law(self, law: Law) -> None:
         self.law, n_strata = law, self.sample.n_strata
-        span = float(np.abs(self.sample.stop).max()) or 1.0
-        spans = [span if name in law.per_time else _SHAPE_SPAN for name in law.shapes]
         lower = [0.0 if name in law.bounded else -np.inf for name in law.shapes]
-        self.spans = np.append(self._column_spans, np.repeat(spans, n_strata))
+        spread = self._scales.log_spread if law.is_signed else 1.0  # eta is then in units of time
+        self.spans = np.append(
+            self._column_spans / spread, np.repeat(law.spans(self.outline.longest or 1.0), n_strata)
+        )
         self.lower = np.append(np.full(self.n_coefficients, -np.inf), np.repeat(lower, n_strata))
         self.tested = np.append(~self._is_level, np.zeros(len(lower) * n_strata, dtype=bool))
-        self.to_reported = np.eye(len(self.spans))
-        self.to_reported[self._intercepts, : self.n_coefficients] -= self._centre
-
-    def _event_weights(self) -> Array:
-        return self.sample.case_weights() * self.sample.event
+        self.n_own, self.to_reported = len(self.spans), np.eye(len(self.spans))
+        self.to_reported[self._intercepts, : self.n_coefficients] -= self.centre
+        self.level = self.offset_sign * spread * np.isin(np.arange(self.n_own), self._intercepts)
 
     def _time_at_risk(self) -> Array:
         sample = self.sample
         return sample.case_weights() * (sample.stop - (0 if sample.start is None else sample.start))
 
-    def _contribution(self, rows: slice, variables: list[Jet]) -> Jet:
+    def own_variables(self, raw: Array, rows: slice) -> list[Variable]:
         sample = self.sample
+        offset, strata = (None if a is None else a[rows] for a in (sample.offset, sample.strata))
+        firsts = range(self.n_coefficients, self.n_own, sample.n_strata)
+        shapes = [Variable.picked(raw, first, sample.n_strata, strata) for first in firsts]
+        return [Variable.linear(raw, 0, self.exog[rows], offset), *shapes]
+
+    def terms(self, rows: slice, jets: list[Jet]) -> Terms:
+        sample, law = self.sample, self.law
         stop, event = sample.stop[rows], sample.event[rows]
-        log_hazard = self.law.log_hazard(stop, *variables)
         start = None if sample.start is None else sample.start[rows]
-        at_events = log_hazard * event.astype(float) if stop.all() else log_hazard.where(event)
-        total = at_events - self.law.between(start, stop, *variables)
-        return total if sample.weights is None else total * sample.weights[rows]
+        lower = (
+            stop
+            if sample.lower is None
+            else np.maximum(sample.lower[rows], law.origin if start is None else start)
+        )
+        is_exact, is_failing = event & (lower == stop), lower < stop
+        log_hazard = law.log_hazard(stop, *jets) if is_exact.any() else Jet(0.0)
+        is_finite = np.isfinite(np.sum(log_hazard.value))
+        log_hazard = (
+            log_hazard * (1.0 * is_exact)
+            if is_finite and stop.all()
+            else log_hazard.where(is_exact)
+        )
+        survived = law.between(start, lower, *jets)
+        failing = law.between(start, stop, *jets) - survived if is_failing.any() else None
+        return Terms(log_hazard, survived, is_exact, failing, is_failing)
 
-    def _jet(self, params: Array, rows: slice, differentiate: bool = True) -> Jet:
-        with np.errstate(all="ignore"):  # Newton halves a step that overflows
-            return self._contribution(rows, self._variables(params, rows, differentiate))
+    def before_entry(self, rows: slice, jets: list[Jet]) -> Jet:
+        return (
+            Jet(0.0)
+            if self.sample.start is None
+            else self.law.between(None, self.sample.start[rows], *jets)
+        )
 
-    def _variables(self, params: Array, rows: slice, differentiate: bool = True) -> list[Jet]:
-        sample = self.sample
-        eta = self.exog[rows] @ params[: self.n_coefficients]
-        if sample.offset is not None:
-            eta += sample.offset[rows]
-        shapes = params[self.n_coefficients :].reshape(-1, sample.n_strata)
-        shapes = shapes[:, 0] if sample.strata is None else shapes[:, sample.strata[rows]]
-        return Jet.variables([eta, *shapes], differentiate)
+    def expected_information(self, params: Array) -> Array | None:
+        if self.mixing is not None or self.sample.lower is not None or self.law.is_signed:
+            return None
+        return self.total(DurationLikelihood._expected_products, params)
 
-    def loglike(self, params: Array) -> float:
-        parts = chunks(len(self.sample), cells=_CHUNK_ROWS)
-        return float(sum(self._jet(params, rows, False).value.sum() for rows in parts))
-
-    def _place(self, variable: int) -> slice:
-        if variable == 0:
-            return slice(self.n_coefficients)
-        first = self.n_coefficients + (variable - 1) * self.sample.n_strata
-        return slice(first, first + self.sample.n_strata)
-
-    def _by_stratum(self, rows: slice, weights: Array, values: Array | None = None) -> Array:
-        strata = self.sample.strata
-        if strata is not None:
-            return bin_sums(strata[rows], self.sample.n_strata, weights, values)
-        return np.asarray(weights.sum() if values is None else weights @ values)[None]
-
-    def derivatives(self, params: Array) -> Derivatives:
-        return self._add_up(partial(self._jet, params))
-
-    def expected_information(self, params: Array) -> Array:
+    def _expected_products(self, params: Array) -> Array:
         """The integral of g g' h over the time at risk, for g the gradient of log h."""
-
-        def minus_products(rows: slice) -> Jet:
-            times, exposures = self._quadrature(rows)
-            log_hazard = self.law.log_hazard(times, *self._variables(params, rows))
-            expected, slopes = exposures * np.exp(log_hazard.value), log_hazard.first
-            second = {
-                (i, j): -np.nansum(expected * slopes[i] * slopes[j], axis=0)
-                for i, j in combinations_with_replacement(sorted(slopes), 2)
-            }
-            return Jet(np.zeros(1), second=second)
-
-        return self._add_up(minus_products).information
+        information, exposure = np.zeros((len(params),) * 2), self._time_at_risk()
+        with np.errstate(all="ignore"):
+            for rows in chunks(len(self.sample), cells=8192):
+                variables, (times, shares) = (
+                    self.own_variables(params, rows),
+                    self._quadrature(rows),
+                )
+                log_hazard = self.law.log_hazard(
+                    times, *Jet.variables([v.value for v in variables])
+                )
+                expected, slopes = (
+                    shares * exposure[rows] * np.exp(log_hazard.value),
+                    log_hazard.first,
+                )
+                second = {
+                    (i, j): -np.nansum(expected * slopes[i] * slopes[j], axis=0)
+                    for i, j in combinations_with_replacement(sorted(slopes), 2)
+                }
+                add_derivatives(Jet(0.0, second=second), variables, params, information)
+        return information
 
     def _quadrature(self, rows: slice) -> tuple[Array, Array]:
-        """Times within each row, and their exposures, by the tanh-sinh rule."""
+        """Times within each row, and their shares of it, by the tanh-sinh rule."""
         steps = np.arange(-4.5, 3.1, 0.125)[:, None]
         share = expit(np.pi * np.sinh(steps))
         weights = 0.125 * np.pi * np.cosh(steps) * share * (1 - share)
         start = 0 if self.sample.start is None else self.sample.start[rows]
-        return start + share * (self.sample.stop[rows] - start), weights * self._exposure[rows]
+        return start + share * (self.sample.stop[rows] - start), weights
 
-    @cached_property
-    def _exposure(self) -> Array:
-        return self._time_at_risk()
-
-    def _add_up(self, contribution: Callable[[slice], Jet]) -> Derivatives:
-        """From each row's derivatives in its predictor and shapes, to those in the parameters."""
-        loglike, score, hessian = 0.0, np.zeros(len(self.spans)), np.zeros((len(self.spans),) * 2)
-        with np.errstate(all="ignore"):
-            for rows in chunks(len(self.sample), cells=_CHUNK_ROWS):
-                jet, exog = contribution(rows), self.exog[rows]
-                loglike += jet.value.sum()
-                for i, slope in jet.first.items():
-                    score[self._place(i)] += self._by_stratum(rows, slope) if i else slope @ exog
-                for (i, j), curvature in jet.second.items():
-                    if j == 0:
-                        part = gram(exog, curvature)
-                    elif i == 0:
-                        part = self._by_stratum(rows, curvature, exog).T
-                    else:
-                        part = np.diag(self._by_stratum(rows, curvature))
-                    hessian[self._place(i), self._place(j)] += part
-            return Derivatives(float(loglike), score, -np.triu(hessian) - np.triu(hessian, 1).T)
-
-    def score_rows(self, params: Array) -> Array:
-        out, strata = np.zeros((len(self.sample), len(params))), self.sample.stratum_codes()
-        for rows in chunks(len(self.sample), cells=_CHUNK_ROWS):
-            for i, slope in self._jet(params, rows).first.items():
-                if i == 0:
-                    out[rows, self._place(0)] = self.exog[rows] * slope[:, None]
-                else:
-                    out[np.arange(rows.start, rows.stop), self._place(i).start + strata[rows]] = (
-                        slope
-                    )
-        return out
-
-    def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        return meats_of(self.score_rows(params), self.sample.clusters if clustered else [])
+    def _own_gram(self) -> Array:
+        # A row that is censored at time 0 tells nothing of its covariates.
+        return gram(
+            self.exog, 1.0 * ((self._time_at_risk() > 0) | self.sample.event | self.law.is_signed)
+        )
 
     @cached_property
     def _gram(self) -> Array:
-        # A row that is censored at time 0 tells nothing of its covariates.
-        return gram(self.exog, ((self._time_at_risk() > 0) | self.sample.event).astype(float))
+        return self.total(DurationLikelihood._own_gram)
+
+    def column_spans(self) -> Array:
+        return self._column_spans
 
     def redundant(self) -> Array:
         return redundant_columns(self._gram, self._gram.diagonal() * ~self._repeats_intercept)
@@ -178,18 +151,31 @@ class DurationLikelihood(Likelihood):
     def column_products(self) -> Array:
         return self._gram
 
+    def _event_weights(self) -> Array:
+        return self.sample.case_weights() * self.sample.event
+
     @cached_property
     def _scales(self) -> Scales:
         sample = self.sample
         offset = np.zeros(len(sample)) if sample.offset is None else sample.offset
+        if self.law.is_signed:
+            return Scales(
+                0.0,
+                float(np.mean(sample.stop - offset)),
+                float(np.std(sample.stop - offset)) or 1.0,
+                0.0,
+                0.0,
+            )
         exposure = self._time_at_risk()
-        log_rate = np.log(self.total_weight) - logsumexp(self.offset_sign * offset, b=exposure)
+        log_rate = np.log(self._event_weights().sum() or 1) - logsumexp(
+            self.offset_sign * offset, b=exposure
+        )
         log_mean = log_spread = 1.0
         if self.law.in_log_time:
             log_times = np.log(sample.stop[exposure > 0]) - offset[exposure > 0]
             log_mean = log_times.mean()
             log_spread = max(1.5 * log_times.std(), (log_times.max() - log_mean) / 5) or 1.0
-        event_times = sample.stop[sample.event]
+        event_times = sample.stop[sample.event | ~sample.event.any()]
         early, late = np.quantile(event_times[:: len(event_times) // 10_000 + 1], [0.05, 0.95])
         return Scales(log_rate, log_mean, log_spread, early, late)
 
@@ -209,24 +195,9 @@ class DurationLikelihood(Likelihood):
             return rules
         return np.asarray(null_space(common[None]).T @ (rules * self.spans))
 
-    def start(self, null: bool = False) -> Array:
-        if len(self.sample) < 10 * _PILOT_ROWS or self.sample.life_table:
-            return self.cold_start(null)
-        # A fit to some of the rows saves about half the passes over all of them.
-        rows = np.arange(0, len(self.sample), len(self.sample) // _PILOT_ROWS)
-        pilot = copy.copy(self)
-        pilot.sample, pilot.exog = self.sample.take(rows), self.exog[rows]
-        pilot.total_weight *= len(rows) / len(self.sample)
-        if pilot.sample.event.sum() < 20 * len(self.spans):
-            return self.cold_start(null)
-        restriction = Restriction.null(self) if null else None
-        found = maximize(pilot, pilot.cold_start(null), 30, restriction, tol=1e-8)
-        is_usable = found.converged and np.isfinite(self.loglike(found.params))
-        return found.params if is_usable else self.cold_start(null)
-
     def cold_start(self, null: bool) -> Array:
         law, scales = self.law, self._scales
-        if law.easier is None:
+        if not law.easier:
             level, *shapes = law.start(scales)
             coefficients = np.zeros(self.n_coefficients)
             if len(self._intercepts):
@@ -234,16 +205,24 @@ class DurationLikelihood(Likelihood):
             else:
                 coefficients = level * self._nearest_constant
             return np.append(coefficients, np.repeat(shapes, self.sample.n_strata))
-        easier = copy.copy(self)
-        easier.use_law(law.easier)
-        restriction = Restriction.null(easier) if null else None
-        params = maximize(easier, easier.cold_start(null), 100, restriction, tol=1e-12).params
-        rough = params[self.n_coefficients :].reshape(-1, self.sample.n_strata)
-        return np.append(params[: self.n_coefficients], law.from_easier(rough, scales))
+        fits = []
+        for simpler in law.easier:
+            easier = copy.copy(self)
+            easier.use_law(simpler)
+            fits.append((easier.fitted(easier.cold_start(null), null), simpler))
+        best, simpler = max(fits, key=lambda pair: pair[0].derivatives.loglike)
+        rough = best.params[self.n_coefficients :].reshape(-1, self.sample.n_strata)
+        return np.append(
+            best.params[: self.n_coefficients], law.from_easier(simpler, rough, scales)
+        )
 
 
 class LifeTableLikelihood(DurationLikelihood):
     """Deaths are Poisson, with the mean exposure times hazard. The sample's times are the ages."""
+
+    def use_rows(self, sample: Sample) -> None:
+        super().use_rows(sample)
+        self.total_weight = float(self._event_weights().sum())
 
     def _event_weights(self) -> Array:
         return self.sample.life_table["deaths"]
@@ -251,10 +230,10 @@ class LifeTableLikelihood(DurationLikelihood):
     def _time_at_risk(self) -> Array:
         return self.sample.life_table["exposure"]
 
-    def _contribution(self, rows: slice, variables: list[Jet]) -> Jet:
+    def row_loglikes(self, rows: slice, jets: list[Jet], mixed: list[Jet]) -> Jet:
         deaths, exposure = self._event_weights()[rows], self._time_at_risk()[rows]
-        log_mean = self.law.log_hazard(self.sample.stop[rows], *variables) + np.log(exposure)
+        log_mean = self.law.log_hazard(self.sample.stop[rows], *jets) + np.log(exposure)
         return log_mean * deaths - log_mean.exp() - gammaln(deaths + 1)
 
     def _quadrature(self, rows: slice) -> tuple[Array, Array]:
-        return self.sample.stop[None, rows], self._exposure[None, rows]
+        return self.sample.stop[None, rows], np.ones((1, 1))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -11,10 +11,11 @@ import pandas as pd
 
 from coxformula.base.model import RegressionModel
 from coxformula.common.messages import choice, warn
-from coxformula.common.types import Data, Values
-from coxformula.design.frame import read_arrays, read_formula
+from coxformula.common.types import Data, Times, Values
+from coxformula.design.frame import ModelFrame, read_arrays, read_formula
 from coxformula.design.plan import Request
-from coxformula.parametric.laws import LAWS
+from coxformula.parametric.flexible import DISTS
+from coxformula.parametric.options import law_options
 from coxformula.parametric.results import AFTResults, ParametricPHResults, ParametricResults
 from coxformula.parametric.specification import (
     AFTSpecification,
@@ -23,6 +24,7 @@ from coxformula.parametric.specification import (
 )
 from coxformula.storage import storable
 
+_OWNERS = {"breaks": "piecewise", "df": "spline", "knots": "spline"}  # of those options
 _Results = TypeVar("_Results", bound=ParametricResults)
 _Model = TypeVar("_Model", bound="ParametricModel[Any]")
 
@@ -43,17 +45,27 @@ class ParametricModel(RegressionModel[_Results]):
         *,
         weights: Values = None,
         id: Values = None,
+        **law: Any,
     ) -> None:
         if not isinstance(endog, DurationSpecification):
             side = dict(
                 status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
             )
             specify = self._specification_class
-            endog = specify(
-                read_arrays(endog, exog, Request(side, None, missing), specify.layout), dist
-            )
+            request = Request(side, None, missing, signed_times=_is_signed(dist))
+            endog = self._specified(read_arrays(endog, exog, request, specify.layout), dist, law)
         self.dist = endog.dist
         super().__init__(endog)
+
+    @classmethod
+    def _specified(
+        cls, frame: ModelFrame, dist: str, law: Mapping[str, Any]
+    ) -> DurationSpecification:
+        specify = cls._specification_class
+        for name in law.keys() - {"scale", "breaks", "df", "knots"}:
+            raise TypeError(f"{cls.__name__} got an unexpected keyword argument {name!r}.")
+        dist = choice("dist", dist, DISTS[specify.family])
+        return specify(frame, dist, law_options(specify.family, dist, frame, law))
 
     @classmethod
     def from_formula(
@@ -64,6 +76,11 @@ class ParametricModel(RegressionModel[_Results]):
         drop_cols: Sequence[str] | None = None,
         *,
         dist: str = "weibull",
+        cure: str | None = None,
+        scale: float | str | None = None,
+        breaks: Times | None = None,
+        df: int | None = None,
+        knots: Times | None = None,
         status: Values = None,
         entry: Values = None,
         strata: Values = None,
@@ -79,11 +96,22 @@ class ParametricModel(RegressionModel[_Results]):
         ----------
         formula : str
             As for `CoxPHModel.from_formula`, but with an intercept unless it says ``- 1``.
+            The left side may be ``Surv(left, right, type='interval2')`` or
+            ``Surv(time, event, type='left')``. ``frailty()`` gives each subject a frailty, and
+            ``frailty(g)`` each group; their ``dist`` is 'gamma', 'invgauss' or 'discrete'.
         data : DataFrame
         subset, drop_cols : optional
             As in `CoxPHModel.from_formula`.
         dist : str, default "weibull"
             See the class.
+        cure : str, optional
+            A formula such as ``"~ 1"`` or ``"~ x"``, for the log odds of never failing.
+        scale : float or {"hazard", "odds", "normal"}, optional
+            For an AFT law, a value at which to fix its scale. For a spline, what is proportional.
+        breaks : array_like, optional
+            For "piecewise": the times at which the hazard changes.
+        df, knots : optional
+            For "spline": its degrees of freedom, by default 3; or the times of its inner knots.
         status, entry, strata, offset, weights, id, missing, eval_env : optional
             As in `CoxPHModel.from_formula`.
 
@@ -94,12 +122,19 @@ class ParametricModel(RegressionModel[_Results]):
         side = dict(
             status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
         )
-        specify, request = (
-            cls._specification_class,
-            Request(side, subset, missing, eval_env=eval_env),
+        request = Request(
+            side, subset, missing, eval_env=eval_env, cure=cure, signed_times=_is_signed(dist)
         )
-        frame = read_formula(formula, data, request, replace(specify.layout, drop_cols=drop_cols))
-        return cls._of(specify(frame, dist))
+        frame = read_formula(
+            formula, data, request, replace(cls._specification_class.layout, drop_cols=drop_cols)
+        )
+        return cls._of(
+            cls._specified(frame, dist, dict(scale=scale, breaks=breaks, df=df, knots=knots))
+        )
+
+
+def _is_signed(dist: str) -> bool:
+    return str(dist).lower() in ("gaussian", "logistic")
 
 
 @storable("aft model")
@@ -114,7 +149,11 @@ class AFTModel(ParametricModel[AFTResults]):
         The covariates, with a column of ones for an intercept. By default just an intercept.
     strata : array_like, optional
         Each stratum has its own scale.
-    dist : {"weibull", "exponential", "lognormal", "loglogistic"}
+    dist : str, default "weibull"
+        Or "exponential", "lognormal", "loglogistic", "gengamma", "gaussian" or "logistic". The last
+        two are laws of the time itself, and not of its logarithm.
+    **law
+        ``scale``, as in `from_formula`.
 
     Notes
     -----
@@ -140,7 +179,9 @@ class ParametricPHModel(ParametricModel[ParametricPHResults]):
         The covariates, with a column of ones for an intercept. By default just an intercept.
     strata : array_like, optional
         Each stratum has its own baseline: its own shape, and its own level.
-    dist : {"weibull", "exponential", "gompertz", "gompertz-makeham"}
+    dist : {"weibull", "exponential", "gompertz", "gompertz-makeham", "piecewise", "spline"}
+    **law
+        ``breaks``, ``df``, ``knots`` and ``scale``, as in `from_formula`.
 
     Notes
     -----
@@ -158,7 +199,8 @@ class ParametricPHModel(ParametricModel[ParametricPHResults]):
 def _model_for(
     dist: str, formula: str, data: Data, options: dict[str, Any]
 ) -> AFTModel | ParametricPHModel:
-    if dist not in LAWS["aft"] or dist == "exponential":
+    options = {key: value for key, value in options.items() if _OWNERS.get(key, dist) == dist}
+    if dist not in DISTS["aft"] or dist == "exponential":
         model = ParametricPHModel.from_formula(formula, data, dist=dist, **options)
         if (
             dist != "exponential" or model.data.specification.level_term
@@ -177,9 +219,11 @@ def compare_distributions(
     formula : str
     data : DataFrame
     dists : list of str, optional
-        By default all of `AFTModel`, and "gompertz". "gompertz-makeham" may be named too.
+        By default "exponential", "weibull", "lognormal", "loglogistic" and "gompertz". Any other
+        law of the two models may be named.
     **kwargs
-        For ``from_formula``, such as ``weights``.
+        For ``from_formula``, such as ``weights``. ``breaks``, ``df`` and ``knots`` go to their
+        laws.
 
     Returns
     -------
@@ -187,8 +231,12 @@ def compare_distributions(
         A row a law, the best first: the ``model`` class, ``n_params``, ``llf``, ``aic``, ``bic``
         and ``converged``.
     """
-    known = [*LAWS["aft"], "gompertz", "gompertz-makeham"]
-    dists = known[:-1] if dists is None else [dists] if isinstance(dists, str) else dists
+    usual = ["exponential", "weibull", "lognormal", "loglogistic", "gompertz"]
+    known = dict.fromkeys([*usual, *DISTS["aft"], *DISTS["ph"]])
+    dists = usual if dists is None else [dists] if isinstance(dists, str) else dists
+    for option, owner in _OWNERS.items():
+        if option in kwargs and owner not in dists:
+            raise ValueError(f"{option} has no effect unless dists has {owner!r}.")
     fits: dict[str, ParametricResults] = {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

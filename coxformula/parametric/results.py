@@ -2,26 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
-from coxformula.base.predictions import PredictingResults, ProportionalHazards
+from coxformula.base.predictions import ProportionalHazards
 from coxformula.base.results import RegressionResults
+from coxformula.base.statsmodels_internals import SpecifiedModel
 from coxformula.base.summary import Description
 from coxformula.common.messages import critical_value, few
 from coxformula.common.types import Array, Data, Labels, Values
+from coxformula.curves.base import CurveSet
 from coxformula.curves.counted import curves_of
 from coxformula.curves.survival import SurvivalCurves
-from coxformula.design.newdata import NewRows
+from coxformula.curves.turnbull import turnbull_curves
+from coxformula.design.newdata import NewRows, read_cure_rows
 from coxformula.distributed.entry import map_partitions
 from coxformula.frames.roles import check_not_negative
+from coxformula.inference.estimate import Estimate
 from coxformula.numerics.arrays import quadratic_forms, row_products
 from coxformula.numerics.jet import Jet
-from coxformula.parametric.curves import SmoothCurves
+from coxformula.parametric.curves import Links, SmoothCurves
+from coxformula.parametric.flexible import Spline
+from coxformula.parametric.mixed import MixedResults
+from coxformula.parametric.mixing import NO_MIXING, mixing_of
 from coxformula.parametric.paths import PathCurves, Paths
 from coxformula.parametric.specification import LawSpecification
 from coxformula.risksets.counts import RiskCounts
@@ -37,6 +46,7 @@ class LawResults(RegressionResults):
     """What duration models and graduations share: a law, and its textbook parameters."""
 
     _spec: LawSpecification
+    _own_frailty: Callable[[NewRows], Array]
     _keeps = {"follow-up": "_follow_up"}
 
     @property
@@ -52,17 +62,23 @@ class LawResults(RegressionResults):
     def _describe(self, alpha: float) -> Description:
         facts = [("Distribution:", self._spec.law.title)]
         tables, notes = self._textbook_table(alpha), self._bound_notes()
-        return replace(super()._describe(alpha), facts=facts, tables=tables, notes=notes)
+        about = super()._describe(alpha)
+        return replace(
+            about,
+            facts=facts + about.facts,
+            tables=tables | about.tables,
+            notes=notes + about.notes,
+        )
 
     def _bound_notes(self) -> list[str]:
-        if not self.at_bound:
+        if not (held := [name for name in self.at_bound if name.startswith("makeham")]):
             falls = self._spec.law.bounded and np.any(
                 self._textbook(self._baseline_rows())["alpha"] < 0
             )
             note = "With a negative alpha this law can have several maxima. Try other start_params."
             return [note] if falls else []
         return [
-            f"The Makeham constant is at its bound of zero ({few(self.at_bound)}): the fit is the "
+            f"The Makeham constant is at its bound of zero ({few(held)}): the fit is the "
             "Gompertz law's, and the other errors hold the constant fixed."
         ]
 
@@ -73,6 +89,17 @@ class LawResults(RegressionResults):
                 "The two fits have different kinds of likelihood, and cannot be compared."
             )
         mine, theirs = self._spec.law_name[1], restricted._spec.law_name[1]
+        if self._spec.mixing_name != restricted._spec.mixing_name:
+            raise ValueError(
+                "The fits differ in frailty or cure, where this test does not hold. Use "
+                "frailty_test, or compare their AIC."
+            )
+        own, other = self._spec.law_name[2:], restricted._spec.law_name[2:]
+        is_within = own[1:] == other[1:] and set(np.ravel(other[:1])) <= set(np.ravel(own[:1]))
+        if theirs == mine and own and not (is_within and other):
+            raise ValueError(
+                "The fits have scales, breaks or knots that are not nested. Compare their AIC."
+            )
         if theirs != mine and theirs not in self._spec.law.contains:
             raise ValueError(
                 f"The {theirs} law is not a special case of the {mine} law. Call compare_lr_test "
@@ -80,30 +107,65 @@ class LawResults(RegressionResults):
             )
 
     def _smooth_curves(self, new: NewRows, counts: Any = None) -> SmoothCurves:
-        found, design = self._estimate, self._spec.design
-        width, n_shapes = new.exog.shape[1], len(self._spec.law.shapes)
-        exog, strata = new.exog @ found.to_reported[:width, :width], new.stratum_codes()
+        found, design, (law, option, has_cure) = (
+            self._estimate,
+            self._spec.design,
+            self._spec.mixing_name,
+        )
+        width, strata, one = new.exog.shape[1], new.stratum_codes(), np.ones((len(new.exog), 1))
+        exog = new.exog @ found.to_reported[:width, :width]
         eta = row_products(exog, found.params[:width]) + (0 if new.offset is None else new.offset)
-        places = width + design.n_strata * np.arange(n_shapes) + strata[:, None]
-        cov = np.empty((len(eta), 1 + n_shapes, 1 + n_shapes))
-        cov[:, 0, 0] = quadratic_forms(exog, found.cov[:width, :width])
-        cov[:, 0, 1:] = cov[:, 1:, 0] = np.einsum("ck,csk->cs", exog, found.cov[places, :width])
-        cov[:, 1:, 1:] = found.cov[places[:, :, None], places[:, None, :]]
-        cov[found.diverges(np.pad(new.exog, ((0, 0), (0, len(found.params) - width))))] = np.nan
+        places = [width + design.n_strata * k + strata for k in range(len(self._spec.law.shapes))]
+        first = width + design.n_strata * len(places)
+        if new.frailty == "marginal":
+            places += [
+                0 * strata + first + k for k in range(len(mixing_of(self._spec.mixing_name).names))
+            ]
+        else:
+            law, option = "known" if new.frailty == "own" else "none", None
+        # For each variable: its value, its columns, and the parameter of the first of those.
+        variables = [(eta, exog, 0 * strata), *((found.params[own], one, own) for own in places)]
+        if law == "known":
+            variables.append((self._own_frailty(new), 0 * one, 0 * strata))
+        if new.cure_exog is not None:
+            first = len(found.params) - new.cure_exog.shape[1]
+            variables.append(
+                (new.cure_exog @ found.params[first:], new.cure_exog, 0 * strata + first)
+            )
+        values, exogs, firsts = zip(*variables)
+        links = Links([new.spread(part) for part in exogs], np.column_stack(firsts), found.cov)
+        if new.known is not None:  # an incomplete row is NaN, whichever parameters it points to
+            links.firsts = np.where(
+                new.spread(one) == 1, new.spread(links.firsts, 0), links.firsts[:1].sum(axis=0)
+            )
+        cov = links.cov_of_variables()
+        cov[
+            new.spread(
+                found.diverges(np.pad(new.exog, ((0, 0), (0, len(found.params) - width)))), False
+            )
+        ] = np.nan
         return SmoothCurves(
             new.index,
             self._spec.law_name,
-            new.spread(np.column_stack([eta, found.params[places]])),
-            new.spread(cov),
+            new.spread(np.column_stack(values)),
+            cov,
             new.spread(strata, 0),
             self._follow_up,
             counts,
             design.time_notes(),
+            self._spec.law.origin,
+            (law, option, has_cure),
+            links,
         )
 
     def _baseline_rows(self) -> NewRows:
         new = super()._baseline_rows()
         design = self._spec.design
+        if design.cure_coding is not None:
+            new.cure_exog = np.tile(
+                [1.0 * (name == "Intercept") for name in design.cure_coding.names],
+                (len(new.exog), 1),
+            )
         if design.plan.formula is None:  # the array's own constant
             is_level = np.array(design.coding.terms) == self._spec.level_term
             new.exog[:, ~self._estimate.tested[: len(is_level)] & ~is_level] = 1
@@ -114,7 +176,9 @@ class LawResults(RegressionResults):
         every = np.arange(len(curves))
         columns: dict[str, Array] = {}
         with np.errstate(all="ignore"):
-            for name, jet in self._spec.law.textbook(*curves.variables(every, True)).items():
+            for name, jet in self._spec.law.textbook(
+                *curves.variables(every, True)[: 1 + len(self._spec.law.shapes)]
+            ).items():
                 se = curves.standard_error(every, jet.gradient(curves.values.shape[1]))
                 columns |= {name: jet.value, f"{name}_se": np.where(se > 0, se, np.nan)}
         return pd.DataFrame(columns, curves.labels)
@@ -128,18 +192,21 @@ class LawResults(RegressionResults):
                 steps = np.array([-z, z]) * se
                 with np.errstate(all="ignore"):
                     limits = (
-                        value + steps if name in ("mu", "alpha") else value * np.exp(steps / value)
+                        value + steps
+                        if name.startswith(("mu", "alpha", "Q", "gamma"))
+                        else value * np.exp(steps / value)
                     )
                 rows[name if len(table) == 1 else f"{name}[{stratum}]"] = [value, se, *limits]
         heading = "At covariates zero" if self.df_model else "Distribution"
         return {heading: pd.DataFrame.from_dict(rows, orient="index")}
 
 
-class ParametricResults(LawResults, PredictingResults):
+class ParametricResults(LawResults, MixedResults):
     """What the results of `AFTModel` and `ParametricPHModel` share."""
 
     _map_partitions = staticmethod(map_partitions)
-    _for_curves = ("follow-up",)
+    _spec: LawSpecification
+    _for_curves = ("follow-up", "posterior")
 
     def _describe(self, alpha: float) -> Description:
         about = super()._describe(alpha)
@@ -148,7 +215,61 @@ class ParametricResults(LawResults, PredictingResults):
                 "The score test is erratic here: it rests on the null fit, which is far from the "
                 "maximum. Quote the likelihood-ratio test."
             )
+        if isinstance(law := self._spec.law, Spline):
+            about.notes.append(
+                f"The knots are at the times {', '.join(f'{k:.4g}' for k in np.exp(law.knots))}."
+            )
+        if self._spec.design.cure_coding is not None:
+            about.notes.append(
+                "The cure_ coefficients are on the log odds of never failing. The others hold "
+                "among those who can fail."
+            )
+        if "lower" in self._spec.design.plan.roles:
+            about.notes.append(
+                "The events include those that are known only to lie in an interval."
+            )
         return about
+
+    def _risk_counts(self) -> Callable[[], RiskCounts] | None:
+        return None if "lower" in self._spec.design.plan.roles else super()._risk_counts()
+
+    def cure_fraction(self, newdata: Data = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The share that never fails, in a model with ``cure=``.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The variables of the cure's formula. By default zero.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            A row for each row: ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        design, found, z = self._spec.design, self._estimate, critical_value(alpha)
+        if design.cure_coding is None:
+            raise ValueError("The model has no cured share. Build it with cure='~ 1'.")
+        new = (
+            self._baseline_rows().take(slice(1))
+            if newdata is None
+            else read_cure_rows(design, newdata)
+        )
+        exog = cast(Array, new.cure_exog)
+        rows = np.pad(exog, ((0, 0), (len(found.params) - exog.shape[1], 0)))
+        odds, se = (
+            rows @ found.params,
+            np.where(found.diverges(rows), np.nan, np.sqrt(quadratic_forms(rows, found.cov))),
+        )
+        table = [
+            expit(odds),
+            expit(odds) * expit(-odds) * se,
+            expit(odds - z * se),
+            expit(odds + z * se),
+        ]
+        return pd.DataFrame(
+            new.spread(np.column_stack(table)), new.index, ["estimate", "se", "lower", "upper"]
+        )
 
     def _curves(self, new: NewRows) -> SmoothCurves:
         return self._smooth_curves(new, self._risk_counts())
@@ -157,6 +278,10 @@ class ParametricResults(LawResults, PredictingResults):
         assert new.start is not None and new.stop is not None
         found, design, width = self._estimate, self._spec.design, new.exog.shape[1]
         check_not_negative(new.start, design.plan.roles["start"].label, "a start", new.index)
+        if self._smooth_curves(new).mixing_name != NO_MIXING or self._spec.law.is_signed:
+            raise NotImplementedError(
+                "Curves along covariate paths need a law of durations, no cure, and frailty='none'."
+            )
         values, order = self._smooth_curves(new).values, np.lexsort((new.start, subjects))
         slopes = np.zeros((*values.shape, len(found.params)))
         slopes[:, 0, :width] = new.exog @ found.to_reported[:width, :width]
@@ -200,15 +325,21 @@ class ParametricResults(LawResults, PredictingResults):
 
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
         assert new.stop is not None
-        values = self._smooth_curves(new).values
-        values = values if new.known is None else values[new.known]
+        curves = self._smooth_curves(new)
+        values = curves.values if new.known is None else curves.values[new.known]
         with np.errstate(all="ignore"):
             variables = Jet.variables(list(values.T), False)
-            return np.asarray(self._spec.law.between(start, new.stop, *variables).value)
+            return np.asarray(curves.law.between(start, new.stop, *variables).value)
 
     @cached_property
     def _expected(self) -> Array:
-        new = self._new_rows(None, {})
+        if "lower" in self._spec.design.plan.roles:
+            raise NotImplementedError(
+                "These residuals need exact event times. With intervals, check the fit with "
+                "plot_fit."
+            )
+        term = self._spec.frailty
+        new = self._new_rows(None, {}, frailty="own" if term and term.expression else "marginal")
         return self._cumhaz_between(new, new.start)
 
     def _time_prediction(self, new: NewRows, which: str) -> Array:
@@ -218,7 +349,7 @@ class ParametricResults(LawResults, PredictingResults):
         return curves.time_at(np.arange(len(curves)), np.log(2))
 
     def plot_fit(self, ax: Axes | None = None, kind: str = "survival") -> Axes:
-        """Draw the fitted curves over Kaplan-Meier's, for a model of up to eight groups.
+        """Draw the fitted curves over Kaplan-Meier's or Turnbull's, for up to eight groups.
 
         Parameters
         ----------
@@ -234,7 +365,14 @@ class ParametricResults(LawResults, PredictingResults):
 
         sample = self._spec.sample
         offset = np.zeros(len(sample)) if sample.offset is None else sample.offset
-        patterns = np.column_stack([sample.stratum_codes(), sample.exog, offset])
+        patterns = np.column_stack(
+            [
+                sample.stratum_codes(),
+                sample.exog,
+                offset,
+                offset if sample.cure_exog is None else sample.cure_exog,
+            ]
+        )
         _, first, groups = np.unique(patterns, axis=0, return_index=True, return_inverse=True)
         if len(first) > 8:
             raise ValueError(
@@ -246,17 +384,19 @@ class ParametricResults(LawResults, PredictingResults):
         )
         first, groups = first[order], np.argsort(order)[groups.ravel()]
         grouped = replace(sample, strata=groups, n_strata=len(first))
-        observed = curves_of(
-            RiskCounts.of(grouped, self._spec.design.plan.time_tol), labels, True, []
-        )
-        new = NewRows(
-            labels, None, sample.exog[first], offset[first], sample.stratum_codes()[first]
-        )
+        observed: CurveSet
+        if sample.lower is None:
+            observed = curves_of(
+                RiskCounts.of(grouped, self._spec.design.plan.time_tol), labels, True, []
+            )
+        else:
+            observed = turnbull_curves(grouped, labels, [])
+        new = replace(self._new_rows(None, {}, frailty="marginal").take(first), index=labels)
         ax = SurvivalCurves(observed).plot(ax, kind, ci=False, legend=False, linewidth=1.1)
         SurvivalCurves(self._curves(new)).plot(
             ax, kind, ci=False, legend=False, linestyle="--", color="k"
         )
-        return label_fit(ax, len(first), self._spec.law.title)
+        return label_fit(ax, len(first), self._spec.law.title, observed.title)
 
 
 @storable("aft results")
@@ -267,8 +407,14 @@ class AFTResults(ParametricResults):
     """
 
     _title = "Accelerated Failure Time Regression"
-    _ratio_name = "time ratio"
-    _predictions = ("linear", "time_ratio", *_CURVE_PREDICTIONS)
+    _ratio_name: str | None = "time ratio"
+    _predictions: tuple[str, ...] = ("linear", "time_ratio", *_CURVE_PREDICTIONS)
+
+    def __init__(self, model: SpecifiedModel, estimate: Estimate) -> None:
+        super().__init__(model, estimate)
+        if self._spec.law.is_signed:
+            self._title, self._ratio_name = "Censored Linear Regression", None
+            self._predictions = ("linear", *_CURVE_PREDICTIONS)
 
     def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The exponentials of the coefficients: the factors by which they stretch time.
@@ -312,4 +458,13 @@ class ParametricPHResults(ProportionalHazards, ParametricResults):
     """
 
     _title = "Parametric Proportional Hazards Regression"
-    _predictions = ("linear", "hazard_ratio", *_CURVE_PREDICTIONS)
+    _predictions: tuple[str, ...] = ("linear", "hazard_ratio", *_CURVE_PREDICTIONS)
+
+    def __init__(self, model: SpecifiedModel, estimate: Estimate) -> None:
+        super().__init__(model, estimate)
+        if (scale := self._spec.law_name[-1]) in ("odds", "normal"):
+            self._title, self._ratio_name = (
+                "Flexible Parametric Regression",
+                "odds ratio" if scale == "odds" else None,
+            )
+            self._predictions = ("linear", *_CURVE_PREDICTIONS)

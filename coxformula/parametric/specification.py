@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any, cast
+
 import numpy as np
 
-from coxformula.base.specification import Specification
 from coxformula.common.limits import check_size
 from coxformula.common.messages import choice, rows
 from coxformula.design.design import Layout
 from coxformula.design.frame import ModelFrame
 from coxformula.exceptions import DataError, FormulaError
 from coxformula.frames import roles
-from coxformula.parametric.laws import LAWS, Law
+from coxformula.inference.estimate import Estimate
+from coxformula.numerics.jet import Jet
+from coxformula.parametric.flexible import DISTS, LawName, Spline, law_of
+from coxformula.parametric.laws import Law
 from coxformula.parametric.likelihood import DurationLikelihood
+from coxformula.parametric.mixed import FRAILTY_LAWS, MixedSpecification
+from coxformula.parametric.mixing import NO_MIXING
 from coxformula.risksets.sample import Sample
 
 
-class LawSpecification(Specification):
+class LawSpecification(MixedSpecification):
     """The parameters end with the shapes of a law, for each stratum."""
 
-    default_maxiter = 200
-    law_name: tuple[str, str]
+    law_name: LawName
 
     @property
     def law(self) -> Law:
-        return LAWS[self.law_name[0]][self.law_name[1]]
+        return law_of(self.law_name)
 
     @property
     def level_term(self) -> str | None:
@@ -32,26 +38,32 @@ class LawSpecification(Specification):
         return None if strata is None else strata.label
 
     def extra_names(self) -> list[str]:
-        if self.design.n_strata == 1:
-            return list(self.law.shapes)
+        strata = (
+            [""]
+            if self.design.n_strata == 1
+            else [f"[{label}]" for label in self.design.strata_labels()]
+        )
         return [
-            f"{name}[{label}]" for name in self.law.shapes for label in self.design.strata_labels()
-        ]
+            name + stratum for name in self.law.shapes for stratum in strata
+        ] + self.mixing_names()
 
     def extra_terms(self) -> list[str]:
-        return [name for name in self.law.shapes for _ in range(self.design.n_strata)]
+        return [
+            name for name in self.law.shapes for _ in range(self.design.n_strata)
+        ] + self.mixing_terms()
 
 
 class DurationSpecification(LawSpecification):
     family: str
     layout: Layout
 
-    def __init__(self, frame: ModelFrame, dist: str) -> None:
-        self.dist = choice("dist", dist, LAWS[self.family])
-        self.law_name, names = (self.family, self.dist), frame.design.plan.strata_names
+    def __init__(self, frame: ModelFrame, dist: str, law: tuple[Any, ...] = ()) -> None:
+        self.dist = choice("dist", dist, DISTS[self.family])
+        self.law_name, names = (self.family, self.dist, *law), frame.design.plan.strata_names
         if names and not self.law.shapes and not self.layout.stratum_levels:
             raise FormulaError(
-                "The exponential law has no scale for strata() to vary. Use dist='weibull', or "
+                f"The {self.law.title.lower()} law has no scale for strata() to vary. Use "
+                f"dist='weibull', or "
                 f"make {names[0]!r} a covariate."
             )
         check_size(
@@ -60,8 +72,12 @@ class DurationSpecification(LawSpecification):
             f"Shapes for the strata of {', '.join(names)!r}",
             "Use fewer strata, or CoxPHModel.",
         )
-        super().__init__(frame, dist=self.dist)
-        if frame.sample is not None:
+        super().__init__(frame, dist=self.dist, **{"law": law} if law else {})
+        if self.law.is_signed and self.mixing_name != NO_MIXING:
+            raise FormulaError(
+                f"The {dist} law takes no frailty or cure. Use its form in log time."
+            )
+        if frame.sample is not None and not self.law.is_signed:
             self._check_times(frame.sample)
 
     def _check_times(self, sample: Sample) -> None:
@@ -70,6 +86,11 @@ class DurationSpecification(LawSpecification):
             role = "a start in a parametric model, whose clock begins at 0,"
             roles.check_not_negative(sample.start, labels["start"], role, sample.index)
         at_zero = sample.event & (sample.stop == 0)
+        if sample.lower is not None and np.any(at_zero & (sample.lower < 0)):
+            raise DataError(
+                f"{labels['stop']!r} is left-censored at 0 in {rows(sample.index, at_zero)}. For "
+                f"a Tobit model, use dist='gaussian'."
+            )
         if self.law.in_log_time and at_zero.any():
             raise DataError(
                 f"{labels['stop']!r} is 0 at an event in {rows(sample.index, at_zero)}, which the "
@@ -81,16 +102,44 @@ class DurationSpecification(LawSpecification):
 
     def build_likelihood(self) -> DurationLikelihood:
         is_level = np.array([term == self.level_term for term in self.design.coding.terms], bool)
-        return DurationLikelihood(
-            self.sample, self.law, is_level, -1 if self.family == "aft" else 1
+        return self.mixed(
+            DurationLikelihood(self.frame, self.law, is_level, -1 if self.family == "aft" else 1)
         )
+
+    def cautions(self, found: Estimate) -> list[str]:
+        messages, law, width = super().cautions(found), self.law, len(self.design.coding.names)
+        shapes = found.params[width:][: len(law.shapes) * self.design.n_strata].reshape(
+            -1, self.design.n_strata
+        )
+        if isinstance(law, Spline) and len(times := np.concatenate([*map(law.falls_at, shapes.T)])):
+            messages.append(
+                f"The fitted hazard is negative between times {times.min():.4g} and "
+                f"{times.max():.4g}. Lower df, or move the knots."
+            )
+        if self.design.cure_coding is not None and not found.divergence.any():
+            likelihood = cast(DurationLikelihood, self.likelihood)
+            jets = Jet.variables(
+                [v.value for v in likelihood.variables(found.params, slice(None))[0]], False
+            )
+            susceptible = law_of(self.law_name, (*self.mixing_name[:2], False))
+            with np.errstate(all="ignore"):
+                left = np.exp(
+                    -susceptible.between(None, self.sample.stop.max(), *jets[:-1]).value
+                ).mean()
+            if left > 0.1:
+                messages.append(
+                    f"Follow-up ends before a plateau: {left:.0%} of the uncured have yet to "
+                    f"fail. So the "
+                    "data hardly identify the cured share, and it rests on the law's tail."
+                )
+        return messages
 
 
 class AFTSpecification(DurationSpecification):
     family = "aft"
-    layout = Layout(intercept=True)
+    layout = Layout(intercept=True, group_laws=FRAILTY_LAWS, takes_intervals=True)
 
 
 class PHSpecification(DurationSpecification):
     family = "ph"
-    layout = Layout(intercept=True, stratum_levels=True)
+    layout = replace(AFTSpecification.layout, stratum_levels=True)

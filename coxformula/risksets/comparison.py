@@ -17,7 +17,13 @@ def outcome_hash(sample: Sample) -> int:
     """A hash of the times, events and weights that does not depend on the order of the rows."""
     hashes = np.zeros(len(sample), dtype=np.uint64)
     start = np.zeros(len(sample)) if sample.start is None else sample.start
-    for values in (start, sample.stop, sample.event, sample.case_weights()):
+    for values in (
+        start,
+        sample.stop,
+        sample.event,
+        sample.case_weights(),
+        *([] if sample.lower is None else [sample.lower]),
+    ):
         hashes = pd.util.hash_array(hashes ^ (values + 0.0).view(np.uint64))
     return _total(hashes)
 

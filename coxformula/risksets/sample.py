@@ -37,6 +37,10 @@ class Sample:
     to_state: Array | None = None  # where there are several states; -1 for a censoring
     from_state: Array | None = None
     censoring_groups: Array | None = None
+    lower: Array | None = (
+        None  # with intervals: the last time known to be free of the event, or -inf
+    )
+    cure_exog: Array | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -59,6 +63,7 @@ class Sample:
         if (
             self.start is not None
             or self.clusters
+            or self.lower is not None
             or self.to_state is not None
             or not repeats_often(self.stop)
         ):

@@ -121,6 +121,13 @@ CASES = {
     ),
     "tt": _grid(study=("tied_causes", "untied_causes"), ties=("breslow", "efron", "crr")),
     "glmnet": _grid(study=("untied_causes",), mixing=(0, 0.5, 1)),
+    "intervals": _grid(
+        study=("tied_causes",),
+        weights=("w",),
+        dist=("weibull", "lognormal", "loglogistic", "gaussian", "logistic"),
+        scale=(0, 9),
+    ),
+    "glm": _grid(study=("tied_causes",), link=("cloglog", "logit"), baseline=("pieces", "log")),
     "gray": _grid(study=("tied_causes", "untied_causes"), rho=(0, 1), strata=_NO_YES),
     "crr": _grid(study=("tied_causes", "untied_causes"), groups=(None, "arm"), cause=(1, 2)),
     "finegray": _grid(study=("untied_causes",), late=_NO_YES, strata=_NO_YES),

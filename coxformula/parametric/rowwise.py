@@ -1,0 +1,331 @@
+"""A likelihood that adds up over rows, or over groups of rows that share a frailty.
+
+A model supplies each row's variables, and its ``Terms``. The parameters are the model's own, then
+those of the frailty, then the coefficients of a cure.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import TypeVar
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import logit
+
+from coxformula.common.types import Array, Sum
+from coxformula.design.frame import ModelFrame
+from coxformula.inference.likelihood import (
+    Derivatives,
+    Likelihood,
+    Meat,
+    OutOfRange,
+    spans_of_columns,
+)
+from coxformula.inference.newton import Maximum, maximize
+from coxformula.inference.restriction import Restriction
+from coxformula.inference.rowwise import Variable, add_derivatives, gradients
+from coxformula.inference.sandwich import meats_of
+from coxformula.numerics.arrays import chunks, gram, subtract_row
+from coxformula.numerics.jet import Jet
+from coxformula.parametric.mixing import Counts, MassPoints, Mixing, Terms
+from coxformula.parametric.outline import PILOT_ROWS, Outline
+from coxformula.parametric.sharing import Sharing
+from coxformula.risksets.sample import Sample
+
+_CHUNK_ROWS = 8192
+_Self = TypeVar("_Self", bound="RowLikelihood")
+
+
+class RowLikelihood(Likelihood):
+    sample: Sample
+    mixing: Mixing | None = None
+    sharing: Sharing | None = None
+    n_own: int  # parameters, before those of the mixing
+    level: Array  # the direction in those that raises the log hazard by about 1
+
+    centre: Array  # of the covariates
+
+    def __init__(self, frame: ModelFrame) -> None:
+        """Where the data are in partitions, ``sample`` is just their pilot."""
+        self.outline: Outline = frame.total(Outline.of)
+        self.partitions = frame if frame.is_partitioned else None
+        self.sample = self.outline.pilot if frame.is_partitioned else frame.rows_in_memory()
+        self.total_weight, self.n_events = self.outline.event_weight, max(self.outline.n_events, 1)
+
+    def use_rows(self, sample: Sample) -> None:
+        self.sample, self.exog = sample, subtract_row(sample.exog, self.centre)
+
+    def on(self: _Self, sample: Sample) -> _Self:
+        """The likelihood of some of the rows, in the same parameters."""
+        part = copy.copy(self)
+        part.partitions = None
+        part.use_rows(sample)
+        return part
+
+    @staticmethod
+    def _call_on_part(
+        sample: Sample, whole: RowLikelihood, function: Callable[..., Sum], *args: object
+    ) -> Sum:
+        return function(whole.on(sample), *args)
+
+    def own_variables(self, raw: Array, rows: slice) -> list[Variable]:
+        raise NotImplementedError
+
+    def terms(self, rows: slice, jets: list[Jet]) -> Terms:
+        raise NotImplementedError
+
+    def before_entry(self, rows: slice, jets: list[Jet]) -> Jet:
+        """The hazard from the origin to the row's start."""
+        raise NotImplementedError
+
+    def expanded(self, params: Array) -> tuple[Array, Array | None]:
+        """The raw parameters, in which the variables are linear; and their Jacobian, if they
+        differ."""
+        return params, None
+
+    def contracted(self, params: Array, raw: Derivatives) -> Derivatives:
+        return raw
+
+    def total(self, function: Callable[..., Sum], *args: object) -> Sum:
+        """The sum over the parts of the data of ``function(likelihood of the part, *args)``."""
+        if self.partitions is None:
+            return function(self, *args)
+        return self.partitions.total(RowLikelihood._call_on_part, self._portable(), function, *args)
+
+    def _portable(self) -> RowLikelihood:
+        portable = self.on(self.sample.take(np.arange(1)))
+        portable.outline = replace(self.outline, pilot=portable.sample)
+        return portable
+
+    def use_mixing(self, mixing: Mixing, sharing: Sharing | None) -> None:
+        cure_spans, is_constant = spans_of_columns(
+            self.outline.low[len(self.centre) :], self.outline.high[len(self.centre) :]
+        )
+        self.mixing, self.sharing, added = mixing, sharing, len(mixing.names) + len(cure_spans)
+        lower = [0.0 if name in mixing.bounded else -np.inf for name in mixing.names]
+        self.spans = np.concatenate([self.spans, np.full(len(lower), 3.0), cure_spans])
+        self.lower = np.concatenate([self.lower, lower, np.full(len(cure_spans), -np.inf)])
+        self.tested = np.concatenate([self.tested, np.zeros(len(lower), dtype=bool), ~is_constant])
+        self.to_reported = block_diag(self.to_reported, np.eye(added))
+
+    def unmixed(self: _Self) -> _Self:
+        plain, own = copy.copy(self), slice(self.n_own)
+        plain.mixing = plain.sharing = None
+        plain.spans, plain.lower, plain.tested = self.spans[own], self.lower[own], self.tested[own]
+        plain.to_reported = self.to_reported[own, own]
+        return plain
+
+    def variables(self, raw: Array, rows: slice) -> tuple[list[Variable], int]:
+        """The model's variables, then the mixing's; and where those begin."""
+        own, cure = self.own_variables(raw, rows), self.sample.cure_exog
+        if self.mixing is None:
+            return own, len(own)
+        first = len(raw) - len(self.spans) + self.n_own
+        others = [Variable.picked(raw, first + k) for k in range(len(self.mixing.names))]
+        if cure is not None:
+            others.append(Variable.linear(raw, first + len(others), cure[rows]))
+        return own + others, len(own)
+
+    def row_loglikes(self, rows: slice, jets: list[Jet], mixed: list[Jet]) -> Jet:
+        terms = self.terms(rows, jets)
+        if self.mixing is None:
+            total = terms.loglike()
+        else:
+            before, counts = (
+                self.before_entry(rows, jets),
+                Counts(1 * terms.is_exact, 1 * terms.is_failing),
+            )
+            total = self.mixing.loglike(
+                self.mixing.row_sums(terms, before, counts.failing, mixed), before, counts, mixed
+            )
+        return total if self.sample.weights is None else total * self.sample.weights[rows]
+
+    def pieces(
+        self, raw: Array, differentiate: bool = True
+    ) -> Iterator[tuple[slice, Jet, list[Variable]]]:
+        """Some rows at a time, with their log-likelihoods."""
+        if self.sharing is not None:
+            found = GroupTerms(self, raw, differentiate)
+            yield slice(None), found.by_row(), found.variables
+            return
+        for rows in chunks(len(self.sample), cells=max(_CHUNK_ROWS, len(raw) ** 2 // 4)):
+            variables, n_own = self.variables(raw, rows)
+            jets = Jet.variables([variable.value for variable in variables], differentiate)
+            yield rows, self.row_loglikes(rows, jets[:n_own], jets[n_own:]), variables
+
+    def _sums(self, raw: Array, differentiate: bool) -> Sums:
+        total = Sums(0.0, np.zeros(len(raw)), np.zeros((len(raw),) * 2))
+        with np.errstate(all="ignore"):  # Newton halves a step that overflows
+            if self.sharing is not None:
+                return GroupTerms(self, raw, differentiate).add_to(total)
+            for _, jet, variables in self.pieces(raw, differentiate):
+                total.loglike += jet.value.sum()
+                add_derivatives(jet, variables, total.score, total.information)
+        return total
+
+    def loglike(self, params: Array) -> float:
+        return float(self.total(RowLikelihood._sums, self.expanded(params)[0], False).loglike)
+
+    def derivatives(self, params: Array) -> Derivatives:
+        with np.errstate(all="ignore"):
+            found = self.total(RowLikelihood._sums, self.expanded(params)[0], True)
+            information = (found.information + found.information.T) / 2
+            return self.contracted(
+                params, Derivatives(float(found.loglike), found.score, information)
+            )
+
+    def score_rows(self, params: Array) -> Array:
+        (raw, jacobian), out = self.expanded(params), np.empty((len(self.sample), len(params)))
+        with np.errstate(all="ignore"):
+            for rows, jet, variables in self.pieces(raw):
+                own = gradients(
+                    jet.first, variables, len(raw), np.arange(len(out[rows])), len(out[rows])
+                )
+                out[rows] = own if jacobian is None else own @ jacobian
+        return out
+
+    def meats(self, params: Array, clustered: bool) -> list[Meat]:
+        if self.partitions is not None:
+            scores = RowLikelihood._call_on_part, self._portable(), type(self).score_rows, params
+            return self.partitions.meats(clustered, len(params), *scores)
+        units = [] if self.sharing is None else [self.sharing.groups]
+        return meats_of(self.score_rows(params), self.sample.clusters if clustered else units)
+
+    def cold_start(self, null: bool) -> Array:
+        raise NotImplementedError
+
+    def plain_start(self, null: bool) -> Array:
+        """A fit to some of the rows saves about half the passes over all of them."""
+        some = self.outline.pilot
+        is_large = self.partitions is not None or len(self.sample) >= 10 * PILOT_ROWS
+        if is_large and not some.life_table and some.event.sum() >= 20 * len(self.spans):
+            pilot = self.on(some)
+            pilot.total_weight, pilot.n_events = (
+                float(some.case_weights() @ some.event),
+                int(some.event.sum()),
+            )
+            found = pilot.fitted(pilot.cold_start(null), null, 30)
+            if found.converged and (
+                self.partitions is not None or np.isfinite(self.loglike(found.params))
+            ):
+                return found.params
+        return self.cold_start(null)
+
+    def start(self, null: bool = False) -> Array:
+        return (
+            self.plain_start(null) if self.mixing is None else self._mixed_start(self.mixing, null)
+        )
+
+    def fitted(self, start: Array, null: bool, maxiter: int = 100) -> Maximum:
+        return maximize(self, start, maxiter, Restriction.null(self) if null else None, tol=1e-11)
+
+    def _mixed_start(self, mixing: Mixing, null: bool) -> Array:
+        """The best of the fits from each fixed start, which all begin at the plain fit."""
+        plain, cure, fits = self.unmixed(), self.sample.cure_exog, []
+        base, cured = plain.fitted(plain.plain_start(null), null).params, [np.zeros(0)]
+        if cure is not None:
+            constant = np.linalg.lstsq(cure, np.ones(len(cure)), None)[0]
+            censored = max(1 - self.sample.event.mean(), 0.05)
+            cured = [logit(share * censored) * constant for share in (0.2, 0.8)]
+        for own, coefficients in product(mixing.starts, cured):
+            jets = Jet.variables([*own, *[-30.0] * (cure is not None)], False)
+            log_mean = mixing.log_moment(np.ones((), int), Jet(0.0), jets).value
+            with suppress(OutOfRange):
+                fits.append(
+                    self.fitted(
+                        np.concatenate([base - log_mean * self.level, own, coefficients]), null
+                    )
+                )
+        if not fits:
+            raise OutOfRange("The likelihood overflows at every default start. Pass start_params.")
+        best = max(fits, key=lambda found: found.derivatives.loglike + 1e-7 * found.converged)
+        return best.params if best.converged else best.iterates[len(best.iterates) // 2]
+
+
+@dataclass
+class Sums:
+    loglike: float
+    score: Array
+    information: Array
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(
+            self.loglike + other.loglike,
+            self.score + other.score,
+            self.information + other.information,
+        )
+
+
+class GroupTerms:
+    """A group's log-likelihood is a function of a few sums over its rows. The chain rule
+    follows."""
+
+    def __init__(self, likelihood: RowLikelihood, raw: Array, differentiate: bool) -> None:
+        self.mixing = likelihood.mixing or Mixing()
+        rows = slice(0, len(likelihood.sample))
+        self.sharing = sharing = likelihood.sharing or Sharing.of_rows(likelihood.sample)
+        self.variables, n_own = likelihood.variables(raw, rows)
+        jets = Jet.variables([variable.value for variable in self.variables], differentiate)
+        terms, mixed = likelihood.terms(rows, jets[:n_own]), jets[n_own:]
+        before = likelihood.before_entry(rows, jets[:n_own]).where(sharing.enters)
+        ranks = sharing.ranks(
+            terms.is_failing, not isinstance(getattr(self.mixing, "inner", self.mixing), MassPoints)
+        )
+        self.counts = Counts(
+            *(sharing.totals(flags).astype(np.intp) for flags in (terms.is_exact, terms.is_failing))
+        )
+        once = [jet * (sharing.leads / sharing.row_weights) for jet in mixed]
+        self.rows = [before, *once, *self.mixing.row_sums(terms, before, ranks, mixed)]
+        before, *sums = Jet.variables(
+            [sharing.totals(jet.value) for jet in self.rows], differentiate
+        )
+        self.params, self.sums = sums[: len(mixed)], sums[len(mixed) :]
+        self.loglikes = (
+            self.mixing.loglike(self.sums, before, self.counts, self.params) * sharing.weights
+        )
+
+    def by_row(self) -> Jet:
+        """Has the first derivatives of the whole, and its second through the rows' own
+        curvature."""
+        slopes = (
+            (k, np.broadcast_to(slope, len(self.sharing)))
+            for k, slope in self.loglikes.first.items()
+        )
+        return sum(
+            (
+                self.rows[k] * (slope[self.sharing.groups] * self.sharing.row_weights)
+                for k, slope in slopes
+            ),
+            Jet(0.0),
+        )
+
+    def add_to(self, total: Sums) -> Sums:
+        sharing, size = self.sharing, len(total.score)
+        total.loglike += self.loglikes.value.sum()
+        add_derivatives(self.by_row(), self.variables, total.score, total.information)
+        slopes = {
+            k: gradients(
+                (self.rows[k] * sharing.row_weights).first,
+                self.variables,
+                size,
+                sharing.groups,
+                len(sharing),
+            )
+            for k in {k for pair in self.loglikes.second for k in pair}
+        }
+        for (i, j), curvature in self.loglikes.second.items():
+            part = gram(slopes[i], np.broadcast_to(curvature, len(sharing)), slopes[j])
+            total.information -= part if i == j else part + part.T
+        return total
+
+    def posterior(self) -> tuple[Array, Array]:
+        """The log of each group's expected u, given its history; and the relative spread of u."""
+        none, mean, square = (
+            self.mixing.log_joint(self.sums, self.counts, self.params, k).value for k in range(3)
+        )
+        return mean - none, np.sqrt(np.maximum(np.expm1(square + none - 2 * mean), 0))
