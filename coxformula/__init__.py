@@ -14,6 +14,8 @@ from coxformula.cox.penalized import PenalizedResults
 from coxformula.cox.results import CoxPHResults
 from coxformula.curves.states import StateCurves
 from coxformula.curves.survival import SurvivalCurves
+from coxformula.discrete.model import DiscreteTimeModel
+from coxformula.discrete.results import DiscreteTimeResults
 from coxformula.episodes import merge_episodes, split_episodes
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.multistate.aalen_johansen import aalen_johansen
@@ -21,7 +23,7 @@ from coxformula.multistate.finegray import FineGrayModel, FineGrayResults
 from coxformula.multistate.gray import gray_test
 from coxformula.multistate.models import CompetingRisksModel, MultiStateModel
 from coxformula.multistate.results import CompetingRisksResults, MultiStateResults
-from coxformula.nonparametric.estimators import kaplan_meier, nelson_aalen, risk_table
+from coxformula.nonparametric.estimators import kaplan_meier, nelson_aalen, risk_table, turnbull
 from coxformula.nonparametric.logrank import LogrankTest, logrank_test
 from coxformula.parametric.graduation import GraduationModel, GraduationResults
 from coxformula.parametric.lifetable import DeviationTest, LifeTableComparison, compare_life_table
@@ -40,6 +42,8 @@ __all__ = [
     "CoxPHModel",
     "CoxPHResults",
     "DeviationTest",
+    "DiscreteTimeModel",
+    "DiscreteTimeResults",
     "FineGrayModel",
     "FineGrayResults",
     "GraduationModel",
@@ -69,4 +73,5 @@ __all__ = [
     "risk_table",
     "split_episodes",
     "summary_col",
+    "turnbull",
 ]

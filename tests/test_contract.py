@@ -66,6 +66,28 @@ CASES = {
     "lognormal": Case(cf.AFTModel, {"dist": "lognormal"}),
     "loglogistic": Case(cf.AFTModel, {"dist": "loglogistic"}),
     "exponential": Case(cf.ParametricPHModel, {"dist": "exponential"}),
+    "gengamma": Case(cf.AFTModel, {"dist": "gengamma"}, "offset(off) + cluster(id)", rtol=1e-6),
+    "fixed scale": Case(cf.AFTModel, {"scale": 0.8}, "offset(off) + cluster(id)"),
+    "piecewise": Case(cf.ParametricPHModel, {"dist": "piecewise", "breaks": [4]}, waived="units"),
+    "spline": Case(cf.ParametricPHModel, {"dist": "spline", "df": 2}),
+    "own gamma": Case(cf.AFTModel, {}, "offset(off) + frailty(variance=0.5) + cluster(id)"),
+    "shared gamma": Case(cf.ParametricPHModel, {"id": "row"}, "frailty(team)", waived="repeats"),
+    "shared invgauss": Case(
+        cf.AFTModel, {"id": "row"}, "frailty(team, dist='invgauss')", waived="repeats"
+    ),
+    "cloglog": Case(
+        cf.DiscreteTimeModel, {}, "strata(z) + offset(off) + cluster(row)", waived="units"
+    ),
+    "logit": Case(cf.DiscreteTimeModel, {"link": "logit", "baseline": "log(t)"}, waived="units"),
+    "absorbed periods": Case(
+        cf.DiscreteTimeModel, {"baseline": [3, 9]}, "absorb(g, z) + cluster(id)", waived="units"
+    ),
+    "meyer": Case(
+        cf.DiscreteTimeModel,
+        {"baseline": [4]},
+        "frailty(variance=0.5) + cluster(id)",
+        waived="units",
+    ),
     "weibull ph": Case(cf.ParametricPHModel),
     "gompertz": Case(cf.ParametricPHModel, {"dist": "gompertz"}),
 }
@@ -79,7 +101,7 @@ def cases(promise=""):
 @pytest.fixture
 def data():
     frame = random_frame(1, 160)
-    frame = frame.assign(cause=frame.event * (1 + frame.age % 2), state="well")
+    frame = frame.assign(cause=frame.event * (1 + frame.age % 2), state="well", row=frame.index)
     frame["entry"] = frame.entry.clip(upper=4)  # so that no risk set runs empty
     return frame.assign(team=(frame.time.rank() // 40 + frame.index % 8).astype(int))
 

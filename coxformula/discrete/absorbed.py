@@ -1,0 +1,143 @@
+"""Fixed effects in a discrete-time model, by profiling them out.
+
+Each row's curvature in its own predictor gives the effects a sparse information H. With C their
+cross information with the parameters, and A = H^-1 C, the profile's information is less by C'A.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from coxformula.common.types import Array
+from coxformula.cox.baseline import GroupEffects
+from coxformula.discrete.likelihood import PeriodLikelihood
+from coxformula.inference.groups import Groups
+from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, OutOfRange
+from coxformula.inference.rowwise import gradients
+from coxformula.inference.sandwich import meats_of
+from coxformula.numerics.arrays import LastResult
+from coxformula.numerics.linalg import redundant_columns
+
+
+class Solved(NamedTuple):
+    effects: Array
+    residuals: Array  # each row's score in its predictor
+    information: Array  # the diagonal of H
+    cross: Array
+    slopes: Array  # A
+
+
+class AbsorbedLikelihood(Likelihood):
+    def __init__(self, inner: PeriodLikelihood) -> None:
+        self.inner, self.codes = inner, inner.sample.groups
+        for name in ("spans", "lower", "to_reported", "tested", "total_weight", "n_events"):
+            setattr(self, name, getattr(inner, name))
+        self.sizes = [int(codes.max()) + 1 for codes in self.codes]
+        n_rows, reference = len(inner.sample), np.lexsort(self.codes[::-1])[0]
+        self.is_free = np.concatenate(
+            [np.arange(size) != codes[reference] for codes, size in zip(self.codes, self.sizes)]
+        )
+        dummies = [
+            sparse.csr_matrix((np.ones(n_rows), (np.arange(n_rows), codes))) for codes in self.codes
+        ]
+        self.dummies = sparse.hstack(dummies, format="csc")[:, self.is_free].tocsr()
+        self.n_nuisance = Groups(self.codes, ["fixed"] * len(self.codes)).n_identified(
+            np.zeros(n_rows, dtype=np.intp)
+        )
+        self._start, self._last = np.zeros(self.is_free.sum()), LastResult[Solved]()
+
+    def _given(self, effects: Array) -> PeriodLikelihood:
+        given, sample = copy.copy(self.inner), self.inner.sample
+        given.sample = replace(
+            sample, offset=self.dummies @ effects + (0 if sample.offset is None else sample.offset)
+        )
+        return given
+
+    def _by_row(self, raw: Array, effects: Array) -> Array:
+        """Each row's log-likelihood, and two derivatives in its predictor."""
+        return np.hstack(
+            [
+                [jet.value, jet.first[0], -jet.second[0, 0]]
+                for _, jet, _ in self._given(effects).pieces(raw)
+            ]
+        )
+
+    def _solver(self, curvature: Array) -> tuple[Any, Array]:
+        information = self.dummies.T @ sparse.diags(curvature) @ self.dummies
+        # Nested dimensions leave it singular, in directions that no score has.
+        damped = information + sparse.diags(1e-14 * information.diagonal() + 1e-30)
+        return splu(damped.tocsc(), "MMD_AT_PLUS_A", 0.0).solve, information.diagonal()
+
+    def solve(self, params: Array) -> Solved:
+        with np.errstate(all="ignore"):
+            return self._last.get(params, lambda: self._solve(params))
+
+    def _solve(self, params: Array) -> Solved:
+        (raw, jacobian), effects = self.inner.expanded(params), self._start
+        value, slope, curvature = self._by_row(raw, effects)
+        if not np.isfinite(value.sum() + curvature.sum()):
+            raise OutOfRange("The likelihood overflows at these parameters. Start nearer to zero.")
+        for _ in range(100):
+            solve, diagonal = self._solver(curvature)
+            step = solve(score := self.dummies.T @ slope)
+            if step @ score < 1e-20 * self.total_weight:
+                break
+            step /= max(np.abs(self.dummies @ step).max() / 3, 1)
+            while not (trial := self._by_row(raw, effects + step))[0].sum() >= value.sum() * (
+                1 + 1e-13
+            ):
+                step /= 2
+            effects, (value, slope, curvature) = effects + step, trial
+        cross = np.zeros((len(self.is_free), len(raw)))
+        for rows, jet, variables in self._given(effects).pieces(raw):
+            mixed = {j: -part for (i, j), part in jet.second.items() if i == 0}
+            cross += np.vstack(
+                [
+                    gradients(mixed, variables, len(raw), codes[rows], size)
+                    for codes, size in zip(self.codes, self.sizes)
+                ]
+            )
+        self._start, cross = effects, cross[self.is_free] @ jacobian
+        return Solved(effects, slope, diagonal, cross, solve(cross))
+
+    def derivatives(self, params: Array) -> Derivatives:
+        found = self.solve(params)
+        loglike, score, information = self._given(found.effects).derivatives(params)
+        score = score - (self.dummies.T @ found.residuals) @ found.slopes
+        return Derivatives(loglike, score, information - found.cross.T @ found.slopes)
+
+    def score_rows(self, params: Array) -> Array:
+        found = self.solve(params)
+        return self._given(found.effects).score_rows(params) - found.residuals[:, None] * (
+            self.dummies @ found.slopes
+        )
+
+    def meats(self, params: Array, clustered: bool) -> list[Meat]:
+        return meats_of(self.score_rows(params), self.inner.sample.clusters if clustered else [])
+
+    def start(self, null: bool = False) -> Array:
+        return self.inner.cold_start(null)
+
+    def column_products(self) -> Array:
+        return self.inner.beyond_baseline(self.derivatives(self.start()).information)
+
+    def redundant(self) -> Array:
+        return redundant_columns(self.column_products(), 100 * self.inner.magnitudes())
+
+    def effects(self, params: Array, labels: list[str]) -> GroupEffects:
+        found = self.solve(params)
+
+        def by_term(values: Array) -> dict[str, Array]:
+            whole = np.zeros((len(self.is_free), *values.shape[1:]))
+            whole[self.is_free] = values
+            return dict(zip(labels, np.split(whole, np.cumsum(self.sizes)[:-1])))
+
+        return GroupEffects(
+            by_term(found.effects), by_term(1 / found.information), by_term(found.slopes), {}
+        )

@@ -1,0 +1,209 @@
+"""The likelihoods of time in periods, from one row a spell. In period t, link(hazard) = x'b + g[t].
+
+Under the complementary log-log link a row survives its periods with the chance exp(-r (L[end] -
+L[start])), for r = exp(x'b) and the running sum L of exp(g). So no row is ever repeated.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from coxformula.common.types import Array
+from coxformula.design.frame import ModelFrame
+from coxformula.discrete.baseline import PeriodBaseline
+from coxformula.inference.likelihood import Derivatives, spans_of_columns
+from coxformula.inference.rowwise import Variable
+from coxformula.numerics.arrays import gram
+from coxformula.numerics.jet import Jet
+from coxformula.numerics.linalg import redundant_columns
+from coxformula.parametric.mixing import Terms
+from coxformula.parametric.rowwise import RowLikelihood
+from coxformula.risksets.sample import Sample
+
+
+class PeriodLikelihood(RowLikelihood):
+    """The model's own parameters are the coefficients, then those of the baseline."""
+
+    def __init__(self, frame: ModelFrame, baseline: PeriodBaseline) -> None:
+        super().__init__(frame)
+        self.baseline, self.centre = baseline, self.outline.total / frame.design.n_rows
+        self.basis = baseline.basis.reshape(baseline.certain.size, -1)
+        spans, self._is_constant = spans_of_columns(self.outline.low, self.outline.high)
+        self.width, self.spans = len(spans), np.append(spans, np.abs(self.basis).max(axis=0))
+        self.n_own, self.level = len(self.spans), np.append(0 * spans, baseline.is_level)
+        self.lower, self.tested = np.full(self.n_own, -np.inf), np.arange(self.n_own) < self.width
+        self.to_reported = np.eye(self.n_own)
+        self.to_reported[:, : self.width] -= np.outer(self.level, self.centre)
+        self.use_rows(self.sample)
+
+    def use_rows(self, sample: Sample) -> None:
+        super().use_rows(sample)
+        count_until, strata = self.baseline.count_until, sample.stratum_codes()
+        self.entry = None if sample.start is None else count_until(sample.start)
+        self.survived = count_until(sample.stop - sample.event)  # periods, from the first of all
+        self.cell = np.maximum(count_until(sample.stop) - 1, 0) * sample.n_strata + strata
+        self.is_failing = sample.event & (self.baseline.certain.ravel()[self.cell] == 0)
+
+    def predictor(self, raw: Array, rows: slice) -> Variable:
+        offset = self.sample.offset
+        return Variable.linear(raw, 0, self.exog[rows], None if offset is None else offset[rows])
+
+    def by_period(self, params: Array) -> tuple[Array, Array]:
+        """g, and its Jacobian."""
+        return self.basis @ params[self.width : self.n_own], self.basis
+
+    def expanded(self, params: Array) -> tuple[Array, Array]:
+        values, jacobian = self.by_period(params)
+        raw = np.concatenate([params[: self.width], values, params[self.n_own :]])
+        return raw, block_diag(np.eye(self.width), jacobian, np.eye(len(params) - self.n_own))
+
+    def contracted(self, params: Array, raw: Derivatives) -> Derivatives:
+        jacobian = self.expanded(params)[1]
+        return Derivatives(
+            raw.loglike, raw.score @ jacobian, jacobian.T @ raw.information @ jacobian
+        )
+
+    def cold_start(self, null: bool) -> Array:
+        offset = 0 if self.sample.offset is None else self.sample.offset.mean()
+        return np.append(np.zeros(self.width), self.baseline.start) - offset * self.level
+
+    def beyond_baseline(self, information: Array) -> Array:
+        """The coefficients' information, once the baseline is estimated too."""
+        own, rest = slice(self.width), slice(self.width, self.n_own)
+        return np.asarray(
+            information[own, own]
+            - information[own, rest]
+            @ np.linalg.lstsq(information[rest, rest], information[rest, own], 1e-14)[0]
+        )
+
+    @cached_property
+    def first_information(self) -> Array:
+        return self.unmixed().derivatives(self.cold_start(True)).information
+
+    def column_products(self) -> Array:
+        return self.beyond_baseline(self.first_information)
+
+    def magnitudes(self) -> Array:
+        return np.asarray(self.first_information.diagonal()[: self.width] * ~self._is_constant)
+
+    def redundant(self) -> Array:
+        return redundant_columns(self.column_products(), self.magnitudes())
+
+
+class CloglogLikelihood(PeriodLikelihood):
+    """The raw parameters hold g, and then L from zero; each by period, and within that by
+    stratum."""
+
+    def _jumps(self, params: Array) -> Array:
+        return np.asarray(
+            np.exp(super().by_period(params)[0]) * (self.baseline.certain.ravel() == 0)
+        )
+
+    def _running(self, values: Array) -> Array:
+        table = values.reshape(len(self.baseline.periods), -1)
+        return np.vstack([0 * table[:1], table.cumsum(axis=0)]).reshape(-1, *values.shape[1:])
+
+    def by_period(self, params: Array) -> tuple[Array, Array]:
+        (values, basis), jumps = super().by_period(params), self._jumps(params)
+        return np.append(values, self._running(jumps)), np.vstack(
+            [basis, self._running(jumps[:, None] * basis)]
+        )
+
+    def contracted(self, params: Array, raw: Derivatives) -> Derivatives:
+        found, size, own = (
+            super().contracted(params, raw),
+            len(self.basis),
+            slice(self.width, self.n_own),
+        )
+        in_totals = raw.score[self.width + size + self.sample.n_strata :][:size].reshape(
+            self.baseline.certain.shape
+        )
+        found.information[own, own] -= gram(
+            self.basis, self._jumps(params) * in_totals[::-1].cumsum(axis=0)[::-1].ravel()
+        )
+        return found
+
+    def own_variables(self, raw: Array, rows: slice) -> list[Variable]:
+        sample, size = self.sample, len(self.basis)
+        strata = 0 if sample.strata is None else sample.strata[rows]
+        ends = (
+            counts[rows] * sample.n_strata + strata
+            for counts in (self.survived, self.entry)
+            if counts is not None
+        )
+        totals = [
+            Variable.picked(raw, self.width + size, size + sample.n_strata, end) for end in ends
+        ]
+        return [
+            self.predictor(raw, rows),
+            Variable.picked(raw, self.width, size, self.cell[rows]),
+            *totals,
+        ]
+
+    def terms(self, rows: slice, jets: list[Jet]) -> Terms:
+        eta, last, total, *before = jets
+        survived, is_failing = (
+            eta.exp() * (total - before[0] if before else total),
+            self.is_failing[rows],
+        )
+        return Terms(Jet(0.0), survived, np.zeros_like(is_failing), (eta + last).exp(), is_failing)
+
+    def before_entry(self, rows: slice, jets: list[Jet]) -> Jet:
+        return Jet(0.0) if self.entry is None else jets[0].exp() * jets[3]
+
+
+@dataclass
+class _LogitTerms(Terms):
+    """A mass point multiplies the odds. So the terms are built anew for each."""
+
+    at: Callable[[Jet], Terms]
+
+    def scaled(self, log_u: Jet) -> Terms:
+        return self.at(log_u)
+
+
+class LogitLikelihood(PeriodLikelihood):
+    """Nothing factorises, so each period's g is a variable of every row."""
+
+    def own_variables(self, raw: Array, rows: slice) -> list[Variable]:
+        size, strata = (
+            self.sample.n_strata,
+            None if self.sample.strata is None else self.sample.strata[rows],
+        )
+        firsts = range(self.width, self.width + len(self.basis), size)
+        return [
+            self.predictor(raw, rows),
+            *(Variable.picked(raw, first, size, strata) for first in firsts),
+        ]
+
+    def terms(self, rows: slice, jets: list[Jet]) -> Terms:
+        entry, survived, is_failing = (
+            0 if self.entry is None else self.entry[rows],
+            self.survived[rows],
+            self.is_failing[rows],
+        )
+        strata, never = self.cell[rows] % self.sample.n_strata, np.zeros_like(is_failing)
+
+        def at(shift: Jet) -> Terms:
+            total = Jet(np.zeros(len(survived)))
+            for period, (g, certain) in enumerate(zip(jets[1:], self.baseline.certain)):
+                fails = is_failing & (survived == period)
+                counts = fails | ((entry <= period) & (period < survived) & (certain[strata] == 0))
+                total = total + ((jets[0] + shift + g) * (1.0 - 2 * fails)).softplus() * (
+                    1.0 * counts
+                )
+            return Terms(Jet(0.0), total, never, None, never)
+
+        return (
+            at(Jet(0.0))
+            if self.mixing is None
+            else _LogitTerms(Jet(0.0), Jet(0.0), never, None, never, at)
+        )
+
+    def before_entry(self, rows: slice, jets: list[Jet]) -> Jet:
+        return Jet(0.0)

@@ -1,0 +1,76 @@
+"""The discrete-time model, as the user meets it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from coxformula.base.model import FormulaOnlyModel
+from coxformula.common.messages import choice
+from coxformula.common.types import Data, Values
+from coxformula.design.design import Layout
+from coxformula.design.plan import Request
+from coxformula.discrete.baseline import baseline_of
+from coxformula.discrete.results import DiscreteTimeResults
+from coxformula.discrete.specification import LINKS, PeriodSpecification
+from coxformula.distributed.entry import read_anywhere
+from coxformula.parametric.mixed import FRAILTY_LAWS
+from coxformula.storage import storable
+
+
+@storable("discrete-time model")
+class DiscreteTimeModel(FormulaOnlyModel[DiscreteTimeResults]):
+    r"""A model for the probability of failing in each period. Use `from_formula`.
+
+    Notes
+    -----
+    .. math:: \mathrm{link}(P(T = t \mid T \ge t)) = x'\beta + g(t)
+
+    The complementary log-log link is what proportional hazards give when time is grouped (Prentice
+    and Gloeckler). The errors use the observed information, as Stata's do.
+    """
+
+    _specification_class = PeriodSpecification
+    _results_class = DiscreteTimeResults
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        subset: Values = None,
+        drop_cols: Sequence[str] | None = None,
+        *,
+        link: str = "cloglog",
+        baseline: str | Sequence[int] | None = None,
+        weights: Values = None,
+        id: Values = None,
+        missing: str = "drop",
+        eval_env: object = 0,
+    ) -> DiscreteTimeModel:
+        """Build the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``"Surv(period, event) ~ x"`` for spells, with periods from 1. A row ``Surv(start, stop,
+            event)`` is at risk in periods ``start + 1`` to ``stop``, so a panel is ``Surv(t - 1, t,
+            event)``. Each stratum has its own baseline. ``absorb()`` and ``frailty()`` may be used.
+        data : DataFrame
+        link : {"cloglog", "logit"}, default "cloglog"
+        baseline : list of int or str, optional
+            By default a level for each period. Or the periods after which the level changes; or
+            terms in ``t``, such as ``"log(t)"``.
+        subset, drop_cols, weights, id, missing, eval_env : optional
+            As in `CoxPHModel.from_formula`.
+
+        Returns
+        -------
+        DiscreteTimeModel
+        """
+        link, request = (
+            choice("link", link, LINKS),
+            Request({"weights": weights, "id": id}, subset, missing, eval_env=eval_env),
+        )
+        layout = Layout(group_laws=("fixed", *FRAILTY_LAWS), in_periods=True, drop_cols=drop_cols)
+        frame = read_anywhere(formula, data, request, layout)
+        return cls(PeriodSpecification(frame, link, baseline_of(frame, link, baseline, eval_env)))

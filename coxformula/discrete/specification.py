@@ -1,0 +1,62 @@
+"""What the discrete-time model supplies to a fit."""
+
+from __future__ import annotations
+
+from typing import cast
+
+from coxformula.common.types import Array
+from coxformula.design.frame import ModelFrame
+from coxformula.discrete.absorbed import AbsorbedLikelihood
+from coxformula.discrete.baseline import PeriodBaseline
+from coxformula.discrete.likelihood import CloglogLikelihood, LogitLikelihood, PeriodLikelihood
+from coxformula.inference.estimate import Estimate
+from coxformula.parametric.mixed import MixedSpecification
+from coxformula.parametric.sharing import Sharing, sharing_of
+
+LINKS = {"cloglog": CloglogLikelihood, "logit": LogitLikelihood}
+
+
+class PeriodSpecification(MixedSpecification):
+    def __init__(self, frame: ModelFrame, link: str, baseline: PeriodBaseline) -> None:
+        self.link, self.baseline = link, baseline
+        super().__init__(frame, link=link, baseline=baseline)
+        is_late = frame.sample is not None and frame.sample.start is not None
+        if (
+            link == "logit"
+            and self.frailty
+            and (self.frailty.law != "discrete" or (is_late and self._enters_late()))
+        ):
+            raise NotImplementedError(
+                "Under link='logit' a frailty must have dist='discrete', and no late entry. Use "
+                "link='cloglog'."
+            )
+
+    def _enters_late(self) -> bool:
+        sharing, start = sharing_of(self.sample, self.design.plan), cast(Array, self.sample.start)
+        return bool(start[slice(None) if sharing is None else sharing.enters].any())
+
+    def extra_names(self) -> list[str]:
+        return [*self.baseline.names, *self.mixing_names()]
+
+    def extra_terms(self) -> list[str]:
+        return [*["baseline"] * len(self.baseline.names), *self.mixing_terms()]
+
+    def build_likelihood(self) -> PeriodLikelihood | AbsorbedLikelihood:
+        likelihood = self.mixed(LINKS[self.link](self.frame, self.baseline))
+        if self.link == "logit" and self.frailty and likelihood.sharing is None:
+            likelihood.sharing = Sharing.of_rows(
+                self.sample
+            )  # which spares the products of all periods
+        return (
+            AbsorbedLikelihood(likelihood)
+            if self.design.plan.groupings and not self.frailty
+            else likelihood
+        )
+
+    def cautions(self, found: Estimate) -> list[str]:
+        if self.frailty is None and self.design.n_events < 5 * found.n_nuisance:
+            return [
+                "The absorbed levels have fewer than five events each, and the coefficients are "
+                "then biased away from zero. Absorb coarser groups, or use frailty()."
+            ]
+        return super().cautions(found)
