@@ -117,7 +117,36 @@ def competing_causes(rng):
     }
 
 
-STUDIES = [independent_rows, clustered_rows, shared_frailty, competing_causes]
+def convergence(rng):
+    """300 rows, 30% censored, from a Weibull, log-normal or log-logistic law; in years and days."""
+    x, errors = (
+        rng.normal(size=300),
+        [np.log(rng.exponential(size=300)), rng.normal(size=300), rng.logistic(size=300)],
+    )
+    life = np.exp(0.5 * x + rng.uniform(0.5, 1.5) * errors[rng.integers(3)])
+    end, found = rng.exponential(3 * np.median(life), 300), {}
+    for unit in (1, 365.25):
+        data = {"t": np.minimum(life, end) * unit, "d": life <= end, "x": x}
+        breaks = np.quantile(data["t"][data["d"]], [0.3, 0.6])
+        nested = {
+            "gengamma": ["weibull", "lognormal"],
+            "piecewise": ["exponential"],
+            "spline": ["weibull"],
+        }
+        table = cf.compare_distributions(
+            "Surv(t, d) ~ x", data, [*nested, "exponential", "weibull", "lognormal"], breaks=breaks
+        )
+        for law, within in nested.items():
+            name = f"Converges, no lower than a law within it: {law}"
+            found[name] = (
+                found.get(name, True)
+                and table.converged[law]
+                and table.llf[law] > table.llf[within].max() - 1e-7
+            )
+    return found
+
+
+STUDIES = [independent_rows, clustered_rows, shared_frailty, competing_causes, convergence]
 
 if __name__ == "__main__":
     n_simulations = int(sys.argv[1]) if sys.argv[1:] else 1000

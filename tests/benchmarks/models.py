@@ -80,6 +80,43 @@ ALPHAS = np.geomspace(0.2, 0.0002, 60)
 LASSO = Workload("A lasso path of 60 penalties, 20,000 x 200", 20_000, 200, resolution=0)
 
 
+def in_periods(data, rng):
+    return data.assign(time=np.ceil(data.time / data.time.quantile(0.97) * 60).clip(upper=60))
+
+
+def cloglog(formula, data):
+    results = cf.DiscreteTimeModel.from_formula(formula, data).fit()
+    return results.params[:10], results.bse
+
+
+def glm(formula, data):
+    import statsmodels.api as sm
+
+    long = cf.split_episodes(data, np.arange(1, 60), "time", "event")
+    exog = np.column_stack(
+        [long.filter(regex=r"^x"), long.episode.to_numpy()[:, None] == np.arange(1, 61)]
+    )
+    results = sm.GLM(
+        long.event.to_numpy(), exog, sm.families.Binomial(sm.families.links.CLogLog())
+    ).fit()
+    return results.params[:10], results.bse
+
+
+def in_intervals(data, rng):
+    visit = np.ceil(data.time / 30) * 30
+    return data.assign(
+        left=(visit - 30).where(data.event == 1, data.time).replace(0, np.nan),
+        right=visit.where(data.event == 1),
+    )
+
+
+def interval_weibull(formula, data):
+    results = cf.AFTModel.from_formula(
+        f"Surv(left, right, type='interval2') ~ {formula.partition('~')[2]}", data
+    ).fit()
+    return results.params[:-1], results.bse
+
+
 @dataclass
 class Task:
     work: Workload
@@ -137,6 +174,17 @@ TASKS = {
         "Surv(data$time, data$event), 'cox', lambda = 0.2 * 0.001^(0:59 / 59))$beta[, 60]",
     ),
     "coxnet": Task(LASSO, lasso, peer_name="scikit-survival", peer=coxnet),
+    "cloglog": Task(Workload("Complementary log-log, 60 periods", MILLION), cloglog, in_periods),
+    "glm": Task(
+        Workload("the same, 50,000 spells", 50_000), cloglog, in_periods, "statsmodels' GLM", glm
+    ),
+    "intervals": Task(
+        Workload("Interval-censored Weibull", MILLION),
+        interval_weibull,
+        in_intervals,
+        "R, `survreg`",
+        "coef(survreg(update(formula, Surv(left, right, type = 'interval2') ~ .), data))",
+    ),
     "fine-gray": Task(
         Workload("Fine-Gray", MILLION), fitted(cf.FineGrayModel), with_causes, "comprisk", comprisk
     ),

@@ -39,6 +39,15 @@ def build():
             "ridge": cf.CoxPHModel.from_formula(formula, larynx).fit_regularized(
                 alpha=0.1, L1_wt=0
             ),
+            "periods": cf.DiscreteTimeModel.from_formula(
+                "Surv(ceiling(time), delta) ~ age + absorb(stage)",
+                larynx,
+                link="logit",
+                baseline=[3],
+            ).fit(),
+            "spline_frailty": cf.ParametricPHModel.from_formula(
+                "Surv(time, delta) ~ age + frailty(stage)", larynx, dist="spline", df=2
+            ).fit(),
             "causes": cf.CompetingRisksModel.from_formula(causes, larynx).fit(),
             "fine_gray": cf.FineGrayModel.from_formula(causes, larynx).fit(),
             "aft": cf.AFTModel.from_formula(formula, larynx, dist="lognormal").fit(),
@@ -59,6 +68,7 @@ def build():
         "cox_curves": found["cox"].conditional_survival(NEW),
         "marginal_curves": found["gamma_frailty"].conditional_survival(NEW),
         "path": found["cox"].model.regularization_path(alphas=[0.1, 0.01], cv=3, seed=0),
+        "turnbull": cf.turnbull("Surv(floor(time), time + 1, type='interval2') ~ late", larynx),
         "incidence": found["fine_gray"].cumulative_incidence(NEW),
         "predicted_states": found["causes"].cumulative_incidence(NEW),
         "aalen_johansen": cf.aalen_johansen("Surv(time, cause) ~ late", larynx),
