@@ -32,3 +32,4 @@ class Picture:
 class RiskTable:
     times: Array | None  # by default the ticks of the axis
     numbers: Callable[[Array], Array]  # at given times: a row a curve
+    names: list[str] | None = None  # of the rows, where they are not the curves

@@ -7,10 +7,11 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
@@ -26,11 +27,29 @@ _LATEX = {
 }
 
 
-def number(value: float) -> str:
-    """Four decimals, or four significant digits where those would hide the value."""
-    if value == 0 or not np.isfinite(value) or 0.01 <= abs(value) < 1e5:
-        return f"{value:.4f}"
-    return f"{value:.6f}" if 1e-3 <= abs(value) < 0.01 else f"{value:.3e}"
+_FORMATS = {
+    "z": "{:.3f}",
+    "chi2": "{:.3f}",
+    "df": "{:.0f}",
+    "mean rows": "{:,.1f}",
+    "time": "{:.10g}",
+    "at time": "{:.10g}",
+}
+_FORMATS |= dict.fromkeys(("groups", "fewest rows", "most rows"), "{:,.0f}")
+
+
+def column_format(values: Any) -> Callable[[float], str]:
+    """One format for a column: four to six decimals, or else powers of ten."""
+    sizes = np.abs(np.asarray(values, dtype=float))
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    smallest = sizes.min(initial=1)
+    if sizes.max(initial=0) >= 1e7 or smallest < 1e-5:
+        return "{:.3e}".format
+    return f"{{:.{int(np.clip(1 - np.floor(np.log10(smallest)), 4, 6))}f}}".format
+
+
+def table_p_value(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def brief(value: float) -> str:
@@ -47,6 +66,18 @@ def latex_text(text: str) -> str:
     escaped = "".join(_LATEX.get(sign, sign) for sign in re.sub(r"\s+", " ", text))
     # After the \\ that ends a row, LaTeX would read [ or * as an option.
     return "{}" + escaped if escaped.startswith(("[", "*")) else escaped
+
+
+def _latex_cell(text: str) -> str:
+    """A number gets a true minus sign, and stars that leave its digits in line."""
+    if found := re.fullmatch(r"(-?)(\d+\.\d+)(\**)", text):
+        sign, digits, stars = found.groups()
+        return (
+            r"\textminus{}" * len(sign)
+            + digits
+            + rf"\rlap{{\textsuperscript{{{stars}}}}}" * bool(stars)
+        )
+    return latex_text(text)
 
 
 def csv_lines(rows: Sequence[Sequence[str]]) -> str:
@@ -67,6 +98,7 @@ class TextTable(SimpleTable):
     aligns: str
     has_header: bool
     width = 78
+    n_footer = 0  # rows under a rule of their own
 
     @classmethod
     def of(
@@ -98,6 +130,8 @@ class TextTable(SimpleTable):
         ]
         if self.has_header:
             lines.insert(1, "-" * width)
+        if self.n_footer:
+            lines.insert(-self.n_footer, "-" * width)
         title = [self.title.center(width).rstrip()] if self.title else []
         return "\n".join([*title, "=" * width, *lines, "=" * width])
 
@@ -113,7 +147,12 @@ class TextTable(SimpleTable):
         return "\n".join([*lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **_: object) -> str:
-        rows = [" & ".join(map(latex_text, row)) + r" \\" for row in self.data]
+        rows = [
+            " & ".join(map(_latex_cell if self.n_footer else latex_text, row)) + r" \\"
+            for row in self.data
+        ]
+        if self.n_footer:
+            rows.insert(-self.n_footer, r"\midrule")
         if self.has_header:
             rows.insert(1, r"\midrule")
         if self.title:
@@ -191,28 +230,39 @@ class FrameSummary(summary2.Summary):
 
     def as_latex(self, label: str = "") -> str:
         caption = rf"\caption{{{latex_text(self.title or '')}}}"
-        body = _latex(self._text_tables(), self.extra_txt)
-        return "\n".join([r"\begin{table}", caption, rf"\label{{{label}}}", body, r"\end{table}"])
+        tables = [table.as_latex_tabular(center=False) + "\n" for table in self._text_tables()]
+        notes = rf"\smallskip{{\footnotesize {' '.join(map(latex_text, self.extra_txt))}\par}}"
+        opening = [r"\begin{table}", r"\centering", caption, rf"\label{{{label}}}\smallskip"]
+        return "\n".join([*opening, *tables, notes, r"\end{table}"])
 
     def as_csv(self) -> str:
         notes = [csv_lines([[note]]) for note in self.extra_txt]
         return "\n".join([*(table.as_csv() for table in self._text_tables()), *notes])
 
 
-def summary_col(results: Any, **kwargs: Any) -> FrameSummary:
-    """Fits side by side: statsmodels' ``summary_col``, with names escaped in every format.
+def _format_of(name: Hashable, column: pd.Series) -> Callable[[Any], str]:
+    if column.dtype.kind not in "f":
+        return "{:,}".format if column.dtype.kind in "iu" and name != "state" else str
+    if str(name).startswith("P>") or name == "pvalue":
+        return table_p_value
+    return _FORMATS[str(name)].format if name in _FORMATS else column_format(column)
 
-    Parameters
-    ----------
-    results : list of results
-    **kwargs
-        As for ``statsmodels.iolib.summary2.summary_col``, such as ``stars`` and ``model_names``.
 
-    Returns
-    -------
-    statsmodels.iolib.summary2.Summary
-        With rows for the observations, the events and the log-likelihood.
-    """
-    table = FrameSummary()
-    table.__dict__.update(vars(summary2.summary_col(results, **kwargs)))
-    return table
+def text_table(frame: pd.DataFrame, title: str = "") -> TextTable:
+    formats = [_format_of(name, column) for name, column in frame.items()]
+    rows = [
+        [str(name), *(show(value) for show, value in zip(formats, values))]
+        for name, *values in frame.itertuples()
+    ]
+    header = [str(frame.index.name or ""), *map(str, frame.columns)]
+    return TextTable.of([header, *rows], "l" + "r" * len(formats), True, title)
+
+
+def summary_of_frames(title: str, frames: Sequence[pd.DataFrame], notes: Sequence[str]) -> Summary:
+    summary = Summary()
+    summary.tables = [
+        text_table(frame, "" if place else title) for place, frame in enumerate(frames)
+    ]
+    if notes:
+        summary.add_extra_txt([" ".join(note.splitlines()) for note in notes])
+    return summary

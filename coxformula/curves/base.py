@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, cast
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from coxformula.common.limits import check_size
 from coxformula.common.messages import choice, count, critical_value, few
 from coxformula.common.types import Array, Times
+from coxformula.curves.smoothing import smoothed_hazard
 from coxformula.frames.widening import as_typed
 from coxformula.risksets.counts import RiskCounts
 
@@ -59,6 +60,30 @@ def confidence_limit(cumhaz: Array, se: Array, z: float, conf_type: str) -> Arra
         return np.exp(-cumhaz * np.exp(z * np.where(cumhaz == 0, 0, se / cumhaz)))
 
 
+@dataclass
+class Loadings:
+    """How some sums of survival probabilities move with each source of error: a row a sum."""
+
+    params: Array
+    jumps: Array  # in the logarithm of each jump of the baseline
+    rows: Array | None = None  # where the curves average over rows: each one's share in the error
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Loadings]) -> Loadings:
+        columns: list[Any] = [
+            None if own[0] is None else np.vstack(own)
+            for own in zip(*(vars(p).values() for p in parts))
+        ]
+        return cls(*columns)
+
+    def combined(self, matrix: Array) -> Loadings:
+        return Loadings(
+            matrix @ self.params,
+            matrix @ self.jumps,
+            None if self.rows is None else matrix @ self.rows,
+        )
+
+
 class CurveSet:
     labels: pd.Index
     strata: Array  # of each curve
@@ -75,6 +100,39 @@ class CurveSet:
 
     def all_times(self) -> Array:
         raise NotImplementedError
+
+    def linearised(
+        self, curves: Array, weights: Array, times: Array, is_area: bool
+    ) -> tuple[Array, Loadings]:
+        """Survival at the times, or the area up to the one time: a row a curve. And the loadings of
+        the weighted sum of those rows."""
+        raise NotImplementedError
+
+    def linearised_medians(self, curves: Array, weights: Array) -> tuple[Array, Loadings]:
+        raise NotImplementedError(
+            "The median of a step curve moves in jumps, and has no slope. Use which='rmst'."
+        )
+
+    def covariance(self, loadings: Loadings) -> Array:
+        raise NotImplementedError
+
+    def jointly(self, time: float, is_area: bool) -> tuple[Array, Array]:
+        """Each curve's survival or restricted mean, and the covariance of those."""
+        each = (
+            self.linearised(np.array([c]), np.ones(1), np.array([time]), is_area)
+            for c in range(len(self))
+        )
+        values, loadings = zip(*each)
+        return np.ravel(values), self.covariance(Loadings.stacked(loadings))
+
+    def first_time(self) -> float:
+        """The earliest entry."""
+        counts = self.risk_counts()
+        if counts is None or counts.n_risk[counts.grid.segments.bounds[:-1]].any():
+            return 0.0
+        return float(
+            counts.grid.stratum_times[counts.grid.segments.bounds[np.unique(self.strata)]].min()
+        )
 
     def own_times(self) -> tuple[Array, Array]:
         """Pairs of a curve and each of its own default times."""
@@ -97,9 +155,12 @@ class CurveSet:
     def first(self, n_curves: int) -> CurveSet:
         raise NotImplementedError
 
-    def hazard_table(self, times: Array) -> Array:
-        raise NotImplementedError(
-            "A step curve has jumps, and no hazard rate. Use cumhaz(), or a parametric model."
+    def hazard_table(self, times: Array, bandwidth: float | None = None) -> Array:
+        steps = self.all_times()
+        with np.errstate(invalid="ignore"):
+            jumps = np.diff(self.cumhaz_table(steps), prepend=0)
+        return smoothed_hazard(
+            steps, jumps, max(self.first_time(), self.landmark), self.last_times(), times, bandwidth
         )
 
     def times_to_draw(self, in_log_time: bool) -> list[Array]:
@@ -160,3 +221,12 @@ class CurveSet:
             "upper": confidence_limit(cumhaz, se, -z, conf_type),
             "cumhaz": cumhaz,
         }
+
+
+def round_times(first: float, last: Array) -> Array:
+    """About five, within the follow-up."""
+    end = float(np.nanmax(last))
+    rough = (end - first) / 6 or 1.0
+    steps = 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10])
+    step = steps[steps >= rough][0]
+    return np.asarray(step * np.arange(first // step + 1, end // step + 1))

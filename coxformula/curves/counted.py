@@ -10,6 +10,7 @@ import pandas as pd
 
 from coxformula.common.messages import few, show, warn
 from coxformula.common.types import Array
+from coxformula.curves.base import Loadings
 from coxformula.curves.jackknife import Jackknife
 from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable
@@ -51,6 +52,13 @@ class GroupCurves(StepCurves):
         areas = np.exp(-np.exp(self.table.log_cumhaz[:-1])) * (following - times)
         after = grid.segments.accumulate(areas, reverse=True)
         return mean, np.sqrt(self.jackknife.area_variance(grid, self.landmark, after)) + 0 * mean
+
+    def covariance(self, loadings: Loadings) -> Array:
+        if self.jackknife is None:
+            return super().covariance(loadings)
+        own = np.zeros((len(self.table.grid), len(loadings.jumps)))
+        own[:] = loadings.jumps.T[self.table.sources()] * np.exp(-self.table.log_jump)[:, None]
+        return self.jackknife.covariance(self.table.grid, self.landmark, own)
 
     @property
     def _own_counts(self) -> RiskCounts:

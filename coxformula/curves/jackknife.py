@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.numerics.arrays import bin_sums
+from coxformula.inference.sandwich import meats_of
+from coxformula.numerics.arrays import bin_sums, scale_rows
 from coxformula.numerics.ranking import sorting_order
 from coxformula.numerics.segments import Segments
 from coxformula.risksets.sample import Sample
@@ -87,3 +88,13 @@ class Jackknife:
         clusters, codes = np.unique(self._clusters(), return_inverse=True)
         totals = np.bincount(codes, deaths * slope[sets.exit - 1] - expected)
         return bin_sums(clusters // len(self.sample), grid.n_strata, totals**2)
+
+    def covariance(self, grid: TimeGrid, landmark: float, slopes: Array) -> Array:
+        """Of sums with those slopes in the jumps. A cluster may be in several curves."""
+        sets, deaths, hazard, inverse = self._terms(grid, landmark)
+        slopes = slopes * inverse[:, None]
+        expected = scale_rows(
+            sets.sum_while_at_risk(slopes * hazard[:, None]), self.sample.case_weights()
+        )
+        own = scale_rows(np.vstack([slopes, np.zeros(slopes.shape[1])])[sets.exit - 1], deaths)
+        return meats_of(own - expected, self.sample.clusters)[0].matrix

@@ -51,6 +51,14 @@ class MarginalCurves(StepCurves):
         value, slope = mixed(cumhaz, self.law, self.variance)
         return value, slope * cumhaz
 
+    def response(self, curves: Array, indices: Array) -> tuple[Array, Array]:
+        if self.landmark > -np.inf:
+            raise NotImplementedError(
+                "Marginal curves cannot be compared after given(). Use frailty='none'."
+            )
+        cumhaz, slope = self._mixed_at(curves, indices)
+        return np.exp(-cumhaz), np.exp(-cumhaz) * slope
+
     def _opening(self, curves: Array, indices: Array) -> Array:
         """The last jump up to both the landmark and each index."""
         if self.landmark == -np.inf:

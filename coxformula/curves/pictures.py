@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -34,7 +35,7 @@ def picture_of(
     conf_type: str,
     censor_marks: bool | None,
 ) -> Picture:
-    kind = choice("kind", kind, _SCALES)
+    kind = choice("kind", kind, [*_SCALES, "hazard"])
     if len(curves) > _MOST_CURVES:
         raise ValueError(f"A plot takes up to {_MOST_CURVES:,} curves; got {len(curves):,}.")
     in_log_time, traces = kind in _IN_LOG_TIME, []
@@ -88,3 +89,33 @@ def risk_table_of(
         return None
     times = None if at_risk is True else as_times(at_risk, "at_risk")
     return RiskTable(times, partial(_checked_counts(counts).as_displayed, strata))
+
+
+def pooled_risk_table(curves: CurveSet, at_risk: bool | Times) -> RiskTable | None:
+    """A model's curve has no rows of its own. Count each stratum once, and say so."""
+    strata, first = np.unique(curves.strata, return_index=True)
+    counts = _checked_counts(curves.risk_counts())
+    names = (
+        ["All rows"]
+        if counts.grid.n_strata == 1
+        else [f"Stratum of {label}" for label in curves.labels[first]]
+    )
+    table = risk_table_of(counts, strata, at_risk)
+    return table and replace(table, names=names)
+
+
+def hazard_picture(curves: CurveSet, bandwidth: float | None, has_extras: bool) -> Picture:
+    if has_extras or len(curves) > _MOST_CURVES:
+        raise ValueError(
+            f"A plot of hazards takes no band or censor marks, and up to {_MOST_CURVES:,} curves."
+        )
+    first = max(curves.first_time(), curves.landmark)
+    times = np.linspace(first, np.nanmax(curves.last_times()), 400)
+    table, counts = curves.hazard_table(times, bandwidth), curves.risk_counts()
+    if counts is not None and not curves.is_smooth:  # the last few rows would dominate the plot
+        n_risk = counts.as_displayed(curves.strata, times)
+        table[n_risk < np.minimum(10, n_risk.max(axis=1, keepdims=True) / 4)] = np.nan
+    traces = [Trace(times, _finite(row), None) for row in table]
+    return Picture(
+        curves.labels, traces, "Hazard" if curves.is_smooth else "Smoothed hazard", (0, None), True
+    )

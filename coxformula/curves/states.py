@@ -12,9 +12,16 @@ import pandas as pd
 from coxformula.common.limits import check_size
 from coxformula.common.messages import choice, count, critical_value, few
 from coxformula.common.pictures import Picture, Trace
-from coxformula.common.tables import frame_html
+from coxformula.common.tables import Summary, frame_html, summary_of_frames
 from coxformula.common.types import Array, Labels, Times
-from coxformula.curves.base import CONF_TYPES, as_horizon, as_times, confidence_limit, with_opening
+from coxformula.curves.base import (
+    CONF_TYPES,
+    as_horizon,
+    as_times,
+    confidence_limit,
+    round_times,
+    with_opening,
+)
 from coxformula.curves.comparison import compare_curves
 from coxformula.curves.pictures import risk_table_of
 from coxformula.curves.stateset import StateSet
@@ -269,6 +276,27 @@ class StateCurves(Saved):
         return draw_states(
             picture, self.states[codes], stacked, ax, table, labels, legend, line_options
         )
+
+    def summary(self, times: Times | None = None, alpha: float = 0.05) -> Summary:
+        """Tables of the probabilities, for text, HTML, LaTeX or CSV.
+
+        Parameters
+        ----------
+        times, alpha : optional
+            As in `SurvivalCurves.summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        overview = self._overview()
+        at = (
+            round_times(self._curves.first_time(0), overview["at time"].to_numpy())
+            if times is None
+            else times
+        )
+        table = self.summary_frame(at, alpha).set_index("curve")
+        return summary_of_frames(self._heading(), [overview, table], self._curves.notes)
 
     def _overview(self) -> pd.DataFrame:
         return self._curves.overview()

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from coxformula.common.types import Array
+from coxformula.curves.base import CurveSet
 from coxformula.risksets.counts import RiskCounts
+from coxformula.storage import storable
 
 
 class StateSet:
@@ -76,3 +78,33 @@ def step_weights(times: Array, time: float, is_area: bool, tolerance: float) -> 
 
 def steps_until(steps: Array, times: Array, tolerance: float) -> Array:
     return np.searchsorted(steps - tolerance * np.abs(steps), times, "right")
+
+
+@storable("complement")
+@dataclass(eq=False)
+class Complement(StateSet):
+    """One minus some survival curves, as the probability of one state."""
+
+    curves: CurveSet
+    states: pd.Index
+
+    def __post_init__(self) -> None:
+        self.labels, self.notes, self.title = (
+            self.curves.labels,
+            self.curves.notes,
+            "Adjusted incidence",
+        )
+
+    def own_times(self, curve: int) -> Array:
+        return self.curves.all_times()
+
+    def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
+        cumhaz, se = self.curves.evaluate(np.full(len(times), curve), times, with_se)
+        return -np.expm1(-cumhaz)[:, None], (se * np.exp(-cumhaz))[:, None]
+
+    def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
+        values, cov = self.curves.jointly(time, is_area)
+        variances, directions = np.linalg.eigh(cov)
+        return (time if is_area else 1) - values[[curve]], (
+            directions[curve] * np.sqrt(variances.clip(0))
+        )[:, None]

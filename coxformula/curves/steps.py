@@ -10,9 +10,10 @@ import pandas as pd
 
 from coxformula.common.types import Array
 from coxformula.curves import crossings
-from coxformula.curves.base import CurveSet, with_opening
+from coxformula.curves.base import CurveSet, Loadings, with_opening
 from coxformula.curves.steptable import StepTable
-from coxformula.numerics.arrays import bin_sums, quadratic_forms, ranges
+from coxformula.numerics.arrays import bin_sums, chunks, gram, quadratic_forms, ranges, scale_rows
+from coxformula.numerics.ranking import ranked
 from coxformula.numerics.segments import Segments
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.timegrid import TimeGrid
@@ -58,6 +59,63 @@ class StepCurves(CurveSet):
                 cumhaz = np.where(self._is_past_end(times, strata), np.nan, cumhaz)
             return cumhaz, cumhaz * se
 
+    def response(self, curves: Array, indices: Array) -> tuple[Array, Array]:
+        """Survival, and minus its slope in the log of the table's cumulative hazard."""
+        cumhaz = np.exp(np.minimum(self.table.log_cumhaz[indices] + self.log_risk[curves], 7))
+        survival = np.exp(-cumhaz)
+        return survival, np.multiply(cumhaz, survival, out=cumhaz)
+
+    def linearised(
+        self, curves: Array, weights: Array, times: Array, is_area: bool
+    ) -> tuple[Array, Loadings]:
+        table, end, mix = self.table, times.max(), None
+        strata, codes = ranked(self.strata[curves])
+        if is_area:
+            steps = table.grid.stratum_times[np.isin(table.grid.segments.codes, strata)]
+            times = np.unique(np.append(0, steps[steps < end].clip(0)))
+            mix = np.diff(times, append=end)[:, None]
+        self.check_table(len(strata) * len(times))
+        indices = table.last_index(times, strata[:, None])
+        values = np.empty((len(curves), 1 if is_area else len(times)))
+        lost, in_params = np.zeros(indices.shape), np.zeros((values.shape[1], len(table.cov)))
+        for rows in chunks(len(curves), len(times), max(65_536, indices.size)):
+            own = curves[rows]
+            survival, slope = self.response(
+                own[:, None], indices if len(strata) == 1 else indices[codes[rows]]
+            )
+            values[rows] = survival if mix is None else survival @ mix
+            lost += (
+                weights[rows] @ slope
+                if len(strata) == 1
+                else bin_sums(codes[rows], len(strata), weights[rows], slope)
+            )
+            in_params -= (slope if mix is None else slope @ mix).T @ scale_rows(
+                self.exog[own], weights[rows]
+            )
+        # The loss at a time is shared by the jumps up to it, in proportion to their sizes.
+        in_jumps, columns = (
+            np.zeros((len(table.grid) + 1, values.shape[1])),
+            np.arange(values.shape[1]),
+        )
+        with np.errstate(all="ignore"):
+            shares = np.where(lost == 0, 0, lost * np.exp(-table.log_cumhaz[indices]))
+            np.add.at(in_jumps, (indices, columns), shares if mix is None else shares * mix.T)
+            later = table.grid.segments.accumulate(in_jumps[:-1], reverse=True)
+            in_jumps = np.where(later == 0, 0, -later * np.exp(table.log_jump)[:, None])
+        if self.ends_with_follow_up:
+            values[self._is_past_end(end, self.strata[curves])] = np.nan
+        sources = table.sources()
+        by_source = bin_sums(sources, sources.max(initial=-1) + 1, np.ones(len(sources)), in_jumps)
+        return values, Loadings(in_params - in_jumps.T @ table.mean, by_source.T)
+
+    def covariance(self, loadings: Loadings) -> Array:
+        table, noise = self.table, np.zeros(loadings.jumps.shape[1])
+        with np.errstate(invalid="ignore"):
+            noise[table.sources()] = np.nan_to_num(np.exp(table.log_variance - 2 * table.log_jump))
+        return np.asarray(
+            loadings.params @ table.cov @ loadings.params.T + gram(loadings.jumps.T, noise)
+        )
+
     def _is_past_end(self, times: Array | float, strata: Array) -> Array:
         end = self.table.last_time[strata]
         return times > end + self.table.grid.tolerance * np.abs(end)
@@ -80,10 +138,10 @@ class StepCurves(CurveSet):
     def times_to_draw(self, in_log_time: bool) -> list[Array]:
         owner, steps = self.own_times()
         each = np.split(steps, np.searchsorted(owner, np.arange(1, len(self))))
-        every = []
+        every, first = [], self.first_time()
         for own, last in zip(each, self.last_times()):
             times = np.append(own, last) if not len(own) or last > own[-1] else own
-            every.append(times[times > 0] if in_log_time else with_opening(times, 0.0))
+            every.append(times[times > 0] if in_log_time else with_opening(times, first))
         return every
 
     def last_times(self) -> Array:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import check_share, choice, count, critical_value
-from coxformula.common.tables import frame_html
+from coxformula.common.tables import Summary, frame_html, summary_of_frames
 from coxformula.common.types import Array, Labels, Times
-from coxformula.curves.base import CONF_TYPES, CurveSet, as_horizon, as_time, as_times
-from coxformula.curves.pictures import picture_of, risk_table_of
+from coxformula.curves.base import CONF_TYPES, CurveSet, as_horizon, as_time, as_times, round_times
+from coxformula.curves.comparison import compare_curves
+from coxformula.curves.pictures import hazard_picture, picture_of, pooled_risk_table, risk_table_of
 from coxformula.storage import Saved, storable
 
 if TYPE_CHECKING:
@@ -81,24 +83,33 @@ class SurvivalCurves(Saved):
         table = self._curves.cumhaz_table(times)
         return self._by_time(np.exp(np.negative(table, out=table), out=table), times)
 
-    def hazard(self, times: Times | None = None) -> pd.DataFrame:
-        """The hazard of a parametric curve.
+    def hazard(self, times: Times | None = None, bandwidth: float | None = None) -> pd.DataFrame:
+        """The hazard rate: exact for a parametric curve, and smoothed for a step curve.
 
         Parameters
         ----------
         times : array_like, optional
             As in `cumhaz`.
+        bandwidth : float, optional
+            For a step curve, the half width of Epanechnikov's kernel, which is corrected at both
+            ends of the follow-up. By default 2.34 standard deviations of the event times, over the
+            fifth root of their number.
 
         Returns
         -------
         DataFrame
-            A row a time, a column a curve.
+            A row a time, a column a curve. A smoothed hazard is NaN outside the follow-up.
         """
         times = self._times(times)
-        return self._by_time(self._curves.hazard_table(times), times)
+        return self._by_time(self._curves.hazard_table(times, bandwidth), times)
 
     def summary_frame(
-        self, times: Times | None = None, alpha: float = 0.05, conf_type: str = "log-log"
+        self,
+        times: Times | None = None,
+        alpha: float = 0.05,
+        conf_type: str = "log-log",
+        *,
+        kind: str = "survival",
     ) -> pd.DataFrame:
         """The curves with standard errors and pointwise limits, in long form.
 
@@ -110,6 +121,8 @@ class SurvivalCurves(Saved):
             One minus the level of the limits.
         conf_type : {"log-log", "log", "plain"}, default "log-log"
             The scale on which the limits are symmetric. They are cut to [0, 1].
+        kind : {"survival", "cumhaz"}, default "survival"
+            What ``se``, ``lower`` and ``upper`` are of.
 
         Returns
         -------
@@ -122,7 +135,11 @@ class SurvivalCurves(Saved):
             self._curves.own_times() if times is None else self._curves.pairs(as_times(times))
         )
         columns = {"curve": self.labels.to_flat_index().take(curves), "time": at}
-        columns |= self._curves.bands(curves, at, alpha, conf_type)
+        columns |= (bands := self._curves.bands(curves, at, alpha, conf_type))
+        if choice("kind", kind, ("survival", "cumhaz")) == "cumhaz":
+            with np.errstate(divide="ignore", invalid="ignore"):
+                lower, upper = (0 - np.log(bands[name]) for name in ("upper", "lower"))
+                columns |= {"se": bands["se"] / bands["survival"], "lower": lower, "upper": upper}
         return pd.DataFrame(
             columns | self._curves.count_columns(curves, at, times is None), copy=False
         )
@@ -173,6 +190,64 @@ class SurvivalCurves(Saved):
         columns = {"estimate": mean, "se": se, "lower": mean - z * se, "upper": mean + z * se}
         return pd.DataFrame(columns, self.labels)
 
+    def compare(
+        self,
+        times: Times | None = None,
+        tau: float | None = None,
+        reference: Hashable = None,
+        measure: str = "difference",
+        *,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Each curve against a reference. The errors allow for all that the curves share.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Compare survival at these times.
+        tau : float, optional
+            Or compare the restricted means up to this time.
+        reference : label, optional
+            By default the first curve.
+        measure : {"difference", "ratio"}, default "difference"
+            A ratio's limits and test are on the log scale.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            ``curve``, ``time``, ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``.
+        """
+        return compare_curves(
+            self.labels, self._curves.jointly, times, tau, reference, measure, alpha
+        )
+
+    def summary(self, times: Times | None = None, alpha: float = 0.05) -> Summary:
+        """Tables of the medians, and of survival at some times, for text, HTML, LaTeX or CSV.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default a few round times.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        shown = SurvivalCurves(self._curves.first(20))
+        at = (
+            round_times(self._curves.first_time(), self._curves.last_times())
+            if times is None
+            else times
+        )
+        table = shown.summary_frame(at, alpha).drop(
+            columns=["cumhaz", "n_event", "n_censor"], errors="ignore"
+        )
+        return summary_of_frames(
+            self._heading(), [self._overview(alpha), table.set_index("curve")], self._curves.notes
+        )
+
     def given(self, time: float) -> SurvivalCurves:
         """The curves conditional on survival beyond ``time``: S(t) / S(time).
 
@@ -200,6 +275,7 @@ class SurvivalCurves(Saved):
         at_risk: bool | Times = False,
         labels: Labels | None = None,
         legend: bool = True,
+        bandwidth: float | None = None,
         **line_options: Any,
     ) -> Axes:
         """Draw the curves. This needs the extra ``plot``.
@@ -208,7 +284,7 @@ class SurvivalCurves(Saved):
         ----------
         ax : Axes, optional
             By default a new figure's.
-        kind : {"survival", "failure", "cumhaz", "loglog", "logodds", "probit"}
+        kind : {"survival", "failure", "cumhaz", "hazard", "loglog", "logodds", "probit"}
             The last three are against log time, and straight for a Weibull, log-logistic and
             log-normal law. Under proportional hazards, "loglog" curves are parallel.
         ci : bool, optional
@@ -219,12 +295,15 @@ class SurvivalCurves(Saved):
             Mark the censoring times of each curve's group or stratum. By default on
             Kaplan-Meier and Nelson-Aalen curves with up to 500 of them.
         at_risk : bool or array_like, default False
-            Add the numbers at risk under the axis, at its ticks or at the given times.
+            Add the numbers at risk under the axis, at its ticks or at the given times. Under
+            a model's curves they count the whole sample, or each stratum.
         labels : list or dict, optional
             Names for the curves, in their order or by label.
         legend : bool, default True
+        bandwidth : float, optional
+            For "hazard", which has no band, and ends once under ten are at risk; see `hazard`.
         **line_options
-            Passed to matplotlib for each line.
+            Passed to matplotlib. A list has a value for each line.
 
         Returns
         -------
@@ -236,14 +315,25 @@ class SurvivalCurves(Saved):
 
         counts = None if at_risk is False else self._curves.risk_counts()
         table = risk_table_of(counts, self._curves.strata, at_risk)
-        picture = picture_of(self._curves, kind, ci, alpha, conf_type, censor_marks)
+        if table is not None and not self._curves.marks_censoring:
+            table = pooled_risk_table(self._curves, at_risk)
+        if kind == "hazard":
+            picture = hazard_picture(self._curves, bandwidth, bool(ci or censor_marks))
+        elif bandwidth is not None:
+            raise ValueError("bandwidth has no effect unless kind='hazard'.")
+        else:
+            picture = picture_of(self._curves, kind, ci, alpha, conf_type, censor_marks)
         return draw_curves(picture, ax, table, labels, legend, line_options)
 
-    def _overview(self) -> pd.DataFrame:
+    def _overview(self, alpha: float = 0.05) -> pd.DataFrame:
         """The table that printing shows."""
         shown = self._curves.first(20)
         table = (
-            SurvivalCurves(shown).quantile().set_axis(["median", "lower 95%", "upper 95%"], axis=1)
+            SurvivalCurves(shown)
+            .quantile(0.5, alpha)
+            .set_axis(
+                ["median", *(f"{end} {100 * (1 - alpha):g}%" for end in ("lower", "upper"))], axis=1
+            )
         )
         return pd.concat([shown.totals(), table.reset_index(drop=True)], axis=1).set_axis(
             table.index

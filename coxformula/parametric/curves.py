@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.types import Array
-from coxformula.curves.base import CurveSet
-from coxformula.numerics.arrays import chunks
+from coxformula.curves.base import CurveSet, Loadings
+from coxformula.numerics.arrays import bin_sums, chunks
 from coxformula.numerics.jet import Jet
 from coxformula.parametric.flexible import LawName, law_of
 from coxformula.parametric.laws import Law
@@ -43,14 +43,16 @@ class Links:
             out[:, i, j] = out[:, j, i] = np.einsum("cj,cj->c", inner, right)
         return out
 
-    def in_params(self, curves: Array, gradient: Array) -> Array:
-        """From a gradient in the variables of each of those curves."""
-        out, rows = np.zeros((len(curves), len(self.cov))), np.arange(len(curves))[:, None]
-        for k, exog in enumerate(self.exogs):
-            out[rows, self.firsts[curves, k, None] + np.arange(exog.shape[1])] += (
-                exog[curves] * gradient[:, k, None]
-            )
-        return out
+    def total(self, curves: Array, slopes: Mapping[int, Array]) -> Array:
+        """From slopes in the variables, a row a curve, to their sums' slopes in the parameters."""
+        out = np.zeros((len(self.cov), next(iter(slopes.values())).shape[1]))
+        for k, slope in slopes.items():
+            exog, firsts = self.exogs[k][curves], self.firsts[curves, k]
+            if exog.shape[1] == 1:
+                out += bin_sums(firsts, len(out), exog[:, 0], slope)
+            else:
+                out[firsts[0] : firsts[0] + exog.shape[1]] += exog.T @ slope
+        return out.T
 
 
 @storable("smooth curves")
@@ -97,11 +99,62 @@ class SmoothCurves(CurveSet):
         with np.errstate(all="ignore"):
             return jet.value, self.standard_error(curves, jet.gradient(self.values.shape[1]))
 
+    def _in_params(self, curves: Array, slopes: Mapping[int, Array]) -> Array:
+        return self._links().total(curves, slopes)
+
+    def _links(self) -> Links:
+        if self.links is None:
+            raise ValueError(
+                "These curves were saved without their joint errors. Predict them again."
+            )
+        return self.links
+
+    def linearised(
+        self, curves: Array, weights: Array, times: Array, is_area: bool
+    ) -> tuple[Array, Loadings]:
+        mix = np.eye(len(times))
+        if is_area:
+            kinks = np.append(self._kinks(curves), self.survived).clip(0, times[0])
+            edges = np.union1d(
+                times[0] * np.append(0.4 ** np.arange(22), np.linspace(0, 1, 13)), kinks
+            )
+            (nodes, shares), half = np.polynomial.legendre.leggauss(7), np.diff(edges)[:, None] / 2
+            times, mix = (
+                (edges[:-1, None] + half * (1 + nodes)).ravel(),
+                (half * shares).reshape(-1, 1),
+            )
+        values, parts = np.empty((len(curves), mix.shape[1])), []
+        for rows in chunks(len(curves), len(times), 32_768):
+            jet = self._cumhaz(curves[rows, None], times, True)
+            survival = np.exp(-jet.value)
+            values[rows], kept = (
+                survival @ mix,
+                np.where(survival > 0, -survival * weights[rows, None], 0),
+            )
+            parts.append(
+                self._in_params(
+                    curves[rows],
+                    {k: (np.where(kept, slope, 0) * kept) @ mix for k, slope in jet.first.items()},
+                )
+            )
+        return values, Loadings(np.sum(parts, axis=0), np.zeros((mix.shape[1], 0)))
+
+    def linearised_medians(self, curves: Array, weights: Array) -> tuple[Array, Loadings]:
+        times = self.time_at(curves, np.asarray(np.log(2)))
+        jet, factors = self._cumhaz(curves, times, True), -weights / self._hazard(curves, times)
+        slopes = {k: (slope * factors)[:, None] for k, slope in jet.first.items()}
+        return times[:, None], Loadings(self._in_params(curves, slopes), np.zeros((1, 0)))
+
+    def covariance(self, loadings: Loadings) -> Array:
+        return np.asarray(loadings.params @ self._links().cov @ loadings.params.T)
+
     def _hazard(self, curves: Array, times: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.exp(self.law.log_hazard(times, *self.variables(curves, False)).value)
 
-    def hazard_table(self, times: Array) -> Array:
+    def hazard_table(self, times: Array, bandwidth: float | None = None) -> Array:
+        if bandwidth is not None:
+            raise ValueError("bandwidth has no effect: a parametric hazard is smooth already.")
         curves = np.arange(len(self))[:, None]
         self.check_table(len(self) * len(times))
         hazard = self._hazard(curves, np.maximum(times, self.law.origin))
@@ -116,9 +169,11 @@ class SmoothCurves(CurveSet):
 
     def times_to_draw(self, in_log_time: bool) -> list[Array]:
         first, last = self.follow_up
-        return [np.geomspace(first, last, 200) if in_log_time else np.linspace(0, last, 400)] * len(
-            self
-        )
+        return [
+            np.geomspace(first, last, 200)
+            if in_log_time
+            else np.linspace(self.first_time(), last, 400)
+        ] * len(self)
 
     def all_times(self) -> Array:
         return np.linspace(0, self.follow_up[1], 101)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from coxformula.common.types import Array
+from coxformula.curves.base import Loadings
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.segments import Segments
 from coxformula.parametric.curves import SmoothCurves
@@ -75,6 +77,16 @@ class PathCurves(SmoothCurves):
         with np.errstate(all="ignore"):
             hazard = np.exp(self.law.log_hazard(times, *variables).value)
         return self._on_path(curves, times, np.where(times < self.paths.start[rows], 0, hazard))
+
+    def _in_params(self, curves: Array, slopes: Mapping[int, Array]) -> Array:
+        return np.column_stack([slope.sum(axis=0) for slope in slopes.values()])
+
+    def covariance(self, loadings: Loadings) -> Array:
+        return np.asarray(loadings.params @ self.cov[0] @ loadings.params.T)
+
+    def jointly(self, time: float, is_area: bool) -> tuple[Array, Array]:
+        values, cov = super().jointly(time, is_area)
+        return self._on_path(np.arange(len(self)), time, values), cov
 
     def _kinks(self, curves: Array) -> Array:
         runs = self.paths.runs
