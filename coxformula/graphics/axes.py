@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -68,13 +69,20 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$") if matplotlib.rcParams["text.parse_math"] else str(text)
 
 
-def add_legend(ax: Axes, handles: Sequence[Artist], title: object = None) -> None:
+def add_legend(
+    ax: Axes, handles: Sequence[Artist], title: object = None, beside: bool = False
+) -> None:
     """Add to the legend. matplotlib itself would drop a label that begins with an underscore."""
     earlier = [handle for handle in ax.get_legend_handles_labels()[0] if handle not in handles]
     handles = [*earlier, *handles]
-    legend = ax.legend(handles, ["-"] * len(handles), title=title and plain(title), frameon=False)
+    place: dict[str, Any] = (
+        {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"} if beside else {}
+    )
+    legend = ax.legend(
+        handles, ["-"] * len(handles), title=title and plain(title), frameon=False, **place
+    )
     for text, handle in zip(legend.get_texts(), handles):
-        text.set_text(str(handle.get_label()))
+        text.set_text(textwrap.fill(str(handle.get_label()), 32, break_long_words=False))
 
 
 def label_log_axis(axis: Axis) -> None:

@@ -52,7 +52,7 @@ def draw_path(
     errors."""
     n_panels = 1 if scores is None else 2
     axes = (
-        new_panels(1, n_panels, (5.0 * n_panels + 0.5, 4.0))
+        new_panels(1, n_panels, (5.0 * n_panels + 1.5, 4.0))
         if ax is None
         else np.ravel(np.array(ax))
     )
@@ -60,7 +60,9 @@ def draw_path(
         raise ValueError(f"ax needs {n_panels} Axes; got {len(axes)}.")
     largest = params.abs().max().nlargest(8).index
     axes[0].plot(params.index, params.drop(columns=largest).to_numpy(), color="0.7", linewidth=0.7)
-    add_legend(axes[0], [axes[0].plot(params[name], label=plain(name))[0] for name in largest])
+    add_legend(
+        axes[0], [axes[0].plot(params[name], label=plain(name))[0] for name in largest], beside=True
+    )
     if scores is not None:
         axes[1].errorbar(params.index, *scores, fmt="o", markersize=3, color="0.15", ecolor="0.7")
         marks = [
@@ -72,3 +74,18 @@ def draw_path(
         panel.set(xscale="log", xlabel="alpha (log scale)", ylabel=label)
         label_log_axis(panel.xaxis)
     return axes[0] if n_panels == 1 else axes
+
+
+def draw_calibration(ax: Axes | None, table: pd.DataFrame, time: float) -> Axes:
+    ax = new_figure((4.6, 4.4)) if ax is None else ax
+    ax.axline((0, 0), slope=1, **GUIDE)
+    errors = np.abs(table[["lower", "upper"]].to_numpy().T - table["observed"].to_numpy())
+    ax.errorbar(table["predicted"], table["observed"], errors, fmt="o", color="0.15", ecolor="0.6")
+    top = min(1.02, 1.08 * float(table[["predicted", "upper"]].max().max()))
+    ax.set(
+        xlim=(0, top),
+        ylim=(0, top),
+        xlabel=f"Predicted risk by time {time:g}",
+        ylabel="Observed risk",
+    )
+    return ax

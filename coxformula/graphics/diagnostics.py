@@ -59,7 +59,8 @@ def _panels(count: int) -> Array:
 
 
 def _label_with_times(ax: Axes, times: Array, values: Array, transform: str) -> None:
-    ax.set_xlabel("Time" if transform == "identity" else f"Time (spaced by {transform})")
+    spacing = {"km": " (Kaplan-Meier spacing)", "rank": " (rank spacing)", "log": " (log scale)"}
+    ax.set_xlabel("Time" + spacing.get(transform, ""))
     if transform == "identity":
         return
     times, first = np.unique(times, return_index=True)

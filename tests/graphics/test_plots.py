@@ -158,7 +158,7 @@ def test_labels_by_key(frame):
 def test_bad_plot_arguments(frame):
     results = cox(formula_with(), frame)
     with pytest.raises(ValueError, match="kind must be one of"):
-        results.baseline_survival().plot(kind="hazard")
+        results.baseline_survival().plot(kind="density")
     with pytest.raises(ValueError, match="labels needs 2 names"):
         results.plot_hazard_ratios(labels=["one"])
     with pytest.raises(ValueError, match="too many for Kaplan-Meier"):
