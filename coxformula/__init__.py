@@ -5,9 +5,8 @@ The public interface is what ``__all__`` lists here and in ``datasets``, ``excep
 """
 
 from coxformula import datasets, exceptions, hazreg
+from coxformula.base.columns import summary_col
 from coxformula.common.limits import limits
-from coxformula.common.tables import summary_col
-from coxformula.cox.concordance import Concordance
 from coxformula.cox.model import CoxPHModel
 from coxformula.cox.path import RegularizationPath
 from coxformula.cox.penalized import PenalizedResults
@@ -16,6 +15,8 @@ from coxformula.curves.states import StateCurves
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.discrete.model import DiscreteTimeModel
 from coxformula.discrete.results import DiscreteTimeResults
+from coxformula.effects.concordance import Concordance
+from coxformula.effects.estimates import MarginalEffects, Prediction
 from coxformula.episodes import merge_episodes, split_episodes
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.multistate.aalen_johansen import aalen_johansen
@@ -50,11 +51,13 @@ __all__ = [
     "GraduationResults",
     "LifeTableComparison",
     "LogrankTest",
+    "MarginalEffects",
     "MultiStateModel",
     "MultiStateResults",
     "ParametricPHModel",
     "ParametricPHResults",
     "PenalizedResults",
+    "Prediction",
     "RegularizationPath",
     "StateCurves",
     "SurvivalCurves",

@@ -181,15 +181,16 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
             By default 40 Newton steps for a Cox model, 200 for a parametric one, and 5,000
             iterations of another method. With 0, the results are those at the start.
         disp : bool, default False
-            Print each iteration as it ends.
-        cov_type : {"nonrobust", "robust", "HC0", "cluster", "adjusted"}, optional
+            Print each iteration as it ends, and the bootstrap's progress.
+        cov_type : {"nonrobust", "robust", "HC0", "cluster", "adjusted", "bootstrap"}, optional
             By default "cluster" where clusters are given, "robust" where a weight is not a
             whole number or a subject has several events, and otherwise "nonrobust". Under ``id``,
             robust errors are clustered by subject. "adjusted" allows for the estimate of a Cox
-            model's frailty variance.
+            model's frailty variance. "bootstrap" resamples the clusters, subjects or rows.
         cov_kwds : dict, optional
             ``groups``: one or two column names or arrays. ``use_correction``: multiply the
-            covariance by G / (G - 1), for G clusters.
+            covariance by G / (G - 1), for G clusters. For the bootstrap, ``reps`` (999) and
+            ``seed``.
         groups : str or array_like, optional
             PHReg's spelling of ``cov_kwds={"groups": ...}``.
         firth : bool, default False
@@ -228,7 +229,7 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
 
     def fit_regularized(self, *args: Any, **kwargs: Any) -> Any:
         """Not available: only `CoxPHModel` has penalised fits."""
-        raise NotImplementedError("Only CoxPHModel has penalised fits. Use fit().")
+        raise NotImplementedError("This model has no penalised fits; CoxPHModel has. Use fit().")
 
 
 class FormulaOnlyModel(RegressionModel[_Results]):

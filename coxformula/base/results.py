@@ -195,6 +195,8 @@ class RegressionResults(Saved, TestableResults):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        eform: bool = False,
     ) -> Summary:
         """Tables of the fit, for text, HTML, LaTeX or CSV.
 
@@ -207,12 +209,14 @@ class RegressionResults(Saved, TestableResults):
         title : str, optional
         alpha : float, default 0.05
             One minus the level of the limits.
+        eform : bool, default False
+            Show the ratios with their tests, in place of the coefficients.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
-        return summary.as_text_tables(self._content(yname, xname, title, alpha))
+        return summary.as_text_tables(self._content(yname, xname, title, alpha, eform))
 
     def summary2(
         self,
@@ -236,10 +240,19 @@ class RegressionResults(Saved, TestableResults):
         """
         return summary.as_frames(self._content(yname, xname, title, alpha), float_format)
 
+    def __column__(self) -> tuple[str, str | None]:
+        """For ``summary_col``: a short name of the model, and that of its ratios."""
+        return self._spec.short_name, self._ratio_name
+
     def _content(
-        self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
+        self,
+        yname: str | None,
+        xname: Sequence[str] | None,
+        title: str | None,
+        alpha: float,
+        eform: bool = False,
     ) -> Content:
-        return summary.content_of(self, self._describe(alpha), yname, xname, title, alpha)
+        return summary.content_of(self, self._describe(alpha), yname, xname, title, alpha, eform)
 
     def _new_rows(
         self,

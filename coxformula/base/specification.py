@@ -5,6 +5,7 @@ The model and its results are statsmodels' classes, and face the user. Both work
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TypeVar
 
@@ -12,10 +13,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from coxformula.base.bootstrap import bootstrapped
 from coxformula.base.hypothesis import Coefficients
 from coxformula.base.troubles import troubles
 from coxformula.common.messages import few, warn
 from coxformula.common.types import Array
+from coxformula.curves.base import Loadings
 from coxformula.design.frame import ModelFrame
 from coxformula.exceptions import InferenceWarning, RedundantColumnWarning
 from coxformula.inference.estimate import Estimate
@@ -33,6 +36,7 @@ class Specification:
 
     default_maxiter = 40
     is_always_robust = False
+    short_name = ""
 
     def __init__(self, frame: ModelFrame, **options: object) -> None:
         self.frame, self.design, self.options = frame, frame.design, options
@@ -63,9 +67,10 @@ class Specification:
             raise ValueError(
                 "cov_type='adjusted' is for a Cox model whose frailty variance is estimated."
             )
-        if cov_type == "robust" and "start" in self.design.plan.roles:
+        is_by_row = cov_type == "robust" or (cov_type == "bootstrap" and not self.dependent_rows())
+        if is_by_row and "start" in self.design.plan.roles:
             warn(
-                "These robust errors treat the start-stop rows of one subject as independent. "
+                f"These {cov_type} errors treat the start-stop rows of one subject as independent. "
                 "If a subject has several rows, name it with id=, or add cluster(id).",
                 InferenceWarning,
             )
@@ -120,12 +125,30 @@ class Specification:
             start_params = every[fitted.names]
         labels = [expression.label for expression in fitted.design.plan.clusters]
         found = estimate(fitted.likelihood, fitted.start(start_params), solver, covariance, labels)
+        if covariance.cov_type == "bootstrap":
+            found = bootstrapped(fitted, found, covariance, solver)
         if cautions := fitted.cautions(found):
-            found.settings["cautions"] = cautions
+            found.settings["cautions"] = [*found.settings.get("cautions", ()), *cautions]
         if solver.maxiter > 0:  # maxiter=0 asks for an evaluation, not for a maximum
             for message, category in troubles(found, fitted.names, fitted.design.coding):
                 warn(message, category)
         return fitted, found
+
+    def dependent_rows(self) -> list[Array]:
+        """Codes that link rows: clusters, subjects, and the groups of a frailty."""
+        terms = (term for term in self.design.plan.groupings if term.expression)
+        return [
+            *self.sample.units(),
+            *(own for term, own in zip(terms, self.sample.groups) if term.law != "fixed"),
+        ]
+
+    def influence(self, found: Estimate) -> Callable[[Loadings], Array] | None:
+        """Each row's share in the error of sums with given loadings; None where that is not
+        known."""
+        if found.settings["optimizer"] == "elastic_net" or self.frame.sample is None:
+            return None
+        moves = self.likelihood.score_rows(found.params) @ found.naive_cov
+        return lambda loadings: moves @ loadings.params[:, : moves.shape[1]].T
 
     def cautions(self, found: Estimate) -> list[str]:
         """What is doubtful in this fit, beyond what any fit can show."""

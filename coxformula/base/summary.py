@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from coxformula.base.troubles import troubles
 from coxformula.common.messages import few
-from coxformula.common.tables import FrameSummary, Summary, TextTable, number, p_value
+from coxformula.common.tables import FrameSummary, Summary, TextTable, summary_of_frames
 from coxformula.design.design import Design
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.sandwich import is_robust
-
-_FORMATS = {"z": "{:.3f}".format, "chi2": "{:.3f}".format, "df": "{:.0f}".format}
-_FORMATS |= dict.fromkeys(("groups", "fewest rows", "most rows"), "{:,.0f}".format)
-_FORMATS["mean rows"] = "{:,.1f}".format
 
 
 @dataclass
@@ -44,25 +41,9 @@ class Content(NamedTuple):
 
 
 def as_text_tables(content: Content) -> Summary:
-    summary = Summary()
-    summary.tables = [TextTable.of(content.header, "lrlr", False, content.title)]
-    for frame in content.frames:
-        formats = [_format_of(name, column) for name, column in frame.items()]
-        rows = [
-            [str(name), *(show(value) for show, value in zip(formats, values))]
-            for name, *values in frame.itertuples()
-        ]
-        header = [frame.index.name or "", *frame.columns]
-        summary.tables.append(TextTable.of([header, *rows], "l" + "r" * len(formats), True))
-    if content.notes:
-        summary.add_extra_txt(content.notes)
+    summary = summary_of_frames("", content.frames, content.notes)
+    summary.tables.insert(0, TextTable.of(content.header, "lrlr", False, content.title))
     return summary
-
-
-def _format_of(name: Hashable, column: pd.Series) -> Callable[[float], str]:
-    if column.dtype.kind in "iu":
-        return "{:,}".format
-    return p_value if str(name).startswith("P>") else _FORMATS.get(str(name), number)
 
 
 def as_frames(content: Content, float_format: str) -> FrameSummary:
@@ -84,6 +65,7 @@ def content_of(
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
+    eform: bool = False,
 ) -> Content:
     names = list(results.model.exog_names if xname is None else xname)
     if len(names) != len(results.params):
@@ -96,6 +78,15 @@ def content_of(
             table.index[about.estimate.tested][: len(about.ratios)]
         )
         frames.append(ratios.set_axis([about.ratios.index.name, *limits], axis=1))
+    if eform:
+        if about.ratios is None:
+            raise ValueError(
+                "eform=True needs a model whose coefficients are the logarithms of ratios."
+            )
+        own = frames[0].loc[about.estimate.tested][: len(about.ratios)] if frames else table
+        frames = [exponentiated(own).rename(columns={"coef": about.ratios.index.name})] * bool(
+            len(own)
+        )
     if about.estimate.cov_type == "none":
         frames = [pd.concat([frame.iloc[:, 0] for frame in frames], axis=1).rename_axis(None)]
     for heading, frame in about.tables.items():
@@ -109,6 +100,15 @@ def content_of(
     return Content(
         title or about.title, _header(results, about, yname), frames, _notes(results, about)
     )
+
+
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """From a frame like ``summary_frame``. As in Stata, the errors are by the delta method."""
+    out = table.copy()
+    with np.errstate(over="ignore"):
+        out.iloc[:, [0, 4, 5]] = np.exp(table.iloc[:, [0, 4, 5]])
+    out.iloc[:, 1] *= out.iloc[:, 0]
+    return out
 
 
 def _header(
@@ -163,5 +163,17 @@ def _notes(results: LikelihoodModelResults, about: Description) -> list[str]:
         if results.df_model:
             note += " So are the Wald and score tests; the likelihood-ratio test is not."
         notes.append(note)
+    if found.cov_type == "bootstrap":
+        unit = (
+            f"clusters of {few([c.label for c in plan.clusters])}"
+            if plan.clusters
+            else "subjects or groups"
+            if found.n_clusters
+            else "rows"
+        )
+        notes.append(
+            f"Standard errors and Wald tests are from {found.settings['reps']:,} resamples of the "
+            f"{unit}. The other tests are not."
+        )
     notes += about.notes
     return [f"[{place + 1}] {' '.join(note.splitlines())}" for place, note in enumerate(notes)]

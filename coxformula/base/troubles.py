@@ -37,8 +37,8 @@ def troubles(
         message = (
             f"The data separate: {_cause(found.divergence, names, coding)}. An infinite "
             "coefficient has no standard error or Wald test. Use lr_test or "
-            "conf_int(method='profile'), or merge the level with another. In a Cox model, "
-            "fit(firth=True) gives finite estimates."
+            "conf_int(method='profile'), merge the level with another, or in a Cox model "
+            "fit(firth=True)."
         )
         messages.append((message, SeparationWarning))
     elif not found.retvals["converged"]:

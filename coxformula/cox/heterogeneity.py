@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import pandas as pd
 
+from coxformula.base.effects import EffectResults
 from coxformula.base.frailties import describe_frailty_test, plot_effects
-from coxformula.base.predictions import PredictingResults
 from coxformula.base.summary import Description
 from coxformula.common.messages import critical_value, few
 from coxformula.common.types import Array
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class GroupedResults(PredictingResults):
+class GroupedResults(EffectResults):
     _spec: CoxSpecification
     _keeps = {"frailty": "_frailty_summary"}
 

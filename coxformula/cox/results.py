@@ -15,7 +15,6 @@ from coxformula.base.summary import Description
 from coxformula.common.messages import critical_value
 from coxformula.common.types import Array, Hypothesis
 from coxformula.cox import diagnostics
-from coxformula.cox.concordance import Concordance, concordance
 from coxformula.cox.grouped import GroupedLikelihood
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.specification import CoxSpecification
@@ -24,7 +23,6 @@ from coxformula.curves.marginal import MarginalCurves, mixed
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
 from coxformula.distributed.entry import map_partitions
-from coxformula.numerics.arrays import row_products
 from coxformula.storage import storable
 
 if TYPE_CHECKING:
@@ -300,24 +298,6 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
             self._likelihood, params, times, terms, self._absorbed
         )
 
-    def concordance(self) -> Concordance:
-        """Harrell's C for the fitted rows, within strata, with R's rules for ties.
-
-        Returns
-        -------
-        Concordance
-        """
-        self._require_constant_effects("one ranking of the rows")
-        rows, sample = self._likelihood.rows, self._spec.sample
-        risk = row_products(rows.exog, self._estimate.params)
-        risk = rows.in_input_order(risk if rows.offset is None else risk + rows.offset)
-        sets = rows.sets
-        if rows.order is not None:
-            sets = sets.take(rows.in_input_order(np.arange(len(sample))))
-        return concordance(
-            sample, sets, risk, sample.clusters if self.cov_type == "cluster" else []
-        )
-
     def plot_schoenfeld(
         self,
         coefficient: Hypothesis = None,
@@ -332,8 +312,8 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
 
         Parameters
         ----------
-        coefficient : str or list of str, optional
-            Coefficients or terms. By default all.
+        coefficient : str, int or list, optional
+            Coefficients, their positions, or terms. By default all.
         ax : Axes or list of Axes, optional
             One for each coefficient.
         transform : {"km", "rank", "identity", "log"}, default "km"
@@ -353,7 +333,18 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
 
         z, places = critical_value(alpha), self._transformed_times(transform)
         chosen = np.arange(len(self.params))
-        if coefficient is not None:
+        if (
+            coefficient is not None
+            and np.ndim(coefficient) < 2
+            and np.asarray(coefficient).dtype.kind in "iu"
+        ):
+            if not np.isin(coefficient, chosen).all():
+                raise ValueError(
+                    f"coefficient must be a name, or a position below {len(chosen)}; got "
+                    f"{coefficient!r}."
+                )
+            chosen = np.atleast_1d(coefficient)
+        elif coefficient is not None:
             chosen = np.abs(self._coefficients.constraints(coefficient)[0]).argmax(axis=1)
         x, sample = places[self._schoenfeld[1]], self._spec.sample
         scaled = np.asarray(self.resid_scaled_schoenfeld)[:, chosen]

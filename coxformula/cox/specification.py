@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from coxformula.base.specification import Specification
 from coxformula.common.messages import choice, few, rows, warn
+from coxformula.common.types import Array
 from coxformula.cox.firth import FirthLikelihood
 from coxformula.cox.frailty import MarginalLikelihood
 from coxformula.cox.grouped import GroupedLikelihood
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.partitioned import DataInPartitions
 from coxformula.cox.predictor import PartialAtPredictor
+from coxformula.cox.rows import Jumps
 from coxformula.cox.varying import data_of
+from coxformula.curves.base import Loadings
 from coxformula.design.frame import ModelFrame
 from coxformula.design.plan import Grouping
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
+from coxformula.inference.estimate import Estimate
 from coxformula.inference.groups import Groups, is_nested
 from coxformula.inference.sandwich import CovarianceChoice, is_robust
+from coxformula.numerics.arrays import scale_rows
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
 
@@ -31,6 +37,7 @@ def tie_method(ties: str) -> str:
 
 class CoxSpecification(Specification):
     likelihood: CoxLikelihood | GroupedLikelihood
+    short_name = "Cox"
 
     def __init__(self, frame: ModelFrame, ties: str, firth: bool = False) -> None:
         self.ties, self.firth = tie_method(ties), firth
@@ -99,6 +106,33 @@ class CoxSpecification(Specification):
     def frailties(self) -> list[Grouping]:
         return [term for term in self.design.plan.groupings if term.law != "fixed"]
 
+    def influence(self, found: Estimate) -> Callable[[Loadings], Array] | None:
+        likelihood, through_params = (
+            self.likelihood,
+            None
+            if self.firth or self.design.plan.groupings or self.ties == "exact"
+            else super().influence(found),
+        )
+        if through_params is None or not isinstance(likelihood, CoxLikelihood):
+            return None
+        rows, hazard = likelihood.rows, likelihood.denominators(found.params).hazard
+
+        def influence(loadings: Loadings) -> Array:
+            """A row moves a log jump by its martingale's step there, over that time's events."""
+            slopes = np.zeros((len(hazard.at_risk), len(loadings.jumps)))
+            slopes[: loadings.jumps.shape[1]] = loadings.jumps.T
+            slopes /= likelihood.events.weight[:, None]
+            jumps = Jumps(
+                hazard.shift,
+                scale_rows(slopes, hazard.at_risk),
+                scale_rows(slopes[rows.tied], hazard.tie_discount),
+            )
+            own = scale_rows(slopes.take(rows.sets.exit - 1, axis=0), rows.event_weights())
+            own -= rows.accumulated(found.params, jumps)
+            return np.asarray(through_params(loadings) + rows.in_input_order(own))
+
+        return influence
+
     def _outermost_frailty(self) -> Grouping:
         codes = dict(zip(self.design.plan.groupings, self.sample.groups))
         for term in self.frailties:
@@ -149,7 +183,7 @@ class CoxSpecification(Specification):
     def check_covariance(self, cov_type: str) -> None:
         if cov_type == "adjusted" and any(term.variance is None for term in self.frailties):
             return
-        if is_robust(cov_type) and self.firth:
+        if cov_type != "nonrobust" and self.firth:
             raise ValueError(
                 "Firth's limits and tests assume independent rows, and have no robust form. Pass "
                 "cov_type='nonrobust'."

@@ -84,7 +84,7 @@ class ModelFrame:
     def fingerprint(self) -> dict[str, int]:
         return fingerprint(self.rows_in_memory())
 
-    def _fitted_table(self) -> Table:
+    def fitted_table(self) -> Table:
         """The rows in use. After loading, their columns are gone."""
         sample = self.rows_in_memory()
         if self.table is None:
@@ -93,7 +93,7 @@ class ModelFrame:
 
     def covariate(self, value: Values) -> tuple[str, Array]:
         """A column of the design or the data, or an array, for the rows in use."""
-        names, table = self.design.coding.names, self._fitted_table()
+        names, table = self.design.coding.names, self.fitted_table()
         if isinstance(value, str) and value in names:
             return value, self.rows_in_memory().exog[:, names.index(value)]
         name = side_expressions("covariate", value, table)[0].columns[0]
@@ -104,7 +104,7 @@ class ModelFrame:
 
     def labels_of(self, value: Values, keyword: str) -> Array:
         """Codes for the labels in a column or an array, for the rows in use."""
-        table = self._fitted_table()
+        table = self.fitted_table()
         column = table.column(side_expressions(keyword, value, table)[0].columns[0])
         if column.missing is not None:
             raise DataError(f"{keyword} is missing in some rows of the fit. Fill them.")
@@ -112,7 +112,7 @@ class ModelFrame:
 
     def describe_rows(self, rows: Array) -> list[str]:
         """Some rows in use, each as "a=1, b=2"."""
-        plan, table = self.design.plan, self._fitted_table().take(rows)
+        plan, table = self.design.plan, self.fitted_table().take(rows)
         names = list(dict.fromkeys(name for e in plan.covariates() for name in e.columns))
         if not all(name in table.names for name in names):
             return [f"group {place + 1}" for place in range(len(rows))]
@@ -147,7 +147,7 @@ class ModelFrame:
     def with_clusters(self, groups: Values) -> ModelFrame:
         """The same data clustered by ``groups``; read anew if that drops rows."""
         design, sample = self.design, self.rows_in_memory()
-        used = self._fitted_table()
+        used = self.fitted_table()
         table = used if self.table is None else self.table
         # An array may cover the frame, its subset, or just the rows in use.
         length = None if isinstance(groups, str) else _length(groups)

@@ -161,7 +161,7 @@ def read_new_rows(
         raise DataError(f"The start is after the stop in {where} of the new data. Correct them.")
     return NewRows(
         table.index,
-        rows.table.positions,
+        _places(rows.table, table),
         design.exog(rows),
         design.offset(rows),
         design.strata(rows),
@@ -176,6 +176,14 @@ def read_new_rows(
         frailty,
         design.cure_exog(rows),
     )
+
+
+def _places(kept: Table, table: Table) -> Array | None:
+    if len(kept) == len(table):
+        return None
+    if table.positions is None or kept.positions is None:
+        return kept.positions
+    return np.flatnonzero(np.isin(table.positions, kept.positions))
 
 
 def _set_aside_inestimable(design: Design, aliases: Aliases, rows: Rows) -> None:

@@ -43,6 +43,7 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
 
     _spec: PeriodSpecification
     _title = "Discrete-Time Hazard Regression"
+    _rows_at_once = 2000
     _keeps = {"effects": "_effects"}
     _for_curves = ("effects", "posterior")
     _map_partitions = staticmethod(map_partitions)
@@ -272,7 +273,7 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
         log_jump = baseline.values(np.asarray(self.params)[width:][: len(baseline.names)])[
             period, strata
         ]
-        size, cov = baseline.certain.shape[1], found.to_reported @ found.cov @ found.to_reported.T
+        size, cov, means = baseline.certain.shape[1], found.cov, means @ found.to_reported
         grid = TimeGrid.of(1.0 * baseline.periods[period], strata, size, 0.0)
         table = StepTable(
             grid,

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import cast
 
 from coxformula.common.types import Array
+from coxformula.curves.base import Loadings
 from coxformula.design.frame import ModelFrame
 from coxformula.discrete.absorbed import AbsorbedLikelihood
 from coxformula.discrete.baseline import PeriodBaseline
@@ -18,7 +20,7 @@ LINKS = {"cloglog": CloglogLikelihood, "logit": LogitLikelihood}
 
 class PeriodSpecification(MixedSpecification):
     def __init__(self, frame: ModelFrame, link: str, baseline: PeriodBaseline) -> None:
-        self.link, self.baseline = link, baseline
+        self.link, self.baseline, self.short_name = link, baseline, link.capitalize()
         super().__init__(frame, link=link, baseline=baseline)
         is_late = frame.sample is not None and frame.sample.start is not None
         if (
@@ -52,6 +54,9 @@ class PeriodSpecification(MixedSpecification):
             if self.design.plan.groupings and not self.frailty
             else likelihood
         )
+
+    def influence(self, found: Estimate) -> Callable[[Loadings], Array] | None:
+        return None if isinstance(self.likelihood, AbsorbedLikelihood) else super().influence(found)
 
     def cautions(self, found: Estimate) -> list[str]:
         if self.frailty is None and self.design.n_events < 5 * found.n_nuisance:

@@ -8,17 +8,19 @@ each pair is counted at the highest binary digit in which its two keys differ.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from coxformula.common.types import Array
+from coxformula.effects.scores import Censoring
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import bin_sums, chunks
 from coxformula.numerics.ranking import sorting_order
 from coxformula.risksets.sample import Sample
-from coxformula.risksets.sums import RiskSets
+from coxformula.risksets.sums import RiskSets, event_risk_sets
+from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import Saved, storable
 
 _CACHED_ITEMS = 32_768
@@ -27,7 +29,7 @@ _CACHED_ITEMS = 32_768
 @storable("concordance")
 @dataclass(frozen=True)
 class Concordance(Saved):
-    """Harrell's C. Pairs count with the product of their weights.
+    """Harrell's or Uno's C. Pairs count with the product of their weights.
 
     Attributes
     ----------
@@ -54,10 +56,54 @@ class Concordance(Saved):
     tied_both: float
 
 
-def concordance(sample: Sample, sets: RiskSets, risk: Array, clusters: list[Array]) -> Concordance:
-    """``sets`` and ``risk`` are in the sample's order."""
-    row, level, strata, key, as_event, as_other = _items_by_risk(sample, sets, risk)
-    is_event, sign = as_event > 0, np.sign(as_other)
+def concordance(
+    sample: Sample, risk: Array, time_tol: float, is_uno: bool, tau: float | None
+) -> Concordance:
+    """With competing risks this is Wolbers' C: an event is also compared with earlier competing
+    ones."""
+    weights, sets = sample.case_weights(), event_risk_sets(sample, time_tol)[1]
+    inverse: Array = np.ones(len(sample))
+    counted = inverse
+    if is_uno:
+        seen = Censoring(sample, time_tol)
+        inverse = 1 / seen.chance[seen.own]
+    if tau is not None:
+        counted = 1.0 * (sample.stop <= tau + time_tol * abs(tau))
+    shares, ties = _pairs(sample, sets, risk, weights * counted * inverse**2, weights)
+    if sample.to_state is not None:  # the same count, backwards in time
+        is_competing = (sample.to_state >= 0) & ~sample.event
+        backwards = replace(
+            sample,
+            stop=-TimeGrid.locating(sample.stop, None, 1, time_tol)[1] - 0.5 * is_competing,
+            start=None,
+        )
+        shares += _pairs(
+            backwards,
+            event_risk_sets(backwards, 0.0)[1],
+            risk,
+            weights * counted * inverse,
+            weights * inverse * is_competing,
+        )[0]
+    concordant, tied, comparable = (shares.sum(axis=1) / 2).tolist()
+    estimate = se = np.nan
+    if comparable > 0:
+        estimate = (concordant + tied / 2) / comparable
+        meats = meats_of(
+            (np.array([1, 0.5, -estimate]) @ shares / comparable)[:, None], sample.clusters
+        )
+        variance = sum(way * meat.matrix[0, 0] for way, meat in zip((1, 1, -1), meats))
+        se = float(np.sqrt(variance)) if variance >= 0 else np.nan
+    return Concordance(estimate, se, concordant, comparable - concordant - tied, tied, *ties)
+
+
+def _pairs(
+    sample: Sample, sets: RiskSets, risk: Array, first: Array, second: Array
+) -> tuple[Array, tuple[float, float]]:
+    """Each row's concordant, tied and comparable pairs; and the pairs of events at one time.
+
+    ``first`` weighs a row as the event of a pair, and ``second`` as the other row.
+    """
+    row, level, strata, key, as_event, as_other = _items_by_risk(sample, sets, risk, first, second)
 
     # For each item: the events of smaller key, and the other rows of larger key.
     timeline = key + 2 * sets.grid.segments.bounds[strata] + strata
@@ -67,38 +113,29 @@ def concordance(sample: Sample, sets: RiskSets, risk: Array, clusters: list[Arra
     lower_before -= tied_before  # equal risks stand in order of key
 
     def share(as_second: Array, as_first: Array) -> Array:
-        return (sign * as_second + is_event * as_first) * np.abs(as_other)
+        return bin_sums(row, len(sample), as_other * as_second + as_event * as_first)
 
     concordant = share(all_before - lower_before - tied_before, lower_after)
     tied, comparable = share(tied_before, tied_after), share(all_before, all_after)
-    pairs = [float(part.sum()) / 2 for part in (concordant, tied, comparable)]
     tied_both, tied_any = (
-        float(as_event @ (part - as_event)) / 2 for part in (same_both, same_time)
+        float((as_other * (key & 1)) @ (part - as_event)) / 2 for part in (same_both, same_time)
     )
-    estimate = se = np.nan
-    if pairs[2] > 0:
-        estimate = (pairs[0] + pairs[1] / 2) / pairs[2]
-        influence = (concordant + tied / 2 - estimate * comparable) / pairs[2]
-        meats = meats_of(bin_sums(row, len(sample), influence)[:, None], clusters)
-        variance = sum(way * meat.matrix[0, 0] for way, meat in zip((1, 1, -1), meats))
-        se = float(np.sqrt(variance)) if variance >= 0 else np.nan
-    discordant = pairs[2] - pairs[0] - pairs[1]
-    return Concordance(
-        estimate, se, pairs[0], discordant, pairs[1], tied_any - tied_both, tied_both
-    )
+    return np.array([concordant, tied, comparable]), (tied_any - tied_both, tied_both)
 
 
-def _items_by_risk(sample: Sample, sets: RiskSets, risk: Array) -> list[Array]:
+def _items_by_risk(
+    sample: Sample, sets: RiskSets, risk: Array, first: Array, second: Array
+) -> list[Array]:
     """Each item's row, rank of risk, stratum, key and weights; by stratum, risk and key."""
     row = sorting_order(risk)
     if sample.strata is not None:
         row = row.take(sorting_order(sample.strata.take(row) * len(row) + np.arange(len(row))))
     strata = sample.stratum_codes() if sample.strata is None else sample.strata.take(row)
-    weights = sample.case_weights() if sample.weights is None else sample.weights.take(row)
+    weights = second.take(row)
     level = np.cumsum(_opens_run(strata, risk.take(row)))
     base = sets.grid.segments.bounds[strata]
     key = (2 * sets.exit - sample.event).take(row) - 2 * base
-    items = [row, level, strata, key, weights * (key & 1), weights]
+    items = [row, level, strata, key, first.take(row) * (key & 1), weights]
     if sets.has_late_entry:
         entry = 2 * (sets.entry.take(row) - base)
         entering = [row, level, strata, entry, 0 * weights, -weights]

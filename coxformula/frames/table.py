@@ -158,7 +158,7 @@ class Table:
     def borrowing(self, names: list[str], lender: Table) -> Table:
         """These rows, with some columns taken from as many rows of another table."""
         mixed: Table = copy.copy(self)
-        mixed._borrowed = {name: lender.column(name) for name in names}
+        mixed._borrowed = self._borrowed | {name: lender.column(name) for name in names}
         return mixed
 
     def column(self, name: str) -> Column:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
+from statsmodels.stats.multitest import multipletests
 
 from coxformula.common.types import Array
 from coxformula.numerics.arrays import quadratic_forms
@@ -86,3 +87,9 @@ class BoundaryTest(ChiSquaredTest):
             return 1.0
         tails = (math.comb(self.df, k) * chdtrc(k, self.statistic) for k in range(1, self.df + 1))
         return float(sum(tails) / 2**self.df)
+
+
+def adjusted_pvalues(pvalues: Array, method: str) -> Array:
+    out, known = np.full(len(pvalues), np.nan), ~np.isnan(pvalues)
+    out[known] = multipletests(pvalues[known], method=method)[1]
+    return out

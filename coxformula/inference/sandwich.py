@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -18,9 +19,11 @@ from coxformula.numerics.ranking import ranked
 
 
 class CovarianceChoice(NamedTuple):
-    cov_type: str  # nonrobust, robust, cluster or adjusted
+    cov_type: str  # nonrobust, robust, cluster, adjusted or bootstrap
     groups: Any
     use_correction: bool
+    reps: int = 999
+    seed: Any = None
 
 
 def is_robust(cov_type: str) -> bool:
@@ -35,18 +38,33 @@ def choose_covariance(
     needs_robust: bool,
     has_subjects: bool,
 ) -> CovarianceChoice:
-    options = dict(cov_kwds or {})
-    if unknown := options.keys() - {"groups", "use_correction"}:
-        raise ValueError(f"cov_kwds takes 'groups' and 'use_correction'; got {sorted(unknown)}.")
+    options, cov_type = (
+        dict(cov_kwds or {}),
+        cov_type.lower() if isinstance(cov_type, str) else cov_type,
+    )
+    if unknown := options.keys() - set(
+        taken := ["groups", "reps", "seed"]
+        if cov_type == "bootstrap"
+        else ["groups", "use_correction"]
+    ):
+        raise ValueError(f"cov_kwds takes {' and '.join(map(repr, taken))}; got {sorted(unknown)}.")
     given = [value for value in (groups, options.get("groups")) if value is not None]
     if len(given) + has_cluster_term > 1:
         raise ValueError(
             "Give the clusters once: as cluster() in the formula, as groups, or in cov_kwds."
         )
+    if cov_type == "bootstrap":
+        if not isinstance(reps := options.get("reps", 999), numbers.Integral) or reps < 2:
+            raise ValueError(f"reps must be a whole number, 2 or more; got {reps!r}.")
+        return CovarianceChoice(
+            cov_type, given[0] if given else None, False, int(reps), options.get("seed")
+        )
     has_clusters = bool(given) or has_cluster_term
     if cov_type is None:
         cov_type = "cluster" if has_clusters else "robust" if needs_robust else "nonrobust"
-    cov_type = choice("cov_type", cov_type, ("nonrobust", "robust", "hc0", "cluster", "adjusted"))
+    cov_type = choice(
+        "cov_type", cov_type, ("nonrobust", "robust", "hc0", "cluster", "adjusted", "bootstrap")
+    )
     cov_type = "robust" if cov_type == "hc0" else cov_type
     has_clusters |= has_subjects
     if cov_type == "cluster" and not has_clusters:

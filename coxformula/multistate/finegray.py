@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from coxformula.cox.results import CoxPHResults
 from coxformula.cox.specification import CoxSpecification, tie_method
 from coxformula.curves.base import CurveSet
 from coxformula.curves.states import StateCurves
+from coxformula.curves.stateset import Complement
 from coxformula.design.design import Layout
 from coxformula.design.frame import ModelFrame, read_formula
 from coxformula.design.newdata import NewRows
@@ -30,6 +31,7 @@ from coxformula.storage import storable
 
 class FineGraySpecification(CoxSpecification):
     is_always_robust = True
+    short_name = "Fine-Gray"
 
     def __init__(self, frame: ModelFrame, ties: str, cause: Hashable) -> None:
         assert frame.design.states is not None
@@ -122,11 +124,30 @@ class FineGrayResults(CoxPHResults):
             "Fine and Gray's model has no survival curve. Use cumulative_incidence(newdata)."
         )
 
-    def concordance(self) -> NoReturn:
-        """Not available: Harrell's C would treat the competing events as censored."""
-        raise NotImplementedError(
-            "Harrell's C ignores the competing events. Use prediction_scores."
+    def adjusted_incidence(
+        self, by: str | Mapping[str, Any] | None = None, data: Data = None
+    ) -> StateCurves:
+        """The cumulative incidence, averaged over one population with a variable set to each value.
+
+        Parameters
+        ----------
+        by, data : optional
+            As in `CoxPHResults.adjusted_survival`.
+
+        Returns
+        -------
+        StateCurves
+        """
+        return StateCurves(
+            Complement(
+                self._adjusted(by, data), pd.Index([self._spec.cause], dtype=object, name="state")
+            )
         )
+
+    def _scored_cause(self, cause: Hashable) -> int:
+        if cause not in (None, self._spec.cause):
+            raise ValueError(f"This model predicts only the cause {self._spec.cause!r}.")
+        return cast(int, self._spec.design.cause)
 
 
 @storable("fine-gray model")

@@ -7,6 +7,7 @@ the paper's. The corrections for ties are those that R's cmprsk makes.
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import partial
 
 import numpy as np
 
@@ -69,14 +70,15 @@ def gray_test(
             "FineGrayModel."
         )
     code = cause_code(design.states, cause)
-    observed, expected, variance = _moments(grouped, np.asarray(sample.to_state == code), rho)
     title = f"Gray's test for cause {show(design.states.names[code])}" + f", rho = {rho:g}" * bool(
         rho
     )
-    return compare_groups(title, grouped, observed, expected, variance, None, design.notes())
+    return compare_groups(
+        title, grouped, partial(_moments, cause=code, rho=rho), None, design.notes()
+    )
 
 
-def _moments(grouped: Grouped, is_cause: Array, rho: float) -> tuple[Array, Array, Array]:
+def _moments(grouped: Grouped, cause: int, rho: float) -> tuple[Array, Array, Array]:
     sample, groups, size = grouped.sample, grouped.groups, check_groups(grouped)
     events, sets = event_risk_sets(sample, grouped.design.plan.time_tol)
     check_size(
@@ -85,7 +87,7 @@ def _moments(grouped: Grouped, is_cause: Array, rho: float) -> tuple[Array, Arra
         "Pairs of groups times event times",
         "Use FineGrayModel.",
     )
-    runs, weights = events.grid.segments, sample.case_weights()
+    runs, weights, is_cause = events.grid.segments, sample.case_weights(), sample.to_state == cause
     at_risk = sets.sum_at_risk_by_group(weights, groups, size)
     cells = np.maximum(sets.exit - 1, 0) * size + groups
     own, other = (

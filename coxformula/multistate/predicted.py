@@ -16,7 +16,7 @@ import pandas as pd
 from coxformula.common.types import Array
 from coxformula.curves.stateset import StateSet, step_weights, steps_until
 from coxformula.curves.steps import StepCurves
-from coxformula.numerics.arrays import quadratic_forms
+from coxformula.numerics.arrays import chunks, quadratic_forms
 from coxformula.numerics.recurrence import exponential, recur, recur_backwards
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
@@ -128,6 +128,37 @@ class PredictedStates(StateSet):
         gradient = recur(walk.steps, in_params)[at].swapaxes(1, 2)
         variance = np.maximum(variance + quadratic_forms(gradient, self.cov), 0)
         return walk.probability[at], np.sqrt(variance) + 0 * walk.probability[at]
+
+    def table(self, times: Array) -> Array:
+        """With one starting state that all others end, many curves can be walked at once."""
+        if (
+            any(origin for origin, _ in self.transitions)
+            or self.starts.any()
+            or len(self.states) == 1
+        ):
+            return super().table(times)
+        out, strata = (
+            np.zeros((len(self.labels), len(times), len(self.states))),
+            self.baselines[0].strata,
+        )
+        log_risks = np.column_stack([baseline.log_risk for baseline in self.baselines])
+        for curves in (np.flatnonzero(strata == stratum) for stratum in np.unique(strata)):
+            at = steps_until(self._event_times(curves[0]), times, self._tolerance)
+            jumps = np.exp(self._aligned(curves[0], lambda b: b.table.log_jump, -np.inf))[
+                :, : at.max() + 1
+            ]
+            for part in chunks(len(curves), jumps.shape[1], 262_144):
+                risks = np.exp(np.minimum(log_risks[curves[part]], 300))
+                total = risks @ jumps
+                spent = total.cumsum(axis=1)
+                before = np.exp(-np.pad(spent[:, :-1], ((0, 0), (1, 0))))
+                leaving = before * -np.expm1(-total) / np.maximum(total, 1e-300)
+                out[curves[part], :, 0] = np.exp(-spent[:, at])
+                for (_, target), own, risk in zip(self.transitions, jumps, risks.T):
+                    out[curves[part], :, target] = (leaving * own).cumsum(axis=1)[:, at] * risk[
+                        :, None
+                    ]
+        return out.clip(0, 1)
 
     def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
         walk = self._walk(curve, True)

@@ -11,15 +11,17 @@ import pandas as pd
 
 from coxformula.base.predictions import ProportionalHazards
 from coxformula.base.results import wrapped
+from coxformula.base.scoring import ScoredResults
 from coxformula.base.summary import Description
 from coxformula.common.messages import choice, show
-from coxformula.common.types import Data
+from coxformula.common.types import Array, Data
 from coxformula.cox.baseline import Baseline
 from coxformula.cox.model import CoxPHModel
 from coxformula.cox.results import CoxPHResults
 from coxformula.curves.base import as_time
 from coxformula.curves.states import StateCurves
 from coxformula.design.newdata import NewRows
+from coxformula.design.states import cause_code
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.multistate.predicted import PredictedStates
 from coxformula.multistate.specification import TransitionsSpecification
@@ -224,11 +226,20 @@ class MultiStateResults(ProportionalHazards):
 
 
 @storable("competing risks results")
-class CompetingRisksResults(MultiStateResults):
+class CompetingRisksResults(MultiStateResults, ScoredResults):
     """The results of `CompetingRisksModel.fit`. Coefficients are named ``x[cause]``."""
 
     _title = "Cause-Specific Cox Regression"
     _ratio_name = "cause-specific hazard ratio"
+
+    def _scored_cause(self, cause: Hashable) -> int:
+        return cause_code(self._spec.states, 1 if cause is None else cause)
+
+    def _risks(self, new: NewRows, times: Array, cause: int | None) -> Array:
+        return self._state_curves(new).table(times)[:, :, cause]
+
+    def _ranking(self, new: NewRows, tau: float, cause: int | None) -> Array:
+        return self._risks(new, np.array([tau]), cause)[:, 0]
 
     def cumulative_incidence(self, newdata: Data) -> StateCurves:
         """The probability of each cause by each time, for given covariates.

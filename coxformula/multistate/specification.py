@@ -22,6 +22,7 @@ from coxformula.risksets.sample import Sample
 
 class TransitionsSpecification(Specification):
     likelihood: TransitionsLikelihood
+    short_name = "Transitions"
 
     def __init__(
         self,
@@ -97,7 +98,9 @@ class TransitionsSpecification(Specification):
         return Coefficients(self.names, terms, self.design.omitted, None, families)
 
     def with_frame(self, frame: ModelFrame) -> TransitionsSpecification:
-        is_same = frame.design.n_rows == self.design.n_rows
+        is_same = frame.design.n_rows == self.design.n_rows and (
+            frame.sample is None or frame.sample.stop is self.sample.stop
+        )
         options: dict[str, Any] = self.options | {"counts": self.counts if is_same else None}
         return type(self)(frame, **options)
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from coxformula.common.types import Array, Data, Values
 from coxformula.design.groups import Grouped, read_groups
 from coxformula.design.plan import Request
 from coxformula.exceptions import DataError, InferenceWarning
-from coxformula.inference.estimate import ChiSquaredTest
+from coxformula.inference.estimate import ChiSquaredTest, adjusted_pvalues
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import bin_sums, gram
 from coxformula.numerics.linalg import inverse_form, redundant_columns
@@ -24,6 +26,7 @@ from coxformula.risksets.sums import Events, event_risk_sets
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
 
+Moments = Callable[[Grouped], tuple[Array, Array, Array]]  # observed, expected and their variance
 _WEIGHTINGS = ("logrank", "fleming-harrington", "gehan", "tarone-ware", "peto")
 _TOO_MANY_GROUPS = "If the right side is a measurement or an identifier, use CoxPHModel."
 
@@ -54,6 +57,36 @@ class LogrankTest(ChiSquaredTest):
     table: pd.DataFrame
     variance: pd.DataFrame
     notes: list[str]
+    _pairs: Callable[[], pd.DataFrame] | pd.DataFrame | None = None
+
+    def __saved__(self) -> dict[str, object]:
+        """The rows stay behind, so the pairs are tested now, unless they are very many."""
+        pairs = (
+            self._pairs
+            if not callable(self._pairs)
+            else self._pairs()
+            if len(self.table) <= 20
+            else None
+        )
+        return {**vars(self), "_pairs": pairs}
+
+    def pairwise(self, method: str = "holm") -> pd.DataFrame:
+        """The same test for each pair of groups, on their rows alone.
+
+        Parameters
+        ----------
+        method : str, default "holm"
+            The correction for multiplicity, as in statsmodels' ``multipletests``.
+
+        Returns
+        -------
+        DataFrame
+            ``first``, ``second``, ``statistic``, ``pvalue`` and ``pvalue_adjusted``.
+        """
+        if self._pairs is None:
+            raise ValueError("This test was saved without its pairs. Run it again.")
+        table = self._pairs() if callable(self._pairs) else self._pairs
+        return table.assign(pvalue_adjusted=adjusted_pvalues(table["pvalue"].to_numpy(), method))
 
     def _outcome(self) -> str:
         z = "" if self.z is None else f", z = {self.z:.4f}"
@@ -126,9 +159,8 @@ def logrank_test(
         )
     name = {"logrank": "Log-rank", "fleming-harrington": f"Fleming-Harrington ({rho:g}, {gamma:g})"}
     title = f"{name.get(weighting, weighting.title())} test{'' if trend is None else ' for trend'}"
-    return compare_groups(
-        title, grouped, *_observed_and_expected(grouped, weighting, rho, gamma), trend, notes
-    )
+    moments = partial(_observed_and_expected, weighting=weighting, rho=rho, gamma=gamma)
+    return compare_groups(title, grouped, moments, trend, notes)
 
 
 def check_groups(grouped: Grouped) -> int:
@@ -148,14 +180,9 @@ def check_groups(grouped: Grouped) -> int:
 
 
 def compare_groups(
-    title: str,
-    grouped: Grouped,
-    observed: Array,
-    expected: Array,
-    variance: Array,
-    trend: Values,
-    notes: list[str],
+    title: str, grouped: Grouped, moments: Moments, trend: Values, notes: list[str]
 ) -> LogrankTest:
+    observed, expected, variance = moments(grouped)
     labels, excess = grouped.labels, observed - expected
     sizes = bin_sums(grouped.groups, len(labels), grouped.sample.subject_weights(grouped.groups))
     sizes = sizes if grouped.design.fractional_weights else sizes.astype(np.int64)
@@ -179,7 +206,36 @@ def compare_groups(
             np.copysign(statistic**0.5, excess[0] if trend is None else contrasts[0] @ excess)
         )
     covariance = pd.DataFrame(variance, labels, labels)
-    return LogrankTest(title, statistic, int(kept.sum()), z, table, covariance, notes)
+    return LogrankTest(
+        title,
+        statistic,
+        int(kept.sum()),
+        z,
+        table,
+        covariance,
+        notes,
+        partial(_pairs, grouped, moments),
+    )
+
+
+def _pairs(grouped: Grouped, moments: Moments) -> pd.DataFrame:
+    table = []
+    for pair in combinations(range(len(grouped.labels)), 2):
+        rows, labels = np.flatnonzero(np.isin(grouped.groups, pair)), grouped.labels[list(pair)]
+        part, statistic = (
+            Grouped(
+                grouped.design,
+                grouped.sample.take(rows),
+                1 * (grouped.groups[rows] == pair[1]),
+                labels,
+            ),
+            np.nan,
+        )
+        if part.sample.event.any():
+            observed, expected, variance = moments(part)
+            statistic = (observed - expected)[0] ** 2 / (variance[0, 0] or np.nan)
+        table.append((*labels, statistic, ChiSquaredTest("", statistic, 1).pvalue))
+    return pd.DataFrame(table, columns=["first", "second", "statistic", "pvalue"])
 
 
 def _observed_and_expected(

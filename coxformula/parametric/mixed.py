@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from coxformula.base.effects import EffectResults
 from coxformula.base.frailties import describe_frailty_test, plot_effects
-from coxformula.base.predictions import PredictingResults
 from coxformula.base.specification import Specification
 from coxformula.base.summary import Description
 from coxformula.common.messages import critical_value, few
@@ -131,7 +131,7 @@ _Self = TypeVar("_Self", bound=MixedSpecification)
 _Likelihood = TypeVar("_Likelihood", bound=RowLikelihood)
 
 
-class MixedResults(PredictingResults):
+class MixedResults(EffectResults):
     _spec: MixedSpecification
     _keeps = {"frailty": "_frailty_summary", "posterior": "_posterior"}
 

@@ -407,6 +407,7 @@ class AFTResults(ParametricResults):
     """
 
     _title = "Accelerated Failure Time Regression"
+    _risk_sign = -1
     _ratio_name: str | None = "time ratio"
     _predictions: tuple[str, ...] = ("linear", "time_ratio", *_CURVE_PREDICTIONS)
 

@@ -33,6 +33,10 @@ class LawSpecification(MixedSpecification):
         return law_of(self.law_name)
 
     @property
+    def short_name(self) -> str:  # type: ignore[override]
+        return f"{self.law.title.partition(',')[0]} {self.law_name[0].upper()}"
+
+    @property
     def level_term(self) -> str | None:
         strata = self.design.plan.roles.get("strata")
         return None if strata is None else strata.label

@@ -171,7 +171,9 @@ aft <- function(case, data) {
 source(file.path(dirname(folders[2]), "states.R"))
 source(file.path(dirname(folders[2]), "remedies.R"))
 source(file.path(dirname(folders[2]), "durations.R"))
-askers <- list(intervals = in_intervals, glm = person_periods, tt = time_terms, glmnet = elastic_net,
+source(file.path(dirname(folders[2]), "effects.R"))
+askers <- list(ate = effects_and_scores,
+               intervals = in_intervals, glm = person_periods, tt = time_terms, glmnet = elastic_net,
                states = states, transitions = transitions, gray = gray, crr = fine_gray,
                finegray = late_fine_gray,
                cox = cox, diagnostics = diagnostics, formulas = formulas, frailty = frailties, paths = paths,

@@ -128,6 +128,7 @@ CASES = {
         scale=(0, 9),
     ),
     "glm": _grid(study=("tied_causes",), link=("cloglog", "logit"), baseline=("pieces", "log")),
+    "ate": _grid(study=("untied_causes",)),
     "gray": _grid(study=("tied_causes", "untied_causes"), rho=(0, 1), strata=_NO_YES),
     "crr": _grid(study=("tied_causes", "untied_causes"), groups=(None, "arm"), cause=(1, 2)),
     "finegray": _grid(study=("untied_causes",), late=_NO_YES, strata=_NO_YES),
