@@ -117,6 +117,16 @@ def interval_weibull(formula, data):
     return results.params[:-1], results.bse
 
 
+def adjusted(formula, data):
+    results = cf.CoxPHModel.from_formula(formula, data, ties="efron").fit()
+    return results.adjusted_survival("x0").summary_frame(np.arange(1, 51) * 10).se, results
+
+
+def scores(formula, data):
+    results = cf.CoxPHModel.from_formula(formula, data, ties="efron").fit()
+    return results.prediction_scores(data, [100, 300]).auc, results
+
+
 @dataclass
 class Task:
     work: Workload
@@ -185,6 +195,8 @@ TASKS = {
         "R, `survreg`",
         "coef(survreg(update(formula, Surv(left, right, type = 'interval2') ~ .), data))",
     ),
+    "adjusted": Task(Workload("A fit, and two adjusted curves at 50 times", MILLION), adjusted),
+    "scores": Task(Workload("A fit, and its scores at two times", MILLION), scores),
     "fine-gray": Task(
         Workload("Fine-Gray", MILLION), fitted(cf.FineGrayModel), with_causes, "comprisk", comprisk
     ),

@@ -222,7 +222,7 @@ def test_new_data_that_the_fit_cannot_code(frame, kind, change, message):
         ("x z", "Join terms with"),
         ("log(x", "never closed"),
         ("lg(x)", "Unknown function 'lg'"),
-        ("tt(x)", "split_episodes"),
+        ("tt(x)", "tvc"),
         ("I(arm == 1)", "compares text with a number"),
         ("log(arm)", "Column 'arm' has the levels"),
     ],

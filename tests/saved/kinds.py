@@ -69,6 +69,8 @@ def build():
         "marginal_curves": found["gamma_frailty"].conditional_survival(NEW),
         "path": found["cox"].model.regularization_path(alphas=[0.1, 0.01], cv=3, seed=0),
         "turnbull": cf.turnbull("Surv(floor(time), time + 1, type='interval2') ~ late", larynx),
+        "adjusted": found["cox"].adjusted_survival("stage"),
+        "marginal_effects": found["aft"].get_margeff("rmst", 5),
         "incidence": found["fine_gray"].cumulative_incidence(NEW),
         "predicted_states": found["causes"].cumulative_incidence(NEW),
         "aalen_johansen": cf.aalen_johansen("Surv(time, cause) ~ late", larynx),
@@ -92,6 +94,8 @@ def numbers(name, thing):
         ]
     elif isinstance(thing, cf.StateCurves):
         parts = [thing.summary_frame([2, 5])[["probability", "se"]], thing.time_in_state(5).se]
+    elif name == "marginal_effects":
+        parts = [thing.summary_frame()]
     elif name == "path":
         parts = [thing.params, thing.deviance, thing.results().llf]
     elif name == "life_table":
