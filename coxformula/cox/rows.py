@@ -20,10 +20,13 @@ from coxformula.numerics.arrays import (
     bin_sums,
     chunks,
     gram,
+    matrix_times,
     pick_rows,
     scale_rows,
     subtract_row,
+    take_rows,
 )
+from coxformula.numerics.threads import over_rows
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import RiskSets
 
@@ -82,7 +85,7 @@ class CoxRows:
         """``order`` rearranges the rows for speed. ``overwrite`` centres the sample in place."""
         self.order, self.tied = order, tied
         self.sets = sets if order is None else sets.take(order)
-        exog = sample.exog if order is None else sample.exog.take(order, axis=0)
+        exog = sample.exog if order is None else take_rows(sample.exog, order)
         self.exog = subtract_row(exog, centre, exog if overwrite or order is not None else None)
         self.event = self.arranged(sample.event)
         self.weights = self.arranged(sample.weights)
@@ -115,9 +118,9 @@ class CoxRows:
     @cached_property
     def _event_sums(self) -> tuple[Array, float]:
         weights = self.event_weights()
-        return weights @ self.at_own_times(), 0.0 if self.offset is None else float(
-            weights @ self.offset
-        )
+        return bin_sums(np.zeros(len(weights), np.intp), 1, weights, self.at_own_times())[
+            0
+        ], 0.0 if self.offset is None else float(weights @ self.offset)
 
     @cached_property
     def _log_base(self) -> Array | None:
@@ -151,7 +154,7 @@ class CoxRows:
         return self._last_scores.get(params, lambda: RiskScores(self.sets, self.log_scores(params)))
 
     def log_scores(self, params: Array) -> Array:
-        predictor = self.exog @ params if params.any() else np.zeros(len(self.exog))
+        predictor = matrix_times(self.exog, params) if params.any() else np.zeros(len(self.exog))
         if self._log_base is not None:
             predictor += self._log_base
         return predictor
@@ -213,8 +216,12 @@ class CoxRows:
         out = self.accumulated(params, moments)
         event_weights = self.event_weights()
         martingale = event_weights - self.accumulated(params, hazard)
-        for rows in chunks(len(out), out.shape[1]):
-            own_mean = means.take(self.sets.exit[rows] - 1, axis=0)
-            out[rows] += scale_rows(self.exog[rows], martingale[rows])
-            out[rows] -= scale_rows(own_mean, event_weights[rows])
+
+        def finish(part: slice) -> None:
+            for rows in chunks(part.stop, out.shape[1], start=part.start):
+                own_mean = means.take(self.sets.exit[rows] - 1, axis=0)
+                out[rows] += scale_rows(self.exog[rows], martingale[rows])
+                out[rows] -= scale_rows(own_mean, event_weights[rows])
+
+        over_rows(finish, *out.shape)
         return out

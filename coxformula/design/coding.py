@@ -16,6 +16,7 @@ from coxformula.common.messages import show
 from coxformula.common.types import Array, Data
 from coxformula.exceptions import FormulaError
 from coxformula.numerics.arrays import chunks
+from coxformula.numerics.threads import over_rows
 from coxformula.storage import storable
 
 
@@ -86,14 +87,17 @@ class Coding:
             np.empty((n_rows, len(self.kept))),
             np.array_equal(self.kept, np.arange(width)),
         )
-        for rows in chunks(n_rows, min(width, 32)):
-            # Columns are written whole into a small buffer, which is then transposed in cache.
-            buffer = np.empty((width, rows.stop - rows.start))
-            first = 0
-            for subterm in self.subterms:
-                buffer[first : first + subterm.width] = _subterm_columns(subterm, values, rows)
-                first += subterm.width
-            out[rows] = (buffer if is_whole else buffer[self.kept]).T
+
+        def fill(part: slice) -> None:
+            for rows in chunks(part.stop, min(width, 32), start=part.start):
+                # Columns are written whole into a small buffer, which is then transposed in cache.
+                buffer, first = np.empty((width, rows.stop - rows.start)), 0
+                for subterm in self.subterms:
+                    buffer[first : first + subterm.width] = _subterm_columns(subterm, values, rows)
+                    first += subterm.width
+                out[rows] = (buffer if is_whole else buffer[self.kept]).T
+
+        over_rows(fill, n_rows, width)
         return out
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -20,6 +20,7 @@ from coxformula.curves.base import CurveSet, Loadings, confidence_limit, with_op
 from coxformula.inference.sandwich import combine_meats, meats_of
 from coxformula.numerics.arrays import bin_sums, chunks, gram, scale_rows
 from coxformula.numerics.ranking import ranked
+from coxformula.numerics.threads import in_threads
 from coxformula.storage import storable
 
 _MOST_TIMES = 200  # by default, as each time costs a pass over the population
@@ -101,17 +102,23 @@ class AveragedCurves(CurveSet):
         survival, se = np.zeros((2, *times.shape))
         for curve in np.unique(curves):
             at, codes = ranked(times[curves == curve])
-            found = np.zeros((2, len(at)))
-            for part in chunks(
-                len(at), max(len(self._rows), len(self.parts[0].all_times())), 5_000_000
-            ):
-                found[0, part], loadings = self.linearised(
-                    np.array([curve]), np.ones(1), at[part], False
-                )
-                found[1, part] = np.sqrt(self.covariance(loadings).diagonal()) if with_se else 0
+            parts = [
+                at[part]
+                for part in chunks(len(at), max(len(self._rows), len(self._steps)), 4_000_000)
+            ]
+            each = partial(self._survival, curve, with_se)
+            found = np.hstack(
+                [each(parts[0]), *in_threads(each, parts[1:])]
+            )  # the first fills the caches
             survival[curves == curve], se[curves == curve] = found[:, codes]
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.maximum(-np.log(survival), 0).round(15), se / survival
+
+    def _survival(self, curve: int, with_se: bool, times: Array) -> Array:
+        mean, loadings = self.linearised(np.array([curve]), np.ones(1), times, False)
+        return np.vstack(
+            [mean, np.sqrt(self.covariance(loadings).diagonal()) if with_se else 0 * mean]
+        )
 
     @cached_property
     def _steps(self) -> Array:

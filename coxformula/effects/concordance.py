@@ -18,6 +18,7 @@ from coxformula.effects.scores import Censoring
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import bin_sums, chunks
 from coxformula.numerics.ranking import sorting_order
+from coxformula.numerics.threads import in_threads
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import TimeGrid
@@ -209,18 +210,22 @@ def _count_in_parts(code: Array, events: Array, others: Array, n_digits: int) ->
     if code[0] >> n_digits != code[-1] >> n_digits:
         starts = _runs(code >> n_digits)[0]
         cut = starts[len(starts) // 2]
-        out[:, :cut], out[:, cut:] = (count(p, n_digits) for p in (slice(cut), slice(cut, None)))
+        out[:, :cut], out[:, cut:] = in_threads(
+            lambda p: count(p, n_digits), [slice(cut), slice(cut, None)]
+        )
     elif 1 << n_digits <= _CACHED_ITEMS:  # so few keys that a table can stand for earlier parts
         seen = np.zeros((2, 1 << n_digits))
-        for part in chunks(len(code), cells=_CACHED_ITEMS):
+        parts = list(chunks(len(code), cells=_CACHED_ITEMS))
+        for part, within in zip(parts, in_threads(lambda p: count(p, n_digits), parts)):
             key = code[part] & ((1 << n_digits) - 1)
             around = np.array(_around(np.zeros(seen.shape[1]), *seen))
-            out[:, part] = count(part, n_digits) + around.take(key, axis=1)
+            out[:, part] = within + around.take(key, axis=1)
             seen += [bin_sums(key, seen.shape[1], values[part]) for values in (events, others)]
     else:
         halves, across = _halve(code, events, others, n_digits - 1)
-        for half in filter(len, halves):
-            out[0, half], out[1, half] = count(half, n_digits - 1)
+        halves = [half for half in halves if len(half)]
+        for half, within in zip(halves, in_threads(lambda p: count(p, n_digits - 1), halves)):
+            out[0, half], out[1, half] = within
         out += across
     return out
 
