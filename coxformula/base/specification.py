@@ -118,13 +118,24 @@ class Specification:
     ) -> tuple[_Self, Estimate]:
         """The specification as fitted, with its clusters and without redundant columns."""
         covariance = self.resolved(covariance)
-        fitted = self.clustered(covariance).without_redundant()
+        clustered = self.clustered(covariance)
+        early = (
+            clustered.likelihood.warm_up() if start_params is None and solver.is_unwatched else None
+        )
+        fitted = clustered.without_redundant()
         fitted.check_covariance(covariance.cov_type)
         if start_params is not None and np.size(start_params) == len(self.names):
             every = pd.Series(self.checked(start_params, "start_params"), self.names)
             start_params = every[fitted.names]
         labels = [expression.label for expression in fitted.design.plan.clusters]
-        found = estimate(fitted.likelihood, fitted.start(start_params), solver, covariance, labels)
+        found = estimate(
+            fitted.likelihood,
+            fitted.start(start_params),
+            solver,
+            covariance,
+            labels,
+            early if fitted is clustered else None,
+        )
         if covariance.cov_type == "bootstrap":
             found = bootstrapped(fitted, found, covariance, solver)
         if cautions := fitted.cautions(found):

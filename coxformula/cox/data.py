@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from coxformula.common.types import Array, Sum
-from coxformula.cox.rows import CoxRows
+from coxformula.cox.rows import CoxRows, Jumps, RiskSetSums
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import column_summary
@@ -20,7 +20,6 @@ _CACHED_CELLS = 500_000  # sums by event time that stay in cache, wherever the r
 
 
 class CoxData:
-    kind: type[CoxRows] = CoxRows  # whose sums ``total`` is given
     events: Events
     tied: Array  # the event times that get Efron's correction
     centre: Array
@@ -30,6 +29,16 @@ class CoxData:
     def total(self, function: Callable[..., Sum], *args: object) -> Sum:
         """The sum over all parts of ``function(rows, *args)``."""
         raise NotImplementedError
+
+    def risk_set_sums(self, beta: Array) -> RiskSetSums:
+        return self.all_rows().risk_set_sums(beta)
+
+    def expected_products(self, beta: Array, hazard: Jumps) -> Array:
+        return self.all_rows().expected_products(beta, hazard)
+
+    def pilot(self) -> CoxData | None:
+        """Some of the rows, where a fit to them would save readings of all."""
+        return None
 
     def meats(self, clustered: bool, *args: Any) -> list[Meat]:
         """The meats of ``CoxRows.score_rows(*args)``."""

@@ -20,7 +20,7 @@ at which it is at risk. So no array is rows x p x p.
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -30,6 +30,7 @@ from coxformula.cox.denominators import Denominators
 from coxformula.cox.exact import ExactTies
 from coxformula.cox.rows import CoxRows, Jumps, RiskSetSums
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, spans_of_columns
+from coxformula.inference.newton import Maximum, maximize
 from coxformula.numerics.arrays import LastResult
 from coxformula.numerics.linalg import redundant_columns
 
@@ -45,6 +46,7 @@ class CoxLikelihood(Likelihood):
         self.total_weight = float(self.events.weight.sum())
         self.n_events = int(self.events.count.sum())
         self.has_exact_ties = ties == "exact" and bool(np.any(self.events.count > 1))
+        self._start, self._first = np.zeros(n_params), LastResult[tuple[Derivatives, Array]]()
         self._last_sums: LastResult[RiskSetSums] = LastResult()
 
     def evaluate(self, beta: Array) -> tuple[Derivatives, Array]:
@@ -57,7 +59,7 @@ class CoxLikelihood(Likelihood):
 
         loglike = sums.event_covariates @ beta + sums.event_offset - denominators.sum_of_logs()
         score = sums.event_covariates - denominators.sum_of_means(hazard)
-        squares = self.data.total(self.data.kind.expected_products, beta, hazard)
+        squares = self.data.expected_products(beta, hazard)
         mean_products = denominators.sum_of_mean_products()
 
         if self.has_exact_ties:
@@ -70,27 +72,35 @@ class CoxLikelihood(Likelihood):
 
     def denominators(self, beta: Array, weight: Array | None = None) -> Denominators:
         """``weight`` takes the place of W."""
-        sums = self._last_sums.get(
-            beta, lambda: self.data.total(self.data.kind.risk_set_sums, beta)
-        )
+        sums = self._last_sums.get(beta, lambda: self.data.risk_set_sums(beta))
         return Denominators(
             sums, self.events.count, self.events.weight if weight is None else weight
         )
 
     def derivatives(self, params: Array) -> Derivatives:
-        return (self.evaluate(params) if params.any() else self._at_zero)[0]
+        return (self._at_start if np.array_equal(params, self._start) else self.evaluate(params))[0]
 
-    @cached_property
-    def _at_zero(self) -> tuple[Derivatives, Array]:
-        """Kept, because the search for redundant columns, the fit and the tests all need it."""
-        return self.evaluate(np.zeros(len(self.spans)))
+    def warm_up(self) -> Maximum | None:
+        pilot = (
+            self.data.pilot() if type(self) is CoxLikelihood and not self.has_exact_ties else None
+        )
+        if pilot is None or (likelihood := CoxLikelihood(pilot, "")).redundant().any():
+            return None
+        found = maximize(likelihood, likelihood.start(), 20)
+        self._start = found.params if found.converged else self._start
+        return found if found.converged else None
+
+    @property
+    def _at_start(self) -> tuple[Derivatives, Array]:
+        """Kept, because the search for redundant columns and the fit both need it."""
+        return self._first.get(self._start, partial(self.evaluate, self._start))
 
     def redundant(self) -> Array:
-        magnitude = np.where(self._is_constant, 0, self._at_zero[1])
+        magnitude = np.where(self._is_constant, 0, self._at_start[1])
         return redundant_columns(self.column_products(), magnitude)
 
     def column_products(self) -> Array:
-        return self._at_zero[0].information
+        return self._at_start[0].information
 
     @property
     def rows(self) -> CoxRows:
@@ -108,13 +118,13 @@ class CoxLikelihood(Likelihood):
                 "ties='efron', which is close to it."
             )
 
-    def _score_arguments(self, beta: Array) -> tuple[Array, Jumps, Jumps, Array]:
+    def score_arguments(self, beta: Array) -> tuple[Array, Jumps, Jumps, Array]:
         self.require_row_scores("A score residual or robust covariance")
         found = self.denominators(beta)
         return beta, found.hazard, found.hazard_moments(), found.event_means()
 
     def score_rows(self, params: Array) -> Array:
-        return self.rows.in_input_order(self.rows.score_rows(*self._score_arguments(params)))
+        return self.rows.in_input_order(self.rows.score_rows(*self.score_arguments(params)))
 
     def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        return self.data.meats(clustered, *self._score_arguments(params))
+        return self.data.meats(clustered, *self.score_arguments(params))

@@ -61,7 +61,7 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
         Redundant columns, which are not among the parameters.
     mle_retvals : dict
         ``converged``, ``iterations``, and for the start and each step the ``iterates``, their
-        ``loglikes`` and the convergence ``criteria``.
+        ``loglikes`` and the convergence ``criteria``. On Dask the first steps are on a subsample.
     """
 
     _spec: CoxSpecification

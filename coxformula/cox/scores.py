@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -63,6 +64,17 @@ class RiskScores:
         self.shift, self.bands = shift, bands
         # An event's score in the units of its own time; not used for other rows.
         self.own = np.exp(np.minimum(predictor - shift[sets.exit - 1], 0))
+
+    def times(self, factors: Array) -> RiskScores:
+        """For sums only: each row's score times its factor."""
+        other = copy.copy(self)
+        other.own = self.own * factors
+        other.bands = (
+            [Band(None, other.own)]
+            if self.has_one_shift
+            else [Band(shares, own * factors) for shares, own in self.bands]
+        )
+        return other
 
     def sum_at_risk(self, values: Array) -> Array:
         """For each time, the sum over its risk set of score times values."""

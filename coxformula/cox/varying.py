@@ -146,7 +146,7 @@ def data_of(
 ) -> DataInMemory:
     data = DataInMemory(sample, ties, risk_sets)
     if any(design.coding.time_columns):
-        data.kind, data.rows = VaryingRows, (rows := VaryingRows(data.rows, design))
+        data.rows = rows = VaryingRows(data.rows, design)
         size = np.abs(rows.by_time).max(axis=0)
         data.low, data.high = data.low * size, data.high * size
     return data

@@ -38,6 +38,7 @@ class Layout:
     group_laws: tuple[str, ...] = ()  # "fixed" for absorb(), and its laws of frailty
     takes_tvc: bool = False
     takes_intervals: bool = False
+    names_groups: bool = False  # the right side has no terms, and only its variables count
     in_periods: bool = False  # the times count periods
     keeps_table: bool = True  # for fit(groups=...) and plots, which read more columns
     drop_cols: Sequence[str] | None = None

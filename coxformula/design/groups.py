@@ -11,7 +11,7 @@ from coxformula.common.messages import warn
 from coxformula.common.types import Array, Data
 from coxformula.design.design import Design, Layout, combination_labels
 from coxformula.design.frame import read_rows
-from coxformula.design.plan import Request, plan_formula
+from coxformula.design.plan import Plan, Request, plan_formula
 from coxformula.design.summary import check_finite_levels
 from coxformula.exceptions import FormulaError, InferenceWarning
 from coxformula.frames import roles
@@ -49,31 +49,48 @@ def read_groups(
     """For a test, ``strata()`` stratifies. For curves, it is one more grouping."""
     table = Table(data, request.subset)
     plan = plan_formula(formula, table, request)
-    if plan.offsets or len(plan.clusters) > (not is_test) or plan.strata_factors:
-        raise FormulaError(
-            "Here the right side names groups, and takes no offset(), interaction with strata(), "
-            f"or {'cluster()' if is_test else 'second cluster'}. CoxPHModel takes those."
-        )
+    check_group_formula(plan, is_test)
     plan.terms = []
     frame, rows = read_rows(
         plan,
         table,
         Layout(needs_events=is_test, keeps_table=False, takes_intervals=takes_intervals),
     )
-    design, sample, index = frame.design, frame.rows_in_memory(), rows.table.index
+    design, sample = frame.design, frame.rows_in_memory()
     is_sampled = design.fractional_weights and (sample.subjects is not None or not is_test)
     if not sample.clusters and (design.has_repeated_events or is_sampled) and design.states is None:
         sample.clusters = [np.arange(len(sample)) if sample.subjects is None else sample.subjects]
     columns = {label: rows.columns[expression] for label, expression in plan.factors.items()}
+    return grouped_rows(
+        design,
+        sample,
+        columns,
+        rows.columns[plan.roles["strata"]] if "strata" in plan.roles else None,
+        is_test,
+    )
+
+
+def check_group_formula(plan: Plan, is_test: bool) -> None:
+    if plan.offsets or len(plan.clusters) > (not is_test) or plan.strata_factors:
+        raise FormulaError(
+            "Here the right side names groups, and takes no offset(), interaction with strata(), "
+            f"or {'cluster()' if is_test else 'second cluster'}. CoxPHModel takes those."
+        )
+
+
+def grouped_rows(
+    design: Design, sample: Sample, columns: dict[str, Column], strata: Column | None, is_test: bool
+) -> Grouped:
+    plan, index = design.plan, sample.index
     for label, column in columns.items():
         if column.kind == "date":
             roles.as_numbers(column, label, "a group without C()", index)
         if np.ndim(column.values) > 1:
             raise FormulaError(f"{label!r} has several columns, and cannot name groups.")
     names, parts = list(columns), list(columns.values())
-    if not is_test and "strata" in plan.roles:
+    if not is_test and strata is not None:
         names += plan.strata_names
-        parts += _variables_of(rows.columns[plan.roles["strata"]])
+        parts += _variables_of(strata)
     if not parts:
         return Grouped(
             design, *sample.tallied(np.zeros(len(sample), np.intp), 1), pd.Index(["all"])

@@ -125,7 +125,7 @@ class PartitionedFrame(ModelFrame):
         return clustered
 
 
-def read_partitions(formula: str, data: Data, request: Request, layout: Layout) -> ModelFrame:
+def read_partitions(formula: str, data: Data, request: Request, layout: Layout) -> PartitionedFrame:
     subset = request.subset
     if not isinstance(empty_like(data), pd.DataFrame):
         raise DataError(f"The data must be a Dask DataFrame; got {type(data).__name__}.")
@@ -136,12 +136,19 @@ def read_partitions(formula: str, data: Data, request: Request, layout: Layout) 
         raise DataError("With a Dask frame, subset must be a lazy mask, such as ddf['age'] > 50.")
     frame = data.copy() if subset is None else data[subset]
     plan = plan_formula(formula, Table(empty_like(frame)), request)
-    if labels := [*(g.label for g in plan.groupings), *plan.time_terms]:
+    if labels := [
+        *(g.label for g in plan.groupings),
+        *plan.time_terms,
+        *["cure="] * (plan.cure_terms is not None),
+        *["With causes, id="] * (plan.histories is not None and "id" in plan.roles),
+    ]:
         raise NotImplementedError(
             f"{labels[0]} needs the data in memory. Select the columns and rows that "
             "you need, and call .compute() on them."
         )
     check_terms(plan, layout)
+    if layout.names_groups:
+        plan.terms = [(label,) for label in plan.factors]
     return _learn(plan, frame, layout)
 
 

@@ -33,6 +33,15 @@ class Solver:
             raise ValueError(f"maxiter must be a whole number, 0 or more; got {self.maxiter!r}.")
         self.options = checked_options(self.method, self.options)
 
+    @property
+    def is_unwatched(self) -> bool:
+        """Whether no one counts or follows the steps, so that the first may be on a subsample."""
+        return (
+            self.method == "newton"
+            and self.maxiter >= 40
+            and not (self.disp or self.callback or self.options)
+        )
+
     def run(self, likelihood: Likelihood, start: Array) -> Maximum:
         def notify(params: Array) -> None:
             if self.callback is not None:
@@ -59,8 +68,12 @@ def estimate(
     solver: Solver,
     covariance: CovarianceChoice,
     cluster_labels: list[str],
+    early: Maximum | None = None,
 ) -> Estimate:
-    found = solver.run(likelihood, start)
+    """``early`` has the first steps, where they were taken on some of the rows."""
+    found = solver.run(likelihood, start if early is None else early.params)
+    for name in ("iterates", "loglikes", "criteria") if early else ():
+        getattr(found, name)[:0] = getattr(early, name)[:-1]
     likelihood = found.likelihood
     to_reported, spans = likelihood.to_reported, likelihood.spans
     at_bound = found.params <= likelihood.lower

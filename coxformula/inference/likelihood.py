@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,6 +74,10 @@ class Likelihood:
     def start(self, null: bool = False) -> Array:
         """Default starting values; for the null model, if asked."""
         return np.zeros(len(self.spans))
+
+    def warm_up(self) -> Any:
+        """Newton's ``Maximum`` for some of the rows, where that start saves readings of all."""
+        return None
 
     def redundant(self) -> Array:
         """Boolean: the design columns that add nothing to those before them."""

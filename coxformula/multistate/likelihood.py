@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.cox.partitioned import DataInPartitions
+from coxformula.cox.rows import CoxRows
 from coxformula.cox.specification import CoxSpecification
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, spans_of_columns
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.linalg import redundant_columns
+from coxformula.risksets.sample import Sample
 
 
 @dataclass
@@ -94,6 +97,28 @@ class TransitionsLikelihood(Likelihood):
         return out
 
     def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        return meats_of(
-            self.score_rows(params), self.frame.rows_in_memory().clusters if clustered else []
+        if not self.frame.is_partitioned:
+            return meats_of(
+                self.score_rows(params), self.frame.rows_in_memory().clusters if clustered else []
+            )
+        each = [
+            (
+                part.specification.design.cause,
+                self.columns[part.places],
+                part.places,
+                cast(DataInPartitions, part.likelihood.data).on_rows(CoxRows.score_rows),
+                part.likelihood.score_arguments(params[part.places]),
+            )
+            for part in self.parts
+        ]
+        return self.frame.meats(clustered, len(params), _scores_of_partition, len(params), each)
+
+
+def _scores_of_partition(sample: Sample, size: int, each: list[tuple[Any, ...]]) -> Array:
+    out = np.zeros((len(sample), size))
+    for cause, columns, places, scores, arguments in each:
+        own = replace(
+            sample, event=sample.to_state == cause, exog=sample.exog.take(columns, axis=1)
         )
+        out[:, places] += scores(own, *arguments)
+    return out

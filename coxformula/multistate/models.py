@@ -10,6 +10,7 @@ from coxformula.common.types import Data, Values
 from coxformula.design.design import Layout
 from coxformula.design.frame import read_formula
 from coxformula.design.plan import HistoryRules, Request
+from coxformula.distributed.entry import read_anywhere
 from coxformula.multistate.results import CompetingRisksResults, MultiStateResults
 from coxformula.multistate.specification import TransitionsSpecification
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
@@ -70,7 +71,7 @@ class CompetingRisksModel(FormulaOnlyModel[CompetingRisksResults]):
         request = Request(
             {"id": id, "weights": weights}, subset, missing, time_tol, eval_env, rules
         )
-        frame = read_formula(formula, data, request, Layout(drop_cols=drop_cols))
+        frame = read_anywhere(formula, data, request, Layout(drop_cols=drop_cols))
         return cls(TransitionsSpecification(frame, ties, as_list(shared)))
 
 

@@ -16,6 +16,7 @@ from coxformula.curves.survival import SurvivalCurves
 from coxformula.curves.turnbull import turnbull_curves
 from coxformula.design.groups import Grouped, read_groups
 from coxformula.design.plan import Request
+from coxformula.distributed.entry import read_groups_anywhere
 from coxformula.exceptions import FormulaError
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
@@ -73,7 +74,7 @@ def kaplan_meier(
     Beyond a group's last observed time its curve keeps its last value, with ``n_risk`` 0.
     """
     request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
-    return _estimate(read_groups(formula, data, request, False), product_limit=True)
+    return _estimate(read_groups_anywhere(formula, data, request, False), product_limit=True)
 
 
 def nelson_aalen(
@@ -104,7 +105,7 @@ def nelson_aalen(
     Its variance is the sum of :math:`d_k / n_k^2`.
     """
     request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
-    return _estimate(read_groups(formula, data, request, False), product_limit=False)
+    return _estimate(read_groups_anywhere(formula, data, request, False), product_limit=False)
 
 
 def risk_table(
@@ -140,7 +141,7 @@ def risk_table(
         ``start < time <= stop``, so with late entry ``n_risk`` can rise.
     """
     request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
-    grouped = read_groups(formula, data, request, False)
+    grouped = read_groups_anywhere(formula, data, request, False)
     counts, n_groups = (
         RiskCounts.of(_by_group(grouped), grouped.design.plan.time_tol),
         len(grouped.labels),

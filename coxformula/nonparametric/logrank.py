@@ -15,8 +15,9 @@ from coxformula.common.limits import check_size
 from coxformula.common.messages import choice, few, warn
 from coxformula.common.tables import frame_html
 from coxformula.common.types import Array, Data, Values
-from coxformula.design.groups import Grouped, read_groups
+from coxformula.design.groups import Grouped
 from coxformula.design.plan import Request
+from coxformula.distributed.entry import read_groups_anywhere
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.inference.estimate import ChiSquaredTest, adjusted_pvalues
 from coxformula.inference.sandwich import meats_of
@@ -145,7 +146,7 @@ def logrank_test(
     if not (0 <= rho < np.inf and 0 <= gamma < np.inf):
         raise ValueError(f"rho and gamma must be 0 or more; got {rho!r} and {gamma!r}.")
     request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
-    grouped = read_groups(formula, data, request, is_test=True)
+    grouped = read_groups_anywhere(formula, data, request, is_test=True)
     check_groups(grouped)
     notes = grouped.design.notes()
     if grouped.sample.clusters:

@@ -12,8 +12,9 @@ import pandas as pd
 from coxformula.base.model import RegressionModel
 from coxformula.common.messages import choice, warn
 from coxformula.common.types import Data, Times, Values
-from coxformula.design.frame import ModelFrame, read_arrays, read_formula
+from coxformula.design.frame import ModelFrame, read_arrays
 from coxformula.design.plan import Request
+from coxformula.distributed.entry import read_anywhere
 from coxformula.parametric.flexible import DISTS
 from coxformula.parametric.options import law_options
 from coxformula.parametric.results import AFTResults, ParametricPHResults, ParametricResults
@@ -125,7 +126,7 @@ class ParametricModel(RegressionModel[_Results]):
         request = Request(
             side, subset, missing, eval_env=eval_env, cure=cure, signed_times=_is_signed(dist)
         )
-        frame = read_formula(
+        frame = read_anywhere(
             formula, data, request, replace(cls._specification_class.layout, drop_cols=drop_cols)
         )
         return cls._of(

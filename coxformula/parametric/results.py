@@ -34,12 +34,17 @@ from coxformula.parametric.mixing import NO_MIXING, mixing_of
 from coxformula.parametric.paths import PathCurves, Paths
 from coxformula.parametric.specification import LawSpecification
 from coxformula.risksets.counts import RiskCounts
+from coxformula.risksets.sample import Sample
 from coxformula.storage import storable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CURVE_PREDICTIONS = ("survival", "cumhaz", "expected", "median", "mean")
+
+
+def _follow_up(sample: Sample) -> list[tuple[float, float]]:
+    return [(sample.stop[sample.stop > 0].min(initial=np.inf), sample.stop.max())]
 
 
 class LawResults(RegressionResults):
@@ -56,8 +61,8 @@ class LawResults(RegressionResults):
 
     @cached_property
     def _follow_up(self) -> tuple[float, float]:
-        stop = self._spec.sample.stop
-        return float(stop[stop > 0].min(initial=np.inf)), float(stop.max())
+        first, last = np.transpose(self._spec.frame.total(_follow_up))
+        return float(first.min()), float(last.max())
 
     def _describe(self, alpha: float) -> Description:
         facts = [("Distribution:", self._spec.law.title)]

@@ -33,11 +33,11 @@ from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import chunks, gram, subtract_row
 from coxformula.numerics.jet import Jet
 from coxformula.parametric.mixing import Counts, MassPoints, Mixing, Terms
-from coxformula.parametric.outline import PILOT_ROWS, Outline
 from coxformula.parametric.sharing import Sharing
+from coxformula.risksets.outline import PILOT_ROWS, Outline
 from coxformula.risksets.sample import Sample
 
-_CHUNK_ROWS = 8192
+_CHUNK_ROWS = 16_384
 _Self = TypeVar("_Self", bound="RowLikelihood")
 
 

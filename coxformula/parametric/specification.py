@@ -81,28 +81,10 @@ class DurationSpecification(LawSpecification):
             raise FormulaError(
                 f"The {dist} law takes no frailty or cure. Use its form in log time."
             )
-        if frame.sample is not None and not self.law.is_signed:
-            self._check_times(frame.sample)
-
-    def _check_times(self, sample: Sample) -> None:
-        labels = {role: expression.label for role, expression in self.design.plan.roles.items()}
-        if sample.start is not None:
-            role = "a start in a parametric model, whose clock begins at 0,"
-            roles.check_not_negative(sample.start, labels["start"], role, sample.index)
-        at_zero = sample.event & (sample.stop == 0)
-        if sample.lower is not None and np.any(at_zero & (sample.lower < 0)):
-            raise DataError(
-                f"{labels['stop']!r} is left-censored at 0 in {rows(sample.index, at_zero)}. For "
-                f"a Tobit model, use dist='gaussian'."
-            )
-        if self.law.in_log_time and at_zero.any():
-            raise DataError(
-                f"{labels['stop']!r} is 0 at an event in {rows(sample.index, at_zero)}, which the "
-                f"{self.dist} law, being in log time, cannot fit. Give those rows a small positive "
-                "time, such as half a unit; or drop them; or use CoxPHModel or a Gompertz law."
-            )
-        if not sample.stop.any():
-            raise DataError(f"{labels['stop']!r} is 0 in every row: there is no time at risk.")
+        if (frame.sample is not None or frame.is_partitioned) and not self.law.is_signed:
+            labels = {role: e.label for role, e in self.design.plan.roles.items()}
+            if not frame.total(_count_positive_times, labels, self.dist, self.law.in_log_time):
+                raise DataError(f"{labels['stop']!r} is 0 in every row: there is no time at risk.")
 
     def build_likelihood(self) -> DurationLikelihood:
         is_level = np.array([term == self.level_term for term in self.design.coding.terms], bool)
@@ -137,6 +119,28 @@ class DurationSpecification(LawSpecification):
                     "data hardly identify the cured share, and it rests on the law's tail."
                 )
         return messages
+
+
+def _count_positive_times(
+    sample: Sample, labels: dict[str, str], dist: str, in_log_time: bool
+) -> int:
+    """And refuse the times that the law cannot fit."""
+    if sample.start is not None:
+        role = "a start in a parametric model, whose clock begins at 0,"
+        roles.check_not_negative(sample.start, labels["start"], role, sample.index)
+    at_zero = sample.event & (sample.stop == 0)
+    if sample.lower is not None and np.any(at_zero & (sample.lower < 0)):
+        raise DataError(
+            f"{labels['stop']!r} is left-censored at 0 in {rows(sample.index, at_zero)}. For "
+            f"a Tobit model, use dist='gaussian'."
+        )
+    if in_log_time and at_zero.any():
+        raise DataError(
+            f"{labels['stop']!r} is 0 at an event in {rows(sample.index, at_zero)}, which the "
+            f"{dist} law, being in log time, cannot fit. Give those rows a small positive "
+            "time, such as half a unit; or drop them; or use CoxPHModel or a Gompertz law."
+        )
+    return int(np.count_nonzero(sample.stop))
 
 
 class AFTSpecification(DurationSpecification):
