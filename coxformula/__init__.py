@@ -31,7 +31,7 @@ from coxformula.parametric.lifetable import DeviationTest, LifeTableComparison, 
 from coxformula.parametric.models import AFTModel, ParametricPHModel, compare_distributions
 from coxformula.parametric.results import AFTResults, ParametricPHResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AFTModel",
