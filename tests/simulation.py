@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import coxformula as cf
 from coxformula import AFTModel, CoxPHModel, datasets, kaplan_meier
@@ -146,7 +147,39 @@ def convergence(rng):
     return found
 
 
-STUDIES = [independent_rows, clustered_rows, shared_frailty, competing_causes, convergence]
+def effects(rng):
+    """300 rows. The hazard is exp(0.5 x - 0.5 arm), and the treated have the higher x."""
+    x, (nodes, shares) = rng.normal(size=300), np.polynomial.hermite_e.hermegauss(30)
+    arm = 1 * (x + rng.logistic(size=300) > 0)
+    life, end = rng.exponential(np.exp(0.5 * arm - 0.5 * x)), rng.exponential(2.5, 300)
+    data = {"time": np.minimum(life, end), "event": life <= end, "x": x, "arm": arm}
+    res, limits = (
+        CoxPHModel.from_formula("Surv(time, event) ~ arm + x", data).fit(),
+        ["lower", "upper"],
+    )
+    rates, shares = np.exp(0.5 * nodes - [[0], [0.5]]), shares / shares.sum()
+    curves, weibull = (
+        res.adjusted_survival("arm"),
+        AFTModel.from_formula("Surv(time, event) ~ arm + x", data).fit(),
+    )
+    return {
+        "Coverage: adjusted difference at t = 1": covers(
+            curves.compare(1)[limits], np.diff(np.exp(-rates) @ shares)
+        ),
+        "Coverage: adjusted difference in restricted means": covers(
+            curves.compare(tau=1)[limits], np.diff(-np.expm1(-rates) / rates @ shares)
+        ),
+        "Coverage: marginal effect on a Weibull median": covers(
+            weibull.get_margeff("median").summary_frame().loc["x", limits],
+            -0.5
+            * np.log(2)
+            * (np.array([expit(-nodes), expit(nodes)]) / rates).sum(axis=0)
+            @ shares,
+        ),
+    }
+
+
+STUDIES = [independent_rows, clustered_rows, shared_frailty, competing_causes, convergence, effects]
 
 if __name__ == "__main__":
     n_simulations = int(sys.argv[1]) if sys.argv[1:] else 1000

@@ -49,7 +49,7 @@ def test_summary_shows_the_fitted_numbers(larynx):
     text = " ".join(cox("Surv(time, delta) ~ C(stage) + age", larynx).summary().as_text().split())
     assert "C(stage)[T.4] 1.6931 0.4222 4.010 <0.001 0.8655 2.5206" in text
     assert "C(stage)[T.4] 5.4361 2.3763 12.4357" in text
-    assert "Likelihood ratio 18.067 4 0.001 Wald 20.817 4 3.4e-04 Score 24.327 4 6.9e-05" in text
+    assert "Likelihood ratio 18.067 4 0.001 Wald 20.817 4 <0.001 Score 24.327 4 <0.001" in text
 
 
 def test_summary_without_covariates(frame):

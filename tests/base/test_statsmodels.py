@@ -80,7 +80,7 @@ def test_the_hooks_of_the_constructors(results):
     assert results.model.loglike(results.params) == before
     with pytest.raises(NotImplementedError, match="maxiter=0"):
         results.initialize(results.model, results.params)
-    if not isinstance(model, coxformula.CoxPHModel):
+    if not isinstance(results.model, coxformula.CoxPHModel):
         with pytest.raises(NotImplementedError, match="no penalised fits"):
             results.model.fit_regularized(alpha=1)
     assert_close(results.model.predict(results.params), results.predict())

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-BUDGET = 10  # seconds, after which no further run starts beside a peer
+BUDGET = 4  # seconds, after which no further run starts beside a peer
 TESTS = Path(__file__).resolve().parents[1]
 
 

@@ -127,6 +127,18 @@ def scores(formula, data):
     return results.prediction_scores(data, [100, 300]).auc, results
 
 
+def bootstrap(formula, data):
+    return cox(cov_type="bootstrap", cov_kwds={"reps": 500, "seed": 0})(formula, data)
+
+
+def rust_bootstrap(formula, data):
+    import survival
+
+    draws = np.random.default_rng(0).integers(len(data), size=(500, len(data)))
+    fits = [survival.coxph(formula, data=rows) for rows in (data, *map(data.take, draws))]
+    return survival.coef(fits[0]), fits
+
+
 @dataclass
 class Task:
     work: Workload
@@ -197,6 +209,12 @@ TASKS = {
     ),
     "adjusted": Task(Workload("A fit, and two adjusted curves at 50 times", MILLION), adjusted),
     "scores": Task(Workload("A fit, and its scores at two times", MILLION), scores),
+    "bootstrap": Task(
+        Workload("500 bootstrap refits, 200 x 3", 200, 3),
+        bootstrap,
+        peer_name="survival (Rust)",
+        peer=rust_bootstrap,
+    ),
     "fine-gray": Task(
         Workload("Fine-Gray", MILLION), fitted(cf.FineGrayModel), with_causes, "comprisk", comprisk
     ),

@@ -9,6 +9,7 @@ import numpy as np
 
 import coxformula as cf
 from benchmarks.measure import print_row, run_python
+from benchmarks.models import TASKS
 from benchmarks.workloads import MILLION, WORKLOADS, simulate
 
 LIMIT = 600
@@ -66,7 +67,12 @@ def import_share():
 
 def _sized(*arguments):
     # A first run pays more for fresh memory, so large sizes need several runs, as small ones get.
-    return run_python("scaling", "sized", *arguments, limit=LIMIT, budget=45)
+    return run_python("scaling", "sized", *arguments, limit=LIMIT, budget=8)
+
+
+def _print_growth(title, small, large):
+    sizes = [f"{run['seconds']:.3g} s, {run['memory']:.0f} MB" for run in (small, large)]
+    print_row(title, *sizes, *(f"x {large[key] / small[key]:.1f}" for key in ("seconds", "memory")))
 
 
 def report():
@@ -74,9 +80,13 @@ def report():
     tasks = [("tied", task) for task in ("fit", "residuals", "clustered errors", "concordance")]
     for name, task in [*tasks, ("untied", "fit"), ("km", "kaplan_meier"), ("km", "logrank_test")]:
         small, large = (_sized(name, task, n_rows) for n_rows in (MILLION, 10 * MILLION))
-        sizes = [f"{run['seconds']:.3g} s, {run['memory']:.0f} MB" for run in (small, large)]
-        growth = [f"x {large[key] / small[key]:.1f}" for key in ("seconds", "memory")]
-        print_row(task + ", no tied times" * (name == "untied"), *sizes, *growth)
+        _print_growth(task + ", no tied times" * (name == "untied"), small, large)
+    for name in ("fine-gray", "tvc", "cloglog", "intervals", "incidence"):
+        small, large = (
+            run_python("models", "contender", name, "ours", n, limit=LIMIT)
+            for n in (MILLION, 10 * MILLION)
+        )
+        _print_growth(TASKS[name].work.title, small, large)
     print()
     for name in ("tied", "untied", "wide"):
         work = WORKLOADS[name]

@@ -105,8 +105,26 @@ def test_against_risk_regression(case):
         model._results._risks = lambda new, times, _: np.tile(stats.norm.cdf(new.exog), len(times))
         found = model.prediction_scores(data, [2, 6])
         assert_close(found[["brier_null", "brier", "auc"]].T, expected[key], 1e-8)
-        assert_close(found[["brier_se", "auc_se"]].T, expected[f"{key}_se"], 1e-6)
+        assert_close(found.brier_se, expected[f"{key}_se"][0], 1e-6)
+        if (
+            key == "plain"
+        ):  # with competing risks R's is up to 0.8% from the derivative, tested below
+            assert_close(found.auc_se, expected["plain_se"][1], 1e-6)
     assert_close(results.concordance(data, "uno", tau=9).estimate, expected["uno"])
+
+
+def test_errors_of_scores_with_competing_risks_are_derivatives_in_the_weights():
+    data = competing(0, 60)
+    results = cf.FineGrayModel.from_formula(
+        "Surv(time, cause) ~ x + cluster(id)", competing(), weights="w"
+    ).fit()
+
+    def scores(weights):
+        return results.prediction_scores(data.assign(w=data.w * weights[data.id]), 6)
+
+    slopes = gradient(lambda weights: scores(weights)[["brier", "auc"]].to_numpy()[0], np.ones(15))
+    found = scores(np.ones(15))[["brier_se", "auc_se"]] * np.sqrt(59 / 60)
+    assert_close(found, np.linalg.norm(slopes, axis=1), 1e-6)
 
 
 def test_scores_at_ties_and_past_the_follow_up():
