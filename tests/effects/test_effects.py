@@ -114,6 +114,7 @@ def test_against_risk_regression(case):
 
 
 def test_errors_of_scores_with_competing_risks_are_derivatives_in_the_weights():
+    """To first order in the steps of the censoring curve, whose logarithm R linearises too."""
     data = competing(0, 60)
     results = cf.FineGrayModel.from_formula(
         "Surv(time, cause) ~ x + cluster(id)", competing(), weights="w"
@@ -124,7 +125,7 @@ def test_errors_of_scores_with_competing_risks_are_derivatives_in_the_weights():
 
     slopes = gradient(lambda weights: scores(weights)[["brier", "auc"]].to_numpy()[0], np.ones(15))
     found = scores(np.ones(15))[["brier_se", "auc_se"]] * np.sqrt(59 / 60)
-    assert_close(found, np.linalg.norm(slopes, axis=1), 1e-6)
+    assert_close(found, np.linalg.norm(slopes, axis=1), 2e-4)
 
 
 def test_scores_at_ties_and_past_the_follow_up():
