@@ -20,7 +20,8 @@ from coxformula.storage import storable
 class PenalizedResults(CoxPHResults):
     """The results of `CoxPHModel.fit_regularized`. They predict and save as `CoxPHResults` do.
 
-    Only a ridge or a refit has standard errors. ``llf`` leaves out the penalty, and ``df_model``,
+    Only a refit, or a ridge on independent rows, has standard errors.
+    ``llf`` leaves out the penalty, and ``df_model``,
     ``aic`` and ``bic`` count the effective parameters.
     """
 
@@ -58,6 +59,8 @@ class PenalizedResults(CoxPHResults):
 
         elif found["L1_wt"]:
             note = "A lasso chooses and shrinks the coefficients, so they have no errors or tests."
+        elif self.cov_type == "none":
+            note = "A ridge has no robust errors, which these clusters or weights would need."
         else:
             note = "The errors are from the penalised information, and ignore the shrinkage's bias."
         notes = [note, *["The penalty is on the standardised covariates."] * found["standardize"]]

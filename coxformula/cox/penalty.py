@@ -111,15 +111,22 @@ class Penalty:
         return float(np.max(np.abs(solver.gradient[limited]) / weights[limited]))
 
     def estimate(self, params: Array, alpha: float, converged: bool, n_steps: int) -> Estimate:
-        """A ridge has the covariance of R's ``ridge()``. A lasso has none."""
+        """A ridge on independent rows has the covariance of R's ``ridge()``. Others have none."""
         loss, size, active = self.loss, len(params), np.flatnonzero(params)
         information = (
             loss.likelihood_of(active, params).derivatives(np.zeros(len(active))).information
         )
         ridge = np.diag(alpha * loss.size * (self.l2 * loss.sd**2)[active])
         inverse = inverse_information(information + ridge, loss.sd[active])
-        cov = np.full((size, size), np.nan if self.L1_wt else 0.0)
-        if not self.L1_wt:
+        design = self.spec.design
+        has_errors = not (
+            self.L1_wt
+            or design.plan.clusters
+            or design.has_repeated_events
+            or design.fractional_weights
+        )
+        cov = np.full((size, size), 0.0 if has_errors else np.nan)
+        if has_errors:
             cov[np.ix_(active, active)] = inverse
         if not converged:
             warn(
@@ -144,7 +151,7 @@ class Penalty:
             at_bound=params == 0,
             divergence=np.zeros(size, dtype=int),
             llf=loss.loglike(params),
-            cov_type="none" if self.L1_wt else "nonrobust",
+            cov_type="nonrobust" if has_errors else "none",
             use_correction=False,
             n_clusters=[],
             retvals={"converged": converged, "iterations": n_steps},

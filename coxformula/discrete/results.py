@@ -27,7 +27,7 @@ from coxformula.distributed.entry import map_partitions
 from coxformula.inference.estimate import Estimate
 from coxformula.numerics.arrays import chunks
 from coxformula.numerics.jet import Jet, log_sum_exp
-from coxformula.parametric.mixed import MixedResults
+from coxformula.parametric.heterogeneity import MixedResults
 from coxformula.parametric.mixing import MassPoints, mixing_of
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.design.plan import Plan
-from coxformula.exceptions import DataError
+from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.inference.groups import is_nested
 from coxformula.risksets.histories import Histories
 from coxformula.risksets.sample import Sample
@@ -98,3 +99,18 @@ def _subjects_within(groups: Array, sample: Sample, plan: Plan) -> Array:
             "with id=, so that a cut is not taken for a late entry."
         )
     return np.arange(len(sample))
+
+
+def warn_of_unnamed_subjects(sample: Sample) -> None:
+    """Rows that continue each other may stand alone only while their covariates stay the same."""
+    if sample.subjects is not None or sample.start is None:
+        return
+    continues = (sample.start[1:] == sample.stop[:-1]) & ~sample.event[:-1]
+    changes = continues & (sample.exog[1:] != sample.exog[:-1]).any(axis=1)
+    if continues.mean() > 0.25 and changes.sum() > 0.1 * continues.sum():
+        warn(
+            "These rows seem to continue each other, and each is taken as a subject with a "
+            "frailty or "
+            "cure of its own. Name the subjects with id=.",
+            InferenceWarning,
+        )

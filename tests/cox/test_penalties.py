@@ -88,9 +88,8 @@ def test_optimality_conditions(mixing, ties):
     model = CoxPHModel.from_formula(FULL, data, ties=ties, weights="w")
     results = model.fit_regularized(alpha=alpha, L1_wt=mixing)
     assert_optimal(model, results.params, alpha, mixing, data.w.sum())
-    assert (
-        (results.params == 0).any() == (mixing > 0) == ("P>|z|" not in results.summary().as_text())
-    )
+    assert (results.params == 0).any() == (mixing > 0)
+    assert "P>|z|" not in results.summary().as_text()  # fractional weights would need robust errors
     loaded = pickle.loads(pickle.dumps(results))
     assert loaded.summary().as_text() == results.summary().as_text()
     assert_close(loaded.predict(data, "survival", 5), results.predict(data, "survival", 5))
