@@ -58,22 +58,8 @@ class FittedRows:
         )
 
 
-class AveragingResults(PredictingResults, ScoredResults):
-    _risk_sign = 1  # of the linear predictor
-
-    def _risks(self, new: NewRows, times: Array, cause: int | None) -> Array:
-        parts = (
-            self._curves(new.take(rows)).cumhaz_table(times)
-            for rows in chunks(len(new.exog), cells=self._rows_at_once)
-        )
-        return -np.expm1(-np.vstack(list(parts)))
-
-    @property
-    def _rows_at_once(self) -> int:
-        return 200 if any(self._spec.design.coding.time_columns) else 20_000
-
-    def _ranking(self, new: NewRows, tau: float, cause: int | None) -> Array:
-        return self._risk_sign * self._linear(new)
+class PopulationResults(ScoredResults):
+    """A population's rows, coded with a variable set to each of its values."""
 
     def _table(self, data: Data) -> Table:
         if data is not None:
@@ -94,9 +80,9 @@ class AveragingResults(PredictingResults, ScoredResults):
             frailty=self._default_frailty(),
         )
 
-    def _averaged(
-        self, arms: Sequence[Mapping[str, Table]], labels: pd.Index, data: Data
-    ) -> AveragedCurves:
+    def _standardized(
+        self, arms: Sequence[Mapping[str, Table]], data: Data
+    ) -> tuple[list[NewRows], Population, FittedRows | None, list[str]]:
         table, fit = (
             self._table(data),
             None if self._spec.frame.sample is None else FittedRows(self.model, self._estimate),
@@ -121,13 +107,13 @@ class AveragingResults(PredictingResults, ScoredResults):
         ]
         if not is_complete.all():
             notes.append(f"Dropped {count(int((~is_complete).sum()), 'row')} for missing values.")
-        return AveragedCurves(
-            labels, [self._curves(new) for new in coded], population, fit, data is None, notes
-        )
+        return coded, population, fit, notes
 
-    def _adjusted(self, by: str | Mapping[str, Any] | None, data: Data) -> AveragedCurves:
+    def _arms(
+        self, by: str | Mapping[str, Any] | None, data: Data
+    ) -> tuple[list[dict[str, Table]], pd.Index]:
         if by is None:
-            return self._averaged([{}], pd.Index(["all"]), data)
+            return [{}], pd.Index(["all"])
         if not isinstance(by, str) and (not isinstance(by, Mapping) or len(by) != 1):
             raise ValueError(
                 f"by must be one column, or one with its values, as in {{'age': [40, 60]}}; got "
@@ -141,9 +127,36 @@ class AveragingResults(PredictingResults, ScoredResults):
             )
         else:
             lenders = {value: Table({name: [value]}) for value in as_list(by[name]) or ()}
-        return self._averaged(
-            [{name: own} for own in lenders.values()], pd.Index(list(lenders), name=name), data
+        return [{name: own} for own in lenders.values()], pd.Index(list(lenders), name=name)
+
+
+class AveragingResults(PredictingResults, PopulationResults):
+    _risk_sign = 1  # of the linear predictor
+
+    def _risks(self, new: NewRows, times: Array, cause: int | None) -> Array:
+        parts = (
+            self._curves(new.take(rows)).cumhaz_table(times)
+            for rows in chunks(len(new.exog), cells=self._rows_at_once)
         )
+        return -np.expm1(-np.vstack(list(parts)))
+
+    @property
+    def _rows_at_once(self) -> int:
+        return 200 if any(self._spec.design.coding.time_columns) else 20_000
+
+    def _ranking(self, new: NewRows, tau: float, cause: int | None) -> Array:
+        return self._risk_sign * self._linear(new)
+
+    def _averaged(
+        self, arms: Sequence[Mapping[str, Table]], labels: pd.Index, data: Data
+    ) -> AveragedCurves:
+        coded, population, fit, notes = self._standardized(arms, data)
+        return AveragedCurves(
+            labels, [self._curves(new) for new in coded], population, fit, data is None, notes
+        )
+
+    def _adjusted(self, by: str | Mapping[str, Any] | None, data: Data) -> AveragedCurves:
+        return self._averaged(*self._arms(by, data), data)
 
     def adjusted_survival(
         self, by: str | Mapping[str, Any] | None = None, data: Data = None

@@ -17,7 +17,7 @@ from scipy.optimize import brentq
 
 from coxformula.common.types import Array
 from coxformula.curves.base import CurveSet, Loadings, confidence_limit, with_opening
-from coxformula.inference.sandwich import combine_meats, meats_of
+from coxformula.inference.sandwich import cluster_totals, combine_meats, linked_units, meats_of
 from coxformula.numerics.arrays import bin_sums, chunks, gram, scale_rows
 from coxformula.numerics.ranking import ranked
 from coxformula.numerics.threads import in_threads
@@ -32,6 +32,12 @@ class Population:
     weights: Array  # they sum to 1
     clusters: list[Array]
     repeats: Array | None  # where whole weights stand for independent rows
+
+    def independent(self, shares: Array) -> Array:
+        """The same shares, merged or scaled so that their squares add up to the variance."""
+        if self.clusters:
+            return cluster_totals(shares, linked_units(self.clusters, len(shares)))
+        return shares if self.repeats is None else shares / np.sqrt(self.repeats)[:, None]
 
     def covariance(self, shares: Array) -> Array:
         """From each row's share in the errors: a row a row."""

@@ -45,19 +45,19 @@ class PredictedStates(StateSet):
     notes: list[str]
     title: str
 
-    def _own(self, baseline: StepCurves, curve: int) -> slice:
+    def jumps_of(self, baseline: StepCurves, curve: int) -> slice:
         stratum = baseline.strata[curve]
         return slice(*baseline.table.grid.segments.bounds[stratum : stratum + 2])
 
     @property
-    def _tolerance(self) -> float:
+    def tolerance(self) -> float:
         return self.baselines[0].table.grid.tolerance
 
     def _event_times(self, curve: int) -> Array:
         times = np.concatenate(
-            [b.table.grid.stratum_times[self._own(b, curve)] for b in self.baselines]
+            [b.table.grid.stratum_times[self.jumps_of(b, curve)] for b in self.baselines]
         )
-        return TimeGrid.of(times, None, 1, self._tolerance).times
+        return TimeGrid.of(times, None, 1, self.tolerance).times
 
     def own_times(self, curve: int) -> Array:
         last = max(baseline.last_times()[curve] for baseline in self.baselines)
@@ -69,10 +69,10 @@ class PredictedStates(StateSet):
         """For each transition, its values at the curve's positions."""
         times, out = self._event_times(curve), []
         for baseline in self.baselines:
-            own = self._own(baseline, curve)
+            own = self.jumps_of(baseline, curve)
             found = values(baseline)[own]
             out.append(np.full((len(times) + 1, *found.shape[1:]), filler))
-            out[-1][steps_until(times, baseline.table.grid.stratum_times[own], self._tolerance)] = (
+            out[-1][steps_until(times, baseline.table.grid.stratum_times[own], self.tolerance)] = (
                 found
             )
         return out
@@ -117,7 +117,7 @@ class PredictedStates(StateSet):
     def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
         walk, at = (
             self._walk(curve, with_se),
-            steps_until(self._event_times(curve), times, self._tolerance),
+            steps_until(self._event_times(curve), times, self.tolerance),
         )
         if not with_se:
             return walk.probability[at], np.zeros(())
@@ -128,6 +128,13 @@ class PredictedStates(StateSet):
         gradient = recur(walk.steps, in_params)[at].swapaxes(1, 2)
         variance = np.maximum(variance + quadratic_forms(gradient, self.cov), 0)
         return walk.probability[at], np.sqrt(variance) + 0 * walk.probability[at]
+
+    def baseline_jumps(self, curve: int) -> tuple[Array, Array]:
+        """The event times of its stratum; and each transition's jumps, after a zero for the
+        start."""
+        return self._event_times(curve), np.exp(
+            self._aligned(curve, lambda b: b.table.log_jump, -np.inf)
+        )
 
     def table(self, times: Array) -> Array:
         """With one starting state that all others end, many curves can be walked at once."""
@@ -143,10 +150,9 @@ class PredictedStates(StateSet):
         )
         log_risks = np.column_stack([baseline.log_risk for baseline in self.baselines])
         for curves in (np.flatnonzero(strata == stratum) for stratum in np.unique(strata)):
-            at = steps_until(self._event_times(curves[0]), times, self._tolerance)
-            jumps = np.exp(self._aligned(curves[0], lambda b: b.table.log_jump, -np.inf))[
-                :, : at.max() + 1
-            ]
+            steps, jumps = self.baseline_jumps(curves[0])
+            at = steps_until(steps, times, self.tolerance)
+            jumps = jumps[:, : at.max() + 1]
             for part in chunks(len(curves), jumps.shape[1], 262_144):
                 risks = np.exp(np.minimum(log_risks[curves[part]], 300))
                 total = risks @ jumps
@@ -162,15 +168,15 @@ class PredictedStates(StateSet):
 
     def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
         walk = self._walk(curve, True)
-        shares = step_weights(self._event_times(curve), time, is_area, self._tolerance)
+        shares = step_weights(self._event_times(curve), time, is_area, self.tolerance)
         noise, in_params = self._errors(curve, walk.slopes @ recur_backwards(walk.steps, shares))
         sources, times = [in_params.sum(axis=0)], self._event_times(curve)
         for transition, baseline in enumerate(self.baselines):
-            own, grid = self._own(baseline, curve), baseline.table.grid
+            own, grid = self.jumps_of(baseline, curve), baseline.table.grid
             behind = baseline.table.sources()
             sources.append(np.zeros((behind.max(initial=-1) + 1, len(self.states))))
             sources[-1][behind[own]] = noise[
-                steps_until(times, grid.stratum_times[own], self._tolerance), transition
+                steps_until(times, grid.stratum_times[own], self.tolerance), transition
             ]
         return shares @ walk.probability, np.vstack(sources)
 

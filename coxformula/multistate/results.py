@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from coxformula.base.averages import PopulationResults
 from coxformula.base.predictions import ProportionalHazards
 from coxformula.base.results import wrapped
-from coxformula.base.scoring import ScoredResults
 from coxformula.base.summary import Description
 from coxformula.common.messages import choice, show
 from coxformula.common.types import Array, Data
@@ -23,6 +24,7 @@ from coxformula.curves.states import StateCurves
 from coxformula.design.newdata import NewRows
 from coxformula.design.states import cause_code
 from coxformula.inference.estimate import ChiSquaredTest
+from coxformula.multistate.averaged import AveragedIncidence
 from coxformula.multistate.predicted import PredictedStates
 from coxformula.multistate.specification import TransitionsSpecification
 from coxformula.storage import storable
@@ -226,7 +228,7 @@ class MultiStateResults(ProportionalHazards):
 
 
 @storable("competing risks results")
-class CompetingRisksResults(MultiStateResults, ScoredResults):
+class CompetingRisksResults(MultiStateResults, PopulationResults):
     """The results of `CompetingRisksModel.fit`. Coefficients are named ``x[cause]``."""
 
     _title = "Cause-Specific Cox Regression"
@@ -240,6 +242,30 @@ class CompetingRisksResults(MultiStateResults, ScoredResults):
 
     def _ranking(self, new: NewRows, tau: float, cause: int | None) -> Array:
         return self._risks(new, np.array([tau]), cause)[:, 0]
+
+    def adjusted_incidence(
+        self, by: str | Mapping[str, Any] | None = None, data: Data = None
+    ) -> StateCurves:
+        """The incidences, averaged over one population with a variable set to each value.
+
+        The errors allow for the coefficients, the baselines, and the sampling of the covariates.
+        Clusters count in the first and the last.
+
+        Parameters
+        ----------
+        by, data : optional
+            As in `CoxPHResults.adjusted_survival`.
+
+        Returns
+        -------
+        StateCurves
+            Its default times are at most 40 of the event times.
+        """
+        arms, labels = self._arms(by, data)
+        coded, population, _, notes = self._standardized(arms, data)
+        return StateCurves(
+            AveragedIncidence(labels, [*map(self._state_curves, coded)], population, notes)
+        )
 
     def cumulative_incidence(self, newdata: Data) -> StateCurves:
         """The probability of each cause by each time, for given covariates.

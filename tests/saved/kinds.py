@@ -71,6 +71,8 @@ def build():
         "turnbull": cf.turnbull("Surv(floor(time), time + 1, type='interval2') ~ late", larynx),
         "adjusted": found["cox"].adjusted_survival("stage"),
         "marginal_effects": found["aft"].get_margeff("rmst", 5),
+        "adjusted_incidence": found["causes"].adjusted_incidence({"age": [60, 70]}),
+        "adjusted_fine_gray": found["fine_gray"].adjusted_incidence("late"),
         "incidence": found["fine_gray"].cumulative_incidence(NEW),
         "predicted_states": found["causes"].cumulative_incidence(NEW),
         "aalen_johansen": cf.aalen_johansen("Surv(time, cause) ~ late", larynx),
