@@ -28,8 +28,7 @@ def troubles(
     if mixing and not set(mixing) & set(coding.names):
         message = (
             f"The fit is on a boundary: {few(mixing)} runs to infinity, as when no one is cured, "
-            f"or "
-            "one type never fails. It has no standard error. Fit the simpler model that this "
+            "or one type never fails. It has no standard error. Fit the simpler model that this "
             "implies."
         )
         messages.append((message, SeparationWarning))

@@ -47,8 +47,7 @@ class CoxSpecification(Specification):
         if self.design.plan.time_terms and (groupings or self.ties == "exact"):
             raise NotImplementedError(
                 f"tvc() does not go with {groupings[0].label if groupings else 'exact ties'}. Cut "
-                f"the "
-                "rows at a few times with split_episodes, and interact with the episode."
+                "the rows at a few times with split_episodes, and interact with the episode."
             )
         if (
             self.ties == "exact"
@@ -200,8 +199,7 @@ class CoxSpecification(Specification):
             ):
                 raise ValueError(
                     f"The clusters cut across the groups of {term.label}, whose rows are "
-                    f"dependent. "
-                    "Cluster by those groups, or by larger ones that hold them whole."
+                    "dependent. Cluster by those groups, or by larger ones that hold them whole."
                 )
         super().check_covariance(cov_type)
 

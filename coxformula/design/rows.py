@@ -165,10 +165,9 @@ class Rows:
         if moves.any():
             raise DataError(
                 f"The history of {plan.roles['id'].label!r} "
-                f"{few(subjects.levels[np.unique(subjects.values[moves])])} "
-                f"has two moves at one time, in {rows(self.table.index, moves)}. Keep only the "
-                f"later "
-                "move, or set the two a little apart."
+                f"{few(subjects.levels[np.unique(subjects.values[moves])])} has two moves at one "
+                f"time, in {rows(self.table.index, moves)}. Keep only the later move, or set the "
+                "two a little apart."
             )
 
     def _drop_unexposed(self, plan: Plan) -> None:

@@ -93,8 +93,7 @@ def _check_nobody_censored(label: str, outcomes: pd.Index, censored: Hashable) -
     texts = [name for name in outcomes if isinstance(name, str)]
     message = (
         f"censored={censored!r} is not among the values of {label!r}: {few(outcomes, 12)}. Pass "
-        f"the "
-        "one that means no event, or censored=None if every row ends in an event."
+        "the one that means no event, or censored=None if every row ends in an event."
     )
     is_misspelt = difflib.get_close_matches(
         str(censored).lower(), map(str.lower, texts), cutoff=0.8

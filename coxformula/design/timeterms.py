@@ -44,8 +44,7 @@ class TimeTerm:
             raise FormulaError(
                 f"In tvc({variable.label}, {function.label}), {columns[0]!r} is a column, and the "
                 "function may use only t, the time of the analysis. For a covariate that changes "
-                "at "
-                "each subject's own time, build start-stop rows with merge_episodes."
+                "at each subject's own time, build start-stop rows with merge_episodes."
             )
         bound = Expression.bind(function, Table({"t": np.zeros(0)}), namespace)
         if not bound.columns:
@@ -82,8 +81,8 @@ class TimeTerm:
         if is_unknown.any():
             raise DataError(
                 f"In tvc(), {label!r} has no finite or fitted value at t = "
-                f"{few(times[is_unknown], 3)}. "
-                "Choose a function that covers every time, such as log(t + 1)."
+                f"{few(times[is_unknown], 3)}. Choose a function that covers every time, such as "
+                "log(t + 1)."
             )
         return values
 

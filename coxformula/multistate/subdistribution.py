@@ -63,11 +63,10 @@ class Observation:
             )
             if (is_lost := is_new & (runs.accumulate(competing) > 0)).any():
                 raise DataError(
-                    f"No one is at risk just before the entries at time "
-                    f"{few(self.grid.stratum_times[is_lost], 3)}, so "
-                    "the earlier competing events have no weight. Use the rows that end after "
-                    "that time, or "
-                    "coarser strata and censoring groups."
+                    "No one is at risk just before the entries at time "
+                    f"{few(self.grid.stratum_times[is_lost], 3)}, so the earlier competing events "
+                    "have no weight. Use the rows that end after that time, or coarser strata "
+                    "and censoring groups."
                 )
             factors = np.where(
                 is_new,

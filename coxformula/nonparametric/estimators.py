@@ -183,9 +183,8 @@ def turnbull(
     -------
     SurvivalCurves
         One for each group. The data do not say where within an innermost interval its mass lies,
-        and
-        the curve steps at the upper end. The errors are from the information on those masses, and
-        are only a guide where the times of the visits are continuous.
+        and the curve steps at the upper end. The errors are from the information on those masses,
+        and are only a guide where the times of the visits are continuous.
     """
     grouped = read_groups(
         formula, data, Request({"weights": weights}, subset, missing), False, takes_intervals=True

@@ -45,8 +45,7 @@ class Sharing:
             if ranks.max() > _MOST_INTERVALS or np.any(self.row_weights[rows] != 1):
                 raise NotImplementedError(
                     f"In intervals or periods, this frailty takes up to {_MOST_INTERVALS} events "
-                    f"a group, "
-                    "without weights. Use frailty(g, dist='discrete'), or cluster(g)."
+                    "a group, without weights. Use frailty(g, dist='discrete'), or cluster(g)."
                 )
         return ranks
 
@@ -95,8 +94,7 @@ def _subjects_within(groups: Array, sample: Sample, plan: Plan) -> Array:
     if np.isin(groups + 1j * sample.start, (groups + 1j * sample.stop)[~sample.event]).any():
         raise DataError(
             f"Within {plan.groupings[0].label}, some rows start where others stop. Name the "
-            f"subjects "
-            "with id=, so that a cut is not taken for a late entry."
+            "subjects with id=, so that a cut is not taken for a late entry."
         )
     return np.arange(len(sample))
 
@@ -110,7 +108,6 @@ def warn_of_unnamed_subjects(sample: Sample) -> None:
     if continues.mean() > 0.25 and changes.sum() > 0.1 * continues.sum():
         warn(
             "These rows seem to continue each other, and each is taken as a subject with a "
-            "frailty or "
-            "cure of its own. Name the subjects with id=.",
+            "frailty or cure of its own. Name the subjects with id=.",
             InferenceWarning,
         )

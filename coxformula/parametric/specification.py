@@ -67,8 +67,7 @@ class DurationSpecification(LawSpecification):
         if names and not self.law.shapes and not self.layout.stratum_levels:
             raise FormulaError(
                 f"The {self.law.title.lower()} law has no scale for strata() to vary. Use "
-                f"dist='weibull', or "
-                f"make {names[0]!r} a covariate."
+                f"dist='weibull', or make {names[0]!r} a covariate."
             )
         check_size(
             "design_columns",
@@ -115,8 +114,8 @@ class DurationSpecification(LawSpecification):
             if left > 0.1:
                 messages.append(
                     f"Follow-up ends before a plateau: {left:.0%} of the uncured have yet to "
-                    f"fail. So the "
-                    "data hardly identify the cured share, and it rests on the law's tail."
+                    "fail. So the data hardly identify the cured share, and it rests on the "
+                    "law's tail."
                 )
         return messages
 
