@@ -73,7 +73,8 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
     >>> from coxformula import CoxPHModel, datasets
     >>> larynx = datasets.load_larynx()
     >>> res = CoxPHModel.from_formula("Surv(time, delta) ~ C(stage) + age", larynx).fit()
-    >>> round(res.llf, 4) -188.1794
+    >>> round(res.llf, 4)
+    -188.1794
     """
 
     _specification_class = CoxSpecification

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from coxformula.base.results import wrapped
 from coxformula.base.statsmodels_internals import SpecifiedModel
@@ -19,7 +18,7 @@ from coxformula.common.types import Array, Values
 from coxformula.cox.penalized import PenalizedResults
 from coxformula.cox.penalty import MOST_STEPS, TOLERANCE, CoxLoss, Penalty, penalized_estimate
 from coxformula.cox.specification import CoxSpecification
-from coxformula.exceptions import InferenceWarning, RedundantColumnWarning
+from coxformula.exceptions import ConvergenceWarning, InferenceWarning, RedundantColumnWarning
 from coxformula.inference.elastic_net import ElasticNet
 from coxformula.inference.groups import is_nested
 from coxformula.inference.sandwich import linked_units

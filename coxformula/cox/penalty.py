@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from coxformula.common.messages import few, nearest, warn
 from coxformula.common.types import Array
@@ -17,7 +16,7 @@ from coxformula.cox.data import DataInMemory
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.predictor import PartialAtPredictor
 from coxformula.cox.specification import CoxSpecification
-from coxformula.exceptions import RedundantColumnWarning
+from coxformula.exceptions import ConvergenceWarning, RedundantColumnWarning
 from coxformula.inference.elastic_net import ElasticNet
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import OutOfRange, spans_of_columns

@@ -14,12 +14,12 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import splu
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable
+from coxformula.exceptions import ConvergenceWarning
 from coxformula.numerics.ranking import ranked
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import TimeGrid
