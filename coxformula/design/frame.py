@@ -190,11 +190,20 @@ def check_terms(plan: Plan, layout: Layout) -> None:
         )
 
 
+def _verbatim_columns(design: Design, sample: Sample) -> dict[str, Array]:
+    """The data's columns that stand in the design just as they are, for every row."""
+    names, factors = design.coding.names, design.plan.factors
+    bare = {name: factors[name] for name in names if name in factors and sample.positions is None}
+    return {
+        e.columns[0]: sample.exog[:, names.index(name)]
+        for name, e in bare.items()
+        if e.program.bare_name is not None
+    }
+
+
 def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Rows]:
     """The whole way from the user's columns to a model's arrays."""
     check_terms(plan, layout)
-    if layout.keeps_table:
-        table.freeze()
     rows = Rows.for_fit(plan, table, "learn")  # evaluate each variable, under one mask
     drop_infinite_levels(plan, rows, layout.in_periods)
     summary = DataSummary.of(plan, rows)  # levels and counts, which partitions can add up
@@ -204,6 +213,8 @@ def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Row
     if design.states is not None:
         check_histories(plan, design.states, sample, rows)
     warn_of_pitfalls(plan, rows.table, sample)
+    if layout.keeps_table:
+        table.freeze(_verbatim_columns(design, sample))
     return ModelFrame(design, sample, table if layout.keeps_table else None, layout), rows
 
 

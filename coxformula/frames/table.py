@@ -125,12 +125,20 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return name in self._side or name in self.names
 
-    def freeze(self) -> None:
-        """Make sure that no later edit of the user's data reaches this table."""
+    def freeze(self, copied: Mapping[str, Array]) -> None:
+        """Make sure that no later edit of the user's data reaches this table.
+
+        ``copied`` has the values of columns of which the caller holds a copy already.
+        """
         if isinstance(self._data, dict):
             self._data = {label: _snapshot(values) for label, values in self._data.items()}
         elif not _COPIES_ON_WRITE:
-            self._data = self._data.copy()
+            self._data = {
+                label: copied[str(label)]
+                if str(label) in copied and values.dtype == np.float64
+                else values.copy()
+                for label, values in self._data.items()
+            }
         self._whole = {}
         self._side = {
             name: column.take(np.arange(len(column))) for name, column in self._side.items()
