@@ -18,7 +18,7 @@ RIGHT = "x1 + x2 + x3"
 
 def covers(limits, value):
     lower, upper = np.ravel(limits)
-    return lower <= value <= upper
+    return bool(lower <= value <= upper)
 
 
 def independent_rows(rng):
