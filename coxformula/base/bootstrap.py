@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from coxformula.common.messages import holding_warnings
 from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
 from coxformula.exceptions import DataError, FormulaError
@@ -61,8 +61,8 @@ def bootstrapped(
     units = linked_units(linked, len(sample)) if linked else None
     if units is not None:
         check_two_clusters(int(units.max()) + 1, "the clusters, subjects and frailties together")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    # A resample that fails is counted below, and reported once.
+    with holding_warnings(), np.errstate(all="ignore"):
         for drawn in islice(resamples(sample, units, np.random.default_rng(covariance.seed)), reps):
             draws.append(_refit(spec, drawn, found, spec.default_maxiter))
             if solver.disp and len(draws) % max(reps // 10, 1) == 0:

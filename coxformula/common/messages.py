@@ -7,16 +7,45 @@ import inspect
 import numbers
 import re
 import warnings
-from collections.abc import Collection, Container, Hashable, Iterable
-from typing import Any
+from collections.abc import Collection, Container, Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 
+class HeldWarning(NamedTuple):
+    message: str
+    category: type[Warning]
+
+
+_HELD_WARNINGS: ContextVar[list[HeldWarning] | None] = ContextVar("held_warnings", default=None)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[HeldWarning]]:
+    """Collect this package's warnings in a list, and do not show them.
+
+    It acts on the calling thread alone. ``warnings.catch_warnings`` would change the filters of
+    the whole process, and two threads that overlap in it can switch all warnings off for good.
+    """
+    held: list[HeldWarning] = []
+    token = _HELD_WARNINGS.set(held)
+    try:
+        yield held
+    finally:
+        _HELD_WARNINGS.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
+    held = _HELD_WARNINGS.get()
+    if held is not None:
+        held.append(HeldWarning(message, category))
+        return
     frame, level = inspect.currentframe(), 1
     inside = ("coxformula.", "statsmodels.base.", "functools.")
     while frame and frame.f_back and f"{frame.f_globals.get('__name__')}.".startswith(inside):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
@@ -13,12 +12,12 @@ import pandas as pd
 
 from coxformula.base.results import wrapped
 from coxformula.base.statsmodels_internals import SpecifiedModel
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import few, holding_warnings, warn
 from coxformula.common.types import Array, Values
 from coxformula.cox.penalized import PenalizedResults
 from coxformula.cox.penalty import MOST_STEPS, TOLERANCE, CoxLoss, Penalty, penalized_estimate
 from coxformula.cox.specification import CoxSpecification
-from coxformula.exceptions import ConvergenceWarning, InferenceWarning, RedundantColumnWarning
+from coxformula.exceptions import ConvergenceWarning, InferenceWarning
 from coxformula.inference.elastic_net import ElasticNet
 from coxformula.inference.groups import is_nested
 from coxformula.inference.sandwich import linked_units
@@ -82,8 +81,7 @@ class RegularizationPath(Saved):
         PenalizedResults
         """
         alpha = float(_checked_alphas([self.alpha_min if alpha is None else alpha])[0])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RedundantColumnWarning)  # the path has said so
+        with holding_warnings():  # the path has given them already
             penalty = Penalty(self._model.data.specification, **self._settings)
         start = self.params.to_numpy()[np.abs(np.log(self.alphas / alpha)).argmin()]
         return wrapped(PenalizedResults(self._model, penalized_estimate(penalty, alpha, start)))

@@ -7,7 +7,6 @@ keeps what transforms learn, and mends the places where NumPy's rules are not R'
 from __future__ import annotations
 
 import ast
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -50,19 +49,17 @@ class Program:
 
 @lru_cache(maxsize=1024)
 def compile_code(python: str) -> Program:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Python's remarks on the code would name no column
-        tree = ast.parse(python, mode="eval")
-        uses = list(_uses(tree, False, False))
-        across_rows = {name for node in ast.walk(tree) for name in _read_across_rows(node)}
-        rewriter = _Rewriter(tree)
-        program = rewriter.program
-        program.across_rows = across_rows
-        program.may_be_missing = {name for name, _ in uses} - {n for n, needed in uses if needed}
-        if isinstance(tree.body, ast.Name):
-            program.bare_name = name_of(tree.body.id)
-        tree = ast.fix_missing_locations(rewriter.visit(tree))
-        program.bytecode = compile(tree, "<formula>", "eval")
+    tree = ast.parse(python, mode="eval")
+    uses = list(_uses(tree, False, False))
+    across_rows = {name for node in ast.walk(tree) for name in _read_across_rows(node)}
+    rewriter = _Rewriter(tree)
+    program = rewriter.program
+    program.across_rows = across_rows
+    program.may_be_missing = {name for name, _ in uses} - {n for n, needed in uses if needed}
+    if isinstance(tree.body, ast.Name):
+        program.bare_name = name_of(tree.body.id)
+    tree = ast.fix_missing_locations(rewriter.visit(tree))
+    program.bytecode = compile(tree, "<formula>", "eval")
     return program
 
 

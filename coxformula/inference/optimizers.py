@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
+import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
+from scipy.optimize import show_options
 from statsmodels.base.model import LikelihoodModel
 
 from coxformula.common.messages import few
@@ -65,7 +65,23 @@ def checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
             f"fit() got an unexpected keyword argument {few(unknown)}. With method={method!r} it "
             f"takes {'the options of its min_method' if known is None else few(known, 10)}."
         )
+    if method == "minimize":
+        _check_minimize_options(options)
     return options
+
+
+def _check_minimize_options(options: dict[str, Any]) -> None:
+    """Refuse a name that SciPy's manual of the method lacks. SciPy itself would only warn."""
+    min_method = options.get("min_method", "BFGS")
+    if not isinstance(min_method, str):
+        return
+    words = set(re.findall(r"\w+", show_options("minimize", min_method, disp=False)))
+    unknown = [name for name in options if name not in words and name != "min_method"]
+    if words and unknown:  # "python -OO" strips the manual
+        raise TypeError(
+            f"method='minimize' does not take all of {list(options)}: "
+            f"min_method={min_method!r} has no option {few(unknown)}."
+        )
 
 
 class _Whitened(LikelihoodModel):
@@ -115,22 +131,17 @@ def maximize_with(
         iterates.append(model.point(steps))
         callback(iterates[-1])
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # convergence is judged below, and reported once
-        warnings.filterwarnings("error", "Keyword arguments have been passed")
-        warnings.filterwarnings("error", "Unknown solver options")
-        try:
-            fitted = model.fit(
-                np.zeros(len(start)),
-                method=method,
-                maxiter=maxiter,
-                disp=disp,
-                callback=record,
-                skip_hessian=True,
-                **_TIGHTER.get(method, {}) | options,
-            )
-        except (FutureWarning, OptimizeWarning):
-            raise TypeError(f"method={method!r} does not take all of {list(options)}.") from None
+    with np.errstate(all="ignore"):
+        fitted = model.fit(
+            np.zeros(len(start)),
+            method=method,
+            maxiter=maxiter,
+            disp=disp,
+            callback=record,
+            skip_hessian=True,
+            warn_convergence=False,  # it is judged below, and reported once
+            **_TIGHTER.get(method, {}) | options,
+        )
     found = maximize(likelihood, model.point(fitted.params), 0)
     onward = maximize(likelihood, found.params, 60)
     found.divergence = onward.divergence

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -10,7 +9,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from coxformula.base.model import RegressionModel
-from coxformula.common.messages import choice, warn
+from coxformula.common.messages import HeldWarning, choice, holding_warnings, warn
 from coxformula.common.types import Data, Times, Values
 from coxformula.design.frame import ModelFrame, read_arrays
 from coxformula.design.plan import Request
@@ -239,14 +238,12 @@ def compare_distributions(
         if option in kwargs and owner not in dists:
             raise ValueError(f"{option} has no effect unless dists has {owner!r}.")
     fits: dict[str, ParametricResults] = {}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        raised: dict[tuple[str, type[Warning]], list[str]] = {}
-        for dist in (choice("dists", name, known) for name in dists):
+    raised: dict[HeldWarning, list[str]] = {}
+    for dist in (choice("dists", name, known) for name in dists):
+        with holding_warnings() as held:
             fits[dist] = _model_for(dist, formula, data, kwargs).fit()
-            for key in dict.fromkeys((str(w.message), w.category) for w in caught):
-                raised.setdefault(key, []).append(dist)
-            caught.clear()
+        for warning in dict.fromkeys(held):
+            raised.setdefault(warning, []).append(dist)
     for (message, category), where in raised.items():
         warn(message if len(where) == len(fits) else f"{', '.join(where)}: {message}", category)
     table = pd.DataFrame(
