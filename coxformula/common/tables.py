@@ -138,7 +138,7 @@ class TextTable(SimpleTable):
     def as_html(self, **_: object) -> str:
         lines = ['<table class="simpletable">']
         if self.title:
-            lines.append(f"<caption>{html.escape(self.title)}</caption>")
+            lines.append(f"<caption>{html_text(self.title)}</caption>")
         for place, row in enumerate(self.data):
             is_header = self.has_header and place == 0
             tags = ["th" if is_header or align == "l" else "td" for align in self.aligns]

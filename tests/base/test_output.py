@@ -5,9 +5,11 @@ import html
 import io
 import re
 
+import numpy as np
 import pytest
 from support import cox, formula_with
 
+import coxformula as cf
 from coxformula import CoxPHModel, kaplan_meier, logrank_test, summary_col
 
 LEVELS = ["!first", "<b>&", "a_b%$x$"]
@@ -99,3 +101,9 @@ def test_column_names_never_run_as_code(frame):
     model = CoxPHModel.from_formula("Surv(time, event) ~ .", data)
     assert model.fit().params.index.tolist() == list(names.values())
     assert ran == []
+
+
+def test_a_caption_keeps_its_dollar_signs_as_text(frame):
+    data = frame.assign(why=np.where(frame.event, "$5 to $9", "none"))
+    html = cf.gray_test("Surv(time, why) ~ z", data, "$5 to $9", "none")._repr_html_()
+    assert "<span>$</span>5 to <span>$</span>9" in html.partition("</caption>")[0]
