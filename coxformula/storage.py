@@ -4,8 +4,9 @@ A pickle of a result is one call, ``coxformula.storage.restore(format, state)``.
 must never move. The state holds only None, numbers, text, bytes, lists and dicts: no NumPy,
 pandas or patsy object, whose pickles change between versions.
 
-A record is stored under its tag, with its fields by name. To rename or change a field, raise
-``FORMAT``, upgrade older states in ``restore``, and add a saved file to the tests.
+A record is stored under its tag, with its fields by name. To add, rename or change a field, raise
+``FORMAT``, upgrade older states in ``restore``, and add a saved file to the tests. Format 3 only
+adds records, types, and fields with defaults, so a state of format 2 needs no upgrade.
 """
 
 from __future__ import annotations
@@ -13,9 +14,15 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import decimal
+import fractions
 import os
 import pickle
+import re
+import stat
+import threading
+import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,11 +31,13 @@ import pandas as pd
 from coxformula.common.types import Array
 from coxformula.exceptions import StorageError
 
-FORMAT = 2
+FORMAT = 3
 
 _Class = TypeVar("_Class", bound=type)
 _CLASSES: dict[str, Any] = {}
 _TAGS: dict[type, str] = {}
+# Saving fills the results' caches, from solvers that keep their last solution.
+SAVING_LOCK = threading.RLock()
 
 
 def storable(tag: str) -> Callable[[_Class], _Class]:
@@ -45,7 +54,8 @@ class Saved:
     """Makes pickle store an object of a ``storable`` class as plain data."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (FORMAT, encode(self))
+        with SAVING_LOCK:
+            return restore, (FORMAT, encode(self))
 
 
 def restore(format: int, state: Any) -> Any:
@@ -86,16 +96,39 @@ def save(value: object, target: Any) -> None:
     content = pickle.dumps(value, protocol=4)
     if hasattr(target, "write"):
         target.write(content)
-        return
-    path = os.path.realpath(target)
-    partial = f"{path}.{os.getpid()}.partial"
-    try:
-        with open(partial, "wb") as file:
+    else:
+        _replace_file(os.path.realpath(target), content)
+
+
+def _replace_file(path: str, content: bytes) -> None:
+    """Write beside the file and then rename, so that no reader ever sees a part of it."""
+    old = os.stat(path) if os.path.exists(path) else None
+    if old is not None and not stat.S_ISREG(old.st_mode):  # a pipe or device must stay one
+        with open(path, "wb") as file:
             file.write(content)
+        return
+    # The name is this call's own, so that threads and processes do not collide.
+    partial = os.path.join(os.path.dirname(path), f".{uuid.uuid4().hex}.partial")
+    # The rows of a private file must not be readable even for a moment.
+    mode = 0o666 if old is None else 0o600
+    try:
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.write(content)
+        if old is not None:
+            _copy_permissions(old, partial)
         os.replace(partial, path)
+    except FileNotFoundError as error:
+        raise FileNotFoundError(error.errno, error.strerror, path) from None
     finally:
         if os.path.exists(partial):
             os.remove(partial)
+
+
+def _copy_permissions(old: os.stat_result, path: str) -> None:
+    if hasattr(os, "chown"):
+        with suppress(OSError):  # only a member of the group may give it a file
+            os.chown(path, -1, old.st_gid)
+    os.chmod(path, stat.S_IMODE(old.st_mode))
 
 
 def encode(value: Any) -> Any:
@@ -143,17 +176,33 @@ def _encode_builtin(value: Any) -> tuple[str, list[Any]]:
     elif isinstance(value, pd.MultiIndex):
         levels = [value.get_level_values(level) for level in range(value.nlevels)]
         kind, parts = "multiindex", levels
+    elif isinstance(value, pd.Index) and _has_own_dtype(value):
+        kind, parts = "typed index", [value.array, value.name]
     elif isinstance(value, pd.Index):
         kind, parts = "index", [np.asarray(value), value.name]
+    elif isinstance(value, pd.Categorical):
+        kind, parts = "categorical", [value.codes, value.categories, value.ordered]
+    elif isinstance(value, pd.arrays.DatetimeArray) and value.tz is not None:
+        kind, parts = "zoned times", [np.asarray(value.tz_convert(None)), _zone_name(value.tz)]
+    elif isinstance(value, _NULLABLE_ARRAYS):
+        filled = value.to_numpy(dtype=value.dtype.numpy_dtype, na_value=0)
+        kind, parts = "nullable", [filled, np.asarray(value.isna())]
     elif isinstance(value, pd.DataFrame):
-        columns = [column.to_numpy() for _, column in value.items()]
+        columns = [
+            column.array if _has_own_dtype(column) else column.to_numpy()
+            for _, column in value.items()
+        ]
         kind, parts = "frame", [value.index, value.columns, columns]
     elif isinstance(value, pd.Interval):
         kind, parts = "interval", [value.left, value.right, value.closed]
     elif value is pd.NA or value is pd.NaT:
         kind, parts = "missing", []
     elif isinstance(value, datetime.datetime):
-        kind, parts = "timestamp", [value.isoformat()]
+        kind, parts = "timestamp", [value.isoformat(), _zone_name(value.tzinfo)]
+    elif isinstance(value, np.datetime64 | np.timedelta64):
+        kind, parts = "scalar", [np.array([value])]
+    elif isinstance(value, datetime.time):
+        kind, parts = "time of day", [value.isoformat()]
     elif isinstance(value, datetime.date):
         kind, parts = "date", [value.isoformat()]
     elif isinstance(value, datetime.timedelta):
@@ -162,9 +211,70 @@ def _encode_builtin(value: Any) -> tuple[str, list[Any]]:
         kind, parts = "period", [str(value), value.freqstr]
     elif isinstance(value, decimal.Decimal):
         kind, parts = "decimal", [str(value)]
+    elif isinstance(value, fractions.Fraction):
+        kind, parts = "fraction", [value.numerator, value.denominator]
+    elif isinstance(value, uuid.UUID):
+        kind, parts = "uuid", [value.hex]
     else:
-        raise StorageError(f"Cannot save a value of type {type(value).__name__}: {value!r:.60}.")
+        raise StorageError(
+            f"Cannot save a value of type {type(value).__name__}: {value!r:.60}. If it is a level "
+            "or a row's label, convert those with .astype(str), and fit again."
+        )
     return kind, [encode(part) for part in parts]
+
+
+_NULLABLE_ARRAYS = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
+
+
+def _has_own_dtype(values: pd.Index | pd.Series) -> bool:
+    """Whether a NumPy array would lose the time zone, the missing values or the categories."""
+    if isinstance(values.dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
+        return True
+    return isinstance(values.array, _NULLABLE_ARRAYS)
+
+
+def _zone_name(zone: datetime.tzinfo | None) -> str | float | None:
+    """A name such as "Europe/Oslo", or the offset in seconds of a zone that has no name."""
+    if zone is None:
+        return None
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo, pytz
+    if name is not None:
+        return str(name)
+    offset = zone.utcoffset(None)
+    return "UTC" if offset is None else offset.total_seconds()
+
+
+def _zone(name: str | float) -> str | datetime.tzinfo:
+    return name if isinstance(name, str) else datetime.timezone(datetime.timedelta(seconds=name))
+
+
+def _timestamp(text: str, zone: str | float | None = None) -> pd.Timestamp:
+    return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(_zone(zone))
+
+
+def _zoned_times(utc: Array, zone: str | float) -> Any:
+    return pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(_zone(zone)).array
+
+
+def _nullable(filled: Array, is_missing: Array) -> Any:
+    if filled.dtype.kind == "b":
+        return pd.arrays.BooleanArray(filled, is_missing)
+    if filled.dtype.kind == "f":
+        return pd.arrays.FloatingArray(filled, is_missing)
+    return pd.arrays.IntegerArray(filled, is_missing)
+
+
+# pandas 2.2 renamed these frequencies, and pandas 3 no longer reads the old names.
+_NEW_FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+_OLD_FREQUENCIES = {new: old for old, new in _NEW_FREQUENCIES.items()}
+
+
+def _period(text: str, frequency: str) -> pd.Period:
+    """In the spelling of the pandas that is running, whichever wrote it."""
+    has_new_names = pd.offsets.Hour().freqstr == "h"
+    names = _NEW_FREQUENCIES if has_new_names else _OLD_FREQUENCIES
+    respelt = re.sub("[A-Za-z]+", lambda unit: names.get(unit[0], unit[0]), frequency, count=1)
+    return pd.Period(text, respelt)
 
 
 def _objects(shape: tuple[int, ...], items: list[Any]) -> Array:
@@ -188,9 +298,17 @@ _DECODERS: dict[str, Callable[..., Any]] = {
     "frame": _frame,
     "interval": pd.Interval,
     "missing": lambda: None,
-    "timestamp": pd.Timestamp,
+    "typed index": lambda values, name: pd.Index(values, name=name),
+    "categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(codes, levels, ordered),
+    "zoned times": _zoned_times,
+    "nullable": _nullable,
+    "timestamp": _timestamp,
+    "scalar": lambda array: array[0],
+    "time of day": datetime.time.fromisoformat,
+    "fraction": fractions.Fraction,
+    "uuid": uuid.UUID,
     "date": datetime.date.fromisoformat,
     "timedelta": pd.Timedelta,
-    "period": pd.Period,
+    "period": _period,
     "decimal": decimal.Decimal,
 }

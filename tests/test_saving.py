@@ -1,10 +1,16 @@
 """Saving and loading."""
 
+import datetime
 import io
 import json
+import os
 import pickle
+import stat
 import subprocess
 import sys
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -13,6 +19,7 @@ from estimators import every_model
 from saved import kinds
 from support import ROOT, assert_close, cox, formula_with, random_frame
 
+import coxformula as cf
 from coxformula import CoxPHResults, storage
 from coxformula.exceptions import StorageError
 
@@ -117,7 +124,11 @@ def test_an_importable_function_is_saved_by_name(frame, tmp_path):
         pd.date_range("2020", periods=3, tz="Europe/Oslo"),
         pd.interval_range(0, 3),
         pd.period_range("2020", periods=3, freq="M"),
+        pd.period_range("2020", periods=3, freq="Y"),
         pd.Index([1, "two", 3.5]),
+        pd.Index([uuid.UUID(int=number) for number in range(3)]),
+        pd.Index([datetime.time(hour) for hour in range(3)]),
+        pd.Index([Fraction(number, 3) for number in range(3)]),
     ],
     ids=lambda levels: str(levels.dtype),
 )
@@ -132,3 +143,71 @@ def test_levels_and_labels_of_any_type(frame, levels):
 def test_a_newer_format_is_refused():
     with pytest.raises(StorageError, match="Upgrade coxformula"):
         storage.restore(storage.FORMAT + 1, None)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2020-03-01", periods=80, tz="Europe/Oslo"),
+        pd.date_range("2020", periods=80, tz="UTC"),
+        pd.date_range("2020", periods=80, tz=datetime.timezone(datetime.timedelta(hours=-5))),
+        pd.Index([None, *range(2**60, 2**60 + 79)], dtype="Int64"),
+        pd.Index([None, True, False, True] * 20, dtype="boolean"),
+        pd.CategoricalIndex(["low", "high"] * 40, ["low", "high"], ordered=True),
+    ],
+    ids=lambda labels: str(labels.dtype),
+)
+def test_row_labels_come_back_equal(frame, labels):
+    results = cox(formula_with(), frame.set_axis(labels))
+    loaded = pickle.loads(pickle.dumps(results)).resid_martingale.index
+    assert loaded.equals(labels)
+    assert str(loaded.dtype) == str(labels.dtype)
+
+
+@pytest.mark.parametrize(
+    ("text", "spellings"),
+    [
+        ("2020", ["A-DEC", "Y-DEC"]),
+        ("2020-01-01 05:00", ["H", "h"]),
+        ("2020-01-01", ["5T", "5min"]),
+    ],
+)
+def test_periods_open_in_the_spelling_of_pandas_2_and_of_pandas_3(text, spellings):
+    old, new = (storage.decode({"type": "period", "value": [text, name]}) for name in spellings)
+    assert old == new
+    assert old.start_time == pd.Timestamp(text)
+
+
+def test_every_public_result_has_a_saved_kind(things):
+    classes = [getattr(cf, name) for name in cf.__all__ if not name.endswith("Model")]
+    for kind in filter(lambda thing: isinstance(thing, type), classes):
+        assert any(isinstance(thing, kind) for thing in things.values()), kind
+
+
+def test_a_failed_save_keeps_the_rows(frame, tmp_path):
+    results = cox(formula_with(), frame)
+    with pytest.raises(FileNotFoundError, match="typo.fit"):
+        results.save(tmp_path / "typo" / "fit", remove_data=True)
+    assert len(results.resid_martingale) == len(frame)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="these are POSIX modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_keeps_the_mode_of_the_file(frame, tmp_path, mode):
+    results = cox(formula_with(), frame)
+    saved, plain = tmp_path / "saved", tmp_path / "plain"
+    results.save(saved)
+    plain.write_text("")
+    assert saved.stat().st_mode == plain.stat().st_mode
+    saved.chmod(mode)
+    results.save(saved)
+    assert stat.S_IMODE(saved.stat().st_mode) == mode
+
+
+def test_threads_save_to_one_path(frame, tmp_path):
+    results = cox(formula_with("x + frailty(id)"), frame)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(results.save, [tmp_path / "fit"] * 40))
+    assert [path.name for path in tmp_path.iterdir()] == ["fit"]
+    expected = cox(formula_with("x + frailty(id)"), frame).frailty_variance()
+    assert_close(CoxPHResults.load(tmp_path / "fit").frailty_variance(), expected)

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from coxformula.base.averages import AveragingResults
-from coxformula.base.summary import exponentiated
-from coxformula.common.messages import choice, critical_value
+from coxformula.common.messages import choice
 from coxformula.common.types import Array, Data, Times
-from coxformula.curves.base import as_horizon
+from coxformula.curves.base import as_horizon, as_times
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.newdata import NewRows
 from coxformula.effects import settings
-from coxformula.effects.estimates import Prediction, wald_frame
+from coxformula.effects.estimates import CurvePrediction, LinearPrediction, Prediction
 from coxformula.frames.table import Table
 from coxformula.numerics.arrays import quadratic_forms
 
@@ -24,17 +23,15 @@ if TYPE_CHECKING:
 
 
 class EffectResults(AveragingResults):
-    def _linear_frame(
-        self, exog: Array, value: Array, new: NewRows, alpha: float, is_ratio: bool
-    ) -> pd.DataFrame:
-        rows, found = np.pad(exog, ((0, 0), (0, len(self.params) - exog.shape[1]))), self._estimate
-        se = np.where(
-            found.diverges(rows),
-            np.nan,
-            np.sqrt(quadratic_forms(rows @ found.to_reported, found.cov)),
-        )
-        table = wald_frame(new.spread(value), new.spread(se), new.index, alpha)
-        return exponentiated(table) if is_ratio else table
+    def _linear_prediction(
+        self, exog: Array, value: Array, new: NewRows, is_ratio: bool
+    ) -> LinearPrediction:
+        """``value`` is ``exog`` times the coefficients, plus what is known without error."""
+        fit = self._estimate
+        gradient = np.pad(exog, ((0, 0), (0, len(self.params) - exog.shape[1])))
+        se = np.sqrt(quadratic_forms(gradient @ fit.to_reported, fit.cov))
+        se[fit.diverges(gradient)] = np.nan
+        return LinearPrediction(new.spread(value), new.spread(se), new.index, is_ratio)
 
     def _contrast(self, new: NewRows, reference: NewRows, alpha: float) -> pd.DataFrame:
         if self._ratio_name is None:
@@ -52,8 +49,9 @@ class EffectResults(AveragingResults):
         )
         if any(np.any(codes != reference.groups[label]) for label, codes in new.groups.items()):
             raise ValueError("The rows of a contrast must be in the same absorbed groups.")
-        table = self._linear_frame(
-            new.exog - reference.exog, self._linear(new) - self._linear(reference), new, alpha, True
+        log_ratio = self._linear(new) - self._linear(reference)
+        table = self._linear_prediction(new.exog - reference.exog, log_ratio, new, True).frame(
+            alpha
         )
         return table[["estimate", "lower", "upper", "pvalue"]]
 
@@ -189,10 +187,7 @@ class EffectResults(AveragingResults):
         """
         kinds = [kind for kind in self._predictions if kind not in ("expected", "mean", "median")]
         which = choice("which", which, kinds + ["median", "rmst"] * ("survival" in kinds))
-        is_linear, columns = (
-            which == "linear" or which.endswith("_ratio"),
-            ["estimate", "se", "lower", "upper"],
-        )
+        is_linear = which == "linear" or which.endswith("_ratio")
         if (times is None) != (is_linear or which == "median"):
             raise ValueError(f"which={which!r} {'needs' if times is None else 'takes no'} times.")
         new = self._new_rows(
@@ -203,38 +198,12 @@ class EffectResults(AveragingResults):
                 "A linear predictor with a group's effect has no error. Use contrast, or "
                 "which='survival'."
             )
-
-        def frame(alpha: float) -> pd.DataFrame:
-            if is_linear:
-                return self._linear_frame(
-                    new.exog, self._linear(new), new, alpha, which != "linear"
-                )[columns]
-            curves = SurvivalCurves(self._curves(new))
-            if which == "rmst":
-                return curves.rmst(as_horizon(times), alpha)
-            if which == "median":
-                table = curves.quantile(0.5, alpha)
-                half = (
-                    np.log(table["upper"] / table["estimate"]) * table["estimate"]
-                    if not self._spec.design.plan.signed_times
-                    else table["upper"] - table["estimate"]
-                )
-                return table.assign(
-                    se=half / critical_value(alpha) if "median" in self._predictions else np.nan
-                )[columns]
-            table = curves.summary_frame(
-                times, alpha, kind="cumhaz" if which == "cumhaz" else "survival"
-            )
-            if which == "incidence":
-                table = table.assign(
-                    incidence=1 - table["survival"],
-                    lower=1 - table["upper"],
-                    upper=1 - table["lower"],
-                )
-            return (
-                table.set_index("curve")
-                .rename_axis(None)
-                .rename(columns={which: "estimate"})[["time", *columns]]
-            )
-
-        return Prediction(frame)
+        if is_linear:
+            is_ratio = which != "linear"
+            return Prediction(self._linear_prediction(new.exog, self._linear(new), new, is_ratio))
+        curves = self._curves(new)
+        median_scale = None
+        if curves.is_smooth:
+            median_scale = "identity" if self._spec.design.plan.signed_times else "log"
+        at = None if times is None else as_times(as_horizon(times) if which == "rmst" else times)
+        return Prediction(CurvePrediction(SurvivalCurves(curves), which, at, median_scale))

@@ -320,7 +320,8 @@ class RegressionResults(Saved, TestableResults):
         ----------
         fname : path or file
         remove_data : bool, default False
-            Call `remove_data` first.
+            Leave the fitted rows out, as `remove_data` does. Once the file is written, these
+            results lose their rows too.
         """
         _save(self, fname, remove_data)
 
@@ -334,12 +335,17 @@ class RegressionResults(Saved, TestableResults):
 
 
 def _save(results: LikelihoodModelResults, fname: Destination, remove_data: bool) -> None:
-    if remove_data:
-        storage.encode(
-            results.model.data.specification.design
-        )  # if the formula cannot be saved, keep the data
-        results.remove_data()
-    storage.save(results, fname)
+    if not remove_data:
+        storage.save(results, fname)
+        return
+    # A copy loses its rows first, so that the results keep theirs if the save fails.
+    inner = unwrapped(results)
+    without_rows = object.__new__(type(inner))
+    vars(without_rows).update(vars(inner))
+    with storage.SAVING_LOCK:
+        without_rows.remove_data()
+    storage.save(without_rows if inner is results else wrapped(without_rows), fname)
+    inner.__dict__ = vars(without_rows)
 
 
 @storable("results wrapper")

@@ -80,6 +80,8 @@ def build():
         "smooth_curves": found["aft"].conditional_survival(NEW).given(1),
         "kaplan_meier": cf.kaplan_meier("Surv(time, delta) ~ stage + late", larynx),
         "logrank": cf.logrank_test("Surv(time, delta) ~ stage", larynx),
+        "predicted_ratios": found["cox"].get_prediction(NEW, "hazard_ratio"),
+        "predicted_medians": found["aft"].get_prediction(NEW, "median"),
         "concordance": found["cox"].concordance(),
         "score_test": found["cox"].score_test(),
         "signs_test": found["graduation"].signs_test(),
@@ -96,7 +98,7 @@ def numbers(name, thing):
         ]
     elif isinstance(thing, cf.StateCurves):
         parts = [thing.summary_frame([2, 5])[["probability", "se"]], thing.time_in_state(5).se]
-    elif name == "marginal_effects":
+    elif isinstance(thing, cf.MarginalEffects | cf.Prediction):
         parts = [thing.summary_frame()]
     elif name == "path":
         parts = [thing.params, thing.deviance, thing.results().llf]
@@ -125,7 +127,7 @@ def numbers(name, thing):
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"format{FORMAT}"
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     things = build()
     for name, thing in things.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing, protocol=4))
