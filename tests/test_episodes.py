@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from reference.cases import CASES, answer, name_of
+from reference.data import load, original
 
 import coxformula as cf
-from coxformula import split_episodes
-from coxformula.exceptions import DataError, DataWarning
+from coxformula import merge_episodes, split_episodes
+from coxformula.exceptions import DataError, DataWarning, SizeLimitError
 
 SPELLS = pd.DataFrame({"time": [5, 2, 9], "died": [1, 1, 0], "x": list("abc")}, index=[7, 8, 9])
 
@@ -82,3 +84,211 @@ def test_merging_dated_changes_and_events():
         cf.merge_episodes(spells, changes.assign(time=3))
     with pytest.warns(DataWarning, match="match no spell"):
         cf.merge_episodes(spells[:1], changes)
+
+
+def one_spell(**columns):
+    return pd.DataFrame({"id": [1], "time": [10], **columns})
+
+
+def changes_at(*times, **columns):
+    return pd.DataFrame({"id": 1, "time": list(times), **columns})
+
+
+@pytest.mark.parametrize("dated", [False, True])
+@pytest.mark.parametrize("case", CASES["tmerge"], ids=name_of)
+def test_three_merges_equal_tmerge(case, dated):
+    data = load(case["study"])
+    origin = data.start.min()
+    if dated:
+        for name in ("start", "time"):
+            data[name] = pd.Timestamp("2020-02-20") + pd.to_timedelta(data[name], "D")
+    tables = {name: part.rename(columns={"value": name}) for name, part in data.groupby("g")}
+    spells = tables["spells"][["id", "start", "time", "spells"]].rename(columns={"spells": "cause"})
+    lab, infect, dose = (tables[name][["id", "time", name]] for name in ("lab", "infect", "dose"))
+
+    merged = merge_episodes(spells, lab, event="cause")
+    with pytest.warns(DataWarning, match="events of 'infect' lie outside"):
+        merged = merge_episodes(merged, infect, events="infect")
+    merged = merge_episodes(merged, dose)
+
+    expected = answer("tmerge", case)
+    assert origin == 0
+    for name in merged:
+        in_r = expected[{"start": "tstart", "time": "tstop"}.get(name, name)]
+        np.testing.assert_array_equal(merged[name].astype(float), np.array(in_r, dtype=float))
+
+
+def test_pbcseq_keeps_its_140_deaths():
+    visits = original("survival/pbcseq")
+    spells = visits.drop_duplicates("id")[["id", "futime", "status"]]
+    options = {"time": "day", "stop": "futime"}
+    with pytest.raises(DataError, match="'status', which would replace the spells' event"):
+        merge_episodes(spells, visits[["id", "day", "status", "bili"]], **options)
+    with pytest.raises(DataError, match="'futime', which would replace the spells' own times"):
+        merge_episodes(spells, visits, **options)
+    merged = merge_episodes(spells, visits[["id", "day", "bili"]], **options)
+    assert (len(merged), (merged.status == 2).sum()) == (1945, 140)
+
+
+def test_a_split_remembers_the_events_of_a_merge():
+    merged = merge_episodes(one_spell(event=1), changes_at(6, infect=1), events="infect")
+    pieces = split_episodes(merged, [2, 8], "time", "event", "start")
+    assert pieces.infect.tolist() == [0, 1, 0, 0]
+    assert pieces.event.tolist() == [0, 0, 0, 1]
+
+
+def test_a_split_takes_several_event_columns():
+    pieces = split_episodes(one_spell(why="job", left=1), [4], "time", ["left"])
+    assert pieces.why.tolist() == ["job", "job"]
+    spells = pd.DataFrame({"time": [10, 3], "why": ["job", "none"], "left": [1, 0]})
+    pieces = split_episodes(spells, [4], "time", ["why", "left"], censored="none")
+    assert pieces[["why", "left"]].to_numpy().tolist() == [["none", 0], ["job", 1], ["none", 0]]
+
+
+def test_a_table_that_lost_or_outlived_its_record_is_reported():
+    merged = merge_episodes(one_spell(event=1), changes_at(6, infect=1), events="infect")
+    later = changes_at(2, lab=1.0)
+    with pytest.warns(DataWarning, match="'infect' is copied to every piece.*event="):
+        merge_episodes(pd.DataFrame(merged.to_dict("list")), later)
+    with pytest.warns(DataWarning, match="'death' is copied to every piece.*event="):
+        merge_episodes(merged.rename(columns={"event": "death"}), later)
+    with pytest.warns(DataWarning, match="'infect' held events.*has changed since"):
+        recoded = merge_episodes(merged.assign(infect=merged.infect.cumsum()), later)
+    assert recoded.infect.tolist() == [1, 1, 1]
+
+
+def test_dates_are_not_merged_into_times_that_were_rescaled():
+    day = pd.Timestamp("2020-01-01") + pd.to_timedelta([0, 10, 3], "D")
+    merged = merge_episodes(
+        one_spell(start=day[0], time=day[1], event=1), changes_at(day[2], x=1.0)
+    )
+    in_weeks = merged.assign(start=merged.start / 7, time=merged.time / 7)
+    with pytest.raises(DataError, match="days since 2020-01-01.*changed since"):
+        merge_episodes(in_weeks, changes_at(day[2], y=1.0))
+    with pytest.raises(DataError, match="time zone"):
+        merge_episodes(merged, changes_at(day[2].tz_localize("UTC"), y=1.0))
+
+
+def test_an_event_of_the_spells_is_never_erased_or_replaced():
+    visits = changes_at(5, 10, status=0)
+    assert merge_episodes(one_spell(status=1), visits, events="status").status.tolist() == [0, 1]
+    spells = pd.DataFrame({"id": [1, 2], "time": [10, 8], "status": ["dead", "none"]})
+    with pytest.raises(DataError, match="two events at one time: 'dead'.*'ill'"):
+        merge_episodes(spells, changes_at(10, status="ill"), events="status", censored="none")
+    merged = merge_episodes(spells, changes_at(4, status="ill"), events="status", censored="none")
+    assert merged.status.tolist() == ["ill", "dead", "none"]
+
+
+def test_a_guessed_event_is_reported_where_another_column_could_be_it():
+    change = changes_at(3, x=1)
+    with pytest.warns(DataWarning, match=r"'status' is copied.*event=\['event'\]"):
+        assert merge_episodes(one_spell(event=1, status=1), change).status.tolist() == [1, 1]
+    with pytest.warns(DataWarning, match="'dead' is copied.*event="):
+        merge_episodes(one_spell(dead=1, status=1), change)
+    assert merge_episodes(one_spell(dead=1, status=1), change, event="dead").dead.tolist() == [0, 1]
+    both = pd.DataFrame({"id": [1, 2], "time": 9, "event": [1, 0], "status": [2, 0]})
+    with pytest.warns(DataWarning, match="Both 'event' and 'status'"):
+        assert merge_episodes(both, change).status.tolist() == [0, 2, 0]
+
+
+@pytest.mark.parametrize(
+    "cut",
+    [
+        lambda spells, **options: merge_episodes(spells, changes_at(3, x=1), **options),
+        lambda spells, **options: split_episodes(spells, [3], "time", "event", **options),
+    ],
+    ids=["merge", "split"],
+)
+def test_no_cause_is_invented(cut):
+    def spells(*events):
+        return pd.DataFrame({"id": [1, 2], "time": [10, 2], "event": events})
+
+    with pytest.raises(DataError, match="censored="):
+        cut(spells("job", "none"))
+    with pytest.raises(DataError, match="censored='None' is not among the values"):
+        cut(spells("job", "none"), censored="None")
+    assert cut(spells("job", "none"), censored="none").event.tolist() == ["none", "job", "none"]
+    with pytest.warns(DataWarning, match="censored='stays' is not among the values"):
+        assert cut(spells("job", "quit"), censored="stays").event.tolist()[0] == "stays"
+    with pytest.warns(DataWarning, match="censored=0 if 1 and 2 are both causes"):
+        assert cut(spells(2, 1)).event.tolist() == [1, 2, 1]
+    assert cut(spells(2, 1), censored=0).event.tolist() == [0, 2, 1]
+    assert cut(spells(np.nan, 0)).event.dropna().tolist() == [0]
+
+
+def test_each_event_column_keeps_its_own_coding():
+    spells = pd.DataFrame({"id": [1, 2], "time": [10, 8], "event": ["dead", "none"]})
+    infection = changes_at(3, infect=1)
+    merged = merge_episodes(spells, infection, events="infect", censored="none")
+    assert merged.infect.tolist() == [1, 0, 0]
+    merged = merge_episodes(spells.assign(event=[2, 1]), infection, events="infect", censored=1)
+    assert merged[["event", "infect"]].to_numpy().tolist() == [[1, 1], [2, 0], [1, 0]]
+
+
+LEVELS = ["low", "mid", "high"]
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (np.array([300]), np.array([50], "int8")),
+        (np.array([2.5]), np.array([1])),
+        (np.array([2**60 + 1]), np.array([0.5])),
+        (np.array([7]), np.array([True])),
+        (pd.array([2**60 + 1], "Int64"), np.array([2**60 + 3])),
+        (np.array(["a"]), np.array([1])),
+        (pd.Categorical(["low"], LEVELS), pd.Categorical(["high"], LEVELS)),
+        (pd.Categorical(["low"], LEVELS, ordered=True), np.array(["high"])),
+        (np.array(["low"]), pd.Categorical(["high"], LEVELS)),
+        (pd.Categorical(["low"]), pd.Categorical(["high"], LEVELS)),
+    ],
+)
+def test_values_and_category_orders_are_kept(before, after):
+    merged = merge_episodes(one_spell(event=1, v=before), changes_at(3, v=after))
+    assert merged.v.tolist() == [before.tolist()[0], after.tolist()[0]]
+    if isinstance(before, pd.Categorical) or isinstance(after, pd.Categorical):
+        assert merged.v.cat.categories.tolist() == LEVELS
+
+
+def test_a_large_integer_stays_exact_beside_a_missing_value():
+    assert merge_episodes(one_spell(event=1), changes_at(3, v=2**60 + 1)).v.iloc[1] == 2**60 + 1
+
+
+def test_orders_that_disagree_are_refused():
+    spells = one_spell(event=1, v=pd.Categorical(["low"], LEVELS, ordered=True))
+    for value in (["top"], pd.Categorical(["high"], LEVELS[::-1], ordered=True)):
+        with pytest.raises(DataError, match="'v' is an ordered category"):
+            merge_episodes(spells, changes_at(3, v=value))
+
+
+@pytest.mark.parametrize("dtype", [bool, "int8", "Int64", "boolean", pd.CategoricalDtype([1, 0])])
+def test_the_event_keeps_its_dtype(dtype):
+    spells = SPELLS.astype({"died": dtype})
+    pieces = split_episodes(spells, [3], "time", "died")
+    assert pieces.died.tolist() == [0, 1, 1, 0, 0]
+    assert repr(pieces.died.dtype) == repr(spells.died.dtype)
+
+
+def test_overlapping_spells():
+    spells = pd.DataFrame({"id": 1, "tstart": [0, 5], "time": [5, 10], "event": [0, 1]})
+    change = changes_at(3, x=1)
+    with pytest.raises(DataError, match="overlap in time.*start="):
+        merge_episodes(spells, change)
+    assert merge_episodes(spells, change, start="tstart").eval("time - tstart").sum() == 10
+    with pytest.warns(DataWarning, match="each gets the same changes"):
+        assert len(merge_episodes(spells.assign(start=0), change)) == 4
+    with pytest.raises(DataError, match="would be counted in each"):
+        merge_episodes(spells.assign(start=0), change, events="x")
+
+
+def test_empty_tables():
+    with pytest.raises(DataError, match="no rows"):
+        merge_episodes(one_spell(event=1)[:0], changes_at(3, x=1))
+    merged = merge_episodes(one_spell(event=1), changes_at(3, x=1, y=1)[:0], events="y")
+    assert merged.fillna(-1).to_numpy().tolist() == [[1, 10, 1, 0, -1, 0]]
+
+
+def test_a_merge_has_a_size_limit(monkeypatch):
+    monkeypatch.setattr(cf.limits, "table_cells", 10)
+    with pytest.raises(SizeLimitError, match="Cells in the episodes"):
+        merge_episodes(one_spell(event=1), changes_at(2, 4, 6, x=1))

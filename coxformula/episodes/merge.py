@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import as_list, few, rows, warn
-from coxformula.common.types import Array, Data, Values
-from coxformula.episodes.split import read_event, start_and_stop
+from coxformula.common.types import Array, Data
+from coxformula.episodes.changes import Changes
+from coxformula.episodes.events import (
+    change_no_event_value,
+    guess_event_columns,
+    spell_no_event_values,
+    warn_of_other_events,
+)
+from coxformula.episodes.pieces import Pieces, SpellTimes
+from coxformula.episodes.record import EpisodeRecord, remember
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.frames import roles
 from coxformula.frames.levels import find_levels
 from coxformula.frames.table import Table
-from coxformula.numerics.arrays import ranges
 from coxformula.numerics.ranking import ranked
-from coxformula.risksets.timegrid import DEFAULT_TIME_TOL, TimeGrid
+from coxformula.risksets.histories import Histories
+from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 
 
 def merge_episodes(
@@ -37,23 +44,28 @@ def merge_episodes(
     Parameters
     ----------
     spells : DataFrame
-        A row a spell. It may be the result of an earlier merge.
+        A row a spell. It may be the result of an earlier merge or split, which remembers its
+        times, its events and the origin of its dates in ``attrs``. A file does not keep those, so
+        list all the event columns of a table that was read back.
     changes : DataFrame
         A row a change: the subject, the time, and the new values in any other columns. A value
         holds from just after its time until the next one that is not missing. Before the first,
-        it is that of the spells' column of the same name, or else missing.
+        it is that of the spells' column of the same name, or else missing. No column may have
+        the name of the spells' start or stop; nor of their event, unless it is in ``events``.
     id, time : str
         The columns of the subject, in both tables, and of the time of a change.
     start, stop : str, optional
         The spells' columns. By default "start", which is added as 0 if it is absent; and "stop", or
         else the one called as ``time``.
     event : str or list of str, optional
-        The spells' columns that belong to their last piece only. By default "event" or "status";
-        pass ``[]`` if there is none.
+        The spells' columns that belong to their last piece only. By default "event", or else
+        "status", with a warning if another column could be an event. Pass ``[]`` if there is none.
     events : list of str, optional
-        Columns of ``changes`` that are events: they mark the piece that ends at their time.
+        Columns of ``changes`` that are events: they mark the piece that ends at their time. They
+        add to the events of the spells, and never erase one.
     censored : label, optional
-        The value that is no event, if that is not 0.
+        The value that is no event, if that is not 0. A column of 0 and 1 beside a column of text
+        keeps its own coding.
 
     Returns
     -------
@@ -61,122 +73,168 @@ def merge_episodes(
         The pieces of each spell in turn, under its label. Durations become days, and dates days
         since the earliest start.
     """
-    table, dated = Table(spells), Table(changes)
-    stop = stop or ("stop" if "stop" in table else time)
-    start = start or ("start" if "start" in table else None)
-    endings = (
-        as_list(event)
-        if event is not None
-        else [name for name in ("event", "status") if name in table]
+    spell_table, change_table = Table(spells), Table(changes)
+    if len(spell_table) == 0:
+        raise DataError("The spells have no rows, so there is nothing to cut.")
+    spell_frame = spell_table.to_frame()
+    named_events = [str(name) for name in as_list(event) or ()]
+    new_events = [str(name) for name in as_list(events) or ()]
+    record = EpisodeRecord.read(spell_frame, named_events)
+    stop = stop or record.stop or ("stop" if "stop" in spell_table else time)
+    start = start or record.start or ("start" if "start" in spell_table else None)
+
+    times = SpellTimes.read(spell_table, start, stop, record)
+    is_invalid = ~(times.stop > times.start)
+    if is_invalid.any():
+        where = rows(spell_table.index, is_invalid)
+        raise DataError(f"{stop!r} is missing or not after the start in {where}. Correct them.")
+    subjects, subjects_of_changes = _subject_codes(spell_table, change_table, id)
+    change_times = _times_of_changes(change_table, time, times, record)
+    dated = Changes.of(
+        change_table, [id, time], subjects_of_changes, change_times, int(subjects.max()) + 1
     )
-    if event is None and not endings:
-        raise DataError(
-            "Name the spells' event with event=, so that only their last piece keeps it; or pass "
-            "event=[]."
-        )
-    begin, end = start_and_stop(table, start, stop, 0)
-    if np.isnan(begin + end).any() or np.any(end <= begin):
-        raise DataError(
-            f"{stop!r} is missing or not after the start in {rows(table.index, ~(end > begin))}. "
-            f"Correct them."
-        )
-    subject, owner = _shared_subjects(table, dated, id)
-    when = _times_of_changes(table, dated, start, stop, time)
-    grid, indices = TimeGrid.locating(
-        when[owner >= 0], owner[owner >= 0], int(subject.max()) + 1, DEFAULT_TIME_TOL
+    for name in new_events:
+        if name not in dated.values:
+            raise change_table.unknown_column(name)
+
+    pieces = Pieces.cut(
+        times,
+        dated.grid,
+        subjects=subjects,
+        can_be_cut=True,
+        n_columns=len(spell_table.names) + len(dated.values.columns) + 1,
+        remedy=f"Check that {id!r} names the subjects, or merge fewer of them at a time.",
     )
-    first = grid.count_until(begin, subject)
-    pieces = np.maximum(grid.count_until(end, subject, strict=True) - first, 0) + 1
-    source, following = np.repeat(np.arange(len(table)), pieces), ranges(first, pieces)
-    is_first, is_last = following == first[source], following == (first + pieces - 1)[source]
-    cuts, out = np.append(grid.stratum_times, np.nan), table.to_frame().take(source).copy()
-    out[start or "start"] = np.where(is_first, begin[source], cuts[following - 1])
-    out[stop] = np.where(is_last, end[source], cuts[following])
-    for name in map(str, endings or ()):
-        has_causes = censored is None and table.column(name).as_category().levels.size > 2
-        out[name] = read_event(table, name, 0 if has_causes else censored)[2](source, is_last)
-    # Each piece's latest change, and the change at which it ends; or -1.
-    latest = np.where(following > grid.segments.bounds[subject[source]], following - 1, -1)
-    ends_at = np.where(
-        grid.count_until(out[stop].to_numpy(), subject[source]) > following, following, -1
-    )
-    by_time = _by_time(dated.to_frame()[owner >= 0].drop(columns=[id, time]), indices - 1, id)
-    events = [events] if isinstance(events, str) else events
-    no_event: Any = 0 if censored is None else censored
-    for name in set(events) - set(by_time):
-        raise dated.unknown_column(str(name))
-    for name in by_time.columns:
-        if name in events:
-            found, default = by_time[name].reindex(ends_at), no_event
-        else:
-            found, default = (
-                by_time[name].groupby(grid.segments.codes).ffill().reindex(latest),
-                None,
-            )
-        out[name] = _filled(found, out[name].array if name in out else default, by_time[name].dtype)
-    if missed := [
-        name
-        for name in events
-        if by_time[name].drop(ends_at, errors="ignore").dropna().ne(no_event).any()
-    ]:
-        warn(
-            f"Some events of {few(missed)} lie outside their subject's spells, and are left out.",
-            DataWarning,
+    _check_overlaps(spell_table, id, subjects, times, start is not None, bool(new_events))
+
+    if event is None:
+        if not record.no_event:
+            named_events = guess_event_columns(spell_table)
+        warn_of_other_events(
+            spell_table,
+            taken=[*named_events, *record.no_event],
+            accounted_for=[id, str(start), stop, *new_events, *record.columns],
+            has_several_spells=subjects.max() + 1 < len(subjects),
         )
+    spell_events = [*named_events, *(name for name in new_events if name in spell_table)]
+    for name in spell_events:
+        if name not in spell_table:
+            raise spell_table.unknown_column(name)
+    start = start or "start"
+    _check_no_replacement(
+        dated.values, [start, stop], [*spell_events, *record.no_event], new_events
+    )
+    no_event = spell_no_event_values(
+        spell_frame,
+        list(dict.fromkeys(spell_events)),
+        censored,
+        record.no_event,
+        others=[dated.values[name] for name in new_events],
+    )
+
+    out = pieces.frame(spell_frame, start, stop, no_event)
+    for name in dated.values:
+        given = out.get(name)
+        if name not in new_events:
+            out[name] = dated.covariate(name, pieces, subjects[pieces.spell], given).array
+            continue
+        if name not in no_event:
+            no_event[name] = change_no_event_value(dated.values[name], censored)
+        out[name] = dated.event(name, pieces, subjects[pieces.spell], given, no_event[name]).array
+    remember(
+        out, start=start, stop=stop, no_event=no_event, origin=times.origin, has_zone=times.has_zone
+    )
     return out
 
 
-def _filled(found: pd.Series, default: Any, dtype: Any) -> Values:
-    """With the default for what is missing; whole numbers stay whole."""
-    if default is None:
-        return found.array
-    found = found.astype(object).where(found.notna().to_numpy(), default).infer_objects()
-    is_whole = dtype.kind in "biu" and found.notna().all() and np.all(found % 1 == 0)
-    return (found.astype(dtype) if is_whole else found).array
-
-
-def _shared_subjects(table: Table, dated: Table, id: str) -> tuple[Array, Array]:
+def _subject_codes(spells: Table, changes: Table, id: str) -> tuple[Array, Array]:
     """A code for the subject of each spell, and of each change; -1 where a change has no spell."""
-    mine, theirs = (part.column(id).as_category() for part in (table, dated))
-    for part, column in ((table, mine), (dated, theirs)):
+    for table in (spells, changes):
+        column = table.column(id)
         if column.missing is not None:
-            raise DataError(
-                f"{id!r} is missing in {rows(part.index, column.missing)}. Fill or drop them."
-            )
-    used, subject = ranked(mine.values)
-    owner = find_levels(mine.levels[used], theirs.levels)[theirs.values]
-    if np.any(owner < 0):
-        strangers = theirs.levels[np.unique(theirs.values[owner < 0])]
+            where = rows(table.index, column.missing)
+            raise DataError(f"{id!r} is missing in {where}. Fill or drop them.")
+    of_spells, of_changes = spells.column(id).as_category(), changes.column(id).as_category()
+    used, subjects = ranked(of_spells.values)
+    if len(changes) == 0:
+        return subjects, np.zeros(0, dtype=np.intp)
+    owners = find_levels(of_spells.levels[used], of_changes.levels)[of_changes.values]
+    if np.any(owners < 0):
+        strangers = of_changes.levels[np.unique(of_changes.values[owners < 0])]
         warn(
             f"The changes of {id!r} {few(strangers)} match no spell, and are left out.", DataWarning
         )
-    return subject, owner
+    return subjects, owners
 
 
-def _times_of_changes(table: Table, dated: Table, start: str | None, stop: str, time: str) -> Array:
-    if start is not None and table.column(stop).kind == "date" == dated.column(time).kind:
-        begin, when = roles.as_dates(table.column(start), dated.column(time), [start, time])
-        when = when - begin.min()
-    elif table.column(stop).kind == "date":
-        raise DataError(f"The spells have dates, so {time!r} must hold dates too.")
-    else:
-        when = dated.numbers(time, "a time")
-    if np.isnan(when).any():
-        raise DataError(
-            f"{time!r} is missing in {rows(dated.index, np.isnan(when))} of the changes. Fill or "
-            f"drop them."
-        )
-    return when
-
-
-def _by_time(changes: pd.DataFrame, indices: Array, id: str) -> pd.DataFrame:
-    """One row for each subject and time."""
-    groups = changes.set_axis(indices).groupby(level=0)
-    for name, counts in groups.nunique().items():
-        if counts.max() > 1:
-            where = rows(changes.index, counts.to_numpy()[indices] > 1)
-            raise DataError(
-                f"{name!r} has two values for one {id!r} and time, in {where} of the changes. "
-                f"Keep one."
+def _times_of_changes(
+    changes: Table, time: str, spells: SpellTimes, record: EpisodeRecord
+) -> Array:
+    """On the clock of the spells."""
+    column = changes.column(time)
+    if column.missing is not None:
+        where = rows(changes.index, column.missing)
+        raise DataError(f"{time!r} is missing in {where} of the changes. Fill or drop them.")
+    if len(changes) == 0:
+        return np.zeros(0)
+    if column.kind != "date":
+        if spells.origin is not None and record.origin is None:
+            raise DataError(f"The spells have dates, so {time!r} must hold dates too.")
+        return changes.numbers(time, "a time")
+    if spells.origin is None:
+        advice = "Subtract the date that is time 0 of the spells."
+        if record.origin is not None:
+            origin = pd.Timestamp(round(record.origin * 86_400), unit="s")
+            advice = (
+                f"They were days since {origin}{' UTC' if record.has_zone else ''} when they were "
+                "made, but their rows or times have changed since. Subtract their time 0."
             )
-    return groups.first()
+        raise DataError(f"{time!r} holds dates, and the spells' times are numbers. {advice}")
+    if roles.has_zone(column) != spells.has_zone:
+        raise DataError(
+            f"Only one of {time!r} and the spells' dates has a time zone, so the time between "
+            "them is unknown. Say where the other's clock stood, with .dt.tz_localize."
+        )
+    return column.days() - spells.origin
+
+
+def _check_overlaps(
+    spells: Table, id: str, subjects: Array, times: SpellTimes, has_start: bool, adds_events: bool
+) -> None:
+    histories = Histories(subjects, times.start, times.stop, DEFAULT_TIME_TOL)
+    overlapping = histories.pairs[1][histories.gaps < 0]
+    if len(overlapping) == 0:
+        return
+    problem = f"The spells of one {id!r} overlap in time, at {rows(spells.index, overlapping)}"
+    if not has_start:
+        raise DataError(
+            f"{problem}: with no start, each begins at 0. Name the column of their starts with "
+            "start=. If they do all begin at 0, add a column 'start' of zeros."
+        )
+    if adds_events:
+        raise DataError(
+            f"{problem}, so an event of the changes would be counted in each. Give every subject "
+            f"its own {id!r}."
+        )
+    warn(
+        f"{problem}, and each gets the same changes. If they are one subject's, correct their "
+        "times.",
+        DataWarning,
+    )
+
+
+def _check_no_replacement(
+    changes: pd.DataFrame, times: list[str], events: list[str], new_events: list[str]
+) -> None:
+    for name in changes:
+        remedy = f"Drop it with changes.drop(columns={name!r}), or rename it."
+        if name in times:
+            raise DataError(
+                f"The changes have a column {name!r}, which would replace the spells' own times. "
+                f"{remedy} A value that holds for a period needs one change at each end."
+            )
+        if name in events and name not in new_events:
+            raise DataError(
+                f"The changes have a column {name!r}, which would replace the spells' event. "
+                f"{remedy} If it marks events at the times of the changes, pass events=[{name!r}]."
+            )

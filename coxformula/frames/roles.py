@@ -127,7 +127,7 @@ def event_values(column: Column, label: str) -> Array:
 
 def event_codes_of(column: Column, label: str) -> set[float]:
     """The codes that the column is known to use: a category keeps them in any slice."""
-    if column.kind == "category" and column.levels.tolist() == [1, 2]:
+    if column.kind == "category" and set(column.levels) == {1, 2}:
         return {1, 2}
     return set(pd.unique(event_values(column.known(), label))[:100])
 

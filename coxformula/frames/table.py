@@ -36,7 +36,7 @@ def _open(data: Data) -> tuple[Any, pd.Index]:
     """Something that gives each column by its label, and the labels of the rows."""
     if is_dask(data):
         raise NotImplementedError(
-            "This needs the data in memory: only CoxPHModel fits a Dask frame. "
+            "This needs the data in memory, and was given a Dask frame. "
             "Select the columns and rows that you need, and call .compute() on them."
         )
     if type(data).__name__ == "LazyFrame":

@@ -172,7 +172,8 @@ source(file.path(dirname(folders[2]), "states.R"))
 source(file.path(dirname(folders[2]), "remedies.R"))
 source(file.path(dirname(folders[2]), "durations.R"))
 source(file.path(dirname(folders[2]), "effects.R"))
-askers <- list(ate = effects_and_scores,
+source(file.path(dirname(folders[2]), "episodes.R"))
+askers <- list(ate = effects_and_scores, tmerge = merged,
                intervals = in_intervals, glm = person_periods, tt = time_terms, glmnet = elastic_net,
                states = states, transitions = transitions, gray = gray, crr = fine_gray,
                finegray = late_fine_gray,

@@ -128,6 +128,7 @@ CASES = {
         scale=(0, 9),
     ),
     "glm": _grid(study=("tied_causes",), link=("cloglog", "logit"), baseline=("pieces", "log")),
+    "tmerge": _grid(study=[f"histories{seed}" for seed in range(6)]),
     "ate": _grid(study=("untied_causes",)),
     "gray": _grid(study=("tied_causes", "untied_causes"), rho=(0, 1), strata=_NO_YES),
     "crr": _grid(study=("tied_causes", "untied_causes"), groups=(None, "arm"), cause=(1, 2)),

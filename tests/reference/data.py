@@ -7,7 +7,7 @@ otherwise made from the row number.
 
 import contextlib
 import io
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -102,4 +102,26 @@ def illness(seed=0, n=150):
     return pd.DataFrame(rows, columns=["id", "entry", "time", "state", "to", "x", "z", "g", "w"])
 
 
-SIMULATED = {"tied_causes": competing, "untied_causes": lambda: competing(1), "illness": illness}
+def histories(seed, n=25):
+    """Spells, laboratory values, infections and doses, stacked in one table.
+
+    The times are whole, so that changes fall on each other and on the ends of the spells. Some
+    lie outside the spells, and some values are missing.
+    """
+    rng = np.random.default_rng(seed)
+    start = rng.choice([0, 0, 3], n)
+    spells = {"id": range(n), "start": start, "time": start + rng.integers(1, 15, n)}
+    tables = {"spells": pd.DataFrame(spells).assign(value=rng.integers(0, 3, n))}
+    for name in ("lab", "infect", "dose"):
+        dated = pd.DataFrame({"id": rng.integers(0, n, 3 * n), "time": rng.integers(-1, 18, 3 * n)})
+        dated["value"] = 1 if name == "infect" else rng.choice([np.nan, 1, 2, 3, 4], 3 * n)
+        tables[name] = dated.drop_duplicates(["id", "time"])
+    return pd.concat(tables, names=["g"]).reset_index(level="g").reset_index(drop=True)
+
+
+SIMULATED = {
+    "tied_causes": competing,
+    "untied_causes": lambda: competing(1),
+    "illness": illness,
+    **{f"histories{seed}": partial(histories, seed) for seed in range(6)},
+}

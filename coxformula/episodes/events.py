@@ -1,0 +1,224 @@
+"""The event columns of spells: which they are, and what stands in them where nothing happens."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from coxformula.common.messages import few, warn
+from coxformula.common.types import Array
+from coxformula.exceptions import DataError, DataWarning
+from coxformula.frames.dtypes import read_column
+from coxformula.frames.labels import other_spellings, report_absent_censored, sounds_censored
+from coxformula.frames.levels import find_levels
+from coxformula.frames.table import Table
+
+_SOUNDS_LIKE_AN_EVENT = re.compile(
+    r"event|status|dead|death|died|fail|delta|cens|cause|outcome|relapse", re.IGNORECASE
+)
+
+
+def guess_event_columns(spells: Table) -> list[str]:
+    """The column "event", or else "status"; or both, if one restates the other."""
+    names = [name for name in ("event", "status") if name in spells]
+    if not names:
+        raise DataError(
+            "Name the spells' event with event=, so that only their last piece keeps it; or pass "
+            "event=[]."
+        )
+    if len(names) == 2 and not _restates(spells, "status", "event"):
+        return ["event"]
+    return names
+
+
+def warn_of_other_events(
+    spells: Table, *, taken: list[str], accounted_for: Collection[str], has_several_spells: bool
+) -> None:
+    """Where the user did not name the event columns: could another be one, beside ``taken``?"""
+    # "status" is as often a covariate's name, and any flag on several spells may be an event.
+    suspects_any_flag = taken == ["status"] or has_several_spells
+    others = [
+        name
+        for name in spells.names
+        if name not in taken
+        and name not in accounted_for
+        and _could_be_an_event(spells, name, suspects_any_flag)
+    ]
+    if others:
+        warn(
+            f"The spells' event is taken to be {few(taken)}, and {few(others)} is copied to every "
+            f"piece, as a covariate. Confirm that with event={taken!r}, or list all the columns "
+            "of events in event=.",
+            DataWarning,
+        )
+    elif taken == ["event", "status"] and "status" not in accounted_for:
+        warn(
+            "Both 'event' and 'status' are taken to be the spells' event, as they agree. Confirm "
+            "that with event=['event', 'status'], or pass event='event'.",
+            DataWarning,
+        )
+
+
+def _restates(spells: Table, name: str, event: str) -> bool:
+    """Whether a column, like a cause, has one value just where the 0/1 event is 0."""
+    frame = spells.to_frame()
+    is_censored = frame[event].isin([0]).to_numpy()
+    when_censored = frame[name][is_censored].unique()
+    if len(when_censored) != 1 or is_censored.all():
+        return False
+    return not frame[name][~is_censored].isin(when_censored).any()
+
+
+def _could_be_an_event(spells: Table, name: str, suspects_any_flag: bool) -> bool:
+    has_event_name = _SOUNDS_LIKE_AN_EVENT.search(name) is not None
+    if not has_event_name and not suspects_any_flag:
+        return False
+    try:
+        column = spells.column(name).known()
+    except DataError:  # lists and the like are no events
+        return False
+    if has_event_name:
+        return column.kind not in ("date", "duration")
+    is_numeric = column.kind in ("boolean", "integer", "number")
+    return is_numeric and set(np.unique(column.values)) == {0, 1}
+
+
+def spell_no_event_values(
+    spells: pd.DataFrame,
+    events: list[str],
+    censored: Hashable,
+    remembered: Mapping[str, Hashable],
+    others: Collection[pd.Series] = (),
+) -> dict[str, Hashable]:
+    """For each event column of the spells, the value that means no event.
+
+    ``censored`` holds for the columns that it fits, and a 0/1 column beside them keeps its own
+    coding. ``others`` are further event columns that it may be meant for.
+    """
+    every = [*(spells[name] for name in [*events, *remembered]), *others]
+    no_event = dict(remembered)
+    for name in events:
+        levels = _levels(spells[name])
+        if censored is not None and _place_of(censored, levels) >= 0:
+            no_event[name] = levels[_place_of(censored, levels)]
+        elif name in remembered and censored in (None, remembered[name]):
+            continue
+        elif censored is None or _is_meant_for_another(censored, levels, every):
+            if name not in remembered:
+                no_event[name] = _default_no_event(name, levels)
+        else:
+            no_event[name] = censored
+            # 0 is the usual code, and the only way to say that 1 and 2 are both causes.
+            if censored != 0 or _is_text(levels):
+                remedy = "if every spell ends in an event, make it a category of the column"
+                report_absent_censored(name, levels.tolist(), censored, remedy)
+    return no_event
+
+
+def change_no_event_value(values: pd.Series, censored: Hashable) -> Hashable:
+    """For an event column that only the changes have. It may list just the events."""
+    levels = _levels(values)
+    if set(levels) <= {0, 1}:  # a flag keeps its coding, also beside spells coded 1 and 2
+        return False if levels.dtype == bool else 0
+    if censored is not None and _place_of(censored, levels) >= 0:
+        return levels[_place_of(censored, levels)]
+    if _is_text(levels):
+        label = 0 if censored is None else censored
+        if any(map(sounds_censored, levels)) or other_spellings(label, levels):
+            remedy = "drop the changes that are no event"
+            report_absent_censored(str(values.name), levels.tolist(), label, remedy)
+        return label
+    is_own_code = censored is not None and not isinstance(censored, str) and 0 not in levels
+    return censored if is_own_code else 0
+
+
+def _is_meant_for_another(censored: Hashable, levels: pd.Index, every: list[pd.Series]) -> bool:
+    """Whether a column of numbers should keep its coding, as ``censored`` is for another."""
+    if _is_text(levels):
+        return False
+    for other in map(_levels, every):
+        if _place_of(censored, other) >= 0 or (isinstance(censored, str) and _is_text(other)):
+            return True
+    return False
+
+
+def _levels(values: pd.Series) -> pd.Index:
+    column = read_column(values, str(values.name))
+    return column.known().as_category().levels
+
+
+def _is_text(levels: pd.Index) -> bool:
+    return any(isinstance(level, str) for level in levels)
+
+
+def _place_of(label: Hashable, levels: pd.Index) -> int:
+    return int(find_levels(levels, pd.Index([label]), by_text=True)[0])
+
+
+def _default_no_event(name: str, levels: pd.Index) -> Hashable:
+    if levels.dtype == bool:
+        return False
+    if _place_of(0, levels) >= 0 and not any(map(sounds_censored, levels)):
+        return levels[_place_of(0, levels)]
+    if _is_text(levels):
+        raise DataError(
+            f"The event {name!r} holds text: {few(levels, 8)}. Name the value that means no event "
+            "with censored=."
+        )
+    codes = set(levels.tolist())
+    if 2 in codes and codes <= {1, 2}:
+        warn(
+            f"The event {name!r} is coded 1 and 2, and is read as R does: 2 is an event and 1 is "
+            "censored. Pass censored=1 to confirm it, or censored=0 if 1 and 2 are both causes.",
+            DataWarning,
+        )
+        return 1
+    if codes - {1}:
+        warn(
+            f"The event {name!r} has the values {few(sorted(codes), 8)}, and no 0. The pieces "
+            "without an event get 0. If one of those values means no event, pass it as censored=.",
+            DataWarning,
+        )
+    return 0
+
+
+def is_event(values: pd.Series, no_event: Hashable) -> Array:
+    return (values.notna() & ~values.isin([no_event])).to_numpy(dtype=bool)
+
+
+def on_last_pieces(
+    values: pd.Series, no_event: Hashable, spell: Array, is_last: Array
+) -> pd.Series:
+    """The column for the pieces, of which only each spell's last keeps the event.
+
+    An unknown event stays unknown in all pieces, so that a fit drops the same time at risk as it
+    would without the cuts.
+    """
+    if no_event == 1 and values.dtype.kind in "iuf" and values.dropna().isin([1, 2]).all():
+        # A slice with no 2 left in it must not be read as all events.
+        values = pd.Series(pd.Categorical(values.astype(float), [1, 2], ordered=True))
+    pieces = _able_to_hold(values, no_event).take(spell).reset_index(drop=True)
+    pieces[~is_last & pieces.notna().to_numpy()] = no_event
+    return pieces
+
+
+def without_events(like: pd.Series, no_event: Hashable, n_rows: int) -> pd.Series:
+    """A column in which nothing happens, of the dtype of another."""
+    dtype = _able_to_hold(like, no_event).dtype
+    return pd.Series(no_event, index=range(n_rows), dtype=dtype)
+
+
+def _able_to_hold(values: pd.Series, label: Hashable) -> pd.Series:
+    """The same values, in a dtype that also takes the label."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values if label in values.dtype.categories else values.cat.add_categories([label])
+    if values.dtype.kind == "b":
+        fits = isinstance(label, bool | np.bool_)
+    elif values.dtype.kind in "iuf":
+        fits = not isinstance(label, str) and (label == 0 or values.isin([label]).any())
+    else:
+        fits = isinstance(label, str)
+    return values if fits else values.astype(object)

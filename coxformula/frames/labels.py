@@ -1,0 +1,53 @@
+"""Labels of causes, states and groups: those that are spelt in two ways, or that never occur."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Hashable, Iterable
+from unicodedata import normalize
+
+from coxformula.common.messages import few, warn
+from coxformula.exceptions import DataError, DataWarning
+
+_SOUNDS_CENSORED = re.compile(
+    r"cens|alive|active|none|no[ _]?event|ongoing|open|current|^\s*$", re.IGNORECASE
+)
+_WHOLE_DECIMAL = re.compile(r"(-?\d+)\.0*")
+
+
+def plain_spelling(label: object) -> str:
+    """The label as text, apart from letter case, surrounding spaces and a trailing ".0"."""
+    if isinstance(label, tuple):  # a combination of several variables
+        return ", ".join(map(plain_spelling, label))
+    text = normalize("NFKC", str(label)).strip().rstrip(".\0").casefold()
+    number = _WHOLE_DECIMAL.fullmatch(text)
+    return text if number is None else number[1]
+
+
+def other_spellings(label: object, levels: Iterable[object]) -> list[object]:
+    """The levels that read as the label does, and yet are not equal to it."""
+    spelling = plain_spelling(label)
+    return [level for level in levels if level != label and plain_spelling(level) == spelling]
+
+
+def sounds_censored(label: object) -> bool:
+    return isinstance(label, str) and _SOUNDS_CENSORED.search(label) is not None
+
+
+def report_absent_censored(
+    column: str, values: list[Hashable], censored: Hashable, if_none_censored: str
+) -> None:
+    """``censored`` is none of the column's values: raise if another was meant, and else warn.
+
+    ``if_none_censored`` tells the user what to do if every row does end in an event.
+    """
+    message = (
+        f"censored={censored!r} is not among the values of {column!r}: {few(values, 12)}. Pass "
+        f"the one that means no event, or {if_none_censored}."
+    )
+    texts = [plain_spelling(value) for value in values if isinstance(value, str)]
+    is_misspelt = difflib.get_close_matches(plain_spelling(censored), texts, cutoff=0.8)
+    if is_misspelt or any(map(sounds_censored, values)):
+        raise DataError(message)
+    warn(message, DataWarning)
