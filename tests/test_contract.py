@@ -135,6 +135,7 @@ def test_whole_weights_are_repeated_rows(case, data):
 
 
 @cases()
+@pytest.mark.filterwarnings("ignore:'cause' is blank in 1 row")
 def test_missing_rows(case, data):
     holed, names = data.astype(object), ["entry", "time", case.event, "arm", "x"]
     names += [name for name in ("g", "off", "id") if re.search(rf"\b{name}\b", case.terms)]

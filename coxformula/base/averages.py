@@ -77,7 +77,7 @@ class PopulationResults(ScoredResults):
             settings.set_to(table, lenders),
             True,
             False,
-            frailty=self._default_frailty(),
+            frailty=self._frailty_choice(),
         )
 
     def _standardized(

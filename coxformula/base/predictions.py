@@ -75,15 +75,6 @@ class PredictingResults(RegressionResults):
     def _survival_curves(self, curves: CurveSet) -> SurvivalCurves:
         return SurvivalCurves(curves)
 
-    def _frailty_choice(self, frailty: str | None) -> str:
-        if any(grouping.law != "fixed" for grouping in self._spec.design.plan.groupings):
-            return choice(
-                "frailty", "marginal" if frailty is None else frailty, ("marginal", "own", "none")
-            )
-        if frailty is not None:
-            raise ValueError("frailty= has no effect: the formula has no frailty() term.")
-        return "none"
-
     def baseline_survival(self) -> SurvivalCurves:
         """The survival curve at covariates and offset zero.
 
@@ -119,7 +110,8 @@ class PredictingResults(RegressionResults):
             For a model that was given these as arrays.
         frailty : {"marginal", "own", "none"}, optional
             For a model with a frailty. "marginal", the default, averages over its law. "own" takes
-            the estimate for the row's group, and zero for a new group. "none" takes zero.
+            the estimate for the row's group, and zero, with a warning, for a new group. "none"
+            takes zero.
 
         Returns
         -------
@@ -187,10 +179,11 @@ class PredictingResults(RegressionResults):
         new = self._new_rows(
             exog, side, strata=not is_linear, times=own_times, frailty=self._frailty_choice(frailty)
         )
+        has_frailty = self._frailty_choice() != "none"
         columns = None
         if is_linear:
             values = new.spread(self._linear(new))
-        elif which == "expected" and exog is None and frailty in (None, "own"):
+        elif which == "expected" and exog is None and (new.frailty == "own" or not has_frailty):
             values = self._expected.copy()
         elif own_times:
             values = new.spread(
@@ -212,6 +205,12 @@ class PredictingResults(RegressionResults):
     def _linear(self, new: NewRows) -> Array:
         linear = row_products(new.exog, np.asarray(self.params)[: new.exog.shape[1]])
         return linear if new.offset is None else linear + new.offset
+
+    @property
+    def _frailty_of_residuals(self) -> str:
+        """A group's own frailty, where the rows have groups."""
+        frailties = [term for term in self._spec.design.plan.groupings if term.law != "fixed"]
+        return "own" if any(term.expression for term in frailties) else self._frailty_choice()
 
     @property
     def _expected(self) -> Array:
@@ -281,9 +280,8 @@ class PredictingResults(RegressionResults):
         """With late entry, a row is at risk from its cumulative hazard at entry to that at exit."""
         sample, stop, start = self._spec.sample, self._expected, None
         if sample.start is not None:
-            start = self._cumhaz_between(
-                replace(self._new_rows(None, {}, frailty="own"), stop=sample.start), None
-            )
+            fitted = self._new_rows(None, {}, frailty=self._frailty_of_residuals)
+            start = self._cumhaz_between(replace(fitted, stop=sample.start), None)
             stop = start + stop
         counts = RiskCounts.of(
             Sample(stop, sample.event, sample.exog, start, weights=sample.weights), 0.0

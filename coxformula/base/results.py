@@ -254,6 +254,15 @@ class RegressionResults(Saved, TestableResults):
     ) -> Content:
         return summary.content_of(self, self._describe(alpha), yname, xname, title, alpha, eform)
 
+    def _frailty_choice(self, frailty: str | None = None) -> str:
+        """How a prediction treats the frailty. The default is the same for all rows and methods."""
+        if any(grouping.law != "fixed" for grouping in self._spec.design.plan.groupings):
+            frailty = "marginal" if frailty is None else frailty
+            return choice("frailty", frailty, ("marginal", "own", "none"))
+        if frailty is not None:
+            raise ValueError("frailty= has no effect: the formula has no frailty() term.")
+        return "none"
+
     def _new_rows(
         self,
         data: Data,

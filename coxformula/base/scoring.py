@@ -14,6 +14,7 @@ from coxformula.base.results import RegressionResults
 from coxformula.common.messages import choice, critical_value, warn
 from coxformula.common.types import Array, Data, Times
 from coxformula.curves.base import as_horizon, as_time, as_times
+from coxformula.design.labels import check_compared_labels
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
 from coxformula.design.rows import Rows
 from coxformula.effects.concordance import Concordance, concordance
@@ -63,6 +64,9 @@ class ScoredResults(RegressionResults):
                 plan, roles=roles, clusters=list(filter(has, plan.clusters)), groupings=[]
             )
             rows = Rows.for_fit(plan, table, "apply")
+            outcome = [e for role, e in roles.items() if role in ("event", "outcome")]
+            levels = {name: table.whole_column(name).levels for e in outcome for name in e.columns}
+            check_compared_labels(outcome, {k: v for k, v in levels.items() if v is not None})
             if rows.dropped:
                 warn(
                     f"Left out of the score: "
@@ -97,13 +101,6 @@ class ScoredResults(RegressionResults):
             sample, event=np.asarray(sample.to_state == cause)
         ), new
 
-    def _default_frailty(self) -> str:
-        return (
-            "marginal"
-            if any(term.law != "fixed" for term in self._spec.design.plan.groupings)
-            else "none"
-        )
-
     def prediction_scores(
         self, newdata: Data, times: Times, *, cause: Hashable = None
     ) -> pd.DataFrame:
@@ -128,7 +125,7 @@ class ScoredResults(RegressionResults):
             a column ending in ``_se``.
         """
         code, at = self._scored_cause(cause), as_times(times)
-        sample, new = self._outcomes(newdata, code, True, self._default_frailty())
+        sample, new = self._outcomes(newdata, code, True, self._frailty_choice())
         return prediction_scores(
             sample, self._risks(new, at, code), at, self._spec.design.plan.time_tol
         )
@@ -140,6 +137,7 @@ class ScoredResults(RegressionResults):
         *,
         tau: float | None = None,
         cause: Hashable = None,
+        frailty: str | None = None,
     ) -> Concordance:
         """The share of pairs that the model puts in the right order, with R's rules for ties.
 
@@ -157,6 +155,9 @@ class ScoredResults(RegressionResults):
             Count only the events up to this time.
         cause : label, optional
             For competing risks; by default 1.
+        frailty : {"marginal", "own", "none"}, optional
+            As in `CoxPHResults.conditional_survival`. R's concordance of a frailty model is that
+            of "own", which ranks the rows with their groups' estimated frailties.
 
         Returns
         -------
@@ -166,12 +167,8 @@ class ScoredResults(RegressionResults):
             self._scored_cause(cause),
             choice("weighting", weighting, ("harrell", "uno")) == "uno",
         )
-        is_own = newdata is None and any(
-            term.law != "fixed" and term.expression for term in self._spec.design.plan.groupings
-        )
-        sample, new = self._outcomes(
-            newdata, code, is_uno or code is not None, "own" if is_own else "none"
-        )
+        needs_origin = is_uno or code is not None
+        sample, new = self._outcomes(newdata, code, needs_origin, self._frailty_choice(frailty))
         tau = None if tau is None else as_horizon(tau)
         risk = self._ranking(new, tau or float(np.median(sample.stop)), code)
         return concordance(sample, risk, self._spec.design.plan.time_tol, is_uno, tau)
@@ -206,7 +203,7 @@ class ScoredResults(RegressionResults):
         if not isinstance(groups, numbers.Integral) or groups < 1:
             raise ValueError(f"groups must be a whole number, 1 or more; got {groups!r}.")
         code, time = self._scored_cause(cause), as_time(time, "time")
-        sample, new = self._outcomes(newdata, code, True, self._default_frailty())
+        sample, new = self._outcomes(newdata, code, True, self._frailty_choice())
         risk = self._risks(new, np.array([time]), code)[:, 0]
         return draw_calibration(
             ax,

@@ -21,12 +21,15 @@ class Limits:
         Cells of a table of curves, of split episodes, or of the risk sets under exact ties.
     risk_set_cells : int
         Distinct event times, counted within each stratum, times covariates, in a fit on Dask.
+    states : int
+        Causes or states in one column.
     """
 
     design_columns: int = 5_000
     design_cells: int = 1_000_000_000
     table_cells: int = 200_000_000
     risk_set_cells: int = 20_000_000
+    states: int = 200
 
 
 limits = Limits()

@@ -13,6 +13,7 @@ from coxformula.common.messages import count, few, nearest, quoted, show, warn
 from coxformula.common.types import Array
 from coxformula.design.aliases import Aliases
 from coxformula.design.coding import Coding, learn_coding
+from coxformula.design.labels import report_new_groups
 from coxformula.design.plan import Plan, side_name
 from coxformula.design.rows import MISSING, Rows
 from coxformula.design.states import States, current_states
@@ -66,6 +67,7 @@ class Design:
     cause: int | None = None  # the one state whose entry counts as the event
     zoned: bool | None = None  # whether the times are dates with a time zone
     cure_coding: Coding | None = None
+    first_entry: float = 0.0  # the earliest start
 
     @classmethod
     def learn(cls, plan: Plan, summary: DataSummary, layout: Layout, rows: Rows | None) -> Design:
@@ -81,19 +83,9 @@ class Design:
                     f"There are no events: {label!r} marks all {summary.n_rows:,} rows in use as "
                     f"censored. Check its coding. {summary.describe_losses()}".strip()
                 )
-            if (
-                n_events == summary.n_rows
-                and summary.dropped[MISSING]
-                and "lower" not in plan.roles
-            ):
-                warn(
-                    "No row in use is censored. If a column is blank for the censored rows, they "
-                    f"were all dropped. {summary.describe_losses()}",
-                    DataWarning,
-                )
-        states = (
-            None if plan.histories is None else States.learn(plan, plan.histories, summary.levels)
-        )
+            if n_events == summary.n_rows and "lower" not in plan.roles:
+                _warn_if_censorings_are_lost(plan.roles["event"], summary)
+        states = None if plan.histories is None else States.learn(plan, plan.histories, summary)
         if states is not None:
             n_events = states.n_events
             if n_events == 0 and layout.needs_events:
@@ -106,6 +98,7 @@ class Design:
             for label, found in summary.levels.items()
         }
         coding = _learn_coding(plan, summary, levels, layout, 0 if rows is None else summary.n_rows)
+        has_numeric_start = "start" in plan.roles and not np.isfinite(summary.origin)
         design = cls(
             plan,
             coding,
@@ -118,6 +111,7 @@ class Design:
             summary.fractional_weights,
             sorted(summary.in_days),
             zoned=summary.zoned,
+            first_entry=summary.first_entry if has_numeric_start else 0.0,
             states=states,
             group_levels={e.label: levels[e.label] for e in plan.group_expressions()},
         )
@@ -206,10 +200,15 @@ class Design:
 
     def _with_states(self, states: States, sample: Sample, rows: Rows) -> Sample:
         columns = {role: rows.columns[e] for role, e in self.plan.roles.items()}
-        sample.to_state = states.codes(columns["outcome"], is_outcome=True)
+        labels = {role: e.label for role, e in self.plan.roles.items()}
+        assert self.plan.histories is not None
+        censored = self.plan.histories.censored if states.censored is None else states.censored
+        sample.to_state = states.codes(
+            columns["outcome"], labels["outcome"], censored, sample.index
+        )
         sample.event = sample.to_state >= 0 if self.cause is None else sample.to_state == self.cause
         if "state" in columns:
-            sample.from_state = states.codes(columns["state"], is_outcome=False)
+            sample.from_state = states.codes(columns["state"], labels["state"], None, sample.index)
         else:
             sample.from_state = current_states(sample, self.plan.time_tol)
         if "censoring_groups" in columns:
@@ -227,11 +226,15 @@ class Design:
         return replace(sample, index=rows.table.index, positions=rows.table.positions)
 
     def group_codes(self, rows: Rows, expression: Expression, may_be_new: bool = False) -> Array:
-        """With ``may_be_new``, a group that the fit never saw gets -1."""
+        """With ``may_be_new``, a group that the fit never saw is reported, and gets -1."""
         column, levels = rows.columns[expression], self.group_levels[expression.label]
-        if may_be_new and len(column):
-            return find_levels(levels, column.levels)[column.values]
-        return fitted_codes(column, levels, expression.label, rows.table.index)
+        if not may_be_new or len(column) == 0:
+            return fitted_codes(column, levels, expression.label, rows.table.index)
+        codes = find_levels(levels, column.levels)[column.values]
+        if np.any(codes < 0):
+            new_groups = column.levels[np.unique(column.values[codes < 0])]
+            report_new_groups(expression.label, new_groups, levels)
+        return codes
 
     def subjects(self, rows: Rows) -> Array | None:
         subject = self.plan.roles.get("id")
@@ -330,6 +333,22 @@ def combination_labels(levels: pd.Index, names: list[str]) -> pd.Index:
     if len(names) == 1:
         return levels.rename(names[0])
     return pd.Index([", ".join(map("{}={}".format, names, level)) for level in levels])
+
+
+def _warn_if_censorings_are_lost(event: Expression, summary: DataSummary) -> None:
+    """Every row in use is an event. Two slips can cause that."""
+    if summary.dropped[MISSING]:
+        warn(
+            "No row in use is censored. If a column is blank for the censored rows, they "
+            f"were all dropped. {summary.describe_losses()}",
+            DataWarning,
+        )
+    elif "!=" in event.python or "not in" in event.python:
+        warn(
+            f"No row in use is censored: {event.label!r} holds in every row. Check that the "
+            "value it excludes is the one that marks a censoring.",
+            DataWarning,
+        )
 
 
 def cluster_codes(column: Column, label: str, index: pd.Index) -> Array:

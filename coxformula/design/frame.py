@@ -13,6 +13,7 @@ from coxformula.common.types import Array, Data, Sum, Values
 from coxformula.design.absorbed import check_groupings, drop_infinite_levels
 from coxformula.design.aliases import Aliases, Remainders
 from coxformula.design.design import Design, Layout, cluster_codes
+from coxformula.design.labels import rounded_identifiers, warn_of_rounded_identifiers
 from coxformula.design.pitfalls import warn_of_panel_without_start, warn_of_pitfalls
 from coxformula.design.plan import (
     Plan,
@@ -161,6 +162,7 @@ class ModelFrame:
             if self.table is None:
                 Rows(used, "apply", "raise").drop_incomplete(clusters)
             return read_rows(plan.unlearned(), holder.at(table.positions), self.layout)[0]
+        warn_of_rounded_identifiers(rounded_identifiers(clusters, used))
         codes = [cluster_codes(c, e.label, used.index) for c, e in zip(columns, clusters)]
         sample = replace(sample, clusters=codes)
         warn_of_panel_without_start(plan, sample)

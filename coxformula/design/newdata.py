@@ -14,6 +14,7 @@ from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array, Data, Side, Values
 from coxformula.design.aliases import Aliases
 from coxformula.design.design import Design
+from coxformula.design.labels import warn_of_respelt_labels
 from coxformula.design.plan import add_exog, side_expressions, side_name
 from coxformula.design.rows import Rows
 from coxformula.exceptions import DataError, InferenceWarning
@@ -152,6 +153,7 @@ def read_new_rows(
     rows = Rows(table, "apply")
     rows.drop_incomplete(wanted)
     rows.evaluate(wanted)
+    warn_of_respelt_labels(wanted, table)
     rows.read_roles(clock, plan.signed_times)
     if design.aliases is not None:
         _set_aside_inestimable(design, design.aliases, rows)
@@ -241,6 +243,7 @@ def read_cure_rows(design: Design, data: Data) -> NewRows:
     rows = Rows(table, "apply")
     rows.drop_incomplete(wanted)
     rows.evaluate(wanted)
+    warn_of_respelt_labels(wanted, table)
     return NewRows(
         table.index,
         rows.table.positions,

@@ -119,6 +119,11 @@ class Plan:
     def group_expressions(self) -> list[Expression]:
         return [g.expression for g in self.groupings if g.expression is not None]
 
+    def identifiers(self) -> list[Expression]:
+        """What names subjects, strata, clusters or groups."""
+        roles = [self.roles[role] for role in ("id", "strata") if role in self.roles]
+        return [*roles, *self.clusters, *self.group_expressions()]
+
     def covariates(self) -> list[Expression]:
         """What tells one row's hazard from another's."""
         return [

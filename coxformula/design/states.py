@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-import difflib
-import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, warn
+from coxformula.common.limits import check_size
+from coxformula.common.messages import count, few, warn
 from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array
 from coxformula.design.plan import HistoryRules, Plan
 from coxformula.design.rows import Rows
+from coxformula.design.summary import DataSummary
 from coxformula.exceptions import DataError, DataWarning
+from coxformula.formula.expression import Expression
 from coxformula.frames.column import Column
+from coxformula.frames.labels import other_spellings, report_absent_censored
 from coxformula.frames.levels import LevelCounts, find_levels
 from coxformula.risksets.sample import Sample
 from coxformula.storage import storable
 
 INITIAL = "initial"  # the state before any event, where the data name none
-_MOST_STATES = 50
-_SOUNDS_CENSORED = re.compile(
-    r"cens|alive|active|none|no[ _]?event|ongoing|open|current|^\s*$", re.I
-)
 
 
 @storable("states")
@@ -36,30 +35,24 @@ class States:
     n_events: int
 
     @classmethod
-    def learn(cls, plan: Plan, rules: HistoryRules, levels: Mapping[str, LevelCounts]) -> States:
-        label, found = plan.roles["outcome"].label, levels["outcome="]
-        outcomes = _whole(found.final_levels(label, keep_unused=False))
-        if len(outcomes) > _MOST_STATES or (outcomes.dtype.kind == "f"):
+    def learn(cls, plan: Plan, rules: HistoryRules, summary: DataSummary) -> States:
+        label, outcome_counts = plan.roles["outcome"].label, summary.levels["outcome="]
+        outcomes = _state_names(label, outcome_counts)
+        origins = [INITIAL]
+        if "state" in plan.roles:
+            origins = _state_names(plan.roles["state"].label, summary.levels["state="]).tolist()
+        censored = _censored_label(plan.roles["outcome"], outcomes, rules.censored, summary)
+        entered = [name for name in outcomes.tolist() if name != censored]
+        if rules.absorbing == "all" and INITIAL in entered:
             raise DataError(
-                f"The event {label!r} must hold a few codes or names of states, and has the values "
-                f"{few(outcomes)}. Note the order: Surv(time, cause) or Surv(start, stop, cause)."
+                f"A cause in {label!r} is called {INITIAL!r}, as is the state before any event. "
+                "Rename it, or pass it as censored= if it means no event."
             )
-        place = find_levels(outcomes, pd.Index([rules.censored]), by_text=True)[0]
-        if place < 0 and rules.censored is not None:
-            _check_nobody_censored(label, outcomes, rules.censored)
-        censored = outcomes[place] if place >= 0 else None
-        origins = (
-            [INITIAL]
-            if "state" not in plan.roles
-            else _whole(levels["state="].final_levels(label, False))
-        )
-        names = dict.fromkeys([*origins, *(name for name in outcomes.tolist() if name != censored)])
-        n_censored = found.counts[found.column.levels == censored].sum() if place >= 0 else 0
-        return cls(
-            pd.Index(list(names), dtype=object, name="state"),
-            censored,
-            int(found.counts.sum() - n_censored),
-        )
+        _check_one_spelling(origins if "state" in plan.roles else [], outcomes.tolist())
+
+        names = pd.Index(list(dict.fromkeys([*origins, *entered])), dtype=object, name="state")
+        is_censored = np.array([name == censored for name in outcome_counts.column.levels])
+        return cls(names, censored, int(outcome_counts.counts[~is_censored].sum()))
 
     def code(self, name: Hashable, what: str = "state") -> int:
         place = int(find_levels(self.names, pd.Index([name], tupleize_cols=False), by_text=True)[0])
@@ -67,13 +60,20 @@ class States:
             raise ValueError(f"There is no {what} {name!r}. The states are {few(self.names, 12)}.")
         return place
 
-    def codes(self, column: Column, is_outcome: bool) -> Array:
-        """Each row's place among the states; -1 for a censoring."""
+    def codes(self, column: Column, label: str, censored: Hashable, index: pd.Index) -> Array:
+        """Each row's position among the states; -1 where it has the value ``censored``."""
         column = column.as_category()
-        places = find_levels(self.names, column.levels)
-        if is_outcome:
-            places[np.asarray(column.levels == self.censored)] = -1
-        return places[column.values]
+        positions = find_levels(self.names, column.levels)
+        is_censored = np.array([level == censored for level in column.levels], dtype=bool)
+        is_unknown = ((positions < 0) & ~is_censored)[column.values]
+        if is_unknown.any():
+            unknown = column.levels[np.unique(column.values[is_unknown])]
+            known = [name for name in [censored, *self.names] if name not in (None, INITIAL)]
+            raise DataError(
+                f"{label!r} has the value {few(unknown)} in {row_labels(index, is_unknown)}, "
+                f"which the fit never saw. Code it as in the fit: {few(known, 12)}."
+            )
+        return np.where(is_censored, -1, positions)[column.values]
 
 
 def cause_code(states: States, cause: Hashable) -> int:
@@ -83,25 +83,75 @@ def cause_code(states: States, cause: Hashable) -> int:
     return int(code) + 1
 
 
-def _whole(levels: pd.Index) -> pd.Index:
-    """A missing value turns codes into floats."""
-    is_whole = levels.dtype.kind == "f" and np.all(np.asarray(levels) % 1 == 0)
-    return levels.astype(np.int64) if is_whole else levels
+def _state_names(label: str, counts: LevelCounts) -> pd.Index:
+    """The values in use, in order. A missing value turns codes into floats; this undoes that."""
+    names = counts.final_levels(label, keep_unused=False)
+    advice = "Note the order: Surv(time, cause) or Surv(start, stop, cause)."
+    if names.dtype.kind == "f":
+        if np.any(np.asarray(names) % 1):
+            raise DataError(
+                f"{label!r} must hold a few codes or names of states, and has the values "
+                f"{few(names)}. {advice}"
+            )
+        names = names.astype(np.int64)
+    check_size(
+        "states",
+        len(names),
+        f"Causes or states in {label!r}",
+        f"It must hold a few codes or names of states, and has the values {few(names)}. {advice}",
+    )
+    return names
 
 
-def _check_nobody_censored(label: str, outcomes: pd.Index, censored: Hashable) -> None:
-    texts = [name for name in outcomes if isinstance(name, str)]
-    message = (
-        f"censored={censored!r} is not among the values of {label!r}: {few(outcomes, 12)}. Pass "
-        "the one that means no event, or censored=None if every row ends in an event."
-    )
-    is_misspelt = difflib.get_close_matches(
-        str(censored).lower(), map(str.lower, texts), cutoff=0.8
-    )
-    if is_misspelt or any(map(_SOUNDS_CENSORED.search, texts)):
-        raise DataError(message)
-    if bool(texts) != isinstance(censored, str):
-        warn(message, DataWarning)
+def _censored_label(
+    outcome: Expression, in_use: pd.Index, censored: Hashable, summary: DataSummary
+) -> Hashable:
+    """The value in use that means no event, as the data spell it; None if there is none."""
+    label = outcome.label
+    wants_blanks = censored is not None and pd.isna(censored) is True
+    position = -1
+    if censored is not None and not wants_blanks:
+        position = find_levels(in_use, pd.Index([censored]), by_text=True)[0]
+
+    names = [name.removesuffix("=") for name in [*outcome.columns, label]]
+    n_blank = max(summary.missing_counts[name] for name in names)
+    if n_blank:
+        filler = 0 if censored is None or wants_blanks else censored
+        remedy = (
+            f"If a blank means no event, fill it with .fillna({filler!r}), and pass "
+            f"censored={filler!r}."
+        )
+        if wants_blanks:
+            raise DataError(f"censored={censored!r}: a blank in {label!r} is missing. {remedy}")
+        consequence = (
+            "If their events were of unknown cause, the incidences are now too low; give them a "
+            "cause of their own."
+            if position >= 0
+            else "No row in use is censored."
+        )
+        warn(
+            f"{label!r} is blank in {count(n_blank, 'row')}, dropped as missing. {consequence} "
+            f"{remedy}",
+            DataWarning,
+        )
+    if position >= 0:
+        return in_use[position]
+    if censored is not None and not n_blank and censored not in summary.outcomes_anywhere:
+        remedy = "censored=None if every row ends in an event"
+        report_absent_censored(label, in_use.tolist(), censored, remedy)
+    return None
+
+
+def _check_one_spelling(origins: list[Hashable], outcomes: list[Hashable]) -> None:
+    """Text that differs in case or spaces within one column was reported when it was read."""
+    for first, second in combinations(dict.fromkeys([*origins, *outcomes]), 2):
+        if not other_spellings(first, [second]):
+            continue
+        problem = f"The states {first!r} and {second!r} seem to be one state in two spellings"
+        if not (isinstance(first, str) and isinstance(second, str)):
+            raise DataError(f"{problem}. Convert the columns of states to one dtype.")
+        if not any(first in column and second in column for column in (origins, outcomes)):
+            warn(f"{problem}, and are kept apart. If they are one, spell them alike.", DataWarning)
 
 
 def current_states(sample: Sample, time_tol: float) -> Array:
@@ -170,4 +220,4 @@ def _absorbing(
     entered = np.bincount(sample.to_state[sample.event], minlength=size)
     went_on = np.bincount(sample.to_state[earlier][sample.event[earlier]], minlength=size)
     left = np.bincount(sample.from_state[sample.event], minlength=size)
-    return np.asarray(np.where(left == 0, 2 * went_on <= entered, 10 * went_on <= entered))
+    return np.asarray(np.where(left == 0, 2 * went_on < entered, 10 * went_on <= entered))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +11,11 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import count, warn
+from coxformula.design.labels import (
+    check_compared_labels,
+    rounded_identifiers,
+    warn_of_rounded_identifiers,
+)
 from coxformula.design.plan import Plan
 from coxformula.design.rows import NO_TIME, Rows
 from coxformula.exceptions import DataError, DataWarning
@@ -17,6 +23,8 @@ from coxformula.formula.expression import Expression
 from coxformula.frames import roles
 from coxformula.frames.column import Column
 from coxformula.frames.levels import LevelCounts
+
+_MOST_OUTCOMES = 1000  # a column with more holds no causes, and is refused later
 
 
 @dataclass
@@ -34,6 +42,9 @@ class DataSummary:
     origin: float = np.inf  # the earliest start, where the times are dates
     fractional_weights: bool = False
     zoned: bool | None = None  # whether those dates have a time zone
+    rounded_identifiers: set[str] = field(default_factory=set)
+    first_entry: float = np.inf  # the earliest start
+    outcomes_anywhere: set[Hashable] = field(default_factory=set)  # rows not in use included
 
     @classmethod
     def of(cls, plan: Plan, rows: Rows) -> DataSummary:
@@ -41,6 +52,7 @@ class DataSummary:
         if summary.n_rows == 0:
             return summary
         summary._read_roles(plan, rows)
+        summary.rounded_identifiers = rounded_identifiers(plan.identifiers(), rows.table)
         for label, expression in plan.factors.items():
             column = rows.columns[expression]
             if plan.formula is not None and column.kind in ("boolean", "text", "category"):
@@ -52,6 +64,9 @@ class DataSummary:
         for role in plan.roles.keys() & {"outcome", "state"}:
             column = rows.columns[plan.roles[role]].as_category()
             summary.levels[f"{role}="] = _level_counts(column, plan.roles[role], rows)
+        if "outcome" in plan.roles and plan.roles["outcome"].program.bare_name is not None:
+            whole = rows.table.whole_column(plan.roles["outcome"].columns[0])
+            summary.outcomes_anywhere = set(whole.known().as_category().levels[:_MOST_OUTCOMES])
         # Text in an offset is refused later. Clusters of data on disk may not fit in memory.
         spelled = replace(plan, offsets=[])
         if rows.mode != "learn":
@@ -77,6 +92,8 @@ class DataSummary:
             if name is not None and 0 not in self.events:
                 whole = rows.table.whole_column(name)
                 self.events_anywhere = roles.event_codes_of(whole, name)
+        if "start" in plan.roles:
+            self.first_entry = float(rows.numbers["start"].min())
         if "start" in plan.roles and rows.columns[plan.roles["start"]].kind == "date":
             self.origin = float(rows.numbers["start"].min())
             self.zoned = roles.has_zone(rows.columns[plan.roles["start"]])
@@ -104,6 +121,9 @@ class DataSummary:
             min(self.origin, other.origin),
             self.fractional_weights or other.fractional_weights,
             other.zoned if self.zoned is None else self.zoned,
+            self.rounded_identifiers | other.rounded_identifiers,
+            min(self.first_entry, other.first_entry),
+            self.outcomes_anywhere | other.outcomes_anywhere,
         )
 
     def check(self, plan: Plan, rows: Rows | None) -> None:
@@ -122,6 +142,9 @@ class DataSummary:
         for name, found in self.texts.items():
             if name not in reported and not _is_cleaned(name, plan):
                 roles.check_spellings(name, found.column.levels[found.counts > 0])
+        levels = {name: found.column.levels for name, found in self.texts.items()}
+        check_compared_labels(plan.expressions(), levels)
+        warn_of_rounded_identifiers(self.rounded_identifiers)
         for label, where in self.undefined.items():
             warn(
                 f"{label!r} is undefined (NaN) in {where}, so those rows are dropped as missing. "

@@ -9,6 +9,7 @@ import pandas as pd
 
 from coxformula.common.messages import as_list, few, rows, warn
 from coxformula.common.types import Array, Data
+from coxformula.design.labels import warn_of_rounded_identifiers
 from coxformula.episodes.changes import Changes
 from coxformula.episodes.events import (
     change_no_event_value,
@@ -154,6 +155,8 @@ def _subject_codes(spells: Table, changes: Table, id: str) -> tuple[Array, Array
         if column.missing is not None:
             where = rows(table.index, column.missing)
             raise DataError(f"{id!r} is missing in {where}. Fill or drop them.")
+    if spells.column(id).skips_whole_numbers() or changes.column(id).skips_whole_numbers():
+        warn_of_rounded_identifiers([id])
     of_spells, of_changes = spells.column(id).as_category(), changes.column(id).as_category()
     used, subjects = ranked(of_spells.values)
     if len(changes) == 0:

@@ -28,6 +28,7 @@ class Column:
     keeps_unused: bool = False  # the user listed the levels
     contrast: Any = None
     reference: Any = None
+    exact_below: float = EXACT_IN_FLOAT  # lower for numbers that came in single precision
 
     def __len__(self) -> int:
         return len(self.values)
@@ -39,6 +40,12 @@ class Column:
     def known(self) -> Column:
         """Without the missing values."""
         return self if self.missing is None else self.take(~self.missing)
+
+    def skips_whole_numbers(self) -> bool:
+        """Whether some values are floats so large that not every whole number has one."""
+        if self.kind != "number":
+            return False
+        return bool(np.any(np.isfinite(self.values) & (np.abs(self.values) >= self.exact_below)))
 
     def for_expression(self, exact: bool = False) -> Any:
         """What a formula's code sees. Integers never wrap round: they become floats, or Python's

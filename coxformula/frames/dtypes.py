@@ -64,11 +64,12 @@ def _plain(values: Array) -> Column:
     if values.dtype.kind in "iu":
         is_unsigned = values.dtype == np.uint64
         return Column("integer", values if is_unsigned else values.astype(np.int64, copy=False))
+    exact_below = min(2.0 ** (np.finfo(values.dtype).nmant + 1), EXACT_IN_FLOAT)
     values = as_typed(values).astype(float, copy=False)
     missing = np.isnan(values)
-    return Column(
-        "number", values, mask_or_none(missing.any(axis=1) if values.ndim == 2 else missing)
-    )
+    if values.ndim == 2:
+        missing = missing.any(axis=1)
+    return Column("number", values, mask_or_none(missing), exact_below=exact_below)
 
 
 def _matrix(values: Array, label: str) -> Column:
@@ -152,7 +153,9 @@ def _spread(known: Column, missing: Array) -> Column:
         return known
     values = np.full(len(missing), np.nan if known.kind == "number" else 0, known.values.dtype)
     values[~missing] = known.values
-    return Column(known.kind, values, np.isnan(values) if known.kind == "number" else missing)
+    if known.kind == "number":
+        missing = np.isnan(values)
+    return replace(known, values=values, missing=missing)
 
 
 def _dates(series: pd.Series, known: pd.Series) -> Any:

@@ -33,7 +33,10 @@ def as_pandas(values: Values) -> Any:
 def _from_arrow(values: Values) -> Any:
     types, kind = sys.modules["pyarrow"].types, values.type
     if types.is_dictionary(kind) and not kind.ordered:
-        return _from_arrow(values.cast(kind.value_type))
+        if "view" in str(kind.value_type):  # Polars' text, which Arrow cannot decode at once
+            arrow = sys.modules["pyarrow"]
+            values = values.cast(arrow.dictionary(kind.index_type, arrow.large_string()))
+        return _from_arrow(values.cast(values.type.value_type))
     if types.is_integer(kind) and values.null_count:
         return pd.arrays.IntegerArray(np.array(values.fill_null(0)), np.array(values.is_null()))
     try:

@@ -21,6 +21,7 @@ _NUMBER_LIKE = re.compile(
 )
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _DATE_LIKE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?")
+_UTC_OFFSET = re.compile(r":\d\d(\.\d+)?\s*(Z|[-+]\d\d(:?\d\d)?)\s*$")
 _MOST_NUMERIC_LEVELS = 10
 
 
@@ -42,14 +43,22 @@ def as_numbers(column: Column, label: str, role: str, index: pd.Index) -> Array:
         if is_mostly_numbers(column.levels, counts):
             raise DataError(describe_numeric_text(label, column.levels, counts, values, index))
         found = column.levels[counts > 0]
-        converter = "to_datetime" if _DATE_LIKE.fullmatch(str(found[0])) else "to_numeric"
+        is_date = _DATE_LIKE.fullmatch(str(found[0]))
+        conversion = _to_datetime(label, found) if is_date else f"pd.to_numeric(df[{label!r}])"
         raise DataError(
             f"Column {label!r} is text ({few(found)}), but {role} must be a number. "
-            f"Convert it with pd.{converter}(df[{label!r}]), or check that it is the right column."
+            f"Convert it with {conversion}, or check that it is the right column."
         )
     values = np.asarray(values, dtype=float)
     check_finite(values, label, index)
     return values
+
+
+def _to_datetime(label: str, texts: pd.Index) -> str:
+    """The call that converts them. Offsets change between summer and winter, so they need UTC."""
+    if _UTC_OFFSET.search(str(texts[0])):
+        return f"pd.to_datetime(df[{label!r}], utc=True)"
+    return f"pd.to_datetime(df[{label!r}])"
 
 
 def as_vector(column: Column, label: str, role: str, index: pd.Index) -> Array:
@@ -233,7 +242,8 @@ def check_text_covariate(
     elif many and _matches(_DATE_LIKE, levels).mean() > 0.5:
         raise DataError(
             f"Column {label!r} holds dates as text ({few(levels, 3)}). Convert it with "
-            f"pd.to_datetime and subtract an origin, or write C({label}) if it is a category."
+            f"{_to_datetime(label, levels)} and subtract an origin, or write C({label}) if it is "
+            "a category."
         )
 
 

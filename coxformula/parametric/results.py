@@ -183,8 +183,7 @@ class ParametricResults(LawResults, MixedResults):
                 "These residuals need exact event times. With intervals, check the fit with "
                 "plot_fit."
             )
-        term = self._spec.frailty
-        new = self._new_rows(None, {}, frailty="own" if term and term.expression else "marginal")
+        new = self._new_rows(None, {}, frailty=self._frailty_of_residuals)
         return self._cumhaz_between(new, new.start)
 
     def _time_prediction(self, new: NewRows, which: str) -> Array:

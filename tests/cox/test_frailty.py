@@ -21,7 +21,7 @@ from support import (
 )
 
 from coxformula import CoxPHModel, kaplan_meier, logrank_test
-from coxformula.exceptions import FormulaError, RedundantColumnWarning
+from coxformula.exceptions import DataWarning, FormulaError, RedundantColumnWarning
 
 LAWS = pytest.mark.parametrize("term", ["frailty(id)", "(1 | id)"])
 
@@ -184,10 +184,10 @@ def test_predictions_for_seen_new_and_missing_groups(term, strata):
     data.loc[0, "id"] = np.nan
     results = pickle.loads(pickle.dumps(cox(formula_with(term, strata), data)))
     new, effect = {"id": [3, 99, np.nan], "g": 1}, results.random_effects().estimate[3]
-    assert_close(results.predict(new, frailty="own"), [effect, 0, np.nan])
-    own, none, marginal = (
-        results.predict(new, "cumhaz", 5, frailty=f) for f in ("own", "none", None)
-    )
+    with pytest.warns(DataWarning, match="never saw the group 99"):
+        assert_close(results.predict(new, frailty="own"), [effect, 0, np.nan])
+        own = results.predict(new, "cumhaz", 5, frailty="own")
+    none, marginal = (results.predict(new, "cumhaz", 5, frailty=f) for f in ("none", None))
     assert_close(own, none * np.exp([effect, 0, np.nan]))
     variance = results.frailty_variance().estimate.item()
     law = stats.lognorm(variance**0.5) if "|" in term else stats.gamma(1 / variance, scale=variance)

@@ -7,7 +7,7 @@ from reference.data import competing, illness
 from support import assert_close, cox, gradient
 
 import coxformula as cf
-from coxformula.exceptions import DataError
+from coxformula.exceptions import DataError, DataWarning
 
 TIMES, NEW = [2, 6], {"x": [0.5, -1], "z": [1, 0], "g": [0, 1]}
 ILLNESS = {"id": "id", "state": "state", "censored": "none"}
@@ -33,7 +33,8 @@ def test_a_state_that_all_have_left_is_empty():
 
 def test_one_and_two_are_causes_where_nobody_is_censored():
     data = {"entry": [0, 0, 0, 1], "time": [1, 2, 3, 4], "cause": [1, 2, 1, 2]}
-    curves = cf.aalen_johansen("Surv(entry, time, cause) ~ 1", data)
+    with pytest.warns(DataWarning, match="censored=0 is not among"):
+        curves = cf.aalen_johansen("Surv(entry, time, cause) ~ 1", data)
     assert_close(curves.probability(1, 4), 1 / 3 + 2 / 9)
     with pytest.raises(DataError, match="censored=0 is not among"):
         cf.aalen_johansen("Surv(time, cause) ~ 1", data | {"cause": ["a", "alive", "b", "a"]})

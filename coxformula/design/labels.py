@@ -1,0 +1,78 @@
+"""Checks that the labels of a formula, of its data and of new data mean the same things."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+import pandas as pd
+
+from coxformula.common.messages import few, warn
+from coxformula.exceptions import DataError, DataWarning
+from coxformula.formula.comparisons import compared_labels
+from coxformula.formula.expression import Expression
+from coxformula.frames.labels import other_spellings
+from coxformula.frames.table import Table
+
+
+def check_compared_labels(
+    expressions: Iterable[Expression], levels: Mapping[str, pd.Index]
+) -> None:
+    """A comparison with a label that never occurs has the same answer in every row.
+
+    ``levels`` has the values of each column of text.
+    """
+    for expression in expressions:
+        for column, label in compared_labels(expression):
+            if column not in levels or label in levels[column]:
+                continue
+            problem = f"In {expression.label!r}, {label!r} is not among the values of {column!r}"
+            if others := other_spellings(label, levels[column]):
+                raise DataError(
+                    f"{problem}, which has {few(others)}. Write that, or clean the column, as "
+                    f"with df[{column!r}].str.strip()."
+                )
+            warn(f"{problem}: {few(levels[column], 12)}. Check its spelling.", DataWarning)
+
+
+def warn_of_respelt_labels(expressions: Iterable[Expression], table: Table) -> None:
+    """New data may well lack a label. They should not hold it in another spelling."""
+    for expression in expressions:
+        for column, label in compared_labels(expression):
+            levels = table.whole_column(column).levels
+            if levels is not None and (others := other_spellings(label, levels)):
+                warn(
+                    f"In the new data {column!r} has {few(others)}, which {expression.label!r} "
+                    f"does not take for {label!r}. If they are the same, spell them alike.",
+                    DataWarning,
+                )
+
+
+def report_new_groups(name: str, new_groups: pd.Index, fitted_groups: pd.Index) -> None:
+    """Groups that have no estimated frailty, as the fit never saw them."""
+    for group in new_groups[:20]:
+        if others := other_spellings(group, fitted_groups):
+            raise DataError(
+                f"{name!r} has the value {few([group])}, which the fit never saw; it had "
+                f"{few(others)}. Give the column the same dtype and spelling as in the fit."
+            )
+    warn(
+        f"The fit never saw the group {few(new_groups)} of {name!r}, so its own log frailty is "
+        "taken to be zero. For a new group, frailty='marginal' averages over the frailties.",
+        DataWarning,
+    )
+
+
+def rounded_identifiers(expressions: Iterable[Expression], table: Table) -> set[str]:
+    """The columns of floats that are too large for their dtype to hold every whole number."""
+    names = {name for expression in expressions for name in expression.columns}
+    return {name for name in names if table.whole_column(name).skips_whole_numbers()}
+
+
+def warn_of_rounded_identifiers(names: Iterable[str]) -> None:
+    for name in sorted(names):
+        warn(
+            f"{name.removesuffix('=')!r} names groups or subjects, and holds floats so large that "
+            "neighbouring identifiers round to one value, which merges them. Read the column as "
+            "text or as integers, as with read_csv(dtype=str); converting it now is too late.",
+            DataWarning,
+        )
