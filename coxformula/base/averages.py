@@ -18,6 +18,7 @@ from coxformula.common.types import Array, Data
 from coxformula.curves.base import Loadings, as_times
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
+from coxformula.design.subjects import first_row_weights
 from coxformula.effects import settings
 from coxformula.effects.averaged import AveragedCurves, Population
 from coxformula.effects.estimates import MarginalEffects
@@ -46,9 +47,8 @@ class FittedRows:
     def population(self) -> Population:
         """Each subject counts once, with the covariates of its first row."""
         spec = self.model.data.specification
-        sample, weights = spec.sample, spec.sample.case_weights().copy()
-        if sample.subjects is not None:
-            weights[sample.histories(spec.design.plan.time_tol).pairs[1]] = 0
+        sample = spec.sample
+        weights = first_row_weights(sample, spec.frame.subjects.codes, spec.design.plan.time_tol)
         linked = spec.dependent_rows()
         clusters = sample.clusters or ([linked_units(linked, len(sample))] if linked else [])
         return Population(
@@ -101,10 +101,12 @@ class PopulationResults(ScoredResults):
             if fit and data is None
             else Population(is_complete / is_complete.sum(), [], None)
         )
-        notes = [
-            f"Averaged over {np.count_nonzero(population.weights):,} "
-            f"{'subjects, at their first rows' if data is None and self.n_subjects else 'rows'}."
-        ]
+        units = "rows"
+        if data is None:
+            subjects = self._spec.frame.subjects
+            subjects.ask_for_id("the average counts a subject once for each of its rows")
+            units = "rows" if subjects.codes is None else "subjects, at their first rows"
+        notes = [f"Averaged over {np.count_nonzero(population.weights):,} {units}."]
         if not is_complete.all():
             notes.append(f"Dropped {count(int((~is_complete).sum()), 'row')} for missing values.")
         return coded, population, fit, notes

@@ -71,7 +71,7 @@ class Specification:
         if is_by_row and "start" in self.design.plan.roles:
             warn(
                 f"These {cov_type} errors treat the start-stop rows of one subject as independent. "
-                "If a subject has several rows, name it with id=, or add cluster(id).",
+                "If a subject has several rows, name it with id=.",
                 InferenceWarning,
             )
 

@@ -32,7 +32,7 @@ def drop_infinite_levels(plan: Plan, rows: Rows, in_periods: bool) -> None:
     """A level whose effect is infinite adds nothing to the likelihood in the limit."""
     absorbed = [g.expression for g in plan.groupings if g.law == "fixed" and g.expression]
     for _ in range(_MOST_ROUNDS if absorbed else 0):
-        n_rows, sample = len(rows.table), _outcomes(plan, rows)
+        n_rows, sample = len(rows.table), outcomes_of(plan, rows)
         if not sample.event.any():
             return
         always_fails, is_alone = _certain_events(sample, plan.time_tol)
@@ -59,7 +59,8 @@ def drop_infinite_levels(plan: Plan, rows: Rows, in_periods: bool) -> None:
             return
 
 
-def _outcomes(plan: Plan, rows: Rows) -> Sample:
+def outcomes_of(plan: Plan, rows: Rows) -> Sample:
+    """The times, events, weights and strata, before the design is known."""
     stop, codes = rows.numbers["stop"], rows.numbers.get("event")
     event = np.ones(len(stop), dtype=bool) if codes is None else codes == codes.max(initial=1)
     sample = Sample(stop, event, np.zeros((len(stop), 0)), rows.numbers.get("start"))

@@ -13,10 +13,12 @@ from coxformula.common.messages import count, few, nearest, quoted, show, warn
 from coxformula.common.types import Array
 from coxformula.design.aliases import Aliases
 from coxformula.design.coding import Coding, learn_coding
+from coxformula.design.histories import current_states
 from coxformula.design.labels import report_new_groups
 from coxformula.design.plan import Plan, side_name
 from coxformula.design.rows import MISSING, Rows
-from coxformula.design.states import States, current_states
+from coxformula.design.states import States
+from coxformula.design.subjects import describe_missing_start
 from coxformula.design.summary import DataSummary, check_finite_levels
 from coxformula.design.timeterms import time_factors, with_time_columns
 from coxformula.exceptions import DataError, DataWarning, FormulaError
@@ -25,6 +27,7 @@ from coxformula.formula.functions import OPEN_END
 from coxformula.frames import roles
 from coxformula.frames.column import Column
 from coxformula.frames.levels import find_levels, fitted_codes
+from coxformula.risksets.continuation import Continuation, Verdict, find_continuation
 from coxformula.risksets.sample import Sample
 from coxformula.storage import storable
 
@@ -41,6 +44,8 @@ class Layout:
     takes_intervals: bool = False
     names_groups: bool = False  # the right side has no terms, and only its variables count
     in_periods: bool = False  # the times count periods
+    has_smooth_hazard: bool = False  # the likelihood reads a covariate throughout its row
+    needs_subjects: bool = False  # the estimate is wrong if a subject's rows are taken apart
     keeps_table: bool = True  # for fit(groups=...) and plots, which read more columns
     drop_cols: Sequence[str] | None = None
 
@@ -68,6 +73,7 @@ class Design:
     zoned: bool | None = None  # whether the times are dates with a time zone
     cure_coding: Coding | None = None
     first_entry: float = 0.0  # the earliest start
+    clock: str = "runs on"  # through the states; or it "resets" or "may reset" at each move
 
     @classmethod
     def learn(cls, plan: Plan, summary: DataSummary, layout: Layout, rows: Rows | None) -> Design:
@@ -148,6 +154,9 @@ class Design:
             notes.append(f"An event is {self.plan.roles['event'].label} == 2.")
         if self.states is not None and self.states.censored is None:
             notes.append("No row is censored.")
+        if self.plan.infers_subjects:
+            label = self.plan.roles["id"].label
+            notes.append(f"The rows of each {label!r} follow each other, and are one subject.")
         return notes + self.time_notes()
 
     def time_notes(self) -> list[str]:
@@ -250,17 +259,34 @@ class Design:
         if np.any(histories.gaps < 0):
             pair = np.sort([part[histories.gaps < 0][0] for part in histories.pairs])
             name = rows.columns[self.plan.roles["id"]].take(pair).for_expression(exact=True)[0]
-            raise self.overlap_error(f"{show(name)} (rows {few(sample.index[pair])})")
+            continuation = find_continuation(sample, sample.subjects, self.plan.time_tol)
+            raise self.overlap_error(f"{show(name)} (rows {few(sample.index[pair])})", continuation)
         self.n_subjects = int(sample.subjects.max()) + 1
         self.has_repeated_events = bool(np.bincount(sample.subjects, sample.event).max() > 1)
 
-    def overlap_error(self, subject: str) -> DataError:
-        label = self.plan.roles["id"].label
-        return DataError(
-            f"The rows of one {label!r} overlap in time: {subject}. If they follow each other, "
-            "give each its own start, as in Surv(start, stop, event). If they are separate spells, "
-            f"or parts such as two eyes, write cluster({quoted(label, [label])}) in place of id=."
-        )
+    def overlap_error(self, subject: str, continuation: Continuation) -> DataError:
+        label, roles = self.plan.roles["id"].label, self.plan.roles
+        cluster = f"cluster({quoted(label, [label])})"
+        if continuation.verdict is Verdict.START_IS_MISSING and roles.keys() & {"event", "outcome"}:
+            remedy = describe_missing_start(self.plan, label, continuation.period)
+        elif "lower" in roles:
+            remedy = (
+                "If they are the visits of one subject, keep only the last, or pass the time of "
+                f"the visit before as entry=. Only for separate spells, write {cluster} in place "
+                "of id=."
+            )
+        elif self.plan.histories is not None and self.plan.histories.absorbing != "all":
+            remedy = (
+                "Give each its own start on a clock that runs on through all states, as in "
+                "Surv(start, stop, to)."
+            )
+        else:
+            remedy = (
+                "If they follow each other, give each its own start, as in Surv(start, stop, "
+                "event). If they are separate spells, or parts such as two eyes, write "
+                f"{cluster} in place of id=."
+            )
+        return DataError(f"The rows of one {label!r} overlap in time: {subject}. {remedy}")
 
     def times(self, rows: Rows) -> tuple[Array | None, Array]:
         stop = self.plan.roles["stop"]

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from coxformula.common.types import Array, Data, Sum, Values
-from coxformula.design.absorbed import check_groupings, drop_infinite_levels
+from coxformula.design.absorbed import check_groupings, drop_infinite_levels, outcomes_of
 from coxformula.design.aliases import Aliases, Remainders
 from coxformula.design.design import Design, Layout, cluster_codes
+from coxformula.design.histories import check_histories, clock_of, states_through_dropped_rows
 from coxformula.design.labels import rounded_identifiers, warn_of_rounded_identifiers
-from coxformula.design.pitfalls import warn_of_panel_without_start, warn_of_pitfalls
+from coxformula.design.pitfalls import future_covariates, warn_of_future_covariates
 from coxformula.design.plan import (
     Plan,
     Request,
@@ -24,7 +26,12 @@ from coxformula.design.plan import (
     side_expressions,
 )
 from coxformula.design.rows import Rows
-from coxformula.design.states import check_histories
+from coxformula.design.subjects import (
+    Subjects,
+    link_that_is_the_subject,
+    links_of,
+    warn_of_panel_without_start,
+)
 from coxformula.design.summary import DataSummary
 from coxformula.exceptions import DataError, FormulaError
 from coxformula.formula.expression import Expression
@@ -52,6 +59,11 @@ class ModelFrame:
                 "were a Dask frame when the result was saved. Fit the model again."
             )
         return self.sample
+
+    @cached_property
+    def subjects(self) -> Subjects:
+        """As ``id`` names them, or as the times and clusters show them."""
+        return Subjects.of(self.design.plan, self.rows_in_memory())
 
     def require_rows(self) -> None:
         if not self.is_partitioned:
@@ -203,18 +215,36 @@ def _verbatim_columns(design: Design, sample: Sample) -> dict[str, Array]:
     }
 
 
+def _infer_subjects(plan: Plan, rows: Rows, layout: Layout) -> None:
+    """Where the estimate needs subjects and a cluster holds them, it takes the role of ``id``."""
+    each_has_a_frailty = any(term.expression is None for term in plan.groupings)
+    needs_subjects = layout.needs_subjects or each_has_a_frailty or plan.cure_terms is not None
+    if not needs_subjects or "id" in plan.roles or "start" not in plan.roles or not len(rows.table):
+        return
+    codes = [rows.columns[link.expression].as_category().values for link in links_of(plan)]
+    link = link_that_is_the_subject(plan, outcomes_of(plan, rows), codes)
+    if link is not None:
+        plan.roles["id"] = link.expression
+        plan.infers_subjects = True
+
+
 def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Rows]:
     """The whole way from the user's columns to a model's arrays."""
     check_terms(plan, layout)
     rows = Rows.for_fit(plan, table, "learn")  # evaluate each variable, under one mask
     drop_infinite_levels(plan, rows, layout.in_periods)
+    _infer_subjects(plan, rows, layout)
     summary = DataSummary.of(plan, rows)  # levels and counts, which partitions can add up
     design = Design.learn(plan, summary, layout, rows)  # how any row becomes numbers
     sample = design.sample(rows)  # these rows as numbers
     design.count_subjects(sample, rows)
     if design.states is not None:
+        sample.from_state = states_through_dropped_rows(plan, design.states, sample, rows)
         check_histories(plan, design.states, sample, rows)
-    warn_of_pitfalls(plan, rows.table, sample)
+        design.clock = clock_of(plan, sample)
+    future = future_covariates(plan, rows.table, sample, layout.has_smooth_hazard)
+    warn_of_future_covariates(plan, future)
+    warn_of_panel_without_start(plan, sample)
     if layout.keeps_table:
         table.freeze(_verbatim_columns(design, sample))
     return ModelFrame(design, sample, table if layout.keeps_table else None, layout), rows

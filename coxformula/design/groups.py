@@ -54,7 +54,12 @@ def read_groups(
     frame, rows = read_rows(
         plan,
         table,
-        Layout(needs_events=is_test, keeps_table=False, takes_intervals=takes_intervals),
+        Layout(
+            needs_events=is_test,
+            keeps_table=False,
+            takes_intervals=takes_intervals,
+            needs_subjects=plan.histories is not None and "state" not in plan.roles,
+        ),
     )
     design, sample = frame.design, frame.rows_in_memory()
     is_sampled = design.fractional_weights and (sample.subjects is not None or not is_test)

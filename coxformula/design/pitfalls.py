@@ -1,11 +1,11 @@
-"""Formulas that fit without complaint, and answer another question than their author's."""
+"""Covariates that fit without complaint, and answer another question than their author's."""
 
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
-from coxformula.common.messages import few, quoted, show, warn
-from coxformula.common.types import Array
+from coxformula.common.messages import few, warn
 from coxformula.design.plan import Plan
 from coxformula.exceptions import DataError, FormulaError, FormulaWarning
 from coxformula.formula.expression import Expression, same_values
@@ -14,35 +14,50 @@ from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
 
 
-def warn_of_pitfalls(plan: Plan, table: Table, sample: Sample) -> None:
-    if "stop" in plan.roles and "lower" not in plan.roles:
-        _warn_of_future_covariates(plan, table, sample)
-        warn_of_panel_without_start(plan, sample)
+def covariates_on_the_stop_time(plan: Plan) -> list[Expression]:
+    if "stop" not in plan.roles or "lower" in plan.roles:
+        return []
+    clock = set(plan.roles["stop"].columns)
+    return [e for e in plan.covariates() if clock and clock <= set(e.columns)]
 
 
-def _warn_of_future_covariates(plan: Plan, table: Table, sample: Sample) -> None:
-    """A covariate built on the stop time tells each earlier risk set when the row will end.
+def future_covariates(
+    plan: Plan, table: Table, sample: Sample, has_smooth_hazard: bool
+) -> list[str]:
+    """The covariates that tell, while a row is at risk, when it will end.
 
-    It does no harm if it would be the same at the first event time that the row is at risk for.
+    One that is built on the stop time does no harm if it would be the same at each time at which
+    the likelihood reads it: at the event times in a Cox model, and throughout the row in a model
+    with a smooth hazard.
     """
-    clock = plan.roles["stop"].columns
-    suspects = [e for e in plan.covariates() if clock and set(clock) <= set(e.columns)]
+    suspects = covariates_on_the_stop_time(plan)
     if not suspects or not sample.event.any():
-        return
+        return []
+    clock = plan.roles["stop"].columns
     events, sets = event_risk_sets(sample, plan.time_tol)
     failing = np.empty(len(events.grid), dtype=np.intp)  # a row that fails at each event time
     failing[sets.exit[sample.event] - 1] = np.flatnonzero(sample.event)
     rows = np.flatnonzero(sets.entry < sets.exit)
     at_stop = table.take(rows)
-    at_first = at_stop.borrowing(clock, table.take(failing[sets.entry[rows]]))
-    if labels := [e.label for e in suspects if _differs(e, at_stop, at_first)]:
-        warn(
-            f"{few(labels)} is computed from the stop time {plan.roles['stop'].label!r}, which a "
-            "row does not know until it ends, so its estimate and test are invalid. For an effect "
-            "that changes with time, write tvc(x, log(t)). In a parametric model, cut the rows at "
-            "fixed times with split_episodes, and use each piece's start.",
-            FormulaWarning,
-        )
+    at_first_event = at_stop.borrowing(clock, table.take(failing[sets.entry[rows]]))
+    pairs = [(at_stop, at_first_event)]
+    if has_smooth_hazard and (halfway := _halfway(plan, table, sample)) is not None:
+        pairs.append((table, halfway))
+    return [e.label for e in suspects if any(_differs(e, *pair) for pair in pairs)]
+
+
+def _halfway(plan: Plan, table: Table, sample: Sample) -> Table | None:
+    """The rows with each stop moved back to the middle of the row.
+
+    None for the equal periods of a panel, whose ends are known in advance.
+    """
+    if sample.start is None or np.ptp(sample.stop - sample.start) <= 1e-9 * np.ptp(sample.stop):
+        return None
+    names = [*plan.roles["start"].columns, *plan.roles["stop"].columns]
+    if len(names) != 2 or any(table.column(n).kind not in ("number", "integer") for n in names):
+        return None
+    start, stop = (table.numbers(name, "a time") for name in names)
+    return table.borrowing(names[1:], Table({names[1]: (start + stop) / 2}))
 
 
 def _differs(expression: Expression, first: Table, second: Table) -> bool:
@@ -52,32 +67,34 @@ def _differs(expression: Expression, first: Table, second: Table) -> bool:
         return not all(same_values(first.column(n), second.column(n)) for n in expression.columns)
 
 
-def warn_of_panel_without_start(plan: Plan, sample: Sample) -> None:
-    if sample.start is not None or not plan.roles.keys() & {"event", "outcome"}:
-        return
-    for cluster, codes in zip(plan.clusters, sample.clusters):
-        step = _panel_step(sample, codes)
-        if step is not None:
-            stop, event = plan.roles["stop"], plan.roles.get("event") or plan.roles["outcome"]
-            time = quoted(stop.label, stop.columns)
-            warn(
-                f"The rows of each {cluster.label!r} look like a panel: {stop.label!r} rises in "
-                f"steps of {show(step)}. With no start, every row is at risk from 0. If each "
-                f"covers one period, write Surv({time} - {show(step)}, {time}, "
-                f"{quoted(event.label, event.columns)}).",
-                FormulaWarning,
-            )
-            return
+def warn_of_future_covariates(plan: Plan, labels: list[str]) -> None:
+    if labels:
+        warn(
+            f"{few(labels)} is computed from the stop time {plan.roles['stop'].label!r}, which a "
+            "row does not know until it ends, so its estimate and test are invalid. For an effect "
+            "that changes with time, write tvc(x, log(t)). In a parametric model, cut the rows at "
+            "fixed times with split_episodes, and use each piece's start.",
+            FormulaWarning,
+        )
 
 
-def _panel_step(sample: Sample, codes: Array) -> float | None:
-    """The period, if each cluster's times rise evenly and only its last row has an event."""
-    if np.bincount(codes[sample.event]).max(initial=0) != 1:
-        return None
-    order = np.lexsort((sample.stop, codes))
-    continues = codes[order[1:]] == codes[order[:-1]]
-    gaps = np.diff(sample.stop[order])[continues]
-    if len(gaps) < 5 or gaps.min() <= 0 or sample.event[order[:-1]][continues].any():
-        return None
-    step = float(np.median(gaps))
-    return step if np.isclose(gaps, step, rtol=0.01, atol=0).mean() >= 0.8 else None
+def columns_that_follow_time(plan: Plan, table: Table, sample: Sample) -> list[str]:
+    """The covariates' columns that change within subjects, at the same times for all of them."""
+    if sample.subjects is None or sample.start is None:
+        return []
+    earlier, later = sample.histories(plan.time_tol).pairs
+    clock = {*plan.roles["start"].columns, *plan.roles["stop"].columns}
+    names = []
+    for name in dict.fromkeys(name for e in plan.covariates() for name in e.columns):
+        column = table.column(name)
+        if np.ndim(column.values) > 1:
+            continue
+        codes = column.as_category().values
+        if np.array_equal(codes[earlier], codes[later]):
+            continue
+        times = pd.DataFrame({"start": sample.start, "stop": sample.stop}).groupby(codes)
+        spans = times.agg({"start": "min", "stop": "max"}).sort_values("start").to_numpy()
+        is_one_value_at_a_time = np.all(spans[1:, 0] >= spans[:-1, 1])
+        if name in clock or is_one_value_at_a_time:
+            names.append(name)
+    return names

@@ -106,6 +106,7 @@ class Plan:
     time_terms: dict[str, TimeTerm] = field(default_factory=dict)  # by the label of each tvc()
     cure_terms: list[tuple[str, ...]] | None = None
     signed_times: bool = False  # the law is not one of durations, so a time may be negative
+    infers_subjects: bool = False  # the role "id" is that of a cluster, and was not given
 
     def expressions(self) -> list[Expression]:
         return [

@@ -1,4 +1,4 @@
-"""Events that are one of several states: reading them, and checking each subject's history."""
+"""Events that are one of several states: their names, and each row's code."""
 
 from __future__ import annotations
 
@@ -14,17 +14,18 @@ from coxformula.common.messages import count, few, warn
 from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array
 from coxformula.design.plan import HistoryRules, Plan
-from coxformula.design.rows import Rows
 from coxformula.design.summary import DataSummary
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.expression import Expression
 from coxformula.frames.column import Column
 from coxformula.frames.labels import other_spellings, report_absent_censored
 from coxformula.frames.levels import LevelCounts, find_levels
-from coxformula.risksets.sample import Sample
 from coxformula.storage import storable
 
 INITIAL = "initial"  # the state before any event, where the data name none
+MARKOV_NOTE = (
+    "The probabilities assume a Markov process: a rate depends on no earlier state or time."
+)
 
 
 @storable("states")
@@ -152,72 +153,3 @@ def _check_one_spelling(origins: list[Hashable], outcomes: list[Hashable]) -> No
             raise DataError(f"{problem}. Convert the columns of states to one dtype.")
         if not any(first in column and second in column for column in (origins, outcomes)):
             warn(f"{problem}, and are kept apart. If they are one, spell them alike.", DataWarning)
-
-
-def current_states(sample: Sample, time_tol: float) -> Array:
-    """Where the data name none: the state that the subject last entered, or the initial one."""
-    assert sample.to_state is not None
-    states = np.zeros(len(sample), dtype=np.intp)
-    if sample.subjects is not None:
-        histories = sample.histories(time_tol)
-        earlier, later = histories.pairs
-        states[later] = sample.to_state[earlier]
-        ordered = states[histories.order]  # a censored row hands on its own state
-        known = np.maximum.accumulate(np.where(ordered >= 0, np.arange(len(sample)), 0))
-        states[histories.order] = ordered[known]
-    return states
-
-
-def check_histories(plan: Plan, states: States, sample: Sample, rows: Rows) -> None:
-    """Name the first fault, with its subjects. Overlaps were refused when subjects were counted."""
-    if sample.subjects is None or plan.histories is None:
-        return
-    assert sample.from_state is not None and sample.to_state is not None
-    histories, subject = sample.histories(plan.time_tol), plan.roles["id"]
-    (earlier, later), names = histories.pairs, rows.columns[subject].as_category()
-    reached = np.where(sample.event, sample.to_state, sample.from_state)[earlier]
-    is_whole = np.ones(len(later), dtype=bool)
-    if rows.dropped and ("state" in plan.roles or plan.histories.absorbing == "all"):
-        # A row that was dropped leaves a gap, which is no fault of the history.
-        given = rows.source.column(subject.columns[0]).as_category()
-        n_given = np.bincount(given.values + 1)[
-            1 + find_levels(given.levels, names.levels)[names.values]
-        ]
-        is_whole = (n_given == np.bincount(sample.subjects)[sample.subjects])[later]
-    is_absorbing = _absorbing(plan.histories, states, sample, earlier, later)
-    faults = {
-        "a row after an absorbing state": sample.event[earlier] & is_absorbing[reached],
-        "a gap": (histories.gaps > 0) & is_whole,
-        "a jump of state": (sample.from_state[later] != reached) & is_whole,
-    }
-    remedies = [
-        "Drop those rows. If the state can be left, list those that cannot as absorbing=.",
-        "Each row must start where the one before it stops.",
-        "Each row must start in the state that the one before it reached.",
-    ]
-    for (fault, where), remedy in zip(faults.items(), remedies):
-        if where.any():
-            raise DataError(
-                f"The history of {subject.label!r} "
-                f"{few(names.levels[np.unique(names.values[later[where]])])} has "
-                f"{fault}, at {row_labels(sample.index, later[where])}. {remedy}"
-            )
-
-
-def _absorbing(
-    rules: HistoryRules, states: States, sample: Sample, earlier: Array, later: Array
-) -> Array:
-    """Unless the user lists them: the states at which histories end, with few exceptions."""
-    assert sample.from_state is not None and sample.to_state is not None
-    size = len(states.names)
-    if rules.absorbing is not None:
-        listed = (
-            range(size)
-            if rules.absorbing == "all"
-            else [states.code(name) for name in rules.absorbing]
-        )
-        return np.isin(np.arange(size), listed)
-    entered = np.bincount(sample.to_state[sample.event], minlength=size)
-    went_on = np.bincount(sample.to_state[earlier][sample.event[earlier]], minlength=size)
-    left = np.bincount(sample.from_state[sample.event], minlength=size)
-    return np.asarray(np.where(left == 0, 2 * went_on < entered, 10 * went_on <= entered))

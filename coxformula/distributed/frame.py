@@ -17,7 +17,11 @@ from dask.delayed import Delayed
 from coxformula.common.types import Array, Data, Sum, Values
 from coxformula.design.design import Design, Layout
 from coxformula.design.frame import ModelFrame, check_terms
-from coxformula.design.pitfalls import warn_of_pitfalls
+from coxformula.design.pitfalls import (
+    covariates_on_the_stop_time,
+    future_covariates,
+    warn_of_future_covariates,
+)
 from coxformula.design.plan import (
     Plan,
     Request,
@@ -26,9 +30,10 @@ from coxformula.design.plan import (
     side_expressions,
 )
 from coxformula.design.rows import Rows
+from coxformula.design.subjects import report_missing_start
 from coxformula.design.summary import DataSummary, merge_counts
 from coxformula.distributed.dask_internals import empty_like
-from coxformula.distributed.shuffles import cluster_meat, count_subjects
+from coxformula.distributed.shuffles import cluster_meat, count_subjects, panel_evidence
 from coxformula.distributed.tasks import Job, add_up, fitted_rows, for_each
 from coxformula.exceptions import DataError
 from coxformula.formula.evaluation import PendingTransform, remember_order
@@ -121,7 +126,7 @@ class PartitionedFrame(ModelFrame):
         if ids.isna().any().compute().any():
             return _learn(plan.unlearned(), self.frame, self.layout)
         clustered = replace(self, design=replace(self.design, plan=plan))
-        _check_one_partition(clustered.design, clustered.parts[0])
+        _warn_of_panel_without_start(clustered.design, clustered.parts)
         return clustered
 
 
@@ -201,16 +206,30 @@ def _learn(plan: Plan, frame: Any, layout: Layout) -> PartitionedFrame:
     design = Design.learn(plan, found.summary, layout, None)
     if "id" in plan.roles:
         count_subjects(design, parts)
-    _check_one_partition(design, parts[0])
+    _warn_of_future_covariates(design, parts, layout)
+    _warn_of_panel_without_start(design, parts)
     return PartitionedFrame(design, None, None, layout, frame)
 
 
-def _check_one_partition(design: Design, partition: Delayed) -> None:
-    """These show in any large part of the data, so one partition is enough."""
+def _future_covariates(partition: pd.DataFrame, design: Design, layout: Layout) -> list[str]:
+    rows = fitted_rows(partition, design)
+    if len(rows.table) == 0:
+        return []
+    sample = design.sample(rows, with_clusters=False)
+    return future_covariates(design.plan, rows.table, sample, layout.has_smooth_hazard)
+
+
+def _warn_of_future_covariates(design: Design, parts: list[Delayed], layout: Layout) -> None:
+    if covariates_on_the_stop_time(design.plan):
+        labels = add_up(for_each(parts, _future_covariates, design, layout))
+        warn_of_future_covariates(design.plan, list(dict.fromkeys(labels)))
+
+
+def _warn_of_panel_without_start(design: Design, parts: list[Delayed]) -> None:
     plan = design.plan
-    others = (e for e in plan.expressions() if e is not plan.roles["stop"])
-    reads_clock = any(set(plan.roles["stop"].columns) & set(e.columns) for e in others)
-    if reads_clock or (plan.clusters and "start" not in plan.roles):
-        rows = fitted_rows(partition.compute(), design)
-        if len(rows.table):
-            warn_of_pitfalls(plan, rows.table, design.sample(rows))
+    if "start" in plan.roles or not plan.roles.keys() & {"event", "outcome"}:
+        return
+    for cluster in plan.clusters:
+        continuation = panel_evidence(design, parts, cluster).continuation()
+        if report_missing_start(plan, cluster.label, continuation):
+            return

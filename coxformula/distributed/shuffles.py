@@ -19,6 +19,7 @@ from coxformula.distributed.tasks import Job, add_up, fitted_rows, for_each
 from coxformula.formula.expression import Expression
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import cluster_totals, intersection
+from coxformula.risksets.continuation import Continuation, PanelEvidence, Verdict
 from coxformula.risksets.histories import Histories
 
 _NO_SPELLS = pd.DataFrame({"key0": 0, "key1": 0, "start": 0.0, "stop": 0.0, "event": False}, [0])[
@@ -63,8 +64,8 @@ def _meat(partition: pd.DataFrame, keys: list[str]) -> Meat:
     return Meat.of(partition.groupby(keys, sort=False).sum().to_numpy(dtype=float))
 
 
-def _spells(partition: pd.DataFrame, design: Design) -> pd.DataFrame:
-    rows, subject = fitted_rows(partition, design), design.plan.roles["id"]
+def _spells(partition: pd.DataFrame, design: Design, subject: Expression) -> pd.DataFrame:
+    rows = fitted_rows(partition, design)
     if len(rows.table) == 0:
         return _NO_SPELLS
     codes, keys = _cluster_keys(rows, subject)
@@ -82,13 +83,31 @@ def _tally_subjects(spells: pd.DataFrame, time_tol: float) -> Array:
 
 
 def count_subjects(design: Design, parts: list[Delayed]) -> None:
-    gathered = _gathered(for_each(parts, _spells, design), _NO_SPELLS)
+    gathered = _gathered(for_each(parts, _spells, design, design.plan.roles["id"]), _NO_SPELLS)
     n_subjects, n_repeated, n_overlaps = add_up(
         for_each(gathered, _tally_subjects, design.plan.time_tol)
     )
     if n_overlaps:
-        raise design.overlap_error(f"{n_overlaps:,} times")
+        continuation = Continuation(Verdict.SEPARATE)
+        if "start" not in design.plan.roles:
+            continuation = panel_evidence(design, parts, design.plan.roles["id"]).continuation()
+        raise design.overlap_error(f"{n_overlaps:,} times", continuation)
     design.n_subjects, design.has_repeated_events = int(n_subjects), bool(n_repeated)
+
+
+def _panel_evidence(spells: pd.DataFrame) -> PanelEvidence:
+    groups = spells.groupby(["key0", "key1"], sort=False).ngroup().to_numpy()
+    return PanelEvidence.of(spells["stop"].to_numpy(), spells["event"].to_numpy(), groups)
+
+
+def panel_evidence(design: Design, parts: list[Delayed], group: Expression) -> PanelEvidence:
+    """Whether the rows of each group are the visits of one subject, wherever they lie."""
+    spells = for_each(parts, _spells, design, group)
+    # What one partition contradicts needs no shuffle, and that is the usual case.
+    in_first = add_up(for_each(spells[:1], _panel_evidence))
+    if in_first.n_contradictions:
+        return in_first
+    return add_up(for_each(_gathered(spells, _NO_SPELLS), _panel_evidence))
 
 
 def _cluster_keys(rows: Rows, expression: Expression) -> tuple[Array, Array]:

@@ -25,7 +25,10 @@ from coxformula.curves.counted import warn_of_flat_curves
 from coxformula.curves.states import StateCurves
 from coxformula.curves.stateset import StateSet, step_weights, steps_until
 from coxformula.design.groups import read_groups
+from coxformula.design.histories import check_clock_runs_on
 from coxformula.design.plan import HistoryRules, Request
+from coxformula.design.states import MARKOV_NOTE
+from coxformula.design.subjects import Subjects
 from coxformula.numerics.arrays import bin_sums
 from coxformula.numerics.ranking import ranked, sorting_order
 from coxformula.numerics.recurrence import products_between, recur, recur_backwards
@@ -248,6 +251,11 @@ def aalen_johansen(
     -------
     StateCurves
         One for each group. It starts from the states of those at risk at its first event.
+
+    Notes
+    -----
+    With several starting states the estimate assumes a Markov process. Time must run on through
+    all states, and a clock that resets at each move is refused.
     """
     rules = HistoryRules(censored, as_list(absorbing))
     request = Request(
@@ -255,7 +263,17 @@ def aalen_johansen(
     )
     grouped = read_groups(formula, data, request, is_test=False)
     design, sample, notes = grouped.design, grouped.sample, grouped.design.notes()
-    assert design.states is not None
+    assert design.states is not None and sample.from_state is not None
+    check_clock_runs_on(design.clock)
+    subjects = Subjects.of(design.plan, sample)
+    sample.subjects = subjects.codes
+    if "state" in design.plan.roles:
+        if not sample.clusters:
+            subjects.ask_for_id("the counts and standard errors treat them as independent")
+    else:
+        subjects.ask_for_id("every row starts in the initial state, whatever came before it")
+    if len(np.unique(sample.from_state)) > 1:
+        notes.append(MARKOV_NOTE)
     if not sample.clusters and sample.subjects is not None and sample.start is not None:
         sample.clusters = [sample.subjects]
     elif sample.clusters:

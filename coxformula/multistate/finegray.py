@@ -11,6 +11,7 @@ import pandas as pd
 
 from coxformula.base.model import FormulaOnlyModel
 from coxformula.base.summary import Description
+from coxformula.common.messages import few, warn
 from coxformula.common.types import Data, Values
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.results import CoxPHResults
@@ -21,8 +22,10 @@ from coxformula.curves.stateset import Complement
 from coxformula.design.design import Layout
 from coxformula.design.frame import ModelFrame, read_formula
 from coxformula.design.newdata import NewRows
+from coxformula.design.pitfalls import columns_that_follow_time
 from coxformula.design.plan import HistoryRules, Request
 from coxformula.design.states import cause_code
+from coxformula.exceptions import FormulaWarning
 from coxformula.multistate.predicted import PredictedIncidence
 from coxformula.multistate.subdistribution import FineGrayLikelihood
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
@@ -54,6 +57,21 @@ class FineGraySpecification(CoxSpecification):
     def build_likelihood(self) -> CoxLikelihood:
         return FineGrayLikelihood(self.sample, self.ties, self.design)
 
+    def check_histories(self) -> None:
+        """A subject stays at risk after a competing event, with the covariates of its last row."""
+        assert self.design.states is not None
+        self.frame.subjects.ask_for_id("each cut counts as a censoring and a delayed entry")
+        if self.design.states.n_events == self.design.n_events:
+            return
+        names = columns_that_follow_time(self.design.plan, self.frame.fitted_table(), self.sample)
+        if names:
+            warn(
+                f"{few(names)} follows time, but stands still for a subject who stays at risk "
+                "after a competing event. So these are not the effects by period, and are "
+                "invalid. Leave the rows whole, and write tvc(x, t > 2) or the like.",
+                FormulaWarning,
+            )
+
     def check_covariance(self, cov_type: str) -> None:
         if cov_type != "robust":  # without id=, each row is a subject here
             super().check_covariance(cov_type)
@@ -79,6 +97,11 @@ class FineGrayResults(CoxPHResults):
             ("Cause:", str(self._spec.cause)),
             ("Competing Events:", f"{design.states.n_events - design.n_events:,}"),
         ]
+        if design.n_subjects is not None and design.n_subjects < design.n_rows:
+            about.notes.append(
+                "After a competing event a subject keeps the covariates of its last row. For an "
+                "effect that changes with time, use tvc()."
+            )
         if "censoring_groups" in design.plan.roles:
             about.notes.append(
                 f"Censoring is estimated within {design.plan.roles['censoring_groups'].label!r}."
@@ -207,10 +230,9 @@ class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
         """
         side = {"id": id, "weights": weights, "censoring_groups": censoring_groups}
         request = Request(side, subset, missing, time_tol, eval_env, HistoryRules(censored, "all"))
-        return cls(
-            FineGraySpecification(
-                read_formula(formula, data, request, Layout(takes_tvc=True, drop_cols=drop_cols)),
-                ties,
-                cause,
-            )
+        layout = Layout(takes_tvc=True, needs_subjects=True, drop_cols=drop_cols)
+        specification = FineGraySpecification(
+            read_formula(formula, data, request, layout), ties, cause
         )
+        specification.check_histories()
+        return cls(specification)

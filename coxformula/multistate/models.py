@@ -84,7 +84,9 @@ class MultiStateModel(FormulaOnlyModel[MultiStateResults]):
     .. math:: h_{jk}(t) = h_{0jk}(t) \exp(x'\beta_{jk})
 
     Time runs on through all transitions, and the rates depend on the past only through the current
-    state and the covariates. The transitions are those that occur in the data.
+    state and the covariates: the process is Markov. The transitions are those that occur in the
+    data. With ``state=`` and no ``id=`` the clock may reset at each move; such a fit has hazard
+    ratios, and no state probabilities.
     """
 
     _specification_class = TransitionsSpecification

@@ -14,20 +14,27 @@ from coxformula.base.averages import PopulationResults
 from coxformula.base.predictions import ProportionalHazards
 from coxformula.base.results import wrapped
 from coxformula.base.summary import Description
-from coxformula.common.messages import choice, show
+from coxformula.common.messages import choice, show, warn
 from coxformula.common.types import Array, Data
 from coxformula.cox.baseline import Baseline
 from coxformula.cox.model import CoxPHModel
 from coxformula.cox.results import CoxPHResults
 from coxformula.curves.base import as_time
 from coxformula.curves.states import StateCurves
+from coxformula.design.histories import check_clock_runs_on
 from coxformula.design.newdata import NewRows
-from coxformula.design.states import cause_code
+from coxformula.design.states import MARKOV_NOTE, cause_code
+from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.multistate.averaged import AveragedIncidence
 from coxformula.multistate.predicted import PredictedStates
 from coxformula.multistate.specification import TransitionsSpecification
 from coxformula.storage import storable
+
+_CUTS_ARE_UNKNOWN = (
+    "Each row without an event is counted as censored, even if its subject goes on in another. To "
+    "count subjects, fit the data in memory, and name them with id=."
+)
 
 
 @storable("multi-state results")
@@ -40,7 +47,7 @@ class MultiStateResults(ProportionalHazards):
 
     _spec: TransitionsSpecification
     _title = "Multi-State Cox Regression"
-    _keeps = {"baselines": "_baselines"}
+    _keeps = {"baselines": "_baselines", "cuts": "_cuts"}
 
     @property
     def _bic_size(self) -> int:
@@ -63,24 +70,50 @@ class MultiStateResults(ProportionalHazards):
         for mine, theirs in zip(self._baselines, restricted._baselines):
             mine.check_same_risk_sets(theirs)
 
+    @cached_property
+    def _cuts(self) -> Array | None:
+        """For each state, the rows without an event whose subject goes on; None if not known."""
+        n_states, plan = len(self._spec.states.names), self._spec.design.plan
+        sample = self._spec.frame.sample
+        if "start" not in plan.roles:
+            return np.zeros(n_states, dtype=int)
+        if sample is None or self._spec.frame.subjects.is_in_doubt:
+            return None
+        assert sample.from_state is not None
+        histories = replace(sample, subjects=self._spec.frame.subjects.codes).histories(
+            plan.time_tol
+        )
+        is_cut = histories.goes_on() & ~sample.event
+        return np.bincount(sample.from_state[is_cut], minlength=n_states)
+
     def transition_counts(self) -> pd.DataFrame:
-        """How the rows end.
+        """How the stays in each state end.
 
         Returns
         -------
         DataFrame
             A row for each state in which rows start, a column for each state that they enter, and
-            ``censored``. The counts are not weighted.
+            ``censored``. The end of a row is no censoring if its subject goes on. The counts are
+            not weighted.
         """
+        if self._cuts is None:
+            warn(_CUTS_ARE_UNKNOWN, InferenceWarning)
+        return self._transition_counts()
+
+    def _transition_counts(self) -> pd.DataFrame:
         counts, names = self._spec.counts, self._spec.states.names
         table = pd.DataFrame(
-            counts, names.rename("from"), pd.Index([*names, "censored"], name="to")
+            counts.copy(), names.rename("from"), pd.Index([*names, "censored"], name="to")
         )
+        if self._cuts is not None:
+            table.iloc[:, -1] -= self._cuts
         is_entered = np.append(counts[:, :-1].sum(axis=0) > 0, True)
         return table.iloc[np.flatnonzero(counts.sum(axis=1)), np.flatnonzero(is_entered)]
 
     def _describe(self, alpha: float) -> Description:
-        about, counts = super()._describe(alpha), self.transition_counts()
+        about, counts = super()._describe(alpha), self._transition_counts()
+        if self._cuts is None:
+            about.notes.append(_CUTS_ARE_UNKNOWN)
         about.facts.append(("Ties:", self._spec.ties.capitalize()))
         about.tables["Transitions from"] = counts.rename(columns=lambda name: f"to {name}").rename(
             columns={"to censored": "censored"}
@@ -174,10 +207,11 @@ class MultiStateResults(ProportionalHazards):
         self, new: NewRows, state: Hashable = None, start: float | None = None
     ) -> PredictedStates:
         spec = self._spec
+        check_clock_runs_on(spec.design.clock)
         code = int(spec.first_state) if state is None else spec.states.code(state)
-        notes = spec.design.time_notes() + [f"From the state {show(spec.states.names[code])}."] * (
-            not spec.is_competing
-        )
+        notes = spec.design.time_notes()
+        if not spec.is_competing:
+            notes += [f"From the state {show(spec.states.names[code])}.", MARKOV_NOTE]
         curves = []
         for part, baseline in zip(spec.parts, self._baselines):
             columns = [spec.pairs[place][0] for place in part.places]

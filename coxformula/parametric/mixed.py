@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from coxformula.base.specification import Specification
-from coxformula.common.messages import few
+from coxformula.common.messages import few, warn
 from coxformula.design.plan import Grouping
-from coxformula.exceptions import DataError, FormulaError
+from coxformula.design.subjects import Subjects, doubt_about_subjects
+from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.groups import is_nested
 from coxformula.inference.sandwich import CovarianceChoice
 from coxformula.numerics.linalg import redundant_columns
 from coxformula.parametric.mixing import NO_MIXING, MixingName, mixing_of
 from coxformula.parametric.rowwise import RowLikelihood
-from coxformula.parametric.sharing import sharing_of, warn_of_unnamed_subjects
+from coxformula.parametric.sharing import sharing_of, without_plain_cuts
 
 if TYPE_CHECKING:
     pass
@@ -74,9 +75,18 @@ class MixedSpecification(Specification):
                     f"In cure=, {few(names)} adds nothing to the columns before it. Drop it."
                 )
         if not (term and term.expression):
-            warn_of_unnamed_subjects(self.sample)
+            self._ask_for_subjects()
         likelihood.use_mixing(mixing_of(self.mixing_name), sharing_of(self.sample, plan))
         return likelihood
+
+    def _ask_for_subjects(self) -> None:
+        """A subject has one frailty or cure for all its rows."""
+        if self.sample.subjects is not None or self.sample.start is None:
+            return
+        plan = self.design.plan
+        subjects = Subjects.of(plan, without_plain_cuts(self.sample, plan.time_tol))
+        if subjects.is_in_doubt or subjects.codes is not None:
+            warn(doubt_about_subjects("each has its own frailty or cure"), InferenceWarning)
 
     def check_covariance(self, cov_type: str) -> None:
         term = self.frailty

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,10 @@ import pandas as pd
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.design.plan import Plan
+from coxformula.design.subjects import doubt_about_subjects
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.inference.groups import is_nested
+from coxformula.risksets.continuation import Junctions, Verdict, find_continuation
 from coxformula.risksets.histories import Histories
 from coxformula.risksets.sample import Sample
 
@@ -89,25 +91,33 @@ def _subjects_within(groups: Array, sample: Sample, plan: Plan) -> Array:
     """Without id=: a group whose rows follow each other is a subject, and else each row is."""
     if sample.start is None:
         return np.arange(len(sample))
-    if not np.any(Histories(groups, sample.start, sample.stop, plan.time_tol).gaps < 0):
+    continuation = find_continuation(sample, groups, plan.time_tol)
+    if not continuation.groups_overlap:
         return groups
-    if np.isin(groups + 1j * sample.start, (groups + 1j * sample.stop)[~sample.event]).any():
+    if Junctions(sample, groups, plan.time_tol).count(~sample.event):
         raise DataError(
             f"Within {plan.groupings[0].label}, some rows start where others stop. Name the "
             "subjects with id=, so that a cut is not taken for a late entry."
         )
+    if continuation.verdict is Verdict.LIKELY:
+        warn(doubt_about_subjects("each start counts as a delayed entry"), InferenceWarning)
     return np.arange(len(sample))
 
 
-def warn_of_unnamed_subjects(sample: Sample) -> None:
-    """Rows that continue each other may stand alone only while their covariates stay the same."""
-    if sample.subjects is not None or sample.start is None:
-        return
-    continues = (sample.start[1:] == sample.stop[:-1]) & ~sample.event[:-1]
-    changes = continues & (sample.exog[1:] != sample.exog[:-1]).any(axis=1)
-    if continues.mean() > 0.25 and changes.sum() > 0.1 * continues.sum():
-        warn(
-            "These rows seem to continue each other, and each is taken as a subject with a "
-            "frailty or cure of its own. Name the subjects with id=.",
-            InferenceWarning,
-        )
+def without_plain_cuts(sample: Sample, time_tol: float) -> Sample:
+    """The rows, joined wherever one continues a censored row with the same covariates.
+
+    Such rows give the same likelihood alone as together: each is conditional on survival to its
+    start, and those conditions cancel.
+    """
+    assert sample.start is not None
+    columns = [sample.exog, sample.stratum_codes(), sample.offset, sample.cure_exog]
+    columns += sample.clusters
+    table = pd.DataFrame(np.column_stack([part for part in columns if part is not None]))
+    patterns = pd.factorize(pd.util.hash_pandas_object(table, index=False))[0]
+    goes_on, continues = Junctions(sample, patterns, time_tol).paired(~sample.event)
+    # Within a pattern, as many starts as stops are left.
+    firsts, lasts = np.flatnonzero(~continues), np.flatnonzero(~goes_on)
+    firsts = firsts[np.lexsort((sample.start[firsts], patterns[firsts]))]
+    lasts = lasts[np.lexsort((sample.stop[lasts], patterns[lasts]))]
+    return replace(sample.take(lasts), start=sample.start[firsts])

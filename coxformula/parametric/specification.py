@@ -9,6 +9,7 @@ import numpy as np
 
 from coxformula.common.limits import check_size
 from coxformula.common.messages import choice, rows
+from coxformula.common.types import Array
 from coxformula.design.design import Layout
 from coxformula.design.frame import ModelFrame
 from coxformula.exceptions import DataError, FormulaError
@@ -91,11 +92,23 @@ class DurationSpecification(LawSpecification):
             DurationLikelihood(self.frame, self.law, is_level, -1 if self.family == "aft" else 1)
         )
 
+    def _is_cut_from_zero(self) -> bool:
+        """Some rows start at 0 and the others later. All at 0 would be a truncated regression."""
+        n_negative, n_zero, n_positive = self.frame.total(_signs_of_starts)
+        return bool(n_negative == 0 and n_zero > 0 and n_positive > 0)
+
     def cautions(self, found: Estimate) -> list[str]:
         messages, law, width = super().cautions(found), self.law, len(self.design.coding.names)
         shapes = found.params[width:][: len(law.shapes) * self.design.n_strata].reshape(
             -1, self.design.n_strata
         )
+        if law.is_signed and "start" in self.design.plan.roles and self._is_cut_from_zero():
+            messages.append(
+                f"The {self.dist} distribution reaches below 0, so a start of 0 truncates it "
+                "there, and rows that were cut give another fit than whole ones. If those rows "
+                "have no delayed entry, start them far below the data, as with "
+                "split_episodes(origin=-1e9)."
+            )
         if isinstance(law, Spline) and len(times := np.concatenate([*map(law.falls_at, shapes.T)])):
             messages.append(
                 f"The fitted hazard is negative between times {times.min():.4g} and "
@@ -118,6 +131,12 @@ class DurationSpecification(LawSpecification):
                     "law's tail."
                 )
         return messages
+
+
+def _signs_of_starts(sample: Sample) -> Array:
+    """The numbers of starts below, at and above 0."""
+    assert sample.start is not None
+    return np.bincount(np.sign(sample.start).astype(int) + 1, minlength=3)
 
 
 def _count_positive_times(
@@ -144,7 +163,9 @@ def _count_positive_times(
 
 class AFTSpecification(DurationSpecification):
     family = "aft"
-    layout = Layout(intercept=True, group_laws=FRAILTY_LAWS, takes_intervals=True)
+    layout = Layout(
+        intercept=True, group_laws=FRAILTY_LAWS, takes_intervals=True, has_smooth_hazard=True
+    )
 
 
 class PHSpecification(DurationSpecification):

@@ -119,7 +119,7 @@ def test_both_warnings_on_dask(panel):
 def test_two_eyes_of_a_patient_are_no_panel():
     for seed in range(20):
         eyes = random_frame(seed, 60).assign(patient=np.arange(60) // 2)
-        eyes["event"] *= eyes.time == eyes.groupby("patient").time.transform("max")
+        eyes["event"] *= eyes.index % 2  # at most one for each patient, at either time
         cox("Surv(time, event) ~ x + cluster(patient)", eyes)
 
 

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from scipy.special import logit, ndtri
-from support import assert_close, cox, formula_with
+from support import assert_close, cox, formula_with, random_frame
 
+import coxformula as cf
 from coxformula import AFTModel, GraduationModel, kaplan_meier, risk_table
 from coxformula.exceptions import SeparationWarning
 
@@ -163,3 +164,13 @@ def test_bad_plot_arguments(frame):
         results.plot_hazard_ratios(labels=["one"])
     with pytest.raises(ValueError, match="too many for Kaplan-Meier"):
         AFTModel.from_formula(formula_with(), frame).fit().plot_fit()
+
+
+@pytest.mark.parametrize(
+    "right", ["x", "x + frailty(variance=0.5)", "x + frailty(id, variance=0.1)"]
+)
+def test_a_parametric_cox_snell_plot_with_delayed_entry(right):
+    data = random_frame(tied=False)
+    results = cf.ParametricPHModel.from_formula(f"Surv(entry, time, event) ~ {right}", data).fit()
+    hazard = results.plot_residuals(kind="coxsnell").lines[0].get_xydata()
+    assert np.interp(1, *hazard.T) == pytest.approx(1, abs=0.3)

@@ -26,7 +26,7 @@ def test_tied_causes_and_a_censoring_in_closed_form():
 def test_a_state_that_all_have_left_is_empty():
     data = {"state": ["well"] * 7 + ["ill"] * 3, "to": ["ill"] * 4 + ["dead"] * 6}
     data["time"] = [1] * 7 + [2, 3, 4]
-    curves = cf.aalen_johansen("Surv(time, to) ~ 1", data, None, state="state")
+    curves = cf.aalen_johansen("Surv(time, to) ~ 1", data, None, id=range(10), state="state")
     assert_close([curves.probability(s, 0) for s in ("well", "ill", "dead")], [0.7, 0.3, 0])
     assert (curves.probability("well", [1, 2, 9]) == 0).all(axis=None)
 

@@ -1,0 +1,203 @@
+"""Each subject's way through the states: where its rows start, and whether they fit together."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from coxformula.common.messages import few, warn
+from coxformula.common.messages import rows as row_labels
+from coxformula.common.types import Array
+from coxformula.design.plan import HistoryRules, Plan
+from coxformula.design.rows import MISSING, Rows
+from coxformula.design.states import States
+from coxformula.exceptions import DataError, FormulaError, InferenceWarning
+from coxformula.frames.levels import find_levels
+from coxformula.frames.table import Table
+from coxformula.risksets.continuation import Junctions
+from coxformula.risksets.sample import Sample
+
+_UNKNOWN_STATE = np.iinfo(np.intp).max
+
+
+def current_states(sample: Sample, time_tol: float) -> Array:
+    """Where the data name none: the state that the subject last entered, or the initial one."""
+    assert sample.to_state is not None
+    states = np.zeros(len(sample), dtype=np.intp)
+    if sample.subjects is not None:
+        histories = sample.histories(time_tol)
+        earlier, later = histories.pairs
+        states[later] = sample.to_state[earlier]
+        ordered = states[histories.order]  # a censored row hands on its own state
+        known = np.maximum.accumulate(np.where(ordered >= 0, np.arange(len(sample)), 0))
+        states[histories.order] = ordered[known]
+    return states
+
+
+def check_histories(plan: Plan, states: States, sample: Sample, rows: Rows) -> None:
+    """Name the first fault, with its subjects. Overlaps were refused when subjects were counted."""
+    if sample.subjects is None or plan.histories is None:
+        return
+    assert sample.from_state is not None and sample.to_state is not None
+    histories, subject = sample.histories(plan.time_tol), plan.roles["id"]
+    (earlier, later), names = histories.pairs, rows.columns[subject].as_category()
+    reached = np.where(sample.event, sample.to_state, sample.from_state)[earlier]
+    is_whole = np.ones(len(later), dtype=bool)
+    if rows.dropped:
+        # A row that was dropped leaves a gap, which is no fault of the history.
+        given = rows.source.column(subject.columns[0]).as_category()
+        n_given = np.bincount(given.values + 1)[
+            1 + find_levels(given.levels, names.levels)[names.values]
+        ]
+        is_whole = (n_given == np.bincount(sample.subjects)[sample.subjects])[later]
+    is_absorbing = _absorbing(plan.histories, states, sample, earlier, later)
+    faults = {
+        "a row after an absorbing state": sample.event[earlier] & is_absorbing[reached],
+        "a gap": (histories.gaps > 0) & is_whole,
+        "a jump of state": (sample.from_state[later] != reached) & is_whole,
+    }
+    remedies = [
+        "Drop those rows. If the state can be left, list those that cannot as absorbing=.",
+        "Each row must start where the one before it stops.",
+        "Each row must start in the state that the one before it reached.",
+    ]
+    for (fault, where), remedy in zip(faults.items(), remedies):
+        if where.any():
+            raise DataError(
+                f"The history of {subject.label!r} "
+                f"{few(names.levels[np.unique(names.values[later[where]])])} has "
+                f"{fault}, at {row_labels(sample.index, later[where])}. {remedy}"
+            )
+
+
+def _absorbing(
+    rules: HistoryRules, states: States, sample: Sample, earlier: Array, later: Array
+) -> Array:
+    """Unless the user lists them: the states at which histories end, with few exceptions."""
+    assert sample.from_state is not None and sample.to_state is not None
+    size = len(states.names)
+    if rules.absorbing is not None:
+        listed = (
+            range(size)
+            if rules.absorbing == "all"
+            else [states.code(name) for name in rules.absorbing]
+        )
+        return np.isin(np.arange(size), listed)
+    entered = np.bincount(sample.to_state[sample.event], minlength=size)
+    went_on = np.bincount(sample.to_state[earlier][sample.event[earlier]], minlength=size)
+    left = np.bincount(sample.from_state[sample.event], minlength=size)
+    return np.asarray(np.where(left == 0, 2 * went_on < entered, 10 * went_on <= entered))
+
+
+def states_through_dropped_rows(plan: Plan, states: States, sample: Sample, rows: Rows) -> Array:
+    """The state in which each row starts, where no column names it.
+
+    A row that is not in use, for a missing covariate or by a subset, still moves its subject on.
+    """
+    assert sample.from_state is not None and plan.histories is not None
+    is_inferred = "id" in plan.roles and "start" in plan.roles and "state" not in plan.roles
+    if not is_inferred or plan.histories.absorbing == "all" or sample.positions is None:
+        return sample.from_state
+    try:
+        from_state = _states_of_rows_in_use(plan, states, sample, rows.source.at(None))
+    except (DataError, FormulaError):  # the subset may be there to leave out just such rows
+        from_state = _states_of_rows_in_use(plan, states, sample, rows.source)
+    is_unknown = from_state == _UNKNOWN_STATE
+    if is_unknown.any():
+        raise DataError(
+            f"The state at the start of {row_labels(sample.index, is_unknown)} is not known: an "
+            f"earlier row of that {plan.roles['id'].label!r} has a missing time, or ends in a "
+            "missing state or one that no row in use enters. Name the states with state=, or "
+            "leave those subjects out."
+        )
+    return from_state
+
+
+def _states_of_rows_in_use(plan: Plan, states: States, sample: Sample, table: Table) -> Array:
+    """Follow the subjects through all rows of the table that have their times."""
+    assert plan.histories is not None
+    roles = {role: plan.roles[role] for role in ("id", "start", "stop")}
+    timed = Rows.for_fit(Plan(None, "", roles, time_tol=plan.time_tol), table, "apply")
+    subject = timed.columns[roles["id"]].as_category()
+    outcome = plan.roles["outcome"].evaluate(timed.table, "apply").as_category()
+    state_of_level = find_levels(states.names, outcome.levels)
+    state_of_level[state_of_level < 0] = _UNKNOWN_STATE
+    censored = find_levels(outcome.levels, pd.Index([plan.histories.censored]), by_text=True)
+    state_of_level[censored[censored >= 0]] = -1
+    to_state = np.append(state_of_level, _UNKNOWN_STATE)[outcome.values]
+    start, stop = timed.numbers["start"], timed.numbers["stop"]
+    whole = Sample(
+        stop,
+        to_state >= 0,
+        np.zeros((len(stop), 0)),
+        start,
+        subjects=subject.values,
+        to_state=to_state,
+    )
+    histories = whole.histories(plan.time_tol)
+    if np.any(histories.gaps < 0):
+        raise DataError(f"The rows of one {roles['id'].label!r} overlap in time. Correct them.")
+    from_state = current_states(whole, plan.time_tol)
+
+    # After a row with a missing time, a late start may follow any move.
+    if timed.dropped[MISSING]:
+        every = roles["id"].evaluate(table, "apply").as_category()
+        n_given = np.bincount(every.values + 1)[1 + find_levels(every.levels, subject.levels)]
+        has_lost_a_row = (n_given > np.bincount(subject.values, minlength=len(n_given)))[
+            subject.values
+        ]
+        follows_at_once = np.zeros(len(whole), dtype=bool)
+        follows_at_once[histories.pairs[1]] = histories.gaps == 0
+        from_state[has_lost_a_row & ~follows_at_once & (start > start.min())] = _UNKNOWN_STATE
+
+    positions = timed.table.positions
+    by_position = np.empty(len(table.whole_index), dtype=np.intp)
+    by_position[slice(None) if positions is None else positions] = from_state
+    return by_position[sample.positions]
+
+
+def clock_of(plan: Plan, sample: Sample) -> str:
+    """Whether time "runs on" through the states, or "resets" or "may reset" at each move.
+
+    Where it resets, the stays in a state start at the origin, and not when it is entered.
+    """
+    if "state" not in plan.roles or "id" in plan.roles:  # a subject's rows cannot overlap
+        return "runs on"
+    assert sample.from_state is not None and sample.to_state is not None
+    timed = sample if sample.start is not None else replace(sample, start=np.zeros(len(sample)))
+    junctions = Junctions(timed, None, plan.time_tol)
+    clock = "runs on"
+    for state in np.unique(sample.from_state):
+        enters = (sample.to_state == state) & (sample.from_state != state)
+        stays = sample.from_state == state
+        from_origin = stays & (junctions.start == 0)
+        n_entries, n_from_origin = np.count_nonzero(enters), np.count_nonzero(from_origin)
+        if 2 * junctions.count(enters, stays) >= n_entries or 2 * n_from_origin < n_entries:
+            continue
+        # Each entry has its stay: one for one, or in a cluster that is as small as a subject.
+        subjects = [codes for codes in sample.clusters if 3 * codes.max() >= n_entries]
+        is_linked = any(
+            np.isin(codes[from_origin], codes[enters]).mean() > 0.5 for codes in subjects
+        )
+        if is_linked or n_from_origin == n_entries:
+            return "resets"
+        clock = "may reset"
+    return clock
+
+
+def check_clock_runs_on(clock: str) -> None:
+    """State probabilities chain the transitions at one time, as in a Markov process."""
+    reason = (
+        "State probabilities assume a Markov process, in which one clock runs on through all "
+        "states. Give each row its start and stop on that clock, and name the subjects with id=."
+    )
+    if clock == "resets":
+        raise DataError(f"Here the clock resets: each stay in a state starts at time 0. {reason}")
+    if clock == "may reset":
+        warn(
+            "The stays in a state start at time 0, and not when it is entered, as if the clock "
+            f"were reset. {reason}",
+            InferenceWarning,
+        )
