@@ -19,7 +19,7 @@ from coxformula.effects.concordance import Concordance
 from coxformula.effects.estimates import MarginalEffects, Prediction
 from coxformula.episodes import merge_episodes, split_episodes
 from coxformula.inference.estimate import ChiSquaredTest
-from coxformula.multistate.aalen_johansen import aalen_johansen
+from coxformula.multistate.estimators import aalen_johansen
 from coxformula.multistate.finegray import FineGrayModel, FineGrayResults
 from coxformula.multistate.gray import gray_test
 from coxformula.multistate.models import CompetingRisksModel, MultiStateModel

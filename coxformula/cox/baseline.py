@@ -223,12 +223,24 @@ class Baseline:
             out[rows] = bin_sums(owner, len(out[rows]), np.exp(log_jumps))
         return out
 
-    def along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepTable:
-        """A table with a stratum for each subject, and the jumps along its covariate path."""
+    def path_curves(
+        self, new: NewRows, subjects: Array, labels: pd.Index, notes: list[str]
+    ) -> StepCurves:
+        """Each subject gets a stratum of its own, with the jumps along its covariate path."""
         assert new.stop is not None and new.start is not None
         grid, order = self.table.grid, np.lexsort((new.start, subjects))
         strata = new.stratum_codes()[order]
         first, end = (grid.count_until(times[order], strata) for times in (new.start, new.stop))
         last_time = np.full(len(labels), -np.inf)
         np.maximum.at(last_time, subjects, new.stop)
-        return self._own_jumps(new, order, subjects[order], first, end, last_time)
+        return StepCurves(
+            labels=labels,
+            table=self._own_jumps(new, order, subjects[order], first, end, last_time),
+            strata=np.arange(len(labels)),
+            log_risk=np.zeros(len(labels)),
+            exog=np.zeros((len(labels), len(self.table.cov))),
+            counts=None,
+            title="Cox survival along covariate paths",
+            notes=notes,
+            ends_with_follow_up=True,
+        )

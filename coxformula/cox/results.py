@@ -195,17 +195,7 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
         return MarginalCurves(**parts, law=mixing[0], variance=mixing[1])
 
     def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
-        curves = StepCurves(
-            labels,
-            self._baseline.along_paths(new, subjects, labels),
-            np.arange(len(labels)),
-            np.zeros(len(labels)),
-            np.zeros((len(labels), len(self._baseline.table.cov))),
-            None,
-            "Cox survival along covariate paths",
-            self._spec.design.time_notes(),
-            ends_with_follow_up=True,
-        )
+        curves = self._baseline.path_curves(new, subjects, labels, self._spec.design.time_notes())
         return self._with_frailty(curves, new)
 
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import choice, count, critical_value, few
+from coxformula.common.messages import choice, count, critical_value, few, warn
 from coxformula.common.pictures import Picture, Trace
 from coxformula.common.tables import Summary, frame_html, summary_of_frames
 from coxformula.common.types import Array, Labels, Times
@@ -25,6 +25,7 @@ from coxformula.curves.base import (
 from coxformula.curves.comparison import compare_curves
 from coxformula.curves.pictures import risk_table_of
 from coxformula.curves.stateset import StateSet
+from coxformula.exceptions import InferenceWarning
 from coxformula.storage import Saved, storable
 
 if TYPE_CHECKING:
@@ -86,16 +87,19 @@ class StateCurves(Saved):
         DataFrame
             A row a time, a column a curve.
         """
-        code, every = self._code(state), range(len(self))
-        at = (
-            np.unique(np.concatenate([*map(self._curves.own_times, every)]))
-            if times is None
-            else as_times(times)
-        )
+        code = self._code(state)
+        at = self._all_times() if times is None else as_times(times)
         self._check_table(len(at))
-        return pd.DataFrame(
-            self._curves.table(at)[:, :, code].T, pd.Index(at, name="time"), self.labels
-        )
+        is_known = self._curves.is_known(np.arange(len(self))[:, None], at)
+        values = np.where(is_known, self._curves.table(at)[:, :, code], np.nan)
+        return pd.DataFrame(values.T, pd.Index(at, name="time"), self.labels)
+
+    def _all_times(self) -> Array:
+        times = np.zeros(0)
+        for curve in range(len(self)):
+            times = np.union1d(times, self._curves.own_times(curve))
+            self._check_table(len(times))
+        return times
 
     def summary_frame(
         self, times: Times | None = None, alpha: float = 0.05, conf_type: str = "log-log"
@@ -115,11 +119,11 @@ class StateCurves(Saved):
         DataFrame
             ``curve``, ``state``, ``time``, ``probability``, ``se``, ``lower`` and ``upper``.
         """
-        each = [
-            self._curves.own_times(c) if times is None else as_times(times)
-            for c in range(len(self))
-        ]
-        self._check_table(7 * max(map(len, each)))
+        self._curves.check_work()
+        each = []
+        for curve in range(len(self)):
+            each.append(self._curves.own_times(curve) if times is None else as_times(times))
+            self._check_table(7 * len(each[-1]))  # a long frame has seven columns
         frames = []
         for curve, at in enumerate(each):
             keys = {
@@ -137,7 +141,11 @@ class StateCurves(Saved):
 
     def _bands(self, curve: int, times: Array, alpha: float, conf_type: str) -> dict[str, Array]:
         z, conf_type = critical_value(alpha), choice("conf_type", conf_type, CONF_TYPES)
-        probability, se = self._curves.evaluate(curve, times, True)
+        is_known = self._curves.is_known(curve, times)[:, None]
+        probability, se = (
+            np.where(is_known, values, np.nan)
+            for values in self._curves.evaluate(curve, times, True)
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
             minus_log, relative = -np.log(probability), se / probability
         lower, upper = (
@@ -148,8 +156,40 @@ class StateCurves(Saved):
         )
         return {"probability": probability, "se": se, "lower": lower, "upper": upper}
 
+    def _loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
+        """As ``StateSet.loadings``, with the area counted from the curve's origin."""
+        values, loadings = self._curves.loadings(curve, time, is_area)
+        origin = self._curves.origins()[curve]
+        if is_area and origin > 0:
+            values_before, loadings_before = self._curves.loadings(curve, origin, True)
+            values, loadings = values - values_before, loadings - loadings_before
+        if not self._curves.is_known(curve, np.array(time)):
+            return values * np.nan, loadings * np.nan
+        return values, loadings
+
+    def _check_window(self, tau: float) -> None:
+        """Each curve must have been observed from about its origin on."""
+        origins = self._curves.origins()
+        if tau <= origins.max():
+            raise ValueError(
+                f"tau must be after time {origins.max():g}, where the curves start; got {tau:g}."
+            )
+        first_times = np.array([self._curves.first_time(curve) for curve in range(len(self))])
+        is_late = first_times - origins > 0.05 * (tau - origins)
+        if is_late.any():
+            warn(
+                f"The time in each state is counted from time {origins.min():g}, but no one in "
+                f"{few(self.labels[is_late])} was observed before time "
+                f"{first_times[is_late].min():g}. Until then that curve only repeats its starting "
+                "states. Move all earlier entries to a time at which every group is observed.",
+                InferenceWarning,
+            )
+
     def time_in_state(self, tau: float, alpha: float = 0.05) -> pd.DataFrame:
-        """The expected time in each state from 0 to ``tau``; for a cause, the time lost to it.
+        """The expected time in each state up to ``tau``; for a cause, the time lost to it.
+
+        It is counted from where the curves start: time 0; or under delayed entry, the earliest
+        entry; or the ``start`` of a prediction. The data say nothing of the states before that.
 
         Parameters
         ----------
@@ -162,8 +202,10 @@ class StateCurves(Saved):
             ``curve``, ``state``, ``estimate``, ``se``, ``lower`` and ``upper``.
         """
         z, tau, frames = critical_value(alpha), as_horizon(tau), []
+        self._curves.check_work()
+        self._check_window(tau)
         for curve, label in enumerate(self.labels):
-            mean, loadings = self._curves.loadings(curve, tau, True)
+            mean, loadings = self._loadings(curve, tau, True)
             se = np.sqrt(self._curves.covariance(loadings, loadings))
             columns = {"estimate": mean, "se": se, "lower": mean - z * se, "upper": mean + z * se}
             frames.append(
@@ -197,11 +239,18 @@ class StateCurves(Saved):
             ``pvalue``.
         """
 
+        self._curves.check_work()
+        if tau is not None:
+            self._check_window(as_horizon(tau))
+            if np.ptp(self._curves.origins()) > 0:
+                raise ValueError(
+                    "These curves start at different times, so their times in each state cover "
+                    "different periods. Start all the covariate paths at one time."
+                )
+
         @cache
         def every_state(time: float, is_area: bool) -> tuple[Array, Array]:
-            values, loadings = zip(
-                *(self._curves.loadings(c, time, is_area) for c in range(len(self)))
-            )
+            values, loadings = zip(*(self._loadings(c, time, is_area) for c in range(len(self))))
             return np.array(values), np.array(
                 [[self._curves.covariance(a, b) for a in loadings] for b in loadings]
             )

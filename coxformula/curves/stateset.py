@@ -37,6 +37,17 @@ class StateSet:
     def first_time(self, curve: int) -> float:
         return 0.0
 
+    def origins(self) -> Array:
+        """For each curve, the time from which the time in each state is counted."""
+        return np.zeros(len(self.labels))
+
+    def is_known(self, curves: Array | int, times: Array) -> Array:
+        """Whether the curves say anything of the times; the two are broadcast."""
+        return np.ones(np.broadcast(curves, times).shape, dtype=bool)
+
+    def check_work(self) -> None:
+        """Refuse at once if standard errors for all the curves would take too long."""
+
     def overview(self) -> pd.DataFrame:
         """What printing shows: the probabilities at the end of follow-up."""
         ends = [self.own_times(curve)[-1:] for curve in range(min(len(self.labels), 20))]
@@ -66,6 +77,10 @@ class StateSet:
 
     def __saved__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(cast("Any", self))}
+
+
+def at_or_after(times: Array, bounds: Array | float, tolerance: float) -> Array:
+    return np.asarray(times >= bounds - tolerance * np.abs(bounds))
 
 
 def step_weights(times: Array, time: float, is_area: bool, tolerance: float) -> Array:

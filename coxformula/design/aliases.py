@@ -45,6 +45,7 @@ class Aliases:
     weights: Array  # a row a kept column, a column an omitted one
     remainders: Remainders  # what the baseline hazard absorbs
     spans: Array  # the range of each kept column
+    kept: Coding | None = None  # where those are not the columns of the design
 
     def is_estimable(self, kept: Array, omitted: Array, strata: Array | None) -> Array:
         """Whether each new row ties its columns together as the fitted rows did."""

@@ -73,6 +73,7 @@ class Design:
     zoned: bool | None = None  # whether the times are dates with a time zone
     cure_coding: Coding | None = None
     first_entry: float = 0.0  # the earliest start
+    shared_aliases: Aliases | None = None  # in one transition: those of the whole model
     clock: str = "runs on"  # through the states; or it "resets" or "may reset" at each move
 
     @classmethod

@@ -155,8 +155,8 @@ def read_new_rows(
     rows.evaluate(wanted)
     warn_of_respelt_labels(wanted, table)
     rows.read_roles(clock, plan.signed_times)
-    if design.aliases is not None:
-        _set_aside_inestimable(design, design.aliases, rows)
+    for aliases in filter(None, [design.shared_aliases, design.aliases]):
+        _set_aside_inestimable(design, aliases, rows)
     start, stop = design.times(rows) if times else (None, None)
     if start is not None and np.any(start > stop):
         where = row_labels(rows.table.index, start > stop)
@@ -190,7 +190,7 @@ def _places(kept: Table, table: Table) -> Array | None:
 
 def _set_aside_inestimable(design: Design, aliases: Aliases, rows: Rows) -> None:
     omitted = design.exog(rows, aliases.coding)
-    unknown = ~aliases.is_estimable(design.exog(rows), omitted, design.strata(rows))
+    unknown = ~aliases.is_estimable(design.exog(rows, aliases.kept), omitted, design.strata(rows))
     if unknown.any():
         warn(
             f"The prediction is NaN for {row_labels(rows.table.index, unknown)}: the fitted data "

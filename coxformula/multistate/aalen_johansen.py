@@ -12,23 +12,18 @@ All curves lie end to end. Each has one *position* for its start, and one for ea
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import as_list
-from coxformula.common.types import Array, Data, Values
-from coxformula.curves.counted import warn_of_flat_curves
-from coxformula.curves.states import StateCurves
-from coxformula.curves.stateset import StateSet, step_weights, steps_until
-from coxformula.design.groups import read_groups
-from coxformula.design.histories import check_clock_runs_on
-from coxformula.design.plan import HistoryRules, Request
-from coxformula.design.states import MARKOV_NOTE
-from coxformula.design.subjects import Subjects
+from coxformula.common.limits import check_size
+from coxformula.common.messages import few, show, warn
+from coxformula.common.types import Array
+from coxformula.curves.stateset import StateSet, at_or_after, step_weights, steps_until
+from coxformula.exceptions import InferenceWarning
 from coxformula.numerics.arrays import bin_sums
 from coxformula.numerics.ranking import ranked, sorting_order
 from coxformula.numerics.recurrence import products_between, recur, recur_backwards
@@ -36,8 +31,16 @@ from coxformula.numerics.segments import Segments
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
-from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
+
+
+def _check_matrices(n_cells: int) -> None:
+    check_size(
+        "table_cells",
+        n_cells,
+        "Cells in the transition matrices of all event times",
+        "Merge some states, or round the times.",
+    )
 
 
 @storable("aalen-johansen")
@@ -62,6 +65,7 @@ class AalenJohansen(StateSet):
         self.openings = self.grid.segments.bounds + np.arange(len(self.labels) + 1)
         self.entry, self.exit = sets.entry + curve, sets.exit + curve
         n_positions, first = self.openings[-1], self.openings[:-1]
+        _check_matrices(8 * n_positions * size**2)
         n_risk = np.zeros((n_positions, size))
         n_risk[np.delete(np.arange(n_positions), first)] = sets.sum_at_risk_by_group(
             weights, self.origin, size
@@ -84,6 +88,7 @@ class AalenJohansen(StateSet):
         self.n_starters[first] = starters.sum(axis=1)
         start[first, 0] = starters / self.n_starters[first, None]
         self.probability = recur(self.steps, start)[:, 0].clip(0, 1)
+        self.n_risk = n_risk
         self.leverage = np.roll(self.probability, 1, axis=0) * inverse  # p[s] / n[s]
 
     def _own_effects(self, rows: Array | slice) -> tuple[Array, Array]:
@@ -116,6 +121,7 @@ class AalenJohansen(StateSet):
         follows the matrices. So do the sums over the clusters of the products of (L, W).
         """
         size, sources = len(self.states), np.flatnonzero(np.bincount(self.origin))
+        _check_matrices(5 * len(self.steps) * (size + len(sources)) ** 2)
         staying = recur(self.steps, (self.leverage[:, :, None] * self.change)[:, sources])
         rows, weights, clusters = self._units()
         source, (at_entry, at_exit) = (
@@ -171,8 +177,41 @@ class AalenJohansen(StateSet):
         start = self.sample.start
         return 0.0 if start is None else float(start[self.sample.stratum_codes() == curve].min())
 
+    def origins(self) -> Array:
+        """One for all curves, so that their times in each state can be compared."""
+        start = self.sample.start
+        return np.full(len(self.labels), 0.0 if start is None else max(start.min(), 0.0))
+
+    def is_known(self, curves: Array | int, times: Array) -> Array:
+        """Before the first entry, only if all start in one state and so have always been in it."""
+        is_known = super().is_known(curves, times)
+        if self.sample.start is not None and np.ptp(self.origin) > 0:
+            is_known &= at_or_after(times, self.sample.start.min(), self.time_tol)
+        return is_known
+
+    def positions(self, curve: int, times: Array) -> Array:
+        return self.openings[curve] + steps_until(self._event_times(curve), times, self.time_tol)
+
+    def warn_of_decisive_rows(self) -> None:
+        """Under delayed entry, the first few at risk can carry off most of the probability."""
+        has_emptied = self.change.diagonal(axis1=1, axis2=2) == -1
+        carried = self.leverage * self.n_risk * has_emptied
+        n_at_risk = self.n_risk.sum(axis=1)
+        by_curve = Segments(self.openings)
+        most_later = by_curve.accumulate(n_at_risk, reverse=True, ufunc=np.maximum)
+        is_decisive = (carried.sum(axis=1) >= 0.2) & (most_later >= 3 * n_at_risk)
+        if is_decisive.any():
+            curves = by_curve.codes[is_decisive]
+            time = show(self.grid.stratum_times[np.flatnonzero(is_decisive) - curves - 1].max())
+            warn(
+                f"In {few(self.labels[np.unique(curves)])}, all who are at risk in a state leave "
+                f"it by time {time}, before most enter. Those few then decide the whole curve, "
+                f"and its standard errors do not show it. Use the rows that end after {time}.",
+                InferenceWarning,
+            )
+
     def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
-        at = self.openings[curve] + steps_until(self._event_times(curve), times, self.time_tol)
+        at = self.positions(curve, times)
         return self.probability[at], np.sqrt(self.variance[at]) if with_se else np.zeros(())
 
     def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
@@ -199,91 +238,104 @@ class AalenJohansen(StateSet):
         return RiskCounts.of(self.sample, self.time_tol)
 
     def overview(self) -> pd.DataFrame:
-        """The subjects, and the entries into each state."""
-        sample, size = self.sample, len(self.states)
-        curve, weights = sample.stratum_codes(), sample.case_weights()
-        entries = bin_sums(
-            curve * size + self.target, len(self.labels) * size, weights * sample.event
-        ).reshape(-1, size)
-        table = pd.DataFrame(entries, self.labels, [f"to {name}" for name in self.states])
-        table = table.iloc[:, np.flatnonzero(entries.any(axis=0))]
-        table.insert(0, "n", bin_sums(curve, len(self.labels), sample.subject_weights(curve)))
-        table = table.astype(np.int64) if np.all(weights % 1 == 0) else table
-        return pd.concat([table[:20], super().overview()], axis=1)
+        return pd.concat(
+            [_entries(self.sample, self.labels, self.states), super().overview()], axis=1
+        )
 
 
-def aalen_johansen(
-    formula: str,
-    data: Data,
-    censored: Hashable = 0,
-    id: Values = None,
-    state: Values = None,
-    weights: Values = None,
-    *,
-    absorbing: Sequence[Hashable] | None = None,
-    subset: Values = None,
-    missing: str = "drop",
-    time_tol: float = DEFAULT_TIME_TOL,
-) -> StateCurves:
-    """The probability of each state over time; with competing risks, the cumulative incidences.
+def _entries(sample: Sample, labels: pd.Index, states: pd.Index) -> pd.DataFrame:
+    """For the first 20 curves: the subjects, and the entries into each state."""
+    assert sample.to_state is not None
+    curve, weights = sample.stratum_codes(), sample.case_weights()
+    cells = curve * len(states) + sample.to_state.clip(0)
+    entries = bin_sums(cells, len(labels) * len(states), weights * sample.event)
+    entries = entries.reshape(len(labels), len(states))
+    table = pd.DataFrame(entries, labels, [f"to {name}" for name in states])
+    table = table.iloc[:, np.flatnonzero(entries.any(axis=0))]
+    table.insert(0, "n", bin_sums(curve, len(labels), sample.subject_weights(curve)))
+    return (table.astype(np.int64) if np.all(weights % 1 == 0) else table)[:20]
 
-    Parameters
-    ----------
-    formula : str
-        Such as ``"Surv(time, cause) ~ arm"`` or ``"Surv(start, stop, to) ~ 1"``. The event is a
-        column of codes or text. ``cluster(g)`` clusters the errors.
-    data : DataFrame
-    censored : label or None, default 0
-        The value that is no event; None if every row ends in one.
-    id : str or array_like, optional
-        The subject of each row. Its history is checked, and the errors are clustered by it.
-    state : str or array_like, optional
-        The state in which each row starts. By default the one that its subject last entered, or
-        "initial".
-    weights : str or array_like, optional
-        As in R, the errors take them as sampling weights, even if they are whole numbers.
-    absorbing : list, optional
-        The states that no one can leave. By default those at which nearly all histories end.
-    subset, missing, time_tol : optional
-        As in `CoxPHModel.from_formula`.
 
-    Returns
-    -------
-    StateCurves
-        One for each group. It starts from the states of those at risk at its first event.
+@storable("aalen-johansen in parts")
+@dataclass(eq=False)
+class AalenJohansenInParts(StateSet):
+    """The same estimate for many causes, a few at a time, so that the matrices stay small.
 
-    Notes
-    -----
-    With several starting states the estimate assumes a Markov process. Time must run on through
-    all states, and a clock that resets at each move is refused.
+    A *final* state is one in which no row starts. Merging the other final states into one changes
+    neither its probability nor any row's influence on it.
     """
-    rules = HistoryRules(censored, as_list(absorbing))
-    request = Request(
-        {"weights": weights, "id": id, "state": state}, subset, missing, time_tol, histories=rules
-    )
-    grouped = read_groups(formula, data, request, is_test=False)
-    design, sample, notes = grouped.design, grouped.sample, grouped.design.notes()
-    assert design.states is not None and sample.from_state is not None
-    check_clock_runs_on(design.clock)
-    subjects = Subjects.of(design.plan, sample)
-    sample.subjects = subjects.codes
-    if "state" in design.plan.roles:
-        if not sample.clusters:
-            subjects.ask_for_id("the counts and standard errors treat them as independent")
-    else:
-        subjects.ask_for_id("every row starts in the initial state, whatever came before it")
-    if len(np.unique(sample.from_state)) > 1:
-        notes.append(MARKOV_NOTE)
-    if not sample.clusters and sample.subjects is not None and sample.start is not None:
-        sample.clusters = [sample.subjects]
-    elif sample.clusters:
-        notes.append(grouped.robust_note())
-    sample = replace(
-        sample, strata=grouped.groups, n_strata=len(grouped.labels), index=None, positions=None
-    )
-    curves = AalenJohansen(grouped.labels, design.states.names, sample, design.plan.time_tol, notes)
-    if np.any(np.diff(curves.openings) == 1) or (
-        sample.start is not None and not curves.origin.any()
-    ):
-        warn_of_flat_curves(curves.risk_counts(), grouped.labels, can_condition=False)
-    return StateCurves(curves)
+
+    labels: pd.Index
+    states: pd.Index
+    sample: Sample
+    time_tol: float
+    notes: list[str]
+
+    title = "Aalen-Johansen"
+
+    def __post_init__(self) -> None:
+        assert self.sample.from_state is not None
+        self._occupied = np.unique(self.sample.from_state)
+        final = np.setdiff1d(np.arange(len(self.states)), self._occupied)
+        self._batches = np.array_split(final, -(-len(final) // 4))
+        self.merged = self._part(final[:0])
+        _check_matrices(4 * len(self.merged.steps) * len(self.states))
+
+    def _part(self, batch: Array) -> AalenJohansen:
+        """With the states in which rows start, then those of the batch, and then all others."""
+        kept = np.append(self._occupied, batch)
+        codes = np.full(len(self.states) + 1, len(kept))
+        codes[kept] = np.arange(len(kept))
+        codes[-1] = -1  # a censoring
+        sample = replace(
+            self.sample,
+            from_state=codes[self.sample.from_state],
+            to_state=codes[self.sample.to_state],
+        )
+        return AalenJohansen(self.labels, pd.RangeIndex(len(kept) + 1), sample, self.time_tol, [])
+
+    def _joined(self, columns_of: Callable[[AalenJohansen], Array]) -> Array:
+        """An array with a column a state, from that of each part."""
+        n_occupied = len(self._occupied)
+        of_occupied = columns_of(self.merged)[:, :n_occupied]
+        joined = np.empty((len(of_occupied), len(self.states)))
+        joined[:, self._occupied] = of_occupied
+        for batch in self._batches:
+            joined[:, batch] = columns_of(self._part(batch))[:, n_occupied:-1]
+        return joined
+
+    @cached_property
+    def _probability(self) -> Array:
+        return self._joined(lambda part: part.probability)
+
+    @cached_property
+    def _variance(self) -> Array:
+        return self._joined(lambda part: part.variance)
+
+    def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
+        at = self.merged.positions(curve, times)
+        return self._probability[at], np.sqrt(self._variance[at]) if with_se else np.zeros(())
+
+    def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
+        stacked = self._joined(lambda part: np.vstack(part.loadings(curve, time, is_area)))
+        return stacked[0], stacked[1:]
+
+    def own_times(self, curve: int) -> Array:
+        return self.merged.own_times(curve)
+
+    def first_time(self, curve: int) -> float:
+        return self.merged.first_time(curve)
+
+    def origins(self) -> Array:
+        return self.merged.origins()
+
+    def is_known(self, curves: Array | int, times: Array) -> Array:
+        return self.merged.is_known(curves, times)
+
+    def risk_counts(self) -> RiskCounts:
+        return self.merged.risk_counts()
+
+    def overview(self) -> pd.DataFrame:
+        return pd.concat(
+            [_entries(self.sample, self.labels, self.states), super().overview()], axis=1
+        )

@@ -8,26 +8,20 @@ lowers all later ones in proportion.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from math import factorial
 
 import numpy as np
 import pandas as pd
 
+from coxformula.common.limits import check_size
 from coxformula.common.types import Array
 from coxformula.curves.stateset import StateSet, step_weights, steps_until
 from coxformula.effects.averaged import Population
+from coxformula.multistate.causes import phi
 from coxformula.multistate.predicted import PredictedStates
 from coxformula.numerics.arrays import chunks
-from coxformula.numerics.jet import near_zero
 from coxformula.storage import storable
 
-_PHI_SERIES = np.polynomial.Polynomial([(-1) ** k / factorial(k + 1) for k in range(8)])
 _MOST_TIMES = 40  # by default, as each costs a pass over the population
-
-
-def _phi(a: Array) -> tuple[Array, Array, Array]:
-    value = -np.expm1(-a) / a
-    return value, (np.exp(-a) - value) / a, 0 * a
 
 
 @storable("averaged incidence")
@@ -48,6 +42,9 @@ class AveragedIncidence(StateSet):
         )
         return times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).astype(int))]
 
+    def origins(self) -> Array:
+        return np.full(len(self.labels), self.parts[0].origins()[0])
+
     def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
         if not with_se:
             used = np.flatnonzero(self.population.weights)
@@ -65,6 +62,12 @@ class AveragedIncidence(StateSet):
         for stratum in np.unique(strata[weights > 0]):
             rows = np.flatnonzero((strata == stratum) & (weights > 0))
             times, jumps = part.baseline_jumps(rows[0])
+            check_size(
+                "table_cells",
+                10 * jumps.size * size,
+                "Cells for an adjusted incidence, which grow as the square of the causes",
+                "Merge the causes that are not of interest.",
+            )
             shares = step_weights(times, time, is_area, part.tolerance)
             for some in (rows[own] for own in chunks(len(rows), jumps.size * size, 500_000)):
                 risks = np.exp(np.minimum([b.log_risk[some] for b in part.baselines], 300))
@@ -100,9 +103,9 @@ def _walk(jumps: Array, shares: Array) -> tuple[Array, Array]:
     and their slopes in each log jump, by the jump's cause, the incidence's cause, row and time."""
     total = jumps.sum(axis=0)
     before = np.exp(-np.pad(total[:, :-1].cumsum(axis=1), ((0, 0), (1, 0))))
-    phi, phi_slope, _ = near_zero(total, _PHI_SERIES, _phi, 0.02)
+    phi_value, phi_slope = phi(total)
     later_shares = shares[::-1].cumsum()[::-1]
-    gains = before * jumps * phi * later_shares
+    gains = before * jumps * phi_value * later_shares
     later_gains = gains[..., ::-1].cumsum(axis=2)[..., ::-1] - gains
     slopes = jumps[:, None] * (before * phi_slope * later_shares * jumps - later_gains)
     slopes[range(len(jumps)), range(len(jumps))] += gains

@@ -8,20 +8,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from coxformula.common.limits import check_size
 from coxformula.common.types import Array
-from coxformula.curves.stateset import StateSet, step_weights, steps_until
+from coxformula.curves.stateset import StateSet, at_or_after, step_weights, steps_until
 from coxformula.curves.steps import StepCurves
+from coxformula.multistate.causes import LARGEST_JUMP, CauseCurve
 from coxformula.numerics.arrays import chunks, quadratic_forms
 from coxformula.numerics.recurrence import exponential, recur, recur_backwards
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
-
-_LARGEST_JUMP = 1e6  # all leave long before this
 
 
 class _Walk(NamedTuple):
@@ -44,6 +46,42 @@ class PredictedStates(StateSet):
     starts: Array  # each curve's state at the landmark
     notes: list[str]
     title: str
+    start_times: Array | None = None  # of each curve; by default 0
+
+    @cached_property
+    def _is_competing(self) -> bool:
+        """Whether all curves start in the first state, and every transition ends them."""
+        ends_at_once = all(origin == 0 and target > 0 for origin, target in self.transitions)
+        return ends_at_once and not self.starts.any() and len(self.states) > 1
+
+    def first_time(self, curve: int) -> float:
+        return 0.0 if self.start_times is None else float(self.start_times[curve])
+
+    def origins(self) -> Array:
+        return super().origins() if self.start_times is None else self.start_times.clip(0)
+
+    def is_known(self, curves: Array | int, times: Array) -> Array:
+        """Not before the start, in a state that can be entered; nor after a covariate path."""
+        is_known = super().is_known(curves, times)
+        if self.start_times is not None:
+            can_be_entered = np.isin(
+                self.starts[curves], [target for _, target in self.transitions]
+            )
+            is_known &= ~can_be_entered | at_or_after(
+                times, self.start_times[curves], self.tolerance
+            )
+        if self.baselines[0].ends_with_follow_up:
+            is_known &= at_or_after(self.baselines[0].last_times()[curves], times, self.tolerance)
+        return is_known
+
+    def check_work(self) -> None:
+        n_jumps = sum(int(b.table.grid.segments.lengths[b.strata].sum()) for b in self.baselines)
+        check_size(
+            "table_cells",
+            n_jumps * len(self.states),
+            "Curves by event times by states",
+            "Pass fewer rows of new data; or without standard errors, use probability().",
+        )
 
     def jumps_of(self, baseline: StepCurves, curve: int) -> slice:
         stratum = baseline.strata[curve]
@@ -77,14 +115,46 @@ class PredictedStates(StateSet):
             )
         return out
 
+    def _cause_curve(self, curve: int) -> CauseCurve:
+        times = self._event_times(curve)
+        positions, states, log_jumps, relative_se, gradients = [], [], [], [], []
+        for (_, target), baseline, places in zip(self.transitions, self.baselines, self.places):
+            table, jumps = baseline.table, self.jumps_of(baseline, curve)
+            positions.append(steps_until(times, table.grid.stratum_times[jumps], self.tolerance))
+            states.append(np.full(len(positions[-1]), target))
+            log_jumps.append(table.log_jump[jumps] + baseline.log_risk[curve])
+            relative_se.append(np.exp(table.log_variance[jumps] / 2 - table.log_jump[jumps]))
+            gaps = baseline.exog[curve] - table.mean[jumps]
+            rows = np.arange(len(gaps) + 1) * len(places)
+            entries = (gaps.ravel(), np.tile(places, len(gaps)), rows)
+            gradients.append(sparse.csr_array(entries, shape=(len(gaps), len(self.cov))))
+        return CauseCurve(
+            position=np.concatenate(positions),
+            state=np.concatenate(states),
+            log_jump=np.concatenate(log_jumps),
+            relative_se=np.concatenate(relative_se),
+            gradient=sparse.vstack(gradients, format="csr"),
+            n_positions=len(times) + 1,
+            n_states=len(self.states),
+        )
+
+    def _has_no_prediction(self, curve: int) -> bool:
+        return any(np.isnan(baseline.log_risk[curve]) for baseline in self.baselines)
+
     def _walk(self, curve: int, with_slopes: bool) -> _Walk:
+        check_size(
+            "table_cells",
+            10 * len(self._event_times(curve)) * len(self.states) ** 2,
+            "Cells in the transition matrices of all event times",
+            "Merge some states, or round the times.",
+        )
         size, log_risk = len(self.states), np.array([b.log_risk[curve] for b in self.baselines])
         log_jumps = np.column_stack(
             self._aligned(curve, lambda b: b.table.log_jump, -np.inf)
         ) + np.nan_to_num(log_risk)
         # Scaled together, so that the causes keep their shares.
         jumps = np.exp(
-            log_jumps - np.maximum(log_jumps.max(axis=1, keepdims=True) - np.log(_LARGEST_JUMP), 0)
+            log_jumps - np.maximum(log_jumps.max(axis=1, keepdims=True) - np.log(LARGEST_JUMP), 0)
         )
         moves = np.zeros((len(self.transitions), size, size))
         for move, (origin, target) in zip(moves, self.transitions):
@@ -115,10 +185,15 @@ class PredictedStates(StateSet):
         return slopes * np.column_stack(spreads)[:, :, None], in_params
 
     def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
-        walk, at = (
-            self._walk(curve, with_se),
-            steps_until(self._event_times(curve), times, self.tolerance),
-        )
+        if self._has_no_prediction(curve):
+            unknown = np.full((len(times), len(self.states)), np.nan)
+            return unknown, unknown.copy()
+        at = steps_until(self._event_times(curve), times, self.tolerance)
+        if self._is_competing:
+            causes = self._cause_curve(curve)
+            se = np.sqrt(causes.variances(at, self.cov)) if with_se else np.zeros(())
+            return causes.probability[at], se
+        walk = self._walk(curve, with_se)
         if not with_se:
             return walk.probability[at], np.zeros(())
         noise, in_params = self._errors(curve, walk.slopes)
@@ -138,11 +213,7 @@ class PredictedStates(StateSet):
 
     def table(self, times: Array) -> Array:
         """With one starting state that all others end, many curves can be walked at once."""
-        if (
-            any(origin for origin, _ in self.transitions)
-            or self.starts.any()
-            or len(self.states) == 1
-        ):
+        if not self._is_competing:
             return super().table(times)
         out, strata = (
             np.zeros((len(self.labels), len(times), len(self.states))),
@@ -164,21 +235,35 @@ class PredictedStates(StateSet):
                     out[curves[part], :, target] = (leaving * own).cumsum(axis=1)[:, at] * risk[
                         :, None
                     ]
+        out[np.isnan(log_risks).any(axis=1)] = np.nan
         return out.clip(0, 1)
 
     def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
-        walk = self._walk(curve, True)
-        shares = step_weights(self._event_times(curve), time, is_area, self.tolerance)
-        noise, in_params = self._errors(curve, walk.slopes @ recur_backwards(walk.steps, shares))
-        sources, times = [in_params.sum(axis=0)], self._event_times(curve)
-        for transition, baseline in enumerate(self.baselines):
-            own, grid = self.jumps_of(baseline, curve), baseline.table.grid
+        times = self._event_times(curve)
+        weights = step_weights(times, time, is_area, self.tolerance)
+        jumps = [self.jumps_of(baseline, curve) for baseline in self.baselines]
+        if self._is_competing and not self._has_no_prediction(curve):
+            causes = self._cause_curve(curve)
+            probability, slopes = causes.probability, causes.slopes_of_sum(weights)
+            in_params = causes.gradient.T @ slopes
+            ends = np.cumsum([own.stop - own.start for own in jumps])
+            in_jumps = np.split(slopes * causes.relative_se[:, None], ends[:-1])
+        else:
+            walk = self._walk(curve, True)
+            probability = walk.probability
+            noise, by_time = self._errors(curve, walk.slopes @ recur_backwards(walk.steps, weights))
+            in_params = by_time.sum(axis=0)
+            in_jumps = [
+                noise[steps_until(times, b.table.grid.stratum_times[own], self.tolerance), k]
+                for k, (b, own) in enumerate(zip(self.baselines, jumps))
+            ]
+        # Each jump of a baseline has its own row, whichever curves share it.
+        sources = [in_params]
+        for baseline, own, values in zip(self.baselines, jumps, in_jumps):
             behind = baseline.table.sources()
             sources.append(np.zeros((behind.max(initial=-1) + 1, len(self.states))))
-            sources[-1][behind[own]] = noise[
-                steps_until(times, grid.stratum_times[own], self.tolerance), transition
-            ]
-        return shares @ walk.probability, np.vstack(sources)
+            sources[-1][behind[own]] = values
+        return weights @ probability, np.vstack(sources)
 
     def covariance(self, first: Array, second: Array) -> Array:
         size = len(self.cov)

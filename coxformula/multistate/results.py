@@ -14,19 +14,21 @@ from coxformula.base.averages import PopulationResults
 from coxformula.base.predictions import ProportionalHazards
 from coxformula.base.results import wrapped
 from coxformula.base.summary import Description
-from coxformula.common.messages import choice, show, warn
-from coxformula.common.types import Array, Data
+from coxformula.common.messages import choice, few, rows, show, warn
+from coxformula.common.types import Array, Data, Values
 from coxformula.cox.baseline import Baseline
 from coxformula.cox.model import CoxPHModel
 from coxformula.cox.results import CoxPHResults
 from coxformula.curves.base import as_time
 from coxformula.curves.states import StateCurves
+from coxformula.curves.steps import StepCurves
 from coxformula.design.histories import check_clock_runs_on
-from coxformula.design.newdata import NewRows
+from coxformula.design.newdata import NewRows, read_paths
 from coxformula.design.states import MARKOV_NOTE, cause_code
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.multistate.averaged import AveragedIncidence
+from coxformula.multistate.likelihood import Part
 from coxformula.multistate.predicted import PredictedStates
 from coxformula.multistate.specification import TransitionsSpecification
 from coxformula.storage import storable
@@ -35,6 +37,22 @@ _CUTS_ARE_UNKNOWN = (
     "Each row without an event is counted as censored, even if its subject goes on in another. To "
     "count subjects, fit the data in memory, and name them with id=."
 )
+
+
+def _can_reach(hazards: list[StepCurves], transitions: list[tuple[int, int]], start: int) -> Array:
+    """Whether each curve can come to be at risk of each transition: curves x transitions."""
+    origins, targets = np.transpose(transitions)
+    has_jump = np.column_stack([own.table.grid.segments.lengths[own.strata] > 0 for own in hazards])
+    leads_to = (
+        targets[:, None] == origins
+    )  # whether one transition puts a subject at risk of another
+    at_risk = np.tile(origins == start, (len(has_jump), 1))
+    while leads_to.any():
+        further = at_risk | ((at_risk & has_jump) @ leads_to)
+        if np.array_equal(further, at_risk):
+            break
+        at_risk = further
+    return at_risk
 
 
 @storable("multi-state results")
@@ -181,11 +199,17 @@ class MultiStateResults(ProportionalHazards):
         return self.lr_test(matrix) if method == "lr" else self.score_test(matrix)
 
     def state_probabilities(
-        self, newdata: Data, state: Hashable = None, *, start: float | None = None
+        self,
+        newdata: Data,
+        state: Hashable = None,
+        *,
+        start: float | None = None,
+        id: Values = None,
     ) -> StateCurves:
         """The probability of each state over time, for given covariates.
 
-        Their errors include the uncertainty of the coefficients, by the fit's ``cov_type``.
+        They assume a Markov process, and are refused if the clock of the fitted rows resets. Their
+        standard errors include the uncertainty of the coefficients, by the fit's ``cov_type``.
 
         Parameters
         ----------
@@ -194,44 +218,103 @@ class MultiStateResults(ProportionalHazards):
         state : label, optional
             The state at the start. By default the one that no transition leads to.
         start : float, optional
-            The time at which that state is known to hold. By default before any event.
+            The time at which that state is known to hold. By default the earliest entry.
+        id : str or array_like, optional
+            Treat the start-stop rows of each subject as a path of covariates over time, which
+            holds in whichever state it is. The curve begins at the path's first start, and is NaN
+            after its last stop.
 
         Returns
         -------
         StateCurves
-            One for each row.
+            One for each row, or for each subject. It is NaN, with a warning, if it can reach a
+            state in which no one like it was at risk.
         """
-        return StateCurves(self._state_curves(self._new_rows(newdata, {}), state, start))
+        if id is None:
+            return StateCurves(self._state_curves(self._new_rows(newdata, {}), state, start))
+        new, subjects, labels = read_paths(self._spec.design, newdata, {}, id, "none")
+        assert new.start is not None
+        hazards = [
+            baseline.path_curves(self._rows_of(part, new), subjects, labels, [])
+            for part, baseline in zip(self._spec.parts, self._baselines)
+        ]
+        is_unknown = np.zeros((len(labels), len(hazards)), dtype=bool)
+        np.logical_or.at(is_unknown, subjects, self._is_unknown(new, start))
+        first_starts = np.full(len(labels), np.inf)
+        np.minimum.at(first_starts, subjects, new.start)
+        return StateCurves(self._chained(hazards, is_unknown, first_starts, state, start))
+
+    def _rows_of(self, part: Part, new: NewRows) -> NewRows:
+        return replace(new, exog=new.exog[:, self._spec.columns_of(part)])
+
+    def _is_unknown(self, new: NewRows, start: float | None) -> Array:
+        """Whether no one like each row was at risk of each transition: rows x transitions."""
+        earliest = -np.inf if start is None else as_time(start, "start")
+        last_times = np.column_stack([baseline.table.last_time for baseline in self._baselines])
+        return ~self._spec.is_estimable(new) | (last_times[new.stratum_codes()] <= earliest)
 
     def _state_curves(
         self, new: NewRows, state: Hashable = None, start: float | None = None
     ) -> PredictedStates:
-        spec = self._spec
+        hazards = [
+            baseline.curves(self._rows_of(part, new), None, [])
+            for part, baseline in zip(self._spec.parts, self._baselines)
+        ]
+        is_unknown = new.spread(self._is_unknown(new, start), False)
+        return self._chained(hazards, is_unknown, np.full(len(new.index), -np.inf), state, start)
+
+    def _chained(
+        self,
+        hazards: list[StepCurves],
+        is_unknown: Array,
+        start_times: Array,
+        state: Hashable,
+        start: float | None,
+    ) -> PredictedStates:
+        """The state probabilities that follow from each transition's hazard for every curve."""
+        spec, labels = self._spec, hazards[0].labels
         check_clock_runs_on(spec.design.clock)
         code = int(spec.first_state) if state is None else spec.states.code(state)
         notes = spec.design.time_notes()
         if not spec.is_competing:
             notes += [f"From the state {show(spec.states.names[code])}.", MARKOV_NOTE]
-        curves = []
-        for part, baseline in zip(spec.parts, self._baselines):
-            columns = [spec.pairs[place][0] for place in part.places]
-            curves.append(baseline.curves(replace(new, exog=new.exog[:, columns]), None, []))
+        earliest = spec.design.first_entry
         if start is not None:
-            curves = [
-                replace(own, table=own.table.after(as_time(start, "start"))) for own in curves
-            ]
+            landmark = as_time(start, "start")
+            hazards = [replace(own, table=own.table.after(landmark)) for own in hazards]
             notes.append(f"Conditional on that state at time {show(start)}.")
-        places, starts = [part.places for part in spec.parts], np.full(len(new.index), code)
+            earliest = max(earliest, landmark)
+        if earliest > 0:
+            notes.append(f"Time in a state counts from {show(earliest)}.")
+
+        needs_unknown = is_unknown & _can_reach(hazards, spec.transitions, code)
+        has_no_prediction = needs_unknown.any(axis=1)
+        if has_no_prediction.any():
+            self._warn_of_unknown(labels, needs_unknown)
+            hazards = [
+                replace(own, log_risk=np.where(has_no_prediction, np.nan, own.log_risk))
+                for own in hazards
+            ]
         return PredictedStates(
-            new.index,
-            spec.states.names,
-            spec.transitions,
-            curves,
-            places,
-            self._estimate.cov,
-            starts,
-            notes,
-            "Predicted states",
+            labels=labels,
+            states=spec.states.names,
+            transitions=spec.transitions,
+            baselines=hazards,
+            places=[part.places for part in spec.parts],
+            cov=self._estimate.cov,
+            starts=np.full(len(labels), code),
+            notes=notes,
+            title="Predicted states",
+            start_times=np.maximum(start_times, earliest),
+        )
+
+    def _warn_of_unknown(self, labels: pd.Index, is_unknown: Array) -> None:
+        transitions = np.array(self._spec.labels)[is_unknown.any(axis=0)]
+        warn(
+            f"The prediction is NaN for {rows(labels, is_unknown.any(axis=1))}: in the fitted data "
+            f"no one with that level, stratum or time was at risk of {few(transitions)}. Merge the "
+            "level with another, or give its term one coefficient with shared=.",
+            InferenceWarning,
         )
 
     def predict(self, exog: Data = None, which: str = "linear") -> pd.DataFrame:
@@ -246,7 +329,8 @@ class MultiStateResults(ProportionalHazards):
         Returns
         -------
         DataFrame
-            A row for each row of the data, and a column for each transition.
+            A row for each row of the data, and a column for each transition. It is NaN where no
+            one with that level was at risk of the transition.
         """
         new, coefficients = (
             self._new_rows(exog, {}, strata=False),
@@ -254,9 +338,11 @@ class MultiStateResults(ProportionalHazards):
         )
         for value, (column, transition) in zip(self._estimate.params, self._spec.pairs):
             coefficients[column, slice(None) if transition < 0 else transition] = value
-        values = new.spread(
-            new.exog @ coefficients + (0 if new.offset is None else new.offset[:, None])
-        )
+        values = new.exog @ coefficients + (0 if new.offset is None else new.offset[:, None])
+        is_unknown = new.spread(~self._spec.is_estimable(new), False)
+        if is_unknown.any() and exog is not None:
+            self._warn_of_unknown(new.index, is_unknown)
+        values = np.where(is_unknown, np.nan, new.spread(values))
         is_linear = choice("which", which, ("linear", "hazard_ratio")) == "linear"
         return pd.DataFrame(values if is_linear else np.exp(values), new.index, self._spec.labels)
 

@@ -12,11 +12,15 @@ import numpy as np
 
 from coxformula.base.hypothesis import Coefficients
 from coxformula.base.specification import Specification
+from coxformula.common.limits import check_size
 from coxformula.common.messages import few, nearest
 from coxformula.common.types import Array
 from coxformula.cox.specification import CoxSpecification, tie_method
+from coxformula.design.aliases import Aliases, Remainders
 from coxformula.design.frame import ModelFrame
+from coxformula.design.newdata import NewRows
 from coxformula.multistate.likelihood import Part, TransitionsLikelihood
+from coxformula.numerics.linalg import alias_weights
 from coxformula.risksets.sample import Sample
 
 
@@ -31,8 +35,12 @@ class TransitionsSpecification(Specification):
         shared: Sequence[Hashable] | None,
         counts: Array | None = None,
         unidentified: Sequence[str] = (),
+        aliases: Sequence[Aliases | None] = (),
     ) -> None:
-        """``counts`` has the moves from each state to each, and last the rows that are censored."""
+        """``counts`` has the moves from each state to each, and last the rows that are censored.
+
+        ``aliases`` has, for each transition, the columns whose coefficients are ``unidentified``.
+        """
         design, self.ties = frame.design, tie_method(ties)
         assert design.states is not None and design.plan.histories is not None
         self.states, self.is_competing = design.states, design.plan.histories.absorbing == "all"
@@ -61,6 +69,13 @@ class TransitionsSpecification(Specification):
         is_shared = [
             term in shared or name in shared for term, name in zip(coding.terms, coding.names)
         ]
+        check_size(
+            "design_columns",
+            len(self.labels) * is_shared.count(False),
+            "Coefficients of all transitions",
+            "Merge some causes or states, or give some terms one coefficient with shared=.",
+        )
+        self.aliases = list(aliases) or [None] * len(self.transitions)
         # Each parameter's column and transition. The shared ones come last, and have none.
         pairs = [
             (j, k) for k in range(len(self.labels)) for j, flag in enumerate(is_shared) if not flag
@@ -75,6 +90,7 @@ class TransitionsSpecification(Specification):
             shared=shared,
             counts=self.counts,
             unidentified=list(unidentified),
+            aliases=list(aliases),
         )
 
     @property
@@ -123,6 +139,10 @@ class TransitionsSpecification(Specification):
                     design.n_subjects = (
                         None if sample.subjects is None else int(sample.subjects.max()) + 1
                     )
+            if (aliases := self.aliases[transition]) is not None:
+                if design.aliases is not None:
+                    design.shared_aliases = replace(design.aliases, kept=design.coding)
+                design.aliases = aliases
             frame = replace(self.frame, design=design, sample=sample)
             frame = frame if len(columns) == len(design.coding.names) else frame.select(columns)
             parts.append(Part(CoxSpecification(frame, self.ties), places, rows))
@@ -134,12 +154,28 @@ class TransitionsSpecification(Specification):
         )
 
     def without_unidentified(self) -> TransitionsSpecification:
-        names = list(compress(self.names, self.likelihood.unidentified()))
+        is_unidentified = self.likelihood.unidentified()
+        names = list(compress(self.names, is_unidentified))
         if not names:
             return self
         design = replace(self.design, omitted=[*self.design.omitted, *names])
-        options: dict[str, Any] = self.options | {"unidentified": names}
+        aliases = [_aliases_of(part, is_unidentified[part.places]) for part in self.parts]
+        options: dict[str, Any] = self.options | {"unidentified": names, "aliases": aliases}
         return type(self)(replace(self.frame, design=design), **options)
+
+    def columns_of(self, part: Part) -> list[int]:
+        """The columns of the design that have a coefficient in one transition."""
+        return [self.pairs[place][0] for place in part.places]
+
+    def is_estimable(self, new: NewRows) -> Array:
+        """Whether the data tell each row's hazard ratio in each transition: rows x transitions."""
+        is_estimable = np.ones((len(new.exog), len(self.transitions)), dtype=bool)
+        for transition, (part, aliases) in enumerate(zip(self.parts, self.aliases)):
+            if aliases is not None:
+                columns = self.columns_of(part)
+                kept, omitted = new.exog[:, columns], np.delete(new.exog, columns, axis=1)
+                is_estimable[:, transition] = aliases.is_estimable(kept, omitted, new.strata)
+        return is_estimable
 
     def transition_code(self, transition: Hashable) -> int:
         label = (
@@ -152,6 +188,24 @@ class TransitionsSpecification(Specification):
             if label in labels:
                 return labels.index(label)
         raise ValueError(f"There is no transition {transition!r}. They are {few(self.labels, 12)}.")
+
+
+def _aliases_of(part: Part, is_omitted: Array) -> Aliases | None:
+    """The omitted columns as combinations of the others, among those at risk of one transition."""
+    if not is_omitted.any():
+        return None
+    products, spans = part.likelihood.column_products(), part.likelihood.spans
+    # A shared coefficient is kept even where its column tells nothing in this transition.
+    is_informative = ~is_omitted & ~part.likelihood.redundant()
+    weights = np.zeros((len(is_omitted), len(is_omitted)))
+    weights[np.ix_(is_informative, ~is_informative)] = alias_weights(
+        products, ~is_informative, spans
+    )
+    weights = weights[np.ix_(~is_omitted, is_omitted)]
+    frame = part.specification.frame
+    remainders = frame.total(Remainders.of, is_omitted, weights)
+    omitted = frame.design.coding.select(np.flatnonzero(is_omitted))
+    return Aliases(omitted, weights, remainders, spans[~is_omitted])
 
 
 def _count_moves(sample: Sample, size: int) -> Array:
