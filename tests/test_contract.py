@@ -61,7 +61,15 @@ CASES = {
     ),
     "states": Case(cf.MultiStateModel, {"state": "state"}, event="cause"),
     # Without id=, a cut would be a censoring and an entry.
-    "fine-gray": Case(cf.FineGrayModel, {"censoring_groups": "z"}, event="cause", waived="cuts"),
+    "fine-gray": Case(
+        cf.FineGrayModel,
+        {"censoring_groups": "z", "tied_censoring": "together"},
+        event="cause",
+        waived="cuts",
+    ),
+    "fine-gray, after": Case(
+        cf.FineGrayModel, {"tied_censoring": "after"}, event="cause", waived="cuts"
+    ),
     "weibull aft": Case(cf.AFTModel),
     "lognormal": Case(cf.AFTModel, {"dist": "lognormal"}),
     "loglogistic": Case(cf.AFTModel, {"dist": "loglogistic"}),

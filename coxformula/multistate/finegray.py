@@ -11,7 +11,8 @@ import pandas as pd
 
 from coxformula.base.model import FormulaOnlyModel
 from coxformula.base.summary import Description
-from coxformula.common.messages import few, warn
+from coxformula.common.limits import check_size
+from coxformula.common.messages import choice, few, warn
 from coxformula.common.types import Data, Values
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.results import CoxPHResults
@@ -25,9 +26,13 @@ from coxformula.design.newdata import NewRows
 from coxformula.design.pitfalls import columns_that_follow_time
 from coxformula.design.plan import HistoryRules, Request
 from coxformula.design.states import cause_code
-from coxformula.exceptions import FormulaWarning
+from coxformula.exceptions import FormulaWarning, InferenceWarning
 from coxformula.multistate.predicted import PredictedIncidence
-from coxformula.multistate.subdistribution import FineGrayLikelihood
+from coxformula.multistate.subdistribution import (
+    TIED_CENSORING,
+    FineGrayLikelihood,
+    effect_of_tied_censoring,
+)
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
 
@@ -36,7 +41,9 @@ class FineGraySpecification(CoxSpecification):
     is_always_robust = True
     short_name = "Fine-Gray"
 
-    def __init__(self, frame: ModelFrame, ties: str, cause: Hashable) -> None:
+    def __init__(
+        self, frame: ModelFrame, ties: str, cause: Hashable, tied_censoring: str = "together"
+    ) -> None:
         assert frame.design.states is not None
         if tie_method(ties) == "exact":
             raise NotImplementedError("Fine and Gray's model has no exact ties. Use ties='efron'.")
@@ -50,12 +57,14 @@ class FineGraySpecification(CoxSpecification):
                 sample=sample,
             )
         super().__init__(frame, ties)
+        self.tied_censoring = choice("tied_censoring", tied_censoring, TIED_CENSORING)
+        self.options["tied_censoring"] = self.tied_censoring
         self.cause = self.options["cause"] = (
             frame.design.states.names[code] if frame.design.states else cause
         )
 
     def build_likelihood(self) -> CoxLikelihood:
-        return FineGrayLikelihood(self.sample, self.ties, self.design)
+        return FineGrayLikelihood(self.sample, self.ties, self.design, self.tied_censoring)
 
     def check_histories(self) -> None:
         """A subject stays at risk after a competing event, with the covariates of its last row."""
@@ -70,6 +79,29 @@ class FineGraySpecification(CoxSpecification):
                 "after a competing event. So these are not the effects by period, and are "
                 "invalid. Leave the rows whole, and write tvc(x, t > 2) or the like.",
                 FormulaWarning,
+            )
+
+    def check_size_of_censoring_groups(self) -> None:
+        """Each group has its own censoring distribution at every event time."""
+        if self.sample.censoring_groups is None:
+            return
+        label = self.design.plan.roles["censoring_groups"].label
+        n_groups = int(self.sample.censoring_groups.max()) + 1
+        n_times = len(np.unique(self.sample.stop[self.sample.event]))
+        remedy = f"Group {label!r} into a few levels, as with pd.qcut."
+        check_size("design_columns", n_groups, f"Censoring groups in {label!r}", remedy)
+        n_cells = 5 * n_groups * n_times * max(len(self.names), 1)
+        check_size("table_cells", n_cells, "Censoring groups by event times by covariates", remedy)
+
+    def warn_if_tied_censoring_matters(self) -> None:
+        shift = effect_of_tied_censoring(self.sample, self.design.plan.time_tol)
+        if shift > 0.01:
+            warn(
+                "Censorings are tied with events, and their order moves the overall cumulative "
+                f"incidence by up to {shift:.3f}. Pass tied_censoring='after' to agree with "
+                "Aalen-Johansen and R's finegray, or tied_censoring='together' to keep this fit, "
+                "which is that of R's crr.",
+                InferenceWarning,
             )
 
     def check_covariance(self, cov_type: str) -> None:
@@ -97,6 +129,8 @@ class FineGrayResults(CoxPHResults):
             ("Cause:", str(self._spec.cause)),
             ("Competing Events:", f"{design.states.n_events - design.n_events:,}"),
         ]
+        if self._spec.tied_censoring == "after":
+            about.notes.append("Censorings that are tied with events come after them.")
         if design.n_subjects is not None and design.n_subjects < design.n_rows:
             about.notes.append(
                 "After a competing event a subject keeps the covariates of its last row. For an "
@@ -199,6 +233,7 @@ class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
         cause: Hashable = 1,
         censored: Hashable = 0,
         censoring_groups: Values = None,
+        tied_censoring: str | None = None,
         id: Values = None,
         weights: Values = None,
         ties: str = "breslow",
@@ -218,6 +253,11 @@ class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
             The value that is no event; None if every row ends in one.
         censoring_groups : str or array_like, optional
             Estimate the censoring within these groups. It is always estimated within strata.
+        tied_censoring : {"together", "after"}, optional
+            The order of censorings that are tied with events. "together" is that of R's ``crr``:
+            those who fail are still at risk of censoring then. "after" is that of R's
+            ``finegray``, and agrees with Aalen-Johansen. By default "together", with a warning if
+            the choice moves the overall incidence by more than 0.01.
         id : str or array_like, optional
             Needed where a subject has several rows. Its last covariates then hold on after a
             competing event.
@@ -231,8 +271,11 @@ class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
         side = {"id": id, "weights": weights, "censoring_groups": censoring_groups}
         request = Request(side, subset, missing, time_tol, eval_env, HistoryRules(censored, "all"))
         layout = Layout(takes_tvc=True, needs_subjects=True, drop_cols=drop_cols)
-        specification = FineGraySpecification(
-            read_formula(formula, data, request, layout), ties, cause
-        )
+        frame = read_formula(formula, data, request, layout)
+        order = "together" if tied_censoring is None else tied_censoring
+        specification = FineGraySpecification(frame, ties, cause, order)
+        specification.check_size_of_censoring_groups()
         specification.check_histories()
+        if tied_censoring is None:
+            specification.warn_if_tied_censoring_matters()
         return cls(specification)

@@ -4,6 +4,10 @@ A subject with a competing event at T stays at risk, with the weight G(t) / G(T)
 still being observed. That factorises. So a sum over the risk set at t is the usual one, plus G(t)
 times a running sum over the earlier competing events. With late entry, G includes the chance of
 having entered (Geskus 2011).
+
+Where censorings are tied with events, G depends on their order. With "together", as in cmprsk's
+crr, those who fail at a time are still at risk of censoring then. With "after", as in survival's
+finegray, they have left first; only then does the model without covariates equal Aalen-Johansen.
 """
 
 from __future__ import annotations
@@ -25,12 +29,25 @@ from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import TimeGrid
 
+TIED_CENSORING = ("together", "after")
+
+
+def _ratio(counts: Array, totals: Array) -> Array:
+    return counts / np.maximum(totals, 1e-300)
+
+
+def _inverse(counts: Array, scale: Array) -> Array:
+    """Zero where no one is left, apart from rounding."""
+    return 1 / np.where(counts > 1e-12 * scale, counts, np.inf)
+
 
 class Observation:
     """Censoring and entry in each *cell*: a stratum, within a censoring group."""
 
-    def __init__(self, sample: Sample, time_tol: float) -> None:
+    def __init__(self, sample: Sample, time_tol: float, tied_censoring: str) -> None:
         assert sample.to_state is not None
+        self.censors_after = tied_censoring == "after"
+        self.has_failed = sample.to_state >= 0
         groups = sample.censoring_groups
         self.n_groups = 1 if groups is None else int(groups.max()) + 1
         self.cells = sample.stratum_codes() * self.n_groups + (0 if groups is None else groups)
@@ -53,7 +70,11 @@ class Observation:
         self.n_risk = self.sets.sum_at_risk(self.weights)
         self.n_censored = bin_sums(self.exit - 1, size, self.weights * self.is_censored)
         self.n_after, self.n_entered = np.append(self.n_risk[1:], 0), np.zeros(size)
-        factors = 1 - self.n_censored / np.maximum(self.n_risk, 1e-300)
+        n_failed = bin_sums(self.exit - 1, size, self.weights * self.has_failed)
+        self.has_ties = bool(np.any((n_failed > 0) & (self.n_censored > 0)))
+        self.n_exposed = self.n_risk - n_failed if self.censors_after else self.n_risk
+        self.censoring_hazard = _ratio(self.n_censored, self.n_exposed).clip(0, 1)
+        factors = 1 - self.censoring_hazard
         if is_late:
             self.n_entered = bin_sums(self.sets.entry - 1, size, self.weights * self.enters)
             earlier = self.n_after - self.n_entered
@@ -65,8 +86,9 @@ class Observation:
                 raise DataError(
                     "No one is at risk just before the entries at time "
                     f"{few(self.grid.stratum_times[is_lost], 3)}, so the earlier competing events "
-                    "have no weight. Use the rows that end after that time, or coarser strata "
-                    "and censoring groups."
+                    "have no weight. If those rows continue others, name the subjects with id=. "
+                    "Otherwise use the rows that end after that time, or coarser strata and "
+                    "censoring groups."
                 )
             factors = np.where(
                 is_new,
@@ -88,21 +110,33 @@ class Observation:
         )
 
     def influence(self, q: Array) -> Array:
-        """For a unit of each row's weight, given q: minus the slope of the score in log G's
-        steps."""
-        per_subject = q / np.maximum(self.n_risk, 1e-300)[:, None]
-        out = self.sets.sum_while_at_risk(
-            scale_rows(per_subject, -self.n_censored / np.maximum(self.n_risk, 1e-300))
-        )
-        out += scale_rows(per_subject.take(self.exit - 1, axis=0), 1.0 * self.is_censored)
-        if self.enters.any():  # the same backwards, among those at risk just after each time
-            per_subject = (
-                np.roll(q, -1, axis=0) / np.where(self.n_after > 0, self.n_after, np.inf)[:, None]
+        """The change in the score through G, for a unit of each row's weight.
+
+        Under "after", ``q`` is minus the slope of the score in the log of G's factor at each time,
+        and this derivative is exact. Fine and Gray, and crr, take the slope for the factor just
+        before each time, and linearise its logarithm.
+        """
+        q_after = q if self.censors_after else np.roll(q, -1, axis=0)
+        if self.censors_after:
+            per_subject = scale_rows(
+                q_after, _inverse(self.n_exposed - self.n_censored, self.n_risk)
             )
-            shares = scale_rows(per_subject, self.n_entered / np.maximum(self.n_after, 1e-300))
-            out += self.sets.sum_while_at_risk(np.roll(shares, 1, axis=0))
-            out -= scale_rows(per_subject.take(self.sets.entry - 1, axis=0), 1.0 * self.enters)
-        return out
+        else:
+            per_subject = scale_rows(q, _inverse(self.n_risk, self.n_risk))
+        expected = scale_rows(per_subject, self.censoring_hazard)
+        influence = scale_rows(per_subject.take(self.exit - 1, axis=0), 1.0 * self.is_censored)
+        influence -= self.sets.sum_while_at_risk(expected)
+        if self.censors_after:  # a row that fails was not exposed at its own time
+            influence += scale_rows(expected.take(self.exit - 1, axis=0), 1.0 * self.has_failed)
+        if self.enters.any():  # the same backwards, among those at risk just after each time
+            n_others = self.n_after - self.n_entered if self.censors_after else self.n_after
+            per_subject = scale_rows(q_after, _inverse(n_others, self.n_after))
+            expected = scale_rows(per_subject, _ratio(self.n_entered, self.n_after))
+            influence += self.sets.sum_while_at_risk(np.roll(expected, 1, axis=0))
+            influence -= scale_rows(
+                per_subject.take(self.sets.entry - 1, axis=0), 1.0 * self.enters
+            )
+        return influence
 
 
 class SubdistributionSets(RiskSets):
@@ -159,9 +193,9 @@ class SubdistributionSets(RiskSets):
 
 
 class FineGrayLikelihood(CoxLikelihood):
-    def __init__(self, sample: Sample, ties: str, design: Design) -> None:
+    def __init__(self, sample: Sample, ties: str, design: Design, tied_censoring: str) -> None:
         self.sample, self.weights_are_counts = sample, not design.fractional_weights
-        self.seen = Observation(sample, design.plan.time_tol)
+        self.seen = Observation(sample, design.plan.time_tol, tied_censoring)
         events, sets = event_risk_sets(sample, design.plan.time_tol)
         risk_sets = events, SubdistributionSets.of(sets, sample, self.seen)
         super().__init__(data_of(sample, ties, risk_sets, design), ties)
@@ -178,7 +212,10 @@ class FineGrayLikelihood(CoxLikelihood):
 
     def _q(self, params: Array) -> Array:
         """Fine and Gray's q(u): over the competing events before u and the event times from u on,
-        the sum of w r G(t) / G(T) times (x - m) times the hazard jump."""
+        the sum of w r G(t) / G(T) times (x - m) times the hazard jump.
+
+        Under "after", the events at u itself count as before it.
+        """
         rows, found = self.rows, self.denominators(params)
         scores, out = rows.scores(params), np.zeros((len(self.seen.grid), len(params)))
         for band, risk in scores.bands:
@@ -197,26 +234,43 @@ class FineGrayLikelihood(CoxLikelihood):
         at_time = bin_sums(
             self.rows.arranged(seen.exit) - 1, len(seen.grid), risk * sets.inverse, values
         )
-        return np.asarray(seen.grid.segments.accumulate(at_time) - at_time)
+        so_far = seen.grid.segments.accumulate(at_time)
+        return so_far if seen.censors_after else so_far - at_time
 
     def from_then_on(self, values: Array) -> Array:
         """For each time of each cell, the sum of G times the values over the later event times."""
         seen, sets = self.seen, cast("SubdistributionSets", self.rows.sets)
         stratum, group = np.divmod(seen.grid.segments.codes, seen.n_groups)
-        first = sets.grid.count_until(seen.grid.stratum_times, stratum, strict=True)
+        first = sets.grid.count_until(
+            seen.grid.stratum_times, stratum, strict=not seen.censors_after
+        )
         is_left = first < sets.grid.segments.bounds[stratum + 1]
+        places = np.where(is_left, group * len(sets.grid) + first, -1)
+        if seen.censors_after:
+            return sets.tails(values).take(places, axis=0)
         # As in cmprsk, each censoring group takes the hazard jumps of its own events alone.
         cells, size = sets.groups * len(sets.grid) + np.maximum(sets.exit - 1, 0), sets.chances.size
         weights = self.rows.arranged(seen.weights * self.sample.event)
         events = bin_sums(cells, size, weights).reshape(sets.chances.shape)
-        return sets.tails(values, events / events.sum(axis=0)).take(
-            np.where(is_left, group * len(sets.grid) + first, -1), axis=0
-        )
+        return sets.tails(values, events / events.sum(axis=0)).take(places, axis=0)
 
     def meats(self, params: Array, clustered: bool) -> list[Meat]:
         return sandwich_meats(
             self.score_rows(params), self.sample, clustered, self.weights_are_counts
         )
+
+
+def effect_of_tied_censoring(sample: Sample, time_tol: float) -> float:
+    """The most by which the two orders of tied times move the incidence without covariates."""
+    together = Observation(sample, time_tol, "together")
+    if not together.has_ties:
+        return 0.0
+    events, sets = event_risk_sets(sample, time_tol)
+    incidences = []
+    for seen in (together, Observation(sample, time_tol, "after")):
+        n_risk = SubdistributionSets.of(sets, sample, seen).sum_at_risk(sample.case_weights())
+        incidences.append(-np.expm1(-events.grid.segments.accumulate(events.weight / n_risk)))
+    return float(np.abs(incidences[0] - incidences[1]).max(initial=0))
 
 
 def sandwich_meats(

@@ -91,8 +91,8 @@ def test_fine_gray_finds_the_subjects_or_asks_for_them():
     formula = "Surv(start, time, cause) ~ x"
     clustered = cf.FineGrayModel.from_formula(f"{formula} + cluster(person)", pieces).fit()
     assert_close([clustered.params, clustered.bse], [expected.params, expected.bse])
-    with pytest.warns(InferenceWarning, match=ASKS_FOR_ID):
-        cf.FineGrayModel.from_formula(formula, pieces)
+    with pytest.warns(InferenceWarning, match=ASKS_FOR_ID), pytest.raises(DataError, match="id="):
+        cf.FineGrayModel.from_formula(formula, pieces).fit()
     for right in ("x:C(episode)", "x:strata(episode)", "x + x:I(start >= 2)"):
         with pytest.warns(FormulaWarning, match=r"follows time.*tvc\(x, t > 2\)"):
             cf.FineGrayModel.from_formula(

@@ -97,7 +97,7 @@ def test_fine_and_gray(case):
         answer("crr", case),
     )
     results = FineGrayModel.from_formula(
-        "Surv(time, cause) ~ x + z", load(case["study"]), **options
+        "Surv(time, cause) ~ x + z", load(case["study"]), tied_censoring="together", **options
     ).fit()
     assert_close(results.params, expected["params"], 1e-6)
     assert_close(results.cov_params(), expected["cov"], 1e-6)

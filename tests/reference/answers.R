@@ -176,7 +176,7 @@ source(file.path(dirname(folders[2]), "episodes.R"))
 askers <- list(ate = effects_and_scores, tmerge = merged,
                intervals = in_intervals, glm = person_periods, tt = time_terms, glmnet = elastic_net,
                states = states, transitions = transitions, gray = gray, crr = fine_gray,
-               finegray = late_fine_gray,
+               finegray = late_fine_gray, tied_finegray = late_fine_gray,
                cox = cox, diagnostics = diagnostics, formulas = formulas, frailty = frailties, paths = paths,
                curves = curves, robust_curves = robust_curves, logrank = logrank, survreg = aft)
 for (kind in names(cases)) {

@@ -133,6 +133,7 @@ CASES = {
     "gray": _grid(study=("tied_causes", "untied_causes"), rho=(0, 1), strata=_NO_YES),
     "crr": _grid(study=("tied_causes", "untied_causes"), groups=(None, "arm"), cause=(1, 2)),
     "finegray": _grid(study=("untied_causes",), late=_NO_YES, strata=_NO_YES),
+    "tied_finegray": _grid(study=("tied_causes",), late=_NO_YES, strata=_NO_YES),
     "logrank": [
         _case(name, groups, strata, rho=rho)
         for (name, groups), rho, strata in product(
