@@ -145,6 +145,10 @@ class CurveSet:
     def restricted_means(self, tau: float) -> tuple[Array, Array]:
         raise NotImplementedError
 
+    def restricted_mean_table(self, tau: float, z: float) -> dict[str, Array]:
+        mean, se = self.restricted_means(tau)
+        return {"estimate": mean, "se": se, "lower": mean - z * se, "upper": mean + z * se}
+
     def given(self, time: float) -> CurveSet:
         raise NotImplementedError
 

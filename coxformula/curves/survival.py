@@ -186,9 +186,7 @@ class SurvivalCurves(Saved):
             A row a curve: ``estimate``, ``se``, ``lower`` and ``upper``.
         """
         z, tau = critical_value(alpha), as_horizon(tau)
-        mean, se = self._curves.restricted_means(tau)
-        columns = {"estimate": mean, "se": se, "lower": mean - z * se, "upper": mean + z * se}
-        return pd.DataFrame(columns, self.labels)
+        return pd.DataFrame(self._curves.restricted_mean_table(tau, z), self.labels)
 
     def compare(
         self,

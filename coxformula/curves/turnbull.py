@@ -6,8 +6,9 @@ on a support, which drops the masses that turn negative and gains those whose gr
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,23 +20,43 @@ from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable
-from coxformula.exceptions import ConvergenceWarning
+from coxformula.exceptions import ConvergenceWarning, InferenceWarning
 from coxformula.numerics.ranking import ranked
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import TimeGrid
+from coxformula.storage import storable
 
 _MOST_ERRORS = 2000  # masses, for which the information is still inverted
 
 
-def _innermost(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """The upper end of each innermost interval; and each row's run of them, ``first <= k <
-    last``."""
-    times, codes = ranked(np.concatenate([lower, upper]))
+class _Innermost(NamedTuple):
+    """The innermost intervals; and each row's run of them, ``first <= k < last``."""
+
+    lower: Array
+    upper: Array
+    first: Array
+    last: Array
+
+
+def _innermost(lower: Array, upper: Array, time_tol: float) -> _Innermost:
+    # Ends that differ only by rounding are one time, or they would enclose a sliver.
+    ends = np.concatenate([lower, upper])
+    is_finite = np.isfinite(ends)
+    grid, counts = TimeGrid.locating(ends[is_finite], None, 1, time_tol)
+    times = np.concatenate([[-np.inf], grid.times, [np.inf]])
+    codes = np.where(ends < 0, 0, len(times) - 1)
+    codes[is_finite] = counts
+    lower_codes, upper_codes = np.split(codes, 2)
     # An exact time opens just before itself, and an interval just after its lower end.
-    opens, closes = 3 * codes[: len(lower)] + 2 * (lower < upper), 3 * codes[len(lower) :] + 1
+    opens, closes = 3 * lower_codes + 2 * (lower_codes < upper_codes), 3 * upper_codes + 1
     marks = np.unique(np.concatenate([opens, closes]))
-    ends = marks[1:][(marks[1:] % 3 == 1) & (marks[:-1] % 3 != 1)]
-    return times[ends // 3], ends.searchsorted(opens), ends.searchsorted(closes, "right")
+    closing = 1 + np.flatnonzero((marks[1:] % 3 == 1) & (marks[:-1] % 3 != 1))
+    return _Innermost(
+        lower=times[marks[closing - 1] // 3],
+        upper=times[marks[closing] // 3],
+        first=marks[closing].searchsorted(opens),
+        last=marks[closing].searchsorted(closes, "right"),
+    )
 
 
 @dataclass
@@ -101,6 +122,24 @@ def _starting_masses(runs: _Runs) -> Array:
     return thinned / thinned.sum()
 
 
+def _target_dropping_all_at_once(runs: _Runs, support: Array, masses: Array) -> Array:
+    """Newton's target, on what is left of the support once no mass is negative."""
+    while (target := runs.newton_target(support, masses)).min() < 0:
+        support = support[target[support] >= 0]
+    return target
+
+
+def _target_dropping_one_by_one(runs: _Runs, support: Array, masses: Array) -> Array:
+    """Slower, but sure to lead uphill: walk towards the target until a mass reaches zero."""
+    inside = masses
+    while (target := runs.newton_target(support, masses)).min() < 0:
+        falling = np.flatnonzero(target < 0)
+        room = inside[falling] / (inside - target)[falling]
+        inside = (inside + room.min() * (target - inside)).clip(0)
+        support = np.setdiff1d(support, falling[room <= room.min()])
+    return target
+
+
 def _maximum(runs: _Runs) -> Array:
     masses = _starting_masses(runs)
     for _ in range(500):
@@ -109,16 +148,10 @@ def _maximum(runs: _Runs) -> Array:
             return masses
         gaps = has_mass.cumsum()
         highest = pd.Series(gradient * ~has_mass).groupby(gaps).idxmax().to_numpy()
-        support, inside = (
-            np.union1d(np.flatnonzero(has_mass), highest[gradient[highest] > 1]),
-            masses,
-        )
-        while (target := runs.newton_target(support, masses)).min() < 0:
-            # Walk towards the target until a mass reaches zero, and drop it.
-            falling = np.flatnonzero(target < 0)
-            room = inside[falling] / (inside - target)[falling]
-            inside = (inside + room.min() * (target - inside)).clip(0)
-            support = np.setdiff1d(support, falling[room <= room.min()])
+        support = np.union1d(np.flatnonzero(has_mass), highest[gradient[highest] > 1])
+        target = _target_dropping_all_at_once(runs, support, masses)
+        if (gradient - 1) @ (target - masses) <= 0:  # it does not lead uphill
+            target = _target_dropping_one_by_one(runs, support, masses)
         floor, length = runs.loglike(masses), 1.0
         while not runs.loglike(masses + length * (target - masses)) >= floor - 1e-13 * abs(floor):
             length /= 2
@@ -127,52 +160,135 @@ def _maximum(runs: _Runs) -> Array:
     return masses
 
 
-def _one_curve(lower: Array, upper: Array, weights: Array) -> tuple[Array, Array, Array | None]:
-    """The times of the steps, the survival after each, and the covariance of that."""
-    times, first, last = _innermost(lower, upper)
-    kinds, codes = ranked(first * (len(times) + 1) + last)
-    runs = _Runs(
-        kinds // (len(times) + 1), kinds % (len(times) + 1), np.bincount(codes, weights), len(times)
-    )
+class _Steps(NamedTuple):
+    """One curve. Each jump of its cumulative hazard lies somewhere in (earliest, latest]."""
+
+    earliest: Array
+    latest: Array
+    jumps: Array
+    cov: Array | None  # of the log jumps
+
+
+def _one_curve(lower: Array, upper: Array, weights: Array, time_tol: float) -> _Steps:
+    intervals = _innermost(lower, upper, time_tol)
+    size = len(intervals.upper)
+    kinds, codes = ranked(intervals.first * (size + 1) + intervals.last)
+    runs = _Runs(kinds // (size + 1), kinds % (size + 1), np.bincount(codes, weights), size)
     masses = _maximum(runs)
-    support, cov = np.flatnonzero(masses > 1e-14), None
+    support = np.flatnonzero(masses > 1e-14)
+    n_steps = np.isfinite(intervals.upper[support]).sum()
+    survival = np.append(masses[support][:0:-1].cumsum()[::-1], 0)[:n_steps]
+    with np.errstate(divide="ignore"):
+        jumps = np.diff(-np.log(survival), prepend=0)
+
+    cov = None
     if len(support) <= _MOST_ERRORS:
-        cov = np.pad(np.linalg.inv(runs.information(support, masses).toarray()), (0, 1))
-    return times[support], np.append(masses[support][:0:-1].cumsum()[::-1], 0), cov
+        of_survival = np.pad(np.linalg.inv(runs.information(support, masses).toarray()), (0, 1))
+        inverse = 1 / np.where(survival > 0, survival, np.inf)
+        slopes = np.diff(np.diag(inverse), axis=0, prepend=0) / jumps[:, None]
+        cov = slopes @ of_survival[:n_steps, :n_steps] @ slopes.T
+    steps = support[:n_steps]
+    return _Steps(intervals.lower[steps], intervals.upper[steps], jumps, cov)
 
 
-def turnbull_curves(sample: Sample, labels: pd.Index, notes: list[str]) -> StepCurves:
+def turnbull_curves(
+    sample: Sample, labels: pd.Index, notes: list[str], time_tol: float
+) -> TurnbullCurves:
     """The sample's strata are the curves. The log jumps stand as their parameters."""
     if sample.start is not None:
         raise NotImplementedError(
             "Turnbull's estimate takes no late entry. Use a parametric model."
         )
     lower = sample.stop if sample.lower is None else sample.lower
-    upper, steps, jumps, covs = np.where(sample.event, sample.stop, np.inf), [], [], []
+    upper = np.where(sample.event, sample.stop, np.inf)
+    curves = []
     for curve in range(len(labels)):
         rows = sample.stratum_codes() == curve
-        times, survival, cov = _one_curve(lower[rows], upper[rows], sample.case_weights()[rows])
-        size = np.isfinite(times).sum()
-        steps.append(times[:size])
-        with np.errstate(divide="ignore"):
-            jumps.append(np.diff(-np.log(survival[:size]), prepend=0))
-        if cov is not None:
-            inverse = 1 / np.where(survival > 0, survival, np.inf)[:size]
-            slopes = np.diff(np.diag(inverse), axis=0, prepend=0) / jumps[-1][:, None]
-            covs.append(slopes @ cov[:size, :size] @ slopes.T)
-    strata, log_jump = (
-        np.repeat(np.arange(len(labels)), list(map(len, steps))),
-        np.log(np.concatenate(jumps)),
-    )
+        curves.append(_one_curve(lower[rows], upper[rows], sample.case_weights()[rows], time_tol))
+
+    strata = np.repeat(np.arange(len(labels)), [len(steps.jumps) for steps in curves])
     mean, cov = np.zeros((len(strata), 1)), np.full((1, 1), np.nan)
-    if len(covs) == len(labels) and len(strata) <= _MOST_ERRORS:
-        mean, cov = -np.eye(len(strata)), block_diag(*covs)
+    if len(strata) <= _MOST_ERRORS and all(steps.cov is not None for steps in curves):
+        mean, cov = -np.eye(len(strata)), block_diag(*(steps.cov for steps in curves))
     else:
-        notes = [
-            *notes,
-            f"With more than {_MOST_ERRORS:,} steps there are no errors. Round the times.",
-        ]
-    grid = TimeGrid.of(np.concatenate(steps), strata, len(labels), 0.0)
-    table = StepTable(grid, log_jump, np.full(len(strata), -np.inf), mean, cov, sample.last_times())
-    zeros = np.zeros(len(labels)), np.zeros((len(labels), len(cov)))
-    return StepCurves(labels, table, np.arange(len(labels)), *zeros, None, "Turnbull", notes)
+        note = (
+            f"With more than {_MOST_ERRORS:,} steps there are no standard errors. Round the times."
+        )
+        notes = [*notes, note]
+    latest = np.concatenate([steps.latest for steps in curves])
+    earliest = np.concatenate([steps.earliest for steps in curves])
+    table = StepTable(
+        grid=TimeGrid.of(latest, strata, len(labels), time_tol),
+        log_jump=np.log(np.concatenate([steps.jumps for steps in curves])),
+        log_variance=np.full(len(strata), -np.inf),
+        mean=mean,
+        cov=cov,
+        last_time=sample.last_times(),
+    )
+    return TurnbullCurves(
+        labels=labels,
+        table=table,
+        strata=np.arange(len(labels)),
+        log_risk=np.zeros(len(labels)),
+        exog=np.zeros((len(labels), len(cov))),
+        counts=None,
+        title="Turnbull",
+        notes=notes,
+        earliest=np.maximum(earliest, 0),
+    )
+
+
+@storable("turnbull curves")
+@dataclass(eq=False, repr=False)
+class TurnbullCurves(StepCurves):
+    """The data do not say where within an innermost interval its mass lies.
+
+    The curves step at the upper ends, which gives the highest survival that fits the data. Their
+    lower confidence limits are those of the lowest, which steps just after the lower ends.
+    """
+
+    earliest: Any = None  # the lower end for each jump, before any given()
+
+    @cached_property
+    def _lowest(self) -> StepCurves:
+        grid = self.table.grid
+        earliest, latest = self.earliest[self.table.sources()], grid.stratum_times
+        just_after = np.nextafter(earliest * (1 + 4 * grid.tolerance), np.inf)
+        times = np.minimum(np.maximum(just_after, self.landmark), latest)
+        # Steps of two curves must not be merged here, so the tolerance is spent above.
+        early_grid = TimeGrid.of(
+            times * (1 - grid.tolerance), grid.segments.codes, grid.n_strata, 0.0
+        )
+        parts = {field.name: getattr(self, field.name) for field in fields(StepCurves)}
+        return StepCurves(**parts | {"table": replace(self.table, grid=early_grid)})
+
+    def bands(self, curves: Array, times: Array, alpha: float, conf_type: str) -> dict[str, Array]:
+        highest = super().bands(curves, times, alpha, conf_type)
+        lowest = self._lowest.bands(curves, times, alpha, conf_type)
+        is_inside = lowest["survival"] < highest["survival"]
+        lower = np.where(lowest["survival"] == 0, 0, lowest["lower"])
+        return highest | {
+            "lower": np.where(is_inside, np.minimum(lower, highest["lower"]), highest["lower"])
+        }
+
+    def quantiles(self, q: float, z: float, conf_type: str) -> Array:
+        quantiles = super().quantiles(q, z, conf_type)
+        estimate, lower, _ = self._lowest.quantiles(q, z, conf_type).T
+        quantiles[:, 1] = np.fmin(estimate, lower)
+        return quantiles
+
+    def restricted_mean_table(self, tau: float, z: float) -> dict[str, Array]:
+        lower = self._lowest.restricted_mean_table(tau, z)["lower"]
+        return super().restricted_mean_table(tau, z) | {"lower": lower}
+
+    def jointly(self, time: float, is_area: bool) -> tuple[Array, Array]:
+        values, cov = super().jointly(time, is_area)
+        room = np.max(values - self._lowest.jointly(time, is_area)[0])
+        if room > 1e-6 * np.max(values):
+            warn(
+                f"The data do not say when within an interval its events happen, so at time "
+                f"{time:g} each curve's value may be up to {room:.3g} lower. This comparison "
+                "puts them at the upper ends, and its confidence intervals do not allow for that.",
+                InferenceWarning,
+            )
+        return values, cov

@@ -165,6 +165,7 @@ def turnbull(
     *,
     subset: Values = None,
     missing: str = "drop",
+    time_tol: float = DEFAULT_TIME_TOL,
 ) -> SurvivalCurves:
     """Turnbull's estimate of survival, from times that are known only to lie in intervals.
 
@@ -176,22 +177,22 @@ def turnbull(
     data : DataFrame
     weights : str or array_like, optional
         Counts of equal rows.
-    subset, missing : optional
+    subset, missing, time_tol : optional
         As in `CoxPHModel.from_formula`.
 
     Returns
     -------
     SurvivalCurves
         One for each group. The data do not say where within an innermost interval its mass lies,
-        and the curve steps at the upper end. The errors are from the information on those masses,
-        and are only a guide where the times of the visits are continuous.
+        and the curve steps at the upper end. The lower confidence limits of survival, quantiles
+        and restricted means allow for a step at the lower end. The standard errors are from the
+        information on the masses, and are only a guide where the times of visits are continuous.
     """
-    grouped = read_groups(
-        formula, data, Request({"weights": weights}, subset, missing), False, takes_intervals=True
-    )
+    request = Request({"weights": weights}, subset, missing, time_tol)
+    grouped = read_groups(formula, data, request, False, takes_intervals=True)
     if grouped.design.plan.clusters:
         raise FormulaError(
             "turnbull has no clustered errors. Leave out cluster(), or fit a parametric model."
         )
     sample = replace(grouped.sample, strata=grouped.groups, n_strata=len(grouped.labels))
-    return SurvivalCurves(turnbull_curves(sample, grouped.labels, grouped.design.notes()))
+    return SurvivalCurves(turnbull_curves(sample, grouped.labels, grouped.design.notes(), time_tol))

@@ -234,7 +234,7 @@ class ParametricResults(LawResults, MixedResults):
                 RiskCounts.of(grouped, self._spec.design.plan.time_tol), labels, True, []
             )
         else:
-            observed = turnbull_curves(grouped, labels, [])
+            observed = turnbull_curves(grouped, labels, [], self._spec.design.plan.time_tol)
         new = replace(self._new_rows(None, {}, frailty="marginal").take(first), index=labels)
         ax = SurvivalCurves(observed).plot(ax, kind, ci=False, legend=False, linewidth=1.1)
         SurvivalCurves(self._curves(new)).plot(

@@ -1,5 +1,7 @@
 """Interval and left censoring, and Turnbull's estimate."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ from reference.data import load
 from support import assert_close, assert_printed, random_frame
 
 import coxformula as cf
-from coxformula.exceptions import DataError, FormulaError
+from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 
 LEFT = "Surv(left, right, type='interval2')"
 
@@ -88,3 +90,44 @@ def test_turnbull_meets_its_optimality_conditions(width):
     assert_close(
         (((left < right[:, None]) & (right[:, None] <= right)) / chances).mean(axis=1).max(), 1
     )
+
+
+INTERVALS = "Surv(left, right, type='interval2') ~ 1"
+
+
+def test_turnbull_joins_ends_that_differ_by_rounding():
+    month = np.ceil(np.random.default_rng(0).exponential(12, 500))
+    years = {"left": (month - 1) / 12, "right": (month - 1) / 12 + 1 / 12}
+    at = np.arange(1, 25)
+    expected = [np.mean(month > end) for end in at]
+    assert_close(cf.turnbull(INTERVALS, years).survival(at / 12), expected)
+    two = {"left": [0, 0.3], "right": [0.1 + 0.2, 0.6]}
+    assert cf.turnbull(INTERVALS, two).survival([0.31]).iloc[0, 0] == pytest.approx(0.5)
+    assert cf.turnbull(INTERVALS, two, time_tol=0).survival([0.31]).iloc[0, 0] == 0
+
+
+def test_turnbull_allows_for_any_time_within_an_interval():
+    halves = {"left": [0] * 50 + [10] * 50, "right": [10] * 50 + [np.nan] * 50}
+    curve = pickle.loads(pickle.dumps(cf.turnbull(INTERVALS, halves)))
+    z, binomial_se = 1.959963984540054, 0.05
+    assert_close(curve.rmst(10)[["lower", "upper"]], [5 - z * 10 * binomial_se, 10])
+    table = curve.summary_frame([0, 5, 10], conf_type="plain")
+    assert_close(table.lower, [1, 0.5 - z * binomial_se, 0.5 - z * binomial_se])
+    assert_close(table.upper, [1, 1, 0.5 + z * binomial_se])
+    assert_close(curve.quantile(0.25)[["lower", "upper"]], [0, 10])
+    assert_close(curve.given(4).rmst(10).lower, 7 - z * 6 * binomial_se)
+    arms = cf.turnbull(INTERVALS[:-1] + "arm", halves | {"arm": [0, 1] * 50})
+    assert_close(arms.compare([10]).estimate, 0)
+    with pytest.warns(InferenceWarning, match="may be up to 5 lower"):
+        arms.compare(tau=10)
+
+
+def test_turnbull_on_many_narrow_intervals_meets_the_conditions_for_a_maximum():
+    rng = np.random.default_rng(0)
+    left = rng.exponential(size=1500)
+    right = left + 0.02 * rng.random(1500)
+    survival = cf.turnbull(INTERVALS, {"left": left, "right": right}).survival()
+    times, masses = survival.index.to_numpy(), -np.diff(survival.iloc[:, 0], prepend=1)
+    chances = ((left[:, None] < times) & (times <= right[:, None])) @ masses
+    gradient = ((left[:, None] < right) & (right <= right[:, None])).T @ (1 / chances) / 1500
+    assert gradient.max() == pytest.approx(1, abs=1e-8)
