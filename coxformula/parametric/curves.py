@@ -250,7 +250,7 @@ class SmoothCurves(CurveSet):
         """A row a curve: the times at which its hazard jumps."""
         return np.tile(np.asarray(self.law.kinks, dtype=float), (len(curves), 1))
 
-    def _areas(self, curves: Array, tau: Array, with_se: bool) -> tuple[Array, Array]:
+    def _areas(self, curves: Array, tau: Array) -> tuple[Array, Array]:
         """Gauss-Legendre panels, over none of which the time or the cumulative hazard doubles."""
         nodes, weights = np.polynomial.legendre.leggauss(10)
         begin = np.minimum(max(self.survived, 0), tau)[:, None]
@@ -259,29 +259,55 @@ class SmoothCurves(CurveSet):
         inner = np.maximum(np.hstack([by_hazard, self._kinks(curves)]), begin)
         edges = np.sort(np.hstack([by_time, np.fmin(inner, tau[:, None])]), axis=1)
         half = np.diff(edges)[:, :, None] / 2
-        jet = self._cumhaz(curves[:, None, None], edges[:, :-1, None] + half * (1 + nodes), with_se)
+        jet = self._cumhaz(curves[:, None, None], edges[:, :-1, None] + half * (1 + nodes), True)
         mass = half * weights * np.exp(-jet.value)
         area = begin[:, 0] + mass.sum(axis=(1, 2))
-        if not with_se:
-            return area, np.zeros(len(area))
         slopes = np.where(mass[..., None] > 0, jet.gradient(self.values.shape[1]), 0)
         return area, self.standard_error(curves, np.einsum("cpn,cpni->ci", mass, slopes))
 
-    def _in_blocks(self, tau: Array, with_se: bool) -> tuple[Array, Array]:
+    def restricted_means(self, tau: float) -> tuple[Array, Array]:
         self.check_table(780 * len(self))  # the nodes of each curve's integral
         area, se = np.empty((2, len(self)))
         for part in chunks(len(self), 780):
-            area[part], se[part] = self._areas(np.arange(part.start, part.stop), tau[part], with_se)
+            curves = np.arange(part.start, part.stop)
+            area[part], se[part] = self._areas(curves, np.full(len(curves), tau))
         return area, se
-
-    def restricted_means(self, tau: float) -> tuple[Array, Array]:
-        return self._in_blocks(np.full(len(self), tau), True)
 
     def means(self) -> Array:
         with np.errstate(all="ignore"):
             closed = self.law.mean(*self.values.T)
-        if closed is not None:
-            return closed
-        end = self.time_at(np.arange(len(self)), np.asarray(64.0))
-        area = self._in_blocks(np.nan_to_num(end, nan=1.0), False)[0]
-        return np.where(np.isnan(end), np.inf + self.values[:, 0], area)
+            if closed is not None:
+                return closed
+            is_finite = self.law.tail(*self.values.T).has_finite_mean()
+        is_complete = ~np.isnan(self.values[:, 0])
+        means = np.where(is_complete, np.inf, np.nan)
+        curves = np.flatnonzero(is_complete & is_finite)
+        self.check_table(780 * len(curves))
+        for part in chunks(len(curves), 1500):
+            means[curves[part]] = self._finite_means(curves[part])
+        return means
+
+    def _finite_means(self, curves: Array) -> Array:
+        """The integral of t S(t) over log t, by Gauss-Legendre panels, and then the tail.
+
+        Where survival falls like t^-a, the area after a time T is T S(T) / (a - 1), with
+        a = T h(T). For a lighter tail that term is negligible.
+        """
+        levels = np.concatenate([2.0 ** np.arange(-32, 0, 2), 1.25 ** np.arange(23)])
+        by_hazard = np.log(self.time_at(curves[:, None], levels))
+        by_hazard = np.nan_to_num(by_hazard, nan=_LOG_TIME_RANGE)
+        first, last = by_hazard[:, :1], by_hazard[:, -1:]
+        evenly = first + (last - first) * np.linspace(0, 1, 60)
+        at_kinks = np.log(self._kinks(curves)).clip(first, last)
+        edges = np.sort(np.hstack([by_hazard, evenly, at_kinks]), axis=1)
+
+        nodes, weights = np.polynomial.legendre.leggauss(10)
+        half = np.diff(edges)[:, :, None] / 2
+        log_times = edges[:, :-1, None] + half * (1 + nodes)
+        cumhaz = self._cumhaz(curves[:, None, None], np.exp(log_times), False).value
+        area = np.sum(half * weights * np.exp(log_times - cumhaz), axis=(1, 2))
+
+        end = np.exp(last[:, 0])
+        index = end * self._hazard(curves, end)
+        beyond = end * np.exp(-self._cumhaz(curves, end, False).value) / np.maximum(index - 1, 1e-9)
+        return np.asarray(np.exp(first[:, 0]) + area + beyond)

@@ -22,6 +22,7 @@ from coxformula.parametric.laws import (
     WeibullAFT,
 )
 from coxformula.parametric.mixing import NO_MIXING, Mixing, MixingName, mixing_of
+from coxformula.parametric.tails import SLOWER_THAN_LOG, Tail
 
 LawName = tuple[Any, ...]  # the family, the law, and then any options
 
@@ -42,6 +43,9 @@ class FixedScale(Law):
 
     def mean(self, eta: Array, *shape: Array) -> Array | None:
         return self.law.mean(eta, self.scale.value, *shape)
+
+    def tail(self, eta: Array, *shape: Array) -> Tail:
+        return self.law.tail(eta, self.scale.value, *shape)
 
     def time_at(self, cumhaz: Array, eta: Array, *shape: Array) -> Array:
         return self.law.time_at(cumhaz, eta, self.scale.value, *shape)
@@ -76,6 +80,9 @@ class Piecewise(Law):
             f"rate{label}": (eta + ratio).exp() for label, ratio in zip(self.labels, (0.0, *shape))
         }
 
+    def tail(self, eta: Array, *shape: Array) -> Tail:
+        return Tail(1.0)
+
 
 class _Line(Law):
     """link(S) = eta + gamma1 log t + ..., for the link that makes ``errors`` the law of that
@@ -107,6 +114,14 @@ class _Line(Law):
 
     def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
         return {f"gamma{k}": gamma for k, gamma in enumerate((eta, *shape))}
+
+    def tail(self, eta: Array, *shape: Array) -> Tail:
+        """Beyond the last knot, the link is a straight line in log time."""
+        far = np.array(np.finfo(float).maxexp, dtype=float)  # past the log of any time
+        slope = sum(gamma * own for gamma, (_, own) in zip(shape, self.basis(far)))
+        return self.errors.error_tail(np.asarray(slope)).where(
+            np.greater(slope, 0), SLOWER_THAN_LOG
+        )
 
     def start(self, scales: Scales) -> list[float]:
         return [scales.log_rate, 1.0]
@@ -176,6 +191,10 @@ class Marginal(Law):
     def log_hazard(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
         own = self.law.log_hazard(time, eta, *shape[: len(self.law.shapes)])
         return own + self._moment(1, time, eta, shape) - self._moment(0, time, eta, shape)
+
+    def tail(self, eta: Array, *shape: Array) -> Tail:
+        n_shapes = len(self.law.shapes)
+        return self.mixing.tail(self.law.tail(eta, *shape[:n_shapes]), shape[n_shapes:])
 
 
 DISTS = {"aft": [*LAWS["aft"], "gengamma"], "ph": [*LAWS["ph"], "piecewise", "spline"]}

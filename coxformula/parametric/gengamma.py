@@ -15,6 +15,7 @@ from scipy import special
 from coxformula.common.types import Array
 from coxformula.numerics.jet import Jet, Smoothed, near_zero
 from coxformula.parametric.laws import Law, LogLinear, LogNormal, Scales, WeibullAFT
+from coxformula.parametric.tails import Tail
 
 _E_SERIES = np.polynomial.Polynomial([1 / factorial(k + 2) for k in range(16)])
 _STIRLING = np.polynomial.Polynomial(
@@ -108,6 +109,14 @@ class GeneralizedGamma(LogLinear):
 
     def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
         return {"mu": eta, "sigma": shape[0].exp(), "Q": shape[1]}
+
+    def tail(self, eta: Array, *shape: Array) -> Tail:
+        sigma, q = np.exp(shape[0]), shape[1]
+        like_weibull = Tail(q / sigma)
+        like_pareto = Tail(0.0, 1.0, -1 / (sigma * q))
+        return like_weibull.where(
+            q > 0, like_pareto.where(q < 0, LogNormal().error_tail(1 / sigma))
+        )
 
     def mean(self, eta: Array, *shape: Array) -> Array:
         sigma, q = np.exp(shape[0]), shape[1]

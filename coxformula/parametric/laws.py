@@ -11,6 +11,7 @@ from scipy import special
 
 from coxformula.common.types import Array
 from coxformula.numerics.jet import Jet, Smoothed
+from coxformula.parametric.tails import SLOWER_THAN_LOG, Tail
 
 
 class Scales(NamedTuple):
@@ -59,6 +60,9 @@ class Law:
         """The mean time, where it has a closed form."""
         return None
 
+    def tail(self, eta: Array, *shape: Array) -> Tail:
+        raise NotImplementedError
+
     def start(self, scales: Scales) -> list[float]:
         """Starting values of eta and the shapes."""
         return [scales.log_rate, *[0.0] * len(self.shapes)]
@@ -91,6 +95,13 @@ class LogLinear(Law):
     def error_log_hazard(self, z: Array) -> Smoothed:
         raise NotImplementedError
 
+    def error_tail(self, slope: Array) -> Tail:
+        """The tail in time, where W grows as ``slope * log t``."""
+        raise NotImplementedError
+
+    def tail(self, eta: Array, *shape: Array) -> Tail:
+        return self.error_tail(np.exp(-shape[0]))
+
     def log_hazard(self, time: Array, eta: Jet, *shape: Jet) -> Jet:
         log_hazard = self.standardised(time, eta, shape[0]).apply(self.error_log_hazard) - shape[0]
         return log_hazard - np.log(time) if self.in_log_time else log_hazard
@@ -118,6 +129,9 @@ class WeibullAFT(LogLinear):
     def error_log_hazard(self, z: Array) -> Smoothed:
         return z, 1.0, 0.0
 
+    def error_tail(self, slope: Array) -> Tail:
+        return Tail(slope)
+
     def mean(self, eta: Array, *shape: Array) -> Array:
         return np.exp(eta + special.gammaln(1 + np.exp(shape[0])))
 
@@ -132,6 +146,9 @@ class LogNormal(LogLinear):
     def error_log_hazard(self, z: Array) -> Smoothed:
         cumhaz, hazard, slope = self.error_cumhaz(z)
         return cumhaz - (z**2 + np.log(2 * np.pi)) / 2, hazard - z, slope - 1
+
+    def error_tail(self, slope: Array) -> Tail:
+        return Tail(0.0, 2.0, slope**2 / 2)
 
     def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
         return {"mu": eta, "sigma": shape[0].exp()}
@@ -150,6 +167,9 @@ class LogLogistic(LogLinear):
     def error_log_hazard(self, z: Array) -> Smoothed:
         value, slope, curvature = self.error_cumhaz(-z)
         return -value, slope, -curvature
+
+    def error_tail(self, slope: Array) -> Tail:
+        return Tail(0.0, 1.0, slope)
 
     def mean(self, eta: Array, *shape: Array) -> Array:
         scale = np.exp(shape[0])
@@ -194,6 +214,9 @@ class ExponentialPH(Law):
 
     def mean(self, eta: Array, *shape: Array) -> Array:
         return np.exp(-self.log_rate(eta))
+
+    def tail(self, eta: Array, *shape: Array) -> Tail:
+        return Tail(1.0)
 
 
 class ExponentialAFT(ExponentialPH):
@@ -245,6 +268,9 @@ class WeibullPH(WeibullByShape):
         inverse = np.exp(-shape[0])
         return np.exp(-eta * inverse + special.gammaln(1 + inverse))
 
+    def tail(self, eta: Array, *shape: Array) -> Tail:
+        return Tail(np.exp(shape[0]))
+
 
 def _log_mean_growth(x: Array) -> Smoothed:
     """log((exp(x) - 1) / x), and its derivatives."""
@@ -285,6 +311,10 @@ class Gompertz(Law):
     def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
         return {"b": eta.exp(), "alpha": shape[0]}
 
+    def tail(self, eta: Array, *shape: Array) -> Tail:
+        alpha = shape[0]
+        return Tail(np.where(alpha > 0, np.inf, 1.0)).where(alpha >= 0, SLOWER_THAN_LOG)
+
 
 class _MakehamByLog(Gompertz):
     """Hazard exp(eta) (ratio + exp(alpha t)). In log(ratio) the likelihood's ridge is straight."""
@@ -324,6 +354,10 @@ class GompertzMakeham(_MakehamByLog):
 
     def textbook(self, eta: Jet, *shape: Jet) -> dict[str, Jet]:
         return {"a": eta.exp() * shape[1], "b": eta.exp(), "alpha": shape[0]}
+
+    def tail(self, eta: Array, *shape: Array) -> Tail:
+        alpha, ratio = shape
+        return Tail(1.0).where((alpha < 0) & (ratio > 0), super().tail(eta, alpha))
 
 
 LAWS: dict[str, dict[str, Law]] = {

@@ -16,6 +16,7 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.numerics.jet import Jet, Smoothed, log_sum_exp, near_zero
+from coxformula.parametric.tails import SLOWER_THAN_LOG, Tail
 
 
 @dataclass
@@ -66,6 +67,10 @@ class Mixing:
     def log_moment(self, d: Array, cumhaz: Jet, params: Sequence[Jet]) -> Jet:
         """log E[u^d exp(-u cumhaz)]."""
         return -cumhaz
+
+    def tail(self, given: Tail, params: Sequence[Array]) -> Tail:
+        """Of the marginal cumulative hazard, from the one at u = 1."""
+        return given
 
     def row_sums(self, terms: Terms, before: Jet, ranks: Array, params: Sequence[Jet]) -> list[Jet]:
         """What adds up over a group's rows. ``ranks`` numbers its events in intervals from 1."""
@@ -141,6 +146,14 @@ class Gamma(_UnitMean):
         log, slope, curvature = (np.append(0, term.cumsum())[d] for term in terms)
         return moment + v.apply(lambda _: (log, slope, curvature))
 
+    def tail(self, given: Tail, params: Sequence[Array]) -> Tail:
+        """The marginal cumulative hazard is about log(H) / v."""
+        v = np.asarray(params[0] if self.variance is None else self.variance)
+        from_power = Tail(0.0, 1.0, given.power / v).where(
+            np.greater(given.power, 0), SLOWER_THAN_LOG
+        )
+        return Tail(1.0).where(np.isinf(given.power), from_power).where(v > 0, given)
+
 
 class InverseGaussian(_UnitMean):
     """With q^2 = 1 + 2 v H, the moment is exp(-2 H / (1 + q)) q^-d y(v / q), for the Bessel
@@ -157,6 +170,12 @@ class InverseGaussian(_UnitMean):
             if np.max(d) < 2
             else moment + (v * (-log_q).exp()).apply(partial(_log_bessel, d - 1))
         )
+
+    def tail(self, given: Tail, params: Sequence[Array]) -> Tail:
+        """The marginal cumulative hazard is about the square root of 2 H / v."""
+        v = np.asarray(params[0] if self.variance is None else self.variance)
+        root = Tail(given.power / 2, given.log_power / 2, np.sqrt(2 * given.rate / v))
+        return root.where(v > 0, given)
 
 
 def _log_bessel(degree: Array, x: Array) -> Smoothed:
@@ -194,6 +213,11 @@ class MassPoints(Mixing):
             [share + u * (1.0 * d) - u.exp() * cumhaz for u, share in self.points(params)]
         )
 
+    def tail(self, given: Tail, params: Sequence[Array]) -> Tail:
+        """In the end only the type with the lowest hazard is left."""
+        lowest = np.min(params[: len(params) // 2], axis=0).clip(max=0)
+        return given._replace(rate=given.rate * np.exp(lowest))
+
     def row_sums(self, terms: Terms, before: Jet, ranks: Array, params: Sequence[Jet]) -> list[Jet]:
         return [terms.scaled(u).loglike() - u.exp() * before for u, _ in self.points(params)]
 
@@ -212,6 +236,9 @@ class Known(Mixing):
 
     def log_moment(self, d: Array, cumhaz: Jet, params: Sequence[Jet]) -> Jet:
         return params[0] * (1.0 * d) - params[0].exp() * cumhaz
+
+    def tail(self, given: Tail, params: Sequence[Array]) -> Tail:
+        return given._replace(rate=given.rate * np.exp(params[0]))
 
 
 class Cured(Mixing):
@@ -233,6 +260,9 @@ class Cured(Mixing):
         return self._with_cured(
             self.inner.log_moment(d, cumhaz, params[:-1]), np.asarray(d == 0), params[-1]
         )
+
+    def tail(self, given: Tail, params: Sequence[Array]) -> Tail:
+        return SLOWER_THAN_LOG
 
     def row_sums(self, terms: Terms, before: Jet, ranks: Array, params: Sequence[Jet]) -> list[Jet]:
         return self.inner.row_sums(terms, before, ranks, params[:-1])
