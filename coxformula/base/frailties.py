@@ -8,10 +8,17 @@ import pandas as pd
 
 from coxformula.common.messages import critical_value, nearest
 from coxformula.common.tables import p_value
-from coxformula.inference.estimate import ChiSquaredTest
+from coxformula.common.types import Array
+from coxformula.inference.estimate import BoundaryTest, ChiSquaredTest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def no_frailty_test(statistic: float, variances: Array) -> BoundaryTest:
+    """At variances of zero the two fits are one, and what is left of the statistic is rounding."""
+    statistic = max(statistic, 0.0) if variances.any() else 0.0
+    return BoundaryTest("Test of no frailty", statistic, len(variances))
 
 
 def describe_frailty_test(test: ChiSquaredTest) -> str:

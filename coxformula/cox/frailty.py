@@ -31,6 +31,8 @@ from coxformula.inference.restricted import first_crossing
 from coxformula.numerics.linalg import inverse_information
 
 _MOST_DENSE_LEVELS, _MOST_DENSE_CELLS = 2_000, 400_000_000
+# The profile can have several maxima, as when one group is far larger than the rest.
+_SCANNED_VARIANCES = 4.0 ** np.arange(-4, 3)
 _STEP = 1e-3  # of the differences in a standard deviation
 
 
@@ -143,34 +145,67 @@ class VarianceProfile:
         return likelihood.marginal(found)
 
     def best(self, variances: Array, is_free: Array) -> Array:
-        """The variances at the maximum, where the others are held."""
+        """The variances at the highest maximum, where the others are held."""
         if not is_free.any():
             return variances
         if "gamma" in self.likelihood.groups.laws:
-            return np.where(
-                is_free, self._best_gamma(np.where(is_free, 0.0, variances), is_free), variances
-            )
+            at_zero = np.where(is_free, 0.0, variances)
+            return np.where(is_free, self._best_gamma(at_zero, is_free), variances)
+        best = self.nearest_maximum(variances, is_free)
+        for term in np.flatnonzero(is_free):
+            best = self._best_along(term, best, is_free)
+        return best
+
+    def nearest_maximum(self, variances: Array, is_free: Array, least_sd: float = 0.3) -> Array:
+        """For Gaussian terms: by Newton's method, from standard deviations of at least that."""
+        if not is_free.any():
+            return variances
         spreads = _InSpreads(self, variances, is_free)
-        found = maximize(spreads, np.sqrt(variances[is_free]).clip(0.3, None), 100, tol=1e-11)
+        found = maximize(spreads, np.sqrt(variances[is_free]).clip(least_sd), 100, tol=1e-11)
         return spreads.variances_of(np.where(np.abs(found.params) < 1e-4, 0, found.params))
 
+    def _best_along(self, term: int, best: Array, is_free: Array) -> Array:
+        """Scan one Gaussian variance, and climb any peak other than that of ``best``."""
+        grid = np.union1d([0.0, *_SCANNED_VARIANCES], best[term])
+        trials = [np.where(np.arange(len(best)) == term, variance, best) for variance in grid]
+        loglikes = np.array([self.loglike(trial) for trial in trials])
+        is_peak = (np.diff(loglikes, prepend=-np.inf) > 0) & (np.diff(loglikes, append=-np.inf) < 0)
+        others = np.flatnonzero(is_peak & (grid != best[term]))
+        if len(others) == 0:
+            return best
+        maxima = [self.nearest_maximum(trials[peak], is_free, least_sd=0.01) for peak in others]
+        return max([best, *maxima], key=self.loglike)
+
     def _best_gamma(self, at_zero: Array, is_free: Array) -> float:
+        """Scan the slope of the profile, find each root at which it falls, and take the highest."""
+
         @cache
-        def slope(log_variance: float) -> float:
+        def at(log_variance: float) -> tuple[float, float]:
             likelihood, found = self.fit_at(np.where(is_free, np.exp(log_variance), at_zero))
-            return likelihood.gamma_slope(found) * np.exp(log_variance)
+            return likelihood.marginal(found), likelihood.gamma_slope(found) * np.exp(log_variance)
+
+        def slope(log_variance: float) -> float:
+            return at(log_variance)[1]
 
         likelihood, found = self.fit_at(at_zero)
-        guess = likelihood.moment_estimate(found)
-        if guess <= 1e-8:
-            return 0.0
-        here = float(np.log(guess))
-        step = np.copysign(0.7, slope(here))
-        while slope(here + step) * step > 0:
-            here += step
-            if not -20 < here < 9:
-                return float(np.exp(here)) * (here > 0)
-        return float(np.exp(brentq(slope, here, here + step, xtol=1e-8)))
+        maxima = {0.0: likelihood.marginal(found)}
+        rises_from_zero = likelihood.moment_estimate(found) > 1e-8
+        grid, step = np.log(_SCANNED_VARIANCES).tolist(), np.log(4)
+        while rises_from_zero and slope(grid[0]) <= 0 and grid[0] > -20:
+            grid.insert(0, grid[0] - step)
+        slopes = [slope(point) for point in grid]
+        while slopes[-1] > 0 and grid[-1] < 9:
+            grid.append(grid[-1] + step)
+            slopes.append(slope(grid[-1]))
+
+        peaks = [grid[-1]] if slopes[-1] > 0 else []
+        for k in range(len(grid) - 1):
+            if slopes[k] > 0 >= slopes[k + 1]:
+                peaks.append(brentq(slope, grid[k], grid[k + 1], xtol=1e-8))
+        if rises_from_zero and peaks:  # zero is then no maximum, however little is gained
+            del maxima[0.0]
+        maxima |= {float(np.exp(peak)): at(peak)[0] for peak in peaks}
+        return max(maxima, key=maxima.__getitem__)
 
     def uncertainty(self) -> tuple[Array, Array]:
         """For the free variances above zero: the covariance of their roots, and the coefficients'
@@ -195,7 +230,9 @@ class VarianceProfile:
         @cache
         def excess(value: float) -> float:
             held = np.where(np.arange(len(variances)) == term, value, variances)
-            return float(np.sqrt(2 * max(top - self.loglike(self.best(held, others)), 0)) - z)
+            return float(
+                np.sqrt(2 * max(top - self.loglike(self.nearest_maximum(held, others)), 0)) - z
+            )
 
         step = z * se if se > 0 else 0.1
         return [first_crossing(excess, variances[term], sign * step, 0.0, 1e-7) for sign in (-1, 1)]

@@ -56,8 +56,9 @@ class GroupedLikelihood(Likelihood):
         basis = np.zeros((len(beta), 0)) if basis is None else basis
         if basis.size:  # columns of like size, for the preconditioner
             basis = basis / np.abs(basis * self.spans[:, None]).max(axis=0)
-        self._last = self.problem.maximize(start, basis, tol * self.total_weight)
-        return self._last
+        solution = self.problem.maximize(start, basis, tol * self.total_weight)
+        self._last = solution
+        return solution
 
     def settled(self, start: Array, basis: Array) -> tuple[Likelihood, Array]:
         """Solving for coefficients and effects at once is quicker than for one within the other."""

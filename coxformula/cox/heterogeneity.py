@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.base.effects import EffectResults
-from coxformula.base.frailties import describe_frailty_test, plot_effects
+from coxformula.base.frailties import describe_frailty_test, no_frailty_test, plot_effects
 from coxformula.base.summary import Description
 from coxformula.common.messages import critical_value, few
 from coxformula.common.types import Array
@@ -21,7 +21,7 @@ from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.specification import CoxSpecification
 from coxformula.design.newdata import NewRows
 from coxformula.design.plan import Grouping
-from coxformula.inference.estimate import BoundaryTest, ChiSquaredTest
+from coxformula.inference.estimate import ChiSquaredTest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -181,10 +181,12 @@ class GroupedResults(EffectResults):
             Zero is the edge of their range, so its ``pvalue`` is from a mixture of chi-squared
             laws: half the usual one, for one variance.
         """
-        df = sum(term.variance is None for term in self._terms(False))
-        if df == 0 or self._frailty_summary is None:
+        estimated = [term for term in self._terms(False) if term.variance is None]
+        if not estimated or self._frailty_summary is None:
             raise ValueError("The frailty's variance is fixed. Leave out variance= to test it.")
-        return BoundaryTest("Test of no frailty", max(self._lr(self._frailty_summary[1]), 0), df)
+        is_estimated = [term in estimated for term in self._spec.design.plan.groupings]
+        variances = self._estimate.variances[is_estimated]
+        return no_frailty_test(self._lr(self._frailty_summary[1]), variances)
 
     def _describe(self, alpha: float) -> Description:
         about, terms = super()._describe(alpha), self._spec.design.plan.groupings

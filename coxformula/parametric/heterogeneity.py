@@ -11,13 +11,13 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from coxformula.base.effects import EffectResults
-from coxformula.base.frailties import describe_frailty_test, plot_effects
+from coxformula.base.frailties import describe_frailty_test, no_frailty_test, plot_effects
 from coxformula.base.summary import Description
 from coxformula.common.messages import critical_value
 from coxformula.common.types import Array
 from coxformula.design.newdata import NewRows
 from coxformula.design.plan import Grouping
-from coxformula.inference.estimate import BoundaryTest, ChiSquaredTest
+from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.inference.restricted import profile_limits, restricted_maximum
 from coxformula.numerics.arrays import quadratic_forms
 from coxformula.numerics.jet import Jet
@@ -223,7 +223,8 @@ class MixedResults(EffectResults):
                 "A fixed variance, or mass points, have no such test. Compare the AIC with the "
                 "plain fit's."
             )
-        return BoundaryTest("Test of no frailty", max(self._lr(self._frailty_summary[1]), 0), 1)
+        variances = self._estimate.params[self._mixing_places]
+        return no_frailty_test(self._lr(self._frailty_summary[1]), variances)
 
     def _describe(self, alpha: float) -> Description:
         about, term = super()._describe(alpha), self._spec.frailty
