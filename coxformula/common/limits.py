@@ -23,6 +23,12 @@ class Limits:
         Distinct event times, counted within each stratum, times covariates, in a fit on Dask.
     states : int
         Causes or states in one column.
+    mass_points : int
+        Points of a discrete frailty.
+    time_functions : int
+        Columns of the function of time in one ``tvc()``.
+    resamples : int
+        Resamples of a bootstrap.
     """
 
     design_columns: int = 5_000
@@ -30,6 +36,9 @@ class Limits:
     table_cells: int = 200_000_000
     risk_set_cells: int = 20_000_000
     states: int = 200
+    mass_points: int = 30
+    time_functions: int = 100
+    resamples: int = 100_000
 
 
 limits = Limits()

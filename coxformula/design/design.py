@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxformula.common.limits import check_size
 from coxformula.common.messages import count, few, nearest, quoted, show, warn
 from coxformula.common.types import Array
 from coxformula.design.aliases import Aliases
@@ -132,6 +133,8 @@ class Design:
             )
         if plan.time_terms and rows is not None:
             design.coding = with_time_columns(coding, plan.time_terms, design._event_times(rows))
+            n_cells = len(design.coding.names) * summary.n_rows
+            check_size("design_cells", n_cells, "Cells in the design", "Give tvc() fewer columns.")
         return design._without_named(() if layout.drop_cols is None else layout.drop_cols)
 
     def _event_times(self, rows: Rows) -> Array:

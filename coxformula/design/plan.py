@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxformula.common.limits import check_size
 from coxformula.common.messages import choice, warn
 from coxformula.common.types import Data, Side, Values
 from coxformula.design.timeterms import TimeTerm
@@ -242,6 +243,9 @@ def _bind_grouping(term: GroupingTerm, table: Table, namespace: Mapping[str, Any
                     f"{value!r}."
                 )
             setattr(grouping, option, int(value) if option == "points" else float(value))
+    check_size(
+        "mass_points", grouping.points, f"Points in {grouping.label}", "A few usually suffice."
+    )
     return grouping
 
 

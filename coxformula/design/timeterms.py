@@ -7,21 +7,27 @@ each, and a fit multiplies the two at every event time.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from coxformula.common.limits import check_size
 from coxformula.common.messages import few
 from coxformula.common.types import Array
 from coxformula.design.coding import Coding
 from coxformula.exceptions import DataError, FormulaError
 from coxformula.formula.expression import Expression
 from coxformula.formula.lexer import Code
+from coxformula.formula.scope import Scope
+from coxformula.frames.column import Column
 from coxformula.frames.levels import LevelCounts, find_levels
 from coxformula.frames.table import Table
 from coxformula.numerics.ranking import ranked
 from coxformula.storage import storable
+
+_PROBED_TIMES = 2000
 
 
 @storable("time term")
@@ -55,7 +61,14 @@ class TimeTerm:
 
     def learn(self, event_times: Array) -> list[str]:
         """Place any knots among the event times. Gives a suffix for each column's name."""
+        if len(event_times) > _PROBED_TIMES:  # a few times show the width, at little cost
+            some_times = Table({"t": event_times[:: len(event_times) // _PROBED_TIMES]})
+            with suppress(FormulaError):  # all the times may still do
+                self._check_width(
+                    replace(self.function, states=Scope()).evaluate(some_times, "learn")
+                )
         column = self.function.evaluate(Table({"t": event_times}), "learn")
+        self._check_width(column)
         if not self.function.portable:
             raise FormulaError(f"In tvc(), {self.function.label!r} must depend on each time alone.")
         if column.levels is not None:
@@ -63,6 +76,14 @@ class TimeTerm:
             return [f"[{level}]" for level in self.levels[int(self.has_constant_effect) :]]
         width = column.values[0].size
         return [""] if width == 1 else [f"[{place}]" for place in range(width)]
+
+    def _check_width(self, column: Column) -> None:
+        check_size(
+            "time_functions",
+            column.values[0].size if column.levels is None else len(column.levels),
+            f"Columns of {self.function.label!r} in tvc()",
+            "A spline with 3 to 5 degrees of freedom usually suffices.",
+        )
 
     def values(self, times: Array) -> Array:
         """A row a time."""

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from coxformula.common.limits import check_size
 from coxformula.common.messages import choice
 from coxformula.common.types import Array, Values
 from coxformula.exceptions import DataError
@@ -56,6 +57,7 @@ def choose_covariance(
     if cov_type == "bootstrap":
         if not isinstance(reps := options.get("reps", 999), numbers.Integral) or reps < 2:
             raise ValueError(f"reps must be a whole number, 2 or more; got {reps!r}.")
+        check_size("resamples", int(reps), "Resamples in reps", "A few thousand usually suffice.")
         return CovarianceChoice(
             cov_type, given[0] if given else None, False, int(reps), options.get("seed")
         )
