@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from coxformula.base.bootstrap import bootstrapped
 from coxformula.base.hypothesis import Coefficients
-from coxformula.base.troubles import troubles
+from coxformula.base.troubles import Failure, troubles
 from coxformula.common.messages import few, warn
 from coxformula.common.types import Array
 from coxformula.curves.base import Loadings
@@ -138,6 +138,9 @@ class Specification:
         )
         if covariance.cov_type == "bootstrap":
             found = bootstrapped(fitted, found, covariance, solver)
+        if solver.maxiter > 0 and (failure := fitted.failure(found)) is not None:
+            found.retvals["converged"] = False
+            found.settings["failure"] = failure
         if cautions := fitted.cautions(found):
             found.settings["cautions"] = [*found.settings.get("cautions", ()), *cautions]
         if solver.maxiter > 0:  # maxiter=0 asks for an evaluation, not for a maximum
@@ -164,6 +167,10 @@ class Specification:
     def cautions(self, found: Estimate) -> list[str]:
         """What is doubtful in this fit, beyond what any fit can show."""
         return []
+
+    def failure(self, found: Estimate) -> Failure | None:
+        """What Newton's method cannot see from the parameters that it moves."""
+        return None
 
     def start(self, start_params: ArrayLike | None) -> Array:
         if start_params is None:

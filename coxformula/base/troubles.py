@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -15,6 +16,13 @@ from coxformula.inference.estimate import Estimate
 from coxformula.inference.sandwich import few_clusters
 
 _MIXING = ("cure_", "log_frailty[", "log_odds[")
+
+
+class Failure(NamedTuple):
+    """Why a fit that Newton's method took for converged is no proper maximum."""
+
+    message: str
+    is_separation: bool = False
 
 
 def troubles(
@@ -40,6 +48,9 @@ def troubles(
             "fit(firth=True)."
         )
         messages.append((message, SeparationWarning))
+    elif "failure" in found.settings:
+        message, is_separation = found.settings["failure"]
+        messages.append((message, SeparationWarning if is_separation else ConvergenceWarning))
     elif not found.retvals["converged"]:
         message = (
             f"The fit did not converge in {count(found.retvals['iterations'], 'iteration')}, so "

@@ -43,6 +43,9 @@ class PeriodSpecification(MixedSpecification):
     def extra_terms(self) -> list[str]:
         return [*["baseline"] * len(self.baseline.names), *self.mixing_terms()]
 
+    def collinear_by_construction(self) -> list[slice]:
+        return [slice(len(self.coefficient_names()) + len(self.baseline.names))]
+
     def build_likelihood(self) -> PeriodLikelihood | AbsorbedLikelihood:
         likelihood = self.mixed(LINKS[self.link](self.frame, self.baseline))
         if self.link == "logit" and self.frailty and likelihood.sharing is None:

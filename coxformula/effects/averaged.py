@@ -161,18 +161,26 @@ class AveragedCurves(CurveSet):
         )
 
     def _crossing(self, curve: int, q: float, z: float, conf_type: str) -> float:
+        """When the curve, or for a nonzero ``z`` a limit of its band, falls to 1 - q."""
+
         def excess(time: float) -> float:
             cumhaz, se = self.evaluate(np.array([curve]), np.array([time]), bool(z))
             return float(1 - q - confidence_limit(cumhaz, se, z, conf_type)[0])
 
-        place = bisect_left(self._steps, 0.0, key=excess)
-        if place == len(self._steps):
-            return np.nan
-        return float(
-            brentq(excess, *self._steps[place - 1 : place + 1])
-            if self.is_smooth and place
-            else self._steps[place]
-        )
+        steps = self._steps
+        index = bisect_left(steps, 0.0, key=excess)
+        if not self.is_smooth:
+            return float(steps[index]) if index < len(steps) else np.nan
+        if 0 < index < len(steps):
+            return float(brentq(excess, steps[index - 1], steps[index]))
+        # A smooth curve goes on past the follow-up, and that of a Tobit model below 0.
+        inner, direction = (steps[0], -1) if index == 0 else (steps[-1], 1)
+        for distance in (np.ptp(steps) or 1.0) * 4.0 ** np.arange(20):
+            outer = inner + direction * distance
+            if direction * excess(outer) >= 0:
+                return float(brentq(excess, inner, outer))
+            inner = outer
+        return np.nan
 
     def quantiles(self, q: float, z: float, conf_type: str) -> Array:
         return np.array(

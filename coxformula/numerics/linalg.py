@@ -82,3 +82,22 @@ def inverse_form(vector: Array, matrix: Array) -> float:
     """``vector' matrix^-1 vector``; NaN if the matrix is not positive definite."""
     solved = solve_definite(matrix, vector)
     return np.nan if solved is None else float(vector @ solved)
+
+
+def flat_parameters(information: Array, blocks: list[slice]) -> Array:
+    """Which parameters can move together without changing the likelihood.
+
+    Each parameter is measured by its own information. Each of the ``blocks`` is measured by its
+    joint information, so that collinearity within it counts only if it is all but exact.
+    """
+    scale = 1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
+    scaled = information * scale * scale[:, None]
+    if not np.isfinite(scaled).all():
+        return np.zeros(len(scaled), dtype=bool)
+    axes = np.eye(len(scaled))
+    for block in blocks:
+        values, vectors = np.linalg.eigh(scaled[block, block])
+        axes[block, block] = vectors / np.sqrt(np.abs(values) + 1e-7)
+    values, vectors = np.linalg.eigh(axes.T @ scaled @ axes)
+    directions = np.abs(axes @ vectors[:, np.abs(values) < 1e-6])
+    return np.asarray(np.any(directions > 0.01 * directions.max(axis=0, initial=0), axis=1))

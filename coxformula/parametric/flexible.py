@@ -53,6 +53,9 @@ class FixedScale(Law):
     def start(self, scales: Scales) -> list[float]:
         return [scales.log_mean, *[0.0] * len(self.shapes)]
 
+    def change_of_eta(self, log_unit: float, *shape: Array) -> Array | float:
+        return log_unit
+
 
 class Piecewise(Law):
     """A constant hazard between the breaks. Each shape is a log ratio to the first piece."""
@@ -82,6 +85,9 @@ class Piecewise(Law):
 
     def tail(self, eta: Array, *shape: Array) -> Tail:
         return Tail(1.0)
+
+    def in_unit(self, unit: float) -> Law:
+        return Piecewise([time / unit for time in self.kinks])
 
 
 class _Line(Law):
@@ -126,6 +132,9 @@ class _Line(Law):
     def start(self, scales: Scales) -> list[float]:
         return [scales.log_rate, 1.0]
 
+    def change_of_eta(self, log_unit: float, *shape: Array) -> Array | float:
+        return -shape[0] * log_unit
+
 
 SPLINE_SCALES = {
     "hazard": ("weibull", WeibullAFT()),
@@ -141,6 +150,7 @@ class Spline(_Line):
         """``knots`` are in log time, and include the two at the ends."""
         simplest, errors = SPLINE_SCALES[scale]
         super().__init__(errors)
+        self.scale = scale
         self.knots, self.title = knots, f"Royston-Parmar, {scale}"
         self.shapes, self.easier = (
             tuple(f"gamma{k}" for k in range(1, len(knots))),
@@ -160,6 +170,9 @@ class Spline(_Line):
 
     def spans(self, longest_time: float) -> list[float]:
         return [5.0, *(float(abs(value)) for value, _ in self.basis(np.array(self.knots[-1]))[1:])]
+
+    def in_unit(self, unit: float) -> Law:
+        return Spline([knot - np.log(unit) for knot in self.knots], self.scale)
 
     def from_easier(self, easier: Law, shapes: Array, scales: Scales) -> Array:
         return np.pad(shapes, ((0, len(self.shapes) - 1), (0, 0)))

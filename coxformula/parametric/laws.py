@@ -63,6 +63,14 @@ class Law:
     def tail(self, eta: Array, *shape: Array) -> Tail:
         raise NotImplementedError
 
+    def in_unit(self, unit: float) -> Law:
+        """The law of the times divided by ``unit``. Only breaks and knots have to move."""
+        return self
+
+    def change_of_eta(self, log_unit: float, *shape: Array) -> Array | float:
+        """What eta gains when the times are multiplied by a unit."""
+        return -log_unit
+
     def start(self, scales: Scales) -> list[float]:
         """Starting values of eta and the shapes."""
         return [scales.log_rate, *[0.0] * len(self.shapes)]
@@ -117,6 +125,9 @@ class LogLinear(Law):
 
     def start(self, scales: Scales) -> list[float]:
         return [scales.log_mean, np.log(scales.log_spread)]
+
+    def change_of_eta(self, log_unit: float, *shape: Array) -> Array | float:
+        return log_unit
 
 
 class WeibullAFT(LogLinear):
@@ -228,6 +239,9 @@ class ExponentialAFT(ExponentialPH):
     def start(self, scales: Scales) -> list[float]:
         return [-scales.log_rate]
 
+    def change_of_eta(self, log_unit: float, *shape: Array) -> Array | float:
+        return log_unit
+
 
 class WeibullByShape(Law):
     """Cumulative hazard exp(eta) t^shape. In these parameters the likelihood is concave."""
@@ -270,6 +284,9 @@ class WeibullPH(WeibullByShape):
 
     def tail(self, eta: Array, *shape: Array) -> Tail:
         return Tail(np.exp(shape[0]))
+
+    def change_of_eta(self, log_unit: float, *shape: Array) -> Array | float:
+        return -np.exp(shape[0]) * log_unit
 
 
 def _log_mean_growth(x: Array) -> Smoothed:

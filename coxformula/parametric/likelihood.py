@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations_with_replacement
 
@@ -18,9 +19,14 @@ from coxformula.numerics.arrays import chunks, gram
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.linalg import redundant_columns
 from coxformula.parametric.laws import Law, Scales
-from coxformula.parametric.mixing import Terms
-from coxformula.parametric.rowwise import RowLikelihood
+from coxformula.parametric.mixing import Mixing, Terms
+from coxformula.parametric.rowwise import RowLikelihood, Search
 from coxformula.risksets.sample import Sample
+
+
+def _nearest_constant(exog: Array, spans: Array) -> Array:
+    """The coefficients whose predictor is nearest to 1 in every row."""
+    return np.asarray(np.linalg.lstsq(exog / spans, np.ones(len(exog)), None)[0] / spans)
 
 
 class DurationLikelihood(RowLikelihood):
@@ -40,7 +46,7 @@ class DurationLikelihood(RowLikelihood):
         self._intercepts, self._is_level = intercepts, is_level.copy()
         self._is_level[intercepts] = True
         self._repeats_intercept = is_constant & ~self._is_level & bool(len(intercepts))
-        self.law = law
+        self.law, self.design = law, frame.design
         self.use_rows(self.sample)
         self.use_law(law)
 
@@ -179,21 +185,23 @@ class DurationLikelihood(RowLikelihood):
         early, late = np.quantile(event_times[:: len(event_times) // 10_000 + 1], [0.05, 0.95])
         return Scales(log_rate, log_mean, log_spread, early, late)
 
-    @cached_property
-    def _nearest_constant(self) -> Array:
-        """The coefficients whose predictor is nearest to 1 in every row."""
-        scaled = self.exog / self._column_spans
-        return np.linalg.lstsq(scaled, np.ones(len(scaled)), None)[0] / self._column_spans
-
     def null_rules(self) -> Array:
         """Columns that add up to a constant, as under ``C(g) - 1``, keep one common level."""
-        rules = super().null_rules()
-        if len(self._intercepts) or not np.allclose(self.exog @ self._nearest_constant, 1, 0, 1e-8):
+        rules, constants = super().null_rules(), []
+        blocks = [] if len(self._intercepts) else [(0, self.exog)]
+        cure = self.sample.cure_exog
+        if cure is not None and self.mixing is not None:
+            blocks.append((len(self.spans) - cure.shape[1], cure))
+        for first, exog in blocks:
+            columns = slice(first, first + exog.shape[1])
+            coefficients = _nearest_constant(exog, self.spans[columns])
+            common = rules[:, columns] @ (coefficients * self.spans[columns])
+            is_constant = np.allclose(exog @ coefficients, 1, 0, 1e-8)
+            if is_constant and np.abs(common).max(initial=0) > 1e-8:
+                constants.append(common)
+        if not constants:
             return rules
-        common = rules[:, : self.n_coefficients] @ (self._nearest_constant * self._column_spans)
-        if np.abs(common).max(initial=0) < 1e-8:
-            return rules
-        return np.asarray(null_space(common[None]).T @ (rules * self.spans))
+        return np.asarray(null_space(np.array(constants)).T @ (rules * self.spans))
 
     def cold_start(self, null: bool) -> Array:
         law, scales = self.law, self._scales
@@ -203,7 +211,7 @@ class DurationLikelihood(RowLikelihood):
             if len(self._intercepts):
                 coefficients[self._intercepts] = level
             else:
-                coefficients = level * self._nearest_constant
+                coefficients = level * _nearest_constant(self.exog, self._column_spans)
             return np.append(coefficients, np.repeat(shapes, self.sample.n_strata))
         fits = []
         for simpler in law.easier:
@@ -215,6 +223,38 @@ class DurationLikelihood(RowLikelihood):
         return np.append(
             best.params[: self.n_coefficients], law.from_easier(simpler, rough, scales)
         )
+
+    def search(self, mixing: Mixing, null: bool) -> Search:
+        """On times in a unit of their own, so that the data's unit cannot choose the maximum."""
+        sample = self.sample
+        is_used = sample.event & (sample.stop > 0)
+        if not is_used.any():
+            return super().search(mixing, null)
+        log_unit = np.average(np.log(sample.stop[is_used]), weights=sample.case_weights()[is_used])
+        unit = float(np.exp(log_unit))
+        start, lower = (
+            None if times is None else times / unit for times in (sample.start, sample.lower)
+        )
+        frame = ModelFrame(
+            self.design, replace(sample, start=start, stop=sample.stop / unit, lower=lower)
+        )
+        rescaled = DurationLikelihood(
+            frame, self.law.in_unit(unit), self._is_level, self.offset_sign
+        )
+        rescaled.use_mixing(mixing, self.sharing)
+        search = RowLikelihood.search(rescaled, mixing, null)
+
+        # Back to the data's unit: rates fall by it, and the level of each stratum moves.
+        params = search.params.copy()
+        shapes = params[self.n_coefficients : self.n_own].reshape(-1, sample.n_strata)  # a view
+        shapes[np.isin(self.law.shapes, self.law.per_time)] /= unit
+        change = self.law.change_of_eta(log_unit, *shapes[:, sample.stratum_codes()])
+        scaled = self.exog / self._column_spans
+        moves = np.linalg.lstsq(scaled, np.broadcast_to(change, len(sample)), None)[0]
+        if not np.allclose(scaled @ moves, change, rtol=1e-6, atol=1e-9):
+            return super().search(mixing, null)  # without a constant, the model has a unit
+        params[: self.n_coefficients] += moves / self._column_spans
+        return search._replace(params=params)
 
 
 class LifeTableLikelihood(DurationLikelihood):

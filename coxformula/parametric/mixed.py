@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import compress
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
 from coxformula.base.specification import Specification
+from coxformula.base.troubles import Failure
 from coxformula.common.messages import few, warn
 from coxformula.design.plan import Grouping
 from coxformula.design.subjects import Subjects, doubt_about_subjects
@@ -16,7 +17,7 @@ from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.groups import is_nested
 from coxformula.inference.sandwich import CovarianceChoice
-from coxformula.numerics.linalg import redundant_columns
+from coxformula.numerics.linalg import flat_parameters, redundant_columns
 from coxformula.parametric.mixing import NO_MIXING, MixingName, mixing_of
 from coxformula.parametric.rowwise import RowLikelihood
 from coxformula.parametric.sharing import sharing_of, without_plain_cuts
@@ -118,12 +119,40 @@ class MixedSpecification(Specification):
             return []
         points = np.append(0, found.params[self.names.index("log_frailty[2]") :][: term.points - 1])
         odds = np.append(0, found.params[self.names.index("log_odds[2]") :][: term.points - 1])
-        if np.diff(np.sort(points)).min() > 0.01 and np.ptp(odds) < 15:
+        if np.diff(np.sort(points)).min() <= 0.01 or np.ptp(odds) >= 15:
+            return [
+                f"The data do not identify {term.points} mass points: two coincide, or one has no "
+                "mass. Use fewer."
+            ]
+        search = cast(RowLikelihood, self.likelihood).last_search
+        if search is None or search.shortfall is None:
             return []
         return [
-            f"The data do not identify {term.points} mass points: two coincide, or one has no "
-            f"mass. Use fewer."
+            f"The likelihood has several maxima: {search.n_at_best} of {search.n_starts} starts "
+            f"reached this one, and another is {search.shortfall:.3g} lower in log-likelihood. A "
+            "higher one may exist; try other start_params."
         ]
+
+    def collinear_by_construction(self) -> list[slice]:
+        """Blocks of parameters whose columns may be nearly collinear, and yet identified."""
+        return [slice(len(self.coefficient_names()))]
+
+    def failure(self, found: Estimate) -> Failure | None:
+        """A frailty, a cure or wide intervals can leave the likelihood flat at its maximum."""
+        can_be_flat = self.mixing_name != NO_MIXING or "lower" in self.design.plan.roles
+        if not can_be_flat or not found.retvals["converged"]:
+            return None
+        information = self.likelihood.derivatives(found.params).information
+        is_flat = flat_parameters(information, self.collinear_by_construction())
+        if not is_flat.any():
+            return None
+        last_first = list(compress(self.names, is_flat))[::-1]
+        return Failure(
+            f"The model is not identified: other values of {few(last_first)} fit just as well, so "
+            "these estimates and standard errors mean nothing. A frailty needs covariates or a "
+            "simpler baseline; with intervals, a baseline needs fewer parameters than the visits "
+            "can tell apart."
+        )
 
 
 _Self = TypeVar("_Self", bound=MixedSpecification)

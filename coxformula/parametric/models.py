@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from coxformula.base.model import RegressionModel
-from coxformula.common.messages import HeldWarning, choice, holding_warnings, warn
+from coxformula.common.messages import HeldWarning, choice, few, holding_warnings, warn
 from coxformula.common.types import Data, Times, Values
 from coxformula.design.frame import ModelFrame, read_arrays
 from coxformula.design.plan import Request
 from coxformula.distributed.entry import read_anywhere
+from coxformula.exceptions import FormulaWarning
 from coxformula.parametric.flexible import DISTS
 from coxformula.parametric.options import law_options
 from coxformula.parametric.results import AFTResults, ParametricPHResults, ParametricResults
@@ -197,16 +198,25 @@ class ParametricPHModel(ParametricModel[ParametricPHResults]):
 
 
 def _model_for(
-    dist: str, formula: str, data: Data, options: dict[str, Any]
-) -> AFTModel | ParametricPHModel:
+    dist: str, formula: str, data: Data, options: dict[str, Any], on_hazard: bool
+) -> AFTModel | ParametricPHModel | None:
+    """With ``on_hazard`` an offset must add to the log hazard; None if ``dist`` cannot do that."""
     options = {key: value for key, value in options.items() if _OWNERS.get(key, dist) == dist}
-    if dist not in DISTS["aft"] or dist == "exponential":
+    if dist not in DISTS["aft"]:
+        return ParametricPHModel.from_formula(formula, data, dist=dist, **options)
+    if dist == "exponential":
         model = ParametricPHModel.from_formula(formula, data, dist=dist, **options)
-        if (
-            dist != "exponential" or model.data.specification.level_term
-        ):  # only this form has exponential strata
+        specification = model.data.specification
+        has_offset = bool(specification.design.plan.offsets)
+        # Only this form has exponential strata.
+        if specification.level_term and (on_hazard or not has_offset):
             return model
-    return AFTModel.from_formula(formula, data, dist=dist, **options)
+    aft = AFTModel.from_formula(formula, data, dist=dist, **options)
+    if not (on_hazard and aft.data.specification.design.plan.offsets):
+        return aft
+    if dist not in DISTS["ph"]:
+        return None
+    return ParametricPHModel.from_formula(formula, data, dist=dist, **options)
 
 
 def compare_distributions(
@@ -230,6 +240,11 @@ def compare_distributions(
     DataFrame
         A row a law, the best first: the ``model`` class, ``n_params``, ``llf``, ``aic``, ``bic``
         and ``converged``.
+
+    Notes
+    -----
+    An offset has one meaning in the whole table. It adds to log time if `AFTModel` has all the
+    distributions. Otherwise it adds to the log hazard, and those that only `AFTModel` has are NaN.
     """
     usual = ["exponential", "weibull", "lognormal", "loglogistic", "gompertz"]
     known = dict.fromkeys([*usual, *DISTS["aft"], *DISTS["ph"]])
@@ -239,13 +254,26 @@ def compare_distributions(
             raise ValueError(f"{option} has no effect unless dists has {owner!r}.")
     fits: dict[str, ParametricResults] = {}
     raised: dict[HeldWarning, list[str]] = {}
-    for dist in (choice("dists", name, known) for name in dists):
+    dists = [choice("dists", name, known) for name in dists]
+    on_hazard = any(dist not in DISTS["aft"] for dist in dists)
+    for dist in dists:
         with holding_warnings() as held:
-            fits[dist] = _model_for(dist, formula, data, kwargs).fit()
+            model = _model_for(dist, formula, data, kwargs, on_hazard)
+            if model is None:
+                continue
+            fits[dist] = model.fit()
         for warning in dict.fromkeys(held):
             raised.setdefault(warning, []).append(dist)
     for (message, category), where in raised.items():
         warn(message if len(where) == len(fits) else f"{', '.join(where)}: {message}", category)
+    left_out = [dist for dist in dists if dist not in fits]
+    if left_out:
+        warn(
+            f"The offset is taken to add to the log hazard, which {few(left_out)} cannot do, so "
+            "their rows are NaN. For an offset on log time, list only the distributions of "
+            "AFTModel in dists.",
+            FormulaWarning,
+        )
     table = pd.DataFrame(
         [
             (type(fit.model).__name__, len(fit.params), fit.llf, fit.aic, fit.bic, fit.converged)
@@ -254,4 +282,5 @@ def compare_distributions(
         pd.Index(list(fits), name="dist"),
         ["model", "n_params", "llf", "aic", "bic", "converged"],
     )
-    return table.sort_values("aic", kind="stable")
+    table = table.sort_values("aic", kind="stable")
+    return table.reindex(pd.Index([*table.index, *left_out], name="dist"))

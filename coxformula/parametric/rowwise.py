@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -41,6 +41,32 @@ _CHUNK_ROWS = 16_384
 _Self = TypeVar("_Self", bound="RowLikelihood")
 
 
+class Search(NamedTuple):
+    """The outcome of the fits from several starts."""
+
+    params: Array  # from which the final fit goes on
+    n_starts: int
+    n_at_best: int
+    shortfall: float | None  # in log-likelihood, of the next-best maximum; None if there is none
+
+    @classmethod
+    def of(cls, fits: list[Maximum]) -> Search:
+        loglikes = np.array([fit.derivatives.loglike for fit in fits])
+        has_converged = np.array([fit.converged for fit in fits])
+        shortfalls = loglikes.max() - loglikes
+        is_at_best = shortfalls < 1e-6
+        # The first that converged, so that rounding does not choose among relabelled types.
+        best = fits[int(np.argmax(2 * is_at_best + (is_at_best & has_converged)))]
+        params = best.params if best.converged else best.iterates[len(best.iterates) // 2]
+        others = shortfalls[has_converged & (shortfalls > 1e-3)]
+        shortfall = float(others.min()) if len(others) else None
+        return cls(params, len(fits), int(np.sum(shortfalls <= 1e-3)), shortfall)
+
+
+def rows_in_a_chunk(n_params: int) -> int:
+    return max(_CHUNK_ROWS, n_params**2 // 4)
+
+
 class RowLikelihood(Likelihood):
     sample: Sample
     mixing: Mixing | None = None
@@ -49,6 +75,7 @@ class RowLikelihood(Likelihood):
     level: Array  # the direction in those that raises the log hazard by about 1
 
     centre: Array  # of the covariates
+    last_search: Search | None = None  # for the starting values of the full model
 
     def __init__(self, frame: ModelFrame) -> None:
         """Where the data are in partitions, ``sample`` is just their pilot."""
@@ -153,7 +180,7 @@ class RowLikelihood(Likelihood):
             found = GroupTerms(self, raw, differentiate)
             yield slice(None), found.by_row(), found.variables
             return
-        for rows in chunks(len(self.sample), cells=max(_CHUNK_ROWS, len(raw) ** 2 // 4)):
+        for rows in chunks(len(self.sample), cells=rows_in_a_chunk(len(raw))):
             variables, n_own = self.variables(raw, rows)
             jets = Jet.variables([variable.value for variable in variables], differentiate)
             yield rows, self.row_loglikes(rows, jets[:n_own], jets[n_own:]), variables
@@ -217,14 +244,17 @@ class RowLikelihood(Likelihood):
         return self.cold_start(null)
 
     def start(self, null: bool = False) -> Array:
-        return (
-            self.plain_start(null) if self.mixing is None else self._mixed_start(self.mixing, null)
-        )
+        if self.mixing is None:
+            return self.plain_start(null)
+        search = self.search(self.mixing, null)
+        if not null:
+            self.last_search = search
+        return search.params
 
     def fitted(self, start: Array, null: bool, maxiter: int = 100) -> Maximum:
         return maximize(self, start, maxiter, Restriction.null(self) if null else None, tol=1e-11)
 
-    def _mixed_start(self, mixing: Mixing, null: bool) -> Array:
+    def search(self, mixing: Mixing, null: bool) -> Search:
         """The best of the fits from each fixed start, which all begin at the plain fit."""
         plain, cure, fits = self.unmixed(), self.sample.cure_exog, []
         base, cured = plain.fitted(plain.plain_start(null), null).params, [np.zeros(0)]
@@ -243,8 +273,7 @@ class RowLikelihood(Likelihood):
                 )
         if not fits:
             raise OutOfRange("The likelihood overflows at every default start. Pass start_params.")
-        best = max(fits, key=lambda found: found.derivatives.loglike + 1e-7 * found.converged)
-        return best.params if best.converged else best.iterates[len(best.iterates) // 2]
+        return Search.of(fits)
 
 
 @dataclass

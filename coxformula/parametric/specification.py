@@ -21,6 +21,7 @@ from coxformula.parametric.laws import Law
 from coxformula.parametric.likelihood import DurationLikelihood
 from coxformula.parametric.mixed import FRAILTY_LAWS, MixedSpecification
 from coxformula.parametric.mixing import NO_MIXING
+from coxformula.parametric.rowwise import rows_in_a_chunk
 from coxformula.risksets.sample import Sample
 
 
@@ -76,6 +77,13 @@ class DurationSpecification(LawSpecification):
             f"Shapes for the strata of {', '.join(names)!r}",
             "Use fewer strata, or CoxPHModel.",
         )
+        n_shapes = len(self.law.shapes)
+        check_size(
+            "table_cells",
+            6 * n_shapes * min(frame.design.n_rows, rows_in_a_chunk(n_shapes)),
+            f"Cells for the derivatives in {n_shapes:,} pieces of the baseline",
+            "Use fewer breaks, or CoxPHModel.",
+        )
         super().__init__(frame, dist=self.dist, **{"law": law} if law else {})
         if self.law.is_signed and self.mixing_name != NO_MIXING:
             raise FormulaError(
@@ -96,6 +104,13 @@ class DurationSpecification(LawSpecification):
         """Some rows start at 0 and the others later. All at 0 would be a truncated regression."""
         n_negative, n_zero, n_positive = self.frame.total(_signs_of_starts)
         return bool(n_negative == 0 and n_zero > 0 and n_positive > 0)
+
+    def collinear_by_construction(self) -> list[slice]:
+        blocks = super().collinear_by_construction()
+        if isinstance(self.law, Spline):
+            first = len(self.coefficient_names())
+            blocks.append(slice(first, first + len(self.law.shapes) * self.design.n_strata))
+        return blocks
 
     def cautions(self, found: Estimate) -> list[str]:
         messages, law, width = super().cautions(found), self.law, len(self.design.coding.names)

@@ -18,11 +18,16 @@ import coxformula as cf
 data = cf.datasets.simulate(300_000)
 data = data.assign(id=data.index, group=data.index % 4000, day=np.ceil(data.time * 2000))
 fitted = cf.CoxPHModel.from_formula("Surv(time, event) ~ x1", data).fit()
+causes = cf.CompetingRisksModel.from_formula("Surv(time, event) ~ x1", data).fit()
 in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (in_use + 500_000_000,) * 2)
 
 def cox(right, left="time", **options):
     return cf.CoxPHModel.from_formula(f"Surv({left}, event) ~ {right}", data, **options).fit()
+
+def parametric(right, **options):
+    formula = f"Surv(time, event) ~ {right}"
+    return cf.ParametricPHModel.from_formula(formula, data, **options).fit()
 
 for request in (
     lambda: cox("C(id)"),
@@ -39,6 +44,17 @@ for request in (
     lambda: cf.risk_table("Surv(time, event) ~ id", data, np.arange(100_000)),
     lambda: cf.logrank_test("Surv(time, event) ~ id", data),
     lambda: cf.split_episodes(data, "events", "time", "event"),
+    lambda: cf.merge_episodes(data.assign(id=data.index % 2), data[["time"]].assign(id=1, v=1)),
+    lambda: cox("tvc(x1, ns(t, 1000))"),
+    lambda: fitted.model.fit(cov_type="bootstrap", cov_kwds={"reps": 10**9}),
+    lambda: parametric("frailty(dist='discrete', points=500)"),
+    lambda: parametric("x1", dist="piecewise", breaks=np.sort(data.time[data.event == 1])[::40]),
+    lambda: cf.aalen_johansen("Surv(time, event) ~ 1", data, state="id"),
+    lambda: cf.MultiStateModel.from_formula("Surv(time, event) ~ x1", data, state="id"),
+    lambda: cf.FineGrayModel.from_formula("Surv(time, event) ~ x1", data, censoring_groups="x2"),
+    lambda: causes.cumulative_incidence(data).summary_frame(),
+    lambda: causes.cumulative_incidence(data).summary_frame([1]),
+    lambda: causes.cumulative_incidence(data).probability(1),
 ):
     try:
         request()
@@ -55,7 +71,7 @@ def test_each_limit_under_a_memory_cap():
     messages = subprocess.check_output(
         command, text=True, timeout=120, env=environment
     ).splitlines()
-    assert len(messages) == 14
+    assert len(messages) == 25
     assert all(
         "is past the limit" in line and "raise coxformula.limits." in line for line in messages
     )

@@ -1,0 +1,132 @@
+"""Maxima that are local or flat, and the models that a fit is compared with."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from support import assert_close, assert_printed, random_frame
+
+import coxformula as cf
+from coxformula.exceptions import FormulaWarning, InferenceWarning
+
+
+@pytest.fixture(scope="module")
+def two_types():
+    """Its likelihood with two mass points has two maxima."""
+    rng, n = np.random.default_rng(7), 240
+    data = pd.DataFrame({"x": rng.normal(size=n).round(2), "z": rng.integers(0, 2, n)})
+    data = data.assign(s=rng.choice(["a", "b"], n), o=rng.normal(0, 0.2, n))
+    data = data.assign(k=rng.integers(1, 4, n), w=rng.uniform(0.5, 2, n))
+    frailty = np.where(rng.random(n // 2) < 0.5, 0.25, 3.0).repeat(2)
+    time = 3 * (rng.exponential(size=n) / (frailty * np.exp(0.5 * data.x - 0.5 * data.z))) ** 0.5
+    time, censoring = np.where(rng.random(n) < 0.15, np.inf, time), rng.uniform(4, 25, n)
+    data = data.assign(t=np.minimum(time, censoring), e=time <= censoring)
+    data["cause"] = rng.choice([1, 2], n, p=[0.65, 0.35])
+    return data.assign(t0=data.t * rng.uniform(0, 0.5, n) * (rng.random(n) < 0.4))
+
+
+def in_unit(data, unit, model=cf.ParametricPHModel, **options):
+    formula = "Surv(t0, t, e) ~ x + z + offset(o) + strata(s) + frailty(dist='discrete')"
+    if "breaks" in options:
+        options["breaks"] = np.multiply(options["breaks"], unit)
+    results = model.from_formula(
+        formula, data.assign(t=data.t * unit, t0=data.t0 * unit), **options
+    ).fit()
+    return [*results.params[["x", "z"]], results.llf + data.e.sum() * np.log(unit)]
+
+
+def test_starts_that_disagree_are_reported(two_types):
+    with pytest.warns(InferenceWarning, match="several maxima: 3 of 6 starts.*2.55 lower"):
+        x, z, llf = in_unit(two_types, 3.15e7)
+    assert_printed([x, z, llf], "0.5646 -0.0753 -539.0208")
+
+
+@pytest.mark.filterwarnings(
+    "ignore:The likelihood has several maxima",
+    "ignore:The fit is on a boundary",
+    "ignore:The data do not identify",
+)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"dist": "exponential"},
+        {"dist": "gompertz"},
+        {"dist": "piecewise", "breaks": [2]},
+        {"dist": "spline", "df": 1},
+        {"dist": "lognormal", "model": cf.AFTModel},
+    ],
+    ids=lambda options: options.get("dist", "weibull"),
+)
+def test_mass_points_do_not_depend_on_the_unit_of_time(options, two_types):
+    assert_close(in_unit(two_types, 3.15e7, **options), in_unit(two_types, 1, **options), 1e-6)
+
+
+@pytest.mark.parametrize("dist", ["gamma", "invgauss"])
+def test_a_frailty_beside_a_free_baseline_needs_a_covariate(dist):
+    data = random_frame(n=400).assign(time=lambda rows: rows.time.clip(upper=8))
+    formula = f"Surv(time, event) ~ frailty(dist='{dist}')"
+    with pytest.warns(ConvergenceWarning, match="not identified.*'frailty_variance'"):
+        results = cf.DiscreteTimeModel.from_formula(formula, data).fit()
+    assert not results.converged
+    assert "not identified" in results.summary().as_text()
+    assert cf.DiscreteTimeModel.from_formula(f"{formula} + x", data).fit().converged
+    assert cf.DiscreteTimeModel.from_formula(formula, data, baseline="1").fit().converged
+
+
+def test_a_break_inside_every_interval():
+    left = 2 * np.floor(np.random.default_rng(0).exponential(size=400)).clip(max=2)
+    visits = {"left": left, "right": np.where(left < 4, left + 2, np.nan)}
+
+    def fit(*breaks):
+        formula = "Surv(left, right, type='interval2') ~ 1"
+        return cf.ParametricPHModel.from_formula(
+            formula, visits, dist="piecewise", breaks=breaks
+        ).fit()
+
+    with pytest.warns(ConvergenceWarning, match="not identified"):
+        assert not fit(1, 2).converged
+    assert fit(2).converged
+
+
+def test_nearly_collinear_columns_are_identified():
+    data = random_frame(n=400, tied=False).assign(year=lambda rows: 1900 + rows.age)
+    formula = "Surv(time, event) ~ year + I(year**2) + frailty(g)"
+    assert cf.ParametricPHModel.from_formula(formula, data, dist="spline", df=8).fit().converged
+
+
+@pytest.mark.parametrize("right", ["x", "0 + C(z) + x"])
+def test_a_cure_without_an_intercept_has_the_same_null_model(right):
+    data = random_frame(n=400, tied=False)
+    data.loc[data.index % 3 == 0, ["time", "event"]] = [300, 0]
+    fits = [
+        cf.AFTModel.from_formula(f"Surv(time, event) ~ {terms}", data, cure=cure).fit()
+        for terms, cure in ((right, "~ 0 + arm"), (right.removeprefix("0 + "), "~ arm"))
+    ]
+    assert_close(*([fit.llf, fit.llnull, fit.df_model, fit.wald_test().statistic] for fit in fits))
+
+
+def test_an_offset_has_one_meaning_in_a_comparison_of_distributions():
+    data = random_frame(tied=False)
+    formula = "Surv(time, event) ~ x + offset(off)"
+    with pytest.warns(FormulaWarning, match="'lognormal', 'loglogistic' cannot"):
+        on_hazard = cf.compare_distributions(formula, data).aic
+    assert on_hazard.isna().sum() == 2
+    for dist, aic in on_hazard.dropna().items():
+        assert_close(aic, cf.ParametricPHModel.from_formula(formula, data, dist=dist).fit().aic)
+    on_time = cf.compare_distributions(formula, data, ["exponential", "weibull", "lognormal"]).aic
+    for dist, aic in on_time.items():
+        assert_close(aic, cf.AFTModel.from_formula(formula, data, dist=dist).fit().aic)
+
+
+@pytest.mark.parametrize(
+    ("dist", "q"), [("gaussian", 0.02), ("gaussian", 0.999999), ("weibull", 0.9999)]
+)
+def test_an_adjusted_quantile_outside_the_follow_up(dist, q, frame):
+    results = cf.AFTModel.from_formula("Surv(time, event) ~ z", frame, dist=dist).fit()
+    adjusted = results.adjusted_survival("z").quantile(q)
+    assert_close(
+        adjusted.estimate, results.conditional_survival({"z": [0, 1]}).quantile(q).estimate
+    )
+    assert not adjusted.estimate.between(0, frame.time.max()).all()
+    assert ((adjusted.lower < adjusted.estimate) & (adjusted.estimate < adjusted.upper)).all()
