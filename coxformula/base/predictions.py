@@ -76,14 +76,22 @@ class PredictingResults(RegressionResults):
         return SurvivalCurves(curves)
 
     def baseline_survival(self) -> SurvivalCurves:
-        """The survival curve at covariates and offset zero.
+        """The survival curve at covariates, offset and log frailty zero.
+
+        Mass points have no such typical frailty, so their curve is the marginal one.
 
         Returns
         -------
         SurvivalCurves
             One for each stratum.
         """
-        return self._survival_curves(self._curves(self._baseline_rows()))
+        rows = replace(self._baseline_rows(), frailty=self._baseline_frailty)
+        return self._survival_curves(self._curves(rows))
+
+    @property
+    def _baseline_frailty(self) -> str:
+        has_mass_points = any(term.law == "discrete" for term in self._spec.design.plan.groupings)
+        return "marginal" if has_mass_points else "none"
 
     def conditional_survival(
         self,

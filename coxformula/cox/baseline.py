@@ -20,6 +20,7 @@ from coxformula.curves.steptable import StepTable, log_running_sum
 from coxformula.design.newdata import NewRows
 from coxformula.numerics.arrays import bin_sums, chunks, ranges, row_products, subtract_row
 from coxformula.risksets.counts import RiskCounts
+from coxformula.risksets.histories import path_ends
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
 
@@ -231,8 +232,7 @@ class Baseline:
         grid, order = self.table.grid, np.lexsort((new.start, subjects))
         strata = new.stratum_codes()[order]
         first, end = (grid.count_until(times[order], strata) for times in (new.start, new.stop))
-        last_time = np.full(len(labels), -np.inf)
-        np.maximum.at(last_time, subjects, new.stop)
+        last_time = path_ends(subjects, new.start, new.stop)[1]
         return StepCurves(
             labels=labels,
             table=self._own_jumps(new, order, subjects[order], first, end, last_time),

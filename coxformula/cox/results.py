@@ -23,6 +23,7 @@ from coxformula.curves.marginal import MarginalCurves, mixed
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
 from coxformula.distributed.entry import map_partitions
+from coxformula.risksets.histories import path_ends
 from coxformula.storage import storable
 
 if TYPE_CHECKING:
@@ -195,8 +196,19 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
         return MarginalCurves(**parts, law=mixing[0], variance=mixing[1])
 
     def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
+        """Survival to a path's start selects the frailties, so its first row also holds before."""
+        assert new.start is not None and new.stop is not None
+        entries = path_ends(subjects, new.start, new.stop)[0]
+        first_event = self._baseline.table.grid.times[0]
+        is_selected = self._mixing(new) is not None and np.any(entries >= first_event)
+        if is_selected:
+            before_all = min(first_event, entries.min()) - abs(first_event) - 1
+            new = replace(
+                new, start=np.where(new.start == entries[subjects], before_all, new.start)
+            )
         curves = self._baseline.path_curves(new, subjects, labels, self._spec.design.time_notes())
-        return self._with_frailty(curves, new)
+        curves = self._with_frailty(curves, new)
+        return replace(cast(MarginalCurves, curves), entries=entries) if is_selected else curves
 
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
         if (mixing := self._mixing(new)) is None:

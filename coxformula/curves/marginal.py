@@ -39,7 +39,12 @@ class MarginalCurves(StepCurves):
 
     law: str = "gamma"
     variance: float = 1.0
+    entries: Array | None = None  # each curve is also conditional on survival to its own
     rises_steadily = False
+
+    @property
+    def _is_conditional(self) -> bool:
+        return self.landmark > -np.inf or self.entries is not None
 
     def given(self, time: float) -> StepCurves:
         """Those who survive have lower frailties, so the table's earlier jumps still matter."""
@@ -52,18 +57,22 @@ class MarginalCurves(StepCurves):
         return value, slope * cumhaz
 
     def response(self, curves: Array, indices: Array) -> tuple[Array, Array]:
-        if self.landmark > -np.inf:
+        if self._is_conditional:
             raise NotImplementedError(
-                "Marginal curves cannot be compared after given(). Use frailty='none'."
+                "Marginal curves cannot be compared after given(), or along paths that start "
+                "late. Use frailty='none'."
             )
         cumhaz, slope = self._mixed_at(curves, indices)
         return np.exp(-cumhaz), np.exp(-cumhaz) * slope
 
     def _opening(self, curves: Array, indices: Array) -> Array:
         """The last jump up to both the landmark and each index."""
-        if self.landmark == -np.inf:
+        if not self._is_conditional:
             return np.full_like(indices, -1)
-        at_landmark = self.table.last_index(np.full(len(self), self.landmark), self.strata)
+        landmarks = np.full(len(self), self.landmark)
+        if self.entries is not None:
+            landmarks = np.maximum(landmarks, self.entries[: len(self)])
+        at_landmark = self.table.last_index(landmarks, self.strata)
         return np.minimum(at_landmark[curves], indices)
 
     def at_indices(self, curves: Array, indices: Array, with_se: bool) -> tuple[Array, Array]:

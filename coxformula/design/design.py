@@ -238,15 +238,15 @@ class Design:
         )
         return replace(sample, index=rows.table.index, positions=rows.table.positions)
 
-    def group_codes(self, rows: Rows, expression: Expression, may_be_new: bool = False) -> Array:
-        """With ``may_be_new``, a group that the fit never saw is reported, and gets -1."""
+    def group_codes(self, rows: Rows, expression: Expression, law: str = "fixed") -> Array:
+        """For a frailty's ``law``, a group that the fit never saw is reported, and gets -1."""
         column, levels = rows.columns[expression], self.group_levels[expression.label]
-        if not may_be_new or len(column) == 0:
+        if law == "fixed" or len(column) == 0:
             return fitted_codes(column, levels, expression.label, rows.table.index)
         codes = find_levels(levels, column.levels)[column.values]
         if np.any(codes < 0):
             new_groups = column.levels[np.unique(column.values[codes < 0])]
-            report_new_groups(expression.label, new_groups, levels)
+            report_new_groups(expression.label, new_groups, levels, law != "discrete")
         return codes
 
     def subjects(self, rows: Rows) -> Array | None:

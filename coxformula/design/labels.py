@@ -47,7 +47,9 @@ def warn_of_respelt_labels(expressions: Iterable[Expression], table: Table) -> N
                 )
 
 
-def report_new_groups(name: str, new_groups: pd.Index, fitted_groups: pd.Index) -> None:
+def report_new_groups(
+    name: str, new_groups: pd.Index, fitted_groups: pd.Index, has_typical_frailty: bool
+) -> None:
     """Groups that have no estimated frailty, as the fit never saw them."""
     for group in new_groups[:20]:
         if others := other_spellings(group, fitted_groups):
@@ -55,6 +57,11 @@ def report_new_groups(name: str, new_groups: pd.Index, fitted_groups: pd.Index) 
                 f"{name!r} has the value {few([group])}, which the fit never saw; it had "
                 f"{few(others)}. Give the column the same dtype and spelling as in the fit."
             )
+    if not has_typical_frailty:
+        raise DataError(
+            f"The fit never saw the group {few(new_groups)} of {name!r}, so it does not know its "
+            "type. For a new group, pass frailty='marginal'."
+        )
     warn(
         f"The fit never saw the group {few(new_groups)} of {name!r}, so its own log frailty is "
         "taken to be zero. For a new group, frailty='marginal' averages over the frailties.",

@@ -22,8 +22,10 @@ from coxformula.formula.expression import Expression
 from coxformula.frames.table import Table, has_rows, is_frame
 from coxformula.risksets.histories import Histories
 from coxformula.risksets.sample import Sample
+from coxformula.storage import storable
 
 
+@storable("new rows")
 @dataclass(eq=False)
 class NewRows:
     """Arrays for the complete rows, and where those stand among all rows."""
@@ -170,11 +172,7 @@ def read_new_rows(
         start,
         stop,
         labelled,
-        {
-            g.label: design.group_codes(rows, g.expression, g.law != "fixed")
-            for g in groupings
-            if g.expression
-        },
+        {g.label: design.group_codes(rows, g.expression, g.law) for g in groupings if g.expression},
         frailty,
         design.cure_exog(rows),
     )

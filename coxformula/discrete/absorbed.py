@@ -19,7 +19,6 @@ from coxformula.cox.baseline import GroupEffects
 from coxformula.discrete.likelihood import PeriodLikelihood
 from coxformula.inference.groups import Groups
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, OutOfRange
-from coxformula.inference.rowwise import gradients
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import LastResult
 from coxformula.numerics.linalg import redundant_columns
@@ -94,16 +93,16 @@ class AbsorbedLikelihood(Likelihood):
             ):
                 step /= 2
             effects, (value, slope, curvature) = effects + step, trial
-        cross = np.zeros((len(self.is_free), len(raw)))
+        cross = np.zeros((len(self.is_free), len(params)))
         for rows, jet, variables in self._given(effects).pieces(raw):
             mixed = {j: -part for (i, j), part in jet.second.items() if i == 0}
             cross += np.vstack(
                 [
-                    gradients(mixed, variables, len(raw), codes[rows], size)
+                    self.inner.group_gradients(mixed, variables, jacobian, codes[rows], size)
                     for codes, size in zip(self.codes, self.sizes)
                 ]
             )
-        self._start, cross = effects, cross[self.is_free] @ jacobian
+        self._start, cross = effects, cross[self.is_free]
         return Solved(effects, slope, diagonal, cross, solve(cross))
 
     def derivatives(self, params: Array) -> Derivatives:

@@ -3,23 +3,52 @@ stratum."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import few, rows
+from coxformula.common.messages import few, holding_warnings, rows
 from coxformula.common.types import Array
 from coxformula.curves.base import as_times
-from coxformula.design.design import Layout
+from coxformula.design.design import Design, Layout
 from coxformula.design.frame import ModelFrame, read_formula
+from coxformula.design.newdata import read_new_rows
 from coxformula.design.plan import Request
 from coxformula.exceptions import DataError, FormulaError
+from coxformula.frames.table import Table
 from coxformula.numerics.linalg import redundant_columns
 from coxformula.risksets.sample import Sample
 from coxformula.storage import storable
+
+_FEW_PERIODS, _FEW_PARAMETERS = 200, 100
+
+
+def _is_long(n_cells: int, n_params: int) -> bool:
+    return n_cells > _FEW_PERIODS and n_params <= min(_FEW_PARAMETERS, n_cells // 10)
+
+
+@storable("baseline rule")
+@dataclass(eq=False)
+class BaselineRule:
+    """A formula's or the pieces' columns for the periods from 1 to far past the data."""
+
+    columns: Array  # period x column; NaN where the formula has no value
+    signs: Array  # for each column and stratum: -1 or +1 where its level is infinite, and else 0
+
+    def basis(self, periods: Array, n_strata: int) -> tuple[Array, Array]:
+        """The ``basis`` and ``certain`` of a ``PeriodBaseline`` for these periods."""
+        basis = _by_stratum(self.columns[periods - 1], n_strata)
+        return basis[:, :, self.signs == 0], (basis @ self.signs).astype(int)
+
+
+def _by_stratum(columns: Array, n_strata: int) -> Array:
+    return np.kron(columns, np.eye(n_strata)).reshape(
+        len(columns), n_strata, columns.shape[1] * n_strata
+    )
 
 
 @storable("period baseline")
@@ -32,6 +61,27 @@ class PeriodBaseline:
     is_level: Array  # the parameters that together raise the whole baseline
     start: Array
     title: str
+    rule: BaselineRule | None = None  # None for a level in each period
+
+    @property
+    def is_long(self) -> bool:
+        """Many periods and few parameters, so that no matrix should be periods x periods."""
+        return _is_long(self.certain.size, len(self.names))
+
+    def through(self, last: float) -> PeriodBaseline:
+        """For predictions: from period 1 to at least ``last``, as far as the rule reaches."""
+        if self.rule is None:
+            return self
+        first, end, n_strata = self.periods[0], self.periods[-1], self.certain.shape[1]
+        is_known = np.isfinite(self.rule.columns).all(axis=1)
+        # A piece before the first entry has no estimate, and the curves then start at that entry.
+        if is_known[:first].all() and not self.rule.basis(np.arange(1, first), n_strata)[1].any():
+            first = 1
+        if is_known[end:].all():
+            end = int(np.clip(last, end, len(is_known)))
+        periods = np.arange(first, end + 1)
+        basis, certain = self.rule.basis(periods, n_strata)
+        return replace(self, periods=periods, basis=basis, certain=certain)
 
     def values(self, params: Array) -> Array:
         return np.where(self.certain == 0, self.basis @ params, np.copysign(np.inf, self.certain))
@@ -96,16 +146,14 @@ def baseline_of(frame: ModelFrame, link: str, shape: Any, eval_env: object) -> P
         periods = periods[
             periods > np.flatnonzero(entering.any(axis=1))[0]
         ]  # a frailty needs the earlier ones
-    check_size(
-        "design_columns",
-        2 * len(periods) * design.n_strata,
-        "Periods times strata, doubled",
-        "Use longer periods, or CoxPHModel.",
-    )
     at_risk, events = at_risk[periods], events[periods]
-    columns, names, title = _columns(periods, shape, eval_env)
+    if shape is None:
+        _check_size(len(periods), design.n_strata, len(periods))
+    columns, names, title, every_period = _columns(periods, shape, eval_env)
+    _check_size(len(periods), design.n_strata, len(names))
     strata = [""] if design.n_strata == 1 else [f"[{label}]" for label in design.strata_labels()]
-    basis = np.kron(columns, np.eye(len(strata))).reshape(len(periods), len(strata), -1)
+    basis = _by_stratum(columns, len(strata))
+    signs = np.zeros(basis.shape[2], dtype=int)
     names, certain = (
         [name + stratum for name in names for stratum in strata],
         np.zeros(events.shape, dtype=int),
@@ -143,12 +191,50 @@ def baseline_of(frame: ModelFrame, link: str, shape: Any, eval_env: object) -> P
         is_level,
         np.linalg.lstsq(flat, linked.ravel() * root, None)[0],
         title,
+        None if every_period is None else BaselineRule(every_period, signs),
     )
 
 
-def _columns(periods: Array, shape: Any, eval_env: object) -> tuple[Array, list[str], str]:
+def _check_size(n_periods: int, n_strata: int, n_columns: int) -> None:
+    n_cells, n_params = n_periods * n_strata, n_columns * n_strata
+    if _is_long(n_cells, n_params):
+        remedy = "Use longer periods, or fewer strata."
+        check_size("table_cells", 10 * n_cells * n_params, "Cells in the baseline", remedy)
+    else:
+        remedy = "Use longer periods, a baseline with few terms such as 'log(t)', or CoxPHModel."
+        check_size("design_columns", 2 * n_cells, "Periods times strata, doubled", remedy)
+
+
+def _periods_to_predict(periods: Array, n_columns: int) -> Array:
+    """From 1 to ten times the last period and at least 1,000, unless the columns are very many."""
+    last = min(max(10 * periods[-1], 1000), 1_000_000 // n_columns)
+    return np.arange(1, max(last, periods[-1]) + 1)
+
+
+def _formula_columns(design: Design, periods: Array, fitted: Array) -> Array:
+    """The formula's columns before, in and after the fitted periods; NaN where it has none."""
+    every = _periods_to_predict(periods, fitted.shape[1])
+    columns = np.full((len(every), fitted.shape[1]), np.nan)
+    columns[periods - 1] = fitted
+    for others in (every[every < periods[0]], every[every > periods[-1]]):
+        # A factor or a B-spline of t may have no value there, which is no fault of the fit.
+        with suppress(DataError, FormulaError), holding_warnings(), np.errstate(all="ignore"):
+            new = read_new_rows(design, Table({"t": others}), strata=False, times=False)
+            columns[others - 1] = new.spread(new.exog)
+    return columns
+
+
+def _columns(
+    periods: Array, shape: Any, eval_env: object
+) -> tuple[Array, list[str], str, Array | None]:
+    """The columns for the periods, their names, a title, and the columns of a ``BaselineRule``."""
     if shape is None:
-        return np.eye(len(periods)), [f"period[{period}]" for period in periods], "each period"
+        return (
+            np.eye(len(periods)),
+            [f"period[{period}]" for period in periods],
+            "each period",
+            None,
+        )
     if isinstance(shape, str):
         data, request = (
             {"t": periods, "period_": periods + 1},
@@ -162,7 +248,13 @@ def _columns(periods: Array, shape: Any, eval_env: object) -> tuple[Array, list[
             raise FormulaError(
                 f"baseline takes ordinary terms in t, and keeps its intercept; got {shape!r}."
             )
-        return own.rows_in_memory().exog, own.design.coding.names, shape
+        columns = own.rows_in_memory().exog
+        return (
+            columns,
+            own.design.coding.names,
+            shape,
+            _formula_columns(own.design, periods, columns),
+        )
     breaks = as_times(shape, "baseline")
     if (
         np.any(np.diff(breaks, prepend=0) <= 0)
@@ -174,4 +266,6 @@ def _columns(periods: Array, shape: Any, eval_env: object) -> tuple[Array, list[
             f"got {few(breaks)}."
         )
     names = [f"period({low:g}, {high:g}]" for low, high in pairwise([0, *breaks, np.inf])]
-    return np.eye(len(names))[breaks.searchsorted(periods)], names, "piecewise"
+    check_size("design_columns", len(names), "Pieces of the baseline", "Use fewer breaks.")
+    every_period = np.eye(len(names))[breaks.searchsorted(_periods_to_predict(periods, len(names)))]
+    return every_period[periods - 1], names, "piecewise", every_period

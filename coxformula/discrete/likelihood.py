@@ -9,16 +9,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import expit
 
 from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
 from coxformula.discrete.baseline import PeriodBaseline
 from coxformula.inference.likelihood import Derivatives, spans_of_columns
 from coxformula.inference.rowwise import Variable
-from coxformula.numerics.arrays import gram
+from coxformula.numerics.arrays import chunks, gram
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.linalg import redundant_columns
 from coxformula.parametric.mixing import Terms
@@ -64,9 +66,10 @@ class PeriodLikelihood(RowLikelihood):
 
     def contracted(self, params: Array, raw: Derivatives) -> Derivatives:
         jacobian = self.expanded(params)[1]
-        return Derivatives(
-            raw.loglike, raw.score @ jacobian, jacobian.T @ raw.information @ jacobian
-        )
+        information = raw.information
+        if not self.has_long_raw:  # otherwise each row's terms were carried over already
+            information = jacobian.T @ information @ jacobian
+        return Derivatives(raw.loglike, raw.score @ jacobian, information)
 
     def cold_start(self, null: bool) -> Array:
         offset = 0 if self.sample.offset is None else self.sample.offset.mean()
@@ -98,6 +101,10 @@ class PeriodLikelihood(RowLikelihood):
 class CloglogLikelihood(PeriodLikelihood):
     """The raw parameters hold g, and then L from zero; each by period, and within that by
     stratum."""
+
+    def __init__(self, frame: ModelFrame, baseline: PeriodBaseline) -> None:
+        super().__init__(frame, baseline)
+        self.has_long_raw = baseline.is_long
 
     def _jumps(self, params: Array) -> Array:
         return np.asarray(
@@ -181,29 +188,95 @@ class LogitLikelihood(PeriodLikelihood):
             *(Variable.picked(raw, first, size, strata) for first in firsts),
         ]
 
+    def minus_loglike(self, rows: slice, predictor: Jet, baseline: list[Jet]) -> Jet:
+        entry = 0 if self.entry is None else self.entry[rows]
+        survived, is_failing = self.survived[rows], self.is_failing[rows]
+        strata = self.cell[rows] % self.sample.n_strata
+        total = Jet(np.zeros(len(survived)))
+        for period, (g, certain) in enumerate(zip(baseline, self.baseline.certain)):
+            fails = is_failing & (survived == period)
+            at_risk = fails | ((entry <= period) & (period < survived) & (certain[strata] == 0))
+            total = total + ((predictor + g) * (1.0 - 2 * fails)).softplus() * (1.0 * at_risk)
+        return total
+
     def terms(self, rows: slice, jets: list[Jet]) -> Terms:
-        entry, survived, is_failing = (
-            0 if self.entry is None else self.entry[rows],
-            self.survived[rows],
-            self.is_failing[rows],
-        )
-        strata, never = self.cell[rows] % self.sample.n_strata, np.zeros_like(is_failing)
+        never = np.zeros_like(self.is_failing[rows])
 
         def at(shift: Jet) -> Terms:
-            total = Jet(np.zeros(len(survived)))
-            for period, (g, certain) in enumerate(zip(jets[1:], self.baseline.certain)):
-                fails = is_failing & (survived == period)
-                counts = fails | ((entry <= period) & (period < survived) & (certain[strata] == 0))
-                total = total + ((jets[0] + shift + g) * (1.0 - 2 * fails)).softplus() * (
-                    1.0 * counts
-                )
+            total = self.minus_loglike(rows, jets[0] + shift, jets[1:])
             return Terms(Jet(0.0), total, never, None, never)
 
-        return (
-            at(Jet(0.0))
-            if self.mixing is None
-            else _LogitTerms(Jet(0.0), Jet(0.0), never, None, never, at)
-        )
+        if self.mixing is None:
+            return at(Jet(0.0))
+        return _LogitTerms(Jet(0.0), Jet(0.0), never, None, never, at)
 
     def before_entry(self, rows: slice, jets: list[Jet]) -> Jet:
         return Jet(0.0)
+
+
+class LongLogitLikelihood(LogitLikelihood):
+    """For many periods and few parameters. The baseline's parameters are the rows' variables.
+
+    With z = x'b + g[t] and p = expit(z), a period adds log(1 + exp(z)) - y z to minus the
+    log-likelihood. Its derivatives in z are p - y and p (1 - p), and g is linear in the parameters.
+    """
+
+    def by_period(self, params: Array) -> tuple[Array, Array]:
+        return params[self.width : self.n_own], np.eye(self.n_own - self.width)
+
+    def own_variables(self, raw: Array, rows: slice) -> list[Variable]:
+        baseline = (Variable.picked(raw, index) for index in range(self.width, self.n_own))
+        return [self.predictor(raw, rows), *baseline]
+
+    def minus_loglike(self, rows: slice, predictor: Jet, baseline: list[Jet]) -> Jet:
+        params = np.array([jet.value for jet in baseline])
+        sums = self._sums_over_periods(rows, predictor.value, params, bool(predictor.first))
+        value, slopes, curvatures = sums
+        if not predictor.first:
+            return Jet(value)
+        # Variable 0 is x'b, and variable k is parameter k of the baseline. A mass point's shift
+        # enters as x'b does, which Taylor's series in the predictor carries through.
+        each = range(1, len(params) + 1)
+        in_baseline = Jet(
+            value,
+            {k: slopes[:, k] for k in each},
+            {(j, k): curvatures[:, j, k] for j, k in combinations_with_replacement(each, 2)},
+        )
+        slope = Jet(slopes[:, 0], {k: curvatures[:, 0, k] for k in each})
+        change = predictor - predictor.value
+        return in_baseline + change * (slope + change * (curvatures[:, 0, 0] / 2))
+
+    def _sums_over_periods(
+        self, rows: slice, predictor: Array, params: Array, differentiate: bool
+    ) -> tuple[Array, Array, Array]:
+        """For each row: the value, and its two derivatives in the predictor and the parameters."""
+        n_rows, size = len(predictor), 1 + len(params) if differentiate else 0
+        value, slopes = np.zeros(n_rows), np.zeros((n_rows, size))
+        curvatures = np.zeros((n_rows, size, size))
+        entry = np.zeros(n_rows, np.intp) if self.entry is None else self.entry[rows]
+        survived, is_failing = self.survived[rows], self.is_failing[rows]
+        strata = self.cell[rows] % self.sample.n_strata
+        for stratum in np.unique(strata):
+            basis, is_free = self.baseline.basis[:, stratum], self.baseline.certain[:, stratum] == 0
+            gradient = np.column_stack([np.ones(len(basis)), basis])
+            used = np.flatnonzero(gradient.any(axis=0))
+            products = (gradient[:, used, None] * gradient[:, None, used]).reshape(len(basis), -1)
+            in_stratum = np.flatnonzero(strata == stratum)
+            in_stratum = in_stratum[np.argsort(survived[in_stratum])]  # short rows stop early
+            for part in chunks(len(in_stratum), len(basis), 500_000):
+                some = in_stratum[part]
+                end = min(survived[some].max() + 1, len(basis))
+                period = np.arange(end)
+                fails = is_failing[some, None] & (period == survived[some, None])
+                survives = (entry[some, None] <= period) & (period < survived[some, None])
+                at_risk = fails | (survives & is_free[:end])
+                z = predictor[some, None] + basis[:end] @ params
+                value[some] = np.sum(np.logaddexp(0, np.where(fails, -z, z)), axis=1, where=at_risk)
+                if differentiate:
+                    p = expit(z) * at_risk
+                    slopes[some] = (p - fails) @ gradient[:end]
+                    curvature = (p * (1 - p)) @ products[:end]
+                    curvatures[np.ix_(some, used, used)] = curvature.reshape(
+                        -1, len(used), len(used)
+                    )
+        return value, slopes, curvatures

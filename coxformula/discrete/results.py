@@ -2,34 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from coxformula.base.predictions import ProportionalHazards
 from coxformula.base.statsmodels_internals import SpecifiedModel
 from coxformula.base.summary import Description
-from coxformula.common.limits import check_size
 from coxformula.common.messages import few
 from coxformula.common.types import Array
 from coxformula.cox.baseline import GroupEffects
 from coxformula.curves.steps import StepCurves
-from coxformula.curves.steptable import StepTable
 from coxformula.design.newdata import NewRows
 from coxformula.discrete.absorbed import AbsorbedLikelihood
+from coxformula.discrete.hazard import PeriodHazard
 from coxformula.discrete.specification import PeriodSpecification
 from coxformula.distributed.entry import map_partitions
 from coxformula.inference.estimate import Estimate
-from coxformula.numerics.arrays import chunks
-from coxformula.numerics.jet import Jet, log_sum_exp
 from coxformula.parametric.heterogeneity import MixedResults
-from coxformula.parametric.mixing import MassPoints, mixing_of
-from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
 
 
@@ -38,7 +30,9 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
     """The results of `DiscreteTimeModel.fit`. They have the attributes and tests of `CoxPHResults`.
 
     ``params`` holds the coefficients, then the baseline, then any frailty. Curves step at the end
-    of each period, and ``cumhaz`` is minus their logarithm.
+    of each period, and ``cumhaz`` is minus their logarithm. With a level for each period they keep
+    their last value. A formula's or a piecewise baseline is extrapolated, back to period 1 and on
+    to ten times the last period, or to period 1,000 if that is later.
     """
 
     _spec: PeriodSpecification
@@ -128,15 +122,25 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
     def baseline_hazard(self) -> pd.DataFrame:
         """The probability of failing in each period, at covariates, offset and log frailty zero.
 
+        Mass points have no such typical frailty, so their hazard is that of the whole population.
+
         Returns
         -------
         DataFrame
             ``time``, ``hazard`` and ``survival``, and ``stratum`` if any.
         """
-        new, periods, design = self._baseline_rows(), self._spec.baseline.periods, self._spec.design
+        new, hazard, design = self._baseline_rows(), self._hazard.through(0), self._spec.design
+        periods, link = (
+            hazard.baseline.periods,
+            hazard.link_function(new, self._linear(new))(hazard.point),
+        )
         every = np.arange(periods[0], periods[-1] + 1)
         jumps = np.zeros((len(new.index), len(every)))
-        jumps[:, periods - periods[0]] = self._jumps(self._by_period(new)(self._point))
+        jumps[:, periods - periods[0]] = hazard.jumps(link)
+        if self._baseline_frailty == "marginal":
+            with np.errstate(invalid="ignore"):  # after a period in which all fail
+                marginal = np.diff(hazard.cumhaz(link, hazard.point, "marginal"), prepend=0)
+            jumps[:, periods - periods[0]] = np.nan_to_num(marginal, nan=np.inf, posinf=np.inf)
         table = pd.DataFrame(
             {
                 "time": np.tile(every, len(jumps)),
@@ -155,187 +159,38 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
             0 if self._effects is None else self._effects.log_hazard(new)
         )
 
-    @property
-    def _point(self) -> Array:
-        """The parameters; and last, in standard units, the error of a row's absorbed effects."""
-        return np.append(self._estimate.params, 0)
-
-    def _by_period(self, new: NewRows) -> Callable[[Array], Array]:
-        """The link of each row's hazard in each period, as a function of the parameters."""
-        found, width, baseline = self._estimate, new.exog.shape[1], self._spec.baseline
-        slopes, effects = (
-            np.pad(new.exog, ((0, 0), (0, len(found.params) + 1 - width))),
-            self._effects,
-        )
-        if effects is not None and effects.slopes is not None:
-            for label, codes in new.groups.items():
-                slopes[:, :-1] -= effects.slopes[label][codes]
-                slopes[:, -1] = np.sqrt(slopes[:, -1] ** 2 + effects.variances[label][codes])
-        linear = self._linear(new)
-
-        def link(point: Array) -> Array:
-            own = (found.to_reported @ point[:-1])[width : width + len(baseline.names)]
-            return np.asarray(
-                (linear + slopes @ (point - self._point))[:, None]
-                + baseline.values(own).T[new.stratum_codes()]
+    @cached_property
+    def _hazard(self) -> PeriodHazard:
+        spec, notes = self._spec, self._spec.design.time_notes()
+        first_entry, first_period = spec.design.first_entry, spec.baseline.through(0).periods[0]
+        if first_entry > 0 and first_period > 1:
+            notes.append(
+                f"Conditional on survival through period {first_entry:g}, the first entry."
             )
-
-        return link
-
-    def _jumps(self, link: Array) -> Array:
-        """Minus the log probability of surviving each period."""
-        with np.errstate(over="ignore"):
-            return np.logaddexp(0, link) if self._spec.link == "logit" else np.exp(link)
-
-    def _cumhaz(self, link: Array, point: Array, frailty: str) -> Array:
-        total = self._jumps(link).cumsum(axis=1)
-        if frailty != "marginal":
-            return total
-        mixing, params = (
-            mixing_of(self._spec.mixing_name),
-            Jet.variables(list(point[self._mixing_places]), False),
-        )
-        with np.errstate(all="ignore"):
-            if isinstance(mixing, MassPoints):
-                logs = log_sum_exp(
-                    [
-                        share - self._jumps(link + u.value).cumsum(axis=1)
-                        for u, share in mixing.points(params)
-                    ]
-                )
-            else:
-                logs = mixing.log_moment(np.array(0), Jet(total), params)
-        return np.where(np.isinf(total) | (total == 0), total, -logs.value)
-
-    def _step_curves(
-        self, link: Callable[[Array], Array], labels: pd.Index, frailty: str, last: Array
-    ) -> StepCurves:
-        """A stratum for each curve. The gradients of its log jumps are central differences."""
-        periods, point, size = self._spec.baseline.periods, self._point, len(labels)
-        check_size(
-            "table_cells",
-            size * len(periods) * len(point),
-            "Cells in the curves",
-            "Pass fewer rows at a time.",
-        )
-
-        def log_jumps(at: Array) -> Array:
-            return np.log(np.diff(self._cumhaz(link(at), at, frailty), prepend=0))
-
-        with np.errstate(all="ignore"):
-            values = log_jumps(point)
-            owner, period = np.nonzero(values > -np.inf)
-            steps = np.diag(1e-5 / np.append(self._estimate.spans, 1))
-            means = np.column_stack(
-                [
-                    (log_jumps(point - h) - log_jumps(point + h))[owner, period] / (2 * h.sum())
-                    for h in steps
-                ]
-            )
-        grid = TimeGrid.of(1.0 * periods[period], owner, size, 0.0)
-        table = StepTable(
-            grid,
-            values[owner, period],
-            np.full(len(owner), -np.inf),
-            np.nan_to_num(means, posinf=0, neginf=0),
-            block_diag(self._estimate.cov, 1),
-            last,
-        )
-        log_risk, notes = (
-            np.where(np.isnan(values[:, 0]), np.nan, 0),
-            self._spec.design.time_notes(),
-        )
-        return StepCurves(
-            labels,
-            table,
-            np.arange(size),
-            log_risk,
-            np.zeros((size, len(point))),
-            None,
-            "Discrete-time survival",
-            notes,
+        return PeriodHazard(
+            link=spec.link,
+            baseline=spec.baseline,
+            estimate=self._estimate,
+            mixing_name=spec.mixing_name,
+            mixing_places=self._mixing_places,
+            effects=self._effects,
+            notes=notes,
         )
 
     def _curves(self, new: NewRows) -> StepCurves:
-        link, baseline = self._by_period(new), self._spec.baseline
-        if self._spec.link == "logit" or new.frailty == "marginal" or self._effects:
-            return self._step_curves(
-                lambda at: new.spread(link(at)),
-                new.index,
-                new.frailty,
-                np.full(len(new.index), 1.0 * baseline.periods[-1]),
-            )
-        # All rows share the baseline's jumps, as in a Cox model.
-        found, width = self._estimate, new.exog.shape[1]
-        strata, period = np.nonzero(baseline.certain.T >= 0)
-        means = np.zeros((len(strata), len(found.params)))
-        means[:, width : width + len(baseline.names)] = -baseline.basis[period, strata]
-        log_jump = baseline.values(np.asarray(self.params)[width:][: len(baseline.names)])[
-            period, strata
-        ]
-        size, cov, means = baseline.certain.shape[1], found.cov, means @ found.to_reported
-        grid = TimeGrid.of(1.0 * baseline.periods[period], strata, size, 0.0)
-        table = StepTable(
-            grid,
-            log_jump,
-            np.full(len(strata), -np.inf),
-            means,
-            cov,
-            np.full(size, 1.0 * baseline.periods[-1]),
-        )
-        rows = (
-            new.spread(new.stratum_codes(), 0),
-            new.spread(self._linear(new)),
-            new.spread(np.pad(new.exog, ((0, 0), (0, len(cov) - width)))),
-        )
-        return StepCurves(
-            new.index,
-            table,
-            *rows,
-            self._risk_counts(),
-            "Discrete-time survival",
-            self._spec.design.time_notes(),
-        )
-
-    def _at_risk(self, new: NewRows, start: Array | None) -> Array:
-        periods = self._spec.baseline.periods
-        return np.asarray(
-            (periods <= cast(Array, new.stop)[:, None])
-            & (periods > (0 if start is None else start[:, None]))
-        )
+        return self._hazard.curves(new, self._linear(new), self._risk_counts())
 
     def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
-        link, (rows, periods), last = (
-            self._by_period(new),
-            np.nonzero(self._at_risk(new, new.start)),
-            np.zeros(len(labels)),
-        )
-        np.maximum.at(last, subjects, cast(Array, new.stop))
-
-        def joined(point: Array) -> Array:
-            out = np.full((len(labels), len(self._spec.baseline.periods)), -np.inf)
-            out[subjects[rows], periods] = link(point)[rows, periods]
-            return out
-
-        return replace(
-            self._step_curves(joined, labels, new.frailty, last), ends_with_follow_up=True
-        )
-
-    def _in_chunks(
-        self, new: NewRows, start: Array | None, total: Callable[[Array], Array]
-    ) -> Array:
-        """Of each row's links in its own periods."""
-        out = np.empty(len(new.exog))
-        for rows in chunks(len(out), len(self._spec.baseline.periods), 1_000_000):
-            part = new.take(rows)
-            at_risk = self._at_risk(part, None if start is None else start[rows])
-            out[rows] = total(np.where(at_risk, self._by_period(part)(self._point), -np.inf))
-        return out
+        hazard = self._hazard.through(np.max(cast(Array, new.stop), initial=0))
+        return hazard.along_paths(new, self._linear(new), subjects, labels)
 
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
-        return self._in_chunks(
-            new, start, lambda link: self._cumhaz(link, self._point, new.frailty)[:, -1]
-        )
+        hazard = self._hazard.through(np.max(cast(Array, new.stop), initial=0))
+
+        def total(link: Array) -> Array:
+            return hazard.cumhaz(link, hazard.point, new.frailty)[:, -1]
+
+        return hazard.row_totals(new, self._linear(new), start, total)
 
     @cached_property
     def _expected(self) -> Array:
@@ -345,7 +200,9 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
             raise NotImplementedError(
                 "These residuals need each row's frailty. Name its group, as in frailty(id)."
             )
-        new = self._new_rows(None, {}, frailty="own" if term else "none")
-        return self._in_chunks(
-            new, new.start, lambda link: -np.expm1(-self._jumps(link)).sum(axis=1)
-        )
+        new = self._new_rows(None, {}, frailty=self._frailty_of_residuals)
+
+        def total(link: Array) -> Array:
+            return -np.expm1(-self._hazard.jumps(link)).sum(axis=1)
+
+        return self._hazard.row_totals(new, self._linear(new), new.start, total)

@@ -5,12 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import cast
 
+from coxformula.common.limits import check_size
 from coxformula.common.types import Array
 from coxformula.curves.base import Loadings
 from coxformula.design.frame import ModelFrame
 from coxformula.discrete.absorbed import AbsorbedLikelihood
 from coxformula.discrete.baseline import PeriodBaseline
-from coxformula.discrete.likelihood import CloglogLikelihood, LogitLikelihood, PeriodLikelihood
+from coxformula.discrete.likelihood import (
+    CloglogLikelihood,
+    LogitLikelihood,
+    LongLogitLikelihood,
+    PeriodLikelihood,
+)
 from coxformula.inference.estimate import Estimate
 from coxformula.parametric.mixed import MixedSpecification
 from coxformula.parametric.sharing import Sharing, sharing_of
@@ -47,7 +53,13 @@ class PeriodSpecification(MixedSpecification):
         return [slice(len(self.coefficient_names()) + len(self.baseline.names))]
 
     def build_likelihood(self) -> PeriodLikelihood | AbsorbedLikelihood:
-        likelihood = self.mixed(LINKS[self.link](self.frame, self.baseline))
+        kind = LINKS[self.link]
+        if self.link == "logit" and self.baseline.is_long:
+            kind = LongLogitLikelihood
+            n_cells = self.design.n_rows * len(self.baseline.periods)
+            remedy = "Use link='cloglog', which never repeats a row; or longer periods."
+            check_size("design_cells", n_cells, "Rows times periods under link='logit'", remedy)
+        likelihood = self.mixed(kind(self.frame, self.baseline))
         if self.link == "logit" and self.frailty and likelihood.sharing is None:
             likelihood.sharing = Sharing.of_rows(
                 self.sample

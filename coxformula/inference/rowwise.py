@@ -39,6 +39,17 @@ class Variable(NamedTuple):
             params[first] if codes is None else params[place].take(codes), place, None, codes
         )
 
+    def through(self, jacobian: Array) -> Variable:
+        """The same variable, with its gradient in the parameters on which these ones depend."""
+        block = jacobian[self.place]
+        used = np.flatnonzero(block.any(axis=0))
+        place = slice(used[0], used[-1] + 1) if len(used) else slice(0, 0)
+        if self.exog is not None:
+            return Variable(self.value, place, self.exog @ block[:, place])
+        if self.codes is not None:
+            return Variable(self.value, place, block[self.codes, place])
+        return Variable(self.value, place)  # a single parameter stands for itself
+
     def total(self, weights: Array, values: Array | None = None) -> Array:
         """The weighted sum of the rows' gradients; or of their outer products with ``values``."""
         if self.exog is not None:
@@ -62,15 +73,28 @@ class Variable(NamedTuple):
         )
 
 
-def add_derivatives(jet: Jet, variables: list[Variable], score: Array, information: Array) -> None:
+def add_score(jet: Jet, variables: list[Variable], score: Array) -> None:
     shape = np.shape(variables[0].value)
     for i, slope in jet.first.items():
         score[variables[i].place] += variables[i].total(np.broadcast_to(slope, shape))
+
+
+def add_information(jet: Jet, variables: list[Variable], information: Array) -> None:
+    shape = np.shape(variables[0].value)
     for (i, j), curvature in jet.second.items():
         part = variables[i].cross(np.broadcast_to(curvature, shape), variables[j])
         information[variables[i].place, variables[j].place] -= part
         if i != j:
             information[variables[j].place, variables[i].place] -= part.T
+
+
+def carried_through(variables: list[Variable], jacobian: Array | None) -> list[Variable]:
+    return variables if jacobian is None else [variable.through(jacobian) for variable in variables]
+
+
+def n_parameters(raw: Array, jacobian: Array | None) -> int:
+    """Of those in which variables that were ``carried_through`` have their gradients."""
+    return len(raw) if jacobian is None else jacobian.shape[1]
 
 
 def gradients(

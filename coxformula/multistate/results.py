@@ -31,6 +31,7 @@ from coxformula.multistate.averaged import AveragedIncidence
 from coxformula.multistate.likelihood import Part
 from coxformula.multistate.predicted import PredictedStates
 from coxformula.multistate.specification import TransitionsSpecification
+from coxformula.risksets.histories import path_ends
 from coxformula.storage import storable
 
 _CUTS_ARE_UNKNOWN = (
@@ -233,15 +234,14 @@ class MultiStateResults(ProportionalHazards):
         if id is None:
             return StateCurves(self._state_curves(self._new_rows(newdata, {}), state, start))
         new, subjects, labels = read_paths(self._spec.design, newdata, {}, id, "none")
-        assert new.start is not None
+        assert new.start is not None and new.stop is not None
         hazards = [
             baseline.path_curves(self._rows_of(part, new), subjects, labels, [])
             for part, baseline in zip(self._spec.parts, self._baselines)
         ]
         is_unknown = np.zeros((len(labels), len(hazards)), dtype=bool)
         np.logical_or.at(is_unknown, subjects, self._is_unknown(new, start))
-        first_starts = np.full(len(labels), np.inf)
-        np.minimum.at(first_starts, subjects, new.start)
+        first_starts = path_ends(subjects, new.start, new.stop)[0]
         return StateCurves(self._chained(hazards, is_unknown, first_starts, state, start))
 
     def _rows_of(self, part: Part, new: NewRows) -> NewRows:

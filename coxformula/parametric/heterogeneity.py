@@ -13,10 +13,11 @@ from scipy.special import expit, logit
 from coxformula.base.effects import EffectResults
 from coxformula.base.frailties import describe_frailty_test, no_frailty_test, plot_effects
 from coxformula.base.summary import Description
-from coxformula.common.messages import critical_value
+from coxformula.common.messages import critical_value, warn
 from coxformula.common.types import Array
 from coxformula.design.newdata import NewRows
 from coxformula.design.plan import Grouping
+from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.inference.restricted import profile_limits, restricted_maximum
 from coxformula.numerics.arrays import quadratic_forms
@@ -37,6 +38,16 @@ class MixedResults(EffectResults):
         if self._spec.frailty is None:
             raise ValueError("The formula has no frailty() term.")
         return self._spec.frailty
+
+    def _frailty_choice(self, frailty: str | None = None) -> str:
+        chosen, term = super()._frailty_choice(frailty), self._spec.frailty
+        if chosen == "none" and term is not None and term.law == "discrete":
+            warn(
+                "Under mass points, frailty='none' gives the first type, which is not typical; see "
+                "mass_points(). The whole population has frailty='marginal'.",
+                InferenceWarning,
+            )
+        return chosen
 
     @property
     def _mixing_places(self) -> Array:

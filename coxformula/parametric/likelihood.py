@@ -14,7 +14,7 @@ from scipy.special import expit, gammaln, logsumexp
 from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.likelihood import spans_of_columns
-from coxformula.inference.rowwise import Variable, add_derivatives
+from coxformula.inference.rowwise import Variable, add_information
 from coxformula.numerics.arrays import chunks, gram
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.linalg import redundant_columns
@@ -127,7 +127,7 @@ class DurationLikelihood(RowLikelihood):
                     (i, j): -np.nansum(expected * slopes[i] * slopes[j], axis=0)
                     for i, j in combinations_with_replacement(sorted(slopes), 2)
                 }
-                add_derivatives(Jet(0.0, second=second), variables, params, information)
+                add_information(Jet(0.0, second=second), variables, information)
         return information
 
     def _quadrature(self, rows: slice) -> tuple[Array, Array]:

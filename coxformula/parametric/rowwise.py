@@ -7,11 +7,11 @@ those of the frailty, then the coefficients of a cure.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -28,7 +28,14 @@ from coxformula.inference.likelihood import (
 )
 from coxformula.inference.newton import Maximum, maximize
 from coxformula.inference.restriction import Restriction
-from coxformula.inference.rowwise import Variable, add_derivatives, gradients
+from coxformula.inference.rowwise import (
+    Variable,
+    add_information,
+    add_score,
+    carried_through,
+    gradients,
+    n_parameters,
+)
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import chunks, gram, subtract_row
 from coxformula.numerics.jet import Jet
@@ -75,6 +82,7 @@ class RowLikelihood(Likelihood):
     level: Array  # the direction in those that raises the log hazard by about 1
 
     centre: Array  # of the covariates
+    has_long_raw = False  # far more raw parameters than its own, too many for a matrix of them
     last_search: Search | None = None  # for the starting values of the full model
 
     def __init__(self, frame: ModelFrame) -> None:
@@ -180,40 +188,61 @@ class RowLikelihood(Likelihood):
             found = GroupTerms(self, raw, differentiate)
             yield slice(None), found.by_row(), found.variables
             return
-        for rows in chunks(len(self.sample), cells=rows_in_a_chunk(len(raw))):
+        for rows in chunks(
+            len(self.sample),
+            cells=rows_in_a_chunk(len(self.spans) if self.has_long_raw else len(raw)),
+        ):
             variables, n_own = self.variables(raw, rows)
             jets = Jet.variables([variable.value for variable in variables], differentiate)
             yield rows, self.row_loglikes(rows, jets[:n_own], jets[n_own:]), variables
 
-    def _sums(self, raw: Array, differentiate: bool) -> Sums:
-        total = Sums(0.0, np.zeros(len(raw)), np.zeros((len(raw),) * 2))
+    def _sums(self, raw: Array, differentiate: bool, jacobian: Array | None) -> Sums:
+        """The score is in the raw parameters. With a Jacobian, the information is in the others."""
+        size = n_parameters(raw, jacobian) if differentiate else 0
+        total = Sums(0.0, np.zeros(len(raw)), np.zeros((size, size)))
         with np.errstate(all="ignore"):  # Newton halves a step that overflows
             if self.sharing is not None:
-                return GroupTerms(self, raw, differentiate).add_to(total)
+                return GroupTerms(self, raw, differentiate).add_to(total, jacobian)
             for _, jet, variables in self.pieces(raw, differentiate):
                 total.loglike += jet.value.sum()
-                add_derivatives(jet, variables, total.score, total.information)
+                add_score(jet, variables, total.score)
+                add_information(jet, carried_through(variables, jacobian), total.information)
         return total
 
     def loglike(self, params: Array) -> float:
-        return float(self.total(RowLikelihood._sums, self.expanded(params)[0], False).loglike)
+        return float(self.total(RowLikelihood._sums, self.expanded(params)[0], False, None).loglike)
 
     def derivatives(self, params: Array) -> Derivatives:
         with np.errstate(all="ignore"):
-            found = self.total(RowLikelihood._sums, self.expanded(params)[0], True)
+            raw, jacobian = self.expanded(params)
+            found = self.total(
+                RowLikelihood._sums, raw, True, jacobian if self.has_long_raw else None
+            )
             information = (found.information + found.information.T) / 2
             return self.contracted(
                 params, Derivatives(float(found.loglike), found.score, information)
             )
 
+    def group_gradients(
+        self,
+        slopes: Mapping[int, Any],
+        variables: list[Variable],
+        jacobian: Array | None,
+        groups: Array,
+        n_groups: int,
+    ) -> Array:
+        """As ``gradients``, in the model's own parameters."""
+        if jacobian is None or self.has_long_raw:
+            variables = carried_through(variables, jacobian)
+            return gradients(slopes, variables, len(self.spans), groups, n_groups)
+        return gradients(slopes, variables, len(jacobian), groups, n_groups) @ jacobian
+
     def score_rows(self, params: Array) -> Array:
         (raw, jacobian), out = self.expanded(params), np.empty((len(self.sample), len(params)))
         with np.errstate(all="ignore"):
             for rows, jet, variables in self.pieces(raw):
-                own = gradients(
-                    jet.first, variables, len(raw), np.arange(len(out[rows])), len(out[rows])
-                )
-                out[rows] = own if jacobian is None else own @ jacobian
+                each = np.arange(len(out[rows]))
+                out[rows] = self.group_gradients(jet.first, variables, jacobian, each, len(each))
         return out
 
     def meats(self, params: Array, clustered: bool) -> list[Meat]:
@@ -333,14 +362,16 @@ class GroupTerms:
             Jet(0.0),
         )
 
-    def add_to(self, total: Sums) -> Sums:
-        sharing, size = self.sharing, len(total.score)
+    def add_to(self, total: Sums, jacobian: Array | None) -> Sums:
+        sharing, size = self.sharing, len(total.information)
+        by_row, variables = self.by_row(), carried_through(self.variables, jacobian)
         total.loglike += self.loglikes.value.sum()
-        add_derivatives(self.by_row(), self.variables, total.score, total.information)
+        add_score(by_row, self.variables, total.score)
+        add_information(by_row, variables, total.information)
         slopes = {
             k: gradients(
                 (self.rows[k] * sharing.row_weights).first,
-                self.variables,
+                variables,
                 size,
                 sharing.groups,
                 len(sharing),

@@ -56,3 +56,12 @@ class Histories:
         flags = np.zeros(len(self.stop), dtype=bool)
         flags[self.pairs[0]] = self.gaps == 0
         return flags
+
+
+def path_ends(subjects: Array, start: Array, stop: Array) -> tuple[Array, Array]:
+    """Each subject's first start and last stop."""
+    n_subjects = int(subjects.max(initial=-1)) + 1
+    first, last = np.full(n_subjects, np.inf), np.full(n_subjects, -np.inf)
+    np.minimum.at(first, subjects, start)
+    np.maximum.at(last, subjects, stop)
+    return first, last
