@@ -185,7 +185,7 @@ def _encode_builtin(value: Any) -> tuple[str, list[Any]]:
     elif isinstance(value, pd.arrays.DatetimeArray) and value.tz is not None:
         kind, parts = "zoned times", [np.asarray(value.tz_convert(None)), _zone_name(value.tz)]
     elif isinstance(value, _NULLABLE_ARRAYS):
-        filled = value.to_numpy(dtype=value.dtype.numpy_dtype, na_value=0)
+        filled = value.to_numpy(dtype=value.dtype.type, na_value=0)
         kind, parts = "nullable", [filled, np.asarray(value.isna())]
     elif isinstance(value, pd.DataFrame):
         columns = [

@@ -13,7 +13,7 @@ import pandas as pd
 from coxformula.base.predictions import PredictingResults
 from coxformula.base.scoring import ScoredResults
 from coxformula.base.statsmodels_internals import SpecifiedModel
-from coxformula.common.messages import as_list, choice, count, show
+from coxformula.common.messages import as_list, choice, count, show, warn
 from coxformula.common.types import Array, Data
 from coxformula.curves.base import Loadings, as_times
 from coxformula.curves.survival import SurvivalCurves
@@ -22,7 +22,7 @@ from coxformula.design.subjects import first_row_weights
 from coxformula.effects import settings
 from coxformula.effects.averaged import AveragedCurves, Population
 from coxformula.effects.estimates import MarginalEffects
-from coxformula.exceptions import DataError
+from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.frames.table import Table
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.sandwich import linked_units
@@ -249,6 +249,12 @@ class AveragingResults(PredictingResults, PopulationResults):
             )
         if not names:
             raise ValueError("This model has no covariate.")
+        if which == "median" and np.isnan(values).any():
+            warn(
+                "Some rows have no median, as their survival never falls to one half, so the "
+                "average effect on it is NaN. Use which='rmst' or which='survival'.",
+                InferenceWarning,
+            )
         what = {"rmst": "the restricted mean to time", "median": "the median"}.get(
             which, f"{which} at time"
         )

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from coxformula.base.results import estimate_of
-from coxformula.base.summary import exponentiated
+from coxformula.base.summary import CURE_NOTE, exponentiated
 from coxformula.common.messages import as_list, nearest
 from coxformula.common.tables import FrameSummary, TextTable
+from coxformula.design.spelling import as_in_model
 
 
 class ColumnSummary(FrameSummary):
@@ -43,7 +44,12 @@ def _estimates(fit: Any, eform: bool, alpha: float) -> pd.DataFrame:
     if fit.__column__()[1] is None:
         raise ValueError(f"eform=True needs ratios, and the {fit.__column__()[0]} fit has none.")
     width = len(fit.model.data.specification.coefficient_names())
-    return exponentiated(table[:width][estimate_of(fit).tested[:width]])
+    ratios = table[:width][estimate_of(fit).tested[:width]]
+    return exponentiated(pd.concat([ratios, table[len(table) - _n_cure_params(fit) :]]))
+
+
+def _n_cure_params(fit: Any) -> int:
+    return fit.model.data.specification.design.n_cure_params if hasattr(fit, "__column__") else 0
 
 
 def _matches(fit: Any, wanted: Sequence[Hashable]) -> list[str]:
@@ -54,7 +60,7 @@ def _matches(fit: Any, wanted: Sequence[Hashable]) -> list[str]:
     )
     return [
         name
-        for key in wanted
+        for key in (as_in_model(key, [*names, *terms]) for key in wanted)
         for name, term in zip(names, terms)
         if key in (name, term, name.partition("[")[0])
     ]
@@ -139,7 +145,7 @@ def summary_col(
     model_names : list of str, optional
         By default each column has its number and the name of its model.
     eform : bool, default False
-        Show the ratios of the covariates, in place of all parameters.
+        Show the ratios of the covariates and of any cure, in place of all parameters.
     ci : bool, default False
         Show limits at the level 1 - ``alpha``, in place of standard errors.
     alpha : float, default 0.05
@@ -218,7 +224,11 @@ def summary_col(
         kinds = dict.fromkeys(
             fit.__column__()[1] if hasattr(fit, "__column__") else "exponential" for fit in fits
         )
+        if any(map(_n_cure_params, fits)):
+            kinds["odds ratio"] = None
         summary.add_text(f"The entries are {' or '.join(f'{kind}s' for kind in kinds)}.")
+    if any(map(_n_cure_params, fits)):
+        summary.add_text(CURE_NOTE)
     summary.add_text(
         f"{100 * (1 - alpha):g}% limits in brackets." if ci else "Standard errors in parentheses."
     )

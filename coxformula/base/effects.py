@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from coxformula.base.averages import AveragingResults
-from coxformula.common.messages import choice
+from coxformula.common.messages import choice, few, warn
 from coxformula.common.types import Array, Data, Times
 from coxformula.curves.base import as_horizon, as_times
 from coxformula.curves.survival import SurvivalCurves
-from coxformula.design.newdata import NewRows
+from coxformula.design.newdata import NewRows, new_table
 from coxformula.effects import settings
 from coxformula.effects.estimates import CurvePrediction, LinearPrediction, Prediction
+from coxformula.exceptions import InferenceWarning
 from coxformula.frames.table import Table
 from coxformula.numerics.arrays import quadratic_forms
 
@@ -23,6 +24,11 @@ if TYPE_CHECKING:
 
 
 class EffectResults(AveragingResults):
+    @property
+    def _strata_are_proportional(self) -> bool:
+        """Whether the strata's baselines have one shape, so that they too have a ratio."""
+        return False
+
     def _linear_prediction(
         self, exog: Array, value: Array, new: NewRows, is_ratio: bool
     ) -> LinearPrediction:
@@ -30,7 +36,7 @@ class EffectResults(AveragingResults):
         fit = self._estimate
         gradient = np.pad(exog, ((0, 0), (0, len(self.params) - exog.shape[1])))
         se = np.sqrt(quadratic_forms(gradient @ fit.to_reported, fit.cov))
-        se[fit.diverges(gradient)] = np.nan
+        se[fit.diverges(gradient) | gradient[:, fit.at_bound].any(axis=1)] = np.nan
         return LinearPrediction(new.spread(value), new.spread(se), new.index, is_ratio)
 
     def _contrast(self, new: NewRows, reference: NewRows, alpha: float) -> pd.DataFrame:
@@ -49,6 +55,23 @@ class EffectResults(AveragingResults):
         )
         if any(np.any(codes != reference.groups[label]) for label, codes in new.groups.items()):
             raise ValueError("The rows of a contrast must be in the same absorbed groups.")
+        has_strata = new.strata is not None and reference.strata is not None
+        if (
+            has_strata
+            and np.any(new.strata != reference.strata)
+            and not self._strata_are_proportional
+        ):
+            raise ValueError(
+                "The rows of a contrast must be in the same stratum of "
+                f"{few(self._spec.design.plan.strata_names)}: each has a baseline of its own, so "
+                "there is no one ratio between them. Use conditional_survival(...).compare()."
+            )
+        if new.cure_exog is not None and np.any(new.cure_exog != reference.cure_exog):
+            warn(
+                "This ratio holds among the uncured. The rows also differ in their probability of "
+                "cure, which it leaves out; see cure_fraction, or compare their survival curves.",
+                InferenceWarning,
+            )
         log_ratio = self._linear(new) - self._linear(reference)
         table = self._linear_prediction(new.exog - reference.exog, log_ratio, new, True).frame(
             alpha
@@ -62,7 +85,8 @@ class EffectResults(AveragingResults):
         ----------
         newdata : DataFrame or dict
         reference : DataFrame or dict
-            One row, or one for each. Strata are taken to be the same.
+            One row, or one for each. The strata must be the same, and may be left out. In a cure
+            model the ratio is among the uncured.
         alpha : float, default 0.05
 
         Returns
@@ -70,8 +94,17 @@ class EffectResults(AveragingResults):
         DataFrame
             ``estimate``, ``lower``, ``upper`` and ``pvalue``.
         """
-        new, base = (self._new_rows(rows, {}, strata=False) for rows in (newdata, reference))
+        new, base = (
+            self._new_rows(rows, {}, strata=self._has_strata(rows)) for rows in (newdata, reference)
+        )
         return self._contrast(new, base, alpha)
+
+    def _has_strata(self, data: Data) -> bool:
+        strata = self._spec.design.plan.roles.get("strata")
+        if strata is None or data is None:
+            return False
+        table = new_table(self._spec.design, data, {})
+        return all(name in table for name in strata.columns)
 
     def plot_effect(
         self,
@@ -107,7 +140,7 @@ class EffectResults(AveragingResults):
         from coxformula.graphics.bands import draw_bands
         from coxformula.graphics.forest import draw_ratios
 
-        design, table, name = self._spec.design, self._table(data), str(self._ratio_name)
+        design, table, name = self._spec.design, self._table(data), self._ratio_label
         settings.check_interaction(design.plan, variable, by)
         typical, groups = (
             settings.typical_row(design, table),
@@ -200,6 +233,7 @@ class EffectResults(AveragingResults):
             )
         if is_linear:
             is_ratio = which != "linear"
+            new = self._without_level(new) if is_ratio else new
             return Prediction(self._linear_prediction(new.exog, self._linear(new), new, is_ratio))
         curves = self._curves(new)
         median_scale = None

@@ -13,6 +13,7 @@ import pandas as pd
 from coxformula.common.messages import nearest
 from coxformula.common.types import Array, Hypothesis
 from coxformula.design.aliases import Aliases
+from coxformula.design.spelling import as_in_model, squeezed
 from coxformula.formula.constraints import linear_constraint
 
 
@@ -38,8 +39,10 @@ class Coefficients:
         """As ``constraints``, but terms that are named as wholes are left out as in a refit."""
         texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
         if self.aliases and isinstance(texts, list) and all(isinstance(t, str) for t in texts):
-            pieces = [_squeezed(piece) for text in texts for piece in self._split(text)]
-            terms = [term for term in dict.fromkeys(self.terms) if _squeezed(term) in pieces]
+            pieces = [
+                squeezed(self._as_in_model(piece)) for text in texts for piece in self._split(text)
+            ]
+            terms = [term for term in dict.fromkeys(self.terms) if squeezed(term) in pieces]
             if len(terms) == len(pieces) and not set(terms) <= set(self.names):
                 hypothesis = self.without_terms(terms)
         return self.constraints(hypothesis)
@@ -80,9 +83,14 @@ class Coefficients:
         parts = [self._piece(piece) for text in texts for piece in self._split(text)]
         return np.vstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
+    def _as_in_model(self, text: str) -> str:
+        families = (label for labels in self.families for label in labels)
+        return str(as_in_model(text, [*self.terms, *self.names, *families]))
+
     def _columns(self, text: str) -> list[int]:
         """The coefficients that a name stands for, matched exactly or else apart from spacing."""
-        for spelling in (str.strip, _squeezed):
+        text = self._as_in_model(text)
+        for spelling in (str.strip, squeezed):
             for labels in (self.terms, self.names, *self.families):
                 found = [i for i, label in enumerate(labels) if spelling(label) == spelling(text)]
                 if found:
@@ -115,7 +123,3 @@ class Coefficients:
             f"{text.strip()!r} is no term, coefficient or linear constraint of this model. "
             + nearest(text.split("=")[0], known)
         )
-
-
-def _squeezed(text: str) -> str:
-    return re.sub(r"[\s`]", "", text).replace("**", "^").replace('"', "'")

@@ -155,7 +155,8 @@ class PredictingResults(RegressionResults):
             A row with a missing value gets NaN. A Dask frame gives a lazy result.
         which : str, default "linear"
             "linear" is x'b plus the offset, not centred; "hazard_ratio" ("time_ratio" for an AFT
-            model) is its exponential. "survival" and "cumhaz" are at ``times``. "expected" is the
+            model) is the ratio to covariates and offset zero in the same stratum, and so leaves
+            out an intercept. "survival" and "cumhaz" are at ``times``. "expected" is the
             number of events expected between the row's own start and stop. Parametric models
             also give the "median" and the "mean".
         times : float or array_like, optional
@@ -190,7 +191,9 @@ class PredictingResults(RegressionResults):
         has_frailty = self._frailty_choice() != "none"
         columns = None
         if is_linear:
-            values = new.spread(self._linear(new))
+            values = new.spread(
+                self._linear(new if which == "linear" else self._without_level(new))
+            )
         elif which == "expected" and exog is None and (new.frailty == "own" or not has_frailty):
             values = self._expected.copy()
         elif own_times:
@@ -213,6 +216,18 @@ class PredictingResults(RegressionResults):
     def _linear(self, new: NewRows) -> Array:
         linear = row_products(new.exog, np.asarray(self.params)[: new.exog.shape[1]])
         return linear if new.offset is None else linear + new.offset
+
+    def _without_level(self, new: NewRows) -> NewRows:
+        """The rows without the intercept and the strata's levels, which belong to the baseline."""
+        width = new.exog.shape[1]
+        is_covariate, rules = self._estimate.tested[:width], self._estimate.null_rules
+        keeps_a_level = len(rules) < self._estimate.tested.sum()
+        if keeps_a_level and np.linalg.matrix_rank(rules[:, :width]) < is_covariate.sum():
+            raise ValueError(
+                "The columns of this model add up to its intercept, so no row has covariates "
+                "of zero. Use contrast(newdata, reference), or fit with an intercept."
+            )
+        return new if is_covariate.all() else replace(new, exog=new.exog * is_covariate)
 
     @property
     def _frailty_of_residuals(self) -> str:

@@ -127,7 +127,7 @@ class RegressionResults(Saved, TestableResults):
         if choice("method", method, ("wald", "profile")) == "wald":
             return cast("pd.DataFrame", np.asarray(super().conf_int(alpha)).reshape(-1, 2))
         found, likelihood = self._estimate, self._spec.likelihood
-        if not self.converged and not found.divergence.any():
+        if not (self.converged or found.divergence.any() or found.infinite_effects):
             raise ValueError("Profile limits need the maximum, and this fit did not converge.")
         warn_if_robust(self.cov_type, "A profile-likelihood interval")
         each = [profile_limits(likelihood, found, place, z) for place in range(len(self.params))]
@@ -173,19 +173,27 @@ class RegressionResults(Saved, TestableResults):
             self._estimate.tested
             & (np.arange(len(self.params)) < len(self._spec.coefficient_names()))
         ]
+        if self._spec.design.cure_coding is not None:
+            table = table.rename_axis("among the uncured")
         with np.errstate(over="ignore"):
             return (
                 table[["estimate", "lower", "upper"]].apply(np.exp).assign(pvalue=table["pvalue"])
             )
 
+    @property
+    def _ratio_label(self) -> str:
+        """How tables and plots name the ratios."""
+        has_cure = self._spec.design.cure_coding is not None
+        return f"{self._ratio_name} among the uncured" if has_cure else str(self._ratio_name)
+
     def _plot_ratios(self, ax: Axes | None, alpha: float, labels: Labels | None) -> Axes:
         from coxformula.graphics.forest import draw_ratios
 
-        return draw_ratios(self._ratios(alpha), str(self._ratio_name), ax, alpha, labels)
+        return draw_ratios(self._ratios(alpha), self._ratio_label, ax, alpha, labels)
 
     def _describe(self, alpha: float) -> Description:
         """What the summary shows. A kind of model adds its own facts, tables and notes."""
-        ratios = self._ratios(alpha).rename_axis(self._ratio_name) if self._ratio_name else None
+        ratios = self._ratios(alpha).rename_axis(self._ratio_label) if self._ratio_name else None
         tests = self._test_table(None) if self.df_model else None
         return Description(self._title, self._spec.design, self._estimate, ratios, tests)
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from coxformula.base.bootstrap import bootstrapped
 from coxformula.base.hypothesis import Coefficients
+from coxformula.base.nesting import Predictors
 from coxformula.base.troubles import Failure, troubles
 from coxformula.common.messages import few, warn
 from coxformula.common.types import Array
@@ -36,6 +37,7 @@ class Specification:
 
     default_maxiter = 40
     is_always_robust = False
+    has_level_for_each_stratum = True  # in its baseline, and not among the columns
     short_name = ""
 
     def __init__(self, frame: ModelFrame, **options: object) -> None:
@@ -138,6 +140,7 @@ class Specification:
         )
         if covariance.cov_type == "bootstrap":
             found = bootstrapped(fitted, found, covariance, solver)
+        found.infinite_effects = fitted.infinite_effects(found)
         if solver.maxiter > 0 and (failure := fitted.failure(found)) is not None:
             found.retvals["converged"] = False
             found.settings["failure"] = failure
@@ -156,6 +159,28 @@ class Specification:
             *(own for term, own in zip(terms, self.sample.groups) if term.law != "fixed"),
         ]
 
+    def predictors(self) -> dict[str, Predictors]:
+        """What each part of the model can fit, by name; to judge whether two fits are nested."""
+        sample, groupings = self.sample, self.design.plan.groupings
+        columns = sample.exog
+        if any(self.design.coding.time_columns):  # each row at a random one of the event times
+            times = np.random.default_rng(0).choice(sample.stop[sample.event], len(sample))
+            # Centred, since the baseline takes up any function of time alone.
+            columns = (columns - columns.mean(axis=0)) * self.design.time_factors(times)
+        terms = zip((term for term in groupings if term.expression), sample.groups)
+        groups = [codes for term, codes in terms if term.law == "fixed"]
+        if self.has_level_for_each_stratum and sample.strata is not None:
+            groups.append(sample.strata)
+        offset = 0.0 if sample.offset is None else sample.offset
+        return {"terms": Predictors(columns, groups, offset)}
+
+    def named_parts(self) -> set[str]:
+        """For the same, where the rows of two fits cannot be set side by side."""
+        plan = self.design.plan
+        absorbed = [term.label for term in plan.groupings if term.law == "fixed"]
+        offsets = [offset.label for offset in plan.offsets]
+        return {*self.design.coding.names, *offsets, *absorbed, *plan.strata_names}
+
     def influence(self, found: Estimate) -> Callable[[Loadings], Array] | None:
         """Each row's share in the error of sums with given loadings; None where that is not
         known."""
@@ -170,7 +195,24 @@ class Specification:
 
     def failure(self, found: Estimate) -> Failure | None:
         """What Newton's method cannot see from the parameters that it moves."""
-        return None
+        if not found.infinite_effects:
+            return None
+        label, signs = next(iter(found.infinite_effects.items()))
+        return Failure(
+            f"The data separate: in {label}, the effect of "
+            f"{few(self.design.group_levels[label][signs != 0])} runs to infinity against the "
+            "reference, as when one level's events all come before those of the others. The "
+            "coefficients are their limits. Merge those levels, or use strata() or frailty().",
+            is_separation=True,
+        )
+
+    def infinite_effects(self, found: Estimate) -> dict[str, Array]:
+        """By the label of each absorbed term that has some."""
+        if not any(term.law == "fixed" for term in self.design.plan.groupings):
+            return {}
+        signs = self.likelihood.infinite_effects(found.params)
+        terms = zip(self.design.plan.groupings, signs)
+        return {term.label: own for term, own in terms if term.law == "fixed" and own.any()}
 
     def start(self, start_params: ArrayLike | None) -> Array:
         if start_params is None:

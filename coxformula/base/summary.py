@@ -18,6 +18,11 @@ from coxformula.design.design import Design
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.sandwich import is_robust
 
+CURE_NOTE = (
+    "The cure_ parameters are for the odds of never failing. The other effects, and their ratios, "
+    "hold among the uncured."
+)
+
 
 @dataclass
 class Description:
@@ -83,10 +88,16 @@ def content_of(
             raise ValueError(
                 "eform=True needs a model whose coefficients are the logarithms of ratios."
             )
-        own = frames[0].loc[about.estimate.tested][: len(about.ratios)] if frames else table
-        frames = [exponentiated(own).rename(columns={"coef": about.ratios.index.name})] * bool(
-            len(own)
-        )
+        every = frames[0] if frames else table
+        parts = {
+            about.ratios.index.name: every.loc[about.estimate.tested][: len(about.ratios)],
+            "odds ratio of cure": every[len(every) - about.design.n_cure_params :],
+        }
+        frames = [
+            exponentiated(part).rename(columns={"coef": heading})
+            for heading, part in parts.items()
+            if len(part)
+        ]
     if about.estimate.cov_type == "none":
         frames = [pd.concat([frame.iloc[:, 0] for frame in frames], axis=1).rename_axis(None)]
     for heading, frame in about.tables.items():

@@ -17,12 +17,14 @@ from statsmodels.stats.contrast import (
 )
 
 from coxformula.base.hypothesis import Coefficients
+from coxformula.base.nesting import parts_not_nested
 from coxformula.base.specification import Specification
 from coxformula.base.statsmodels_internals import unwrapped
-from coxformula.common.messages import few, nearest, warn
+from coxformula.common.messages import few, holding_warnings, nearest, warn
 from coxformula.common.types import Array, Hypothesis
+from coxformula.design.spelling import as_in_model
 from coxformula.exceptions import InferenceWarning
-from coxformula.inference.estimate import ChiSquaredTest, Estimate
+from coxformula.inference.estimate import ChiSquaredTest, Estimate, adjusted_pvalues
 from coxformula.inference.newton import Maximum
 from coxformula.inference.restricted import null_maximum, restricted_maximum, score_statistic
 from coxformula.inference.restriction import independent_rules
@@ -78,6 +80,9 @@ class TestableResults(LikelihoodModelResults):
         working = matrix @ self._estimate.to_reported
         cov = working @ self._estimate.cov @ working.T
         return cov * np.nan if self._estimate.diverges(matrix).any() else cov
+
+    def _warn_of_no_errors(self) -> None:
+        """For a kind of fit that has no standard errors."""
 
     def _tests(self, hypothesis: Hypothesis, *names: str) -> list[ChiSquaredTest]:
         found = self._estimate
@@ -246,6 +251,8 @@ class TestableResults(LikelihoodModelResults):
         """
         matrix, values = self._coefficients.constraints(r_matrix)
         found = self._estimate
+        if cov_p is None:
+            self._warn_of_no_errors()
         if cov_p is not None:
             return super().t_test((matrix, values), np.asarray(cov_p), use_t)
         # A parameter without an error must not spread its NaN to the others.
@@ -330,6 +337,7 @@ class TestableResults(LikelihoodModelResults):
             for subterm in coding.subterms
             if len(subterm.factors) == 1 and coding.terms.count(subterm.term) == subterm.width
         }
+        term_name = str(as_in_model(term_name, factors))
         contrast = factors.get(term_name)
         if contrast is None:
             known = [term for term, matrix in factors.items() if matrix is not None]
@@ -345,7 +353,15 @@ class TestableResults(LikelihoodModelResults):
         contrasts = (contrast[second] - contrast[first]) @ columns
         labels = [f"{levels[b]}-{levels[a]}" for a, b in zip(first, second)]
         frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=labels)
-        frame.iloc[:, 4:6] = self.t_test(contrasts).conf_int(alpha)
+        with holding_warnings():  # the call above has given them
+            test = self.t_test(contrasts)
+        frame.iloc[:, 4:6] = test.conf_int(alpha)
+        # statsmodels would reject a pair that has no p-value, and count it among the tests.
+        for name in [method] if isinstance(method, str) else method:
+            adjusted = adjusted_pvalues(np.atleast_1d(test.pvalue), name)
+            if np.isnan(adjusted).any():
+                frame[f"pvalue-{name}"] = adjusted
+                frame[f"reject-{name}"] = adjusted <= alpha
         return MultiCompResult(
             result_frame=frame,
             contrasts=contrasts,
@@ -358,16 +374,8 @@ class TestableResults(LikelihoodModelResults):
         """Raise unless the other fit's likelihood is a special case of this one's."""
         raise NotImplementedError
 
-    def _seems_to_contain(self, other: TestableResults) -> bool:
-        """Judged by the columns where both fits have them, row for row, and else by names."""
-        full, part = self._spec.frame.sample, other._spec.frame.sample
-        if full and part and full.index.equals(part.index):
-            return comparison.spans(full, part)
-        mine, theirs = (
-            {*design.coding.names, *(offset.label for offset in design.plan.offsets)}
-            for design in (self._spec.design, other._spec.design)
-        )
-        return theirs <= mine
+    def _parts_not_nested(self, restricted: Any) -> list[str]:
+        return parts_not_nested(self._spec, restricted.model.data.specification)
 
     def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
         """The likelihood-ratio test against a smaller model, fitted to the same rows.
@@ -400,10 +408,12 @@ class TestableResults(LikelihoodModelResults):
                 f"{self._n_params}. Call compare_lr_test on the larger model."
             )
         test = ChiSquaredTest(_LR, self._lr(other.llf), df)
-        if test.statistic < 0 or not self._seems_to_contain(other):
+        parts = self._parts_not_nested(other)
+        if test.statistic < 0 or parts:
+            reason = f"see its {' and '.join(parts)}" if parts else "it fits better"
             warn(
-                "The restricted model seems not nested in this one, and the test is then invalid. "
-                "Compare their AIC instead.",
+                f"The restricted model seems not nested in this one ({reason}), and the test is "
+                "then invalid. Compare their AIC instead.",
                 InferenceWarning,
             )
         warn_if_robust(other.cov_type if not is_robust(self.cov_type) else self.cov_type)

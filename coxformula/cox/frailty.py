@@ -152,7 +152,7 @@ class VarianceProfile:
             at_zero = np.where(is_free, 0.0, variances)
             return np.where(is_free, self._best_gamma(at_zero, is_free), variances)
         best = self.nearest_maximum(variances, is_free)
-        for term in np.flatnonzero(is_free):
+        for term in np.flatnonzero(is_free).tolist():
             best = self._best_along(term, best, is_free)
         return best
 

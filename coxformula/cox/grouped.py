@@ -18,7 +18,13 @@ from coxformula.cox.data import DataInMemory
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.predictor import PartialAtPredictor
 from coxformula.inference.effects import EffectsProblem, Solution
-from coxformula.inference.groups import Groups, Penalty
+from coxformula.inference.groups import (
+    LOOSE_TOLERANCE,
+    TIGHT_TOLERANCE,
+    Groups,
+    Penalty,
+    signs_of_drift,
+)
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, spans_of_columns
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import gram
@@ -89,6 +95,18 @@ class GroupedLikelihood(Likelihood):
 
     def loglike(self, params: Array) -> float:
         return self.solve(params).objective
+
+    def infinite_effects(self, params: Array) -> list[Array]:
+        effects, places = self.solve(params).effects, self.groups.places
+        if np.ptp(effects * self.groups.has_law("fixed")) < 10:  # they would be much further apart
+            return []
+        fixed, start = (
+            np.zeros((len(params), 0)),
+            self.problem.evaluate(params, np.zeros_like(effects)),
+        )
+        loose = self.problem.maximize(start, fixed, LOOSE_TOLERANCE * self.total_weight)
+        tight = self.problem.maximize(loose, fixed, TIGHT_TOLERANCE * self.total_weight)
+        return [signs_of_drift(loose.effects[term], tight.effects[term], 0) for term in places]
 
     @cached_property
     def _at_zero(self) -> tuple[Array, Array, Array]:

@@ -77,7 +77,9 @@ class GroupedResults(EffectResults):
             {
                 "term": term.name,
                 "level": levels[term.label].to_flat_index(),
-                "estimate": effects.estimates[term.label][:-1],
+                "estimate": self._estimate.with_infinities(
+                    term.label, effects.estimates[term.label][:-1]
+                ),
                 "se": np.sqrt(effects.variances[term.label][:-1]).round(14),
             }
             for term in terms

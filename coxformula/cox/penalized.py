@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
 
 from coxformula.base.statsmodels_internals import SpecifiedModel
-from coxformula.base.summary import Description
-from coxformula.common.messages import choice
-from coxformula.common.types import Hypothesis
+from coxformula.base.summary import Content, Description
+from coxformula.common.messages import choice, holding_warnings, warn
+from coxformula.common.types import Array, Hypothesis
 from coxformula.cox.results import CoxPHResults
+from coxformula.curves.steps import StepCurves
+from coxformula.design.newdata import NewRows
+from coxformula.effects.estimates import LinearPrediction
+from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.storage import storable
+
+_NO_MAXIMUM = "A penalised fit is no maximum of the likelihood, so it has no such test. Use fit()."
 
 
 @storable("penalized cox results")
@@ -36,10 +42,63 @@ class PenalizedResults(CoxPHResults):
     def _n_params(self) -> Any:
         return round(self._estimate.settings["df"], 6)
 
+    @property
+    def _why_no_errors(self) -> str | None:
+        if self.cov_type != "none":
+            return None
+        if self._estimate.settings["L1_wt"]:
+            return (
+                "A lasso chooses and shrinks the coefficients, so they have no standard errors or "
+                "tests. With refit=True there are some, which ignore that choice."
+            )
+        return "A ridge has no robust standard errors, which these clusters or weights would need."
+
+    def _warn_of_no_errors(self) -> None:
+        if self._why_no_errors is not None:
+            warn(self._why_no_errors, InferenceWarning)
+
+    @property
+    def bse(self) -> pd.Series:  # type: ignore[override]
+        """The standard errors; NaN, with a warning that says why, where the fit has none."""
+        self._warn_of_no_errors()
+        return cast("pd.Series", np.sqrt(np.diag(self.cov_params())))
+
+    @property
+    def llr_pvalue(self) -> float:
+        """NaN, with a warning: after a penalty, ``llr`` has no chi-squared distribution."""
+        warn(_NO_MAXIMUM, InferenceWarning)
+        return np.nan
+
+    def _wald_cov(self, matrix: Array) -> Array:
+        self._warn_of_no_errors()
+        cov = super()._wald_cov(matrix)
+        return cov * np.nan if matrix[:, self._estimate.at_bound].any() else cov
+
+    def _linear_prediction(
+        self, exog: Array, value: Array, new: NewRows, is_ratio: bool
+    ) -> LinearPrediction:
+        self._warn_of_no_errors()
+        return super()._linear_prediction(exog, value, new, is_ratio)
+
+    def _curves(self, new: NewRows) -> StepCurves:
+        curves = super()._curves(new)
+        if self._why_no_errors is not None:
+            curves.notes.append(self._why_no_errors)
+        return curves
+
+    def _content(self, *args: Any, **kwargs: Any) -> Content:
+        with holding_warnings():  # the summary has it as a note
+            return super()._content(*args, **kwargs)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """As `CoxPHResults.summary_frame`, for intervals at the level 1 - ``alpha``."""
+        with holding_warnings():  # each column would repeat it
+            table = super().summary_frame(alpha)
+        self._warn_of_no_errors()
+        return table
+
     def _tests(self, hypothesis: Hypothesis, *names: str) -> NoReturn:
-        raise NotImplementedError(
-            "A penalised fit is no maximum of the likelihood, so it has no such test. Use fit()."
-        )
+        raise NotImplementedError(_NO_MAXIMUM)
 
     def _check_nested(self, restricted: CoxPHResults) -> None:
         self._tests(None)
@@ -57,10 +116,8 @@ class PenalizedResults(CoxPHResults):
         if found.get("refit"):
             note = "The chosen columns were refitted. Their tests ignore that choice."
 
-        elif found["L1_wt"]:
-            note = "A lasso chooses and shrinks the coefficients, so they have no errors or tests."
-        elif self.cov_type == "none":
-            note = "A ridge has no robust errors, which these clusters or weights would need."
+        elif self._why_no_errors is not None:
+            note = self._why_no_errors
         else:
             note = "The errors are from the penalised information, and ignore the shrinkage's bias."
         notes = [note, *["The penalty is on the standardised covariates."] * found["standardize"]]

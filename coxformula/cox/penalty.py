@@ -16,10 +16,13 @@ from coxformula.cox.data import DataInMemory
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.predictor import PartialAtPredictor
 from coxformula.cox.specification import CoxSpecification
-from coxformula.exceptions import ConvergenceWarning, RedundantColumnWarning
+from coxformula.design.spelling import as_in_model
+from coxformula.exceptions import ConvergenceWarning, RedundantColumnWarning, SeparationWarning
 from coxformula.inference.elastic_net import ElasticNet
 from coxformula.inference.estimate import Estimate
+from coxformula.inference.fitting import divergence_signs
 from coxformula.inference.likelihood import OutOfRange, spans_of_columns
+from coxformula.inference.newton import maximize
 from coxformula.numerics.linalg import inverse_information
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
@@ -86,11 +89,29 @@ class Penalty:
         self.is_free, self.is_held = factors == 0, self.loss.is_constant.copy()
         if len(free := np.flatnonzero(self.is_free)):
             self.is_held[free] |= self.loss.likelihood_of(free, 0 * factors).redundant()
+        self.divergence = self._divergence_of_free_columns()
         if held := list(compress(spec.names, self.is_held)):
             warn(
                 f"Held at zero, as constant or as redundant and not penalised: {few(held, 20)}.",
                 RedundantColumnWarning,
             )
+
+    def _divergence_of_free_columns(self) -> Array:
+        """The sign of each that runs to infinity. The penalised columns stay finite, so whether
+        the free ones separate the data does not depend on them."""
+        signs = np.zeros(len(self.factors), dtype=int)
+        free = np.flatnonzero(self.is_free & ~self.is_held)
+        if len(free):
+            likelihood = self.loss.likelihood_of(free, np.zeros(len(signs)))
+            fit = maximize(likelihood, likelihood.start(), MOST_STEPS)
+            signs[free] = divergence_signs(likelihood, fit.divergence)
+        if signs.any():
+            warn(
+                f"The data separate: {few(list(compress(self.spec.names, signs)))} has no penalty, "
+                "and runs to infinity. Penalise it too, or merge the level with another.",
+                SeparationWarning,
+            )
+        return signs
 
     def solve(self, solver: ElasticNet, alpha: float, loss: CoxLoss | None = None) -> Array:
         """The coefficients, in the units of the data. ``loss`` is for a part of the rows."""
@@ -127,7 +148,7 @@ class Penalty:
         cov = np.full((size, size), 0.0 if has_errors else np.nan)
         if has_errors:
             cov[np.ix_(active, active)] = inverse
-        if not converged:
+        if not converged and not self.divergence.any():
             warn(
                 "The penalised fit did not converge. Raise alpha or maxiter, or penalise more "
                 "terms.",
@@ -148,12 +169,12 @@ class Penalty:
             tested=np.ones(size, dtype=bool),
             null_rules=np.eye(size),
             at_bound=params == 0,
-            divergence=np.zeros(size, dtype=int),
+            divergence=self.divergence,
             llf=loss.loglike(params),
             cov_type="nonrobust" if has_errors else "none",
             use_correction=False,
             n_clusters=[],
-            retvals={"converged": converged, "iterations": n_steps},
+            retvals={"converged": converged and not self.divergence.any(), "iterations": n_steps},
             settings=settings | {"standardize": self.standardize},
         )
 
@@ -164,7 +185,8 @@ def penalty_factors(spec: CoxSpecification, alpha: Any, name: str = "alpha") -> 
     if isinstance(alpha, Mapping | pd.Series) and not isinstance(
         getattr(alpha, "index", None), pd.RangeIndex
     ):
-        given = dict(alpha)
+        known = [*coding.names, *coding.terms]
+        given = {as_in_model(key, known): value for key, value in dict(alpha).items()}
         for key in given.keys() - {*coding.names, *coding.terms}:
             raise ValueError(
                 f"{name}: there is no term {key!r}. {nearest(key, dict.fromkeys(coding.terms))}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -192,8 +192,7 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
             )
         if mixing is None:
             return curves
-        parts = {field.name: getattr(curves, field.name) for field in fields(curves)}
-        return MarginalCurves(**parts, law=mixing[0], variance=mixing[1])
+        return MarginalCurves(**curves.step_fields(), law=mixing[0], variance=mixing[1])
 
     def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
         """Survival to a path's start selects the frailties, so its first row also holds before."""

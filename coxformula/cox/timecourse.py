@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,14 +14,80 @@ from coxformula.common.messages import critical_value, nearest
 from coxformula.common.types import Array, Times
 from coxformula.cox.heterogeneity import GroupedResults
 from coxformula.curves.base import as_times
+from coxformula.design.design import Design
 from coxformula.design.newdata import NewRows
+from coxformula.design.spelling import as_in_model
 from coxformula.numerics.arrays import quadratic_forms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def _variables_of_columns(design: Design) -> list[frozenset[str]]:
+    """For each column of the design, the columns of the data that it is made of."""
+    factors = design.plan.factors
+    by_term = {
+        subterm.term: frozenset(
+            name
+            for label in subterm.factors
+            for name in (factors[label].columns if label in factors else [label])
+        )
+        for subterm in design.coding.subterms
+    }
+    return [by_term.get(term, frozenset([term])) for term in design.coding.terms]
+
+
+def _effect_weights(design: Design, exog: Array | None) -> dict[str, Array]:
+    """For each effect, the weights of the coefficients that add up to it.
+
+    A column under tvc() belongs to the constant columns of the same variables, if it is a linear
+    function of those, however the two are spelt. Otherwise it is an effect of its own. Without
+    the rows, in ``exog``, the names have to tell.
+    """
+    coding, variables = design.coding, _variables_of_columns(design)
+    names = coding.effects or coding.names
+    varies = np.array(coding.time_columns or [0] * len(names)) > 0
+    unit = np.eye(len(names))
+    weights = {names[j]: unit[j].copy() for j in np.flatnonzero(~varies)}
+    for j in np.flatnonzero(varies):
+        partners = [k for k in np.flatnonzero(~varies) if variables[k] == variables[j]]
+        slopes = None
+        if partners and names[j] not in weights:
+            if exog is None:
+                raise ValueError(
+                    f"{names[j]!r} is spelt in another way outside tvc(), and these results were "
+                    "saved without the rows that would match the two. Fit the model again."
+                )
+            slopes = _exact_slopes(exog[:, j], exog[:, partners])
+        if slopes is None:
+            weights[names[j]] = weights.get(names[j], 0) + unit[j]
+            continue
+        for k, slope in zip(partners, slopes):
+            weights[names[k]][j] = slope
+    return weights
+
+
+def _exact_slopes(column: Array, others: Array) -> Array | None:
+    """The column as a constant plus a combination of the others; None if it is no such thing."""
+    column, others = column - column.mean(), others - others.mean(axis=0)
+    scale = np.maximum(np.linalg.norm(others, axis=0), 1e-300)
+    slopes = np.linalg.lstsq(others / scale, column, rcond=None)[0]
+    size = np.linalg.norm(column)
+    if np.linalg.norm(column - others / scale @ slopes) > 1e-8 * size:
+        return None
+    return np.asarray(np.where(np.abs(slopes) > 1e-10 * size, slopes, 0) / scale)
+
+
 class TimeCourseResults(GroupedResults):
+    _keeps = {"effect weights": "_kept_effect_weights"}
+
+    @cached_property
+    def _kept_effect_weights(self) -> dict[str, Array] | None:
+        design, sample = self._spec.design, self._spec.frame.sample
+        if sample is None or not any(design.coding.time_columns):
+            return None
+        return _effect_weights(design, sample.exog)
+
     def _require_constant_effects(self, what: str) -> None:
         if any(self._spec.design.coding.time_columns):
             raise NotImplementedError(
@@ -60,21 +127,19 @@ class TimeCourseResults(GroupedResults):
             variable of several columns, a first column ``coefficient`` names each.
         """
         design, z = self._spec.design, critical_value(alpha)
-        effects = design.coding.effects or design.coding.names
-        own = [
-            e for e in dict.fromkeys(effects) if term in (e, re.sub(r"\[(T\.|S\.)?[^:]*\]", "", e))
-        ]
+        weights = self._kept_effect_weights or _effect_weights(design, None)
+        terms = {effect: re.sub(r"\[(T\.|S\.)?[^:]*\]", "", effect) for effect in weights}
+        name = as_in_model(term, [*terms, *terms.values()])
+        own = [effect for effect in weights if name in (effect, terms[effect])]
         if not own:
-            raise ValueError(
-                f"There is no variable {term!r}. {nearest(term, dict.fromkeys(effects))}"
-            )
+            raise ValueError(f"There is no variable {term!r}. {nearest(term, weights)}")
         at = (
             np.unique(self._baseline.table.grid.stratum_times) if times is None else as_times(times)
         )
         factors = design.time_factors(at) if design.coding.effects else np.ones((len(at), 1))
         frames = []
         for effect in own:
-            rows = factors * np.array([name == effect for name in effects])
+            rows = factors * weights[effect]
             estimate, se = (
                 rows @ self._estimate.params,
                 np.sqrt(quadratic_forms(rows, self._estimate.cov)),

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -162,6 +163,10 @@ class StepCurves(CurveSet):
     def first(self, n_curves: int) -> StepCurves:
         names = ("labels", "strata", "log_risk", "exog")
         return replace(self, **{name: getattr(self, name)[:n_curves] for name in names})
+
+    def step_fields(self) -> dict[str, Any]:
+        """The arguments of plain step curves like these, to build another kind from."""
+        return {field.name: getattr(self, field.name) for field in fields(StepCurves)}
 
     def in_batches(self, curves: Array, ends: Array) -> Iterator[tuple[Array, Array, Segments]]:
         """Some curves at a time, with each one's times before its end laid end to end."""

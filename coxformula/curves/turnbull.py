@@ -6,7 +6,7 @@ on a support, which drops the masses that turn negative and gains those whose gr
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -259,8 +259,7 @@ class TurnbullCurves(StepCurves):
         early_grid = TimeGrid.of(
             times * (1 - grid.tolerance), grid.segments.codes, grid.n_strata, 0.0
         )
-        parts = {field.name: getattr(self, field.name) for field in fields(StepCurves)}
-        return StepCurves(**parts | {"table": replace(self.table, grid=early_grid)})
+        return replace(StepCurves(**self.step_fields()), table=replace(self.table, grid=early_grid))
 
     def bands(self, curves: Array, times: Array, alpha: float, conf_type: str) -> dict[str, Array]:
         highest = super().bands(curves, times, alpha, conf_type)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import count, few, nearest, quoted, show, warn
+from coxformula.common.messages import as_list, count, few, nearest, quoted, show, warn
 from coxformula.common.types import Array
 from coxformula.design.aliases import Aliases
 from coxformula.design.coding import Coding, learn_coding
@@ -18,6 +18,7 @@ from coxformula.design.histories import current_states
 from coxformula.design.labels import report_new_groups
 from coxformula.design.plan import Plan, side_name
 from coxformula.design.rows import MISSING, Rows
+from coxformula.design.spelling import as_in_model
 from coxformula.design.states import States
 from coxformula.design.subjects import describe_missing_start
 from coxformula.design.summary import DataSummary, check_finite_levels
@@ -148,6 +149,11 @@ class Design:
     def n_strata(self) -> int:
         return 1 if self.strata_levels is None else len(self.strata_levels)
 
+    @property
+    def n_cure_params(self) -> int:
+        """They are the last of all parameters."""
+        return 0 if self.cure_coding is None else len(self.cure_coding.names)
+
     def strata_labels(self) -> pd.Index:
         return combination_labels(self.strata_levels, self.plan.strata_names)
 
@@ -175,8 +181,8 @@ class Design:
         return replace(self, coding=self.coding.select(columns))
 
     def _without_named(self, names: Sequence[str]) -> Design:
-        unwanted = [names] if isinstance(names, str) else list(names)
         known = [*self.coding.names, *self.coding.terms]
+        unwanted = [as_in_model(name, known) for name in as_list(names) or ()]
         for name in unwanted:
             if name not in known and name != "Intercept":
                 raise FormulaError(f"drop_cols: there is no {name!r}. {nearest(name, known)}")

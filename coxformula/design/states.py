@@ -39,7 +39,7 @@ class States:
     def learn(cls, plan: Plan, rules: HistoryRules, summary: DataSummary) -> States:
         label, outcome_counts = plan.roles["outcome"].label, summary.levels["outcome="]
         outcomes = _state_names(label, outcome_counts)
-        origins = [INITIAL]
+        origins: list[Hashable] = [INITIAL]
         if "state" in plan.roles:
             origins = _state_names(plan.roles["state"].label, summary.levels["state="]).tolist()
         censored = _censored_label(plan.roles["outcome"], outcomes, rules.censored, summary)

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from coxformula.common.types import Array
 from coxformula.cox.baseline import GroupEffects
 from coxformula.discrete.likelihood import PeriodLikelihood
-from coxformula.inference.groups import Groups
+from coxformula.inference.groups import LOOSE_TOLERANCE, TIGHT_TOLERANCE, Groups, signs_of_drift
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, OutOfRange
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import LastResult
@@ -75,17 +75,17 @@ class AbsorbedLikelihood(Likelihood):
 
     def solve(self, params: Array) -> Solved:
         with np.errstate(all="ignore"):
-            return self._last.get(params, lambda: self._solve(params))
+            return self._last.get(params, lambda: self._solve(params, self._start, TIGHT_TOLERANCE))
 
-    def _solve(self, params: Array) -> Solved:
-        (raw, jacobian), effects = self.inner.expanded(params), self._start
+    def _solve(self, params: Array, effects: Array, tolerance: float) -> Solved:
+        raw, jacobian = self.inner.expanded(params)
         value, slope, curvature = self._by_row(raw, effects)
         if not np.isfinite(value.sum() + curvature.sum()):
             raise OutOfRange("The likelihood overflows at these parameters. Start nearer to zero.")
         for _ in range(100):
             solve, diagonal = self._solver(curvature)
             step = solve(score := self.dummies.T @ slope)
-            if step @ score < 1e-20 * self.total_weight:
+            if step @ score < tolerance * self.total_weight:
                 break
             step /= max(np.abs(self.dummies @ step).max() / 3, 1)
             while not (trial := self._by_row(raw, effects + step))[0].sum() >= value.sum() * (
@@ -111,6 +111,24 @@ class AbsorbedLikelihood(Likelihood):
         score = score - (self.dummies.T @ found.residuals) @ found.slopes
         return Derivatives(loglike, score, information - found.cross.T @ found.slopes)
 
+    def infinite_effects(self, params: Array) -> list[Array]:
+        effects = self.solve(params).effects
+        if np.abs(effects).max(initial=0) < 10:  # they would be much further out
+            return []
+        with np.errstate(all="ignore"):
+            loose = self._solve(params, np.zeros_like(effects), LOOSE_TOLERANCE).effects
+            tight = self._solve(params, loose, TIGHT_TOLERANCE).effects
+        terms = zip(self._by_term(loose), self._by_term(tight), self._by_term(np.ones(len(loose))))
+        return [
+            signs_of_drift(early, late, int(np.argmin(is_free))) for early, late, is_free in terms
+        ]
+
+    def _by_term(self, values: Array) -> list[Array]:
+        """From the free levels to all levels of each term, with zero for its reference."""
+        whole = np.zeros((len(self.is_free), *values.shape[1:]))
+        whole[self.is_free] = values
+        return np.split(whole, np.cumsum(self.sizes)[:-1])
+
     def score_rows(self, params: Array) -> Array:
         found = self.solve(params)
         return self._given(found.effects).score_rows(params) - found.residuals[:, None] * (
@@ -133,9 +151,7 @@ class AbsorbedLikelihood(Likelihood):
         found = self.solve(params)
 
         def by_term(values: Array) -> dict[str, Array]:
-            whole = np.zeros((len(self.is_free), *values.shape[1:]))
-            whole[self.is_free] = values
-            return dict(zip(labels, np.split(whole, np.cumsum(self.sizes)[:-1])))
+            return dict(zip(labels, self._by_term(values)))
 
         return GroupEffects(
             by_term(found.effects), by_term(1 / found.information), by_term(found.slopes), {}

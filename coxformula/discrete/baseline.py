@@ -73,7 +73,7 @@ class PeriodBaseline:
         if self.rule is None:
             return self
         first, end, n_strata = self.periods[0], self.periods[-1], self.certain.shape[1]
-        is_known = np.isfinite(self.rule.columns).all(axis=1)
+        is_known = np.isfinite(self.rule.columns.sum(axis=1))
         # A piece before the first entry has no estimate, and the curves then start at that entry.
         if is_known[:first].all() and not self.rule.basis(np.arange(1, first), n_strata)[1].any():
             first = 1

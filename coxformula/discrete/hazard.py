@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -105,8 +105,7 @@ class PeriodHazard:
         curves = self.through(0).curves_to_last_period(new, linear, counts)
         if self.baseline.rule is None:
             return curves
-        parts = {field.name: getattr(curves, field.name) for field in fields(curves)}
-        return ExtensibleCurves(**parts, hazard=self, rows=new, linear=linear)
+        return ExtensibleCurves(**curves.step_fields(), hazard=self, rows=new, linear=linear)
 
     def curves_to_last_period(
         self, new: NewRows, linear: Array, counts: Callable[[], RiskCounts] | None
@@ -246,9 +245,7 @@ class ExtensibleCurves(StepCurves):
     def _reaching(self, time: float) -> StepCurves:
         """The plain curves, with a table that covers the time if the rule does."""
         if not time >= self.hazard.last_period + 1:
-            return StepCurves(
-                **{field.name: getattr(self, field.name) for field in fields(StepCurves)}
-            )
+            return StepCurves(**self.step_fields())
         curves = self.hazard.through(time).curves_to_last_period(self.rows, self.linear, None)
         # A step holds until the next period ends, and nothing is known after that.
         table = replace(curves.table, last_time=np.nextafter(curves.table.last_time + 1, 0))

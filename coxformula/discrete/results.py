@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -82,6 +82,12 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
                 "their AIC."
             )
 
+    def _parts_not_nested(self, restricted: Any) -> list[str]:
+        parts = super()._parts_not_nested(restricted)
+        if not self._spec.baseline_spans(restricted.model.data.specification):
+            parts.append("baseline")
+        return parts
+
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The exponentials of the coefficients, under ``link="logit"``.
 
@@ -113,7 +119,7 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
             {
                 "term": t.name,
                 "level": design.group_levels[t.label].to_flat_index(),
-                "estimate": estimates[t.label],
+                "estimate": self._estimate.with_infinities(t.label, estimates[t.label]),
             }
             for t in design.plan.groupings
         )

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import cast
 
+import numpy as np
+
+from coxformula.base.nesting import Predictors, spans
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
 from coxformula.curves.base import Loadings
@@ -51,6 +54,27 @@ class PeriodSpecification(MixedSpecification):
 
     def collinear_by_construction(self) -> list[slice]:
         return [slice(len(self.coefficient_names()) + len(self.baseline.names))]
+
+    def baseline_spans(self, other: PeriodSpecification) -> bool:
+        """Whether each stratum's baseline can take every shape that the other fit's can."""
+        mine, theirs = self.baseline, other.baseline
+        _, my_periods, their_periods = np.intersect1d(
+            mine.periods, theirs.periods, return_indices=True
+        )
+        shapes = theirs.basis[their_periods].sum(axis=1)  # a column is zero in all strata but one
+        for stratum in range(mine.certain.shape[1]):
+            is_free = mine.certain[my_periods, stratum] == 0
+            available = mine.basis[my_periods, stratum][is_free]
+            available = available[:, available.any(axis=0)]
+            if is_free.any() and not spans(
+                Predictors(available, []), Predictors(shapes[is_free], [])
+            ):
+                return False
+        return True
+
+    def predictors(self) -> dict[str, Predictors]:
+        strata = Predictors(np.zeros((len(self.sample), 0)), [self.sample.stratum_codes()])
+        return super().predictors() | {"strata": strata}
 
     def build_likelihood(self) -> PeriodLikelihood | AbsorbedLikelihood:
         kind = LINKS[self.link]

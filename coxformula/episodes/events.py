@@ -218,7 +218,7 @@ def _able_to_hold(values: pd.Series, label: Hashable) -> pd.Series:
     if values.dtype.kind == "b":
         fits = isinstance(label, bool | np.bool_)
     elif values.dtype.kind in "iuf":
-        fits = not isinstance(label, str) and (label == 0 or values.isin([label]).any())
+        fits = not isinstance(label, str) and (label == 0 or bool(values.isin([label]).any()))
     else:
         fits = isinstance(label, str)
     return values if fits else values.astype(object)

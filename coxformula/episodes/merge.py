@@ -134,7 +134,7 @@ def merge_episodes(
     )
 
     out = pieces.frame(spell_frame, start, stop, no_event)
-    for name in dated.values:
+    for name in dated.values.columns:
         given = out.get(name)
         if name not in new_events:
             out[name] = dated.covariate(name, pieces, subjects[pieces.spell], given).array

@@ -37,6 +37,7 @@ class Estimate:
     settings: dict[str, Any]
     variances: Array = field(default_factory=lambda: np.zeros(0))
     n_nuisance: int = 0
+    infinite_effects: dict[str, Array] = field(default_factory=dict)  # signs, by absorbed term
 
     def diverges(self, matrix: Array) -> Array:
         """Whether each row of ``matrix @ reported parameters`` runs to infinity.
@@ -49,6 +50,11 @@ class Estimate:
         uncancelled = matrix**2 @ np.where(self.divergence, cov.diagonal(), 0)
         cancels = quadratic_forms(matrix, cov) < 1e-5 * uncancelled
         return np.asarray(matrix[:, self.divergence != 0].any(axis=1) & ~cancels)
+
+    def with_infinities(self, label: str, effects: Array) -> Array:
+        """A term's effects, for display: where the solver stopped on its way is no estimate."""
+        signs = self.infinite_effects.get(label, 0)
+        return np.where(signs == 0, effects, np.copysign(np.inf, signs))
 
 
 @storable("chi-squared test")

@@ -93,3 +93,15 @@ class Penalty:
         value = np.where(self.is_gamma, growth - effects, effects**2 / 2)
         slope = np.where(self.is_gamma, growth, effects)
         return float(self.precision @ value), self.precision * slope, self.precision * (1 + growth)
+
+
+# Between these, for a unit of the events' weight, a finite effect no longer moves. An infinite one
+# moves by about the logarithm of their ratio.
+LOOSE_TOLERANCE, TIGHT_TOLERANCE = 1e-9, 1e-20
+
+
+def signs_of_drift(loose: Array, tight: Array, reference: int) -> Array:
+    """Which effects of one term kept moving, against its reference, as the tolerance fell."""
+    drift = tight - loose
+    drift -= drift[reference]
+    return np.where(np.abs(drift) > 2, np.sign(drift), 0).astype(int)

@@ -67,6 +67,13 @@ class Likelihood:
         """What the estimate of those variances adds to the covariance."""
         raise NotImplementedError
 
+    def infinite_effects(self, params: Array) -> list[Array]:
+        """For each term of group effects: -1 or +1 for a level that runs to infinity, else 0.
+
+        Each is measured from the reference level of its term.
+        """
+        return []
+
     def null_rules(self) -> Array:
         """The null model has ``rules @ params == 0``."""
         return np.eye(len(self.tested))[self.tested]

@@ -40,7 +40,7 @@ def phi(total: Array) -> tuple[Array, Array]:
         return value, (np.exp(-a) - value) / a, np.zeros_like(a)
 
     value, slope, _ = near_zero(total, _PHI_SERIES, closed_form, 0.02)
-    return value, slope
+    return np.asarray(value), np.asarray(slope)
 
 
 def _sums_from_each_on(values: Array) -> Array:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from coxformula.base.hypothesis import Coefficients
+from coxformula.base.nesting import Predictors
 from coxformula.base.specification import Specification
 from coxformula.common.limits import check_size
 from coxformula.common.messages import few, nearest
@@ -19,6 +20,7 @@ from coxformula.cox.specification import CoxSpecification, tie_method
 from coxformula.design.aliases import Aliases, Remainders
 from coxformula.design.frame import ModelFrame
 from coxformula.design.newdata import NewRows
+from coxformula.design.spelling import as_in_model
 from coxformula.multistate.likelihood import Part, TransitionsLikelihood
 from coxformula.numerics.linalg import alias_weights
 from coxformula.risksets.sample import Sample
@@ -60,6 +62,7 @@ class TransitionsSpecification(Specification):
             *([] if design.aliases is None else design.aliases.coding.terms),
             *design.omitted,
         ]
+        shared = [as_in_model(name, known) for name in shared]
         for name in shared:
             if name not in known:
                 raise ValueError(
@@ -166,6 +169,21 @@ class TransitionsSpecification(Specification):
     def columns_of(self, part: Part) -> list[int]:
         """The columns of the design that have a coefficient in one transition."""
         return [self.pairs[place][0] for place in part.places]
+
+    def separate_columns(self) -> Array:
+        """For each column of the design: whether its coefficient differs between transitions."""
+        is_separate = np.zeros(len(self.design.coding.names), dtype=bool)
+        is_separate[[column for column, transition in self.pairs if transition >= 0]] = True
+        return is_separate
+
+    def predictors(self) -> dict[str, Predictors]:
+        parts = super().predictors()
+        columns, strata, _ = parts["terms"]
+        return parts | {"shared terms": Predictors(columns[:, self.separate_columns()], strata)}
+
+    def named_parts(self) -> set[str]:
+        separate = compress(self.design.coding.names, self.separate_columns())
+        return super().named_parts() | {f"{name} in each transition" for name in separate}
 
     def is_estimable(self, new: NewRows) -> Array:
         """Whether the data tell each row's hazard ratio in each transition: rows x transitions."""

@@ -141,7 +141,7 @@ class MixedSpecification(Specification):
         """A frailty, a cure or wide intervals can leave the likelihood flat at its maximum."""
         can_be_flat = self.mixing_name != NO_MIXING or "lower" in self.design.plan.roles
         if not can_be_flat or not found.retvals["converged"]:
-            return None
+            return super().failure(found)
         information = self.likelihood.derivatives(found.params).information
         is_flat = flat_parameters(information, self.collinear_by_construction())
         if not is_flat.any():

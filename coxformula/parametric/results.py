@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from coxformula.base.predictions import ProportionalHazards
 from coxformula.base.statsmodels_internals import SpecifiedModel
-from coxformula.base.summary import Description
+from coxformula.base.summary import CURE_NOTE, Description
 from coxformula.common.messages import critical_value
 from coxformula.common.types import Array, Data, Labels, Values
 from coxformula.curves.base import CurveSet
@@ -61,10 +61,7 @@ class ParametricResults(LawResults, MixedResults):
                 f"The knots are at the times {', '.join(f'{k:.4g}' for k in np.exp(law.knots))}."
             )
         if self._spec.design.cure_coding is not None:
-            about.notes.append(
-                "The cure_ coefficients are on the log odds of never failing. The others hold "
-                "among those who can fail."
-            )
+            about.notes.append(CURE_NOTE)
         if "lower" in self._spec.design.plan.roles:
             about.notes.append(
                 "The events include those that are known only to lie in an interval."
@@ -77,6 +74,10 @@ class ParametricResults(LawResults, MixedResults):
 
     def _risk_counts(self) -> Callable[[], RiskCounts] | None:
         return None if "lower" in self._spec.design.plan.roles else super()._risk_counts()
+
+    @property
+    def _strata_are_proportional(self) -> bool:
+        return not self._spec.law.shapes
 
     def cure_fraction(self, newdata: Data = None, alpha: float = 0.05) -> pd.DataFrame:
         """The share that never fails, in a model with ``cure=``.

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from coxformula.base.nesting import Predictors
 from coxformula.common.limits import check_size
 from coxformula.common.messages import choice, rows
 from coxformula.common.types import Array
@@ -29,6 +30,7 @@ class LawSpecification(MixedSpecification):
     """The parameters end with the shapes of a law, for each stratum."""
 
     law_name: LawName
+    has_level_for_each_stratum = False
 
     @property
     def law(self) -> Law:
@@ -58,6 +60,17 @@ class LawSpecification(MixedSpecification):
             name for name in self.law.shapes for _ in range(self.design.n_strata)
         ] + self.mixing_terms()
 
+    def predictors(self) -> dict[str, Predictors]:
+        parts, sample = super().predictors(), self.sample
+        if self.law.shapes:
+            parts["strata"] = Predictors(np.zeros((len(sample), 0)), [sample.stratum_codes()])
+        if sample.cure_exog is not None:
+            parts["cure"] = Predictors(sample.cure_exog, [])
+        return parts
+
+    def named_parts(self) -> set[str]:
+        return super().named_parts() | set(self.mixing_names())
+
 
 class DurationSpecification(LawSpecification):
     family: str
@@ -80,7 +93,7 @@ class DurationSpecification(LawSpecification):
         n_shapes = len(self.law.shapes)
         check_size(
             "table_cells",
-            6 * n_shapes * min(frame.design.n_rows, rows_in_a_chunk(n_shapes)),
+            16 * n_shapes * min(frame.design.n_rows, rows_in_a_chunk(n_shapes)),
             f"Cells for the derivatives in {n_shapes:,} pieces of the baseline",
             "Use fewer breaks, or CoxPHModel.",
         )

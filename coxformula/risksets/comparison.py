@@ -49,16 +49,3 @@ def same_rows(first: dict[str, int], second: dict[str, int]) -> bool:
     if first["all rows"] or second["all rows"]:
         return True
     return first["labels"] == second["labels"] or first["positions"] == second["positions"]
-
-
-def spans(full: Sample, part: Sample) -> bool:
-    """Whether a constant and the columns of ``full`` can give every predictor of ``part``."""
-    offsets = [np.zeros(len(full)) if s.offset is None else s.offset for s in (full, part)]
-    needed = np.column_stack([part.exog, offsets[1] - offsets[0]])
-    wide, narrow = (exog - exog.mean(axis=0) for exog in (full.exog, needed))
-    wide /= np.maximum(np.linalg.norm(wide, axis=0), 1e-300)
-    rest = narrow - wide @ np.linalg.lstsq(wide, narrow, rcond=None)[0]
-    rounding = 1e-14 * np.linalg.norm(needed, axis=0)
-    return bool(
-        np.all(np.linalg.norm(rest, axis=0) <= 1e-6 * np.linalg.norm(narrow, axis=0) + rounding)
-    )

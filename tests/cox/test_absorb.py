@@ -80,8 +80,8 @@ def test_levels_without_a_finite_effect_are_dropped_to_a_fixed_point(panel):
 
 def test_a_level_that_separates_as_a_whole(panel):
     panel.loc[panel.firm == 0, "time"] /= 1000
-    results = cox(formula_with("x + absorb(firm)"), panel)
-    assert results.converged
+    with pytest.warns(SeparationWarning, match="The coefficients are their limits"):
+        results = cox(formula_with("x + absorb(firm)"), panel)
     assert_close(
         results.summary_frame(), dummy_fit("x + C(firm)", panel).summary_frame().loc["x"], 1e-6
     )

@@ -82,6 +82,8 @@ def build():
         "logrank": cf.logrank_test("Surv(time, delta) ~ stage", larynx),
         "predicted_ratios": found["cox"].get_prediction(NEW, "hazard_ratio"),
         "predicted_medians": found["aft"].get_prediction(NEW, "median"),
+        "period_curves": found["periods"].conditional_survival(NEW),
+        "many_causes": cf.aalen_johansen("Surv(time, delta * diagyr) ~ late", larynx),
         "concordance": found["cox"].concordance(),
         "score_test": found["cox"].score_test(),
         "signs_test": found["graduation"].signs_test(),

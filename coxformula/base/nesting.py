@@ -1,0 +1,86 @@
+"""Whether one fit is a special case of another, so that their likelihood ratio is chi-squared."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from coxformula.common.types import Array
+from coxformula.design.plan import Grouping
+from coxformula.inference.groups import Groups
+from coxformula.numerics.conjugate import conjugate_gradients
+
+if TYPE_CHECKING:
+    from coxformula.base.specification import Specification
+
+
+class Predictors(NamedTuple):
+    """The values that a part of a model can take: offset + columns b + an effect for each group."""
+
+    columns: Array
+    groups: list[Array]  # codes
+    offset: Array | float = 0.0
+
+
+def parts_not_nested(full: Specification, restricted: Specification) -> list[str]:
+    """The parts of the restricted model that the full one does not contain."""
+    parts = []
+    rows = full.frame.sample, restricted.frame.sample
+    if rows[0] is not None and rows[1] is not None and rows[0].index.equals(rows[1].index):
+        larger, smaller = full.predictors(), restricted.predictors()
+        parts += [name for name in smaller if not spans(larger.get(name), smaller[name])]
+    elif not restricted.named_parts() <= full.named_parts():
+        parts.append("terms")
+    frailties = [
+        [term for term in spec.design.plan.groupings if term.law != "fixed"]
+        for spec in (full, restricted)
+    ]
+    if not all(any(_contains(big, small) for big in frailties[0]) for small in frailties[1]):
+        parts.append("frailty")
+    return parts
+
+
+def _contains(big: Grouping, small: Grouping) -> bool:
+    is_same_kind = (big.name, big.law, big.points) == (small.name, small.law, small.points)
+    return is_same_kind and big.variance in (None, small.variance)
+
+
+def spans(full: Predictors | None, part: Predictors) -> bool:
+    """Whether the full model can give every predictor that the other can.
+
+    One random set of effects stands for each of the other's groupings.
+    """
+    if full is None:
+        return False
+    rng = np.random.default_rng(0)
+    effects = [rng.normal(size=codes.max() + 1)[codes] for codes in part.groups]
+    offset = np.broadcast_to(part.offset - full.offset, len(part.columns))
+    needed = np.column_stack([part.columns, offset, *effects])
+    centred = needed - needed.mean(axis=0)
+    available = _within_groups(full.columns - full.columns.mean(axis=0), full.groups)
+    sizes = np.linalg.norm(full.columns - full.columns.mean(axis=0), axis=0)
+    available = available / np.maximum(sizes, 1e-300)
+    available = available[:, np.linalg.norm(available, axis=0) > 1e-8]
+    rest = _within_groups(centred, full.groups)
+    if available.size:
+        rest = rest - available @ np.linalg.lstsq(available, rest, rcond=None)[0]
+    rounding = 1e-14 * np.linalg.norm(needed, axis=0)
+    return bool(
+        np.all(np.linalg.norm(rest, axis=0) <= 1e-6 * np.linalg.norm(centred, axis=0) + rounding)
+    )
+
+
+def _within_groups(columns: Array, codes: list[Array]) -> Array:
+    """What least squares on the groups' dummies leaves of each column."""
+    if not codes or not columns.size:
+        return columns
+    groups = Groups(codes, ["fixed"] * len(codes))
+    counts = np.maximum(groups.totals(np.ones((len(columns), 1))), 1)
+    effects, _ = conjugate_gradients(
+        lambda values: groups.totals(groups.spread(values)),
+        groups.totals(columns),
+        lambda values: values / counts,
+        1e-22 * np.sum(columns**2, axis=0),
+    )
+    return np.asarray(columns - groups.spread(effects))
