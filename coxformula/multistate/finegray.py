@@ -94,7 +94,8 @@ class FineGraySpecification(CoxSpecification):
         check_size("table_cells", n_cells, "Censoring groups by event times by covariates", remedy)
 
     def warn_if_tied_censoring_matters(self) -> None:
-        shift = effect_of_tied_censoring(self.sample, self.design.plan.time_tol)
+        together = cast(FineGrayLikelihood, self.likelihood).seen
+        shift = effect_of_tied_censoring(self.sample, together, self.design.plan.time_tol)
         if shift > 0.01:
             warn(
                 "Censorings are tied with events, and their order moves the overall cumulative "

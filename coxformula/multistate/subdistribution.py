@@ -70,9 +70,8 @@ class Observation:
         self.n_risk = self.sets.sum_at_risk(self.weights)
         self.n_censored = bin_sums(self.exit - 1, size, self.weights * self.is_censored)
         self.n_after, self.n_entered = np.append(self.n_risk[1:], 0), np.zeros(size)
-        n_failed = bin_sums(self.exit - 1, size, self.weights * self.has_failed)
-        self.has_ties = bool(np.any((n_failed > 0) & (self.n_censored > 0)))
-        self.n_exposed = self.n_risk - n_failed if self.censors_after else self.n_risk
+        self.n_failed = bin_sums(self.exit - 1, size, self.weights * self.has_failed)
+        self.n_exposed = self.n_risk - self.n_failed if self.censors_after else self.n_risk
         self.censoring_hazard = _ratio(self.n_censored, self.n_exposed).clip(0, 1)
         factors = 1 - self.censoring_hazard
         if is_late:
@@ -260,10 +259,16 @@ class FineGrayLikelihood(CoxLikelihood):
         )
 
 
-def effect_of_tied_censoring(sample: Sample, time_tol: float) -> float:
-    """The most by which the two orders of tied times move the incidence without covariates."""
-    together = Observation(sample, time_tol, "together")
-    if not together.has_ties:
+def effect_of_tied_censoring(sample: Sample, together: Observation, time_tol: float) -> float:
+    """The most by which the two orders of tied times move the incidence without covariates.
+
+    It is 0 where a bound shows that the effect is far below 0.01, which spares a second estimate.
+    """
+    n_left = together.n_risk - together.n_failed - together.n_censored
+    goes_on = n_left > 0.5 * together.weights.min()
+    change_of_factors = (together.censoring_hazard * together.n_failed)[goes_on] / n_left[goes_on]
+    # Hazards then change by at most that proportion, and an incidence by 1 / e of it.
+    if change_of_factors.sum() < 0.005:
         return 0.0
     events, sets = event_risk_sets(sample, time_tol)
     incidences = []
