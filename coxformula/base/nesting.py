@@ -26,9 +26,10 @@ class Predictors(NamedTuple):
 def parts_not_nested(full: Specification, restricted: Specification) -> list[str]:
     """The parts of the restricted model that the full one does not contain."""
     parts = []
-    rows = full.frame.sample, restricted.frame.sample
-    if rows[0] is not None and rows[1] is not None and rows[0].index.equals(rows[1].index):
-        larger, smaller = full.predictors(), restricted.predictors()
+    rows, other_rows = full.frame.sample, restricted.frame.sample
+    if rows is not None and other_rows is not None and rows.index.equals(other_rows.index):
+        larger = full.predictors()
+        smaller = restricted.predictors()
         parts += [name for name in smaller if not spans(larger.get(name), smaller[name])]
     elif not restricted.named_parts() <= full.named_parts():
         parts.append("terms")

@@ -270,6 +270,11 @@ class TurnbullCurves(StepCurves):
             "lower": np.where(is_inside, np.minimum(lower, highest["lower"]), highest["lower"])
         }
 
+    def times_to_draw(self, in_log_time: bool) -> list[Array]:
+        """The band also steps at the lower ends."""
+        pairs = zip(super().times_to_draw(in_log_time), self._lowest.times_to_draw(in_log_time))
+        return [np.union1d(late, early[early > 1e-300]) for late, early in pairs]
+
     def quantiles(self, q: float, z: float, conf_type: str) -> Array:
         quantiles = super().quantiles(q, z, conf_type)
         estimate, lower, _ = self._lowest.quantiles(q, z, conf_type).T

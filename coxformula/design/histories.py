@@ -14,6 +14,7 @@ from coxformula.design.plan import HistoryRules, Plan
 from coxformula.design.rows import MISSING, Rows
 from coxformula.design.states import States
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
+from coxformula.formula.expression import Expression
 from coxformula.frames.levels import find_levels
 from coxformula.frames.table import Table
 from coxformula.risksets.continuation import Junctions
@@ -41,17 +42,15 @@ def check_histories(plan: Plan, states: States, sample: Sample, rows: Rows) -> N
     if sample.subjects is None or plan.histories is None:
         return
     assert sample.from_state is not None and sample.to_state is not None
-    histories, subject = sample.histories(plan.time_tol), plan.roles["id"]
-    (earlier, later), names = histories.pairs, rows.columns[subject].as_category()
+    histories = sample.histories(plan.time_tol)
+    earlier, later = histories.pairs
+    subject = plan.roles["id"]
+    names = rows.columns[subject].as_category()
     reached = np.where(sample.event, sample.to_state, sample.from_state)[earlier]
     is_whole = np.ones(len(later), dtype=bool)
     if rows.dropped:
         # A row that was dropped leaves a gap, which is no fault of the history.
-        given = rows.source.column(subject.columns[0]).as_category()
-        n_given = np.bincount(given.values + 1)[
-            1 + find_levels(given.levels, names.levels)[names.values]
-        ]
-        is_whole = (n_given == np.bincount(sample.subjects)[sample.subjects])[later]
+        is_whole = ~_has_lost_a_row(subject, rows)[later]
     is_absorbing = _absorbing(plan.histories, states, sample, earlier, later)
     faults = {
         "a row after an absorbing state": sample.event[earlier] & is_absorbing[reached],
@@ -70,6 +69,16 @@ def check_histories(plan: Plan, states: States, sample: Sample, rows: Rows) -> N
                 f"{few(names.levels[np.unique(names.values[later[where]])])} has "
                 f"{fault}, at {row_labels(sample.index, later[where])}. {remedy}"
             )
+
+
+def _has_lost_a_row(subject: Expression, rows: Rows) -> Array:
+    """For each row in use: whether another row of its subject was dropped."""
+    given = subject.evaluate(rows.source, "apply").as_category()
+    in_use = rows.columns[subject].as_category()
+    n_given = np.bincount(given.known().values, minlength=len(given.levels))
+    n_in_use = np.bincount(in_use.values, minlength=len(in_use.levels))
+    has_lost = n_given[find_levels(given.levels, in_use.levels)] > n_in_use
+    return has_lost[in_use.values]
 
 
 def _absorbing(
@@ -143,11 +152,7 @@ def _states_of_rows_in_use(plan: Plan, states: States, sample: Sample, table: Ta
 
     # After a row with a missing time, a late start may follow any move.
     if timed.dropped[MISSING]:
-        every = roles["id"].evaluate(table, "apply").as_category()
-        n_given = np.bincount(every.values + 1)[1 + find_levels(every.levels, subject.levels)]
-        has_lost_a_row = (n_given > np.bincount(subject.values, minlength=len(n_given)))[
-            subject.values
-        ]
+        has_lost_a_row = _has_lost_a_row(roles["id"], timed)
         follows_at_once = np.zeros(len(whole), dtype=bool)
         follows_at_once[histories.pairs[1]] = histories.gaps == 0
         from_state[has_lost_a_row & ~follows_at_once & (start > start.min())] = _UNKNOWN_STATE
@@ -173,8 +178,10 @@ def clock_of(plan: Plan, sample: Sample) -> str:
         enters = (sample.to_state == state) & (sample.from_state != state)
         stays = sample.from_state == state
         from_origin = stays & (junctions.start == 0)
-        n_entries, n_from_origin = np.count_nonzero(enters), np.count_nonzero(from_origin)
-        if 2 * junctions.count(enters, stays) >= n_entries or 2 * n_from_origin < n_entries:
+        n_entries = np.count_nonzero(enters)
+        n_from_origin = np.count_nonzero(from_origin)
+        are_most_followed_on = 2 * junctions.count(enters, stays) >= n_entries
+        if are_most_followed_on or 2 * n_from_origin < n_entries:
             continue
         # Each entry has its stay: one for one, or in a cluster that is as small as a subject.
         subjects = [codes for codes in sample.clusters if 3 * codes.max() >= n_entries]

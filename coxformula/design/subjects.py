@@ -96,7 +96,8 @@ def describe_missing_start(plan: Plan, group: str, period: float | None) -> str:
         )
     stop = plan.roles["stop"]
     event = plan.roles.get("event") or plan.roles["outcome"]
-    time, ending = quoted(stop.label, stop.columns), quoted(event.label, event.columns)
+    time = quoted(stop.label, stop.columns)
+    ending = quoted(event.label, event.columns)
     if period is None:
         pattern = f"{stop.label!r} rises, and only the last has an event"
         remedy = (

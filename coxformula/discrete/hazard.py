@@ -154,7 +154,8 @@ class PeriodHazard:
 
         The gradients of the log jumps are central differences.
         """
-        periods, point, size = self.baseline.periods, self.point, len(labels)
+        periods, point = self.baseline.periods, self.point
+        size = len(labels)
         n_cells = size * len(periods) * len(point)
         check_size("table_cells", n_cells, "Cells in the curves", "Pass fewer rows at a time.")
 

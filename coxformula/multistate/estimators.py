@@ -72,7 +72,8 @@ def aalen_johansen(
         {"weights": weights, "id": id, "state": state}, subset, missing, time_tol, histories=rules
     )
     grouped = read_groups(formula, data, request, is_test=False)
-    design, sample, notes = grouped.design, grouped.sample, grouped.design.notes()
+    design, sample = grouped.design, grouped.sample
+    notes = design.notes()
     assert design.states is not None and sample.from_state is not None
     check_clock_runs_on(design.clock)
     subjects = Subjects.of(design.plan, sample)

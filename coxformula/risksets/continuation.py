@@ -129,7 +129,8 @@ class Junctions:
         """One way to form those pairs: masks of the rows that go on, and of their successors."""
         stops = np.where(may_go_on, self.offset + self.stop, -1)
         starts = self.offset + self.start
-        n_keys, keys = len(stops) + len(starts), ranked(np.append(stops, starts))[1]
+        distinct, keys = ranked(np.append(stops, starts))
+        n_keys = len(distinct)
         stop_keys, start_keys = np.split(keys, 2)
         goes_on = _occurrence(stop_keys) < np.bincount(start_keys, minlength=n_keys)[stop_keys]
         continues = _occurrence(start_keys) < np.bincount(stop_keys, minlength=n_keys)[start_keys]
