@@ -152,7 +152,7 @@ def test_a_table_that_lost_or_outlived_its_record_is_reported():
         merge_episodes(pd.DataFrame(merged.to_dict("list")), later)
     with pytest.warns(DataWarning, match="'death' is copied to every piece.*event="):
         merge_episodes(merged.rename(columns={"event": "death"}), later)
-    with pytest.warns(DataWarning, match="'infect' held events.*has changed since"):
+    with pytest.warns(DataWarning, match="'infect' held events.*changed since"):
         recoded = merge_episodes(merged.assign(infect=merged.infect.cumsum()), later)
     assert recoded.infect.tolist() == [1, 1, 1]
 
@@ -292,3 +292,42 @@ def test_a_merge_has_a_size_limit(monkeypatch):
     monkeypatch.setattr(cf.limits, "table_cells", 10)
     with pytest.raises(SizeLimitError, match="Cells in the episodes"):
         merge_episodes(one_spell(event=1), changes_at(2, 4, 6, x=1))
+
+
+def test_an_event_that_has_become_a_covariate_is_left_alone():
+    spells = pd.DataFrame({"id": [1, 2], "time": [10, 8], "death": [1, 0]})
+    rows = merge_episodes(spells, changes_at(4, tx=1), event="death", events="tx")
+    rows["tx"] = rows.groupby("id").tx.shift(fill_value=0).to_numpy()
+    with pytest.warns(DataWarning, match="'tx' held events"):
+        assert split_episodes(rows, [6], "time", "death", "start").tx.tolist() == [0, 1, 1, 0, 0]
+
+
+def test_a_recoded_and_subset_event_gets_its_new_coding():
+    lung = load("lung")[["time", "status", "sex"]].assign(status=lambda rows: rows.status + 1)
+    rows = split_episodes(lung, [365], "time", "status", censored=1)
+    women = rows.assign(status=(rows.status == 2) * 1).query("sex == 2")
+    assert split_episodes(women, [100], "time", "status", "start", episode="e").status.sum() == 53
+
+
+def test_events_that_a_subset_or_a_censoring_leaves_are_still_events():
+    rng = np.random.default_rng(0)
+    spells = pd.DataFrame({"id": range(9000), "time": 5 + rng.random(9000), "death": 1})
+    rows = merge_episodes(spells, spells[["id"]].assign(time=2, flu=1), event="death", events="flu")
+    rows = rows[rows.id % 2 == 0].astype({"flu": bool})
+    rows["death"] *= rows.time < 5.5
+    pieces = split_episodes(rows, [1, 3], "time", "flu", "start")
+    assert (pieces.flu.sum(), pieces.death.sum()) == (4500, rows.death.sum())
+
+
+def test_censored_is_not_applied_to_a_flag_beside_its_column():
+    spells = pd.DataFrame({"id": [1, 2], "time": 10, "status": [2, 1], "relapse": [1, 0]})
+    merged = merge_episodes(spells, changes_at(3, x=1), event=["status", "relapse"], censored=1)
+    assert (merged.relapse.tolist(), (merged.status - 1).tolist()) == ([0, 1, 0], [0, 1, 0])
+
+
+def test_a_column_derived_from_the_event_is_reported():
+    spells = pd.DataFrame({"id": range(15), "time": 10, "event": [1, 2, 0] * 5})
+    rows = merge_episodes(spells, changes_at(3, x=1))
+    rows["to"] = rows.event.map({0: "no", 1: "job", 2: "quit"})
+    with pytest.warns(DataWarning, match="'to' is copied to every piece"):
+        merge_episodes(rows, changes_at(5, y=1))

@@ -14,7 +14,7 @@ from coxformula.common.types import Array, Data, Sum, Values
 from coxformula.design.absorbed import check_groupings, drop_infinite_levels, outcomes_of
 from coxformula.design.aliases import Aliases, Remainders
 from coxformula.design.design import Design, Layout, cluster_codes
-from coxformula.design.histories import check_histories, clock_of, states_through_dropped_rows
+from coxformula.design.histories import check_histories, clock_of, follow_through_dropped_rows
 from coxformula.design.labels import rounded_identifiers, warn_of_rounded_identifiers
 from coxformula.design.pitfalls import future_covariates, warn_of_future_covariates
 from coxformula.design.plan import (
@@ -239,7 +239,7 @@ def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Row
     sample = design.sample(rows)  # these rows as numbers
     design.count_subjects(sample, rows)
     if design.states is not None:
-        sample.from_state = states_through_dropped_rows(plan, design.states, sample, rows)
+        follow_through_dropped_rows(plan, design.states, sample, rows)
         check_histories(plan, design.states, sample, rows)
         design.clock = clock_of(plan, sample)
     future = future_covariates(plan, rows.table, sample, layout.has_smooth_hazard)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -47,10 +48,11 @@ def check_histories(plan: Plan, states: States, sample: Sample, rows: Rows) -> N
     subject = plan.roles["id"]
     names = rows.columns[subject].as_category()
     reached = np.where(sample.event, sample.to_state, sample.from_state)[earlier]
-    is_whole = np.ones(len(later), dtype=bool)
+    # Rows that were not given as histories may well have gaps.
+    is_whole = np.full(len(later), not plan.infers_subjects)
     if rows.dropped:
         # A row that was dropped leaves a gap, which is no fault of the history.
-        is_whole = ~_has_lost_a_row(subject, rows)[later]
+        is_whole &= ~_has_lost_a_row(subject, rows)[later]
     is_absorbing = _absorbing(plan.histories, states, sample, earlier, later)
     faults = {
         "a row after an absorbing state": sample.event[earlier] & is_absorbing[reached],
@@ -97,42 +99,53 @@ def _absorbing(
     entered = np.bincount(sample.to_state[sample.event], minlength=size)
     went_on = np.bincount(sample.to_state[earlier][sample.event[earlier]], minlength=size)
     left = np.bincount(sample.from_state[sample.event], minlength=size)
+    # Rows that go on are taken for slips if they follow under half of the entries into a state
+    # that no one leaves, or at most a tenth of those into any other.
     return np.asarray(np.where(left == 0, 2 * went_on < entered, 10 * went_on <= entered))
 
 
-def states_through_dropped_rows(plan: Plan, states: States, sample: Sample, rows: Rows) -> Array:
-    """The state in which each row starts, where no column names it.
+def follow_through_dropped_rows(plan: Plan, states: States, sample: Sample, rows: Rows) -> None:
+    """Correct the state in which each row starts, where no column names it.
 
     A row that is not in use, for a missing covariate or by a subset, still moves its subject on.
+    A state that only such rows enter is added to ``states``.
     """
-    assert sample.from_state is not None and plan.histories is not None
+    assert plan.histories is not None
     is_inferred = "id" in plan.roles and "start" in plan.roles and "state" not in plan.roles
     if not is_inferred or plan.histories.absorbing == "all" or sample.positions is None:
-        return sample.from_state
+        return
     try:
-        from_state = _states_of_rows_in_use(plan, states, sample, rows.source.at(None))
+        names, from_state = _states_of_rows_in_use(plan, states, sample, rows.source.at(None))
     except (DataError, FormulaError):  # the subset may be there to leave out just such rows
-        from_state = _states_of_rows_in_use(plan, states, sample, rows.source)
+        names, from_state = _states_of_rows_in_use(plan, states, sample, rows.source)
     is_unknown = from_state == _UNKNOWN_STATE
     if is_unknown.any():
         raise DataError(
             f"The state at the start of {row_labels(sample.index, is_unknown)} is not known: an "
-            f"earlier row of that {plan.roles['id'].label!r} has a missing time, or ends in a "
-            "missing state or one that no row in use enters. Name the states with state=, or "
-            "leave those subjects out."
+            f"earlier row of that {plan.roles['id'].label!r} has a missing time or state. Name "
+            "the states with state=, or leave those subjects out."
         )
-    return from_state
+    kept = np.union1d(np.arange(len(states.names)), from_state)
+    states.names = pd.Index([names[code] for code in kept], dtype=object, name="state")
+    sample.from_state = np.searchsorted(kept, from_state)
 
 
-def _states_of_rows_in_use(plan: Plan, states: States, sample: Sample, table: Table) -> Array:
-    """Follow the subjects through all rows of the table that have their times."""
+def _states_of_rows_in_use(
+    plan: Plan, states: States, sample: Sample, table: Table
+) -> tuple[list[Hashable], Array]:
+    """Follow the subjects through all rows of the table that have their times.
+
+    Returns the names of the states, with any further ones last, and a code for each row in use.
+    """
     assert plan.histories is not None
     roles = {role: plan.roles[role] for role in ("id", "start", "stop")}
     timed = Rows.for_fit(Plan(None, "", roles, time_tol=plan.time_tol), table, "apply")
     subject = timed.columns[roles["id"]].as_category()
     outcome = plan.roles["outcome"].evaluate(timed.table, "apply").as_category()
     state_of_level = find_levels(states.names, outcome.levels)
-    state_of_level[state_of_level < 0] = _UNKNOWN_STATE
+    is_further = state_of_level < 0
+    names = [*states.names, *outcome.levels[is_further].tolist()]
+    state_of_level[is_further] = np.arange(len(states.names), len(names))
     censored = find_levels(outcome.levels, pd.Index([plan.histories.censored]), by_text=True)
     state_of_level[censored[censored >= 0]] = -1
     to_state = np.append(state_of_level, _UNKNOWN_STATE)[outcome.values]
@@ -160,7 +173,7 @@ def _states_of_rows_in_use(plan: Plan, states: States, sample: Sample, table: Ta
     positions = timed.table.positions
     by_position = np.empty(len(table.whole_index), dtype=np.intp)
     by_position[slice(None) if positions is None else positions] = from_state
-    return by_position[sample.positions]
+    return names, by_position[sample.positions]
 
 
 def clock_of(plan: Plan, sample: Sample) -> str:
@@ -173,20 +186,22 @@ def clock_of(plan: Plan, sample: Sample) -> str:
     assert sample.from_state is not None and sample.to_state is not None
     timed = sample if sample.start is not None else replace(sample, start=np.zeros(len(sample)))
     junctions = Junctions(timed, None, plan.time_tol)
+    continues_a_stay = Junctions(timed, sample.from_state, plan.time_tol).paired(~sample.event)[1]
     clock = "runs on"
     for state in np.unique(sample.from_state):
         enters = (sample.to_state == state) & (sample.from_state != state)
-        stays = sample.from_state == state
-        from_origin = stays & (junctions.start == 0)
+        opens_a_stay = (sample.from_state == state) & ~continues_a_stay
+        from_origin = opens_a_stay & (junctions.start == 0)
         n_entries = np.count_nonzero(enters)
         n_from_origin = np.count_nonzero(from_origin)
-        are_most_followed_on = 2 * junctions.count(enters, stays) >= n_entries
-        if are_most_followed_on or 2 * n_from_origin < n_entries:
+        n_followed_on = junctions.count(enters, opens_a_stay)
+        if n_followed_on >= n_entries / 2 or n_from_origin < n_entries / 2:
             continue
-        # Each entry has its stay: one for one, or in a cluster that is as small as a subject.
-        subjects = [codes for codes in sample.clusters if 3 * codes.max() >= n_entries]
+        # It is certain if each entry has its stay: one for one, or within clusters so many that
+        # they hold at most three entries each, as subjects do and hospitals do not.
+        small_clusters = [codes for codes in sample.clusters if codes.max() >= n_entries / 3]
         is_linked = any(
-            np.isin(codes[from_origin], codes[enters]).mean() > 0.5 for codes in subjects
+            np.isin(codes[from_origin], codes[enters]).mean() > 0.5 for codes in small_clusters
         )
         if is_linked or n_from_origin == n_entries:
             return "resets"

@@ -22,11 +22,15 @@ def check_compared_labels(
     ``levels`` has the values of each column of text.
     """
     for expression in expressions:
-        for column, label in compared_labels(expression):
+        comparisons = compared_labels(expression)
+        for column, label in comparisons:
             if column not in levels or label in levels[column]:
                 continue
+            others = other_spellings(label, levels[column])
+            if others and all((column, other) in comparisons for other in others):
+                continue  # the formula allows for both spellings
             problem = f"In {expression.label!r}, {label!r} is not among the values of {column!r}"
-            if others := other_spellings(label, levels[column]):
+            if others:
                 raise DataError(
                     f"{problem}, which has {few(others)}. Write that, or clean the column, as "
                     f"with df[{column!r}].str.strip()."
@@ -37,9 +41,12 @@ def check_compared_labels(
 def warn_of_respelt_labels(expressions: Iterable[Expression], table: Table) -> None:
     """New data may well lack a label. They should not hold it in another spelling."""
     for expression in expressions:
-        for column, label in compared_labels(expression):
+        comparisons = compared_labels(expression)
+        for column, label in comparisons:
             levels = table.whole_column(column).levels
-            if levels is not None and (others := other_spellings(label, levels)):
+            others = [] if levels is None else other_spellings(label, levels)
+            others = [other for other in others if (column, other) not in comparisons]
+            if others:
                 warn(
                     f"In the new data {column!r} has {few(others)}, which {expression.label!r} "
                     f"does not take for {label!r}. If they are the same, spell them alike.",

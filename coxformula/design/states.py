@@ -108,39 +108,43 @@ def _censored_label(
     outcome: Expression, in_use: pd.Index, censored: Hashable, summary: DataSummary
 ) -> Hashable:
     """The value in use that means no event, as the data spell it; None if there is none."""
-    label = outcome.label
-    wants_blanks = censored is not None and pd.isna(censored) is True
     position = -1
-    if censored is not None and not wants_blanks:
+    if censored is not None and not _is_blank(censored):
         position = find_levels(in_use, pd.Index([censored]), by_text=True)[0]
-
-    names = [name.removesuffix("=") for name in [*outcome.columns, label]]
-    n_blank = max(summary.missing_counts[name] for name in names)
+    n_blank = max(summary.missing_counts[name] for name in [*outcome.columns, outcome.label])
     if n_blank:
-        filler = 0 if censored is None or wants_blanks else censored
-        remedy = (
-            f"If a blank means no event, fill it with .fillna({filler!r}), and pass "
-            f"censored={filler!r}."
-        )
-        if wants_blanks:
-            raise DataError(f"censored={censored!r}: a blank in {label!r} is missing. {remedy}")
-        consequence = (
-            "If their events were of unknown cause, the incidences are now too low; give them a "
-            "cause of their own."
-            if position >= 0
-            else "No row in use is censored."
-        )
-        warn(
-            f"{label!r} is blank in {count(n_blank, 'row')}, dropped as missing. {consequence} "
-            f"{remedy}",
-            DataWarning,
-        )
+        _report_blanks(outcome.label, n_blank, censored, has_censorings=position >= 0)
     if position >= 0:
         return in_use[position]
     if censored is not None and not n_blank and censored not in summary.outcomes_anywhere:
         remedy = "censored=None if every row ends in an event"
-        report_absent_censored(label, in_use.tolist(), censored, remedy)
+        report_absent_censored(outcome.label, in_use.tolist(), censored, remedy)
     return None
+
+
+def _is_blank(label: Hashable) -> bool:
+    return label is pd.NA or (isinstance(label, float) and np.isnan(label))
+
+
+def _report_blanks(label: str, n_blank: int, censored: Hashable, has_censorings: bool) -> None:
+    filler = 0 if censored is None or _is_blank(censored) else censored
+    remedy = (
+        f"If a blank means no event, fill it with .fillna({filler!r}), and pass "
+        f"censored={filler!r}."
+    )
+    if _is_blank(censored):
+        raise DataError(f"censored={censored!r}: a blank in {label!r} is missing. {remedy}")
+    consequence = "No row in use is censored."
+    if has_censorings:
+        consequence = (
+            "If their events were of unknown cause, the incidences are now too low; give them a "
+            "cause of their own."
+        )
+    warn(
+        f"{label!r} is blank in {count(n_blank, 'row')}, dropped as missing. {consequence} "
+        f"{remedy}",
+        DataWarning,
+    )
 
 
 def _check_one_spelling(origins: list[Hashable], outcomes: list[Hashable]) -> None:

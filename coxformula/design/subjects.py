@@ -50,12 +50,14 @@ class Subjects:
     def of(cls, plan: Plan, sample: Sample) -> Subjects:
         if sample.subjects is not None or sample.start is None:
             return cls(sample.subjects)
-        verdicts = []
-        groupings: list[Array | None] = [*_link_codes(plan, sample)] or [None]
-        for codes in groupings:
-            verdicts.append(find_continuation(sample, codes, plan.time_tol).verdict)
-            if verdicts[-1] is Verdict.GROUPS_ARE_SUBJECTS:
-                return cls(codes)
+        links = _link_codes(plan, sample)
+        if not links:
+            verdict = find_continuation(sample, None, plan.time_tol).verdict
+            return cls(None, is_in_doubt=verdict is Verdict.LIKELY)
+        verdicts = [find_continuation(sample, codes, plan.time_tol).verdict for codes in links]
+        if Verdict.GROUPS_ARE_SUBJECTS in verdicts:
+            return cls(links[verdicts.index(Verdict.GROUPS_ARE_SUBJECTS)])
+        # A subject lies within one group of every link, so each can rule it out.
         return cls(None, is_in_doubt=all(verdict is Verdict.LIKELY for verdict in verdicts))
 
     def ask_for_id(self, consequence: str) -> None:

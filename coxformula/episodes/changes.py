@@ -50,7 +50,10 @@ class Changes:
                 )
 
     def _change_at_each_cut(self, is_wanted: Array) -> Array:
-        """The position of a wanted change at each time of the grid, or -1; and a last -1."""
+        """For each time of the grid, the position of a wanted change then; -1 if there is none.
+
+        One more entry of -1 stands for the time after all cuts.
+        """
         positions = np.full(len(self.grid) + 1, -1)
         positions[self.cut[is_wanted]] = np.flatnonzero(is_wanted)
         return positions
@@ -61,10 +64,12 @@ class Changes:
         """Each piece's last known value up to its start. Before the first, that of ``given``."""
         values = self.values[name]
         change_at = self._change_at_each_cut(values.notna().to_numpy())
-        cuts_with_value = np.where(change_at >= 0, np.arange(len(change_at)), -1)
-        last_before = np.append(-1, np.maximum.accumulate(cuts_with_value))[pieces.next_cut]
-        is_same_subject = last_before >= self.grid.segments.bounds[subjects]
-        return picked(values, np.where(is_same_subject, change_at[last_before], -1), given)
+        cuts_with_value = np.flatnonzero(change_at >= 0)
+        n_earlier = np.searchsorted(cuts_with_value, pieces.next_cut)
+        latest_cut = np.append(-1, cuts_with_value)[n_earlier]
+        # The grid lists one subject after another, so that cut may be an earlier subject's.
+        is_own = latest_cut >= self.grid.segments.bounds[subjects]
+        return picked(values, np.where(is_own, change_at[latest_cut], -1), given)
 
     def event(
         self,

@@ -35,9 +35,18 @@ def guess_event_columns(spells: Table) -> list[str]:
 
 
 def warn_of_other_events(
-    spells: Table, *, taken: list[str], accounted_for: Collection[str], has_several_spells: bool
+    spells: Table,
+    *,
+    no_event: Mapping[str, Hashable],
+    accounted_for: Collection[str],
+    has_several_spells: bool,
 ) -> None:
-    """Where the user did not name the event columns: could another be one, beside ``taken``?"""
+    """Where the user did not name the event columns: could another be one, too?
+
+    ``no_event`` has an entry for each column that is taken to be one.
+    """
+    taken, frame = list(no_event), spells.to_frame()
+    has_event = np.any([is_event(frame[name], no_event[name]) for name in taken], axis=0)
     # "status" is as often a covariate's name, and any flag on several spells may be an event.
     suspects_any_flag = taken == ["status"] or has_several_spells
     others = [
@@ -45,7 +54,7 @@ def warn_of_other_events(
         for name in spells.names
         if name not in taken
         and name not in accounted_for
-        and _could_be_an_event(spells, name, suspects_any_flag)
+        and _could_be_an_event(spells, name, has_event, suspects_any_flag)
     ]
     if others:
         warn(
@@ -72,18 +81,19 @@ def _restates(spells: Table, name: str, event: str) -> bool:
     return not frame[name][~is_censored].isin(when_censored).any()
 
 
-def _could_be_an_event(spells: Table, name: str, suspects_any_flag: bool) -> bool:
-    has_event_name = _SOUNDS_LIKE_AN_EVENT.search(name) is not None
-    if not has_event_name and not suspects_any_flag:
-        return False
+def _could_be_an_event(spells: Table, name: str, has_event: Array, suspects_any_flag: bool) -> bool:
+    """By its name; by varying only where there is an event; or by being a 0/1 flag."""
     try:
-        column = spells.column(name).known()
+        column = spells.column(name)
     except DataError:  # lists and the like are no events
         return False
-    if has_event_name:
-        return column.kind not in ("date", "duration")
-    is_numeric = column.kind in ("boolean", "integer", "number")
-    return is_numeric and set(np.unique(column.values)) == {0, 1}
+    if _SOUNDS_LIKE_AN_EVENT.search(name) and column.kind not in ("date", "duration"):
+        return True
+    column = column.as_category()
+    without_event = column.values[~has_event]
+    if len(without_event) >= 5 and np.ptp(without_event) == 0 < np.ptp(column.values):
+        return True
+    return suspects_any_flag and set(column.levels) == {0, 1}
 
 
 def spell_no_event_values(
@@ -95,27 +105,33 @@ def spell_no_event_values(
 ) -> dict[str, Hashable]:
     """For each event column of the spells, the value that means no event.
 
-    ``censored`` holds for the columns that it fits, and a 0/1 column beside them keeps its own
-    coding. ``others`` are further event columns that it may be meant for.
+    A column whose value is ``remembered`` keeps it. ``censored`` is for the other columns, except
+    for one of numbers beside a column that it fits better. ``others`` are the changes' events.
     """
-    every = [*(spells[name] for name in [*events, *remembered]), *others]
+    levels = {name: _levels(spells[name]) for name in [*events, *remembered]}
     no_event = dict(remembered)
     for name in events:
-        levels = _levels(spells[name])
-        if censored is not None and _place_of(censored, levels) >= 0:
-            no_event[name] = levels[_place_of(censored, levels)]
-        elif name in remembered and censored in (None, remembered[name]):
+        if name in remembered:
             continue
-        elif censored is None or _is_meant_for_another(censored, levels, every):
-            if name not in remembered:
-                no_event[name] = _default_no_event(name, levels)
+        beside = [own for other, own in levels.items() if other != name]
+        beside += [_levels(values) for values in others]
+        if censored is None or _is_meant_for_another(censored, levels[name], beside):
+            no_event[name] = _default_no_event(name, levels[name])
         else:
-            no_event[name] = censored
-            # 0 is the usual code, and the only way to say that 1 and 2 are both causes.
-            if censored != 0 or _is_text(levels):
-                remedy = "if every spell ends in an event, make it a category of the column"
-                report_absent_censored(name, levels.tolist(), censored, remedy)
+            no_event[name] = _checked_censored(name, levels[name], censored)
     return no_event
+
+
+def _checked_censored(name: str, levels: pd.Index, censored: Hashable) -> Hashable:
+    """As the column spells it. A value that it never holds would become one more cause."""
+    position = _place_of(censored, levels)
+    if position >= 0:
+        return levels[position]
+    # Among numbers, 0 is the usual code, and the only way to say that 1 and 2 are both causes.
+    if censored != 0 or _is_text(levels):
+        remedy = "if every spell ends in an event, make it a category of the column"
+        report_absent_censored(name, levels.tolist(), censored, remedy)
+    return censored
 
 
 def change_no_event_value(values: pd.Series, censored: Hashable) -> Hashable:
@@ -135,12 +151,14 @@ def change_no_event_value(values: pd.Series, censored: Hashable) -> Hashable:
     return censored if is_own_code else 0
 
 
-def _is_meant_for_another(censored: Hashable, levels: pd.Index, every: list[pd.Series]) -> bool:
-    """Whether a column of numbers should keep its coding, as ``censored`` is for another."""
-    if _is_text(levels):
+def _is_meant_for_another(censored: Hashable, levels: pd.Index, beside: list[pd.Index]) -> bool:
+    """Whether a column of numbers keeps its own coding, as ``censored`` fits another column."""
+    is_flag = set(levels) == {0, 1}
+    if _is_text(levels) or (_place_of(censored, levels) >= 0 and not is_flag):
         return False
-    for other in map(_levels, every):
-        if _place_of(censored, other) >= 0 or (isinstance(censored, str) and _is_text(other)):
+    for other in beside:
+        holds_it = _place_of(censored, other) >= 0 and not set(other) <= {0, 1}
+        if holds_it or (isinstance(censored, str) and _is_text(other)):
             return True
     return False
 
@@ -197,9 +215,6 @@ def on_last_pieces(
     An unknown event stays unknown in all pieces, so that a fit drops the same time at risk as it
     would without the cuts.
     """
-    if no_event == 1 and values.dtype.kind in "iuf" and values.dropna().isin([1, 2]).all():
-        # A slice with no 2 left in it must not be read as all events.
-        values = pd.Series(pd.Categorical(values.astype(float), [1, 2], ordered=True))
     pieces = _able_to_hold(values, no_event).take(spell).reset_index(drop=True)
     pieces[~is_last & pieces.notna().to_numpy()] = no_event
     return pieces
@@ -218,7 +233,7 @@ def _able_to_hold(values: pd.Series, label: Hashable) -> pd.Series:
     if values.dtype.kind == "b":
         fits = isinstance(label, bool | np.bool_)
     elif values.dtype.kind in "iuf":
-        fits = not isinstance(label, str) and (label == 0 or bool(values.isin([label]).any()))
+        fits = not isinstance(label, str) and (label in (0, 1) or bool(values.isin([label]).any()))
     else:
         fits = isinstance(label, str)
     return values if fits else values.astype(object)

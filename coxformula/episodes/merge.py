@@ -80,7 +80,7 @@ def merge_episodes(
     spell_frame = spell_table.to_frame()
     named_events = [str(name) for name in as_list(event) or ()]
     new_events = [str(name) for name in as_list(events) or ()]
-    record = EpisodeRecord.read(spell_frame, named_events)
+    record = EpisodeRecord.read(spell_frame)
     stop = stop or record.stop or ("stop" if "stop" in spell_table else time)
     start = start or record.start or ("start" if "start" in spell_table else None)
 
@@ -108,15 +108,8 @@ def merge_episodes(
     )
     _check_overlaps(spell_table, id, subjects, times, start is not None, bool(new_events))
 
-    if event is None:
-        if not record.no_event:
-            named_events = guess_event_columns(spell_table)
-        warn_of_other_events(
-            spell_table,
-            taken=[*named_events, *record.no_event],
-            accounted_for=[id, str(start), stop, *new_events, *record.columns],
-            has_several_spells=subjects.max() + 1 < len(subjects),
-        )
+    if event is None and (not record.no_event or {"event", "status"} & set(record.changed)):
+        named_events = guess_event_columns(spell_table)
     spell_events = [*named_events, *(name for name in new_events if name in spell_table)]
     for name in spell_events:
         if name not in spell_table:
@@ -132,6 +125,15 @@ def merge_episodes(
         record.no_event,
         others=[dated.values[name] for name in new_events],
     )
+
+    record.warn_of_changed_columns(no_event)
+    if event is None:
+        warn_of_other_events(
+            spell_table,
+            no_event=no_event,
+            accounted_for=[id, start, stop, *new_events, *record.columns],
+            has_several_spells=subjects.max() + 1 < len(subjects),
+        )
 
     out = pieces.frame(spell_frame, start, stop, no_event)
     for name in dated.values.columns:

@@ -1,23 +1,27 @@
 """What a table of episodes remembers of how it was made, so that it can be cut again.
 
 As R's ``tmerge`` does, it keeps the names of its times and events. They stand in the frame's
-``attrs``, as plain values, which pandas hands on to copies and slices.
+``attrs``, as plain values, which pandas hands on to copies and slices. The user may have changed
+a column since, so the record also holds enough to notice that.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import base64
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import warn
+from coxformula.common.messages import few, warn
 from coxformula.common.types import Array
 from coxformula.episodes.events import is_event
 from coxformula.exceptions import DataWarning
+from coxformula.frames.labels import plain_spelling
 
 _KEY = "coxformula.episodes"
+_MOST_HASHES = 2000  # for one column; of more events, only a part is checked
 
 
 @dataclass
@@ -27,42 +31,61 @@ class EpisodeRecord:
     no_event: dict[str, Hashable] = field(default_factory=dict)  # by event column
     origin: float | None = None  # days from 1970 to time 0, where the times were dates
     has_zone: bool = False
-    # These show whether the user has since changed the columns.
     columns: list[str] = field(default_factory=list)
-    n_rows: int = 0
-    n_events: dict[str, int] = field(default_factory=dict)
     total_of_stops: float = 0.0
+    # For each event column: the hashes of its events that are multiples of a number, as text.
+    hashes: dict[str, tuple[int, str]] = field(default_factory=dict)
+    changed: list[str] = field(default_factory=list)  # event columns that hold other things now
 
     @classmethod
-    def read(cls, frame: pd.DataFrame, named_events: list[str]) -> EpisodeRecord:
+    def read(cls, frame: pd.DataFrame) -> EpisodeRecord:
         """The frame's record, as far as it still holds; an empty one if there is none."""
         record = cls(**frame.attrs.get(_KEY, {}))
         if record.start not in frame or record.stop not in frame:
             record.start = record.stop = record.origin = None
-        no_event = {}
-        for name, value in record.no_event.items():
-            if name not in frame:
-                continue
-            if not record._was_recoded(name, frame[name]):
-                no_event[name] = value
-            elif name not in named_events:
-                warn(
-                    f"{name!r} held events when these rows were made, and has changed since. It "
-                    "is copied to every piece, as a covariate. If it still holds events, list it "
-                    "in event=; if not, rename it.",
-                    DataWarning,
-                )
-        record.no_event = no_event
+        present = [name for name in record.no_event if name in frame]
+        record.changed = [name for name in present if not record._has_only_its_events(frame, name)]
+        kept = [name for name in present if name not in record.changed]
+        record.no_event = {name: record.no_event[name] for name in kept}
         return record
 
-    def _was_recoded(self, name: str, values: pd.Series) -> bool:
-        n_events = is_event(values, self.no_event[name]).sum()
-        if len(values) == self.n_rows:
-            return bool(n_events != self.n_events[name])
-        return bool(len(values) < self.n_rows and n_events > self.n_events[name])
+    def _has_only_its_events(self, frame: pd.DataFrame, name: str) -> bool:
+        """A subset or a censoring takes events away. A recoding or a lag makes new ones."""
+        if self.start is None or self.stop is None:
+            return False
+        divisor, text = self.hashes[name]
+        hashes = _hashes_of_events(frame, [self.start, self.stop], name, self.no_event[name])
+        known = np.frombuffer(base64.b64decode(text), "<u4")
+        return bool(np.isin(hashes[hashes % divisor == 0], known).all())
 
     def has_same_times(self, stop: Array) -> bool:
         return bool(np.isclose(np.nansum(stop), self.total_of_stops, rtol=1e-12, atol=0))
+
+    def warn_of_changed_columns(self, events: Collection[str]) -> None:
+        names = [name for name in self.changed if name not in events]
+        if names:
+            warn(
+                f"{few(names)} held events when these rows were made, and its values or times "
+                "have changed since. It is copied to every piece, as a covariate. If it still "
+                "holds events, list it in event=; if not, rename it.",
+                DataWarning,
+            )
+
+
+def _hashes_of_events(
+    frame: pd.DataFrame, times: list[str], name: str, no_event: Hashable
+) -> Array:
+    """One for each distinct start, stop and value of an event, whatever the column's dtype."""
+    events = frame.loc[is_event(frame[name], no_event), [*times, name]]
+    codes, values = pd.factorize(events[name])
+    spellings = np.array(
+        [plain_spelling(int(v) if isinstance(v, bool | np.bool_) else v) for v in values],
+        dtype=object,
+    )
+    hashes = pd.util.hash_array(spellings)[codes]
+    for column in times:
+        hashes = pd.util.hash_array(hashes ^ pd.util.hash_array(events[column].to_numpy()))
+    return np.unique(hashes.astype("<u4"))
 
 
 def remember(
@@ -78,17 +101,16 @@ def remember(
     record = EpisodeRecord(
         start=start,
         stop=stop,
-        no_event={name: _plain(value) for name, value in no_event.items()},
         origin=origin,
         has_zone=has_zone,
         columns=[str(name) for name in frame],
-        n_rows=len(frame),
-        n_events={name: int(is_event(frame[name], no_event[name]).sum()) for name in no_event},
         total_of_stops=float(frame[stop].sum()),
     )
+    for name, value in no_event.items():
+        # to_parquet writes the attributes as JSON, which has no NumPy numbers.
+        record.no_event[name] = value.item() if isinstance(value, np.generic) else value
+        hashes = _hashes_of_events(frame, [start, stop], name, value)
+        divisor = len(hashes) // _MOST_HASHES + 1
+        text = base64.b64encode(hashes[hashes % divisor == 0].tobytes()).decode()
+        record.hashes[name] = divisor, text
     frame.attrs = frame.attrs | {_KEY: asdict(record)}
-
-
-def _plain(value: Hashable) -> Hashable:
-    """``to_parquet`` writes the attributes as JSON, which has no NumPy numbers."""
-    return value.item() if isinstance(value, np.generic) else value

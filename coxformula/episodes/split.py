@@ -70,7 +70,8 @@ def split_episodes(
     if start is not None and origin != 0:
         raise ValueError("origin has no effect where start names a column.")
     events = [str(name) for name in as_list(event) or ()]
-    record = EpisodeRecord.read(frame, events)
+    record = EpisodeRecord.read(frame)
+    record.warn_of_changed_columns(events)
     times = SpellTimes.read(table, start, time, record, origin)
     no_event = _no_event_values(table, events, censored, record)
     is_early = times.stop <= times.start if start is None else times.stop < times.start
@@ -96,6 +97,10 @@ def split_episodes(
 
     start = start or "start"
     out = pieces.frame(frame, start, time, no_event)
+    for name in events:
+        if _is_coded_one_and_two(out[name], no_event[name]):
+            # A slice with no 2 left in it must not be read as all events.
+            out[name] = pd.Categorical(out[name].astype(float), [1, 2], ordered=True)
     out[episode] = pieces.next_cut + 1
     if id is not None:
         out[id] = pieces.spell + 1
@@ -112,6 +117,11 @@ def _check_new_names(table: Table, names: list[str | None]) -> None:
                 f"The data already have a column {name!r}. Pass it as start= if it holds the "
                 "start times; otherwise rename it, or choose another name with episode= or id=."
             )
+
+
+def _is_coded_one_and_two(values: pd.Series, no_event: Hashable) -> bool:
+    is_numeric = values.dtype.kind in "iuf"
+    return is_numeric and no_event == 1 and bool(values.dropna().isin([1, 2]).all())
 
 
 def _no_event_values(

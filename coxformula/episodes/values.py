@@ -56,25 +56,25 @@ def _in_one_dtype(first: pd.Series, second: pd.Series) -> list[pd.Series]:
 def _common_categories(first: pd.Series, second: pd.Series) -> pd.CategoricalDtype:
     """The levels of both, in an order that agrees with each that is a category."""
     dtypes = [part.dtype for part in (first, second) if isinstance(part.dtype, pd.CategoricalDtype)]
-    is_ordered = any(dtype.ordered for dtype in dtypes)
-    levels = dtypes[0].categories.tolist()
-    other_levels = dtypes[-1].categories.tolist()
-    # An ordered list comes first, and so does a longer list that keeps the order of the shorter.
-    is_second_ordered = dtypes[-1].ordered and not dtypes[0].ordered
-    if is_second_ordered or _keeps_order(other_levels, levels):
-        levels, other_levels = other_levels, levels
+    # An ordered category sets the order; among equals, the one that lists more levels.
+    leading = max(dtypes, key=lambda dtype: (bool(dtype.ordered), len(dtype.categories)))
+    levels = leading.categories.tolist()
+    listed = [level for dtype in dtypes for level in dtype.categories]
+    present = dict.fromkeys([*listed, *first.dropna().unique(), *second.dropna().unique()])
+    added = [level for level in present if level not in leading.categories]
 
-    present = [*other_levels, *first.dropna().unique(), *second.dropna().unique()]
-    known = set(levels)
-    added = [level for level in dict.fromkeys(present) if level not in known]
-    are_both_ordered = all(dtype.ordered for dtype in dtypes)
-    if is_ordered and (added or (are_both_ordered and not _keeps_order(levels, other_levels))):
+    other_orders = [
+        dtype.categories.tolist()
+        for dtype in dtypes
+        if dtype.ordered and not _keeps_order(levels, dtype.categories.tolist())
+    ]
+    if leading.ordered and (added or other_orders):
         raise DataError(
             f"{second.name!r} is an ordered category of {few(levels, 8)}, and the order does not "
-            f"cover {few(added or other_levels, 8)}. Give the column the same categories in the "
-            "spells and in the changes."
+            f"cover {few(added or other_orders[0], 8)}. Give the column the same categories in "
+            "the spells and in the changes."
         )
-    return pd.CategoricalDtype([*levels, *added], ordered=is_ordered)
+    return pd.CategoricalDtype([*levels, *added], ordered=leading.ordered)
 
 
 def _keeps_order(longer: list[object], shorter: list[object]) -> bool:

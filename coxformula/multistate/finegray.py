@@ -99,7 +99,7 @@ class FineGraySpecification(CoxSpecification):
         if shift > 0.01:
             warn(
                 "Censorings are tied with events, and their order moves the overall cumulative "
-                f"incidence by up to {shift:.3f}. Pass tied_censoring='after' to agree with "
+                f"incidence by up to {shift:.3f}. Pass tied_censoring='after' for the order of "
                 "Aalen-Johansen and R's finegray, or tied_censoring='together' to keep this fit, "
                 "which is that of R's crr.",
                 InferenceWarning,
@@ -257,7 +257,7 @@ class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
         tied_censoring : {"together", "after"}, optional
             The order of censorings that are tied with events. "together" is that of R's ``crr``:
             those who fail are still at risk of censoring then. "after" is that of R's
-            ``finegray``, and agrees with Aalen-Johansen. By default "together", with a warning if
+            ``finegray`` and of Aalen-Johansen. By default "together", with a warning if
             the choice moves the overall incidence by more than 0.01.
         id : str or array_like, optional
             Needed where a subject has several rows. Its last covariates then hold on after a

@@ -48,7 +48,7 @@ def _can_reach(hazards: list[StepCurves], transitions: list[tuple[int, int]], st
         targets[:, None] == origins
     )  # whether one transition puts a subject at risk of another
     at_risk = np.tile(origins == start, (len(has_jump), 1))
-    while leads_to.any():
+    for _ in transitions:  # no way needs a transition twice
         further = at_risk | ((at_risk & has_jump) @ leads_to)
         if np.array_equal(further, at_risk):
             break

@@ -7,7 +7,8 @@ having entered (Geskus 2011).
 
 Where censorings are tied with events, G depends on their order. With "together", as in cmprsk's
 crr, those who fail at a time are still at risk of censoring then. With "after", as in survival's
-finegray, they have left first; only then does the model without covariates equal Aalen-Johansen.
+finegray, they have left first; only then is the product limit of the hazard without covariates
+Aalen-Johansen's estimate.
 """
 
 from __future__ import annotations
@@ -115,27 +116,30 @@ class Observation:
         and this derivative is exact. Fine and Gray, and crr, take the slope for the factor just
         before each time, and linearise its logarithm.
         """
-        q_after = q if self.censors_after else np.roll(q, -1, axis=0)
         if self.censors_after:
-            per_subject = scale_rows(
-                q_after, _inverse(self.n_exposed - self.n_censored, self.n_risk)
-            )
-        else:
-            per_subject = scale_rows(q, _inverse(self.n_risk, self.n_risk))
-        expected = scale_rows(per_subject, self.censoring_hazard)
-        influence = scale_rows(per_subject.take(self.exit - 1, axis=0), 1.0 * self.is_censored)
+            through_censoring = self._through_censoring(q, self.n_exposed - self.n_censored)
+            return through_censoring + self._through_entry(q, self.n_after - self.n_entered)
+        through_censoring = self._through_censoring(q, self.n_risk)
+        return through_censoring + self._through_entry(np.roll(q, -1, axis=0), self.n_after)
+
+    def _through_censoring(self, q: Array, denominators: Array) -> Array:
+        """The integral of q / denominator against each row's martingale of censoring."""
+        slopes = scale_rows(q, _inverse(denominators, self.n_risk))
+        expected = scale_rows(slopes, self.censoring_hazard)
+        influence = scale_rows(slopes.take(self.exit - 1, axis=0), 1.0 * self.is_censored)
         influence -= self.sets.sum_while_at_risk(expected)
         if self.censors_after:  # a row that fails was not exposed at its own time
             influence += scale_rows(expected.take(self.exit - 1, axis=0), 1.0 * self.has_failed)
-        if self.enters.any():  # the same backwards, among those at risk just after each time
-            n_others = self.n_after - self.n_entered if self.censors_after else self.n_after
-            per_subject = scale_rows(q_after, _inverse(n_others, self.n_after))
-            expected = scale_rows(per_subject, _ratio(self.n_entered, self.n_after))
-            influence += self.sets.sum_while_at_risk(np.roll(expected, 1, axis=0))
-            influence -= scale_rows(
-                per_subject.take(self.sets.entry - 1, axis=0), 1.0 * self.enters
-            )
         return influence
+
+    def _through_entry(self, q: Array, denominators: Array) -> Array | float:
+        """The same backwards in time, among those who are at risk just after each time."""
+        if not self.enters.any():
+            return 0.0
+        slopes = scale_rows(q, _inverse(denominators, self.n_after))
+        expected = scale_rows(slopes, _ratio(self.n_entered, self.n_after))
+        observed = scale_rows(slopes.take(self.sets.entry - 1, axis=0), 1.0 * self.enters)
+        return np.asarray(self.sets.sum_while_at_risk(np.roll(expected, 1, axis=0)) - observed)
 
 
 class SubdistributionSets(RiskSets):

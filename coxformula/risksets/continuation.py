@@ -18,6 +18,8 @@ from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import TimeGrid
 
 _FEWEST_PAIRS = 5  # of rows that follow each other; fewer could do so by chance
+_FEWEST_PAIRS_APART = 20  # where time passes between all of them, which is weaker evidence
+_NEARLY_ALL, _MOST, _HALF = 0.95, 0.8, 0.5
 _MOST_STEPS = 1000  # that are kept, to find the period of a panel
 
 
@@ -63,14 +65,15 @@ class PanelEvidence:
     def period(self) -> float | None:
         """The step of the times, if they rise evenly."""
         step = float(np.median(self.steps))
-        is_even = np.isclose(self.steps, step, rtol=0.01, atol=0).mean() >= 0.8
+        is_even = np.isclose(self.steps, step, rtol=0.01, atol=0).mean() >= _MOST
         return step if is_even else None
 
     def continuation(self) -> Continuation:
         if self.n_contradictions or self.n_pairs < _FEWEST_PAIRS:
             return Continuation(Verdict.SEPARATE)
         period = self.period()
-        if self.surprise > (np.log(1000) if period is None else 0):
+        is_unlikely_by_chance = self.surprise > np.log(1000)
+        if is_unlikely_by_chance or (period is not None and self.surprise > 0):
             return Continuation(Verdict.START_IS_MISSING, period=period)
         return Continuation(Verdict.SEPARATE)
 
@@ -91,12 +94,19 @@ def find_continuation(sample: Sample, groups: Array | None, time_tol: float) -> 
     if groups is not None:
         gaps = Histories(groups, sample.start, sample.stop, time_tol).gaps
         if not np.any(gaps < 0):
-            if np.any(gaps == 0):
-                return Continuation(Verdict.GROUPS_ARE_SUBJECTS, groups_overlap=False)
-            verdict = Verdict.LIKELY if len(gaps) >= _FEWEST_PAIRS else Verdict.SEPARATE
-            return Continuation(verdict, groups_overlap=False)
+            return Continuation(_verdict_without_overlap(gaps), groups_overlap=False)
     is_likely = _seem_to_continue(sample, Junctions(sample, groups, time_tol))
     return Continuation(Verdict.LIKELY if is_likely else Verdict.SEPARATE)
+
+
+def _verdict_without_overlap(gaps: Array) -> Verdict:
+    """The members of a household can follow each other by chance, but only a few times."""
+    n_at_once = np.count_nonzero(gaps == 0)
+    if n_at_once >= _FEWEST_PAIRS:
+        return Verdict.GROUPS_ARE_SUBJECTS
+    if len(gaps) >= _FEWEST_PAIRS_APART or n_at_once >= max(2, _HALF * len(gaps)):
+        return Verdict.LIKELY
+    return Verdict.SEPARATE
 
 
 class Junctions:
@@ -143,6 +153,7 @@ class Junctions:
         away, where true continuations do not.
         """
         ticks = np.diff(self.times)
+        # Where most times are tied, each is a tick, even if uneven, as the months are in days.
         is_coarse = len(self.stop) >= 3 * len(self.times)
         is_one_tick = is_coarse | (ticks <= 1.5 * ticks.min())
         has_next = np.append(is_one_tick, False)[self.start]
@@ -163,31 +174,33 @@ def _occurrence(keys: Array) -> Array:
 
 def _seem_to_continue(sample: Sample, junctions: Junctions) -> bool:
     """Delayed entry also starts rows late. Each of three signs tells continuation from it."""
-    assert sample.start is not None
     is_late = junctions.start > 0
-    n_late = np.count_nonzero(is_late)
     every = np.ones(len(sample), dtype=bool)
+    n_late = np.count_nonzero(is_late)
     n_junctions = junctions.count(every) if n_late else 0
     if n_junctions < 3:
         return False
 
-    # 1. Far more rows start where others stop than rounding explains.
+    # 1. Far more rows start where others stop than rounding explains: by four standard
+    # deviations of a Poisson count, and by enough of the late starts to matter.
     by_chance = junctions.count_by_chance(every, is_late)
-    if n_junctions - by_chance >= max(4 * np.sqrt(by_chance + 1), 0.05 * n_late):
+    excess = n_junctions - by_chance
+    if excess >= 4 * np.sqrt(by_chance + 1) and excess >= (1 - _NEARLY_ALL) * n_late:
         return True
 
-    # 2. The rows are the periods of a panel: nearly all are equally long.
-    lengths = sample.stop - sample.start
-    is_panel = np.isclose(lengths, np.median(lengths), rtol=0.01, atol=0).mean() >= 0.8
-    if is_panel and n_junctions >= 0.5 * n_late:
+    # 2. The rows are the periods of a panel: most are as long as the step between starts.
+    assert sample.start is not None
+    step = np.median(np.diff(junctions.times[np.unique(junctions.start)]))
+    is_one_period = np.isclose(sample.stop - sample.start, step, rtol=0.01, atol=0)
+    if is_one_period.mean() >= _MOST and n_junctions >= _HALF * n_late:
         return True
 
-    # 3. One way of ending accounts for nearly all late starts, and most such rows go on.
-    if n_junctions < 0.95 * n_late:
+    # 3. One way of ending accounts for nearly all late starts, and half of such rows go on.
+    if n_junctions < _NEARLY_ALL * n_late:
         return False
     endings = sample.event if sample.to_state is None else sample.to_state
     for may_go_on in [every, *(endings == ending for ending in np.unique(endings))]:
         n_paired = junctions.count(may_go_on)
-        if n_paired >= max(0.95 * n_late, 0.5 * np.count_nonzero(may_go_on)):
+        if n_paired >= _NEARLY_ALL * n_late and n_paired >= _HALF * np.count_nonzero(may_go_on):
             return True
     return False

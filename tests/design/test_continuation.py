@@ -276,3 +276,55 @@ def test_a_clock_that_may_reset_is_reported(stays):
     with pytest.warns(InferenceWarning, match="as if the clock were reset"):
         cf.aalen_johansen(f"{STAYS} ~ 1", reset, "none", state="state")
     assert "Markov" in repr(transitions(stays, state="state").state_probabilities({"x": 0}))
+
+
+def test_one_junction_by_chance_makes_no_subject():
+    people = {
+        "entry": [40, 45, 50, 60, 42, 55, 48, 52],
+        "time": [60, 70, 66, 75, 58, 72, 64, 69],
+        "to": [1, 2, 0, 1, 1, 0, 2, 1],
+        "family": [1, 2, 3, 1, 4, 5, 6, 7],
+    }
+    with pytest.warns(InferenceWarning, match="clusters"):
+        curves = cf.aalen_johansen(f"{STAYS} ~ cluster(family)", people)
+    assert_close(curves.probability("initial", [65]), 6 / 7 * 5 / 6 * 5 / 6)
+
+
+def test_a_fixed_follow_up_from_whole_ages_is_no_panel():
+    rng = np.random.default_rng(0)
+    entry, duration = rng.integers(50, 90, 3000), rng.exponential(60, 3000)
+    people = {
+        "entry": entry,
+        "time": entry + np.ceil(duration).clip(max=10),
+        "event": duration < 10,
+    }
+    assert verdict(pd.DataFrame(people)) is Verdict.SEPARATE
+
+
+def test_clusters_that_are_subjects_may_have_gaps():
+    data = competing(1).assign(person=lambda rows: rows.index)
+    pieces = cf.split_episodes(data, [2, 3, 5], "time", "cause", censored=0)
+    pieces = pieces[(pieces.episode != 2) | (pieces.person % 3 > 0)].assign(
+        row=lambda d: range(len(d))
+    )
+    formula = "Surv(start, time, cause) ~ "
+    clustered = cf.aalen_johansen(formula + "cluster(person)", pieces)
+    by_row = cf.aalen_johansen(formula + "1", pieces, id="row")
+    assert_close(clustered.probability(1, [6]), by_row.probability(1, [6]))
+
+
+def test_a_state_that_only_rows_outside_the_subset_enter(stays):
+    is_ill = (stays.state == "ill") & (stays.groupby("id").entry.rank() == 2)
+    inferred, named = (
+        transitions(stays, id="id", subset=is_ill, **more) for more in ({}, {"state": "state"})
+    )
+    assert_close(inferred.params[named.params.index], named.params)
+
+
+def test_a_clock_that_resets_in_a_panel(stays):
+    reset = stays.assign(entry=0, time=stays.time - stays.entry)
+    yearly = cf.split_episodes(reset, range(1, 200), "time", "to", "entry", censored="none")
+    with pytest.raises(DataError, match="the clock resets"):
+        cf.aalen_johansen(f"{STAYS} ~ cluster(id)", yearly, "none", state="state")
+    forward = cf.split_episodes(stays, range(1, 500), "time", "to", "entry", censored="none")
+    cf.aalen_johansen(f"{STAYS} ~ cluster(id)", forward, "none", state="state")

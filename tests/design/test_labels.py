@@ -202,3 +202,10 @@ def test_an_arrow_table_from_a_polars_category(data):
     ]
     for other in fits[1:]:
         pd.testing.assert_series_equal(other.params, fits[0].params)
+
+
+def test_a_comparison_may_allow_for_two_spellings(data):
+    named = data.assign(why=NAMES[data.cause])
+    results = cox("Surv(time, why.isin(['Death', 'death'])) ~ I(arm in ['a', 'A'])", named)
+    assert results.n_events == (data.cause == 1).sum()
+    assert_close(results.predict({"arm": ["A"]}), results.params)
