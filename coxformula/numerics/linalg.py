@@ -84,6 +84,10 @@ def inverse_form(vector: Array, matrix: Array) -> float:
     return np.nan if solved is None else float(vector @ solved)
 
 
+_FLAT = 1e-6  # an eigenvalue below it leaves a standard error a thousand times its usual size
+_LEAST_IN_A_BLOCK = 1e-7  # so a block alone is flat only below 1e-13, which is rounding
+
+
 def flat_parameters(information: Array, blocks: list[slice]) -> Array:
     """Which parameters can move together without changing the likelihood.
 
@@ -97,7 +101,8 @@ def flat_parameters(information: Array, blocks: list[slice]) -> Array:
     axes = np.eye(len(scaled))
     for block in blocks:
         values, vectors = np.linalg.eigh(scaled[block, block])
-        axes[block, block] = vectors / np.sqrt(np.abs(values) + 1e-7)
+        axes[block, block] = vectors / np.sqrt(np.abs(values) + _LEAST_IN_A_BLOCK)
     values, vectors = np.linalg.eigh(axes.T @ scaled @ axes)
-    directions = np.abs(axes @ vectors[:, np.abs(values) < 1e-6])
+    directions = np.abs(axes @ vectors[:, np.abs(values) < _FLAT])
+    # A parameter takes part if it moves at least a hundredth as far as the one that moves most.
     return np.asarray(np.any(directions > 0.01 * directions.max(axis=0, initial=0), axis=1))

@@ -293,6 +293,8 @@ class SmoothCurves(CurveSet):
         Where survival falls like t^-a, the area after a time T is T S(T) / (a - 1), with
         a = T h(T). For a lighter tail that term is negligible.
         """
+        # Panels end where the cumulative hazard has these values, from 2e-10 to 135; and 60 even
+        # ones cover any plateau between two of them.
         levels = np.concatenate([2.0 ** np.arange(-32, 0, 2), 1.25 ** np.arange(23)])
         by_hazard = np.log(self.time_at(curves[:, None], levels))
         by_hazard = np.nan_to_num(by_hazard, nan=_LOG_TIME_RANGE)

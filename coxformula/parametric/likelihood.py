@@ -243,18 +243,22 @@ class DurationLikelihood(RowLikelihood):
         )
         rescaled.use_mixing(mixing, self.sharing)
         search = RowLikelihood.search(rescaled, mixing, null)
+        params = self._in_unit_of_data(search.params, log_unit)
+        # Without a constant, the model itself depends on the unit, and so must the search.
+        return super().search(mixing, null) if params is None else search._replace(params=params)
 
-        # Back to the data's unit: rates fall by it, and the level of each stratum moves.
-        params = search.params.copy()
-        shapes = params[self.n_coefficients : self.n_own].reshape(-1, sample.n_strata)  # a view
-        shapes[np.isin(self.law.shapes, self.law.per_time)] /= unit
-        change = self.law.change_of_eta(log_unit, *shapes[:, sample.stratum_codes()])
+    def _in_unit_of_data(self, params: Array, log_unit: float) -> Array | None:
+        """From a fit to the rescaled times: rates fall by the unit, and the levels move."""
+        coefficients, shapes, mixing = np.split(params, [self.n_coefficients, self.n_own])
+        shapes = shapes.reshape(-1, self.sample.n_strata)
+        is_rate = np.isin(self.law.shapes, self.law.per_time)
+        shapes = np.where(is_rate[:, None], shapes / np.exp(log_unit), shapes)
+        change = self.law.change_of_eta(log_unit, *shapes[:, self.sample.stratum_codes()])
         scaled = self.exog / self._column_spans
-        moves = np.linalg.lstsq(scaled, np.broadcast_to(change, len(sample)), None)[0]
+        moves = np.linalg.lstsq(scaled, np.broadcast_to(change, len(scaled)), None)[0]
         if not np.allclose(scaled @ moves, change, rtol=1e-6, atol=1e-9):
-            return super().search(mixing, null)  # without a constant, the model has a unit
-        params[: self.n_coefficients] += moves / self._column_spans
-        return search._replace(params=params)
+            return None
+        return np.concatenate([coefficients + moves / self._column_spans, shapes.ravel(), mixing])
 
 
 class LifeTableLikelihood(DurationLikelihood):

@@ -135,7 +135,8 @@ class MixedSpecification(Specification):
 
     def collinear_by_construction(self) -> list[slice]:
         """Blocks of parameters whose columns may be nearly collinear, and yet identified."""
-        return [slice(len(self.coefficient_names()))]
+        cure = slice(len(self.names) - self.design.n_cure_params, len(self.names))
+        return [slice(len(self.coefficient_names())), cure]
 
     def failure(self, found: Estimate) -> Failure | None:
         """A frailty, a cure or wide intervals can leave the likelihood flat at its maximum."""

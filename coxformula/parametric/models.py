@@ -197,26 +197,27 @@ class ParametricPHModel(ParametricModel[ParametricPHResults]):
     _results_class = ParametricPHResults
 
 
-def _model_for(
-    dist: str, formula: str, data: Data, options: dict[str, Any], on_hazard: bool
-) -> AFTModel | ParametricPHModel | None:
-    """With ``on_hazard`` an offset must add to the log hazard; None if ``dist`` cannot do that."""
-    options = {key: value for key, value in options.items() if _OWNERS.get(key, dist) == dist}
-    if dist not in DISTS["aft"]:
-        return ParametricPHModel.from_formula(formula, data, dist=dist, **options)
-    if dist == "exponential":
-        model = ParametricPHModel.from_formula(formula, data, dist=dist, **options)
-        specification = model.data.specification
-        has_offset = bool(specification.design.plan.offsets)
-        # Only this form has exponential strata.
-        if specification.level_term and (on_hazard or not has_offset):
-            return model
-    aft = AFTModel.from_formula(formula, data, dist=dist, **options)
-    if not (on_hazard and aft.data.specification.design.plan.offsets):
-        return aft
-    if dist not in DISTS["ph"]:
-        return None
-    return ParametricPHModel.from_formula(formula, data, dist=dist, **options)
+def _options_of(dist: str, options: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if _OWNERS.get(key, dist) == dist}
+
+
+def _model_classes(
+    dists: list[str], formula: str, data: Data, options: dict[str, Any]
+) -> dict[str, type[AFTModel] | type[ParametricPHModel]]:
+    """The model for each distribution; none for one that cannot take the table's offset."""
+    needs_hazard = {dist for dist in dists if dist not in DISTS["aft"]}
+    has_offset = False
+    if needs_hazard or "exponential" in dists:
+        with holding_warnings():  # each fit gives them again
+            options = _options_of("exponential", options) | {"scale": None}
+            model = ParametricPHModel.from_formula(formula, data, dist="exponential", **options)
+        plan = model.data.specification.design.plan
+        has_offset = bool(plan.offsets)
+        if "exponential" in dists and plan.strata_names:  # only this form has exponential strata
+            needs_hazard.add("exponential")
+    if has_offset and needs_hazard:
+        return {dist: ParametricPHModel for dist in dists if dist in DISTS["ph"]}
+    return {dist: ParametricPHModel if dist in needs_hazard else AFTModel for dist in dists}
 
 
 def compare_distributions(
@@ -255,13 +256,11 @@ def compare_distributions(
     fits: dict[str, ParametricResults] = {}
     raised: dict[HeldWarning, list[str]] = {}
     dists = [choice("dists", name, known) for name in dists]
-    on_hazard = any(dist not in DISTS["aft"] for dist in dists)
-    for dist in dists:
+    for dist, model in _model_classes(dists, formula, data, kwargs).items():
         with holding_warnings() as held:
-            model = _model_for(dist, formula, data, kwargs, on_hazard)
-            if model is None:
-                continue
-            fits[dist] = model.fit()
+            fits[dist] = model.from_formula(
+                formula, data, dist=dist, **_options_of(dist, kwargs)
+            ).fit()
         for warning in dict.fromkeys(held):
             raised.setdefault(warning, []).append(dist)
     for (message, category), where in raised.items():

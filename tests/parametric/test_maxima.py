@@ -130,3 +130,14 @@ def test_an_adjusted_quantile_outside_the_follow_up(dist, q, frame):
     )
     assert not adjusted.estimate.between(0, frame.time.max()).all()
     assert ((adjusted.lower < adjusted.estimate) & (adjusted.estimate < adjusted.upper)).all()
+
+
+def test_a_calendar_year_in_the_cure_is_identified():
+    data = random_frame(n=400, tied=False).assign(year=lambda rows: 1970 + rows.k)
+    data.loc[data.index % 3 == 0, ["time", "event"]] = [300, 0]
+    assert cf.AFTModel.from_formula("Surv(time, event) ~ x", data, cure="~ year").fit().converged
+
+
+def test_exponential_strata_put_an_offset_on_the_hazard(frame):
+    formula, dists = "Surv(time, event) ~ offset(off) + strata(z)", ["exponential", "weibull"]
+    assert set(cf.compare_distributions(formula, frame, dists).model) == {"ParametricPHModel"}
