@@ -201,7 +201,7 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
         first_event = self._baseline.table.grid.times[0]
         is_selected = self._mixing(new) is not None and np.any(entries >= first_event)
         if is_selected:
-            before_all = min(first_event, entries.min()) - abs(first_event) - 1
+            before_all = -np.finfo(float).max
             new = replace(
                 new, start=np.where(new.start == entries[subjects], before_all, new.start)
             )

@@ -253,12 +253,11 @@ class TurnbullCurves(StepCurves):
     def _lowest(self) -> StepCurves:
         grid = self.table.grid
         earliest, latest = self.earliest[self.table.sources()], grid.stratum_times
-        just_after = np.nextafter(earliest * (1 + 4 * grid.tolerance), np.inf)
-        times = np.minimum(np.maximum(just_after, self.landmark), latest)
-        # Steps of two curves must not be merged here, so the tolerance is spent above.
-        early_grid = TimeGrid.of(
-            times * (1 - grid.tolerance), grid.segments.codes, grid.n_strata, 0.0
-        )
+        # An interval is open at its lower end, so it steps only at a time that is not tied with
+        # that end. An exact time steps at any time that is tied with it.
+        past_ties = np.nextafter(earliest + 3 * grid.tolerance * earliest, np.inf)
+        times = np.minimum(np.maximum(past_ties, self.landmark), latest * (1 - grid.tolerance))
+        early_grid = TimeGrid.of(times, grid.segments.codes, grid.n_strata, 0.0)
         return replace(StepCurves(**self.step_fields()), table=replace(self.table, grid=early_grid))
 
     def bands(self, curves: Array, times: Array, alpha: float, conf_type: str) -> dict[str, Array]:
