@@ -137,7 +137,7 @@ class AveragingResults(PredictingResults, PopulationResults):
 
     def _risks(self, new: NewRows, times: Array, cause: int | None) -> Array:
         parts = (
-            self._curves(new.take(rows)).cumhaz_table(times)
+            self._cumhaz_table(new.take(rows), times)
             for rows in chunks(len(new.exog), cells=self._rows_at_once)
         )
         return -np.expm1(-np.vstack(list(parts)))
@@ -249,6 +249,7 @@ class AveragingResults(PredictingResults, PopulationResults):
             )
         if not names:
             raise ValueError("This model has no covariate.")
+        self._warn_of_no_errors()
         if which == "median" and np.isnan(values).any():
             warn(
                 "Some rows have no median, as their survival never falls to one half, so the "

@@ -16,11 +16,19 @@ from coxformula.design.newdata import NewRows, new_table
 from coxformula.effects import settings
 from coxformula.effects.estimates import CurvePrediction, LinearPrediction, Prediction
 from coxformula.exceptions import InferenceWarning
+from coxformula.frames.column import Column
 from coxformula.frames.table import Table
 from coxformula.numerics.arrays import quadratic_forms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def _labels(column: Column | None, n_rows: int) -> Array:
+    if column is None:
+        return np.full(n_rows, np.nan, dtype=object)
+    column = column.as_category()
+    return np.append(column.levels.to_numpy(dtype=object), np.nan)[column.values]
 
 
 class EffectResults(AveragingResults):
@@ -36,7 +44,7 @@ class EffectResults(AveragingResults):
         fit = self._estimate
         gradient = np.pad(exog, ((0, 0), (0, len(self.params) - exog.shape[1])))
         se = np.sqrt(quadratic_forms(gradient @ fit.to_reported, fit.cov))
-        se[fit.diverges(gradient) | gradient[:, fit.at_bound].any(axis=1)] = np.nan
+        se[fit.has_no_error(gradient)] = np.nan
         return LinearPrediction(new.spread(value), new.spread(se), new.index, is_ratio)
 
     def _contrast(self, new: NewRows, reference: NewRows, alpha: float) -> pd.DataFrame:
@@ -55,17 +63,8 @@ class EffectResults(AveragingResults):
         )
         if any(np.any(codes != reference.groups[label]) for label, codes in new.groups.items()):
             raise ValueError("The rows of a contrast must be in the same absorbed groups.")
-        has_strata = new.strata is not None and reference.strata is not None
-        if (
-            has_strata
-            and np.any(new.strata != reference.strata)
-            and not self._strata_are_proportional
-        ):
-            raise ValueError(
-                "The rows of a contrast must be in the same stratum of "
-                f"{few(self._spec.design.plan.strata_names)}: each has a baseline of its own, so "
-                "there is no one ratio between them. Use conditional_survival(...).compare()."
-            )
+        if new.strata is not None and reference.strata is not None:
+            self._check_same_strata(bool(np.any(new.strata != reference.strata)))
         if new.cure_exog is not None and np.any(new.cure_exog != reference.cure_exog):
             warn(
                 "This ratio holds among the uncured. The rows also differ in their probability of "
@@ -85,8 +84,8 @@ class EffectResults(AveragingResults):
         ----------
         newdata : DataFrame or dict
         reference : DataFrame or dict
-            One row, or one for each. The strata must be the same, and may be left out. In a cure
-            model the ratio is among the uncured.
+            One row, or one for each. The strata must be the same; except in `ParametricPHModel`,
+            they may be left out. In a cure model the ratio is among the uncured.
         alpha : float, default 0.05
 
         Returns
@@ -94,17 +93,34 @@ class EffectResults(AveragingResults):
         DataFrame
             ``estimate``, ``lower``, ``upper`` and ``pvalue``.
         """
-        new, base = (
-            self._new_rows(rows, {}, strata=self._has_strata(rows)) for rows in (newdata, reference)
-        )
-        return self._contrast(new, base, alpha)
+        new, base = (self._new_rows(rows, {}, strata=False) for rows in (newdata, reference))
+        table = self._contrast(new, base, alpha)
+        for mine, theirs in zip(self._strata_given(newdata), self._strata_given(reference)):
+            is_known = ~(pd.isna(mine) | pd.isna(theirs))
+            self._check_same_strata(bool(np.any(is_known & (mine != theirs))))
+        return table
 
-    def _has_strata(self, data: Data) -> bool:
-        strata = self._spec.design.plan.roles.get("strata")
-        if strata is None or data is None:
-            return False
-        table = new_table(self._spec.design, data, {})
-        return all(name in table for name in strata.columns)
+    def _strata_given(self, data: Data) -> list[Array]:
+        """The rows' stratum, and then each of its variables; NaN where the data do not give it."""
+        design = self._spec.design
+        strata = design.plan.roles.get("strata")
+        if strata is None:
+            return []
+        table = self._spec.frame.fitted_table() if data is None else new_table(design, data, {})
+        is_whole = all(name in table for name in strata.columns)
+        columns = [strata.evaluate(table, "apply") if is_whole else None]
+        columns += [
+            table.column(name) if name in table else None for name in design.plan.strata_names
+        ]
+        return [_labels(column, len(table)) for column in columns]
+
+    def _check_same_strata(self, do_differ: bool) -> None:
+        if do_differ and not self._strata_are_proportional:
+            raise ValueError(
+                "The rows of a contrast must be in the same stratum of "
+                f"{few(self._spec.design.plan.strata_names)}: each has a baseline of its own, so "
+                "there is no one ratio between them. Use conditional_survival(...).compare()."
+            )
 
     def plot_effect(
         self,

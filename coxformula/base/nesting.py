@@ -21,6 +21,19 @@ class Predictors(NamedTuple):
     columns: Array
     groups: list[Array]  # codes
     offset: Array | float = 0.0
+    has_level: bool = True  # a constant may be added, even if no column gives one
+
+
+class NamedPart(NamedTuple):
+    """A term as its name tells it, for fits whose rows cannot be set side by side."""
+
+    variables: frozenset[str]
+    factors: frozenset[str] = frozenset()  # those of them that have a coefficient for each level
+    n_columns: float = np.inf
+
+    def contains(self, other: NamedPart) -> bool:
+        has_enough = self.n_columns >= other.n_columns or other.n_columns == np.inf
+        return self.variables == other.variables and self.factors >= other.factors and has_enough
 
 
 def parts_not_nested(full: Specification, restricted: Specification) -> list[str]:
@@ -31,7 +44,9 @@ def parts_not_nested(full: Specification, restricted: Specification) -> list[str
         larger = full.predictors()
         smaller = restricted.predictors()
         parts += [name for name in smaller if not spans(larger.get(name), smaller[name])]
-    elif not restricted.named_parts() <= full.named_parts():
+    elif not all(
+        any(big.contains(small) for big in full.named_parts()) for small in restricted.named_parts()
+    ):
         parts.append("terms")
     frailties = [
         [term for term in spec.design.plan.groupings if term.law != "fixed"]
@@ -58,18 +73,25 @@ def spans(full: Predictors | None, part: Predictors) -> bool:
     effects = [rng.normal(size=codes.max() + 1)[codes] for codes in part.groups]
     offset = np.broadcast_to(part.offset - full.offset, len(part.columns))
     needed = np.column_stack([part.columns, offset, *effects])
-    centred = needed - needed.mean(axis=0)
-    available = _within_groups(full.columns - full.columns.mean(axis=0), full.groups)
-    sizes = np.linalg.norm(full.columns - full.columns.mean(axis=0), axis=0)
-    available = available / np.maximum(sizes, 1e-300)
-    available = available[:, np.linalg.norm(available, axis=0) > 1e-8]
-    rest = _within_groups(centred, full.groups)
-    if available.size:
-        rest = rest - available @ np.linalg.lstsq(available, rest, rcond=None)[0]
     rounding = 1e-14 * np.linalg.norm(needed, axis=0)
-    return bool(
-        np.all(np.linalg.norm(rest, axis=0) <= 1e-6 * np.linalg.norm(centred, axis=0) + rounding)
-    )
+    available = full.columns
+    ones = np.ones((len(needed), 1))
+    if full.has_level or np.abs(_residuals(ones, available, [])).max() < 1e-8:
+        needed = needed - needed.mean(axis=0)
+        available = available - available.mean(axis=0)
+    left = np.linalg.norm(_residuals(needed, available, full.groups), axis=0)
+    return bool(np.all(left <= 1e-6 * np.linalg.norm(needed, axis=0) + rounding))
+
+
+def _residuals(responses: Array, columns: Array, groups: list[Array]) -> Array:
+    """Of least squares on the columns and the groups' dummies."""
+    unit_columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    within = _within_groups(unit_columns, groups)
+    within = within[:, np.linalg.norm(within, axis=0) > 1e-8]
+    responses = _within_groups(responses, groups)
+    if within.size == 0:
+        return responses
+    return np.asarray(responses - within @ np.linalg.lstsq(within, responses, rcond=None)[0])
 
 
 def _within_groups(columns: Array, codes: list[Array]) -> Array:

@@ -61,6 +61,10 @@ class PredictingResults(RegressionResults):
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
         raise NotImplementedError
 
+    def _cumhaz_table(self, new: NewRows, times: Array) -> Array:
+        """For all rows, shape (n_rows, n_times)."""
+        return self._curves(new).cumhaz_table(times)
+
     def _time_prediction(self, new: NewRows, which: str) -> Array:
         """A median or mean time, for all rows."""
         raise NotImplementedError
@@ -202,7 +206,7 @@ class PredictingResults(RegressionResults):
             )
         elif times is not None:
             columns = pd.Index(as_times(times), name="time")
-            values = self._curves(new).cumhaz_table(columns.to_numpy())
+            values = self._cumhaz_table(new, columns.to_numpy())
             values = values if has_rows(times) else values[:, 0]
         else:
             values = self._time_prediction(new, which)
@@ -221,6 +225,7 @@ class PredictingResults(RegressionResults):
         """The rows without the intercept and the strata's levels, which belong to the baseline."""
         width = new.exog.shape[1]
         is_covariate, rules = self._estimate.tested[:width], self._estimate.null_rules
+        # The null model has a rule for each covariate, less one where they add up to a constant.
         keeps_a_level = len(rules) < self._estimate.tested.sum()
         if keeps_a_level and np.linalg.matrix_rank(rules[:, :width]) < is_covariate.sum():
             raise ValueError(

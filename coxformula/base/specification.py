@@ -15,12 +15,13 @@ from numpy.typing import ArrayLike
 
 from coxformula.base.bootstrap import bootstrapped
 from coxformula.base.hypothesis import Coefficients
-from coxformula.base.nesting import Predictors
+from coxformula.base.nesting import NamedPart, Predictors
 from coxformula.base.troubles import Failure, troubles
 from coxformula.common.messages import few, warn
 from coxformula.common.types import Array
 from coxformula.curves.base import Loadings
 from coxformula.design.frame import ModelFrame
+from coxformula.design.spelling import variables_of
 from coxformula.exceptions import InferenceWarning, RedundantColumnWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.fitting import Solver, estimate
@@ -172,14 +173,19 @@ class Specification:
         if self.has_level_for_each_stratum and sample.strata is not None:
             groups.append(sample.strata)
         offset = 0.0 if sample.offset is None else sample.offset
-        return {"terms": Predictors(columns, groups, offset)}
+        return {"terms": Predictors(columns, groups, offset, self.has_level_for_each_stratum)}
 
-    def named_parts(self) -> set[str]:
+    def named_parts(self) -> set[NamedPart]:
         """For the same, where the rows of two fits cannot be set side by side."""
-        plan = self.design.plan
-        absorbed = [term.label for term in plan.groupings if term.law == "fixed"]
-        offsets = [offset.label for offset in plan.offsets]
-        return {*self.design.coding.names, *offsets, *absorbed, *plan.strata_names}
+        plan, coding = self.design.plan, self.design.coding
+        parts = {NamedPart(frozenset([f"offset({offset.label})"])) for offset in plan.offsets}
+        factors = frozenset(name for label in coding.levels for name in variables_of(label))
+        for term in set(coding.terms):
+            variables = variables_of(term)
+            parts.add(NamedPart(variables, variables & factors, coding.terms.count(term)))
+        absorbed = [term.name for term in plan.groupings if term.law == "fixed"]
+        parts |= {NamedPart(variables_of(name), variables_of(name)) for name in absorbed}
+        return parts | {NamedPart(frozenset([f"strata({name})"])) for name in plan.strata_names}
 
     def influence(self, found: Estimate) -> Callable[[Loadings], Array] | None:
         """Each row's share in the error of sums with given loadings; None where that is not

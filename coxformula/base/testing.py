@@ -259,7 +259,7 @@ class TestableResults(LikelihoodModelResults):
         test = super().t_test(
             (matrix, values), found.to_reported @ found.cov @ found.to_reported.T, use_t
         )
-        has_no_error = matrix[:, found.at_bound].any(axis=1) | found.diverges(matrix)
+        has_no_error = found.has_no_error(matrix)
         if has_no_error.any():
             sd = np.where(has_no_error.reshape(np.shape(test.sd)), np.nan, test.sd)
             known = {

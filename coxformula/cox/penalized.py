@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn, cast
 
 import numpy as np
@@ -9,13 +10,15 @@ import pandas as pd
 
 from coxformula.base.statsmodels_internals import SpecifiedModel
 from coxformula.base.summary import Content, Description
-from coxformula.common.messages import choice, holding_warnings, warn
-from coxformula.common.types import Array, Hypothesis
+from coxformula.common.messages import choice, few, holding_warnings, warn
+from coxformula.common.types import Array, Data, Hypothesis
 from coxformula.cox.results import CoxPHResults
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
+from coxformula.effects.averaged import AveragedCurves
 from coxformula.effects.estimates import LinearPrediction
 from coxformula.exceptions import InferenceWarning
+from coxformula.frames.table import Table
 from coxformula.inference.estimate import Estimate
 from coxformula.storage import storable
 
@@ -84,7 +87,28 @@ class PenalizedResults(CoxPHResults):
         curves = super()._curves(new)
         if self._why_no_errors is not None:
             curves.notes.append(self._why_no_errors)
+            curves.why_no_errors = self._why_no_errors
         return curves
+
+    def _averaged(
+        self, arms: Sequence[Mapping[str, Table]], labels: pd.Index, data: Data
+    ) -> AveragedCurves:
+        """The refit's errors take a dropped coefficient to be known, and zero."""
+        design, is_dropped = self._spec.design, self._estimate.at_bound
+        if self._why_no_errors is None:
+            dropped = {term for term, flag in zip(design.coding.terms, is_dropped) if flag}
+            factors = [
+                f for sub in design.coding.subterms if sub.term in dropped for f in sub.factors
+            ]
+            expressions = [e for label, e in design.plan.factors.items() if label in factors]
+            columns = {name for expression in expressions for name in expression.columns}
+            if names := sorted(columns & {name for arm in arms for name in arm}):
+                warn(
+                    f"The penalty dropped a column of {few(names)}. These standard errors take its "
+                    "coefficient as exactly zero, so they show none of its uncertainty.",
+                    InferenceWarning,
+                )
+        return super()._averaged(arms, labels, data)
 
     def _content(self, *args: Any, **kwargs: Any) -> Content:
         with holding_warnings():  # the summary has it as a note

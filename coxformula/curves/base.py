@@ -101,6 +101,13 @@ class CurveSet:
     def all_times(self) -> Array:
         raise NotImplementedError
 
+    def later_steps(self) -> Array:
+        """The steps after ``all_times``, of a step curve that is extrapolated."""
+        return np.zeros(0)
+
+    def warn_of_no_errors(self) -> None:
+        """Say why, if the standard errors are all NaN."""
+
     def linearised(
         self, curves: Array, weights: Array, times: Array, is_area: bool
     ) -> tuple[Array, Loadings]:

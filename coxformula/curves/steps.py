@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.curves import crossings
 from coxformula.curves.base import CurveSet, Loadings, with_opening
 from coxformula.curves.steptable import StepTable
+from coxformula.exceptions import InferenceWarning
 from coxformula.numerics.arrays import bin_sums, chunks, gram, quadratic_forms, ranges, scale_rows
 from coxformula.numerics.ranking import ranked
 from coxformula.numerics.segments import Segments
@@ -34,6 +36,7 @@ class StepCurves(CurveSet):
     notes: list[str]
     ends_with_follow_up: bool = False  # a covariate path says nothing of later times
     landmark: float = -np.inf
+    why_no_errors: str | None = None
 
     rises_steadily = True  # the standard error moves no faster than the table does
 
@@ -163,6 +166,10 @@ class StepCurves(CurveSet):
     def first(self, n_curves: int) -> StepCurves:
         names = ("labels", "strata", "log_risk", "exog")
         return replace(self, **{name: getattr(self, name)[:n_curves] for name in names})
+
+    def warn_of_no_errors(self) -> None:
+        if self.why_no_errors is not None:
+            warn(self.why_no_errors, InferenceWarning)
 
     def step_fields(self) -> dict[str, Any]:
         """The arguments of plain step curves like these, to build another kind from."""

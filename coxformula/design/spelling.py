@@ -12,7 +12,7 @@ def squeezed(text: str) -> str:
     return re.sub(r"[\s`]", "", text).replace("**", "^").replace('"', "'")
 
 
-def _variables(term: str) -> frozenset[str]:
+def variables_of(term: str) -> frozenset[str]:
     """The parts between the colons, each without a C() or factor() around it."""
     parts, first, depth = [], 0, 0
     for index, character in enumerate(term):
@@ -32,5 +32,5 @@ def as_in_model(name: Hashable, known: Iterable[str]) -> Hashable:
     known = list(dict.fromkeys(known))
     if not isinstance(name, str) or name in known:
         return name
-    matches = [other for other in known if _variables(other) == _variables(name)]
+    matches = [other for other in known if variables_of(other) == variables_of(name)]
     return matches[0] if len(matches) == 1 else name

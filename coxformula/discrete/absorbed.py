@@ -116,8 +116,11 @@ class AbsorbedLikelihood(Likelihood):
         if np.abs(effects).max(initial=0) < 10:  # they would be much further out
             return []
         with np.errstate(all="ignore"):
-            loose = self._solve(params, np.zeros_like(effects), LOOSE_TOLERANCE).effects
+            # Pulled back, a finite effect returns at once, and an infinite one drifts out again.
+            start = effects - np.clip(0.75 * effects, -30, 30)
+            loose = self._solve(params, start, LOOSE_TOLERANCE).effects
             tight = self._solve(params, loose, TIGHT_TOLERANCE).effects
+        self._start = effects
         terms = zip(self._by_term(loose), self._by_term(tight), self._by_term(np.ones(len(loose))))
         return [
             signs_of_drift(early, late, int(np.argmin(is_free))) for early, late, is_free in terms

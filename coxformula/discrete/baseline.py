@@ -4,7 +4,7 @@ stratum."""
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress, pairwise
 from typing import Any
 
@@ -62,23 +62,26 @@ class PeriodBaseline:
     start: Array
     title: str
     rule: BaselineRule | None = None  # None for a level in each period
+    unobserved: list[str] = field(default_factory=list)  # pieces in which no one was at risk
 
     @property
     def is_long(self) -> bool:
         """Many periods and few parameters, so that no matrix should be periods x periods."""
         return _is_long(self.certain.size, len(self.names))
 
-    def through(self, last: float) -> PeriodBaseline:
-        """For predictions: from period 1 to at least ``last``, as far as the rule reaches."""
+    def through(self, last: float = 0) -> PeriodBaseline:
+        """For predictions: back to period 1, and on to ``last``, as far as the rule reaches."""
         if self.rule is None:
             return self
-        first, end, n_strata = self.periods[0], self.periods[-1], self.certain.shape[1]
-        is_known = np.isfinite(self.rule.columns.sum(axis=1))
+        first, end = self.periods[0], self.periods[-1]
+        n_strata = self.certain.shape[1]
+        has_value = np.isfinite(self.rule.columns.sum(axis=1))  # for period 1, 2, ...
         # A piece before the first entry has no estimate, and the curves then start at that entry.
-        if is_known[:first].all() and not self.rule.basis(np.arange(1, first), n_strata)[1].any():
+        earlier = np.arange(1, first)
+        if has_value[earlier - 1].all() and not self.rule.basis(earlier, n_strata)[1].any():
             first = 1
-        if is_known[end:].all():
-            end = int(np.clip(last, end, len(is_known)))
+        if has_value[end:].all():
+            end = int(np.clip(last, end, len(has_value)))
         periods = np.arange(first, end + 1)
         basis, certain = self.rule.basis(periods, n_strata)
         return replace(self, periods=periods, basis=basis, certain=certain)
@@ -120,7 +123,7 @@ def _count(sample: Sample, labels: dict[str, str]) -> _Counts:
         sample.case_weights(),
     )
     check_size(
-        "table_cells", 3 * size * sample.n_strata, "Periods times strata", "Use longer periods."
+        "table_cells", 12 * size * sample.n_strata, "Periods times strata", "Use longer periods."
     )
     cells = [
         (times.astype(np.intp) * sample.n_strata + strata, own)
@@ -147,13 +150,13 @@ def baseline_of(frame: ModelFrame, link: str, shape: Any, eval_env: object) -> P
             periods > np.flatnonzero(entering.any(axis=1))[0]
         ]  # a frailty needs the earlier ones
     at_risk, events = at_risk[periods], events[periods]
-    if shape is None:
-        _check_size(len(periods), design.n_strata, len(periods))
+    _check_size(len(periods), design.n_strata, len(periods) if shape is None else 1)
     columns, names, title, every_period = _columns(periods, shape, eval_env)
     _check_size(len(periods), design.n_strata, len(names))
     strata = [""] if design.n_strata == 1 else [f"[{label}]" for label in design.strata_labels()]
     basis = _by_stratum(columns, len(strata))
     signs = np.zeros(basis.shape[2], dtype=int)
+    unobserved = []
     names, certain = (
         [name + stratum for name in names for stratum in strata],
         np.zeros(events.shape, dtype=int),
@@ -171,6 +174,8 @@ def baseline_of(frame: ModelFrame, link: str, shape: Any, eval_env: object) -> P
             basis[:, :, signs == 0],
             is_level[signs == 0],
         )
+        if shape is not None:
+            unobserved = list(compress(names, exposed <= 0))
         names = list(compress(names, signs == 0))
     share = (events + 0.05) / (np.maximum(at_risk, 0) + 0.1)
     linked, root = (
@@ -192,6 +197,7 @@ def baseline_of(frame: ModelFrame, link: str, shape: Any, eval_env: object) -> P
         np.linalg.lstsq(flat, linked.ravel() * root, None)[0],
         title,
         None if every_period is None else BaselineRule(every_period, signs),
+        unobserved,
     )
 
 
@@ -199,7 +205,8 @@ def _check_size(n_periods: int, n_strata: int, n_columns: int) -> None:
     n_cells, n_params = n_periods * n_strata, n_columns * n_strata
     if _is_long(n_cells, n_params):
         remedy = "Use longer periods, or fewer strata."
-        check_size("table_cells", 10 * n_cells * n_params, "Cells in the baseline", remedy)
+        # The basis, its Jacobian and their products; and about 100 vectors by period.
+        check_size("table_cells", n_cells * (10 * n_params + 100), "Cells in the baseline", remedy)
     else:
         remedy = "Use longer periods, a baseline with few terms such as 'log(t)', or CoxPHModel."
         check_size("design_columns", 2 * n_cells, "Periods times strata, doubled", remedy)

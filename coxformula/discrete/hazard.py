@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable
 from coxformula.design.newdata import NewRows
 from coxformula.discrete.baseline import PeriodBaseline
+from coxformula.exceptions import SizeLimitError
 from coxformula.inference.estimate import Estimate
 from coxformula.numerics.arrays import chunks
 from coxformula.numerics.jet import Jet, log_sum_exp
@@ -53,7 +55,8 @@ class PeriodHazard:
     def last_period(self) -> float:
         return float(self.baseline.periods[-1])
 
-    def through(self, last: float) -> PeriodHazard:
+    def through(self, last: float = 0) -> PeriodHazard:
+        """Back to period 1, and on to ``last``, as far as the baseline's rule reaches."""
         return replace(self, baseline=self.baseline.through(last))
 
     def link_function(self, new: NewRows, linear: Array) -> LinkFunction:
@@ -98,11 +101,25 @@ class PeriodHazard:
                 log_survival = mixing.log_moment(np.array(0), Jet(total), params)
         return np.where(np.isinf(total) | (total == 0), total, -log_survival.value)
 
+    def cumhaz_table(self, new: NewRows, linear: Array, times: Array) -> Array:
+        """For the complete rows, shape (n_rows, n_times). It needs no gradients, as curves do."""
+        n_cells = len(new.exog) * len(times)
+        check_size("table_cells", n_cells, "Cells in the predictions", "Pass fewer `times`.")
+        n_periods = np.searchsorted(self.baseline.periods, times, "right")
+        table = np.empty((len(new.exog), len(times)))
+        for rows in chunks(len(table), len(self.baseline.periods), 1_000_000):
+            link = self.link_function(new.take(rows), linear[rows])(self.point)
+            cumhaz = self.cumhaz(link[:, : n_periods.max(initial=0)], self.point, new.frailty)
+            table[rows] = np.pad(cumhaz, ((0, 0), (1, 0)))[:, n_periods]
+        if self.baseline.rule is not None:
+            table[:, times >= self.last_period + 1] = np.nan
+        return table
+
     def curves(
         self, new: NewRows, linear: Array, counts: Callable[[], RiskCounts] | None
     ) -> StepCurves:
         """Up to the last period of the data. Under a rule, they go on when asked for later ones."""
-        curves = self.through(0).curves_to_last_period(new, linear, counts)
+        curves = self.through().curves_to_last_period(new, linear, counts)
         if self.baseline.rule is None:
             return curves
         return ExtensibleCurves(**curves.step_fields(), hazard=self, rows=new, linear=linear)
@@ -156,7 +173,7 @@ class PeriodHazard:
         """
         periods, point = self.baseline.periods, self.point
         size = len(labels)
-        n_cells = size * len(periods) * len(point)
+        n_cells = size * len(periods) * (2 * len(point) + 10)  # the gradients, and working arrays
         check_size("table_cells", n_cells, "Cells in the curves", "Pass fewer rows at a time.")
 
         def log_jumps(at: Array) -> Array:
@@ -235,23 +252,45 @@ class PeriodHazard:
 
 
 @storable("extensible curves")
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False, repr=False, kw_only=True)
 class ExtensibleCurves(StepCurves):
     """The table ends with the data. For later times it is built anew, as far as the rule goes."""
 
-    hazard: Any = None
-    rows: Any = None
-    linear: Any = None
+    hazard: PeriodHazard
+    rows: NewRows
+    linear: Array
 
     def _reaching(self, time: float) -> StepCurves:
         """The plain curves, with a table that covers the time if the rule does."""
-        if not time >= self.hazard.last_period + 1:
+        if time < self.hazard.last_period + 1:
             return StepCurves(**self.step_fields())
         curves = self.hazard.through(time).curves_to_last_period(self.rows, self.linear, None)
-        # A step holds until the next period ends, and nothing is known after that.
+        # The last step holds until just before the next period ends. Later times are NaN.
         table = replace(curves.table, last_time=np.nextafter(curves.table.last_time + 1, 0))
         curves = replace(curves, table=table, ends_with_follow_up=True).first(len(self))
         return curves if self.landmark == -np.inf else curves.given(self.landmark)
+
+    def later_steps(self) -> Array:
+        return np.arange(self.hazard.last_period + 1, self.hazard.through(np.inf).last_period + 1)
+
+    def first(self, n_curves: int) -> StepCurves:
+        curves = super().first(n_curves)
+        if self.rows.known is not None:
+            return curves
+        rows = self.rows.take(slice(n_curves))
+        return replace(cast(ExtensibleCurves, curves), rows=rows, linear=self.linear[:n_curves])
+
+    def quantiles(self, q: float, z: float, conf_type: str) -> Array:
+        """Each search that fails goes on over four times as many periods."""
+        end = self.hazard.last_period
+        furthest = self.later_steps().max(initial=end)
+        quantiles = self._reaching(end).quantiles(q, z, conf_type)
+        is_complete = self.rows.spread(np.ones(len(self.linear), dtype=bool), False)[: len(self)]
+        while end < furthest and np.isnan(quantiles[is_complete]).any():
+            end = min(4 * end, furthest)
+            with suppress(SizeLimitError):  # they stay NaN, as after the last step of any curve
+                quantiles = self._reaching(end).quantiles(q, z, conf_type)
+        return quantiles
 
     def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
         return self._reaching(np.max(times, initial=0)).evaluate(curves, times, with_se)

@@ -67,7 +67,7 @@ class PeriodLikelihood(RowLikelihood):
     def contracted(self, params: Array, raw: Derivatives) -> Derivatives:
         jacobian = self.expanded(params)[1]
         information = raw.information
-        if not self.has_long_raw:  # otherwise each row's terms were carried over already
+        if not self.sums_in_own_parameters:  # otherwise each row's terms were carried over already
             information = jacobian.T @ information @ jacobian
         return Derivatives(raw.loglike, raw.score @ jacobian, information)
 
@@ -104,7 +104,7 @@ class CloglogLikelihood(PeriodLikelihood):
 
     def __init__(self, frame: ModelFrame, baseline: PeriodBaseline) -> None:
         super().__init__(frame, baseline)
-        self.has_long_raw = baseline.is_long
+        self.sums_in_own_parameters = baseline.is_long
 
     def _jumps(self, params: Array) -> Array:
         return np.asarray(

@@ -11,7 +11,7 @@ import pandas as pd
 from coxformula.base.predictions import ProportionalHazards
 from coxformula.base.statsmodels_internals import SpecifiedModel
 from coxformula.base.summary import Description
-from coxformula.common.messages import few
+from coxformula.common.messages import few, warn
 from coxformula.common.types import Array
 from coxformula.cox.baseline import GroupEffects
 from coxformula.curves.steps import StepCurves
@@ -20,6 +20,7 @@ from coxformula.discrete.absorbed import AbsorbedLikelihood
 from coxformula.discrete.hazard import PeriodHazard
 from coxformula.discrete.specification import PeriodSpecification
 from coxformula.distributed.entry import map_partitions
+from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.parametric.heterogeneity import MixedResults
 from coxformula.storage import storable
@@ -37,7 +38,6 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
 
     _spec: PeriodSpecification
     _title = "Discrete-Time Hazard Regression"
-    _rows_at_once = 2000
     _keeps = {"effects": "_effects"}
     _for_curves = ("effects", "posterior")
     _map_partitions = staticmethod(map_partitions)
@@ -135,7 +135,7 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
         DataFrame
             ``time``, ``hazard`` and ``survival``, and ``stratum`` if any.
         """
-        new, hazard, design = self._baseline_rows(), self._hazard.through(0), self._spec.design
+        new, hazard, design = self._baseline_rows(), self._hazard.through(), self._spec.design
         periods, link = (
             hazard.baseline.periods,
             hazard.link_function(new, self._linear(new))(hazard.point),
@@ -168,7 +168,7 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
     @cached_property
     def _hazard(self) -> PeriodHazard:
         spec, notes = self._spec, self._spec.design.time_notes()
-        first_entry, first_period = spec.design.first_entry, spec.baseline.through(0).periods[0]
+        first_entry, first_period = spec.design.first_entry, spec.baseline.through().periods[0]
         if first_entry > 0 and first_period > 1:
             notes.append(
                 f"Conditional on survival through period {first_entry:g}, the first entry."
@@ -183,10 +183,26 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
             notes=notes,
         )
 
+    def _warn_of_unobserved_pieces(self) -> None:
+        if self._spec.baseline.unobserved:
+            warn(
+                f"No one was at risk in {few(self._spec.baseline.unobserved)}, so the hazard there "
+                "is unknown. Predictions stay flat through it, which holds only for those known "
+                "to survive it. Use breaks that leave some at risk in every piece and stratum.",
+                InferenceWarning,
+            )
+
+    def _cumhaz_table(self, new: NewRows, times: Array) -> Array:
+        self._warn_of_unobserved_pieces()
+        hazard = self._hazard.through(times.max(initial=0))
+        return new.spread(hazard.cumhaz_table(new, self._linear(new), times))
+
     def _curves(self, new: NewRows) -> StepCurves:
+        self._warn_of_unobserved_pieces()
         return self._hazard.curves(new, self._linear(new), self._risk_counts())
 
     def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
+        self._warn_of_unobserved_pieces()
         hazard = self._hazard.through(np.max(cast(Array, new.stop), initial=0))
         return hazard.along_paths(new, self._linear(new), subjects, labels)
 

@@ -73,8 +73,12 @@ class PeriodSpecification(MixedSpecification):
         return True
 
     def predictors(self) -> dict[str, Predictors]:
-        strata = Predictors(np.zeros((len(self.sample), 0)), [self.sample.stratum_codes()])
-        return super().predictors() | {"strata": strata}
+        """A stratum with only a level of its own is no more than a covariate."""
+        has_shapes = len(self.baseline.names) > self.design.n_strata
+        strata = [self.sample.stratum_codes()] if has_shapes else []
+        return super().predictors() | {
+            "strata": Predictors(np.zeros((len(self.sample), 0)), strata)
+        }
 
     def build_likelihood(self) -> PeriodLikelihood | AbsorbedLikelihood:
         kind = LINKS[self.link]

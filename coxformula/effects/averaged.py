@@ -17,6 +17,7 @@ from scipy.optimize import brentq
 
 from coxformula.common.types import Array
 from coxformula.curves.base import CurveSet, Loadings, confidence_limit, with_opening
+from coxformula.exceptions import SizeLimitError
 from coxformula.inference.sandwich import cluster_totals, combine_meats, linked_units, meats_of
 from coxformula.numerics.arrays import bin_sums, chunks, gram, scale_rows
 from coxformula.numerics.ranking import ranked
@@ -133,6 +134,9 @@ class AveragedCurves(CurveSet):
     def all_times(self) -> Array:
         return self._steps[np.unique(np.linspace(0, len(self._steps) - 1, _MOST_TIMES).astype(int))]
 
+    def warn_of_no_errors(self) -> None:
+        self.parts[0].warn_of_no_errors()
+
     def first_time(self) -> float:
         return self.parts[0].first_time()
 
@@ -170,6 +174,12 @@ class AveragedCurves(CurveSet):
         steps = self._steps
         index = bisect_left(steps, 0.0, key=excess)
         if not self.is_smooth:
+            if index == len(steps):
+                steps = self.parts[curve].later_steps()
+                try:
+                    index = bisect_left(steps, 0.0, key=excess)
+                except SizeLimitError:  # it stays NaN, as after the last step of any curve
+                    return np.nan
             return float(steps[index]) if index < len(steps) else np.nan
         if 0 < index < len(steps):
             return float(brentq(excess, steps[index - 1], steps[index]))

@@ -51,6 +51,10 @@ class Estimate:
         cancels = quadratic_forms(matrix, cov) < 1e-5 * uncancelled
         return np.asarray(matrix[:, self.divergence != 0].any(axis=1) & ~cancels)
 
+    def has_no_error(self, matrix: Array) -> Array:
+        """The same, or involves a parameter that is held at a bound or was dropped."""
+        return np.asarray(self.diverges(matrix) | matrix[:, self.at_bound].any(axis=1))
+
     def with_infinities(self, label: str, effects: Array) -> Array:
         """A term's effects, for display: where the solver stopped on its way is no estimate."""
         signs = self.infinite_effects.get(label, 0)

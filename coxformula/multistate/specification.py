@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from coxformula.base.hypothesis import Coefficients
-from coxformula.base.nesting import Predictors
+from coxformula.base.nesting import NamedPart, Predictors
 from coxformula.base.specification import Specification
 from coxformula.common.limits import check_size
 from coxformula.common.messages import few, nearest
@@ -20,7 +20,7 @@ from coxformula.cox.specification import CoxSpecification, tie_method
 from coxformula.design.aliases import Aliases, Remainders
 from coxformula.design.frame import ModelFrame
 from coxformula.design.newdata import NewRows
-from coxformula.design.spelling import as_in_model
+from coxformula.design.spelling import as_in_model, variables_of
 from coxformula.multistate.likelihood import Part, TransitionsLikelihood
 from coxformula.numerics.linalg import alias_weights
 from coxformula.risksets.sample import Sample
@@ -178,12 +178,14 @@ class TransitionsSpecification(Specification):
 
     def predictors(self) -> dict[str, Predictors]:
         parts = super().predictors()
-        columns, strata, _ = parts["terms"]
-        return parts | {"shared terms": Predictors(columns[:, self.separate_columns()], strata)}
+        separate = parts["terms"].columns[:, self.separate_columns()]
+        return parts | {"shared terms": Predictors(separate, parts["terms"].groups)}
 
-    def named_parts(self) -> set[str]:
-        separate = compress(self.design.coding.names, self.separate_columns())
-        return super().named_parts() | {f"{name} in each transition" for name in separate}
+    def named_parts(self) -> set[NamedPart]:
+        separate = compress(self.design.coding.terms, self.separate_columns())
+        return super().named_parts() | {
+            NamedPart(variables_of(term) | {"transition"}) for term in separate
+        }
 
     def is_estimable(self, new: NewRows) -> Array:
         """Whether the data tell each row's hazard ratio in each transition: rows x transitions."""

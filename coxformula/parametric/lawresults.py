@@ -94,6 +94,16 @@ class LawResults(RegressionResults):
                 "on the larger model, or compare their AIC."
             )
 
+    def _parts_not_nested(self, restricted: Any) -> list[str]:
+        """An offset or a stratum means one thing on the hazard, and another on time."""
+        parts, other = super()._parts_not_nested(restricted), restricted.model.data.specification
+        if other.law_name[0] != self._spec.law_name[0]:
+            if other.design.plan.offsets:
+                parts.append("offset")
+            if other.design.n_strata > 1 and other.law.shapes and "strata" not in parts:
+                parts.append("strata")
+        return parts
+
     def _smooth_curves(self, new: NewRows, counts: Any = None) -> SmoothCurves:
         found, design, (law, option, has_cure) = (
             self._estimate,

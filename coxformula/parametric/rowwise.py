@@ -61,9 +61,9 @@ class Search(NamedTuple):
         loglikes = np.array([fit.derivatives.loglike for fit in fits])
         has_converged = np.array([fit.converged for fit in fits])
         shortfalls = loglikes.max() - loglikes
-        is_at_best = shortfalls < 1e-6
         # The first that converged, so that rounding does not choose among relabelled types.
-        best = fits[int(np.argmax(2 * is_at_best + (is_at_best & has_converged)))]
+        at_best = [fit for fit, shortfall in zip(fits, shortfalls) if shortfall < 1e-6]
+        best = next((fit for fit in at_best if fit.converged), at_best[0])
         params = best.params if best.converged else best.iterates[len(best.iterates) // 2]
         others = shortfalls[has_converged & (shortfalls > 1e-3)]
         shortfall = float(others.min()) if len(others) else None
@@ -82,7 +82,9 @@ class RowLikelihood(Likelihood):
     level: Array  # the direction in those that raises the log hazard by about 1
 
     centre: Array  # of the covariates
-    has_long_raw = False  # far more raw parameters than its own, too many for a matrix of them
+    # The raw parameters of ``expanded`` can be thousands, one for each period. The information is
+    # then summed in the model's own parameters, row by row, and not carried over at the end.
+    sums_in_own_parameters = False
     last_search: Search | None = None  # for the starting values of the full model
 
     def __init__(self, frame: ModelFrame) -> None:
@@ -190,7 +192,7 @@ class RowLikelihood(Likelihood):
             return
         for rows in chunks(
             len(self.sample),
-            cells=rows_in_a_chunk(len(self.spans) if self.has_long_raw else len(raw)),
+            cells=rows_in_a_chunk(len(self.spans) if self.sums_in_own_parameters else len(raw)),
         ):
             variables, n_own = self.variables(raw, rows)
             jets = Jet.variables([variable.value for variable in variables], differentiate)
@@ -216,7 +218,7 @@ class RowLikelihood(Likelihood):
         with np.errstate(all="ignore"):
             raw, jacobian = self.expanded(params)
             found = self.total(
-                RowLikelihood._sums, raw, True, jacobian if self.has_long_raw else None
+                RowLikelihood._sums, raw, True, jacobian if self.sums_in_own_parameters else None
             )
             information = (found.information + found.information.T) / 2
             return self.contracted(
@@ -232,7 +234,7 @@ class RowLikelihood(Likelihood):
         n_groups: int,
     ) -> Array:
         """As ``gradients``, in the model's own parameters."""
-        if jacobian is None or self.has_long_raw:
+        if jacobian is None or self.sums_in_own_parameters:
             variables = carried_through(variables, jacobian)
             return gradients(slopes, variables, len(self.spans), groups, n_groups)
         return gradients(slopes, variables, len(jacobian), groups, n_groups) @ jacobian

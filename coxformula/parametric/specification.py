@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from coxformula.base.nesting import Predictors
+from coxformula.base.nesting import NamedPart, Predictors
 from coxformula.common.limits import check_size
 from coxformula.common.messages import choice, rows
 from coxformula.common.types import Array
@@ -65,11 +65,13 @@ class LawSpecification(MixedSpecification):
         if self.law.shapes:
             parts["strata"] = Predictors(np.zeros((len(sample), 0)), [sample.stratum_codes()])
         if sample.cure_exog is not None:
-            parts["cure"] = Predictors(sample.cure_exog, [])
+            parts["cure"] = Predictors(sample.cure_exog, [], has_level=False)
         return parts
 
-    def named_parts(self) -> set[str]:
-        return super().named_parts() | set(self.mixing_names())
+    def named_parts(self) -> set[NamedPart]:
+        return super().named_parts() | {
+            NamedPart(frozenset([name])) for name in self.mixing_names()
+        }
 
 
 class DurationSpecification(LawSpecification):
@@ -91,7 +93,7 @@ class DurationSpecification(LawSpecification):
             "Use fewer strata, or CoxPHModel.",
         )
         n_shapes = len(self.law.shapes)
-        check_size(
+        check_size(  # the derivatives hold about 16 arrays of a chunk's rows for each piece
             "table_cells",
             16 * n_shapes * min(frame.design.n_rows, rows_in_a_chunk(n_shapes)),
             f"Cells for the derivatives in {n_shapes:,} pieces of the baseline",

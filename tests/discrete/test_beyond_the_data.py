@@ -64,6 +64,7 @@ def test_adjusted_curves_and_pieces_go_on_too(late):
     assert_close(results.get_margeff("survival", 30, dummy=True).margeff, np.diff(expected))
 
 
+@pytest.mark.filterwarnings("ignore:No one was at risk")
 @pytest.mark.parametrize("baseline", [None, [2, 6], "C(t)"])
 def test_a_baseline_that_says_nothing_of_other_periods(baseline, late):
     curves = fit(late, baseline=baseline).conditional_survival({"x": 0})
@@ -165,3 +166,39 @@ def test_ten_thousand_periods(link):
     assert_close([on_dask.params, on_dask.bse], [in_memory.params, in_memory.bse], 1e-7)
     with pytest.raises(SizeLimitError, match="a baseline with few terms"):
         fit(data, "1", link=link, baseline=range(1, 9000, 20))
+
+
+@pytest.mark.parametrize("link", ["cloglog", "logit"])
+def test_quantiles_after_the_last_period(link, late):
+    results = fit(late, "z", link=link, baseline="log(t)")
+    curves = results.conditional_survival({"z": [0, 1]})
+    survival = curves.survival(range(1, 200))
+    assert_close(curves.quantile(0.99).estimate, (survival <= 0.01).idxmax())
+    assert_close(
+        results.adjusted_survival("z").quantile(0.99).estimate, (survival <= 0.01).idxmax()
+    )
+    assert_close(
+        curves.given(12).quantile().estimate, (survival / survival.loc[12] <= 0.5).idxmax()
+    )
+
+
+def test_a_piece_in_which_a_stratum_was_never_at_risk(late):
+    short = late.assign(time=late.time.mask(late.z == 1, late.time.clip(upper=5)))
+    results = fit(short, "x + strata(z)", baseline=[6])
+    with pytest.warns(InferenceWarning, match=r"No one was at risk in 'period\(6, inf\]\[1\]'"):
+        results.predict({"x": 0, "z": 1}, "survival", 8)
+
+
+@pytest.mark.parametrize("right", ["x", "x + frailty(variance=1)", "x + absorb(z)"])
+@pytest.mark.parametrize("baseline", [None, "log(t)"])
+def test_predictions_equal_the_curves(baseline, right, late):
+    results, times = fit(late, right, baseline=baseline), [0, 2, 4.5, 10, 30, 5000]
+    new = {"x": [0, np.nan, 1], "z": 1}
+    assert_close(
+        results.predict(new, "survival", times).T, results.conditional_survival(new).survival(times)
+    )
+
+
+def test_millions_of_periods_are_refused(late):
+    with pytest.raises(SizeLimitError):
+        fit(late.assign(time=late.time * 900_000), baseline="log(t)")

@@ -96,6 +96,10 @@ def lasso(data):
         lambda fit: fit.t_test("x").pvalue,
         lambda fit: fit.wald_test("x").pvalue,
         lambda fit: fit.contrast({"x": 1, "arm": "a"}, {"x": 0, "arm": "a"}).lower,
+        lambda fit: fit.coefficient_curve("x", [1]).se,
+        lambda fit: fit.get_margeff("survival", 2).margeff_se,
+        lambda fit: fit.adjusted_survival("arm").compare([2]).se,
+        lambda fit: fit.conditional_survival({"x": 1, "arm": "a"}).summary_frame([2]).se,
         lambda fit: fit.get_prediction({"x": 1, "arm": "a"}).se,
     ],
 )
@@ -119,6 +123,10 @@ def test_a_column_that_the_lasso_dropped_has_no_interval_in_the_refit(lasso):
     ratios = refit.contrast({"x": [0, 1], "arm": ["b", "a"]}, {"x": 0, "arm": "a"})
     assert ratios.lower.isna().tolist() == [True, False]
     assert np.isnan(refit.wald_test("arm").pvalue)
+    assert refit.coefficient_curve("arm", [1]).se.isna().all()
+    with pytest.warns(InferenceWarning, match="dropped a column of 'arm'"):
+        refit.adjusted_survival("arm")
+    refit.adjusted_survival({"x": [0, 1]})
 
 
 def test_a_pair_without_a_p_value_is_not_rejected_or_counted(data):
@@ -179,6 +187,7 @@ NOT_NESTED = [
     (cf.CoxPHModel, "x + z + frailty(g, variance=1)", "z + frailty(g, variance=2)", "frailty"),
     (PH, "x + z + frailty(g)", "z + frailty(arm)", "frailty"),
     (cf.AFTModel, "x + strata(g)", "x + strata(z)", "strata"),
+    (cf.AFTModel, "0 + x + z + age", "x", "terms"),
     (Periods, "x + z + absorb(g)", "x + absorb(arm)", "terms"),
 ]
 NESTED = [
@@ -242,3 +251,38 @@ def test_cures_and_shared_terms_must_be_nested(cure):
     assert causes("x + z", None).compare_lr_test(causes("x + z", "x"))[2] == 2
     with pytest.warns(InferenceWarning, match="see its shared terms"):
         causes("x + z + age", "x").compare_lr_test(causes("x", None))
+
+
+@pytest.mark.parametrize("strata", ["strata(g, z)", "strata(g) + strata(z)"])
+def test_a_contrast_with_some_of_the_strata(strata, data):
+    results = cox(formula_with(f"x + {strata}"), data)
+    with pytest.raises(ValueError, match="same stratum"):
+        results.contrast({"x": 1, "g": 1}, {"x": 0, "g": 0})
+    holed = data[:3].assign(g=[0, np.nan, 1])
+    ratios = results.contrast(holed.assign(x=1), holed.assign(x=0)).estimate
+    assert_close(ratios, [np.exp(results.params["x"])] * 3)
+
+
+@pytest.mark.parametrize(("term", "part"), [("offset(off)", "offset"), ("strata(g)", "strata")])
+def test_a_term_that_differs_between_hazard_and_time(term, part, data):
+    with pytest.warns(InferenceWarning, match=f"see its {part}"):
+        fit(PH, f"x + z + {term}", data).compare_lr_test(fit(cf.AFTModel, f"x + {term}", data))
+    assert fit(PH, "x + z", data).compare_lr_test(fit(cf.AFTModel, "x", data))[2] == 1
+
+
+@pytest.mark.parametrize(
+    ("full", "restricted"), [("x*z + age", "z*x"), ("x + C(g)", "g"), ("x + C(g)", "absorb(g)")]
+)
+def test_nested_terms_are_known_by_their_variables_without_the_rows(full, restricted, data):
+    fits = [cox(formula_with(right), data) for right in (full, restricted)]
+    expected = fits[0].compare_lr_test(fits[1])
+    fits[0].remove_data()
+    assert fits[0].compare_lr_test(fits[1]) == expected
+
+
+@pytest.mark.parametrize("step", [50, 100])
+def test_large_finite_absorbed_effects_in_discrete_time(step, data):
+    shifted = data.assign(x=data.x + step * data.id.mod(6), g=data.id % 6)
+    results = fit(Periods, "x + absorb(g)", shifted)
+    assert results.converged
+    assert_close(results.params["x"], fit(Periods, "x + C(g)", shifted).params["x"], 1e-6)
