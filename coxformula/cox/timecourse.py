@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from coxformula.base.summary import Description
-from coxformula.common.messages import critical_value, nearest
+from coxformula.common.messages import critical_value, few, nearest, warn
 from coxformula.common.types import Array, Times
 from coxformula.cox.heterogeneity import GroupedResults
 from coxformula.curves.base import as_times
 from coxformula.design.design import Design
 from coxformula.design.newdata import NewRows
 from coxformula.design.spelling import as_in_model
+from coxformula.exceptions import InferenceWarning
 from coxformula.numerics.arrays import quadratic_forms
 
 if TYPE_CHECKING:
@@ -40,31 +41,64 @@ def _variables_of_columns(design: Design) -> list[frozenset[str]]:
 def _effect_weights(design: Design, exog: Array | None) -> dict[str, Array]:
     """For each effect, the weights of the coefficients that add up to it.
 
-    A column under tvc() belongs to the constant columns of the same variables, if it is a linear
-    function of those, however the two are spelt. Otherwise it is an effect of its own. Without
-    the rows, in ``exog``, the names have to tell.
+    Each constant column has an effect. A column under tvc() adds to those of which it is a linear
+    function, however they are spelt. If there are none, it has an effect of its own.
     """
-    coding, variables = design.coding, _variables_of_columns(design)
+    coding = design.coding
     names = coding.effects or coding.names
     varies = np.array(coding.time_columns or [0] * len(names)) > 0
-    unit = np.eye(len(names))
-    weights = {names[j]: unit[j].copy() for j in np.flatnonzero(~varies)}
-    for j in np.flatnonzero(varies):
-        partners = [k for k in np.flatnonzero(~varies) if variables[k] == variables[j]]
-        slopes = None
-        if partners and names[j] not in weights:
-            if exog is None:
-                raise ValueError(
-                    f"{names[j]!r} is spelt in another way outside tvc(), and these results were "
-                    "saved without the rows that would match the two. Fit the model again."
-                )
-            slopes = _exact_slopes(exog[:, j], exog[:, partners])
-        if slopes is None:
-            weights[names[j]] = weights.get(names[j], 0) + unit[j]
-            continue
-        for k, slope in zip(partners, slopes):
-            weights[names[k]][j] = slope
+    constant = np.flatnonzero(~varies)
+    weights = {names[k]: np.zeros(len(names)) for k in constant}
+    for k in constant:
+        weights[names[k]][k] = 1
+    for j in np.flatnonzero(varies).tolist():
+        for name, slope in _effects_of_column(design, exog, j, constant).items():
+            weights.setdefault(name, np.zeros(len(names)))[j] = slope
     return weights
+
+
+def _effects_of_column(
+    design: Design, exog: Array | None, j: int, constant: Array
+) -> dict[str, float]:
+    """The effects to which a column under tvc() adds, with its weight in each."""
+    names, variables = design.coding.effects, _variables_of_columns(design)
+    partners = [k for k in constant if variables[k] & variables[j]]
+    if not partners or any(names[k] == names[j] for k in partners):
+        return {names[j]: 1.0}
+    if exog is None:
+        raise ValueError(
+            f"{names[j]!r} is spelt in another way outside tvc(), and these results were saved "
+            "without the rows that would match the two. Fit the model again."
+        )
+    slopes = _exact_slopes(exog[:, j], exog[:, partners])
+    if slopes is None:
+        return {names[j]: 1.0}
+    return {names[k]: slope for k, slope in zip(partners, slopes)}
+
+
+def _warn_of_separate_effects(design: Design, weights: dict[str, Array], shown: list[str]) -> None:
+    """One variable in two forms, only one of which has a constant part, has no one curve."""
+    names, variables = design.coding.effects, _variables_of_columns(design)
+    if not names:
+        return
+    constant = {name for name, function in zip(names, design.coding.time_columns) if function == 0}
+    of_effect = dict(zip(names, variables))
+    others = [
+        other
+        for other in weights
+        if other not in shown
+        and any(
+            of_effect[other] == of_effect[effect] and (other in constant) != (effect in constant)
+            for effect in shown
+        )
+    ]
+    if others:
+        warn(
+            f"This curve leaves out {few(others)}, which is another function of the same "
+            "variable, and does not add to it. For their joint effect, compare the curves of "
+            "conditional_survival.",
+            InferenceWarning,
+        )
 
 
 def _exact_slopes(column: Array, others: Array) -> Array | None:
@@ -133,10 +167,12 @@ class TimeCourseResults(GroupedResults):
         own = [effect for effect in weights if name in (effect, terms[effect])]
         if not own:
             raise ValueError(f"There is no variable {term!r}. {nearest(term, weights)}")
+        _warn_of_separate_effects(design, weights, own)
         at = (
             np.unique(self._baseline.table.grid.stratum_times) if times is None else as_times(times)
         )
         factors = design.time_factors(at) if design.coding.effects else np.ones((len(at), 1))
+        self._warn_of_no_errors()
         frames = []
         for effect in own:
             rows = factors * weights[effect]
@@ -144,7 +180,7 @@ class TimeCourseResults(GroupedResults):
                 rows @ self._estimate.params,
                 np.sqrt(quadratic_forms(rows, self._estimate.cov)),
             )
-            se[self._estimate.diverges(rows)] = np.nan
+            se[self._estimate.has_no_error(rows)] = np.nan
             columns = {
                 "estimate": estimate,
                 "se": se,

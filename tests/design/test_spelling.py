@@ -8,6 +8,7 @@ from reference.data import competing
 from support import assert_close, cox, formula_with
 
 import coxformula as cf
+from coxformula.exceptions import InferenceWarning
 
 
 @pytest.mark.parametrize(
@@ -17,6 +18,8 @@ import coxformula as cf
         ("z + tvc(z, t > 4)", "z + tvc(C(z), t > 4)", ["z", "factor(z)"]),
         ("x + tvc(x, log(t))", "x + tvc(I(2 * x + 1), log(t))", ["x"]),
         ("x*z + tvc(x, log(t)):z", "z*x + tvc(x, log(t)):z", ["x:z", "z:x"]),
+        ("x*C(z) + tvc(x, t)*C(z)", "x*C(z) + tvc(x, t):C(z)", ["x"]),
+        ("x*C(z) + tvc(x, t)*C(z)", "x*C(z) + tvc(x, t):C(z)", ["x:z"]),
         ("arm + tvc(arm, log(t))", "arm + tvc(C(arm, Sum), log(t))", ["arm", "C(arm)"]),
     ],
 )
@@ -39,8 +42,12 @@ def test_a_trend_in_a_number_adds_to_each_of_its_levels(frame):
 
 def test_another_function_of_the_variable_is_an_effect_of_its_own(frame):
     results = cox(formula_with("age + tvc(log(age), t)"), frame)
-    assert_close(results.coefficient_curve("age", [3]).estimate, results.params.iloc[0])
-    assert_close(results.coefficient_curve("log(age)", [3]).estimate, 3 * results.params.iloc[1])
+    with pytest.warns(InferenceWarning, match=r"leaves out 'log\(age\)'"):
+        assert_close(results.coefficient_curve("age", [3]).estimate, results.params.iloc[0])
+    with pytest.warns(InferenceWarning, match="leaves out 'age'"):
+        assert_close(
+            results.coefficient_curve("log(age)", [3]).estimate, 3 * results.params.iloc[1]
+        )
 
 
 @pytest.mark.parametrize(("own", "respelt"), [("C(g)", "g"), ("x:C(g)", "g : x")])
