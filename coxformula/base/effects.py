@@ -72,10 +72,8 @@ class EffectResults(AveragingResults):
                 InferenceWarning,
             )
         log_ratio = self._linear(new) - self._linear(reference)
-        table = self._linear_prediction(new.exog - reference.exog, log_ratio, new, True).frame(
-            alpha
-        )
-        return table[["estimate", "lower", "upper", "pvalue"]]
+        ratio = self._linear_prediction(new.exog - reference.exog, log_ratio, new, is_ratio=True)
+        return ratio.frame(alpha)[["estimate", "lower", "upper", "pvalue"]]
 
     def contrast(self, newdata: Data, reference: Data, alpha: float = 0.05) -> pd.DataFrame:
         """The ratio of each row to a reference: of hazards, or of the model's other kind.

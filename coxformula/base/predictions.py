@@ -195,9 +195,8 @@ class PredictingResults(RegressionResults):
         has_frailty = self._frailty_choice() != "none"
         columns = None
         if is_linear:
-            values = new.spread(
-                self._linear(new if which == "linear" else self._without_level(new))
-            )
+            new = new if which == "linear" else self._without_level(new)
+            values = new.spread(self._linear(new))
         elif which == "expected" and exog is None and (new.frailty == "own" or not has_frailty):
             values = self._expected.copy()
         elif own_times:

@@ -230,9 +230,8 @@ class VarianceProfile:
         @cache
         def excess(value: float) -> float:
             held = np.where(np.arange(len(variances)) == term, value, variances)
-            return float(
-                np.sqrt(2 * max(top - self.loglike(self.nearest_maximum(held, others)), 0)) - z
-            )
+            drop = top - self.loglike(self.nearest_maximum(held, others))
+            return float(np.sqrt(2 * max(drop, 0)) - z)
 
         step = z * se if se > 0 else 0.1
         return [first_crossing(excess, variances[term], sign * step, 0.0, 1e-7) for sign in (-1, 1)]

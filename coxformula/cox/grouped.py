@@ -97,16 +97,17 @@ class GroupedLikelihood(Likelihood):
         return self.solve(params).objective
 
     def infinite_effects(self, params: Array) -> list[Array]:
-        effects, places = self.solve(params).effects, self.groups.places
+        effects = self.solve(params).effects
         if np.ptp(effects * self.groups.has_law("fixed")) < 10:  # they would be much further apart
             return []
-        fixed, start = (
-            np.zeros((len(params), 0)),
-            self.problem.evaluate(params, np.zeros_like(effects)),
-        )
+        fixed = np.zeros((len(params), 0))  # no direction in which the coefficients may move
+        start = self.problem.evaluate(params, np.zeros_like(effects))
         loose = self.problem.maximize(start, fixed, LOOSE_TOLERANCE * self.total_weight)
         tight = self.problem.maximize(loose, fixed, TIGHT_TOLERANCE * self.total_weight)
-        return [signs_of_drift(loose.effects[term], tight.effects[term], 0) for term in places]
+        return [
+            signs_of_drift(loose.effects[term], tight.effects[term], reference=0)
+            for term in self.groups.places
+        ]
 
     @cached_property
     def _at_zero(self) -> tuple[Array, Array, Array]:

@@ -276,7 +276,6 @@ class LongLogitLikelihood(LogitLikelihood):
                     p = expit(z) * at_risk
                     slopes[some] = (p - fails) @ gradient[:end]
                     curvature = (p * (1 - p)) @ products[:end]
-                    curvatures[np.ix_(some, used, used)] = curvature.reshape(
-                        -1, len(used), len(used)
-                    )
+                    shape = (len(some), len(used), len(used))
+                    curvatures[np.ix_(some, used, used)] = curvature.reshape(shape)
         return value, slopes, curvatures

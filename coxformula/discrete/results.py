@@ -135,11 +135,11 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
         DataFrame
             ``time``, ``hazard`` and ``survival``, and ``stratum`` if any.
         """
-        new, hazard, design = self._baseline_rows(), self._hazard.through(), self._spec.design
-        periods, link = (
-            hazard.baseline.periods,
-            hazard.link_function(new, self._linear(new))(hazard.point),
-        )
+        design = self._spec.design
+        new = self._baseline_rows()
+        hazard = self._hazard.through()
+        periods = hazard.baseline.periods
+        link = hazard.link_function(new, self._linear(new))(hazard.point)
         every = np.arange(periods[0], periods[-1] + 1)
         jumps = np.zeros((len(new.index), len(every)))
         jumps[:, periods - periods[0]] = hazard.jumps(link)
@@ -207,6 +207,7 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
         return hazard.along_paths(new, self._linear(new), subjects, labels)
 
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
+        self._warn_of_unobserved_pieces()
         hazard = self._hazard.through(np.max(cast(Array, new.stop), initial=0))
 
         def total(link: Array) -> Array:

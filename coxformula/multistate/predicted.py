@@ -64,12 +64,10 @@ class PredictedStates(StateSet):
         """Not before the start, in a state that can be entered; nor after a covariate path."""
         is_known = super().is_known(curves, times)
         if self.start_times is not None:
-            can_be_entered = np.isin(
-                self.starts[curves], [target for _, target in self.transitions]
-            )
-            is_known &= ~can_be_entered | at_or_after(
-                times, self.start_times[curves], self.tolerance
-            )
+            targets = [target for _, target in self.transitions]
+            can_be_entered = np.isin(self.starts[curves], targets)
+            has_started = at_or_after(times, self.start_times[curves], self.tolerance)
+            is_known &= has_started | ~can_be_entered
         if self.baselines[0].ends_with_follow_up:
             is_known &= at_or_after(self.baselines[0].last_times()[curves], times, self.tolerance)
         return is_known

@@ -44,9 +44,8 @@ def _can_reach(hazards: list[StepCurves], transitions: list[tuple[int, int]], st
     """Whether each curve can come to be at risk of each transition: curves x transitions."""
     origins, targets = np.transpose(transitions)
     has_jump = np.column_stack([own.table.grid.segments.lengths[own.strata] > 0 for own in hazards])
-    leads_to = (
-        targets[:, None] == origins
-    )  # whether one transition puts a subject at risk of another
+    # Whether one transition puts a subject at risk of another.
+    leads_to = targets[:, None] == origins
     at_risk = np.tile(origins == start, (len(has_jump), 1))
     for _ in transitions:  # no way needs a transition twice
         further = at_risk | ((at_risk & has_jump) @ leads_to)
@@ -99,9 +98,8 @@ class MultiStateResults(ProportionalHazards):
         if sample is None or self._spec.frame.subjects.is_in_doubt:
             return None
         assert sample.from_state is not None
-        histories = replace(sample, subjects=self._spec.frame.subjects.codes).histories(
-            plan.time_tol
-        )
+        by_subject = replace(sample, subjects=self._spec.frame.subjects.codes)
+        histories = by_subject.histories(plan.time_tol)
         is_cut = histories.goes_on() & ~sample.event
         return np.bincount(sample.from_state[is_cut], minlength=n_states)
 

@@ -114,9 +114,8 @@ class GeneralizedGamma(LogLinear):
         sigma, q = np.exp(shape[0]), shape[1]
         like_weibull = Tail(q / sigma)
         like_pareto = Tail(0.0, 1.0, -1 / (sigma * q))
-        return like_weibull.where(
-            q > 0, like_pareto.where(q < 0, LogNormal().error_tail(1 / sigma))
-        )
+        like_lognormal = LogNormal().error_tail(1 / sigma)
+        return like_weibull.where(q > 0, like_pareto.where(q < 0, like_lognormal))
 
     def mean(self, eta: Array, *shape: Array) -> Array:
         sigma, q = np.exp(shape[0]), shape[1]

@@ -149,10 +149,10 @@ class Gamma(_UnitMean):
     def tail(self, given: Tail, params: Sequence[Array]) -> Tail:
         """The marginal cumulative hazard is about log(H) / v."""
         v = np.asarray(params[0] if self.variance is None else self.variance)
-        from_power = Tail(0.0, 1.0, given.power / v).where(
-            np.greater(given.power, 0), SLOWER_THAN_LOG
-        )
-        return Tail(1.0).where(np.isinf(given.power), from_power).where(v > 0, given)
+        like_pareto = Tail(0.0, 1.0, given.power / v)
+        from_power = like_pareto.where(np.greater(given.power, 0), SLOWER_THAN_LOG)
+        mixed = Tail(1.0).where(np.isinf(given.power), from_power)
+        return mixed.where(v > 0, given)
 
 
 class InverseGaussian(_UnitMean):

@@ -187,6 +187,8 @@ def test_a_piece_in_which_a_stratum_was_never_at_risk(late):
     results = fit(short, "x + strata(z)", baseline=[6])
     with pytest.warns(InferenceWarning, match=r"No one was at risk in 'period\(6, inf\]\[1\]'"):
         results.predict({"x": 0, "z": 1}, "survival", 8)
+    with pytest.warns(InferenceWarning, match="No one was at risk"):
+        results.predict(short[:3].assign(z=1, time=8), "cumhaz")
 
 
 @pytest.mark.parametrize("right", ["x", "x + frailty(variance=1)", "x + absorb(z)"])
