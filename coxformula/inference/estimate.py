@@ -100,6 +100,8 @@ class BoundaryTest(ChiSquaredTest):
 
 
 def adjusted_pvalues(pvalues: Array, method: str) -> Array:
-    out, known = np.full(len(pvalues), np.nan), ~np.isnan(pvalues)
-    out[known] = multipletests(pvalues[known], method=method)[1]
-    return out
+    adjusted = np.full(len(pvalues), np.nan)
+    is_known = ~np.isnan(pvalues)
+    if is_known.any():  # statsmodels 0.14 divides by their number
+        adjusted[is_known] = multipletests(pvalues[is_known], method=method)[1]
+    return adjusted
