@@ -45,7 +45,8 @@ def warn_of_other_events(
 
     ``no_event`` has an entry for each column that is taken to be one.
     """
-    taken, frame = list(no_event), spells.to_frame()
+    taken = list(no_event)
+    frame = spells.to_frame()
     has_event = np.any([is_event(frame[name], no_event[name]) for name in taken], axis=0)
     # "status" is as often a covariate's name, and any flag on several spells may be an event.
     suspects_any_flag = taken == ["status"] or has_several_spells
@@ -113,7 +114,7 @@ def spell_no_event_values(
     for name in events:
         if name in remembered:
             continue
-        beside = [own for other, own in levels.items() if other != name]
+        beside = [levels[other] for other in levels if other != name]
         beside += [_levels(values) for values in others]
         if censored is None or _is_meant_for_another(censored, levels[name], beside):
             no_event[name] = _default_no_event(name, levels[name])
