@@ -170,9 +170,9 @@ class StateCurves(Saved):
     def _check_window(self, tau: float) -> None:
         """Each curve must have been observed from about its origin on."""
         origins = self._curves.origins()
-        if tau <= origins.max():
+        if tau < origins.max():
             raise ValueError(
-                f"tau must be after time {origins.max():g}, where the curves start; got {tau:g}."
+                f"tau cannot be before time {origins.max():g}, where the curves start; got {tau:g}."
             )
         first_times = np.array([self._curves.first_time(curve) for curve in range(len(self))])
         is_late = first_times - origins > 0.05 * (tau - origins)

@@ -91,7 +91,8 @@ def test_time_in_state_counts_from_the_earliest_entry(curves_of):
     assert_close(by_age.compare(tau=70)[columns], at_zero.compare(tau=8)[columns])
     assert by_age.probability("ill", [30, 62]).notna().sum(axis=1).tolist() == [0, 2]
     assert "counts from 62" in repr(by_age)
-    with pytest.raises(ValueError, match="tau must be after time 62"):
+    assert_close(by_age.time_in_state(62)[columns], np.zeros((6, 2)))
+    with pytest.raises(ValueError, match="tau cannot be before time 62"):
         by_age.time_in_state(60)
 
 
