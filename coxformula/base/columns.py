@@ -91,11 +91,7 @@ def _facts(fit: Any, include_r2: bool) -> dict[str, str]:
         "Clusters": " and ".join(f"{n:,}" for n in fit.n_clusters),
         "Strata": ", ".join(plan.strata_names),
         "Absorbed effects": ", ".join(term.name for term in plan.groupings if term.law == "fixed"),
-        "Frailty": ", ".join(
-            f"{term.law}: {term.name or 'subject'}"
-            for term in plan.groupings
-            if term.law != "fixed"
-        ),
+        "Frailty": ", ".join(f"{term.law}: {term.name or 'subject'}" for term in plan.frailties()),
     }
     if facts["Frailty"]:
         facts["Frailty variance"] = ", ".join(

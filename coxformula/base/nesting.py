@@ -44,16 +44,15 @@ def parts_not_nested(full: Specification, restricted: Specification) -> list[str
         larger = full.predictors()
         smaller = restricted.predictors()
         parts += [name for name in smaller if not spans(larger.get(name), smaller[name])]
-    elif not all(
-        any(big.contains(small) for big in full.named_parts()) for small in restricted.named_parts()
-    ):
-        parts.append("terms")
-    frailties = [
-        [term for term in spec.design.plan.groupings if term.law != "fixed"]
-        for spec in (full, restricted)
-    ]
-    if not all(any(_contains(big, small) for big in frailties[0]) for small in frailties[1]):
-        parts.append("frailty")
+    else:
+        full_parts = full.named_parts()
+        if not all(
+            any(big.contains(small) for big in full_parts) for small in restricted.named_parts()
+        ):
+            parts.append("terms")
+    for small in restricted.design.plan.frailties():
+        if not any(_contains(big, small) for big in full.design.plan.frailties()):
+            return [*parts, "frailty"]
     return parts
 
 

@@ -236,7 +236,7 @@ class PredictingResults(RegressionResults):
     @property
     def _frailty_of_residuals(self) -> str:
         """A group's own frailty, where the rows have groups."""
-        frailties = [term for term in self._spec.design.plan.groupings if term.law != "fixed"]
+        frailties = self._spec.design.plan.frailties()
         return "own" if any(term.expression for term in frailties) else self._frailty_choice()
 
     @property

@@ -264,7 +264,7 @@ class RegressionResults(Saved, TestableResults):
 
     def _frailty_choice(self, frailty: str | None = None) -> str:
         """How a prediction treats the frailty. The default is the same for all rows and methods."""
-        if any(grouping.law != "fixed" for grouping in self._spec.design.plan.groupings):
+        if self._spec.design.plan.frailties():
             frailty = "marginal" if frailty is None else frailty
             return choice("frailty", frailty, ("marginal", "own", "none"))
         if frailty is not None:

@@ -251,10 +251,9 @@ class TestableResults(LikelihoodModelResults):
         """
         matrix, values = self._coefficients.constraints(r_matrix)
         found = self._estimate
-        if cov_p is None:
-            self._warn_of_no_errors()
         if cov_p is not None:
             return super().t_test((matrix, values), np.asarray(cov_p), use_t)
+        self._warn_of_no_errors()
         # A parameter without an error must not spread its NaN to the others.
         test = super().t_test(
             (matrix, values), found.to_reported @ found.cov @ found.to_reported.T, use_t

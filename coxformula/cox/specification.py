@@ -103,7 +103,7 @@ class CoxSpecification(Specification):
 
     @property
     def frailties(self) -> list[Grouping]:
-        return [term for term in self.design.plan.groupings if term.law != "fixed"]
+        return self.design.plan.frailties()
 
     def influence(self, found: Estimate) -> Callable[[Loadings], Array] | None:
         likelihood, through_params = (

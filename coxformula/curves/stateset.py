@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from coxformula.common.limits import check_size
 from coxformula.common.types import Array
 from coxformula.curves.base import CurveSet
 from coxformula.risksets.counts import RiskCounts
@@ -77,6 +78,15 @@ class StateSet:
 
     def __saved__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(cast("Any", self))}
+
+
+def check_transition_matrices(n_cells: int) -> None:
+    check_size(
+        "table_cells",
+        n_cells,
+        "Cells in the transition matrices of all event times",
+        "Merge some states, or round the times.",
+    )
 
 
 def at_or_after(times: Array, bounds: Array | float, tolerance: float) -> Array:

@@ -121,6 +121,9 @@ class Plan:
     def group_expressions(self) -> list[Expression]:
         return [g.expression for g in self.groupings if g.expression is not None]
 
+    def frailties(self) -> list[Grouping]:
+        return [term for term in self.groupings if term.law != "fixed"]
+
     def identifiers(self) -> list[Expression]:
         """What names subjects, strata, clusters or groups."""
         roles = [self.roles[role] for role in ("id", "strata") if role in self.roles]

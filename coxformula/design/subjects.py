@@ -25,10 +25,9 @@ class Link(NamedTuple):
 
 
 def links_of(plan: Plan) -> list[Link]:
-    frailties = [term for term in plan.groupings if term.law != "fixed"]
     return [
         *(Link(cluster.label, cluster) for cluster in plan.clusters),
-        *(Link(term.name, term.expression) for term in frailties if term.expression),
+        *(Link(term.name, term.expression) for term in plan.frailties() if term.expression),
     ]
 
 

@@ -19,10 +19,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from coxformula.common.limits import check_size
 from coxformula.common.messages import few, show, warn
 from coxformula.common.types import Array
-from coxformula.curves.stateset import StateSet, at_or_after, step_weights, steps_until
+from coxformula.curves.stateset import (
+    StateSet,
+    at_or_after,
+    check_transition_matrices,
+    step_weights,
+    steps_until,
+)
 from coxformula.exceptions import InferenceWarning
 from coxformula.numerics.arrays import bin_sums
 from coxformula.numerics.ranking import ranked, sorting_order
@@ -32,15 +37,6 @@ from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
 from coxformula.storage import storable
-
-
-def _check_matrices(n_cells: int) -> None:
-    check_size(
-        "table_cells",
-        n_cells,
-        "Cells in the transition matrices of all event times",
-        "Merge some states, or round the times.",
-    )
 
 
 @storable("aalen-johansen")
@@ -65,7 +61,7 @@ class AalenJohansen(StateSet):
         self.openings = self.grid.segments.bounds + np.arange(len(self.labels) + 1)
         self.entry, self.exit = sets.entry + curve, sets.exit + curve
         n_positions, first = self.openings[-1], self.openings[:-1]
-        _check_matrices(8 * n_positions * size**2)
+        check_transition_matrices(8 * n_positions * size**2)
         n_risk = np.zeros((n_positions, size))
         n_risk[np.delete(np.arange(n_positions), first)] = sets.sum_at_risk_by_group(
             weights, self.origin, size
@@ -121,7 +117,7 @@ class AalenJohansen(StateSet):
         follows the matrices. So do the sums over the clusters of the products of (L, W).
         """
         size, sources = len(self.states), np.flatnonzero(np.bincount(self.origin))
-        _check_matrices(5 * len(self.steps) * (size + len(sources)) ** 2)
+        check_transition_matrices(5 * len(self.steps) * (size + len(sources)) ** 2)
         staying = recur(self.steps, (self.leverage[:, :, None] * self.change)[:, sources])
         rows, weights, clusters = self._units()
         source, (at_entry, at_exit) = (
@@ -279,7 +275,7 @@ class AalenJohansenInParts(StateSet):
         final = np.setdiff1d(np.arange(len(self.states)), self._occupied)
         self._batches = np.array_split(final, -(-len(final) // 4))
         self.merged = self._part(final[:0])
-        _check_matrices(4 * len(self.merged.steps) * len(self.states))
+        check_transition_matrices(4 * len(self.merged.steps) * len(self.states))
 
     def _part(self, batch: Array) -> AalenJohansen:
         """With the states in which rows start, then those of the batch, and then all others."""

@@ -17,7 +17,13 @@ from scipy import sparse
 
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
-from coxformula.curves.stateset import StateSet, at_or_after, step_weights, steps_until
+from coxformula.curves.stateset import (
+    StateSet,
+    at_or_after,
+    check_transition_matrices,
+    step_weights,
+    steps_until,
+)
 from coxformula.curves.steps import StepCurves
 from coxformula.multistate.causes import LARGEST_JUMP, CauseCurve
 from coxformula.numerics.arrays import chunks, quadratic_forms
@@ -140,12 +146,7 @@ class PredictedStates(StateSet):
         return any(np.isnan(baseline.log_risk[curve]) for baseline in self.baselines)
 
     def _walk(self, curve: int, with_slopes: bool) -> _Walk:
-        check_size(
-            "table_cells",
-            10 * len(self._event_times(curve)) * len(self.states) ** 2,
-            "Cells in the transition matrices of all event times",
-            "Merge some states, or round the times.",
-        )
+        check_transition_matrices(10 * len(self._event_times(curve)) * len(self.states) ** 2)
         size, log_risk = len(self.states), np.array([b.log_risk[curve] for b in self.baselines])
         log_jumps = np.column_stack(
             self._aligned(curve, lambda b: b.table.log_jump, -np.inf)

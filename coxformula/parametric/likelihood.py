@@ -24,9 +24,10 @@ from coxformula.parametric.rowwise import RowLikelihood, Search
 from coxformula.risksets.sample import Sample
 
 
-def _nearest_constant(exog: Array, spans: Array) -> Array:
-    """The coefficients whose predictor is nearest to 1 in every row."""
-    return np.asarray(np.linalg.lstsq(exog / spans, np.ones(len(exog)), None)[0] / spans)
+def _nearest_coefficients(exog: Array, spans: Array, target: Array | float) -> Array:
+    """Those whose linear predictor is nearest to the target, by least squares."""
+    by_row = np.broadcast_to(target, len(exog))
+    return np.asarray(np.linalg.lstsq(exog / spans, by_row, None)[0] / spans)
 
 
 class DurationLikelihood(RowLikelihood):
@@ -194,7 +195,7 @@ class DurationLikelihood(RowLikelihood):
             blocks.append((len(self.spans) - cure.shape[1], cure))
         for first, exog in blocks:
             columns = slice(first, first + exog.shape[1])
-            coefficients = _nearest_constant(exog, self.spans[columns])
+            coefficients = _nearest_coefficients(exog, self.spans[columns], 1.0)
             common = rules[:, columns] @ (coefficients * self.spans[columns])
             is_constant = np.allclose(exog @ coefficients, 1, 0, 1e-8)
             if is_constant and np.abs(common).max(initial=0) > 1e-8:
@@ -211,7 +212,7 @@ class DurationLikelihood(RowLikelihood):
             if len(self._intercepts):
                 coefficients[self._intercepts] = level
             else:
-                coefficients = level * _nearest_constant(self.exog, self._column_spans)
+                coefficients = level * _nearest_coefficients(self.exog, self._column_spans, 1.0)
             return np.append(coefficients, np.repeat(shapes, self.sample.n_strata))
         fits = []
         for simpler in law.easier:
@@ -254,11 +255,10 @@ class DurationLikelihood(RowLikelihood):
         is_rate = np.isin(self.law.shapes, self.law.per_time)
         shapes = np.where(is_rate[:, None], shapes / np.exp(log_unit), shapes)
         change = self.law.change_of_eta(log_unit, *shapes[:, self.sample.stratum_codes()])
-        scaled = self.exog / self._column_spans
-        moves = np.linalg.lstsq(scaled, np.broadcast_to(change, len(scaled)), None)[0]
-        if not np.allclose(scaled @ moves, change, rtol=1e-6, atol=1e-9):
+        moves = _nearest_coefficients(self.exog, self._column_spans, change)
+        if not np.allclose(self.exog @ moves, change, rtol=1e-6, atol=1e-9):
             return None
-        return np.concatenate([coefficients + moves / self._column_spans, shapes.ravel(), mixing])
+        return np.concatenate([coefficients + moves, shapes.ravel(), mixing])
 
 
 class LifeTableLikelihood(DurationLikelihood):

@@ -35,7 +35,7 @@ class MixedSpecification(Specification):
 
     @property
     def frailty(self) -> Grouping | None:
-        return next((term for term in self.design.plan.groupings if term.law != "fixed"), None)
+        return next(iter(self.design.plan.frailties()), None)
 
     @property
     def mixing_name(self) -> MixingName:
