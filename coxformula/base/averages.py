@@ -249,7 +249,7 @@ class AveragingResults(PredictingResults, PopulationResults):
             )
         if not names:
             raise ValueError("This model has no covariate.")
-        self._warn_of_no_errors()
+        self._warn_of_no_standard_errors()
         if which == "median" and np.isnan(values).any():
             warn(
                 "Some rows have no median, as their survival never falls to one half, so the "

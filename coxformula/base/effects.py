@@ -44,7 +44,7 @@ class EffectResults(AveragingResults):
         fit = self._estimate
         gradient = np.pad(exog, ((0, 0), (0, len(self.params) - exog.shape[1])))
         se = np.sqrt(quadratic_forms(gradient @ fit.to_reported, fit.cov))
-        se[fit.has_no_error(gradient)] = np.nan
+        se[fit.has_no_standard_error(gradient)] = np.nan
         return LinearPrediction(new.spread(value), new.spread(se), new.index, is_ratio)
 
     def _contrast(self, new: NewRows, reference: NewRows, alpha: float) -> pd.DataFrame:
@@ -154,7 +154,9 @@ class EffectResults(AveragingResults):
         from coxformula.graphics.bands import draw_bands
         from coxformula.graphics.forest import draw_ratios
 
-        design, table, name = self._spec.design, self._table(data), self._ratio_label
+        design = self._spec.design
+        table = self._table(data)
+        name = self._ratio_label
         settings.check_interaction(design.plan, variable, by)
         typical, groups = (
             settings.typical_row(design, table),

@@ -62,8 +62,8 @@ class RegressionResults(Saved, TestableResults):
             if is_plain
             else estimate.to_reported @ estimate.cov @ estimate.to_reported.T
         )
-        has_no_error = estimate.at_bound | (estimate.divergence != 0)
-        cov[has_no_error] = cov[:, has_no_error] = np.nan
+        has_no_standard_error = estimate.at_bound | (estimate.divergence != 0)
+        cov[has_no_standard_error] = cov[:, has_no_standard_error] = np.nan
         super().__init__(model, estimate.to_reported @ estimate.params, cov)
         design = self._spec.design
         self.nobs, self.n_events = design.n_rows, design.n_events

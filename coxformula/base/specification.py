@@ -218,7 +218,7 @@ class Specification:
             return {}
         signs = self.likelihood.infinite_effects(found.params)
         terms = zip(self.design.plan.groupings, signs)
-        return {term.label: own for term, own in terms if term.law == "fixed" and own.any()}
+        return {term.label: sign for term, sign in terms if term.law == "fixed" and sign.any()}
 
     def start(self, start_params: ArrayLike | None) -> Array:
         if start_params is None:

@@ -81,7 +81,7 @@ class TestableResults(LikelihoodModelResults):
         cov = working @ self._estimate.cov @ working.T
         return cov * np.nan if self._estimate.diverges(matrix).any() else cov
 
-    def _warn_of_no_errors(self) -> None:
+    def _warn_of_no_standard_errors(self) -> None:
         """For a kind of fit that has no standard errors."""
 
     def _tests(self, hypothesis: Hypothesis, *names: str) -> list[ChiSquaredTest]:
@@ -253,14 +253,14 @@ class TestableResults(LikelihoodModelResults):
         found = self._estimate
         if cov_p is not None:
             return super().t_test((matrix, values), np.asarray(cov_p), use_t)
-        self._warn_of_no_errors()
+        self._warn_of_no_standard_errors()
         # A parameter without an error must not spread its NaN to the others.
         test = super().t_test(
             (matrix, values), found.to_reported @ found.cov @ found.to_reported.T, use_t
         )
-        has_no_error = found.has_no_error(matrix)
-        if has_no_error.any():
-            sd = np.where(has_no_error.reshape(np.shape(test.sd)), np.nan, test.sd)
+        has_no_standard_error = found.has_no_standard_error(matrix)
+        if has_no_standard_error.any():
+            sd = np.where(has_no_standard_error.reshape(np.shape(test.sd)), np.nan, test.sd)
             known = {
                 "effect": test.effect,
                 "df_denom": self.df_resid,

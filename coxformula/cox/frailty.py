@@ -161,8 +161,8 @@ class VarianceProfile:
         if not is_free.any():
             return variances
         spreads = _InSpreads(self, variances, is_free)
-        found = maximize(spreads, np.sqrt(variances[is_free]).clip(least_sd), 100, tol=1e-11)
-        return spreads.variances_of(np.where(np.abs(found.params) < 1e-4, 0, found.params))
+        maximum = maximize(spreads, np.sqrt(variances[is_free]).clip(least_sd), 100, tol=1e-11)
+        return spreads.variances_of(np.where(np.abs(maximum.params) < 1e-4, 0, maximum.params))
 
     def _best_along(self, term: int, best: Array, is_free: Array) -> Array:
         """Scan one Gaussian variance, and climb any peak other than that of ``best``."""
@@ -190,7 +190,8 @@ class VarianceProfile:
         likelihood, found = self.fit_at(at_zero)
         maxima = {0.0: likelihood.marginal(found)}
         rises_from_zero = likelihood.moment_estimate(found) > 1e-8
-        grid, step = np.log(_SCANNED_VARIANCES).tolist(), np.log(4)
+        grid = np.log(_SCANNED_VARIANCES).tolist()
+        step = np.log(4)
         while rises_from_zero and slope(grid[0]) <= 0 and grid[0] > -20:
             grid.insert(0, grid[0] - step)
         slopes = [slope(point) for point in grid]

@@ -46,7 +46,7 @@ class PenalizedResults(CoxPHResults):
         return round(self._estimate.settings["df"], 6)
 
     @property
-    def _why_no_errors(self) -> str | None:
+    def _why_no_standard_errors(self) -> str | None:
         if self.cov_type != "none":
             return None
         if self._estimate.settings["L1_wt"]:
@@ -56,14 +56,14 @@ class PenalizedResults(CoxPHResults):
             )
         return "A ridge has no robust standard errors, which these clusters or weights would need."
 
-    def _warn_of_no_errors(self) -> None:
-        if self._why_no_errors is not None:
-            warn(self._why_no_errors, InferenceWarning)
+    def _warn_of_no_standard_errors(self) -> None:
+        if self._why_no_standard_errors is not None:
+            warn(self._why_no_standard_errors, InferenceWarning)
 
     @property
     def bse(self) -> pd.Series:  # type: ignore[override]
         """The standard errors; NaN, with a warning that says why, where the fit has none."""
-        self._warn_of_no_errors()
+        self._warn_of_no_standard_errors()
         return cast("pd.Series", np.sqrt(np.diag(self.cov_params())))
 
     @property
@@ -73,21 +73,21 @@ class PenalizedResults(CoxPHResults):
         return np.nan
 
     def _wald_cov(self, matrix: Array) -> Array:
-        self._warn_of_no_errors()
+        self._warn_of_no_standard_errors()
         cov = super()._wald_cov(matrix)
         return cov * np.nan if matrix[:, self._estimate.at_bound].any() else cov
 
     def _linear_prediction(
         self, exog: Array, value: Array, new: NewRows, is_ratio: bool
     ) -> LinearPrediction:
-        self._warn_of_no_errors()
+        self._warn_of_no_standard_errors()
         return super()._linear_prediction(exog, value, new, is_ratio)
 
     def _curves(self, new: NewRows) -> StepCurves:
         curves = super()._curves(new)
-        if self._why_no_errors is not None:
-            curves.notes.append(self._why_no_errors)
-            curves.why_no_errors = self._why_no_errors
+        if self._why_no_standard_errors is not None:
+            curves.notes.append(self._why_no_standard_errors)
+            curves.why_no_standard_errors = self._why_no_standard_errors
         return curves
 
     def _averaged(
@@ -95,7 +95,7 @@ class PenalizedResults(CoxPHResults):
     ) -> AveragedCurves:
         """The refit's errors take a dropped coefficient to be known, and zero."""
         design, is_dropped = self._spec.design, self._estimate.at_bound
-        if self._why_no_errors is None:
+        if self._why_no_standard_errors is None:
             dropped = {term for term, flag in zip(design.coding.terms, is_dropped) if flag}
             factors = [
                 f for sub in design.coding.subterms if sub.term in dropped for f in sub.factors
@@ -118,7 +118,7 @@ class PenalizedResults(CoxPHResults):
         """As `CoxPHResults.summary_frame`, for intervals at the level 1 - ``alpha``."""
         with holding_warnings():  # each column would repeat it
             table = super().summary_frame(alpha)
-        self._warn_of_no_errors()
+        self._warn_of_no_standard_errors()
         return table
 
     def _tests(self, hypothesis: Hypothesis, *names: str) -> NoReturn:
@@ -140,8 +140,8 @@ class PenalizedResults(CoxPHResults):
         if found.get("refit"):
             note = "The chosen columns were refitted. Their tests ignore that choice."
 
-        elif self._why_no_errors is not None:
-            note = self._why_no_errors
+        elif self._why_no_standard_errors is not None:
+            note = self._why_no_standard_errors
         else:
             note = "The errors are from the penalised information, and ignore the shrinkage's bias."
         notes = [note, *["The penalty is on the standardised covariates."] * found["standardize"]]

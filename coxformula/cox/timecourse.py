@@ -61,7 +61,8 @@ def _effects_of_column(
     design: Design, exog: Array | None, j: int, constant: Array
 ) -> dict[str, float]:
     """The effects to which a column under tvc() adds, with its weight in each."""
-    names, variables = design.coding.effects, _variables_of_columns(design)
+    names = design.coding.effects
+    variables = _variables_of_columns(design)
     partners = [k for k in constant if variables[k] & variables[j]]
     if not partners or any(names[k] == names[j] for k in partners):
         return {names[j]: 1.0}
@@ -78,7 +79,8 @@ def _effects_of_column(
 
 def _warn_of_separate_effects(design: Design, weights: dict[str, Array], shown: list[str]) -> None:
     """One variable in two forms, only one of which has a constant part, has no one curve."""
-    names, variables = design.coding.effects, _variables_of_columns(design)
+    names = design.coding.effects
+    variables = _variables_of_columns(design)
     if not names:
         return
     constant = {name for name, function in zip(names, design.coding.time_columns) if function == 0}
@@ -103,7 +105,8 @@ def _warn_of_separate_effects(design: Design, weights: dict[str, Array], shown: 
 
 def _exact_slopes(column: Array, others: Array) -> Array | None:
     """The column as a constant plus a combination of the others; None if it is no such thing."""
-    column, others = column - column.mean(), others - others.mean(axis=0)
+    column = column - column.mean()
+    others = others - others.mean(axis=0)
     scale = np.maximum(np.linalg.norm(others, axis=0), 1e-300)
     slopes = np.linalg.lstsq(others / scale, column, rcond=None)[0]
     size = np.linalg.norm(column)
@@ -164,23 +167,23 @@ class TimeCourseResults(GroupedResults):
         weights = self._kept_effect_weights or _effect_weights(design, None)
         terms = {effect: re.sub(r"\[(T\.|S\.)?[^:]*\]", "", effect) for effect in weights}
         name = as_in_model(term, [*terms, *terms.values()])
-        own = [effect for effect in weights if name in (effect, terms[effect])]
-        if not own:
+        shown = [effect for effect in weights if name in (effect, terms[effect])]
+        if not shown:
             raise ValueError(f"There is no variable {term!r}. {nearest(term, weights)}")
-        _warn_of_separate_effects(design, weights, own)
+        _warn_of_separate_effects(design, weights, shown)
         at = (
             np.unique(self._baseline.table.grid.stratum_times) if times is None else as_times(times)
         )
         factors = design.time_factors(at) if design.coding.effects else np.ones((len(at), 1))
-        self._warn_of_no_errors()
+        self._warn_of_no_standard_errors()
         frames = []
-        for effect in own:
+        for effect in shown:
             rows = factors * weights[effect]
             estimate, se = (
                 rows @ self._estimate.params,
                 np.sqrt(quadratic_forms(rows, self._estimate.cov)),
             )
-            se[self._estimate.has_no_error(rows)] = np.nan
+            se[self._estimate.has_no_standard_error(rows)] = np.nan
             columns = {
                 "estimate": estimate,
                 "se": se,
@@ -188,7 +191,7 @@ class TimeCourseResults(GroupedResults):
                 "upper": estimate + z * se,
             }
             frames.append(pd.DataFrame({"coefficient": effect, "time": at, **columns}))
-        return pd.concat(frames, ignore_index=True).iloc[:, int(len(own) == 1) :]
+        return pd.concat(frames, ignore_index=True).iloc[:, int(len(shown) == 1) :]
 
     def plot_coefficient(self, term: str, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
         """Draw `coefficient_curve` with its band, from the first event to the last.

@@ -105,7 +105,7 @@ class CurveSet:
         """The steps after ``all_times``, of a step curve that is extrapolated."""
         return np.zeros(0)
 
-    def warn_of_no_errors(self) -> None:
+    def warn_of_no_standard_errors(self) -> None:
         """Say why, if the standard errors are all NaN."""
 
     def linearised(

@@ -162,7 +162,8 @@ class StateCurves(Saved):
         origin = self._curves.origins()[curve]
         if is_area and origin > 0:
             values_before, loadings_before = self._curves.loadings(curve, origin, True)
-            values, loadings = values - values_before, loadings - loadings_before
+            values = values - values_before
+            loadings = loadings - loadings_before
         if not self._curves.is_known(curve, np.array(time)):
             return values * np.nan, loadings * np.nan
         return values, loadings

@@ -36,7 +36,7 @@ class StepCurves(CurveSet):
     notes: list[str]
     ends_with_follow_up: bool = False  # a covariate path says nothing of later times
     landmark: float = -np.inf
-    why_no_errors: str | None = None
+    why_no_standard_errors: str | None = None
 
     rises_steadily = True  # the standard error moves no faster than the table does
 
@@ -167,9 +167,9 @@ class StepCurves(CurveSet):
         names = ("labels", "strata", "log_risk", "exog")
         return replace(self, **{name: getattr(self, name)[:n_curves] for name in names})
 
-    def warn_of_no_errors(self) -> None:
-        if self.why_no_errors is not None:
-            warn(self.why_no_errors, InferenceWarning)
+    def warn_of_no_standard_errors(self) -> None:
+        if self.why_no_standard_errors is not None:
+            warn(self.why_no_standard_errors, InferenceWarning)
 
     def step_fields(self) -> dict[str, Any]:
         """The arguments of plain step curves like these, to build another kind from."""

@@ -131,7 +131,7 @@ class SurvivalCurves(Saved):
             Kaplan-Meier and Nelson-Aalen curves add ``n_risk``, and the ``n_event`` and
             ``n_censor`` of exactly that time. Where a curve is 0, its error and limits are NaN.
         """
-        self._curves.warn_of_no_errors()
+        self._curves.warn_of_no_standard_errors()
         curves, at = (
             self._curves.own_times() if times is None else self._curves.pairs(as_times(times))
         )
@@ -187,7 +187,7 @@ class SurvivalCurves(Saved):
             A row a curve: ``estimate``, ``se``, ``lower`` and ``upper``.
         """
         z, tau = critical_value(alpha), as_horizon(tau)
-        self._curves.warn_of_no_errors()
+        self._curves.warn_of_no_standard_errors()
         return pd.DataFrame(self._curves.restricted_mean_table(tau, z), self.labels)
 
     def compare(
@@ -218,7 +218,7 @@ class SurvivalCurves(Saved):
         DataFrame
             ``curve``, ``time``, ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``.
         """
-        self._curves.warn_of_no_errors()
+        self._curves.warn_of_no_standard_errors()
         return compare_curves(
             self.labels, self._curves.jointly, times, tau, reference, measure, alpha
         )

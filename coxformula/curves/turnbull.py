@@ -48,7 +48,8 @@ def _innermost(lower: Array, upper: Array, time_tol: float) -> _Innermost:
     codes[is_finite] = counts
     lower_codes, upper_codes = np.split(codes, 2)
     # An exact time opens just before itself, and an interval just after its lower end.
-    opens, closes = 3 * lower_codes + 2 * (lower_codes < upper_codes), 3 * upper_codes + 1
+    opens = 3 * lower_codes + 2 * (lower_codes < upper_codes)
+    closes = 3 * upper_codes + 1
     marks = np.unique(np.concatenate([opens, closes]))
     closing = 1 + np.flatnonzero((marks[1:] % 3 == 1) & (marks[:-1] % 3 != 1))
     return _Innermost(
@@ -209,7 +210,8 @@ def turnbull_curves(
     strata = np.repeat(np.arange(len(labels)), [len(steps.jumps) for steps in curves])
     mean, cov = np.zeros((len(strata), 1)), np.full((1, 1), np.nan)
     if len(strata) <= _MOST_ERRORS and all(steps.cov is not None for steps in curves):
-        mean, cov = -np.eye(len(strata)), block_diag(*(steps.cov for steps in curves))
+        mean = -np.eye(len(strata))
+        cov = block_diag(*(steps.cov for steps in curves))
     else:
         note = (
             f"With more than {_MOST_ERRORS:,} steps there are no standard errors. Round the times."
@@ -252,7 +254,8 @@ class TurnbullCurves(StepCurves):
     @cached_property
     def _lowest(self) -> StepCurves:
         grid = self.table.grid
-        earliest, latest = self.earliest[self.table.sources()], grid.stratum_times
+        earliest = self.earliest[self.table.sources()]
+        latest = grid.stratum_times
         # An interval is open at its lower end, so it steps only at a time that is not tied with
         # that end. An exact time steps at any time that is tied with it.
         past_ties = np.nextafter(earliest + 3 * grid.tolerance * earliest, np.inf)

@@ -32,7 +32,8 @@ def drop_infinite_levels(plan: Plan, rows: Rows, in_periods: bool) -> None:
     """A level whose effect is infinite adds nothing to the likelihood in the limit."""
     absorbed = [g.expression for g in plan.groupings if g.law == "fixed" and g.expression]
     for _ in range(_MOST_ROUNDS if absorbed else 0):
-        n_rows, sample = len(rows.table), outcomes_of(plan, rows)
+        n_rows = len(rows.table)
+        sample = outcomes_of(plan, rows)
         if not sample.event.any():
             return
         always_fails, is_alone = _certain_events(sample, plan.time_tol)

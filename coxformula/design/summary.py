@@ -142,7 +142,7 @@ class DataSummary:
         for name, found in self.texts.items():
             if name not in reported and not _is_cleaned(name, plan):
                 roles.check_spellings(name, found.column.levels[found.counts > 0])
-        levels = {name: found.column.levels for name, found in self.texts.items()}
+        levels = {name: counts.column.levels for name, counts in self.texts.items()}
         check_compared_labels(plan.expressions(), levels)
         warn_of_rounded_identifiers(self.rounded_identifiers)
         for label, where in self.undefined.items():

@@ -202,7 +202,8 @@ def baseline_of(frame: ModelFrame, link: str, shape: Any, eval_env: object) -> P
 
 
 def _check_size(n_periods: int, n_strata: int, n_columns: int) -> None:
-    n_cells, n_params = n_periods * n_strata, n_columns * n_strata
+    n_cells = n_periods * n_strata
+    n_params = n_columns * n_strata
     if _is_long(n_cells, n_params):
         remedy = "Use longer periods, or fewer strata."
         # The basis, its Jacobian and their products; and about 100 vectors by period.

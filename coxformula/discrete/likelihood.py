@@ -250,8 +250,10 @@ class LongLogitLikelihood(LogitLikelihood):
         self, rows: slice, predictor: Array, params: Array, differentiate: bool
     ) -> tuple[Array, Array, Array]:
         """For each row: the value, and its two derivatives in the predictor and the parameters."""
-        n_rows, size = len(predictor), 1 + len(params) if differentiate else 0
-        value, slopes = np.zeros(n_rows), np.zeros((n_rows, size))
+        n_rows = len(predictor)
+        size = 1 + len(params) if differentiate else 0
+        value = np.zeros(n_rows)
+        slopes = np.zeros((n_rows, size))
         curvatures = np.zeros((n_rows, size, size))
         entry = np.zeros(n_rows, np.intp) if self.entry is None else self.entry[rows]
         survived, is_failing = self.survived[rows], self.is_failing[rows]

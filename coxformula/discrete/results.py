@@ -167,8 +167,10 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
 
     @cached_property
     def _hazard(self) -> PeriodHazard:
-        spec, notes = self._spec, self._spec.design.time_notes()
-        first_entry, first_period = spec.design.first_entry, spec.baseline.through().periods[0]
+        spec = self._spec
+        notes = self._spec.design.time_notes()
+        first_entry = spec.design.first_entry
+        first_period = spec.baseline.through().periods[0]
         if first_entry > 0 and first_period > 1:
             notes.append(
                 f"Conditional on survival through period {first_entry:g}, the first entry."

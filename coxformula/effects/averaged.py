@@ -134,8 +134,8 @@ class AveragedCurves(CurveSet):
     def all_times(self) -> Array:
         return self._steps[np.unique(np.linspace(0, len(self._steps) - 1, _MOST_TIMES).astype(int))]
 
-    def warn_of_no_errors(self) -> None:
-        self.parts[0].warn_of_no_errors()
+    def warn_of_no_standard_errors(self) -> None:
+        self.parts[0].warn_of_no_standard_errors()
 
     def first_time(self) -> float:
         return self.parts[0].first_time()

@@ -74,7 +74,8 @@ def merge_episodes(
         The pieces of each spell in turn, under its label. Durations become days, and dates days
         since the earliest start.
     """
-    spell_table, change_table = Table(spells), Table(changes)
+    spell_table = Table(spells)
+    change_table = Table(changes)
     if len(spell_table) == 0:
         raise DataError("The spells have no rows, so there is nothing to cut.")
     spell_frame = spell_table.to_frame()
@@ -159,7 +160,8 @@ def _subject_codes(spells: Table, changes: Table, id: str) -> tuple[Array, Array
             raise DataError(f"{id!r} is missing in {where}. Fill or drop them.")
     if spells.column(id).skips_whole_numbers() or changes.column(id).skips_whole_numbers():
         warn_of_rounded_identifiers([id])
-    of_spells, of_changes = spells.column(id).as_category(), changes.column(id).as_category()
+    of_spells = spells.column(id).as_category()
+    of_changes = changes.column(id).as_category()
     used, subjects = ranked(of_spells.values)
     if len(changes) == 0:
         return subjects, np.zeros(0, dtype=np.intp)

@@ -51,8 +51,8 @@ class Estimate:
         cancels = quadratic_forms(matrix, cov) < 1e-5 * uncancelled
         return np.asarray(matrix[:, self.divergence != 0].any(axis=1) & ~cancels)
 
-    def has_no_error(self, matrix: Array) -> Array:
-        """The same, or involves a parameter that is held at a bound or was dropped."""
+    def has_no_standard_error(self, matrix: Array) -> Array:
+        """Whether each row diverges, or involves a parameter that is at a bound or was dropped."""
         return np.asarray(self.diverges(matrix) | matrix[:, self.at_bound].any(axis=1))
 
     def with_infinities(self, label: str, effects: Array) -> Array:

@@ -242,7 +242,8 @@ class AalenJohansen(StateSet):
 def _entries(sample: Sample, labels: pd.Index, states: pd.Index) -> pd.DataFrame:
     """For the first 20 curves: the subjects, and the entries into each state."""
     assert sample.to_state is not None
-    curve, weights = sample.stratum_codes(), sample.case_weights()
+    curve = sample.stratum_codes()
+    weights = sample.case_weights()
     cells = curve * len(states) + sample.to_state.clip(0)
     entries = bin_sums(cells, len(labels) * len(states), weights * sample.event)
     entries = entries.reshape(len(labels), len(states))

@@ -123,7 +123,8 @@ class PredictedStates(StateSet):
         times = self._event_times(curve)
         positions, states, log_jumps, relative_se, gradients = [], [], [], [], []
         for (_, target), baseline, places in zip(self.transitions, self.baselines, self.places):
-            table, jumps = baseline.table, self.jumps_of(baseline, curve)
+            table = baseline.table
+            jumps = self.jumps_of(baseline, curve)
             positions.append(steps_until(times, table.grid.stratum_times[jumps], self.tolerance))
             states.append(np.full(len(positions[-1]), target))
             log_jumps.append(table.log_jump[jumps] + baseline.log_risk[curve])
@@ -243,9 +244,10 @@ class PredictedStates(StateSet):
         jumps = [self.jumps_of(baseline, curve) for baseline in self.baselines]
         if self._is_competing and not self._has_no_prediction(curve):
             causes = self._cause_curve(curve)
-            probability, slopes = causes.probability, causes.slopes_of_sum(weights)
+            probability = causes.probability
+            slopes = causes.slopes_of_sum(weights)
             in_params = causes.gradient.T @ slopes
-            ends = np.cumsum([own.stop - own.start for own in jumps])
+            ends = np.cumsum([indices.stop - indices.start for indices in jumps])
             in_jumps = np.split(slopes * causes.relative_se[:, None], ends[:-1])
         else:
             walk = self._walk(curve, True)
@@ -253,15 +255,15 @@ class PredictedStates(StateSet):
             noise, by_time = self._errors(curve, walk.slopes @ recur_backwards(walk.steps, weights))
             in_params = by_time.sum(axis=0)
             in_jumps = [
-                noise[steps_until(times, b.table.grid.stratum_times[own], self.tolerance), k]
-                for k, (b, own) in enumerate(zip(self.baselines, jumps))
+                noise[steps_until(times, b.table.grid.stratum_times[indices], self.tolerance), k]
+                for k, (b, indices) in enumerate(zip(self.baselines, jumps))
             ]
         # Each jump of a baseline has its own row, whichever curves share it.
         sources = [in_params]
-        for baseline, own, values in zip(self.baselines, jumps, in_jumps):
+        for baseline, indices, values in zip(self.baselines, jumps, in_jumps):
             behind = baseline.table.sources()
             sources.append(np.zeros((behind.max(initial=-1) + 1, len(self.states))))
-            sources[-1][behind[own]] = values
+            sources[-1][behind[indices]] = values
         return weights @ probability, np.vstack(sources)
 
     def covariance(self, first: Array, second: Array) -> Array:

@@ -43,7 +43,9 @@ _CUTS_ARE_UNKNOWN = (
 def _can_reach(hazards: list[StepCurves], transitions: list[tuple[int, int]], start: int) -> Array:
     """Whether each curve can come to be at risk of each transition: curves x transitions."""
     origins, targets = np.transpose(transitions)
-    has_jump = np.column_stack([own.table.grid.segments.lengths[own.strata] > 0 for own in hazards])
+    has_jump = np.column_stack(
+        [hazard.table.grid.segments.lengths[hazard.strata] > 0 for hazard in hazards]
+    )
     # Whether one transition puts a subject at risk of another.
     leads_to = targets[:, None] == origins
     at_risk = np.tile(origins == start, (len(has_jump), 1))
@@ -91,7 +93,8 @@ class MultiStateResults(ProportionalHazards):
     @cached_property
     def _cuts(self) -> Array | None:
         """For each state, the rows without an event whose subject goes on; None if not known."""
-        n_states, plan = len(self._spec.states.names), self._spec.design.plan
+        n_states = len(self._spec.states.names)
+        plan = self._spec.design.plan
         sample = self._spec.frame.sample
         if "start" not in plan.roles:
             return np.zeros(n_states, dtype=int)
@@ -128,7 +131,8 @@ class MultiStateResults(ProportionalHazards):
         return table.iloc[np.flatnonzero(counts.sum(axis=1)), np.flatnonzero(is_entered)]
 
     def _describe(self, alpha: float) -> Description:
-        about, counts = super()._describe(alpha), self._transition_counts()
+        about = super()._describe(alpha)
+        counts = self._transition_counts()
         if self._cuts is None:
             about.notes.append(_CUTS_ARE_UNKNOWN)
         about.facts.append(("Ties:", self._spec.ties.capitalize()))
@@ -279,7 +283,7 @@ class MultiStateResults(ProportionalHazards):
         earliest = spec.design.first_entry
         if start is not None:
             landmark = as_time(start, "start")
-            hazards = [replace(own, table=own.table.after(landmark)) for own in hazards]
+            hazards = [replace(hazard, table=hazard.table.after(landmark)) for hazard in hazards]
             notes.append(f"Conditional on that state at time {show(start)}.")
             earliest = max(earliest, landmark)
         if earliest > 0:
@@ -290,8 +294,8 @@ class MultiStateResults(ProportionalHazards):
         if has_no_prediction.any():
             self._warn_of_unknown(labels, needs_unknown)
             hazards = [
-                replace(own, log_risk=np.where(has_no_prediction, np.nan, own.log_risk))
-                for own in hazards
+                replace(hazard, log_risk=np.where(has_no_prediction, np.nan, hazard.log_risk))
+                for hazard in hazards
             ]
         return PredictedStates(
             labels=labels,

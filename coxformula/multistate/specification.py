@@ -168,7 +168,7 @@ class TransitionsSpecification(Specification):
 
     def columns_of(self, part: Part) -> list[int]:
         """The columns of the design that have a coefficient in one transition."""
-        return [self.pairs[place][0] for place in part.places]
+        return [self.pairs[index][0] for index in part.places]
 
     def separate_columns(self) -> Array:
         """For each column of the design: whether its coefficient differs between transitions."""
@@ -193,7 +193,8 @@ class TransitionsSpecification(Specification):
         for transition, (part, aliases) in enumerate(zip(self.parts, self.aliases)):
             if aliases is not None:
                 columns = self.columns_of(part)
-                kept, omitted = new.exog[:, columns], np.delete(new.exog, columns, axis=1)
+                kept = new.exog[:, columns]
+                omitted = np.delete(new.exog, columns, axis=1)
                 is_estimable[:, transition] = aliases.is_estimable(kept, omitted, new.strata)
         return is_estimable
 
@@ -214,7 +215,8 @@ def _aliases_of(part: Part, is_omitted: Array) -> Aliases | None:
     """The omitted columns as combinations of the others, among those at risk of one transition."""
     if not is_omitted.any():
         return None
-    products, spans = part.likelihood.column_products(), part.likelihood.spans
+    products = part.likelihood.column_products()
+    spans = part.likelihood.spans
     # A shared coefficient is kept even where its column tells nothing in this transition.
     is_informative = ~is_omitted & ~part.likelihood.redundant()
     weights = np.zeros((len(is_omitted), len(is_omitted)))

@@ -248,14 +248,14 @@ class FineGrayLikelihood(CoxLikelihood):
             seen.grid.stratum_times, stratum, strict=not seen.censors_after
         )
         is_left = first < sets.grid.segments.bounds[stratum + 1]
-        places = np.where(is_left, group * len(sets.grid) + first, -1)
+        indices = np.where(is_left, group * len(sets.grid) + first, -1)
         if seen.censors_after:
-            return sets.tails(values).take(places, axis=0)
+            return sets.tails(values).take(indices, axis=0)
         # As in cmprsk, each censoring group takes the hazard jumps of its own events alone.
         cells, size = sets.groups * len(sets.grid) + np.maximum(sets.exit - 1, 0), sets.chances.size
         weights = self.rows.arranged(seen.weights * self.sample.event)
         events = bin_sums(cells, size, weights).reshape(sets.chances.shape)
-        return sets.tails(values, events / events.sum(axis=0)).take(places, axis=0)
+        return sets.tails(values, events / events.sum(axis=0)).take(indices, axis=0)
 
     def meats(self, params: Array, clustered: bool) -> list[Meat]:
         return sandwich_meats(

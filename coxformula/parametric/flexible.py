@@ -124,7 +124,7 @@ class _Line(Law):
     def tail(self, eta: Array, *shape: Array) -> Tail:
         """Beyond the last knot, the link is a straight line in log time."""
         far = np.array(np.finfo(float).maxexp, dtype=float)  # past the log of any time
-        slope = sum(gamma * own for gamma, (_, own) in zip(shape, self.basis(far)))
+        slope = sum(gamma * derivative for gamma, (_, derivative) in zip(shape, self.basis(far)))
         return self.errors.error_tail(np.asarray(slope)).where(
             np.greater(slope, 0), SLOWER_THAN_LOG
         )

@@ -111,7 +111,8 @@ class GeneralizedGamma(LogLinear):
         return {"mu": eta, "sigma": shape[0].exp(), "Q": shape[1]}
 
     def tail(self, eta: Array, *shape: Array) -> Tail:
-        sigma, q = np.exp(shape[0]), shape[1]
+        sigma = np.exp(shape[0])
+        q = shape[1]
         like_weibull = Tail(q / sigma)
         like_pareto = Tail(0.0, 1.0, -1 / (sigma * q))
         like_lognormal = LogNormal().error_tail(1 / sigma)

@@ -40,7 +40,8 @@ class MixedResults(EffectResults):
         return self._spec.frailty
 
     def _frailty_choice(self, frailty: str | None = None) -> str:
-        chosen, term = super()._frailty_choice(frailty), self._spec.frailty
+        chosen = super()._frailty_choice(frailty)
+        term = self._spec.frailty
         if chosen == "none" and term is not None and term.law == "discrete":
             warn(
                 "Under mass points, frailty='none' gives the first type, which is not typical; see "

@@ -96,7 +96,8 @@ class LawResults(RegressionResults):
 
     def _parts_not_nested(self, restricted: Any) -> list[str]:
         """An offset or a stratum means one thing on the hazard, and another on time."""
-        parts, other = super()._parts_not_nested(restricted), restricted.model.data.specification
+        parts = super()._parts_not_nested(restricted)
+        other = restricted.model.data.specification
         if other.law_name[0] != self._spec.law_name[0]:
             if other.design.plan.offsets:
                 parts.append("offset")

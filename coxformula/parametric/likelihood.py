@@ -188,7 +188,8 @@ class DurationLikelihood(RowLikelihood):
 
     def null_rules(self) -> Array:
         """Columns that add up to a constant, as under ``C(g) - 1``, keep one common level."""
-        rules, constants = super().null_rules(), []
+        rules = super().null_rules()
+        constants = []
         blocks = [] if len(self._intercepts) else [(0, self.exog)]
         cure = self.sample.cure_exog
         if cure is not None and self.mixing is not None:

@@ -365,8 +365,10 @@ class GroupTerms:
         )
 
     def add_to(self, total: Sums, jacobian: Array | None) -> Sums:
-        sharing, size = self.sharing, len(total.information)
-        by_row, variables = self.by_row(), carried_through(self.variables, jacobian)
+        sharing = self.sharing
+        size = len(total.information)
+        by_row = self.by_row()
+        variables = carried_through(self.variables, jacobian)
         total.loglike += self.loglikes.value.sum()
         add_score(by_row, self.variables, total.score)
         add_information(by_row, variables, total.information)

@@ -117,7 +117,8 @@ def without_plain_cuts(sample: Sample, time_tol: float) -> Sample:
     patterns = pd.factorize(pd.util.hash_pandas_object(table, index=False))[0]
     goes_on, continues = Junctions(sample, patterns, time_tol).paired(~sample.event)
     # Within a pattern, as many starts as stops are left.
-    firsts, lasts = np.flatnonzero(~continues), np.flatnonzero(~goes_on)
+    firsts = np.flatnonzero(~continues)
+    lasts = np.flatnonzero(~goes_on)
     firsts = firsts[np.lexsort((sample.start[firsts], patterns[firsts]))]
     lasts = lasts[np.lexsort((sample.stop[lasts], patterns[lasts]))]
     return replace(sample.take(lasts), start=sample.start[firsts])

@@ -61,7 +61,8 @@ class LawSpecification(MixedSpecification):
         ] + self.mixing_terms()
 
     def predictors(self) -> dict[str, Predictors]:
-        parts, sample = super().predictors(), self.sample
+        parts = super().predictors()
+        sample = self.sample
         if self.law.shapes:
             parts["strata"] = Predictors(np.zeros((len(sample), 0)), [sample.stratum_codes()])
         if sample.cure_exog is not None:

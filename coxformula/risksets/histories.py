@@ -61,7 +61,8 @@ class Histories:
 def path_ends(subjects: Array, start: Array, stop: Array) -> tuple[Array, Array]:
     """Each subject's first start and last stop."""
     n_subjects = int(subjects.max(initial=-1)) + 1
-    first, last = np.full(n_subjects, np.inf), np.full(n_subjects, -np.inf)
+    first = np.full(n_subjects, np.inf)
+    last = np.full(n_subjects, -np.inf)
     np.minimum.at(first, subjects, start)
     np.maximum.at(last, subjects, stop)
     return first, last
