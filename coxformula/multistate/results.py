@@ -286,8 +286,12 @@ class MultiStateResults(ProportionalHazards):
             hazards = [replace(hazard, table=hazard.table.after(landmark)) for hazard in hazards]
             notes.append(f"Conditional on that state at time {show(start)}.")
             earliest = max(earliest, landmark)
-        if earliest > 0:
-            notes.append(f"Time in a state counts from {show(earliest)}.")
+        start_times = np.maximum(start_times, earliest)
+        origins = np.unique(start_times.clip(0))
+        if len(origins) > 1:
+            notes.append("Time in a state counts from the start of each path.")
+        elif origins.any():
+            notes.append(f"Time in a state counts from {show(origins[0])}.")
 
         needs_unknown = is_unknown & _can_reach(hazards, spec.transitions, code)
         has_no_prediction = needs_unknown.any(axis=1)
@@ -307,7 +311,7 @@ class MultiStateResults(ProportionalHazards):
             starts=np.full(len(labels), code),
             notes=notes,
             title="Predicted states",
-            start_times=np.maximum(start_times, earliest),
+            start_times=start_times,
         )
 
     def _warn_of_unknown(self, labels: pd.Index, is_unknown: Array) -> None:

@@ -143,6 +143,9 @@ def test_state_probabilities_along_a_path():
         for state in ("well", "ill")
     )
     assert_close(curves.probability("ill", [1, 9, 10]), [np.nan, chained, np.nan])
+    assert "counts from 2." in repr(curves)
+    two_starts = results.state_probabilities(path.assign(who=[1, 2]), "well", id="who")
+    assert "counts from the start of each path" in repr(two_starts)
 
 
 @pytest.mark.parametrize("seed", [0, 1])
