@@ -21,7 +21,7 @@ import re
 import stat
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -164,63 +164,66 @@ def decode(state: Any) -> Any:
 def _encode_builtin(value: Any) -> tuple[str, list[Any]]:
     if isinstance(value, np.ndarray) and value.dtype.kind != "O":
         return "array", [value.dtype.str, list(value.shape), value.tobytes()]
-    parts: Any
+    kind, parts = _taken_apart(value)
+    return kind, [encode(part) for part in parts]
+
+
+def _taken_apart(value: Any) -> tuple[str, Iterable[Any]]:
+    """The name of the value's entry in ``_DECODERS``, and the arguments that rebuild it."""
     if isinstance(value, np.ndarray):
-        kind, parts = "objects", [value.shape, value.ravel().tolist()]
-    elif isinstance(value, tuple):
-        kind, parts = "tuple", value
-    elif isinstance(value, dict):
-        kind, parts = "dict", value.items()
-    elif isinstance(value, pd.RangeIndex):
-        kind, parts = "range", [value.start, value.stop, value.step, value.name]
-    elif isinstance(value, pd.MultiIndex):
+        return "objects", [value.shape, value.ravel().tolist()]
+    if isinstance(value, tuple):
+        return "tuple", value
+    if isinstance(value, dict):
+        return "dict", value.items()
+    if isinstance(value, pd.RangeIndex):
+        return "range", [value.start, value.stop, value.step, value.name]
+    if isinstance(value, pd.MultiIndex):
         levels = [value.get_level_values(level) for level in range(value.nlevels)]
-        kind, parts = "multiindex", levels
-    elif isinstance(value, pd.Index) and _has_own_dtype(value):
-        kind, parts = "typed index", [value.array, value.name]
-    elif isinstance(value, pd.Index):
-        kind, parts = "index", [np.asarray(value), value.name]
-    elif isinstance(value, pd.Categorical):
-        kind, parts = "categorical", [value.codes, value.categories, value.ordered]
-    elif isinstance(value, pd.arrays.DatetimeArray) and value.tz is not None:
-        kind, parts = "zoned times", [np.asarray(value.tz_convert(None)), _zone_name(value.tz)]
-    elif isinstance(value, _NULLABLE_ARRAYS):
+        return "multiindex", levels
+    if isinstance(value, pd.Index) and _has_own_dtype(value):
+        return "typed index", [value.array, value.name]
+    if isinstance(value, pd.Index):
+        return "index", [np.asarray(value), value.name]
+    if isinstance(value, pd.Categorical):
+        return "categorical", [value.codes, value.categories, value.ordered]
+    if isinstance(value, pd.arrays.DatetimeArray) and value.tz is not None:
+        return "zoned times", [np.asarray(value.tz_convert(None)), _zone_name(value.tz)]
+    if isinstance(value, _NULLABLE_ARRAYS):
         filled = value.to_numpy(dtype=value.dtype.type, na_value=0)
-        kind, parts = "nullable", [filled, np.asarray(value.isna())]
-    elif isinstance(value, pd.DataFrame):
+        return "nullable", [filled, np.asarray(value.isna())]
+    if isinstance(value, pd.DataFrame):
         columns = [
             column.array if _has_own_dtype(column) else column.to_numpy()
             for _, column in value.items()
         ]
-        kind, parts = "frame", [value.index, value.columns, columns]
-    elif isinstance(value, pd.Interval):
-        kind, parts = "interval", [value.left, value.right, value.closed]
-    elif value is pd.NA or value is pd.NaT:
-        kind, parts = "missing", []
-    elif isinstance(value, datetime.datetime):
-        kind, parts = "timestamp", [value.isoformat(), _zone_name(value.tzinfo)]
-    elif isinstance(value, np.datetime64 | np.timedelta64):
-        kind, parts = "scalar", [np.array([value])]
-    elif isinstance(value, datetime.time):
-        kind, parts = "time of day", [value.isoformat()]
-    elif isinstance(value, datetime.date):
-        kind, parts = "date", [value.isoformat()]
-    elif isinstance(value, datetime.timedelta):
-        kind, parts = "timedelta", [pd.Timedelta(value).value]
-    elif isinstance(value, pd.Period):
-        kind, parts = "period", [str(value), value.freqstr]
-    elif isinstance(value, decimal.Decimal):
-        kind, parts = "decimal", [str(value)]
-    elif isinstance(value, fractions.Fraction):
-        kind, parts = "fraction", [value.numerator, value.denominator]
-    elif isinstance(value, uuid.UUID):
-        kind, parts = "uuid", [value.hex]
-    else:
-        raise StorageError(
-            f"Cannot save a value of type {type(value).__name__}: {value!r:.60}. If it is a level "
-            "or a row's label, convert those with .astype(str), and fit again."
-        )
-    return kind, [encode(part) for part in parts]
+        return "frame", [value.index, value.columns, columns]
+    if isinstance(value, pd.Interval):
+        return "interval", [value.left, value.right, value.closed]
+    if value is pd.NA or value is pd.NaT:
+        return "missing", []
+    if isinstance(value, datetime.datetime):
+        return "timestamp", [value.isoformat(), _zone_name(value.tzinfo)]
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return "scalar", [np.array([value])]
+    if isinstance(value, datetime.time):
+        return "time of day", [value.isoformat()]
+    if isinstance(value, datetime.date):
+        return "date", [value.isoformat()]
+    if isinstance(value, datetime.timedelta):
+        return "timedelta", [pd.Timedelta(value).value]
+    if isinstance(value, pd.Period):
+        return "period", [str(value), value.freqstr]
+    if isinstance(value, decimal.Decimal):
+        return "decimal", [str(value)]
+    if isinstance(value, fractions.Fraction):
+        return "fraction", [value.numerator, value.denominator]
+    if isinstance(value, uuid.UUID):
+        return "uuid", [value.hex]
+    raise StorageError(
+        f"Cannot save a value of type {type(value).__name__}: {value!r:.60}. If it is a level "
+        "or a row's label, convert those with .astype(str), and fit again."
+    )
 
 
 _NULLABLE_ARRAYS = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)

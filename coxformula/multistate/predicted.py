@@ -109,30 +109,32 @@ class PredictedStates(StateSet):
         self, curve: int, values: Callable[[StepCurves], Array], filler: float
     ) -> list[Array]:
         """For each transition, its values at the curve's positions."""
-        times, out = self._event_times(curve), []
+        times = self._event_times(curve)
+        aligned = []
         for baseline in self.baselines:
-            own = self.jumps_of(baseline, curve)
-            found = values(baseline)[own]
-            out.append(np.full((len(times) + 1, *found.shape[1:]), filler))
-            out[-1][steps_until(times, baseline.table.grid.stratum_times[own], self.tolerance)] = (
-                found
-            )
-        return out
+            jumps = self.jumps_of(baseline, curve)
+            jump_times = baseline.table.grid.stratum_times[jumps]
+            at_jumps = values(baseline)[jumps]
+            at_positions = np.full((len(times) + 1, *at_jumps.shape[1:]), filler)
+            at_positions[steps_until(times, jump_times, self.tolerance)] = at_jumps
+            aligned.append(at_positions)
+        return aligned
 
     def _cause_curve(self, curve: int) -> CauseCurve:
         times = self._event_times(curve)
         positions, states, log_jumps, relative_se, gradients = [], [], [], [], []
-        for (_, target), baseline, places in zip(self.transitions, self.baselines, self.places):
+        for (_, target), baseline, columns in zip(self.transitions, self.baselines, self.places):
             table = baseline.table
             jumps = self.jumps_of(baseline, curve)
             positions.append(steps_until(times, table.grid.stratum_times[jumps], self.tolerance))
             states.append(np.full(len(positions[-1]), target))
             log_jumps.append(table.log_jump[jumps] + baseline.log_risk[curve])
             relative_se.append(np.exp(table.log_variance[jumps] / 2 - table.log_jump[jumps]))
-            gaps = baseline.exog[curve] - table.mean[jumps]
-            rows = np.arange(len(gaps) + 1) * len(places)
-            entries = (gaps.ravel(), np.tile(places, len(gaps)), rows)
-            gradients.append(sparse.csr_array(entries, shape=(len(gaps), len(self.cov))))
+            # A log jump's gradient is x less the risk set's mean, in this cause's coefficients.
+            centred = baseline.exog[curve] - table.mean[jumps]
+            row_starts = np.arange(len(centred) + 1) * len(columns)
+            entries = (centred.ravel(), np.tile(columns, len(centred)), row_starts)
+            gradients.append(sparse.csr_array(entries, shape=(len(centred), len(self.cov))))
         return CauseCurve(
             position=np.concatenate(positions),
             state=np.concatenate(states),

@@ -217,13 +217,11 @@ class RowLikelihood(Likelihood):
     def derivatives(self, params: Array) -> Derivatives:
         with np.errstate(all="ignore"):
             raw, jacobian = self.expanded(params)
-            found = self.total(
-                RowLikelihood._sums, raw, True, jacobian if self.sums_in_own_parameters else None
-            )
-            information = (found.information + found.information.T) / 2
-            return self.contracted(
-                params, Derivatives(float(found.loglike), found.score, information)
-            )
+            applied_by_row = jacobian if self.sums_in_own_parameters else None
+            sums = self.total(RowLikelihood._sums, raw, True, applied_by_row)
+            information = (sums.information + sums.information.T) / 2
+            derivatives = Derivatives(float(sums.loglike), sums.score, information)
+            return self.contracted(params, derivatives)
 
     def group_gradients(
         self,
