@@ -331,3 +331,74 @@ def test_a_column_derived_from_the_event_is_reported():
     rows["to"] = rows.event.map({0: "no", 1: "job", 2: "quit"})
     with pytest.warns(DataWarning, match="'to' is copied to every piece"):
         merge_episodes(rows, changes_at(5, y=1))
+
+
+@pytest.mark.parametrize(
+    "cut",
+    [
+        lambda spells, **options: merge_episodes(spells, changes_at(3, x=1), **options),
+        lambda spells, **options: split_episodes(spells, [3], "time", "event", **options),
+    ],
+    ids=["merge", "split"],
+)
+def test_a_slice_of_pieces_coded_one_and_two_has_no_events(cut):
+    spells = pd.DataFrame({"id": [1, 2], "time": [10, 2], "event": [2, 1]})
+    with pytest.warns(DataWarning, match="coded 1 and 2"):
+        early = cut(spells).query("time <= 3")
+    with pytest.raises(DataError, match="There are no events"), pytest.warns(DataWarning):
+        cf.CoxPHModel.from_formula("Surv(start, time, event) ~ id", early)
+    assert (cut(spells, censored=1).event - 1).tolist() == [0, 1, 0]
+
+
+def test_a_second_merge_remembers_that_status_is_no_event():
+    rows = merge_episodes(one_spell(), changes_at(0, 7, status=[1, 0]), event=[])
+    rows = merge_episodes(rows, changes_at(6, infect=1), events="infect")
+    assert rows[["status", "infect"]].to_numpy().tolist() == [[1, 1], [1, 0], [0, 0]]
+    rows = merge_episodes(one_spell(), changes_at(7, x=1), event=[])
+    with pytest.warns(DataWarning, match="lists no event, and 'death' is copied"):
+        merge_episodes(rows.assign(death=[0, 1]), changes_at(8, y=1))
+
+
+def test_the_spells_code_for_censoring_may_be_a_grade_of_the_changes():
+    spells = pd.DataFrame({"id": [1, 2], "time": 10, "event": [2, 1]})
+    grades = changes_at(2, 4, grade=[1, 3])
+    with pytest.warns(DataWarning, match="also to 'grade'.*second call"):
+        merge_episodes(spells, grades, events="grade", censored=1)
+    rows = merge_episodes(spells, grades[["id", "time"]], censored=1)
+    assert merge_episodes(rows, grades, events="grade").grade.tolist() == [1, 3, 0, 0]
+
+
+def test_a_split_uses_the_start_of_an_earlier_merge():
+    rows = merge_episodes(one_spell(entry=1, event=1), changes_at(4, x=1), start="entry")
+    pieces = split_episodes(rows, [5], "time", "event")
+    assert pieces[["entry", "time"]].to_numpy().tolist() == [[1, 4], [4, 5], [5, 10]]
+    assert "start" not in pieces
+
+
+def test_labels_of_the_changes_that_seem_to_be_no_event_are_reported():
+    def merge(labels, **options):
+        changes = changes_at(2, 4, 6, ill=labels)
+        return merge_episodes(one_spell(event=1), changes, events="ill", **options)
+
+    with pytest.raises(DataError, match="not among the values of 'ill': 'no', 'yes'"):
+        merge(["no", "yes", "no"])
+    assert merge(["no", "yes", "no"], censored="no").ill.tolist() == ["no", "yes", "no", "no"]
+    with pytest.warns(DataWarning, match="differ only in letter case"):
+        merge(["none", "flu", "None"], censored="none")
+    with pytest.warns(DataWarning, match=r"If it means no event.*replace\('', 'none'\)"):
+        merge(["none", "flu", ""], censored="none")
+
+
+@pytest.mark.parametrize("dtype", [int, "Int64", "float32"])
+def test_times_of_another_dtype_are_the_same_times(dtype):
+    rows = merge_episodes(one_spell(event=1), changes_at(6, infect=1), events="infect")
+    rows = rows.astype({"start": dtype, "time": dtype})
+    assert merge_episodes(rows, changes_at(2, x=1)).infect.tolist() == [0, 1, 0]
+
+
+def test_a_split_reports_an_event_column_that_was_renamed():
+    rows = merge_episodes(one_spell(event=1), changes_at(6, infect=1), events="infect")
+    rows = rows.rename(columns={"infect": "flu"}).assign(x=1)
+    with pytest.warns(DataWarning, match="'infect' held events.*is gone.*'flu'"):
+        split_episodes(rows, [2], "time", "event")
+    assert split_episodes(rows, [2], "time", ["event", "flu"]).flu.tolist() == [0, 1, 0]

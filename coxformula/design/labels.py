@@ -32,8 +32,8 @@ def check_compared_labels(
             problem = f"In {expression.label!r}, {label!r} is not among the values of {column!r}"
             if others:
                 raise DataError(
-                    f"{problem}, which has {few(others)}. Write that, or clean the column, as "
-                    f"with df[{column!r}].str.strip()."
+                    f"{problem}, which has {few(others)}. Write that, or correct the column, as "
+                    f"with df[{column!r}].replace({others[0]!r}, {label!r})."
                 )
             warn(f"{problem}: {few(levels[column], 12)}. Check its spelling.", DataWarning)
 

@@ -141,7 +141,8 @@ class DataSummary:
                     reported.add(label)
         for name, found in self.texts.items():
             if name not in reported and not _is_cleaned(name, plan):
-                roles.check_spellings(name, found.column.levels[found.counts > 0])
+                in_use = found.column.levels[found.counts > 0]
+                roles.check_spellings(name, in_use, _no_event_in(name, plan))
         levels = {name: counts.column.levels for name, counts in self.texts.items()}
         check_compared_labels(plan.expressions(), levels)
         warn_of_rounded_identifiers(self.rounded_identifiers)
@@ -180,6 +181,13 @@ def check_finite_levels(column: Column, label: str, index: pd.Index) -> None:
         levels = np.asarray(column.levels.get_level_values(place))
         if levels.dtype.kind == "f" and np.isinf(levels).any():
             roles.check_finite(levels[column.values], label, index)
+
+
+def _no_event_in(name: str, plan: Plan) -> Hashable:
+    """The value that marks a censoring, if the column holds the causes or states; else None."""
+    if plan.histories is None or plan.roles["outcome"].program.bare_name != name:
+        return None
+    return plan.histories.censored
 
 
 def _is_cleaned(name: str, plan: Plan) -> bool:

@@ -14,21 +14,21 @@ from coxformula.exceptions import DataError, DataWarning
 from coxformula.frames.dtypes import read_column
 from coxformula.frames.labels import other_spellings, report_absent_censored, sounds_censored
 from coxformula.frames.levels import find_levels
+from coxformula.frames.roles import check_spellings
 from coxformula.frames.table import Table
 
+USUAL_EVENT_NAMES = ("event", "status")
 _SOUNDS_LIKE_AN_EVENT = re.compile(
     r"event|status|dead|death|died|fail|delta|cens|cause|outcome|relapse", re.IGNORECASE
 )
 
 
-def guess_event_columns(spells: Table) -> list[str]:
-    """The column "event", or else "status"; or both, if one restates the other."""
-    names = [name for name in ("event", "status") if name in spells]
-    if not names:
-        raise DataError(
-            "Name the spells' event with event=, so that only their last piece keeps it; or pass "
-            "event=[]."
-        )
+def guess_event_columns(spells: Table, covariates: Collection[str]) -> list[str]:
+    """The column "event", or else "status"; or both, if one restates the other.
+
+    ``covariates`` are known to be no events.
+    """
+    names = [name for name in USUAL_EVENT_NAMES if name in spells and name not in covariates]
     if len(names) == 2 and not _restates(spells, "status", "event"):
         return ["event"]
     return names
@@ -47,7 +47,9 @@ def warn_of_other_events(
     """
     taken = list(no_event)
     frame = spells.to_frame()
-    has_event = np.any([is_event(frame[name], no_event[name]) for name in taken], axis=0)
+    has_event = np.zeros(len(frame), dtype=bool)
+    for name in taken:
+        has_event |= is_event(frame[name], no_event[name])
     # "status" is as often a covariate's name, and any flag on several spells may be an event.
     suspects_any_flag = taken == ["status"] or has_several_spells
     others = [
@@ -58,10 +60,10 @@ def warn_of_other_events(
         and _could_be_an_event(spells, name, has_event, suspects_any_flag)
     ]
     if others:
+        guess = f"event is taken to be {few(taken)}" if taken else "record lists no event"
         warn(
-            f"The spells' event is taken to be {few(taken)}, and {few(others)} is copied to every "
-            f"piece, as a covariate. Confirm that with event={taken!r}, or list all the columns "
-            "of events in event=.",
+            f"The spells' {guess}, and {few(others)} is copied to every piece, as a covariate. "
+            f"Confirm that with event={taken!r}, or list all the columns of events in event=.",
             DataWarning,
         )
     elif taken == ["event", "status"] and "status" not in accounted_for:
@@ -92,7 +94,9 @@ def _could_be_an_event(spells: Table, name: str, has_event: Array, suspects_any_
         return True
     column = column.as_category()
     without_event = column.values[~has_event]
-    if len(without_event) >= 5 and np.ptp(without_event) == 0 < np.ptp(column.values):
+    is_constant_without_event = len(without_event) >= 5 and np.ptp(without_event) == 0
+    varies = np.ptp(column.values) > 0
+    if is_constant_without_event and varies:
         return True
     return suspects_any_flag and set(column.levels) == {0, 1}
 
@@ -127,6 +131,7 @@ def _checked_censored(name: str, levels: pd.Index, censored: Hashable) -> Hashab
     """As the column spells it. A value that it never holds would become one more cause."""
     position = _place_of(censored, levels)
     if position >= 0:
+        check_spellings(name, levels, no_event=censored)
         return levels[position]
     # Among numbers, 0 is the usual code, and the only way to say that 1 and 2 are both causes.
     if censored != 0 or _is_text(levels):
@@ -135,33 +140,61 @@ def _checked_censored(name: str, levels: pd.Index, censored: Hashable) -> Hashab
     return censored
 
 
-def change_no_event_value(values: pd.Series, censored: Hashable) -> Hashable:
-    """For an event column that only the changes have. It may list just the events."""
+def change_no_event_value(values: pd.Series, censored: Hashable, is_for_spells: bool) -> Hashable:
+    """For an event column that only the changes have. It may list just the events.
+
+    ``is_for_spells`` says that ``censored`` is already the code of a column of the spells.
+    """
+    name = str(values.name)
     levels = _levels(values)
     if set(levels) <= {0, 1}:  # a flag keeps its coding, also beside spells coded 1 and 2
         return False if levels.dtype == bool else 0
-    if censored is not None and _place_of(censored, levels) >= 0:
-        return levels[_place_of(censored, levels)]
     if _is_text(levels):
-        label = 0 if censored is None else censored
-        if any(map(sounds_censored, levels)) or other_spellings(label, levels):
-            remedy = "drop the changes that are no event"
-            report_absent_censored(str(values.name), levels.tolist(), label, remedy)
-        return label
-    is_own_code = censored is not None and not isinstance(censored, str) and 0 not in levels
-    return censored if is_own_code else 0
+        return _no_event_among_text(name, levels, 0 if censored is None else censored)
+    if censored is None:
+        return 0
+    if _place_of(censored, levels) < 0:
+        can_fill = not isinstance(censored, str) and 0 not in levels
+        return censored if can_fill else 0
+    if is_for_spells and censored != 0:
+        warn(
+            f"censored={censored!r} is applied to the spells' event, and also to {name!r}, whose "
+            f"changes with that value are no events. To code {name!r} in another way, or to "
+            "confirm this, merge it in a second call with its own censored=.",
+            DataWarning,
+        )
+    return levels[_place_of(censored, levels)]
+
+
+def _no_event_among_text(name: str, levels: pd.Index, censored: Hashable) -> Hashable:
+    position = _place_of(censored, levels)
+    if position >= 0:
+        check_spellings(name, levels, no_event=censored)
+        return levels[position]
+    if any(map(sounds_censored, levels)) or other_spellings(censored, levels):
+        remedy = "drop the changes that are no event"
+        report_absent_censored(name, levels.tolist(), censored, remedy)
+    return censored
 
 
 def _is_meant_for_another(censored: Hashable, levels: pd.Index, beside: list[pd.Index]) -> bool:
-    """Whether a column of numbers keeps its own coding, as ``censored`` fits another column."""
-    is_flag = set(levels) == {0, 1}
-    if _is_text(levels) or (_place_of(censored, levels) >= 0 and not is_flag):
+    """Whether a column of numbers keeps its own coding, as ``censored`` fits one beside it.
+
+    So 0/1 keeps its coding beside 1/2 under ``censored=1``, and beside text under "none".
+    """
+    if _is_text(levels):
         return False
-    for other in beside:
-        holds_it = _place_of(censored, other) >= 0 and not set(other) <= {0, 1}
-        if holds_it or (isinstance(censored, str) and _is_text(other)):
-            return True
-    return False
+    if _place_of(censored, levels) >= 0 and set(levels) != {0, 1}:
+        return False
+    return any(_fits(censored, other) for other in beside)
+
+
+def _fits(censored: Hashable, levels: pd.Index) -> bool:
+    """Text fits a column of text. A number fits a column that holds it, other than a 0/1 flag."""
+    if isinstance(censored, str) and _is_text(levels):
+        return True
+    is_flag = set(levels) <= {0, 1}
+    return _place_of(censored, levels) >= 0 and not is_flag
 
 
 def _levels(values: pd.Series) -> pd.Index:
@@ -219,6 +252,17 @@ def on_last_pieces(
     pieces = _able_to_hold(values, no_event).take(spell).reset_index(drop=True)
     pieces[~is_last & pieces.notna().to_numpy()] = no_event
     return pieces
+
+
+def mark_codes_one_and_two(pieces: pd.DataFrame, no_event: Mapping[str, Hashable]) -> None:
+    """Turn each event column that is coded 1 and 2 into an ordered category of those values.
+
+    A slice of the pieces may have no 2 left in it, and must not then be read as all events.
+    """
+    for name, value in no_event.items():
+        column = pieces[name]
+        if value == 1 and column.dtype.kind in "iuf" and column.dropna().isin([1, 2]).all():
+            pieces[name] = pd.Categorical(column.astype(float), [1, 2], ordered=True)
 
 
 def without_events(like: pd.Series, no_event: Hashable, n_rows: int) -> pd.Series:

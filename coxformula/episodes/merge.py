@@ -12,8 +12,10 @@ from coxformula.common.types import Array, Data
 from coxformula.design.labels import warn_of_rounded_identifiers
 from coxformula.episodes.changes import Changes
 from coxformula.episodes.events import (
+    USUAL_EVENT_NAMES,
     change_no_event_value,
     guess_event_columns,
+    mark_codes_one_and_two,
     spell_no_event_values,
     warn_of_other_events,
 )
@@ -72,15 +74,14 @@ def merge_episodes(
     -------
     DataFrame
         The pieces of each spell in turn, under its label. Durations become days, and dates days
-        since the earliest start.
+        since the earliest start. An event coded 1 and 2 is returned as by `split_episodes`.
     """
     spell_table = Table(spells)
     change_table = Table(changes)
     if len(spell_table) == 0:
         raise DataError("The spells have no rows, so there is nothing to cut.")
     spell_frame = spell_table.to_frame()
-    named_events = [str(name) for name in as_list(event) or ()]
-    new_events = [str(name) for name in as_list(events) or ()]
+    change_events = [str(name) for name in as_list(events) or ()]
     record = EpisodeRecord.read(spell_frame)
     stop = stop or record.stop or ("stop" if "stop" in spell_table else time)
     start = start or record.start or ("start" if "start" in spell_table else None)
@@ -95,7 +96,7 @@ def merge_episodes(
     dated = Changes.of(
         change_table, [id, time], subjects_of_changes, change_times, int(subjects.max()) + 1
     )
-    for name in new_events:
+    for name in change_events:
         if name not in dated.values:
             raise change_table.unknown_column(name)
 
@@ -107,48 +108,75 @@ def merge_episodes(
         n_columns=len(spell_table.names) + len(dated.values.columns) + 1,
         remedy=f"Check that {id!r} names the subjects, or merge fewer of them at a time.",
     )
-    _check_overlaps(spell_table, id, subjects, times, start is not None, bool(new_events))
+    _check_overlaps(spell_table, id, subjects, times, start is not None, bool(change_events))
 
-    if event is None and (not record.no_event or {"event", "status"} & set(record.changed)):
-        named_events = guess_event_columns(spell_table)
-    spell_events = [*named_events, *(name for name in new_events if name in spell_table)]
+    if event is None:
+        spell_events = _unrecorded_events(spell_table, record)
+    else:
+        spell_events = [str(name) for name in as_list(event) or ()]
+    spell_events += [name for name in change_events if name in spell_table]
     for name in spell_events:
         if name not in spell_table:
             raise spell_table.unknown_column(name)
     start = start or "start"
     _check_no_replacement(
-        dated.values, [start, stop], [*spell_events, *record.no_event], new_events
+        dated.values, [start, stop], [*spell_events, *record.no_event], change_events
     )
     no_event = spell_no_event_values(
         spell_frame,
         list(dict.fromkeys(spell_events)),
         censored,
         record.no_event,
-        others=[dated.values[name] for name in new_events],
+        others=[dated.values[name] for name in change_events],
     )
 
-    record.warn_of_changed_columns(no_event)
+    reported = record.warn_of_copied_events([*no_event, id, start, stop])
     if event is None:
         warn_of_other_events(
             spell_table,
             no_event=no_event,
-            accounted_for=[id, start, stop, *new_events, *record.columns],
+            accounted_for=[
+                id,
+                start,
+                stop,
+                *change_events,
+                *record.covariates,
+                *record.no_event,
+                *reported,
+            ],
             has_several_spells=subjects.max() + 1 < len(subjects),
         )
 
+    is_for_spells = any(no_event[name] == censored for name in no_event.keys() - record.no_event)
     out = pieces.frame(spell_frame, start, stop, no_event)
     for name in dated.values.columns:
         given = out.get(name)
-        if name not in new_events:
+        if name not in change_events:
             out[name] = dated.covariate(name, pieces, subjects[pieces.spell], given).array
             continue
         if name not in no_event:
-            no_event[name] = change_no_event_value(dated.values[name], censored)
+            no_event[name] = change_no_event_value(dated.values[name], censored, is_for_spells)
         out[name] = dated.event(name, pieces, subjects[pieces.spell], given, no_event[name]).array
+    if censored is None:
+        mark_codes_one_and_two(out, no_event)
     remember(
         out, start=start, stop=stop, no_event=no_event, origin=times.origin, has_zone=times.has_zone
     )
     return out
+
+
+def _unrecorded_events(spells: Table, record: EpisodeRecord) -> list[str]:
+    """Without ``event=``: the event columns other than those that the record vouches for."""
+    is_recoded = any(name in record.changed_events for name in USUAL_EVENT_NAMES)
+    if record.no_event and not is_recoded:
+        return []
+    names = guess_event_columns(spells, record.covariates)
+    if not names and not record.had_no_events():
+        raise DataError(
+            "Name the spells' event with event=, so that only their last piece keeps it; or pass "
+            "event=[]."
+        )
+    return names
 
 
 def _subject_codes(spells: Table, changes: Table, id: str) -> tuple[Array, Array]:
@@ -231,7 +259,7 @@ def _check_overlaps(
 
 
 def _check_no_replacement(
-    changes: pd.DataFrame, times: list[str], events: list[str], new_events: list[str]
+    changes: pd.DataFrame, times: list[str], events: list[str], change_events: list[str]
 ) -> None:
     for name in changes:
         remedy = f"Drop it with changes.drop(columns={name!r}), or rename it."
@@ -240,7 +268,7 @@ def _check_no_replacement(
                 f"The changes have a column {name!r}, which would replace the spells' own times. "
                 f"{remedy} A value that holds for a period needs one change at each end."
             )
-        if name in events and name not in new_events:
+        if name in events and name not in change_events:
             raise DataError(
                 f"The changes have a column {name!r}, which would replace the spells' event. "
                 f"{remedy} If it marks events at the times of the changes, pass events=[{name!r}]."

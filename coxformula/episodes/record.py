@@ -21,70 +21,130 @@ from coxformula.exceptions import DataWarning
 from coxformula.frames.labels import plain_spelling
 
 _KEY = "coxformula.episodes"
-_MOST_HASHES = 2000  # for one column; of more events, only a part is checked
+_MOST_HASHES = 2000  # for one column
+
+
+@dataclass
+class EventColumn:
+    """The coding of one event column, and hashes by which its events can be recognised.
+
+    To keep the record small, only the hashes that are multiples of ``one_in`` are kept. Any subset
+    of the rows picks its own sample by the same rule.
+    """
+
+    no_event: Hashable
+    one_in: int
+    hashes: str  # in base 64
+
+    @classmethod
+    def of(cls, values: pd.Series, times: pd.DataFrame, no_event: Hashable) -> EventColumn:
+        hashes = _hashes_of_events(values, times, no_event)
+        one_in = len(hashes) // _MOST_HASHES + 1
+        text = base64.b64encode(hashes[hashes % one_in == 0].tobytes()).decode()
+        if isinstance(no_event, np.generic):  # to_parquet writes JSON, which has no NumPy numbers
+            no_event = no_event.item()
+        return cls(no_event, one_in, text)
+
+    def recognises(self, values: pd.Series, times: pd.DataFrame) -> bool:
+        """A subset or a censoring takes events away. A recoding or a lag makes new ones."""
+        hashes = _hashes_of_events(values, times, self.no_event)
+        known = np.frombuffer(base64.b64decode(self.hashes), "<u4")
+        return bool(np.isin(hashes[hashes % self.one_in == 0], known).all())
 
 
 @dataclass
 class EpisodeRecord:
+    """What still holds of a frame's record, and what has become of its event columns."""
+
     start: str | None = None
     stop: str | None = None
-    no_event: dict[str, Hashable] = field(default_factory=dict)  # by event column
     origin: float | None = None  # days from 1970 to time 0, where the times were dates
     has_zone: bool = False
-    columns: list[str] = field(default_factory=list)
     total_of_stops: float = 0.0
-    # For each event column: the hashes of its events that are multiples of a number, as text.
-    hashes: dict[str, tuple[int, str]] = field(default_factory=dict)
-    changed: list[str] = field(default_factory=list)  # event columns that hold other things now
+    no_event: dict[str, Hashable] = field(default_factory=dict)  # by intact event column
+    changed_events: list[str] = field(default_factory=list)  # these hold other things now
+    lost_events: list[str] = field(default_factory=list)  # dropped or renamed
+    covariates: list[str] = field(default_factory=list)  # all that were no event columns
+    new_columns: list[str] = field(default_factory=list)
 
     @classmethod
     def read(cls, frame: pd.DataFrame) -> EpisodeRecord:
-        """The frame's record, as far as it still holds; an empty one if there is none."""
-        record = cls(**frame.attrs.get(_KEY, {}))
-        if record.start not in frame or record.stop not in frame:
-            record.start = record.stop = record.origin = None
-        present = [name for name in record.no_event if name in frame]
-        record.changed = [name for name in present if not record._has_only_its_events(frame, name)]
-        kept = [name for name in present if name not in record.changed]
-        record.no_event = {name: record.no_event[name] for name in kept}
-        return record
+        """The record is empty if the frame has none."""
+        stored = frame.attrs.get(_KEY)
+        if stored is None:
+            return cls()
+        times = [stored["start"], stored["stop"]]
+        has_times = all(name in frame for name in times)
 
-    def _has_only_its_events(self, frame: pd.DataFrame, name: str) -> bool:
-        """A subset or a censoring takes events away. A recoding or a lag makes new ones."""
-        if self.start is None or self.stop is None:
-            return False
-        divisor, text = self.hashes[name]
-        hashes = _hashes_of_events(frame, [self.start, self.stop], name, self.no_event[name])
-        known = np.frombuffer(base64.b64decode(text), "<u4")
-        return bool(np.isin(hashes[hashes % divisor == 0], known).all())
+        no_event = {}
+        changed_events = []
+        lost_events = []
+        for name, fields in stored["events"].items():
+            column = EventColumn(**fields)
+            if name not in frame:
+                lost_events.append(name)
+            elif has_times and column.recognises(frame[name], frame[times]):
+                no_event[name] = column.no_event
+            else:
+                changed_events.append(name)
+
+        known = {*stored["covariates"], *stored["events"]}
+        return cls(
+            start=stored["start"] if has_times else None,
+            stop=stored["stop"] if has_times else None,
+            origin=stored["origin"] if has_times else None,
+            has_zone=stored["has_zone"],
+            total_of_stops=stored["total_of_stops"],
+            no_event=no_event,
+            changed_events=changed_events,
+            lost_events=lost_events,
+            covariates=stored["covariates"],
+            new_columns=[str(name) for name in frame if str(name) not in known],
+        )
+
+    def had_no_events(self) -> bool:
+        """Whether the rows were made with ``event=[]``."""
+        had_events = self.no_event or self.changed_events or self.lost_events
+        return bool(self.covariates) and not had_events
 
     def has_same_times(self, stop: Array) -> bool:
         return bool(np.isclose(np.nansum(stop), self.total_of_stops, rtol=1e-12, atol=0))
 
-    def warn_of_changed_columns(self, events: Collection[str]) -> None:
-        names = [name for name in self.changed if name not in events]
-        if names:
+    def warn_of_copied_events(self, in_use: Collection[str]) -> list[str]:
+        """Name the columns that may hold the record's events, and are not in use as such."""
+        changed = [name for name in self.changed_events if name not in in_use]
+        if changed:
             warn(
-                f"{few(names)} held events when these rows were made, and its values or times "
+                f"{few(changed)} held events when these rows were made, and its values or times "
                 "have changed since. It is copied to every piece, as a covariate. If it still "
                 "holds events, list it in event=; if not, rename it.",
                 DataWarning,
             )
+        unexplained = [name for name in self.new_columns if name not in in_use]
+        n_renamed = len(self.new_columns) - len(unexplained)
+        if not unexplained or n_renamed >= len(self.lost_events):
+            return changed
+        warn(
+            f"{few(self.lost_events)} held events when these rows were made, and is gone. The new "
+            f"column {few(unexplained)} is copied to every piece, as a covariate. If it holds "
+            "those events, list it in event=.",
+            DataWarning,
+        )
+        return [*changed, *unexplained]
 
 
-def _hashes_of_events(
-    frame: pd.DataFrame, times: list[str], name: str, no_event: Hashable
-) -> Array:
-    """One for each distinct start, stop and value of an event, whatever the column's dtype."""
-    events = frame.loc[is_event(frame[name], no_event), [*times, name]]
-    codes, values = pd.factorize(events[name])
-    spellings = np.array(
-        [plain_spelling(int(v) if isinstance(v, bool | np.bool_) else v) for v in values],
-        dtype=object,
-    )
-    hashes = pd.util.hash_array(spellings)[codes]
-    for column in times:
-        hashes = pd.util.hash_array(hashes ^ pd.util.hash_array(events[column].to_numpy()))
+def _hashes_of_events(values: pd.Series, times: pd.DataFrame, no_event: Hashable) -> Array:
+    """One for each distinct start, stop and value of an event, whatever the columns' dtypes."""
+    happens = is_event(values, no_event)
+    codes, causes = pd.factorize(values[happens])
+    spellings = [
+        plain_spelling(int(cause) if isinstance(cause, bool | np.bool_) else cause)
+        for cause in causes
+    ]
+    hashes = pd.util.hash_array(np.array(spellings, dtype=object))[codes]
+    for _, column in times[happens].items():
+        numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        hashes = pd.util.hash_array(hashes ^ pd.util.hash_array(numbers))
     return np.unique(hashes.astype("<u4"))
 
 
@@ -98,19 +158,15 @@ def remember(
     has_zone: bool,
 ) -> None:
     """Write the record of a frame that was just made."""
-    record = EpisodeRecord(
-        start=start,
-        stop=stop,
-        origin=origin,
-        has_zone=has_zone,
-        columns=[str(name) for name in frame],
-        total_of_stops=float(frame[stop].sum()),
-    )
-    for name, value in no_event.items():
-        # to_parquet writes the attributes as JSON, which has no NumPy numbers.
-        record.no_event[name] = value.item() if isinstance(value, np.generic) else value
-        hashes = _hashes_of_events(frame, [start, stop], name, value)
-        divisor = len(hashes) // _MOST_HASHES + 1
-        text = base64.b64encode(hashes[hashes % divisor == 0].tobytes()).decode()
-        record.hashes[name] = divisor, text
-    frame.attrs = frame.attrs | {_KEY: asdict(record)}
+    times = frame[[start, stop]]
+    events = {name: EventColumn.of(frame[name], times, value) for name, value in no_event.items()}
+    stored = {
+        "start": start,
+        "stop": stop,
+        "origin": origin,
+        "has_zone": has_zone,
+        "total_of_stops": float(frame[stop].sum()),
+        "events": {name: asdict(column) for name, column in events.items()},
+        "covariates": [str(name) for name in frame if name not in events],
+    }
+    frame.attrs = frame.attrs | {_KEY: stored}

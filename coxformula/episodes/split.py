@@ -11,7 +11,7 @@ import pandas as pd
 from coxformula.common.messages import as_list, few, rows
 from coxformula.common.types import Data
 from coxformula.curves.base import as_times
-from coxformula.episodes.events import is_event, spell_no_event_values
+from coxformula.episodes.events import is_event, mark_codes_one_and_two, spell_no_event_values
 from coxformula.episodes.pieces import Pieces, SpellTimes
 from coxformula.episodes.record import EpisodeRecord, remember
 from coxformula.exceptions import DataError
@@ -45,7 +45,8 @@ def split_episodes(
         The column of the event, or several. The event columns of an earlier `merge_episodes` or
         split are remembered, and need not be listed.
     start : str, optional
-        The column of the start time. By default one called "start" is added.
+        The column of the start time. By default it is that of an earlier merge or split, or else
+        one called "start" is added.
     episode : str, default "episode"
         The name of the added column that numbers the intervals between the cuts: 1 up to and
         at the first cut, 2 up to and at the second, and so on.
@@ -61,17 +62,20 @@ def split_episodes(
     DataFrame
         The pieces of each row in turn, under the row's label. Only the last piece keeps the
         event. Durations become days, and dates days since the earliest start. A row with a
-        missing time or event stays whole. An event coded 1 and 2 becomes an ordered category
-        of those values, so that any slice of the pieces is still read in that coding.
+        missing time or event stays whole. Without ``censored``, an event coded 1 and 2 becomes an
+        ordered category of those values, so that any slice of the pieces is still read in that
+        coding.
     """
     table = Table(data)
     frame = table.to_frame()
+    record = EpisodeRecord.read(frame)
+    if start is None and time == record.stop:
+        start = record.start
     _check_new_names(table, ["start" if start is None else None, episode, id])
     if start is not None and origin != 0:
         raise ValueError("origin has no effect where start names a column.")
     events = [str(name) for name in as_list(event) or ()]
-    record = EpisodeRecord.read(frame)
-    record.warn_of_changed_columns(events)
+    record.warn_of_copied_events([*events, start or "start", time])
     times = SpellTimes.read(table, start, time, record, origin)
     no_event = _no_event_values(table, events, censored, record)
     is_early = times.stop <= times.start if start is None else times.stop < times.start
@@ -97,10 +101,8 @@ def split_episodes(
 
     start = start or "start"
     out = pieces.frame(frame, start, time, no_event)
-    for name in events:
-        if _is_coded_one_and_two(out[name], no_event[name]):
-            # A slice with no 2 left in it must not be read as all events.
-            out[name] = pd.Categorical(out[name].astype(float), [1, 2], ordered=True)
+    if censored is None:
+        mark_codes_one_and_two(out, no_event)
     out[episode] = pieces.next_cut + 1
     if id is not None:
         out[id] = pieces.spell + 1
@@ -117,11 +119,6 @@ def _check_new_names(table: Table, names: list[str | None]) -> None:
                 f"The data already have a column {name!r}. Pass it as start= if it holds the "
                 "start times; otherwise rename it, or choose another name with episode= or id=."
             )
-
-
-def _is_coded_one_and_two(values: pd.Series, no_event: Hashable) -> bool:
-    is_numeric = values.dtype.kind in "iuf"
-    return is_numeric and no_event == 1 and bool(values.dropna().isin([1, 2]).all())
 
 
 def _no_event_values(

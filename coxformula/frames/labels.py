@@ -11,7 +11,7 @@ from coxformula.common.messages import few, warn
 from coxformula.exceptions import DataError, DataWarning
 
 _SOUNDS_CENSORED = re.compile(
-    r"cens|alive|active|none|no[ _]?event|ongoing|open|current|^\s*$", re.IGNORECASE
+    r"cens|alive|active|none|no[ _]?event|ongoing|open|current|^\s*(no)?\s*$", re.IGNORECASE
 )
 _WHOLE_DECIMAL = re.compile(r"(-?\d+)\.0*")
 

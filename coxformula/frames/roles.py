@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable
 from itertools import compress
 from typing import Any
 from unicodedata import normalize
@@ -247,8 +248,11 @@ def check_text_covariate(
         )
 
 
-def check_spellings(label: str, levels: pd.Index) -> None:
-    """Warn of levels that were probably meant to be one, or to be missing."""
+def check_spellings(label: str, levels: pd.Index, no_event: Hashable = None) -> None:
+    """Warn of levels that were probably meant to be one, or to be missing.
+
+    In a column of causes, ``no_event`` is the value that marks a censoring.
+    """
     texts = [level for level in levels.tolist() if isinstance(level, str)]
     folded = [normalize("NFKC", text).strip().rstrip(".\0").casefold() for text in texts]
     if len(set(folded)) < len(folded):
@@ -260,12 +264,18 @@ def check_spellings(label: str, levels: pd.Index) -> None:
             f"df[{label!r}].str.strip().str.lower(), or .replace().",
             DataWarning,
         )
-    elif marks := [text for text, fold in zip(texts, folded) if not fold]:
-        warn(
-            f"Column {label!r} has the value {few(marks)}, which is kept as a value of its own. "
-            f"If it means missing, use df[{label!r}].replace({marks[0]!r}, None).",
-            DataWarning,
-        )
+        return
+    blanks = [text for text, fold in zip(texts, folded) if not fold and text != no_event]
+    if not blanks:
+        return
+    remedy = f"If it means missing, use df[{label!r}].replace({blanks[0]!r}, None)."
+    if no_event is not None:
+        remedy = f"If it means no event, use df[{label!r}].replace({blanks[0]!r}, {no_event!r})."
+    warn(
+        f"Column {label!r} has the value {few(blanks)}, which is kept as a value of its own. "
+        f"{remedy}",
+        DataWarning,
+    )
 
 
 def _matches(pattern: re.Pattern[str], levels: pd.Index) -> Array:

@@ -209,3 +209,12 @@ def test_a_comparison_may_allow_for_two_spellings(data):
     results = cox("Surv(time, why.isin(['Death', 'death'])) ~ I(arm in ['a', 'A'])", named)
     assert results.n_events == (data.cause == 1).sum()
     assert_close(results.predict({"arm": ["A"]}), results.params)
+
+
+def test_empty_text_can_mean_no_event():
+    data = pd.DataFrame({"time": [1, 2, 3, 4], "why": ["job", "", "quit", "job"]})
+    curves = cf.aalen_johansen("Surv(time, why) ~ 1", data, censored="")
+    assert_close(curves.probability("quit", [3]), 3 / 4 * 1 / 2)
+    data.loc[3, "why"] = "none"
+    with pytest.warns(DataWarning, match=r"If it means no event.*replace\('', 'none'\)"):
+        cf.aalen_johansen("Surv(time, why) ~ 1", data, censored="none")
