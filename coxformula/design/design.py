@@ -94,6 +94,8 @@ class Design:
                 )
             if n_events == summary.n_rows and "lower" not in plan.roles:
                 _warn_if_censorings_are_lost(plan.roles["event"], summary)
+            else:
+                _warn_of_blank_causes(plan, summary)
         states = None if plan.histories is None else States.learn(plan, plan.histories, summary)
         if states is not None:
             n_events = states.n_events
@@ -383,6 +385,24 @@ def _warn_if_censorings_are_lost(event: Expression, summary: DataSummary) -> Non
         warn(
             f"No row in use is censored: {event.label!r} holds in every row. Check that the "
             "value it excludes is the one that marks a censoring.",
+            DataWarning,
+        )
+
+
+def _warn_of_blank_causes(plan: Plan, summary: DataSummary) -> None:
+    """Under ``cause == 1`` the other causes are censored, which hides the loss of blank rows."""
+    event = plan.roles["event"]
+    if event.program.bare_name is not None or "lower" in plan.roles:
+        return
+    if event.label in summary.undefined:  # that was reported
+        return
+    times = plan.roles["stop"].columns
+    sources = [name for name in event.required_columns if name not in times]
+    n_blank = max(summary.missing_counts[name] for name in [*sources, event.label])
+    if n_blank:
+        warn(
+            f"The event {event.label!r} is computed from a blank in {count(n_blank, 'row')}, "
+            "dropped as missing. If a blank means no event, fill it first, as with .fillna(0).",
             DataWarning,
         )
 

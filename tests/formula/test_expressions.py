@@ -37,7 +37,8 @@ def test_a_missing_value_that_does_not_decide_the_result_keeps_its_row(blanks, r
     "event", ["cause == 1 & age > 0", "ifelse(cause == 1, 1, 0)", "cause.isin([1]) & age > 0"]
 )
 def test_a_missing_value_that_decides_the_result_drops_its_row(blanks, run, event):
-    assert_close(run(blanks, f"Surv(time, {event})"), run(blanks.dropna(), "Surv(time, odd)"))
+    with pytest.warns(DataWarning, match="is computed from a blank"):
+        assert_close(run(blanks, f"Surv(time, {event})"), run(blanks.dropna(), "Surv(time, odd)"))
 
 
 @every_estimator

@@ -11,7 +11,7 @@ from estimators import ESTIMATORS, REGRESSIONS, every_estimator, every_model, ev
 from support import assert_close, cox, formula_with, random_frame
 
 from coxformula import AFTModel, kaplan_meier
-from coxformula.exceptions import DataError
+from coxformula.exceptions import DataError, DataWarning
 
 WHOLE = ["entry", "time", "event", "z", "age", "g", "id", "k"]
 
@@ -152,7 +152,8 @@ def test_a_missing_value_under_a_transform_drops_its_row(frame, run, term):
 @every_estimator
 def test_a_missing_status_is_never_read_as_censored(frame, run):
     data = frame.assign(status=(frame.event + 1).where(frame.index > 4))
-    assert_close(run(data, "Surv(entry, time, status == 2)"), run(frame[5:]))
+    with pytest.warns(DataWarning, match="'status == 2' is computed from a blank in 5 rows"):
+        assert_close(run(data, "Surv(entry, time, status == 2)"), run(frame[5:]))
 
 
 @every_estimator
