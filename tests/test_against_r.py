@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference.cases import CASES, answer, name_of
+from reference.cases import CASES, CGD_WITHOUT_START, answer, name_of
 from reference.data import load
 from scipy.special import ndtri
 from support import assert_close, cox, digest
@@ -70,6 +70,7 @@ def test_proportional_hazards_test(case):
 
 
 @cases("diagnostics")
+@pytest.mark.filterwarnings(CGD_WITHOUT_START)
 def test_concordance(case):
     found, r = fit(case).concordance(), answer("diagnostics", case)["concordance"]
     agree([found.estimate, found.se], [r["estimate"], r["se"]])
@@ -80,6 +81,7 @@ def test_concordance(case):
 
 @cases("diagnostics")
 @pytest.mark.filterwarnings("ignore:These robust errors treat the start-stop rows")
+@pytest.mark.filterwarnings(CGD_WITHOUT_START)
 def test_robust_and_clustered_inference(case):
     r = answer("diagnostics", case)
     agree(fit(case, cov_type="robust").cov_params(), r["robust"])

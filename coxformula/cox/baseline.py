@@ -207,7 +207,9 @@ class Baseline:
             if start is None:
                 return np.exp(upper + log_risk)
             lower = table.log_cumhaz[table.last_index(start, strata)]
-            return np.where(upper > lower, np.exp(upper + log_risk) * -np.expm1(lower - upper), 0)
+            between = np.exp(upper + log_risk) * -np.expm1(lower - upper)
+        has_no_jump = (upper <= lower) & ~np.isnan(log_risk)
+        return np.where(has_no_jump, 0, between)
 
     def _varying_cumhaz(self, new: NewRows, start: Array | None, stop: Array) -> Array:
         grid, strata, out = self.table.grid, new.stratum_codes(), np.empty(len(stop))
@@ -233,11 +235,14 @@ class Baseline:
         strata = new.stratum_codes()[order]
         first, end = (grid.count_until(times[order], strata) for times in (new.start, new.stop))
         last_time = path_ends(subjects, new.start, new.stop)[1]
+        log_risk = np.zeros(len(labels))
+        if new.offset is not None:  # a row without jumps must still hand on that it is unknown
+            log_risk[subjects[np.isnan(new.offset)]] = np.nan
         return StepCurves(
             labels=labels,
             table=self._own_jumps(new, order, subjects[order], first, end, last_time),
             strata=np.arange(len(labels)),
-            log_risk=np.zeros(len(labels)),
+            log_risk=log_risk,
             exog=np.zeros((len(labels), len(self.table.cov))),
             counts=None,
             title="Cox survival along covariate paths",

@@ -12,7 +12,7 @@ import pandas as pd
 
 from coxformula.base.predictions import ProportionalHazards
 from coxformula.base.summary import Description
-from coxformula.common.messages import critical_value
+from coxformula.common.messages import critical_value, few, warn
 from coxformula.common.types import Array, Hypothesis
 from coxformula.cox import diagnostics
 from coxformula.cox.grouped import GroupedLikelihood
@@ -23,6 +23,7 @@ from coxformula.curves.marginal import MarginalCurves, mixed
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
 from coxformula.distributed.entry import map_partitions
+from coxformula.exceptions import InferenceWarning
 from coxformula.risksets.histories import path_ends
 from coxformula.storage import storable
 
@@ -174,7 +175,22 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
         labels = None if design.strata_levels is None else design.strata_labels()
         return self._baseline.frame(labels, not design.fractional_weights)
 
+    def _unknown_in_empty_strata(self, new: NewRows) -> NewRows:
+        """One transition of a multi-state fit can have strata in which no one was at risk."""
+        is_empty = np.isneginf(self._baseline.table.last_time)[new.stratum_codes()]
+        if not is_empty.any():
+            return new
+        strata = self._spec.design.strata_levels[np.unique(new.stratum_codes()[is_empty])]
+        warn(
+            f"The prediction is NaN in the stratum {few(strata)}, in which no one was at risk of "
+            "this transition.",
+            InferenceWarning,
+        )
+        offset = 0.0 if new.offset is None else new.offset
+        return replace(new, offset=np.where(is_empty, np.nan, offset))
+
     def _curves(self, new: NewRows) -> StepCurves:
+        new = self._unknown_in_empty_strata(new)
         curves = self._baseline.curves(new, self._risk_counts(), self._spec.design.time_notes())
         return self._with_frailty(curves, new)
 
@@ -196,6 +212,7 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
 
     def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
         """Survival to a path's start selects the frailties, so its first row also holds before."""
+        new = self._unknown_in_empty_strata(new)
         assert new.start is not None and new.stop is not None
         entries = path_ends(subjects, new.start, new.stop)[0]
         first_event = self._baseline.table.grid.times[0]
@@ -211,7 +228,7 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
 
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
         if (mixing := self._mixing(new)) is None:
-            return self._baseline.cumhaz_between(new, start)
+            return self._baseline.cumhaz_between(self._unknown_in_empty_strata(new), start)
         total = mixed(self._baseline.cumhaz_between(new, None), *mixing)[0]
         return (
             total if start is None else total - self._cumhaz_between(replace(new, stop=start), None)

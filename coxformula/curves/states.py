@@ -31,6 +31,10 @@ from coxformula.storage import Saved, storable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_START_LATER = (
+    "Begin when every group is observed: move the earlier entries there, or predict with start=."
+)
+
 
 @storable("state curves")
 class StateCurves(Saved):
@@ -123,7 +127,8 @@ class StateCurves(Saved):
         each = []
         for curve in range(len(self)):
             each.append(self._curves.own_times(curve) if times is None else as_times(times))
-            self._check_table(7 * len(each[-1]))  # a long frame has seven columns
+            # Seven columns, held twice while the curves' frames are joined.
+            self._check_table(14 * len(each[-1]))
         frames = []
         for curve, at in enumerate(each):
             keys = {
@@ -175,14 +180,30 @@ class StateCurves(Saved):
             raise ValueError(
                 f"tau cannot be before time {origins.max():g}, where the curves start; got {tau:g}."
             )
-        first_times = np.array([self._curves.first_time(curve) for curve in range(len(self))])
+        first_times = self._first_times()
         is_late = first_times - origins > 0.05 * (tau - origins)
         if is_late.any():
             warn(
                 f"The time in each state is counted from time {origins.min():g}, but no one in "
                 f"{few(self.labels[is_late])} was observed before time "
                 f"{first_times[is_late].min():g}. Until then that curve only repeats its starting "
-                "states. Move all earlier entries to a time at which every group is observed.",
+                f"states. {_START_LATER}",
+                InferenceWarning,
+            )
+
+    def _first_times(self) -> Array:
+        return np.array([self._curves.first_time(curve) for curve in range(len(self))])
+
+    def _check_all_are_observed(self, times: Array) -> None:
+        """At a time of comparison, no curve should still wait for its first subject."""
+        first_times = self._first_times()
+        earliest = times[times > first_times.min()].min(initial=np.inf)
+        is_late = first_times >= earliest
+        if is_late.any():
+            warn(
+                f"No one in {few(self.labels[is_late])} was observed before time "
+                f"{first_times[is_late].min():g}. At time {earliest:g} that curve only repeats its "
+                f"starting states, so the comparison means nothing. {_START_LATER}",
                 InferenceWarning,
             )
 
@@ -241,6 +262,8 @@ class StateCurves(Saved):
         """
 
         self._curves.check_work()
+        if times is not None:
+            self._check_all_are_observed(as_times(times))
         if tau is not None:
             self._check_window(as_horizon(tau))
             if np.ptp(self._curves.origins()) > 0:

@@ -59,8 +59,11 @@ def check_histories(plan: Plan, states: States, sample: Sample, rows: Rows) -> N
         "a gap": (histories.gaps > 0) & is_whole,
         "a jump of state": (sample.from_state[later] != reached) & is_whole,
     }
+    if_not_absorbing = "If the state can be left, list those that cannot as absorbing=."
+    if plan.histories.absorbing == "all":
+        if_not_absorbing = "If follow-up goes on after an event, fit a MultiStateModel."
     remedies = [
-        "Drop those rows. If the state can be left, list those that cannot as absorbing=.",
+        f"Drop those rows. {if_not_absorbing}",
         "Each row must start where the one before it stops.",
         "Each row must start in the state that the one before it reached.",
     ]
@@ -99,9 +102,11 @@ def _absorbing(
     entered = np.bincount(sample.to_state[sample.event], minlength=size)
     went_on = np.bincount(sample.to_state[earlier][sample.event[earlier]], minlength=size)
     left = np.bincount(sample.from_state[sample.event], minlength=size)
-    # Rows that go on are taken for slips if they follow under half of the entries into a state
-    # that no one leaves, or at most a tenth of those into any other.
-    return np.asarray(np.where(left == 0, 2 * went_on < entered, 10 * went_on <= entered))
+    # A few rows after such a state are slips in the data, which the caller reports.
+    seldom_goes_on = went_on <= entered / 10
+    mostly_ends = went_on < entered / 2
+    is_never_left = left == 0
+    return np.where(is_never_left, mostly_ends, seldom_goes_on)
 
 
 def follow_through_dropped_rows(plan: Plan, states: States, sample: Sample, rows: Rows) -> None:
@@ -186,7 +191,8 @@ def clock_of(plan: Plan, sample: Sample) -> str:
     assert sample.from_state is not None and sample.to_state is not None
     timed = sample if sample.start is not None else replace(sample, start=np.zeros(len(sample)))
     junctions = Junctions(timed, None, plan.time_tol)
-    continues_a_stay = Junctions(timed, sample.from_state, plan.time_tol).paired(~sample.event)[1]
+    within_states = Junctions(timed, sample.from_state, plan.time_tol)
+    continues_a_stay = within_states.paired(~sample.event).continues
     clock = "runs on"
     for state in np.unique(sample.from_state):
         enters = (sample.to_state == state) & (sample.from_state != state)
@@ -199,7 +205,7 @@ def clock_of(plan: Plan, sample: Sample) -> str:
             continue
         # It is certain if each entry has its stay: one for one, or within clusters so many that
         # they hold at most three entries each, as subjects do and hospitals do not.
-        small_clusters = [codes for codes in sample.clusters if codes.max() >= n_entries / 3]
+        small_clusters = [codes for codes in sample.clusters if _n_groups(codes) > n_entries / 3]
         is_linked = any(
             np.isin(codes[from_origin], codes[enters]).mean() > 0.5 for codes in small_clusters
         )
@@ -207,6 +213,10 @@ def clock_of(plan: Plan, sample: Sample) -> str:
             return "resets"
         clock = "may reset"
     return clock
+
+
+def _n_groups(codes: Array) -> int:
+    return int(codes.max()) + 1
 
 
 def check_clock_runs_on(clock: str) -> None:

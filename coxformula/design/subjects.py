@@ -12,7 +12,13 @@ from coxformula.common.types import Array
 from coxformula.design.plan import Plan
 from coxformula.exceptions import FormulaWarning, InferenceWarning
 from coxformula.formula.expression import Expression
-from coxformula.risksets.continuation import Continuation, Verdict, find_continuation
+from coxformula.risksets.continuation import (
+    FEWEST_JUNCTIONS,
+    Continuation,
+    Junctions,
+    Verdict,
+    find_continuation,
+)
 from coxformula.risksets.histories import Histories
 from coxformula.risksets.sample import Sample
 
@@ -43,21 +49,35 @@ class Subjects:
     """``codes`` has each row's subject; it is None where each row must stand for itself."""
 
     codes: Array | None
-    is_in_doubt: bool = False  # rows seem to continue each other, and nothing says which
+    is_in_doubt: bool = False  # rows may continue each other, and nothing says which
 
     @classmethod
     def of(cls, plan: Plan, sample: Sample) -> Subjects:
-        if sample.subjects is not None or sample.start is None:
+        if sample.subjects is not None:
             return cls(sample.subjects)
+        if sample.start is None:
+            return cls(None)
         links = _link_codes(plan, sample)
         if not links:
             verdict = find_continuation(sample, None, plan.time_tol).verdict
-            return cls(None, is_in_doubt=verdict is Verdict.LIKELY)
+            return cls(None, is_in_doubt=verdict is Verdict.POSSIBLE)
         verdicts = [find_continuation(sample, codes, plan.time_tol).verdict for codes in links]
         if Verdict.GROUPS_ARE_SUBJECTS in verdicts:
             return cls(links[verdicts.index(Verdict.GROUPS_ARE_SUBJECTS)])
         # A subject lies within one group of every link, so each can rule it out.
-        return cls(None, is_in_doubt=all(verdict is Verdict.LIKELY for verdict in verdicts))
+        return cls(None, is_in_doubt=all(verdict is Verdict.POSSIBLE for verdict in verdicts))
+
+    def go_on_after_events(self, sample: Sample, time_tol: float) -> bool:
+        """Whether some rows follow an event of their subject; or, if in doubt, may do so."""
+        if self.codes is not None:
+            earlier, _ = Histories(self.codes, sample.start, sample.stop, time_tol).pairs
+            return bool(sample.event[earlier].any())
+        if not self.is_in_doubt:
+            return False
+        junctions = Junctions(sample, None, time_tol)
+        every = np.ones(len(sample), dtype=bool)
+        # Only those count that the ends of censored rows cannot account for.
+        return junctions.count(every) - junctions.count(~sample.event) >= FEWEST_JUNCTIONS
 
     def ask_for_id(self, consequence: str) -> None:
         """Warn if in doubt. ``consequence`` says what follows from taking each row alone."""
@@ -67,8 +87,9 @@ class Subjects:
 
 def doubt_about_subjects(consequence: str) -> str:
     return (
-        f"Some rows seem to continue each other, and each is taken as a subject of its own: "
-        f"{consequence}. Name the subjects with id=, even if each has only one row."
+        "Some rows start where others stop, and may continue each other. Each is taken as a "
+        f"subject of its own: {consequence}. Name the subjects with id=, even if each has only one "
+        "row."
     )
 
 
@@ -100,7 +121,7 @@ def describe_missing_start(plan: Plan, group: str, period: float | None) -> str:
     time = quoted(stop.label, stop.columns)
     ending = quoted(event.label, event.columns)
     if period is None:
-        pattern = f"{stop.label!r} rises, and only the last has an event"
+        pattern = f"{stop.label!r} rises until a row that ends the history"
         remedy = (
             "If they follow each other, give each the time of the one before it as its start, "
             f"and write Surv(start, {time}, {ending})"

@@ -175,6 +175,11 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
             notes.append(
                 f"Conditional on survival through period {first_entry:g}, the first entry."
             )
+        elif first_entry > 0:
+            notes.append(
+                f"No one was observed until period {first_entry + 1:g}. The baseline is "
+                "extrapolated back to period 1."
+            )
         return PeriodHazard(
             link=spec.link,
             baseline=spec.baseline,
@@ -194,13 +199,28 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
                 InferenceWarning,
             )
 
+    def _warn_of_long_extrapolation(self) -> None:
+        """On an age scale, the periods before the first entry can decide the whole curve."""
+        baseline = self._spec.baseline
+        n_unobserved = self._spec.design.first_entry
+        n_observed = baseline.periods[-1] - n_unobserved
+        if n_unobserved > n_observed and baseline.through().periods[0] == 1:
+            warn(
+                f"Survival is counted from period 1, but no one was observed in the first "
+                f"{n_unobserved:g} periods, so it rests mostly on extrapolating the baseline. For "
+                f"those who survive them, use conditional_survival(...).given({n_unobserved:g}).",
+                InferenceWarning,
+            )
+
     def _cumhaz_table(self, new: NewRows, times: Array) -> Array:
         self._warn_of_unobserved_pieces()
+        self._warn_of_long_extrapolation()
         hazard = self._hazard.through(times.max(initial=0))
         return new.spread(hazard.cumhaz_table(new, self._linear(new), times))
 
     def _curves(self, new: NewRows) -> StepCurves:
         self._warn_of_unobserved_pieces()
+        self._warn_of_long_extrapolation()
         return self._hazard.curves(new, self._linear(new), self._risk_counts())
 
     def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:

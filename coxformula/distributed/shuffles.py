@@ -19,12 +19,10 @@ from coxformula.distributed.tasks import Job, add_up, fitted_rows, for_each
 from coxformula.formula.expression import Expression
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import cluster_totals, intersection
-from coxformula.risksets.continuation import Continuation, PanelEvidence, Verdict
+from coxformula.risksets.continuation import Continuation, PanelEvidence, Verdict, endings_of
 from coxformula.risksets.histories import Histories
 
-_NO_SPELLS = pd.DataFrame({"key0": 0, "key1": 0, "start": 0.0, "stop": 0.0, "event": False}, [0])[
-    :0
-]
+_NO_SPELLS = pd.DataFrame({"key0": 0, "key1": 0, "start": 0.0, "stop": 0.0, "ending": 0}, [0])[:0]
 
 
 def _gathered(shares: list[Delayed], empty: pd.DataFrame) -> list[Delayed]:
@@ -71,14 +69,15 @@ def _spells(partition: pd.DataFrame, design: Design, subject: Expression) -> pd.
     codes, keys = _cluster_keys(rows, subject)
     sample = design.sample(rows, with_clusters=False)
     start = np.full(len(sample), -np.inf) if sample.start is None else sample.start
-    return pd.DataFrame(dict(zip(_NO_SPELLS, [*keys[codes].T, start, sample.stop, sample.event])))
+    columns = [*keys[codes].T, start, sample.stop, endings_of(sample)]
+    return pd.DataFrame(dict(zip(_NO_SPELLS, columns)))
 
 
 def _tally_subjects(spells: pd.DataFrame, time_tol: float) -> Array:
     """The numbers of subjects, of those with several events, and of overlaps."""
     codes = spells.groupby(["key0", "key1"], sort=False).ngroup().to_numpy()
     histories = Histories(codes, spells["start"].to_numpy(), spells["stop"].to_numpy(), time_tol)
-    events = np.bincount(codes, spells["event"])
+    events = np.bincount(codes, spells["ending"] > 0)
     return np.array([len(events), np.sum(events > 1), np.sum(histories.gaps < 0)])
 
 
@@ -97,7 +96,7 @@ def count_subjects(design: Design, parts: list[Delayed]) -> None:
 
 def _panel_evidence(spells: pd.DataFrame) -> PanelEvidence:
     groups = spells.groupby(["key0", "key1"], sort=False).ngroup().to_numpy()
-    return PanelEvidence.of(spells["stop"].to_numpy(), spells["event"].to_numpy(), groups)
+    return PanelEvidence.of(spells["stop"].to_numpy(), spells["ending"].to_numpy(), groups)
 
 
 def panel_evidence(design: Design, parts: list[Delayed], group: Expression) -> PanelEvidence:
@@ -105,7 +104,8 @@ def panel_evidence(design: Design, parts: list[Delayed], group: Expression) -> P
     spells = for_each(parts, _spells, design, group)
     # What one partition contradicts needs no shuffle, and that is the usual case.
     in_first = add_up(for_each(spells[:1], _panel_evidence))
-    if in_first.n_contradictions:
+    n_endings = 2 if design.states is None else len(design.states.names)
+    if in_first.is_ruled_out(n_endings):
         return in_first
     return add_up(for_each(_gathered(spells, _NO_SPELLS), _panel_evidence))
 

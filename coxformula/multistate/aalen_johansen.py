@@ -163,6 +163,10 @@ class AalenJohansen(StateSet):
         return self.grid.stratum_times[slice(*self.grid.segments.bounds[curve : curve + 2])]
 
     @cached_property
+    def _first_times(self) -> Array:
+        return self.sample.first_times()
+
+    @cached_property
     def _last_times(self) -> Array:
         return self.sample.last_times()
 
@@ -170,8 +174,7 @@ class AalenJohansen(StateSet):
         return np.unique(np.append(self._event_times(curve), self._last_times[curve]))
 
     def first_time(self, curve: int) -> float:
-        start = self.sample.start
-        return 0.0 if start is None else float(start[self.sample.stratum_codes() == curve].min())
+        return float(self._first_times[curve])
 
     def origins(self) -> Array:
         """One for all curves, so that their times in each state can be compared."""

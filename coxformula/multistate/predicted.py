@@ -53,6 +53,7 @@ class PredictedStates(StateSet):
     notes: list[str]
     title: str
     start_times: Array | None = None  # of each curve; by default 0
+    first_entries: Array | None = None  # of each curve's stratum in the fitted data
 
     @cached_property
     def _is_competing(self) -> bool:
@@ -61,7 +62,10 @@ class PredictedStates(StateSet):
         return ends_at_once and not self.starts.any() and len(self.states) > 1
 
     def first_time(self, curve: int) -> float:
-        return 0.0 if self.start_times is None else float(self.start_times[curve])
+        known = [
+            times[curve] for times in (self.start_times, self.first_entries) if times is not None
+        ]
+        return float(max(known, default=0.0))
 
     def origins(self) -> Array:
         return super().origins() if self.start_times is None else self.start_times.clip(0)

@@ -67,7 +67,7 @@ class MultiStateResults(ProportionalHazards):
 
     _spec: TransitionsSpecification
     _title = "Multi-State Cox Regression"
-    _keeps = {"baselines": "_baselines", "cuts": "_cuts"}
+    _keeps = {"baselines": "_baselines", "cuts": "_cuts", "first entries": "_first_entries"}
 
     @property
     def _bic_size(self) -> int:
@@ -80,6 +80,12 @@ class MultiStateResults(ProportionalHazards):
             Baseline.of(p.likelihood, found.params[p.places], found.cov[np.ix_(p.places, p.places)])
             for p in self._spec.parts
         ]
+
+    @cached_property
+    def _first_entries(self) -> Array | None:
+        """Each stratum's earliest entry; None if the rows are not at hand."""
+        sample = self._spec.frame.sample
+        return None if sample is None else sample.first_times()
 
     def _check_nested(self, restricted: MultiStateResults) -> None:
         if not isinstance(restricted, MultiStateResults) or (
@@ -263,7 +269,11 @@ class MultiStateResults(ProportionalHazards):
             for part, baseline in zip(self._spec.parts, self._baselines)
         ]
         is_unknown = new.spread(self._is_unknown(new, start), False)
-        return self._chained(hazards, is_unknown, np.full(len(new.index), -np.inf), state, start)
+        curves = self._chained(hazards, is_unknown, np.full(len(new.index), -np.inf), state, start)
+        if self._first_entries is None:
+            return curves
+        first_entries = self._first_entries[new.stratum_codes()]
+        return replace(curves, first_entries=new.spread(first_entries, -np.inf))
 
     def _chained(
         self,
@@ -275,7 +285,7 @@ class MultiStateResults(ProportionalHazards):
     ) -> PredictedStates:
         """The state probabilities that follow from each transition's hazard for every curve."""
         spec, labels = self._spec, hazards[0].labels
-        check_clock_runs_on(spec.design.clock)
+        self._check_histories()
         code = int(spec.first_state) if state is None else spec.states.code(state)
         notes = spec.design.time_notes()
         if not spec.is_competing:
@@ -314,12 +324,17 @@ class MultiStateResults(ProportionalHazards):
             start_times=start_times,
         )
 
+    def _check_histories(self) -> None:
+        """Report fitted rows from which no state probabilities follow."""
+        check_clock_runs_on(self._spec.design.clock)
+
     def _warn_of_unknown(self, labels: pd.Index, is_unknown: Array) -> None:
         transitions = np.array(self._spec.labels)[is_unknown.any(axis=0)]
         warn(
             f"The prediction is NaN for {rows(labels, is_unknown.any(axis=1))}: in the fitted data "
-            f"no one with that level, stratum or time was at risk of {few(transitions)}. Merge the "
-            "level with another, or give its term one coefficient with shared=.",
+            f"no one with that level, stratum or time was at risk of {few(transitions)}. For a "
+            "time, start earlier. For a level, merge it with another, or give its term one "
+            "coefficient with shared=.",
             InferenceWarning,
         )
 
@@ -359,6 +374,24 @@ class CompetingRisksResults(MultiStateResults, PopulationResults):
 
     _title = "Cause-Specific Cox Regression"
     _ratio_name = "cause-specific hazard ratio"
+    _keeps = {"goes_on_after_events": "_goes_on_after_events"}
+
+    @cached_property
+    def _goes_on_after_events(self) -> bool:
+        frame = self._spec.frame
+        if frame.sample is None:
+            return False
+        return frame.subjects.go_on_after_events(frame.sample, frame.design.plan.time_tol)
+
+    def _check_histories(self) -> None:
+        if self._goes_on_after_events:
+            warn(
+                "Some fitted rows start where an event ended another, as if a subject went on "
+                "after it. A cumulative incidence is that of the first event, and those rows "
+                "distort it. Keep each subject's rows up to its first event, or fit a "
+                "MultiStateModel; and name the subjects with id=.",
+                InferenceWarning,
+            )
 
     def _scored_cause(self, cause: Hashable) -> int:
         return cause_code(self._spec.states, 1 if cause is None else cause)

@@ -120,7 +120,8 @@ class Observation:
             through_censoring = self._through_censoring(q, self.n_exposed - self.n_censored)
             return through_censoring + self._through_entry(q, self.n_after - self.n_entered)
         through_censoring = self._through_censoring(q, self.n_risk)
-        return through_censoring + self._through_entry(np.roll(q, -1, axis=0), self.n_after)
+        at_next_time = np.roll(q, -1, axis=0)  # no one is at risk after the last, which wraps round
+        return through_censoring + self._through_entry(at_next_time, self.n_after)
 
     def _through_censoring(self, q: Array, denominators: Array) -> Array:
         """The integral of q / denominator against each row's martingale of censoring."""
@@ -139,7 +140,9 @@ class Observation:
         slopes = scale_rows(q, _inverse(denominators, self.n_after))
         expected = scale_rows(slopes, _ratio(self.n_entered, self.n_after))
         observed = scale_rows(slopes.take(self.sets.entry - 1, axis=0), 1.0 * self.enters)
-        return np.asarray(self.sets.sum_while_at_risk(np.roll(expected, 1, axis=0)) - observed)
+        # A row that is at risk at one time was so just after the time before.
+        at_previous_time = np.roll(expected, 1, axis=0)
+        return np.asarray(self.sets.sum_while_at_risk(at_previous_time) - observed)
 
 
 class SubdistributionSets(RiskSets):

@@ -99,7 +99,7 @@ def _subjects_within(groups: Array, sample: Sample, plan: Plan) -> Array:
             f"Within {plan.groupings[0].label}, some rows start where others stop. Name the "
             "subjects with id=, so that a cut is not taken for a late entry."
         )
-    if continuation.verdict is Verdict.LIKELY:
+    if continuation.verdict is Verdict.POSSIBLE:
         warn(doubt_about_subjects("each start counts as a delayed entry"), InferenceWarning)
     return np.arange(len(sample))
 

@@ -6,8 +6,10 @@ of a frailty. It does not depend on the order of the rows.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,61 +21,101 @@ from coxformula.risksets.timegrid import TimeGrid
 
 _FEWEST_PAIRS = 5  # of rows that follow each other; fewer could do so by chance
 _FEWEST_PAIRS_APART = 20  # where time passes between all of them, which is weaker evidence
-_NEARLY_ALL, _MOST, _HALF = 0.95, 0.8, 0.5
+FEWEST_JUNCTIONS = 3  # of rows that start where others stop, before the user is asked
+_EVEN_PROPORTION = 0.8  # of a panel's steps, which are one period long
+_CENSORED = 0
 _MOST_STEPS = 1000  # that are kept, to find the period of a panel
 
 
 class Verdict(Enum):
     SEPARATE = auto()  # nothing shows that a row continues another
-    LIKELY = auto()  # some rows seem to, and the data do not say which
+    POSSIBLE = auto()  # some rows may, and the data do not say which
     GROUPS_ARE_SUBJECTS = auto()  # each group's rows follow each other
     START_IS_MISSING = auto()  # so they do, but they have no start, and are all at risk from 0
 
 
+def endings_of(sample: Sample) -> Array:
+    """How each row ends: 0 for a censoring, and a positive code for each kind of event."""
+    return sample.event.astype(np.intp) if sample.to_state is None else sample.to_state + 1
+
+
 @dataclass
 class PanelEvidence:
-    """For rows without a start: does each group read as the visits of one subject?
+    """For rows without a start: does each group read as the history of one subject?
 
-    Its times then rise, and only its last row has an event. The evidence of parts of the data adds
-    up, if no group is split between them.
+    Its times then rise, and some ending, such as death, comes only in its last row. The evidence of
+    parts of the data adds up, if no group is split between them. Endings are as ``endings_of``.
     """
 
-    n_pairs: int  # of neighbouring rows within a group
-    n_contradictions: int  # pairs that end at one time, or whose earlier row has an event
-    surprise: float  # minus the log of the chance that each event is last in its group
-    steps: Array  # from one row's time to the next
+    followed: set[int]  # the endings after which some group has a later row
+    has_ties: bool = False  # two rows of one group end at one time
+    n_pairs: int = 0  # of neighbouring rows within a group
+    # By ending: the groups of several rows that close with it, and minus the log of the chance
+    # that it would come last in all of them if the rows were separate spells.
+    n_closed: Counter[int] = field(default_factory=Counter)
+    surprise: dict[int, float] = field(default_factory=dict)
+    steps: Array = field(default_factory=lambda: np.zeros(0))  # from one row's time to the next
 
     @classmethod
-    def of(cls, stop: Array, event: Array, groups: Array) -> PanelEvidence:
-        if np.bincount(groups[event]).max(initial=0) > 1:  # the usual case, which needs no sort
-            return cls(0, 1, 0.0, np.zeros(0))
-        earlier, later = Histories(groups, None, stop, 0.0).pairs
+    def of(cls, stop: Array, endings: Array, groups: Array) -> PanelEvidence:
+        kinds = np.flatnonzero(np.bincount(endings)).tolist()
+        repeated = {kind for kind in kinds if np.bincount(groups[endings == kind]).max() > 1}
+        if len(repeated) == len(kinds) > 1:  # the usual case, which needs no sort
+            return cls(followed=repeated)
+
+        histories = Histories(groups, None, stop, 0.0)
+        earlier, later = histories.pairs
         steps = stop[later] - stop[earlier]
-        n_contradictions = np.count_nonzero((steps == 0) | event[earlier])
-        surprise = np.log(np.bincount(groups)[groups[event]]).sum()
-        kept_steps = np.sort(steps)[:: len(steps) // _MOST_STEPS + 1]
-        return cls(len(steps), int(n_contradictions), float(surprise), kept_steps)
+        closing = np.flatnonzero(histories.is_last() & ~histories.is_first())
+        log_sizes = np.log(np.bincount(groups)[groups[closing]])
+        n_closed = np.bincount(endings[closing])
+        surprise = np.bincount(endings[closing], log_sizes)
+        return cls(
+            followed=set(np.unique(endings[earlier]).tolist()),
+            has_ties=bool(np.any(steps == 0)),
+            n_pairs=len(steps),
+            n_closed=Counter(dict(enumerate(n_closed.tolist()))),
+            surprise=dict(enumerate(surprise.tolist())),
+            steps=np.sort(steps)[:: len(steps) // _MOST_STEPS + 1],
+        )
 
     def __add__(self, other: PanelEvidence) -> PanelEvidence:
+        kinds = self.surprise.keys() | other.surprise.keys()
         return PanelEvidence(
-            self.n_pairs + other.n_pairs,
-            self.n_contradictions + other.n_contradictions,
-            self.surprise + other.surprise,
-            np.append(self.steps, other.steps),
+            followed=self.followed | other.followed,
+            has_ties=self.has_ties or other.has_ties,
+            n_pairs=self.n_pairs + other.n_pairs,
+            n_closed=self.n_closed + other.n_closed,
+            surprise={k: self.surprise.get(k, 0) + other.surprise.get(k, 0) for k in kinds},
+            steps=np.append(self.steps, other.steps),
         )
+
+    def is_ruled_out(self, n_endings: int) -> bool:
+        """Whether no further rows could make a panel of data with so many kinds of ending."""
+        return self.has_ties or len(self.followed) == n_endings
 
     def period(self) -> float | None:
         """The step of the times, if they rise evenly."""
         step = float(np.median(self.steps))
-        is_even = np.isclose(self.steps, step, rtol=0.01, atol=0).mean() >= _MOST
+        is_even = np.isclose(self.steps, step, rtol=0.01, atol=0).mean() >= _EVEN_PROPORTION
         return step if is_even else None
 
     def continuation(self) -> Continuation:
-        if self.n_contradictions or self.n_pairs < _FEWEST_PAIRS:
+        if self.has_ties or self.n_pairs < _FEWEST_PAIRS:
             return Continuation(Verdict.SEPARATE)
         period = self.period()
-        is_unlikely_by_chance = self.surprise > np.log(1000)
-        if is_unlikely_by_chance or (period is not None and self.surprise > 0):
+        final_events = self.surprise.keys() - self.followed - {_CENSORED}
+        surprise = sum(self.surprise[kind] for kind in final_events)
+        if self.followed <= {_CENSORED}:  # every event ends its group
+            is_panel = surprise > np.log(1e3) or (period is not None and surprise > 0)
+        else:
+            # Recurrent events, or several states. Separate spells that outlast the study also
+            # come last, so censorings count only where most groups close with their only one.
+            closes_most = self.n_closed[_CENSORED] >= 0.75 * self.n_closed.total()
+            if closes_most and _CENSORED not in self.followed:
+                surprise += self.surprise[_CENSORED]
+            is_panel = surprise > np.log(1e6)
+        if is_panel:
             return Continuation(Verdict.START_IS_MISSING, period=period)
         return Continuation(Verdict.SEPARATE)
 
@@ -90,13 +132,13 @@ def find_continuation(sample: Sample, groups: Array | None, time_tol: float) -> 
     if sample.start is None:
         if groups is None:
             return Continuation(Verdict.SEPARATE)
-        return PanelEvidence.of(sample.stop, sample.event, groups).continuation()
+        return PanelEvidence.of(sample.stop, endings_of(sample), groups).continuation()
     if groups is not None:
         gaps = Histories(groups, sample.start, sample.stop, time_tol).gaps
         if not np.any(gaps < 0):
             return Continuation(_verdict_without_overlap(gaps), groups_overlap=False)
-    is_likely = _seem_to_continue(sample, Junctions(sample, groups, time_tol))
-    return Continuation(Verdict.LIKELY if is_likely else Verdict.SEPARATE)
+    is_possible = _may_continue(sample, Junctions(sample, groups, time_tol))
+    return Continuation(Verdict.POSSIBLE if is_possible else Verdict.SEPARATE)
 
 
 def _verdict_without_overlap(gaps: Array) -> Verdict:
@@ -104,9 +146,16 @@ def _verdict_without_overlap(gaps: Array) -> Verdict:
     n_at_once = np.count_nonzero(gaps == 0)
     if n_at_once >= _FEWEST_PAIRS:
         return Verdict.GROUPS_ARE_SUBJECTS
-    if len(gaps) >= _FEWEST_PAIRS_APART or n_at_once >= max(2, _HALF * len(gaps)):
-        return Verdict.LIKELY
+    if len(gaps) >= _FEWEST_PAIRS_APART or n_at_once >= max(2, len(gaps) / 2):
+        return Verdict.POSSIBLE
     return Verdict.SEPARATE
+
+
+class Pairing(NamedTuple):
+    """Masks of the rows that go on in another, and of those that continue another."""
+
+    goes_on: Array
+    continues: Array
 
 
 class Junctions:
@@ -135,8 +184,8 @@ class Junctions:
         n_stops = np.bincount(codes[len(starts) :], minlength=len(distinct))
         return int(np.minimum(n_starts, n_stops).sum())
 
-    def paired(self, may_go_on: Array) -> tuple[Array, Array]:
-        """One way to form those pairs: masks of the rows that go on, and of their successors."""
+    def paired(self, may_go_on: Array) -> Pairing:
+        """One way to form those pairs."""
         stops = np.where(may_go_on, self.offset + self.stop, -1)
         starts = self.offset + self.start
         distinct, keys = ranked(np.append(stops, starts))
@@ -144,7 +193,7 @@ class Junctions:
         stop_keys, start_keys = np.split(keys, 2)
         goes_on = _occurrence(stop_keys) < np.bincount(start_keys, minlength=n_keys)[stop_keys]
         continues = _occurrence(start_keys) < np.bincount(stop_keys, minlength=n_keys)[start_keys]
-        return goes_on, continues
+        return Pairing(goes_on, continues)
 
     def count_by_chance(self, may_go_on: Array, may_continue: Array) -> int:
         """The same count, with each start moved to the time before or after it.
@@ -172,35 +221,29 @@ def _occurrence(keys: Array) -> Array:
     return occurrence
 
 
-def _seem_to_continue(sample: Sample, junctions: Junctions) -> bool:
-    """Delayed entry also starts rows late. Each of three signs tells continuation from it."""
+def _may_continue(sample: Sample, junctions: Junctions) -> bool:
+    """Delayed entry also starts rows late. Each of three signs speaks for continuation."""
     is_late = junctions.start > 0
     every = np.ones(len(sample), dtype=bool)
     n_late = np.count_nonzero(is_late)
     n_junctions = junctions.count(every) if n_late else 0
-    if n_junctions < 3:
+    if n_junctions < FEWEST_JUNCTIONS:
         return False
 
-    # 1. Far more rows start where others stop than rounding explains: by four standard
-    # deviations of a Poisson count, and by enough of the late starts to matter.
-    by_chance = junctions.count_by_chance(every, is_late)
-    excess = n_junctions - by_chance
-    if excess >= 4 * np.sqrt(by_chance + 1) and excess >= (1 - _NEARLY_ALL) * n_late:
+    # 1. Nearly every late start is at another row's stop. With coarse times that can be delayed
+    # entry too, but nothing then tells the two apart.
+    if n_junctions >= 0.95 * n_late:
         return True
 
-    # 2. The rows are the periods of a panel: most are as long as the step between starts.
+    # 2. Far more rows start where others stop than rounding explains: by four standard
+    # deviations of a Poisson count, and by one in a hundred of the late starts.
+    by_chance = junctions.count_by_chance(every, is_late)
+    excess = n_junctions - by_chance
+    if excess >= 4 * np.sqrt(by_chance + 1) and excess >= 0.01 * n_late:
+        return True
+
+    # 3. The rows are the periods of a panel: most are as long as the step between starts.
     assert sample.start is not None
     step = np.median(np.diff(junctions.times[np.unique(junctions.start)]))
     is_one_period = np.isclose(sample.stop - sample.start, step, rtol=0.01, atol=0)
-    if is_one_period.mean() >= _MOST and n_junctions >= _HALF * n_late:
-        return True
-
-    # 3. One way of ending accounts for nearly all late starts, and half of such rows go on.
-    if n_junctions < _NEARLY_ALL * n_late:
-        return False
-    endings = sample.event if sample.to_state is None else sample.to_state
-    for may_go_on in [every, *(endings == ending for ending in np.unique(endings))]:
-        n_paired = junctions.count(may_go_on)
-        if n_paired >= _NEARLY_ALL * n_late and n_paired >= _HALF * np.count_nonzero(may_go_on):
-            return True
-    return False
+    return bool(is_one_period.mean() >= _EVEN_PROPORTION and n_junctions >= n_late / 2)

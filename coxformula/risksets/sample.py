@@ -109,6 +109,14 @@ class Sample:
         np.maximum.at(last, self.strata, self.stop)
         return last
 
+    def first_times(self) -> Array:
+        """Each stratum's earliest entry."""
+        if self.start is None:
+            return np.zeros(self.n_strata)
+        first = np.full(self.n_strata, np.inf)
+        np.minimum.at(first, self.stratum_codes(), self.start)
+        return first
+
     def case_weights(self) -> Array:
         return np.ones(len(self)) if self.weights is None else self.weights
 

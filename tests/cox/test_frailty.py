@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from reference.cases import CASES, answer, name_of
+from reference.cases import CASES, CGD_WITHOUT_START, answer, name_of
 from reference.data import load, original
 from scipy import integrate, linalg, stats
 from support import (
@@ -34,6 +34,7 @@ def grouped(seed=0, n_groups=30, size=6):
 
 
 @pytest.mark.parametrize("case", CASES["frailty"], ids=name_of)
+@pytest.mark.filterwarnings(CGD_WITHOUT_START)
 def test_a_fixed_variance_equals_r(case):
     expected = answer("frailty", case)
     options = {"ties": case["ties"], "weights": case["weights"], "cov_type": "nonrobust"}

@@ -6,7 +6,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from reference.data import competing, illness
+from reference.data import competing, illness, load
 from support import assert_close, cox, random_frame
 
 import coxformula as cf
@@ -15,7 +15,7 @@ from coxformula.risksets.continuation import Verdict, find_continuation
 from coxformula.risksets.sample import Sample
 
 STAYS = "Surv(entry, time, to)"
-ASKS_FOR_ID = "seem to continue each other.*id="
+ASKS_FOR_ID = "may continue each other.*id="
 
 
 def shuffled(data):
@@ -47,12 +47,14 @@ def verdict(data):
 def test_cuts_are_told_from_delayed_entry(tick, late, n):
     for seed in range(3):
         whole = cohort(seed, n, tick, late)
-        assert verdict(whole) is Verdict.SEPARATE
+        # Where half enter at 0 and times are whole, each late entry can be another row's exit.
+        if (tick, late) != (1, 0.5):
+            assert verdict(whole) is Verdict.SEPARATE
         # Among a hundred rows that all enter at whole times, a few cuts look like more entries.
         few_cuts = [] if (tick, late, n) == (1, 1, 100) else [[5], [2, 7, 13]]
         for cuts in [*few_cuts, range(1, 200)]:
             pieces = cf.split_episodes(whole, cuts, "time", "event", "entry")
-            assert verdict(shuffled(pieces)) is Verdict.LIKELY
+            assert verdict(shuffled(pieces)) is Verdict.POSSIBLE
 
 
 @pytest.mark.parametrize(("tick", "late"), [(0, 0), (0, 1), (0.01, 0), (0.01, 1), (1, 0)])
@@ -60,7 +62,7 @@ def test_cuts_at_each_subjects_own_time_are_found(tick, late):
     whole = cohort(0, 500, tick, late)
     middle = (whole.entry + whole.time) / 2
     changes = whole[["id"]].assign(time=np.ceil(middle / tick) * tick if tick else middle, x=1)
-    assert verdict(shuffled(cf.merge_episodes(whole, changes, start="entry"))) is Verdict.LIKELY
+    assert verdict(shuffled(cf.merge_episodes(whole, changes, start="entry"))) is Verdict.POSSIBLE
 
 
 @pytest.fixture(scope="module")
@@ -328,3 +330,61 @@ def test_a_clock_that_resets_in_a_panel(stays):
         cf.aalen_johansen(f"{STAYS} ~ cluster(id)", yearly, "none", state="state")
     forward = cf.split_episodes(stays, range(1, 500), "time", "to", "entry", censored="none")
     cf.aalen_johansen(f"{STAYS} ~ cluster(id)", forward, "none", state="state")
+
+
+def test_a_few_cuts_among_whole_months_are_reported():
+    whole = cohort(0, 1000, tick=1, late=0)
+    treated = whole[["id"]][:300].assign(time=np.arange(300) % 6 + 1, x=1)
+    assert verdict(cf.merge_episodes(whole, treated, start="entry")) is Verdict.POSSIBLE
+
+
+def test_rare_cuts_among_exact_delayed_entries_are_reported():
+    whole = cohort(0, 1000, tick=0, late=1)
+    ill = whole[:30].assign(time=(whole.entry + whole.time) / 2, x=1)[["id", "time", "x"]]
+    assert verdict(cf.merge_episodes(whole, ill, start="entry")) is Verdict.POSSIBLE
+
+
+@pytest.mark.parametrize("right", ["x", "x + cluster(id)"])
+def test_a_cumulative_incidence_from_rows_after_an_event_is_reported(right, stays):
+    def fit(data):
+        return cf.CompetingRisksModel.from_formula(
+            f"{STAYS} ~ {right}", data, censored="none"
+        ).fit()
+
+    stays = stays.replace("initial", "well")
+    results = fit(stays)
+    results.remove_data()
+    with pytest.warns(InferenceWarning, match="as if a subject went on after it"):
+        pickle.loads(pickle.dumps(results)).cumulative_incidence({"x": 0})
+    first_stays = stays[stays.entry == 0]
+    cut = cf.split_episodes(first_stays, [1, 2], "time", "to", "entry", censored="none")
+    assert_close(
+        fit(cut).cumulative_incidence({"x": 0}).probability("ill", [3]),
+        fit(first_stays).cumulative_incidence({"x": 0}).probability("ill", [3]),
+    )
+    with pytest.raises(DataError, match="a row after an absorbing state.*MultiStateModel"):
+        cf.CompetingRisksModel.from_formula(f"{STAYS} ~ x", stays, censored="none", id="id")
+
+
+@pytest.mark.parametrize("on_dask", [False, True])
+def test_histories_of_several_events_without_a_start(on_dask, stays):
+    def given(data):
+        return dd.from_pandas(data, npartitions=3) if on_dask else data
+
+    stays = stays.replace("initial", "well")
+    formula = "Surv(time, to) ~ x + cluster(id)"
+    with pytest.warns(FormulaWarning, match="look like a panel"):
+        cf.CompetingRisksModel.from_formula(formula, given(stays), censored="none")
+    recurrent = load("cgd")[["time", "status", "age", "id"]]
+    with pytest.warns(FormulaWarning, match="look like a panel"):
+        cf.CoxPHModel.from_formula("Surv(time, status) ~ age + cluster(id)", given(recurrent))
+
+
+@pytest.mark.parametrize("end_of_study", [0.5, 2, 4])
+@pytest.mark.parametrize("size", [2, 3])
+def test_separate_spells_that_outlast_the_study_are_no_panel(size, end_of_study):
+    groups = np.repeat(np.arange(60), size)
+    for seed in range(50):
+        time = np.random.default_rng(seed).exponential(size=len(groups))
+        sample = Sample(time.clip(max=end_of_study), time < end_of_study, np.zeros((len(time), 0)))
+        assert find_continuation(sample, groups, 1e-10).verdict is Verdict.SEPARATE

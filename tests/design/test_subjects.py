@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from estimators import every_estimator, every_model
-from reference.cases import CASES, answer, name_of
+from reference.cases import CASES, CGD_WITHOUT_START, answer, name_of
 from reference.data import load
 from support import assert_close, cox, formula_with, gradient, random_frame
 
@@ -95,6 +95,7 @@ def test_subjects_on_dask():
 
 
 @pytest.mark.parametrize("case", CASES["robust_curves"], ids=name_of)
+@pytest.mark.filterwarnings(CGD_WITHOUT_START)
 def test_robust_curves_equal_rs(case):
     expected = answer("robust_curves", case)
     formula = case["formula"] + " + cluster(id)" * (case["units"] == "clusters")

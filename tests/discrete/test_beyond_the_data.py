@@ -132,6 +132,7 @@ def test_mass_points_have_no_typical_frailty(model, frail):
         ("logit", "x + frailty(id, dist='discrete')"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Some rows start where others stop")
 def test_both_ways_to_sum_over_the_periods_agree(link, right, baseline, monkeypatch):
     data = random_frame(n=120).assign(time=lambda rows: rows.time.clip(upper=30))
     data["entry"] = 0 if "discrete" in right else data.entry.clip(upper=20)
@@ -204,3 +205,14 @@ def test_predictions_equal_the_curves(baseline, right, late):
 def test_millions_of_periods_are_refused(late):
     with pytest.raises(SizeLimitError):
         fit(late.assign(time=late.time * 900_000), baseline="log(t)")
+
+
+def test_a_long_extrapolation_back_to_period_one_is_reported(late):
+    near = fit(late, baseline="1").conditional_survival({"x": 0})
+    assert "extrapolated back to period 1" in repr(near)
+    by_age = fit(late.assign(entry=53, time=late.time + 50), baseline="1")
+    with pytest.warns(InferenceWarning, match=r"first 53 periods.*given\(53\)"):
+        far = by_age.conditional_survival({"x": 0})
+    assert_close(far.given(53).survival([56]), near.given(3).survival([6]))
+    with pytest.warns(InferenceWarning, match="first 53 periods"):
+        by_age.predict({"x": 0}, which="survival", times=56)

@@ -201,3 +201,35 @@ def test_matrices_and_curves_have_size_limits(monkeypatch):
     ):
         with pytest.raises(SizeLimitError):
             request()
+
+
+def test_a_stratum_that_enters_much_later_is_reported():
+    data = illness()
+    late = data.assign(entry=data.entry + 4 * data.g, time=data.time + 4 * data.g)
+    results = fit(late, "x + strata(g)")
+    results.remove_data()
+    new = {"x": 0, "g": [0, 1]}
+    predicted = pickle.loads(pickle.dumps(results)).state_probabilities(new, "well")
+    with pytest.warns(InferenceWarning, match="no one in 1 was observed before time 4"):
+        predicted.time_in_state(10)
+    for curves in (predicted, estimate(late, "g")):
+        with pytest.warns(InferenceWarning, match="At time 3 that curve only repeats"):
+            curves.compare([3, 6])
+        curves.compare([6])
+    results.state_probabilities(new, "well", start=5).time_in_state(10)
+
+
+def test_one_transition_has_no_curve_for_a_stratum_never_at_risk(never_ill):
+    results = pickle.loads(pickle.dumps(fit(never_ill, "x + strata(arm)").transition("ill->dead")))
+    with pytest.warns(InferenceWarning, match="NaN in the stratum 'a'"):
+        rows = NEW.assign(entry=0, time=5, id=[1, 2, 3])
+        predictions = [
+            results.conditional_survival(NEW).survival([5]),
+            results.conditional_survival(rows, id="id").survival([5]),
+            results.baseline_survival().survival([5]),
+            results.predict(NEW, which="survival", times=5),
+            results.predict(rows, which="expected"),
+        ]
+    for values in predictions:
+        assert np.isnan(np.ravel(values)).tolist() == [True, False, False]
+    assert results.predict(NEW).notna().all()

@@ -8,6 +8,8 @@ from pathlib import Path
 from reference.data import STUDIES
 
 ANSWERS = Path(__file__).parent / "answers"
+# R is also asked about cgd's recurrent infections without their starts, which we rightly report.
+CGD_WITHOUT_START = "ignore:The rows of each 'id' look like a panel"
 _LIGHT_TIES = ("lung", "veteran", "pbc", "ovarian", "kidney", "heart", "cgd")
 _DIAGNOSED = ("lung", "veteran", "cgd", "unemployment")
 _NO_YES = (False, True)
