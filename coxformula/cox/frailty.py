@@ -14,6 +14,7 @@ Both are the partial likelihood at variance zero.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache, cached_property
 from itertools import combinations
 
@@ -25,14 +26,13 @@ from scipy.sparse.linalg import splu
 from coxformula.common.types import Array
 from coxformula.cox.grouped import GroupedLikelihood
 from coxformula.inference.effects import Solution
-from coxformula.inference.likelihood import Derivatives, Likelihood
+from coxformula.inference.likelihood import SCANNED_VARIANCES, Derivatives, Likelihood
 from coxformula.inference.newton import maximize
 from coxformula.inference.restricted import first_crossing
 from coxformula.numerics.linalg import inverse_information
 
 _MOST_DENSE_LEVELS, _MOST_DENSE_CELLS = 2_000, 400_000_000
-# The profile can have several maxima, as when one group is far larger than the rest.
-_SCANNED_VARIANCES = 4.0 ** np.arange(-4, 3)
+_LOG_VARIANCE_RANGE = (-20, 9)  # beyond which a gamma variance is not sought
 _STEP = 1e-3  # of the differences in a standard deviation
 
 
@@ -166,7 +166,7 @@ class VarianceProfile:
 
     def _best_along(self, term: int, best: Array, is_free: Array) -> Array:
         """Scan one Gaussian variance, and climb any peak other than that of ``best``."""
-        grid = np.union1d([0.0, *_SCANNED_VARIANCES], best[term])
+        grid = np.union1d([0.0, *SCANNED_VARIANCES], best[term])
         trials = [np.where(np.arange(len(best)) == term, variance, best) for variance in grid]
         loglikes = np.array([self.loglike(trial) for trial in trials])
         is_peak = (np.diff(loglikes, prepend=-np.inf) > 0) & (np.diff(loglikes, append=-np.inf) < 0)
@@ -187,24 +187,13 @@ class VarianceProfile:
         def slope(log_variance: float) -> float:
             return at(log_variance)[1]
 
-        likelihood, found = self.fit_at(at_zero)
-        maxima = {0.0: likelihood.marginal(found)}
-        rises_from_zero = likelihood.moment_estimate(found) > 1e-8
-        grid = np.log(_SCANNED_VARIANCES).tolist()
-        step = np.log(4)
-        while rises_from_zero and slope(grid[0]) <= 0 and grid[0] > -20:
-            grid.insert(0, grid[0] - step)
-        slopes = [slope(point) for point in grid]
-        while slopes[-1] > 0 and grid[-1] < 9:
-            grid.append(grid[-1] + step)
-            slopes.append(slope(grid[-1]))
-
-        peaks = [grid[-1]] if slopes[-1] > 0 else []
-        for k in range(len(grid) - 1):
-            if slopes[k] > 0 >= slopes[k + 1]:
-                peaks.append(brentq(slope, grid[k], grid[k + 1], xtol=1e-8))
-        if rises_from_zero and peaks:  # zero is then no maximum, however little is gained
-            del maxima[0.0]
+        likelihood, solution = self.fit_at(at_zero)
+        loglike_at_zero = likelihood.marginal(solution)
+        rises_from_zero = likelihood.moment_estimate(solution) > 1e-8
+        peaks = _peaks_in_log_variance(slope, rises_from_zero)
+        maxima = {}
+        if not (rises_from_zero and peaks):  # else zero is no maximum, however little is gained
+            maxima[0.0] = loglike_at_zero
         maxima |= {float(np.exp(peak)): at(peak)[0] for peak in peaks}
         return max(maxima, key=maxima.__getitem__)
 
@@ -236,6 +225,28 @@ class VarianceProfile:
 
         step = z * se if se > 0 else 0.1
         return [first_crossing(excess, variances[term], sign * step, 0.0, 1e-7) for sign in (-1, 1)]
+
+
+def _peaks_in_log_variance(slope: Callable[[float], float], rises_from_zero: bool) -> list[float]:
+    """Where the profile's slope turns from positive to negative.
+
+    The grid grows at either end for as long as a peak must lie beyond it.
+    """
+    lowest, highest = _LOG_VARIANCE_RANGE
+    grid = np.log(SCANNED_VARIANCES).tolist()
+    step = grid[1] - grid[0]
+    while rises_from_zero and slope(grid[0]) <= 0 and grid[0] > lowest:
+        grid.insert(0, grid[0] - step)
+    slopes = [slope(point) for point in grid]
+    while slopes[-1] > 0 and grid[-1] < highest:
+        grid.append(grid[-1] + step)
+        slopes.append(slope(grid[-1]))
+
+    peaks = [grid[-1]] if slopes[-1] > 0 else []
+    for k in range(len(grid) - 1):
+        if slopes[k] > 0 >= slopes[k + 1]:
+            peaks.append(brentq(slope, grid[k], grid[k + 1], xtol=1e-8))
+    return peaks
 
 
 class _InSpreads(Likelihood):

@@ -9,6 +9,10 @@ import numpy as np
 
 from coxformula.common.types import Array
 
+# A frailty variance's profile can have several maxima, as when one group is far larger than the
+# rest. Every model looks for them at these values.
+SCANNED_VARIANCES = 4.0 ** np.arange(-4, 3)
+
 
 class Derivatives(NamedTuple):
     loglike: float

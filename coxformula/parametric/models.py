@@ -205,19 +205,25 @@ def _model_classes(
     dists: list[str], formula: str, data: Data, options: dict[str, Any]
 ) -> dict[str, type[AFTModel] | type[ParametricPHModel]]:
     """The model for each distribution; none for one that cannot take the table's offset."""
-    needs_hazard = {dist for dist in dists if dist not in DISTS["aft"]}
+    all_have_aft_form = all(dist in DISTS["aft"] for dist in dists)
     has_offset = False
-    if needs_hazard or "exponential" in dists:
+    has_strata = False
+    if "exponential" in dists or not all_have_aft_form:
         with holding_warnings():  # each fit gives them again
             options = _options_of("exponential", options) | {"scale": None}
             model = ParametricPHModel.from_formula(formula, data, dist="exponential", **options)
         plan = model.data.specification.design.plan
         has_offset = bool(plan.offsets)
-        if "exponential" in dists and plan.strata_names:  # only this form has exponential strata
-            needs_hazard.add("exponential")
-    if has_offset and needs_hazard:
-        return {dist: ParametricPHModel for dist in dists if dist in DISTS["ph"]}
-    return {dist: ParametricPHModel if dist in needs_hazard else AFTModel for dist in dists}
+        has_strata = bool(plan.strata_names)
+
+    in_aft_form = [dist for dist in dists if dist in DISTS["aft"]]
+    if has_strata:  # an AFT model's strata have their own scales, and the exponential has none
+        in_aft_form = [dist for dist in in_aft_form if dist != "exponential"]
+    if not has_offset:
+        return {dist: AFTModel if dist in in_aft_form else ParametricPHModel for dist in dists}
+    if all_have_aft_form and in_aft_form:
+        return dict.fromkeys(in_aft_form, AFTModel)
+    return {dist: ParametricPHModel for dist in dists if dist in DISTS["ph"]}
 
 
 def compare_distributions(
@@ -266,7 +272,13 @@ def compare_distributions(
     for (message, category), where in raised.items():
         warn(message if len(where) == len(fits) else f"{', '.join(where)}: {message}", category)
     left_out = [dist for dist in dists if dist not in fits]
-    if left_out:
+    if left_out == ["exponential"]:
+        warn(
+            "The offset is taken to add to log time, which the exponential distribution cannot do "
+            "with strata, so its row is NaN. Write the strata's variable as an ordinary term.",
+            FormulaWarning,
+        )
+    elif left_out:
         warn(
             f"The offset is taken to add to the log hazard, which {few(left_out)} cannot do, so "
             "their rows are NaN. For an offset on log time, list only the distributions of "

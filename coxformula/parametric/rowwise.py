@@ -20,6 +20,7 @@ from scipy.special import logit
 from coxformula.common.types import Array, Sum
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.likelihood import (
+    SCANNED_VARIANCES,
     Derivatives,
     Likelihood,
     Meat,
@@ -302,7 +303,41 @@ class RowLikelihood(Likelihood):
                 )
         if not fits:
             raise OutOfRange("The likelihood overflows at every default start. Pass start_params.")
+        if mixing.bounded:
+            fits += self._other_maxima_in_variance(fits, null)
         return Search.of(fits)
+
+    def _other_maxima_in_variance(self, fits: list[Maximum], null: bool) -> list[Maximum]:
+        """Scan the profile of the frailty variance, and climb each peak that ``fits`` missed.
+
+        Where the other parameters are at their best, the variance's score is the profile's slope.
+        """
+        index = self.n_own  # of the variance
+        rules = np.eye(len(self.spans))[[index]]
+        if null:
+            rules = np.vstack([rules, self.null_rules()])
+        reached = np.array([fit.params[index] for fit in fits])
+        params = fits[int(reached.argmin())].params
+
+        scanned = []
+        with suppress(OutOfRange):
+            for variance in SCANNED_VARIANCES:
+                values = np.append(variance, np.zeros(len(rules) - 1))
+                held = Restriction.of(rules, values, self.spans)
+                scanned.append(maximize(self, params, 15, held, tol=1e-7))
+                params = scanned[-1].params
+
+        rises = [fit.derivatives.score[index] > 0 for fit in scanned]
+        rises_at_next = [*rises[1:], False]
+        upper_ends = [*SCANNED_VARIANCES[1 : len(scanned)], np.inf]
+        maxima = []
+        for k, fit in enumerate(scanned):
+            has_peak = rises[k] and not rises_at_next[k]
+            is_reached = np.any((reached >= SCANNED_VARIANCES[k]) & (reached <= upper_ends[k]))
+            if has_peak and not is_reached:
+                with suppress(OutOfRange):
+                    maxima.append(self.fitted(fit.params, null))
+        return maxima
 
 
 @dataclass

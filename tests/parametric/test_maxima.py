@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import minimize
+from scipy.special import gammaln
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import assert_close, assert_printed, random_frame
 
@@ -138,6 +140,38 @@ def test_a_calendar_year_in_the_cure_is_identified():
     assert cf.AFTModel.from_formula("Surv(time, event) ~ x", data, cure="~ year").fit().converged
 
 
-def test_exponential_strata_put_an_offset_on_the_hazard(frame):
+def test_exponential_strata_do_not_change_the_meaning_of_an_offset(frame):
     formula, dists = "Surv(time, event) ~ offset(off) + strata(z)", ["exponential", "weibull"]
-    assert set(cf.compare_distributions(formula, frame, dists).model) == {"ParametricPHModel"}
+    with pytest.warns(FormulaWarning, match="exponential distribution cannot do with strata"):
+        aic = cf.compare_distributions(formula, frame, dists).aic
+    assert_close(aic["weibull"], cf.AFTModel.from_formula(formula, frame).fit().aic)
+    assert np.isnan(aic["exponential"])
+
+
+def test_a_shared_variance_beyond_a_maximum_at_zero():
+    """One large group. The right value maximises the gamma mixture in closed form."""
+    rng = np.random.default_rng(19)
+    group = np.append(np.zeros(300, int), np.repeat(np.arange(1, 21), 5))
+    frailty = rng.gamma(2, 0.5, 21)
+    x = rng.normal(size=400)
+    time = rng.exponential(size=400) / frailty[group] / np.exp(0.5 * x)
+    event = time < 3
+    time = time.clip(max=3)
+
+    def minus_loglike(params):
+        intercept, slope, log_scale, log_variance = params
+        z = (np.log(time) - intercept - slope * x) / np.exp(log_scale)
+        cumhaz = np.logaddexp(0, z)
+        log_hazard = z - cumhaz - log_scale - np.log(time)
+        shape = np.exp(-log_variance)
+        n_events = np.bincount(group, event)
+        moments = gammaln(shape + n_events) - gammaln(shape) - n_events * np.log(shape)
+        moments -= (shape + n_events) * np.log1p(np.bincount(group, cumhaz) / shape)
+        return -log_hazard[event].sum() - moments.sum()
+
+    best = minimize(minus_loglike, [0, 0, 0, -1], method="BFGS", jac="3-point")
+    data = {"time": time, "event": event, "x": x, "g": group}
+    formula = "Surv(time, event) ~ x + frailty(g)"
+    results = cf.AFTModel.from_formula(formula, data, dist="loglogistic").fit()
+    assert_close(results.llf, -best.fun)
+    assert_close(results.params["frailty_variance"], np.exp(best.x[-1]), 1e-5)
