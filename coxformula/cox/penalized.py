@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any, NoReturn, cast
 
 import numpy as np
@@ -13,6 +14,7 @@ from coxformula.base.summary import Content, Description
 from coxformula.common.messages import choice, few, holding_warnings, warn
 from coxformula.common.types import Array, Data, Hypothesis
 from coxformula.cox.results import CoxPHResults
+from coxformula.cox.timecourse import variables_of_columns
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
 from coxformula.effects.averaged import AveragedCurves
@@ -23,6 +25,13 @@ from coxformula.inference.estimate import Estimate
 from coxformula.storage import storable
 
 _NO_MAXIMUM = "A penalised fit is no maximum of the likelihood, so it has no such test. Use fit()."
+
+
+def _describe_dropped(names: list[str]) -> str:
+    return (
+        f"The penalty dropped a column of {few(names)}. These standard errors take its "
+        "coefficient as exactly zero, so they show none of its uncertainty."
+    )
 
 
 @storable("penalized cox results")
@@ -88,26 +97,24 @@ class PenalizedResults(CoxPHResults):
         if self._why_no_standard_errors is not None:
             curves.notes.append(self._why_no_standard_errors)
             curves.why_no_standard_errors = self._why_no_standard_errors
+        elif len(new.exog) > 1:
+            differs = np.ptp(new.exog, axis=0) > 0
+            if differs.any() and self._estimate.at_bound[differs].all():
+                # The curves then coincide, and their difference has no standard error.
+                names = list(compress(self._spec.design.coding.names, differs))
+                curves.why_no_standard_errors = _describe_dropped(names)
         return curves
 
     def _averaged(
         self, arms: Sequence[Mapping[str, Table]], labels: pd.Index, data: Data
     ) -> AveragedCurves:
         """The refit's errors take a dropped coefficient to be known, and zero."""
-        design, is_dropped = self._spec.design, self._estimate.at_bound
         if self._why_no_standard_errors is None:
-            dropped = {term for term, flag in zip(design.coding.terms, is_dropped) if flag}
-            factors = [
-                f for sub in design.coding.subterms if sub.term in dropped for f in sub.factors
-            ]
-            expressions = [e for label, e in design.plan.factors.items() if label in factors]
-            columns = {name for expression in expressions for name in expression.columns}
-            if names := sorted(columns & {name for arm in arms for name in arm}):
-                warn(
-                    f"The penalty dropped a column of {few(names)}. These standard errors take its "
-                    "coefficient as exactly zero, so they show none of its uncertainty.",
-                    InferenceWarning,
-                )
+            varied = {name for arm in arms for name in arm}
+            variables = variables_of_columns(self._spec.design)
+            dropped = frozenset().union(*compress(variables, self._estimate.at_bound))
+            if varied & dropped:
+                warn(_describe_dropped(sorted(varied & dropped)), InferenceWarning)
         return super()._averaged(arms, labels, data)
 
     def _content(self, *args: Any, **kwargs: Any) -> Content:

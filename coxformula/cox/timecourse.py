@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _variables_of_columns(design: Design) -> list[frozenset[str]]:
+def variables_of_columns(design: Design) -> list[frozenset[str]]:
     """For each column of the design, the columns of the data that it is made of."""
     factors = design.plan.factors
     by_term = {
@@ -46,7 +46,8 @@ def _effect_weights(design: Design, exog: Array | None) -> dict[str, Array]:
     """
     coding = design.coding
     names = coding.effects or coding.names
-    varies = np.array(coding.time_columns or [0] * len(names)) > 0
+    varies = np.zeros(len(names), dtype=bool)
+    varies[np.flatnonzero(coding.time_columns)] = True  # 0 marks a column outside tvc()
     constant = np.flatnonzero(~varies)
     weights = {names[k]: np.zeros(len(names)) for k in constant}
     for k in constant:
@@ -62,38 +63,38 @@ def _effects_of_column(
 ) -> dict[str, float]:
     """The effects to which a column under tvc() adds, with its weight in each."""
     names = design.coding.effects
-    variables = _variables_of_columns(design)
+    variables = variables_of_columns(design)
     partners = [k for k in constant if variables[k] & variables[j]]
-    if not partners or any(names[k] == names[j] for k in partners):
+    if any(names[k] == names[j] for k in partners):
         return {names[j]: 1.0}
     if exog is None:
+        if not partners:
+            return {names[j]: 1.0}
         raise ValueError(
             f"{names[j]!r} is spelt in another way outside tvc(), and these results were saved "
             "without the rows that would match the two. Fit the model again."
         )
-    slopes = _exact_slopes(exog[:, j], exog[:, partners])
+    # All constant columns, since the data may hold one variable under two names.
+    slopes = _exact_slopes(exog[:, j], exog[:, constant])
     if slopes is None:
         return {names[j]: 1.0}
-    return {names[k]: slope for k, slope in zip(partners, slopes)}
+    return {names[k]: slope for k, slope in zip(constant, slopes) if slope}
 
 
 def _warn_of_separate_effects(design: Design, weights: dict[str, Array], shown: list[str]) -> None:
     """One variable in two forms, only one of which has a constant part, has no one curve."""
     names = design.coding.effects
-    variables = _variables_of_columns(design)
+    variables = variables_of_columns(design)
     if not names:
         return
     constant = {name for name, function in zip(names, design.coding.time_columns) if function == 0}
     of_effect = dict(zip(names, variables))
-    others = [
-        other
-        for other in weights
-        if other not in shown
-        and any(
-            of_effect[other] == of_effect[effect] and (other in constant) != (effect in constant)
-            for effect in shown
-        )
-    ]
+    others = []
+    for other in weights:
+        same_variable = [effect for effect in shown if of_effect[effect] == of_effect[other]]
+        kinds = {effect in constant for effect in [other, *same_variable]}
+        if other not in shown and kinds == {True, False}:
+            others.append(other)
     if others:
         warn(
             f"This curve leaves out {few(others)}, which is another function of the same "
@@ -168,6 +169,13 @@ class TimeCourseResults(GroupedResults):
         terms = {effect: re.sub(r"\[(T\.|S\.)?[^:]*\]", "", effect) for effect in weights}
         name = as_in_model(term, [*terms, *terms.values()])
         shown = [effect for effect in weights if name in (effect, terms[effect])]
+        if not shown and term in design.coding.effects:
+            column = design.coding.effects.index(term)
+            hosts = [effect for effect in weights if weights[effect][column]]
+            raise ValueError(
+                f"{term!r} is a linear function of {few(hosts)}, and its tvc() term adds to that "
+                "effect. Ask for its curve."
+            )
         if not shown:
             raise ValueError(f"There is no variable {term!r}. {nearest(term, weights)}")
         _warn_of_separate_effects(design, weights, shown)

@@ -69,3 +69,12 @@ def test_each_argument_that_names_a_term(own, respelt, frame):
         ]
 
     np.testing.assert_equal(numbers(respelt), numbers(own))
+
+
+def test_one_variable_under_two_names(frame):
+    data = frame.assign(treated=frame.z.map({0: "no", 1: "yes"}))
+    expected = cox(formula_with("z + tvc(z, log(t))"), data).coefficient_curve("z", [1, 5])
+    results = cox(formula_with("treated + tvc(z, log(t))"), data)
+    assert_close(results.coefficient_curve("treated", [1, 5]), expected)
+    with pytest.raises(ValueError, match=r"linear function of 'treated\[T.yes\]'"):
+        results.coefficient_curve("z")

@@ -127,6 +127,9 @@ def test_a_column_that_the_lasso_dropped_has_no_interval_in_the_refit(lasso):
     with pytest.warns(InferenceWarning, match="dropped a column of 'arm'"):
         refit.adjusted_survival("arm")
     refit.adjusted_survival({"x": [0, 1]})
+    with pytest.warns(InferenceWarning, match=r"dropped a column of 'arm\[T.b\]'"):
+        refit.conditional_survival({"x": 0, "arm": ["a", "b"]}).compare([5])
+    refit.conditional_survival({"x": [0, 1], "arm": "a"}).compare([5])
 
 
 def test_a_pair_without_a_p_value_is_not_rejected_or_counted(data):
