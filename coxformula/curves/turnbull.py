@@ -258,6 +258,7 @@ class TurnbullCurves(StepCurves):
         latest = grid.stratum_times
         # An interval is open at its lower end, so it steps only at a time that is not tied with
         # that end. An exact time steps at any time that is tied with it.
+        # Ties reach one tolerance to either side, and a third leaves room for rounding.
         past_ties = np.nextafter(earliest + 3 * grid.tolerance * earliest, np.inf)
         times = np.minimum(np.maximum(past_ties, self.landmark), latest * (1 - grid.tolerance))
         early_grid = TimeGrid.of(times, grid.segments.codes, grid.n_strata, 0.0)
@@ -275,7 +276,20 @@ class TurnbullCurves(StepCurves):
     def times_to_draw(self, in_log_time: bool) -> list[Array]:
         """The band also steps at the lower ends."""
         pairs = zip(super().times_to_draw(in_log_time), self._lowest.times_to_draw(in_log_time))
+        # A step just after 0 is at the smallest float, which no logarithmic axis can show.
         return [np.union1d(late, early[early > 1e-300]) for late, early in pairs]
+
+    def given(self, time: float) -> StepCurves:
+        earliest = self.earliest[self.table.sources()]
+        slack = self.table.grid.tolerance * abs(time)
+        if np.any((earliest < time - slack) & (time + slack < self.table.grid.stratum_times)):
+            warn(
+                f"Time {time:g} lies inside an interval, and the data do not say how many of its "
+                "events came before. All are taken to come after, so the conditional survival may "
+                "be too low. Condition on the end of an interval.",
+                InferenceWarning,
+            )
+        return super().given(time)
 
     def quantiles(self, q: float, z: float, conf_type: str) -> Array:
         quantiles = super().quantiles(q, z, conf_type)

@@ -143,7 +143,11 @@ class Rows:
 
     def _check_intervals(self, plan: Plan) -> None:
         lower, label, index = self.numbers["lower"], plan.roles["lower"].label, self.table.index
-        if np.any(is_reversed := lower > self.numbers["stop"]):
+        upper = self.numbers["stop"]
+        is_exact = np.abs(upper - lower) <= plan.time_tol * np.abs(upper)
+        lower = self.numbers["lower"] = np.where(is_exact, upper, lower)
+        is_reversed = lower > upper
+        if is_reversed.any():
             raise DataError(
                 f"The interval's lower end {label!r} is above its upper end "
                 f"{plan.roles['stop'].label!r} in {rows(index, is_reversed)}. Correct them."

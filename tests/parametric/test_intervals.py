@@ -115,7 +115,9 @@ def test_turnbull_allows_for_any_time_within_an_interval():
     assert_close(table.lower, [1, 0.5 - z * binomial_se, 0.5 - z * binomial_se])
     assert_close(table.upper, [1, 1, 0.5 + z * binomial_se])
     assert_close(curve.quantile(0.25)[["lower", "upper"]], [0, 10])
-    assert_close(curve.given(4).rmst(10).lower, 7 - z * 6 * binomial_se)
+    with pytest.warns(InferenceWarning, match="Time 4 lies inside an interval"):
+        assert_close(curve.given(4).rmst(10).lower, 7 - z * 6 * binomial_se)
+    assert_close(curve.given(0).survival([10]), 0.5)
     arms = cf.turnbull(INTERVALS[:-1] + "arm", halves | {"arm": [0, 1] * 50})
     assert_close(arms.compare([10]).estimate, 0)
     with pytest.warns(InferenceWarning, match="may be up to 5 lower"):
@@ -131,3 +133,12 @@ def test_turnbull_on_many_narrow_intervals_meets_the_conditions_for_a_maximum():
     chances = ((left[:, None] < times) & (times <= right[:, None])) @ masses
     gradient = ((left[:, None] < right) & (right <= right[:, None])).T @ (1 / chances) / 1500
     assert gradient.max() == pytest.approx(1, abs=1e-8)
+
+
+def test_ends_that_differ_by_rounding_are_an_exact_time():
+    times = np.arange(1, 40)
+    rounded = {"left": times * 0.1, "right": times / 10 + (times % 2) * 1e-15}
+    assert (rounded["left"] > rounded["right"]).any() and (rounded["left"] < rounded["right"]).any()
+    exact = {"left": times / 10, "right": times / 10}
+    assert_close(*(cf.AFTModel.from_formula(f"{LEFT} ~ 1", d).fit().llf for d in (rounded, exact)))
+    assert_close(cf.turnbull(f"{LEFT} ~ 1", rounded).survival([1.3]), 26 / 39)
