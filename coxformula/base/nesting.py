@@ -27,12 +27,16 @@ class Predictors(NamedTuple):
 class NamedPart(NamedTuple):
     """A term as its name tells it, for fits whose rows cannot be set side by side."""
 
+    # Columns of the data. What is no covariate has a name of its own: "offset(o)", "strata(s)", or
+    # "transition" for a coefficient that differs between transitions.
     variables: frozenset[str]
     factors: frozenset[str] = frozenset()  # those of them that have a coefficient for each level
-    n_columns: float = np.inf
+    n_columns: int | None = None  # None for absorbed effects, offsets and strata
 
     def contains(self, other: NamedPart) -> bool:
-        has_enough = self.n_columns >= other.n_columns or other.n_columns == np.inf
+        has_enough = True
+        if self.n_columns is not None and other.n_columns is not None:
+            has_enough = self.n_columns >= other.n_columns
         return self.variables == other.variables and self.factors >= other.factors and has_enough
 
 

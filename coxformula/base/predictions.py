@@ -211,7 +211,9 @@ class PredictingResults(RegressionResults):
             values = self._time_prediction(new, which)
         if which.endswith("_ratio") or which == "survival":
             with np.errstate(over="ignore"):
-                values = np.exp(-values if which == "survival" else values)
+                if which == "survival":
+                    np.negative(values, out=values)  # in place, as the table can be large
+                np.exp(values, out=values)
         if which == "incidence":
             values = -np.expm1(-values)
         return new.label(values, which, columns)
@@ -225,8 +227,12 @@ class PredictingResults(RegressionResults):
         width = new.exog.shape[1]
         is_covariate, rules = self._estimate.tested[:width], self._estimate.null_rules
         # The null model has a rule for each covariate, less one where they add up to a constant.
-        keeps_a_level = len(rules) < self._estimate.tested.sum()
-        if keeps_a_level and np.linalg.matrix_rank(rules[:, :width]) < is_covariate.sum():
+        # That can also be so in a cure's formula, so the rules of these columns are counted too.
+        lacks_a_rule = len(rules) < self._estimate.tested.sum()
+        lacks_one_here = (
+            lacks_a_rule and np.linalg.matrix_rank(rules[:, :width]) < is_covariate.sum()
+        )
+        if lacks_one_here:
             raise ValueError(
                 "The columns of this model add up to its intercept, so no row has covariates "
                 "of zero. Use contrast(newdata, reference), or fit with an intercept."

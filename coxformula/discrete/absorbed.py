@@ -117,7 +117,9 @@ class AbsorbedLikelihood(Likelihood):
             return []
         with np.errstate(all="ignore"):
             # Pulled back, a finite effect returns at once, and an infinite one drifts out again.
-            start = effects - np.clip(0.75 * effects, -30, 30)
+            # Three quarters of the way to zero, but no further than Newton's steps can undo.
+            pull = np.clip(0.75 * effects, -30, 30)
+            start = effects - pull
             loose = self._solve(params, start, LOOSE_TOLERANCE).effects
             tight = self._solve(params, loose, TIGHT_TOLERANCE).effects
         self._start = effects

@@ -122,8 +122,12 @@ def _count(sample: Sample, labels: dict[str, str]) -> _Counts:
         sample.stratum_codes(),
         sample.case_weights(),
     )
+    n_arrays = 12  # of counts, each with a cell for every period and stratum
     check_size(
-        "table_cells", 12 * size * sample.n_strata, "Periods times strata", "Use longer periods."
+        "table_cells",
+        n_arrays * size * sample.n_strata,
+        "Cells in the counts by period and stratum",
+        "Use longer periods.",
     )
     cells = [
         (times.astype(np.intp) * sample.n_strata + strata, own)

@@ -173,8 +173,9 @@ class PeriodHazard:
         """
         periods, point = self.baseline.periods, self.point
         size = len(labels)
-        n_cells = size * len(periods) * (2 * len(point) + 10)  # the gradients, and working arrays
-        check_size("table_cells", n_cells, "Cells in the curves", "Pass fewer rows at a time.")
+        n_cells = size * len(periods) * (4 * len(point) + 12)  # the gradients, and working arrays
+        remedy = "Pass fewer rows at a time; for an average, a sample of them as data=."
+        check_size("table_cells", n_cells, "Cells in the curves", remedy)
 
         def log_jumps(at: Array) -> Array:
             return np.log(np.diff(self.cumhaz(link(at), at, frailty), prepend=0))
