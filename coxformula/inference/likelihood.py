@@ -55,6 +55,7 @@ class Likelihood:
     omits_curvature = False  # of a penalty; Newton's method then learns it from the scores
     n_nuisance = 0  # parameters that are estimated beside these
     variances: Array = np.zeros(0)  # of frailties, at which the derivatives hold
+    variance_index: int | None = None  # where a frailty's variance is itself a parameter
 
     def derivatives(self, params: Array) -> Derivatives:
         raise NotImplementedError

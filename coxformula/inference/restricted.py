@@ -16,6 +16,7 @@ from coxformula.inference.likelihood import Likelihood, OutOfRange
 from coxformula.inference.newton import Maximum, maximize
 from coxformula.inference.restriction import Restriction
 from coxformula.inference.sandwich import combine_meats, is_robust
+from coxformula.inference.variances import climb_other_peaks
 from coxformula.numerics.linalg import inverse_form, solve_definite
 
 _MAXITER = 200
@@ -25,7 +26,12 @@ def restricted_maximum(
     likelihood: Likelihood, estimate: Estimate, matrix: Array, values: Array
 ) -> Maximum:
     """The maximum where ``matrix @ working parameters == values``."""
-    return _checked(_best_under(likelihood, estimate, matrix, values))
+    best = _best_under(likelihood, estimate, matrix, values)
+    for climb in climb_other_peaks(likelihood, [best], matrix, values):
+        if climb.converged and climb.derivatives.loglike > best.derivatives.loglike + 1e-6:
+            restriction = Restriction.of(matrix, values, likelihood.spans)
+            best = maximize(likelihood, climb.params, _MAXITER, restriction)
+    return _checked(best)
 
 
 def _best_under(

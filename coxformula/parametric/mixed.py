@@ -115,8 +115,10 @@ class MixedSpecification(Specification):
 
     def cautions(self, found: Estimate) -> list[str]:
         term = self.frailty
-        if term is None or term.law != "discrete":
+        if term is None:
             return []
+        if term.law != "discrete":
+            return self._cautions_on_variance(term)
         points = np.append(0, found.params[self.names.index("log_frailty[2]") :][: term.points - 1])
         odds = np.append(0, found.params[self.names.index("log_odds[2]") :][: term.points - 1])
         if np.diff(np.sort(points)).min() <= 0.01 or np.ptp(odds) >= 15:
@@ -132,6 +134,24 @@ class MixedSpecification(Specification):
             f"reached this one, and another is {search.shortfall:.3g} lower in log-likelihood. A "
             "higher one may exist; try other start_params."
         ]
+
+    def _cautions_on_variance(self, term: Grouping) -> list[str]:
+        search = cast(RowLikelihood, self.likelihood).last_search
+        if search is None:
+            return []
+        advice = "Compare with other distributions, or hold it with frailty(variance=)."
+        if search.rises_beyond:
+            return [
+                "This is the highest maximum, but the likelihood is higher still as the frailty "
+                f"variance grows without bound. The data say little of that variance. {advice}"
+            ]
+        # Without groups only the shape of the hazard tells the variance. 1.92 is the drop at 95%.
+        if term.expression is None and search.shortfall is not None and search.shortfall < 1.92:
+            return [
+                "The likelihood has several maxima in the frailty variance, and another is only "
+                f"{search.shortfall:.3g} lower in log-likelihood. {advice}"
+            ]
+        return []
 
     def collinear_by_construction(self) -> list[slice]:
         """Blocks of parameters whose columns may be nearly collinear, and yet identified."""

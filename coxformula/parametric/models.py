@@ -221,7 +221,8 @@ def _model_classes(
         in_aft_form = [dist for dist in in_aft_form if dist != "exponential"]
     if not has_offset:
         return {dist: AFTModel if dist in in_aft_form else ParametricPHModel for dist in dists}
-    if all_have_aft_form and in_aft_form:
+    offset_is_on_log_time = all_have_aft_form and len(in_aft_form) > 0
+    if offset_is_on_log_time:
         return dict.fromkeys(in_aft_form, AFTModel)
     return {dist: ParametricPHModel for dist in dists if dist in DISTS["ph"]}
 

@@ -20,7 +20,6 @@ from scipy.special import logit
 from coxformula.common.types import Array, Sum
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.likelihood import (
-    SCANNED_VARIANCES,
     Derivatives,
     Likelihood,
     Meat,
@@ -38,6 +37,7 @@ from coxformula.inference.rowwise import (
     n_parameters,
 )
 from coxformula.inference.sandwich import meats_of
+from coxformula.inference.variances import climb_other_peaks
 from coxformula.numerics.arrays import chunks, gram, subtract_row
 from coxformula.numerics.jet import Jet
 from coxformula.parametric.mixing import Counts, MassPoints, Mixing, Terms
@@ -56,6 +56,7 @@ class Search(NamedTuple):
     n_starts: int
     n_at_best: int
     shortfall: float | None  # in log-likelihood, of the next-best maximum; None if there is none
+    rises_beyond: bool = False  # the likelihood is higher still, as a variance grows without bound
 
     @classmethod
     def of(cls, fits: list[Maximum]) -> Search:
@@ -150,10 +151,12 @@ class RowLikelihood(Likelihood):
         self.lower = np.concatenate([self.lower, lower, np.full(len(cure_spans), -np.inf)])
         self.tested = np.concatenate([self.tested, np.zeros(len(lower), dtype=bool), ~is_constant])
         self.to_reported = block_diag(self.to_reported, np.eye(added))
+        if mixing.bounded:
+            self.variance_index = self.n_own
 
     def unmixed(self: _Self) -> _Self:
         plain, own = copy.copy(self), slice(self.n_own)
-        plain.mixing = plain.sharing = None
+        plain.mixing = plain.sharing = plain.variance_index = None
         plain.spans, plain.lower, plain.tested = self.spans[own], self.lower[own], self.tested[own]
         plain.to_reported = self.to_reported[own, own]
         return plain
@@ -303,41 +306,12 @@ class RowLikelihood(Likelihood):
                 )
         if not fits:
             raise OutOfRange("The likelihood overflows at every default start. Pass start_params.")
-        if mixing.bounded:
-            fits += self._other_maxima_in_variance(fits, null)
-        return Search.of(fits)
-
-    def _other_maxima_in_variance(self, fits: list[Maximum], null: bool) -> list[Maximum]:
-        """Scan the profile of the frailty variance, and climb each peak that ``fits`` missed.
-
-        Where the other parameters are at their best, the variance's score is the profile's slope.
-        """
-        index = self.n_own  # of the variance
-        rules = np.eye(len(self.spans))[[index]]
-        if null:
-            rules = np.vstack([rules, self.null_rules()])
-        reached = np.array([fit.params[index] for fit in fits])
-        params = fits[int(reached.argmin())].params
-
-        scanned = []
-        with suppress(OutOfRange):
-            for variance in SCANNED_VARIANCES:
-                values = np.append(variance, np.zeros(len(rules) - 1))
-                held = Restriction.of(rules, values, self.spans)
-                scanned.append(maximize(self, params, 15, held, tol=1e-7))
-                params = scanned[-1].params
-
-        rises = [fit.derivatives.score[index] > 0 for fit in scanned]
-        rises_at_next = [*rises[1:], False]
-        upper_ends = [*SCANNED_VARIANCES[1 : len(scanned)], np.inf]
-        maxima = []
-        for k, fit in enumerate(scanned):
-            has_peak = rises[k] and not rises_at_next[k]
-            is_reached = np.any((reached >= SCANNED_VARIANCES[k]) & (reached <= upper_ends[k]))
-            if has_peak and not is_reached:
-                with suppress(OutOfRange):
-                    maxima.append(self.fitted(fit.params, null))
-        return maxima
+        rules = self.null_rules() if null else np.zeros((0, len(self.spans)))
+        climbs = climb_other_peaks(self, fits, rules, np.zeros(len(rules)))
+        fits += [climb for climb in climbs if climb.converged]
+        highest = max(fit.derivatives.loglike for fit in fits)
+        rises_beyond = any(climb.derivatives.loglike > highest + 1e-3 for climb in climbs)
+        return Search.of(fits)._replace(rises_beyond=rises_beyond)
 
 
 @dataclass

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from reference.data import load, original
 from scipy.optimize import minimize
 from scipy.special import gammaln
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -175,3 +176,30 @@ def test_a_shared_variance_beyond_a_maximum_at_zero():
     results = cf.AFTModel.from_formula(formula, data, dist="loglogistic").fit()
     assert_close(results.llf, -best.fun)
     assert_close(results.params["frailty_variance"], np.exp(best.x[-1]), 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The likelihood has several maxima")
+def test_a_restricted_fit_also_finds_the_highest_maximum():
+    lung = load("lung").assign(period=lambda rows: np.ceil(rows.time / 90))
+
+    def fit(right):
+        return cf.DiscreteTimeModel.from_formula(f"Surv(period, status) ~ {right}", lung).fit()
+
+    with pytest.warns(Warning, match="several maxima in the frailty variance"):
+        restricted = fit("age + frailty()")
+    assert restricted.llf > fit("age + frailty(variance=0.21)").llf + 1  # the other maximum
+    full = fit("age + sex + frailty()")
+    assert_close(full.lr_test("sex").statistic, 2 * (full.llf - restricted.llf), 1e-6)
+
+
+def test_a_variance_without_bound_does_not_replace_a_maximum():
+    ovarian = original("survival/ovarian")
+
+    def fit(right):
+        formula = f"Surv(futime, fustat) ~ {right}"
+        return cf.ParametricPHModel.from_formula(formula, ovarian, dist="gompertz").fit()
+
+    with pytest.warns(Warning, match="higher still as the frailty variance grows"):
+        results = fit("age + rx + frailty()")
+    assert results.converged
+    assert_close(results.params.iloc[:-1], fit("age + rx").params, 1e-6)
