@@ -350,13 +350,14 @@ def test_a_slice_of_pieces_coded_one_and_two_has_no_events(cut):
     assert (cut(spells, censored=1).event - 1).tolist() == [0, 1, 0]
 
 
-def test_a_second_merge_remembers_that_status_is_no_event():
+def test_a_covariate_called_status_is_not_silently_taken_for_the_event():
     rows = merge_episodes(one_spell(), changes_at(0, 7, status=[1, 0]), event=[])
-    rows = merge_episodes(rows, changes_at(6, infect=1), events="infect")
+    infection = changes_at(6, infect=1)
+    with pytest.warns(DataWarning, match=r"'status' was a covariate.*event=\[\]"):
+        merge_episodes(rows, infection, events="infect")
+    rows = merge_episodes(rows, infection, event=[], events="infect")
     assert rows[["status", "infect"]].to_numpy().tolist() == [[1, 1], [1, 0], [0, 0]]
-    rows = merge_episodes(one_spell(), changes_at(7, x=1), event=[])
-    with pytest.warns(DataWarning, match="lists no event, and 'death' is copied"):
-        merge_episodes(rows.assign(death=[0, 1]), changes_at(8, y=1))
+    assert merge_episodes(rows, changes_at(2, x=1)).status.tolist() == [1, 1, 1, 0]
 
 
 def test_the_spells_code_for_censoring_may_be_a_grade_of_the_changes():

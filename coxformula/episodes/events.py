@@ -23,12 +23,14 @@ _SOUNDS_LIKE_AN_EVENT = re.compile(
 )
 
 
-def guess_event_columns(spells: Table, covariates: Collection[str]) -> list[str]:
-    """The column "event", or else "status"; or both, if one restates the other.
-
-    ``covariates`` are known to be no events.
-    """
-    names = [name for name in USUAL_EVENT_NAMES if name in spells and name not in covariates]
+def guess_event_columns(spells: Table) -> list[str]:
+    """The column "event", or else "status"; or both, if one restates the other."""
+    names = [name for name in USUAL_EVENT_NAMES if name in spells]
+    if not names:
+        raise DataError(
+            "Name the spells' event with event=, so that only their last piece keeps it; or pass "
+            "event=[]."
+        )
     if len(names) == 2 and not _restates(spells, "status", "event"):
         return ["event"]
     return names
@@ -60,10 +62,10 @@ def warn_of_other_events(
         and _could_be_an_event(spells, name, has_event, suspects_any_flag)
     ]
     if others:
-        guess = f"event is taken to be {few(taken)}" if taken else "record lists no event"
         warn(
-            f"The spells' {guess}, and {few(others)} is copied to every piece, as a covariate. "
-            f"Confirm that with event={taken!r}, or list all the columns of events in event=.",
+            f"The spells' event is taken to be {few(taken)}, and {few(others)} is copied to every "
+            f"piece, as a covariate. Confirm that with event={taken!r}, or list all the columns "
+            "of events in event=.",
             DataWarning,
         )
     elif taken == ["event", "status"] and "status" not in accounted_for:
@@ -140,10 +142,12 @@ def _checked_censored(name: str, levels: pd.Index, censored: Hashable) -> Hashab
     return censored
 
 
-def change_no_event_value(values: pd.Series, censored: Hashable, is_for_spells: bool) -> Hashable:
+def change_no_event_value(
+    values: pd.Series, censored: Hashable, spells_use_censored: bool
+) -> Hashable:
     """For an event column that only the changes have. It may list just the events.
 
-    ``is_for_spells`` says that ``censored`` is already the code of a column of the spells.
+    ``spells_use_censored`` says that ``censored`` is already the code of a column of the spells.
     """
     name = str(values.name)
     levels = _levels(values)
@@ -156,7 +160,7 @@ def change_no_event_value(values: pd.Series, censored: Hashable, is_for_spells: 
     if _place_of(censored, levels) < 0:
         can_fill = not isinstance(censored, str) and 0 not in levels
         return censored if can_fill else 0
-    if is_for_spells and censored != 0:
+    if spells_use_censored and censored != 0:
         warn(
             f"censored={censored!r} is applied to the spells' event, and also to {name!r}, whose "
             f"changes with that value are no events. To code {name!r} in another way, or to "

@@ -147,7 +147,8 @@ def merge_episodes(
             has_several_spells=subjects.max() + 1 < len(subjects),
         )
 
-    is_for_spells = any(no_event[name] == censored for name in no_event.keys() - record.no_event)
+    newly_coded = no_event.keys() - record.no_event.keys()
+    spells_use_censored = any(no_event[name] == censored for name in newly_coded)
     out = pieces.frame(spell_frame, start, stop, no_event)
     for name in dated.values.columns:
         given = out.get(name)
@@ -155,7 +156,9 @@ def merge_episodes(
             out[name] = dated.covariate(name, pieces, subjects[pieces.spell], given).array
             continue
         if name not in no_event:
-            no_event[name] = change_no_event_value(dated.values[name], censored, is_for_spells)
+            no_event[name] = change_no_event_value(
+                dated.values[name], censored, spells_use_censored
+            )
         out[name] = dated.event(name, pieces, subjects[pieces.spell], given, no_event[name]).array
     if censored is None:
         mark_codes_one_and_two(out, no_event)
@@ -170,11 +173,14 @@ def _unrecorded_events(spells: Table, record: EpisodeRecord) -> list[str]:
     is_recoded = any(name in record.changed_events for name in USUAL_EVENT_NAMES)
     if record.no_event and not is_recoded:
         return []
-    names = guess_event_columns(spells, record.covariates)
-    if not names and not record.had_no_events():
-        raise DataError(
-            "Name the spells' event with event=, so that only their last piece keeps it; or pass "
-            "event=[]."
+    names = guess_event_columns(spells)
+    former_covariates = [name for name in names if name in record.covariates]
+    if former_covariates:
+        warn(
+            f"{few(former_covariates)} was a covariate when these rows were made, and is now taken "
+            f"to be their event. Confirm that with event={names!r}, or pass event=[] to keep it a "
+            "covariate.",
+            DataWarning,
         )
     return names
 

@@ -102,11 +102,6 @@ class EpisodeRecord:
             new_columns=[str(name) for name in frame if str(name) not in known],
         )
 
-    def had_no_events(self) -> bool:
-        """Whether the rows were made with ``event=[]``."""
-        had_events = self.no_event or self.changed_events or self.lost_events
-        return bool(self.covariates) and not had_events
-
     def has_same_times(self, stop: Array) -> bool:
         return bool(np.isclose(np.nansum(stop), self.total_of_stops, rtol=1e-12, atol=0))
 
@@ -121,8 +116,9 @@ class EpisodeRecord:
                 DataWarning,
             )
         unexplained = [name for name in self.new_columns if name not in in_use]
-        n_renamed = len(self.new_columns) - len(unexplained)
-        if not unexplained or n_renamed >= len(self.lost_events):
+        # A new column that is in use stands for one that was lost, under its new name.
+        renamed = [name for name in self.new_columns if name in in_use]
+        if not unexplained or len(renamed) >= len(self.lost_events):
             return changed
         warn(
             f"{few(self.lost_events)} held events when these rows were made, and is gone. The new "
