@@ -226,13 +226,10 @@ class PredictingResults(RegressionResults):
         """The rows without the intercept and the strata's levels, which belong to the baseline."""
         width = new.exog.shape[1]
         is_covariate, rules = self._estimate.tested[:width], self._estimate.null_rules
-        # The null model has a rule for each covariate, less one where they add up to a constant.
-        # That can also be so in a cure's formula, so the rules of these columns are counted too.
-        lacks_a_rule = len(rules) < self._estimate.tested.sum()
-        lacks_one_here = (
-            lacks_a_rule and np.linalg.matrix_rank(rules[:, :width]) < is_covariate.sum()
-        )
-        if lacks_one_here:
+        # The null model sets each covariate's coefficient to zero. Where columns add up to the
+        # intercept, it has one rule fewer. The rank shows whether they are these or a cure's.
+        has_fewer_rules = len(rules) < self._estimate.tested.sum()
+        if has_fewer_rules and np.linalg.matrix_rank(rules[:, :width]) < is_covariate.sum():
             raise ValueError(
                 "The columns of this model add up to its intercept, so no row has covariates "
                 "of zero. Use contrast(newdata, reference), or fit with an intercept."

@@ -97,13 +97,21 @@ class PenalizedResults(CoxPHResults):
         if self._why_no_standard_errors is not None:
             curves.notes.append(self._why_no_standard_errors)
             curves.why_no_standard_errors = self._why_no_standard_errors
-        elif len(new.exog) > 1:
-            differs = np.ptp(new.exog, axis=0) > 0
-            if differs.any() and self._estimate.at_bound[differs].all():
-                # The curves then coincide, and their difference has no standard error.
-                names = list(compress(self._spec.design.coding.names, differs))
-                curves.why_no_standard_errors = _describe_dropped(names)
+        elif self._differ_only_in_dropped_columns(new.exog):
+            # Those curves coincide, and their difference has no standard error.
+            differs = self._estimate.at_bound & (np.ptp(new.exog, axis=0) > 0)
+            names = list(compress(self._spec.design.coding.names, differs))
+            curves.why_no_standard_errors = _describe_dropped(names)
         return curves
+
+    def _differ_only_in_dropped_columns(self, exog: Array) -> bool:
+        """Whether any two rows do."""
+        is_dropped = self._estimate.at_bound
+        if not is_dropped.any():
+            return False
+        n_distinct = len(pd.DataFrame(exog).drop_duplicates())
+        n_distinct_without = len(pd.DataFrame(np.where(is_dropped, 0, exog)).drop_duplicates())
+        return n_distinct_without < n_distinct
 
     def _averaged(
         self, arms: Sequence[Mapping[str, Table]], labels: pd.Index, data: Data

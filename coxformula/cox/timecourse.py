@@ -92,8 +92,9 @@ def _warn_of_separate_effects(design: Design, weights: dict[str, Array], shown: 
     others = []
     for other in weights:
         same_variable = [effect for effect in shown if of_effect[effect] == of_effect[other]]
-        kinds = {effect in constant for effect in [other, *same_variable]}
-        if other not in shown and kinds == {True, False}:
+        has_constant_part = other in constant
+        differs = any((effect in constant) != has_constant_part for effect in same_variable)
+        if other not in shown and differs:
             others.append(other)
     if others:
         warn(

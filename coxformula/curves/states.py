@@ -197,13 +197,14 @@ class StateCurves(Saved):
     def _check_all_are_observed(self, times: Array) -> None:
         """At a time of comparison, no curve should still wait for its first subject."""
         first_times = self._first_times()
-        earliest = times[times > first_times.min()].min(initial=np.inf)
-        is_late = first_times >= earliest
+        # Until any curve is observed they all agree, which misleads no one.
+        compared_at = times[times > first_times.min()].min(initial=np.inf)
+        is_late = first_times >= compared_at
         if is_late.any():
             warn(
                 f"No one in {few(self.labels[is_late])} was observed before time "
-                f"{first_times[is_late].min():g}. At time {earliest:g} that curve only repeats its "
-                f"starting states, so the comparison means nothing. {_START_LATER}",
+                f"{first_times[is_late].min():g}. At time {compared_at:g} that curve only repeats "
+                f"its starting states, so the comparison means nothing. {_START_LATER}",
                 InferenceWarning,
             )
 

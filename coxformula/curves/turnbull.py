@@ -258,7 +258,7 @@ class TurnbullCurves(StepCurves):
         latest = grid.stratum_times
         # An interval is open at its lower end, so it steps only at a time that is not tied with
         # that end. An exact time steps at any time that is tied with it.
-        # Ties reach one tolerance to either side, and a third leaves room for rounding.
+        # Three tolerances: one for a tie on either side, and one as room for rounding.
         past_ties = np.nextafter(earliest + 3 * grid.tolerance * earliest, np.inf)
         times = np.minimum(np.maximum(past_ties, self.landmark), latest * (1 - grid.tolerance))
         early_grid = TimeGrid.of(times, grid.segments.codes, grid.n_strata, 0.0)

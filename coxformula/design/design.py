@@ -402,7 +402,7 @@ def _warn_of_blank_causes(plan: Plan, summary: DataSummary) -> None:
     if n_blank:
         warn(
             f"The event {event.label!r} is computed from a blank in {count(n_blank, 'row')}, "
-            "dropped as missing. If a blank means no event, fill it first, as with .fillna(0).",
+            "dropped as missing. If a blank means no event, first fill it with a code for that.",
             DataWarning,
         )
 

@@ -102,7 +102,7 @@ def _absorbing(
     entered = np.bincount(sample.to_state[sample.event], minlength=size)
     went_on = np.bincount(sample.to_state[earlier][sample.event[earlier]], minlength=size)
     left = np.bincount(sample.from_state[sample.event], minlength=size)
-    # A few rows after such a state are slips in the data, which the caller reports.
+    # A state still counts as absorbing if a few rows follow it; the caller reports those rows.
     seldom_goes_on = went_on <= entered / 10
     mostly_ends = went_on < entered / 2
     is_never_left = left == 0

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from coxformula.common.limits import check_size
+from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.cox.baseline import GroupEffects
 from coxformula.curves.base import Loadings
@@ -19,7 +20,7 @@ from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable
 from coxformula.design.newdata import NewRows
 from coxformula.discrete.baseline import PeriodBaseline
-from coxformula.exceptions import SizeLimitError
+from coxformula.exceptions import InferenceWarning, SizeLimitError
 from coxformula.inference.estimate import Estimate
 from coxformula.numerics.arrays import chunks
 from coxformula.numerics.jet import Jet, log_sum_exp
@@ -45,6 +46,7 @@ class PeriodHazard:
     mixing_places: Array
     effects: GroupEffects | None
     notes: list[str]
+    n_extrapolated: float = 0.0  # periods before the first entry, to which the baseline extends
 
     @property
     def point(self) -> Array:
@@ -58,6 +60,17 @@ class PeriodHazard:
     def through(self, last: float = 0) -> PeriodHazard:
         """Back to period 1, and on to ``last``, as far as the baseline's rule reaches."""
         return replace(self, baseline=self.baseline.through(last))
+
+    def warn_of_long_extrapolation(self, landmark: float = 0.0) -> None:
+        """On an age scale, the periods before the first entry can decide the whole curve."""
+        n_observed = self.last_period - self.n_extrapolated
+        if self.n_extrapolated - max(landmark, 0) > n_observed:
+            warn(
+                f"No one was observed in the first {self.n_extrapolated:g} periods, so this "
+                "survival rests mostly on extrapolating the baseline. For those who survive them, "
+                f"use conditional_survival(...).given({self.n_extrapolated:g}).",
+                InferenceWarning,
+            )
 
     def link_function(self, new: NewRows, linear: Array) -> LinkFunction:
         fit, width, effects = self.estimate, new.exog.shape[1], self.effects
@@ -263,6 +276,7 @@ class ExtensibleCurves(StepCurves):
 
     def _reaching(self, time: float) -> StepCurves:
         """The plain curves, with a table that covers the time if the rule does."""
+        self.hazard.warn_of_long_extrapolation(self.landmark)
         if time < self.hazard.last_period + 1:
             return StepCurves(**self.step_fields())
         curves = self.hazard.through(time).curves_to_last_period(self.rows, self.linear, None)

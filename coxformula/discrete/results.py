@@ -188,6 +188,7 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
             mixing_places=self._mixing_places,
             effects=self._effects,
             notes=notes,
+            n_extrapolated=first_entry if first_period == 1 else 0.0,
         )
 
     def _warn_of_unobserved_pieces(self) -> None:
@@ -199,28 +200,14 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
                 InferenceWarning,
             )
 
-    def _warn_of_long_extrapolation(self) -> None:
-        """On an age scale, the periods before the first entry can decide the whole curve."""
-        baseline = self._spec.baseline
-        n_unobserved = self._spec.design.first_entry
-        n_observed = baseline.periods[-1] - n_unobserved
-        if n_unobserved > n_observed and baseline.through().periods[0] == 1:
-            warn(
-                f"Survival is counted from period 1, but no one was observed in the first "
-                f"{n_unobserved:g} periods, so it rests mostly on extrapolating the baseline. For "
-                f"those who survive them, use conditional_survival(...).given({n_unobserved:g}).",
-                InferenceWarning,
-            )
-
     def _cumhaz_table(self, new: NewRows, times: Array) -> Array:
         self._warn_of_unobserved_pieces()
-        self._warn_of_long_extrapolation()
+        self._hazard.warn_of_long_extrapolation()
         hazard = self._hazard.through(times.max(initial=0))
         return new.spread(hazard.cumhaz_table(new, self._linear(new), times))
 
     def _curves(self, new: NewRows) -> StepCurves:
         self._warn_of_unobserved_pieces()
-        self._warn_of_long_extrapolation()
         return self._hazard.curves(new, self._linear(new), self._risk_counts())
 
     def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
@@ -230,6 +217,8 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
 
     def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
         self._warn_of_unobserved_pieces()
+        if start is None:
+            self._hazard.warn_of_long_extrapolation()
         hazard = self._hazard.through(np.max(cast(Array, new.stop), initial=0))
 
         def total(link: Array) -> Array:

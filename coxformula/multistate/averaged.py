@@ -42,6 +42,14 @@ class AveragedIncidence(StateSet):
         )
         return times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).astype(int))]
 
+    def first_time(self, curve: int) -> float:
+        """When the last of the population's strata is first observed."""
+        first_entries = self.parts[curve].first_entries
+        origin = float(self.origins()[curve])
+        if first_entries is None:
+            return origin
+        return max(origin, float(first_entries[self.population.weights > 0].max()))
+
     def origins(self) -> Array:
         return np.full(len(self.labels), self.parts[0].origins()[0])
 

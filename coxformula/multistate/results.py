@@ -250,7 +250,9 @@ class MultiStateResults(ProportionalHazards):
         is_unknown = np.zeros((len(labels), len(hazards)), dtype=bool)
         np.logical_or.at(is_unknown, subjects, self._is_unknown(new, start))
         first_starts = path_ends(subjects, new.start, new.stop)[0]
-        return StateCurves(self._chained(hazards, is_unknown, first_starts, state, start))
+        curves = self._chained(hazards, is_unknown, first_starts, state, start)
+        first_entries = self._first_entries_on_paths(new, subjects)
+        return StateCurves(replace(curves, first_entries=first_entries))
 
     def _rows_of(self, part: Part, new: NewRows) -> NewRows:
         return replace(new, exog=new.exog[:, self._spec.columns_of(part)])
@@ -274,6 +276,16 @@ class MultiStateResults(ProportionalHazards):
             return curves
         first_entries = self._first_entries[new.stratum_codes()]
         return replace(curves, first_entries=new.spread(first_entries, -np.inf))
+
+    def _first_entries_on_paths(self, new: NewRows, subjects: Array) -> Array | None:
+        """For each path, the time until which it is in a stratum that no one had yet entered."""
+        if self._first_entries is None:
+            return None
+        first_entries = self._first_entries[new.stratum_codes()]
+        is_early = new.start < first_entries
+        until = np.full(subjects.max() + 1, -np.inf)
+        np.maximum.at(until, subjects[is_early], first_entries[is_early])
+        return until
 
     def _chained(
         self,
@@ -377,14 +389,25 @@ class CompetingRisksResults(MultiStateResults, PopulationResults):
     _keeps = {"goes_on_after_events": "_goes_on_after_events"}
 
     @cached_property
-    def _goes_on_after_events(self) -> bool:
+    def _goes_on_after_events(self) -> bool | None:
+        """None if that is not known. Under ``id=`` such rows were refused."""
         frame = self._spec.frame
-        if frame.sample is None:
+        roles = frame.design.plan.roles
+        if "start" not in roles or "id" in roles:
             return False
+        if frame.sample is None:
+            return None
         return frame.subjects.go_on_after_events(frame.sample, frame.design.plan.time_tol)
 
     def _check_histories(self) -> None:
-        if self._goes_on_after_events:
+        if self._goes_on_after_events is None:
+            warn(
+                "A cumulative incidence is wrong if a subject has rows after its first event, and "
+                "these start-stop rows were not in memory to check. To have them checked, fit "
+                "them in memory, with id=.",
+                InferenceWarning,
+            )
+        elif self._goes_on_after_events:
             warn(
                 "Some fitted rows start where an event ended another, as if a subject went on "
                 "after it. A cumulative incidence is that of the first event, and those rows "

@@ -140,7 +140,7 @@ class Observation:
         slopes = scale_rows(q, _inverse(denominators, self.n_after))
         expected = scale_rows(slopes, _ratio(self.n_entered, self.n_after))
         observed = scale_rows(slopes.take(self.sets.entry - 1, axis=0), 1.0 * self.enters)
-        # A row that is at risk at one time was so just after the time before.
+        # The rows at risk at one time are those that were at risk just after the previous one.
         at_previous_time = np.roll(expected, 1, axis=0)
         return np.asarray(self.sets.sum_while_at_risk(at_previous_time) - observed)
 

@@ -24,6 +24,10 @@ _FEWEST_PAIRS_APART = 20  # where time passes between all of them, which is weak
 FEWEST_JUNCTIONS = 3  # of rows that start where others stop, before the user is asked
 _EVEN_PROPORTION = 0.8  # of a panel's steps, which are one period long
 _CENSORED = 0
+# How unlikely the order of the endings must be among separate spells, for the rows to be a panel.
+_CHANCE_OF_PANEL = 1e-3
+_CHANCE_OF_HISTORIES = 1e-6  # stricter, since one cause may well tend to come after another
+_CLOSED_BY_CENSORING = 0.75  # of the groups, for censorings to count as the ends of histories
 _MOST_STEPS = 1000  # that are kept, to find the period of a panel
 
 
@@ -53,7 +57,7 @@ class PanelEvidence:
     # By ending: the groups of several rows that close with it, and minus the log of the chance
     # that it would come last in all of them if the rows were separate spells.
     n_closed: Counter[int] = field(default_factory=Counter)
-    surprise: dict[int, float] = field(default_factory=dict)
+    minus_log_chance: dict[int, float] = field(default_factory=dict)
     steps: Array = field(default_factory=lambda: np.zeros(0))  # from one row's time to the next
 
     @classmethod
@@ -69,24 +73,26 @@ class PanelEvidence:
         closing = np.flatnonzero(histories.is_last() & ~histories.is_first())
         log_sizes = np.log(np.bincount(groups)[groups[closing]])
         n_closed = np.bincount(endings[closing])
-        surprise = np.bincount(endings[closing], log_sizes)
+        minus_log_chance = np.bincount(endings[closing], log_sizes)
         return cls(
             followed=set(np.unique(endings[earlier]).tolist()),
             has_ties=bool(np.any(steps == 0)),
             n_pairs=len(steps),
             n_closed=Counter(dict(enumerate(n_closed.tolist()))),
-            surprise=dict(enumerate(surprise.tolist())),
+            minus_log_chance=dict(enumerate(minus_log_chance.tolist())),
             steps=np.sort(steps)[:: len(steps) // _MOST_STEPS + 1],
         )
 
     def __add__(self, other: PanelEvidence) -> PanelEvidence:
-        kinds = self.surprise.keys() | other.surprise.keys()
+        kinds = self.minus_log_chance.keys() | other.minus_log_chance.keys()
         return PanelEvidence(
             followed=self.followed | other.followed,
             has_ties=self.has_ties or other.has_ties,
             n_pairs=self.n_pairs + other.n_pairs,
             n_closed=self.n_closed + other.n_closed,
-            surprise={k: self.surprise.get(k, 0) + other.surprise.get(k, 0) for k in kinds},
+            minus_log_chance={
+                k: self.minus_log_chance.get(k, 0) + other.minus_log_chance.get(k, 0) for k in kinds
+            },
             steps=np.append(self.steps, other.steps),
         )
 
@@ -104,17 +110,19 @@ class PanelEvidence:
         if self.has_ties or self.n_pairs < _FEWEST_PAIRS:
             return Continuation(Verdict.SEPARATE)
         period = self.period()
-        final_events = self.surprise.keys() - self.followed - {_CENSORED}
-        surprise = sum(self.surprise[kind] for kind in final_events)
+        final_events = self.minus_log_chance.keys() - self.followed - {_CENSORED}
+        minus_log_chance = sum(self.minus_log_chance[kind] for kind in final_events)
         if self.followed <= {_CENSORED}:  # every event ends its group
-            is_panel = surprise > np.log(1e3) or (period is not None and surprise > 0)
+            is_unlikely_by_chance = minus_log_chance > -np.log(_CHANCE_OF_PANEL)
+            is_even_with_events = period is not None and minus_log_chance > 0
+            is_panel = is_unlikely_by_chance or is_even_with_events
         else:
             # Recurrent events, or several states. Separate spells that outlast the study also
             # come last, so censorings count only where most groups close with their only one.
-            closes_most = self.n_closed[_CENSORED] >= 0.75 * self.n_closed.total()
+            closes_most = self.n_closed[_CENSORED] >= _CLOSED_BY_CENSORING * self.n_closed.total()
             if closes_most and _CENSORED not in self.followed:
-                surprise += self.surprise[_CENSORED]
-            is_panel = surprise > np.log(1e6)
+                minus_log_chance += self.minus_log_chance[_CENSORED]
+            is_panel = minus_log_chance > -np.log(_CHANCE_OF_HISTORIES)
         if is_panel:
             return Continuation(Verdict.START_IS_MISSING, period=period)
         return Continuation(Verdict.SEPARATE)

@@ -388,3 +388,10 @@ def test_separate_spells_that_outlast_the_study_are_no_panel(size, end_of_study)
         time = np.random.default_rng(seed).exponential(size=len(groups))
         sample = Sample(time.clip(max=end_of_study), time < end_of_study, np.zeros((len(time), 0)))
         assert find_continuation(sample, groups, 1e-10).verdict is Verdict.SEPARATE
+
+
+def test_dask_cannot_rule_out_rows_after_an_event(stays):
+    lazy = dd.from_pandas(stays.replace("initial", "well"), npartitions=3)
+    results = cf.CompetingRisksModel.from_formula(f"{STAYS} ~ x", lazy, censored="none").fit()
+    with pytest.warns(InferenceWarning, match="not in memory to check.*id="):
+        results.cumulative_incidence({"x": 0})

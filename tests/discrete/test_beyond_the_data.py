@@ -211,8 +211,11 @@ def test_a_long_extrapolation_back_to_period_one_is_reported(late):
     near = fit(late, baseline="1").conditional_survival({"x": 0})
     assert "extrapolated back to period 1" in repr(near)
     by_age = fit(late.assign(entry=53, time=late.time + 50), baseline="1")
+    far = by_age.conditional_survival({"x": 0})
     with pytest.warns(InferenceWarning, match=r"first 53 periods.*given\(53\)"):
-        far = by_age.conditional_survival({"x": 0})
+        far.quantile(0.5)
+    with pytest.warns(InferenceWarning, match="first 53 periods"):
+        by_age.predict(which="survival")
     assert_close(far.given(53).survival([56]), near.given(3).survival([6]))
     with pytest.warns(InferenceWarning, match="first 53 periods"):
         by_age.predict({"x": 0}, which="survival", times=56)

@@ -24,6 +24,7 @@ dd = pytest.importorskip("dask.dataframe")
         (cf.CompetingRisksModel, "entry, time, cause", {"shared": ["x"], "ties": "efron"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:A cumulative incidence is wrong if")
 def test_a_fit_equals_the_one_in_memory(kind, left, options):
     data, formula = competing(), f"Surv({left}) ~ arm + x + strata(z) + cluster(id)"
     lazy, eager = (

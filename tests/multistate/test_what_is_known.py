@@ -212,7 +212,16 @@ def test_a_stratum_that_enters_much_later_is_reported():
     predicted = pickle.loads(pickle.dumps(results)).state_probabilities(new, "well")
     with pytest.warns(InferenceWarning, match="no one in 1 was observed before time 4"):
         predicted.time_in_state(10)
-    for curves in (predicted, estimate(late, "g")):
+    paths = new | {"entry": 0, "time": 10, "id": [0, 1]}
+    along_paths = results.state_probabilities(paths, "well", id="id")
+    causes = cf.CompetingRisksModel.from_formula(
+        f"{STAYS} ~ x + strata(g)",
+        late.sort_values("entry").groupby("id").head(1),
+        censored="none",
+        id="id",
+    )
+    adjusted = causes.fit().adjusted_incidence("g")
+    for curves in (predicted, along_paths, adjusted, estimate(late, "g")):
         with pytest.warns(InferenceWarning, match="At time 3 that curve only repeats"):
             curves.compare([3, 6])
         curves.compare([6])
