@@ -15,7 +15,9 @@ from coxformula.common.messages import choice, few, holding_warnings, warn
 from coxformula.common.types import Array, Data, Hypothesis
 from coxformula.cox.results import CoxPHResults
 from coxformula.cox.timecourse import variables_of_columns
+from coxformula.curves.base import CurveSet
 from coxformula.curves.steps import StepCurves
+from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.newdata import NewRows
 from coxformula.effects.averaged import AveragedCurves
 from coxformula.effects.estimates import LinearPrediction
@@ -97,21 +99,19 @@ class PenalizedResults(CoxPHResults):
         if self._why_no_standard_errors is not None:
             curves.notes.append(self._why_no_standard_errors)
             curves.why_no_standard_errors = self._why_no_standard_errors
-        elif self._differ_only_in_dropped_columns(new.exog):
-            # Those curves coincide, and their difference has no standard error.
-            differs = self._estimate.at_bound & (np.ptp(new.exog, axis=0) > 0)
-            names = list(compress(self._spec.design.coding.names, differs))
-            curves.why_no_standard_errors = _describe_dropped(names)
         return curves
 
-    def _differ_only_in_dropped_columns(self, exog: Array) -> bool:
-        """Whether any two rows do."""
+    def _survival_curves(self, curves: CurveSet) -> SurvivalCurves:
+        """Where rows differ only in dropped columns, their difference has no standard error."""
         is_dropped = self._estimate.at_bound
-        if not is_dropped.any():
-            return False
-        n_distinct = len(pd.DataFrame(exog).drop_duplicates())
-        n_distinct_without = len(pd.DataFrame(np.where(is_dropped, 0, exog)).drop_duplicates())
-        return n_distinct_without < n_distinct
+        has_dropped_columns = self._why_no_standard_errors is None and is_dropped.any()
+        if has_dropped_columns and isinstance(curves, StepCurves):  # averages have their own check
+            distinct = pd.DataFrame(curves.exog).dropna().drop_duplicates().to_numpy()
+            if pd.DataFrame(np.where(is_dropped, 0, distinct)).duplicated().any():
+                differs = is_dropped & (np.ptp(distinct, axis=0) > 0)
+                names = list(compress(self._spec.design.coding.names, differs))
+                curves.why_no_standard_errors = _describe_dropped(names)
+        return super()._survival_curves(curves)
 
     def _averaged(
         self, arms: Sequence[Mapping[str, Table]], labels: pd.Index, data: Data

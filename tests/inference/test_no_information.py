@@ -126,7 +126,7 @@ def test_a_column_that_the_lasso_dropped_has_no_interval_in_the_refit(lasso):
     assert refit.coefficient_curve("arm", [1]).se.isna().all()
     with pytest.warns(InferenceWarning, match="dropped a column of 'arm'"):
         refit.adjusted_survival("arm")
-    refit.adjusted_survival({"x": [0, 1]})
+    refit.adjusted_survival({"x": [0, 1]}).compare([5])
     with pytest.warns(InferenceWarning, match=r"dropped a column of 'arm\[T.b\]'"):
         refit.conditional_survival({"x": [0, 0, 1], "arm": ["a", "b", "a"]}).compare([5])
     refit.conditional_survival({"x": [0, 1], "arm": "a"}).compare([5])
