@@ -144,6 +144,9 @@ class StepCurves(CurveSet):
         each = np.split(steps, np.searchsorted(owner, np.arange(1, len(self))))
         every, first = [], self.first_time()
         for own, last in zip(each, self.last_times()):
+            if np.isneginf(last):  # no one was at risk in this stratum
+                every.append(np.zeros(0))
+                continue
             times = np.append(own, last) if not len(own) or last > own[-1] else own
             every.append(times[times > 0] if in_log_time else with_opening(times, first))
         return every

@@ -242,3 +242,11 @@ def test_one_transition_has_no_curve_for_a_stratum_never_at_risk(never_ill):
     for values in predictions:
         assert np.isnan(np.ravel(values)).tolist() == [True, False, False]
     assert results.predict(NEW).notna().all()
+
+
+@pytest.mark.filterwarnings("ignore:The prediction is NaN in the stratum")
+@pytest.mark.parametrize("options", [{}, {"at_risk": True}, {"kind": "loglog"}, {"ci": True}])
+def test_a_stratum_never_at_risk_is_drawn_as_nothing(options, never_ill):
+    curves = fit(never_ill, "x + strata(arm)").transition("ill->dead").baseline_survival()
+    lines = {line.get_label(): line for line in curves.plot(**options).get_lines()}
+    assert [len(lines[arm].get_xdata()) > 0 for arm in "abc"] == [False, True, True]
