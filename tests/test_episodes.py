@@ -191,7 +191,7 @@ def test_a_guessed_event_is_reported_where_another_column_could_be_it():
         assert merge_episodes(both, change).status.tolist() == [0, 2, 0]
 
 
-@pytest.mark.parametrize(
+merge_and_split = pytest.mark.parametrize(
     "cut",
     [
         lambda spells, **options: merge_episodes(spells, changes_at(3, x=1), **options),
@@ -199,6 +199,9 @@ def test_a_guessed_event_is_reported_where_another_column_could_be_it():
     ],
     ids=["merge", "split"],
 )
+
+
+@merge_and_split
 def test_no_cause_is_invented(cut):
     def spells(*events):
         return pd.DataFrame({"id": [1, 2], "time": [10, 2], "event": events})
@@ -333,14 +336,7 @@ def test_a_column_derived_from_the_event_is_reported():
         merge_episodes(rows, changes_at(5, y=1))
 
 
-@pytest.mark.parametrize(
-    "cut",
-    [
-        lambda spells, **options: merge_episodes(spells, changes_at(3, x=1), **options),
-        lambda spells, **options: split_episodes(spells, [3], "time", "event", **options),
-    ],
-    ids=["merge", "split"],
-)
+@merge_and_split
 def test_a_slice_of_pieces_coded_one_and_two_has_no_events(cut):
     spells = pd.DataFrame({"id": [1, 2], "time": [10, 2], "event": [2, 1]})
     with pytest.warns(DataWarning, match="coded 1 and 2"):

@@ -16,11 +16,16 @@ _SOUNDS_CENSORED = re.compile(
 _WHOLE_DECIMAL = re.compile(r"(-?\d+)\.0*")
 
 
+def folded(text: str) -> str:
+    """The text apart from letter case, surrounding spaces and trailing dots."""
+    return normalize("NFKC", text).strip().rstrip(".\0").casefold()
+
+
 def plain_spelling(label: object) -> str:
     """The label as text, apart from letter case, surrounding spaces and a trailing ".0"."""
     if isinstance(label, tuple):  # a combination of several variables
         return ", ".join(map(plain_spelling, label))
-    text = normalize("NFKC", str(label)).strip().rstrip(".\0").casefold()
+    text = folded(str(label))
     number = _WHOLE_DECIMAL.fullmatch(text)
     return text if number is None else number[1]
 

@@ -6,7 +6,6 @@ import re
 from collections.abc import Hashable
 from itertools import compress
 from typing import Any
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from coxformula.common.messages import few, quoted, rows, show, warn
 from coxformula.common.types import Array, Values
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.frames.column import Column
+from coxformula.frames.labels import folded
 
 _SIGNS = "$\u20ac\u00a3\u00a5\u20b9%"  # of currencies, and per cent
 _NUMBER_LIKE = re.compile(
@@ -254,10 +254,10 @@ def check_spellings(label: str, levels: pd.Index, no_event: Hashable = None) -> 
     In a column of causes, ``no_event`` is the value that marks a censoring.
     """
     texts = [level for level in levels.tolist() if isinstance(level, str)]
-    folded = [normalize("NFKC", text).strip().rstrip(".\0").casefold() for text in texts]
-    if len(set(folded)) < len(folded):
-        repeated = pd.Index(folded).duplicated(keep=False)
-        alike = [text for _, text in sorted(compress(zip(folded, texts), repeated))]
+    spellings = [folded(text) for text in texts]
+    if len(set(spellings)) < len(spellings):
+        repeated = pd.Index(spellings).duplicated(keep=False)
+        alike = [text for _, text in sorted(compress(zip(spellings, texts), repeated))]
         warn(
             f"Column {label!r} has values that differ only in letter case, surrounding spaces or "
             f"the like: {few(alike, 8)}. They are kept apart. To merge them, use "
@@ -265,7 +265,7 @@ def check_spellings(label: str, levels: pd.Index, no_event: Hashable = None) -> 
             DataWarning,
         )
         return
-    blanks = [text for text, fold in zip(texts, folded) if not fold and text != no_event]
+    blanks = [text for text, fold in zip(texts, spellings) if not fold and text != no_event]
     if not blanks:
         return
     remedy = f"If it means missing, use df[{label!r}].replace({blanks[0]!r}, None)."
