@@ -5,7 +5,7 @@ The public interface is what ``__all__`` lists here and in ``datasets``, ``excep
 """
 
 from coxformula import datasets, exceptions, hazreg
-from coxformula.base.columns import summary_col
+from coxformula.base.summary_col import summary_col
 from coxformula.common.limits import limits
 from coxformula.cox.model import CoxPHModel
 from coxformula.cox.path import RegularizationPath
@@ -15,21 +15,21 @@ from coxformula.curves.states import StateCurves
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.discrete.model import DiscreteTimeModel
 from coxformula.discrete.results import DiscreteTimeResults
-from coxformula.effects.concordance import Concordance
-from coxformula.effects.estimates import MarginalEffects, Prediction
 from coxformula.episodes import merge_episodes, split_episodes
+from coxformula.finegray.model import FineGrayModel, FineGrayResults
 from coxformula.inference.estimate import ChiSquaredTest
+from coxformula.lifetables.comparison import DeviationTest, LifeTableComparison, compare_life_table
+from coxformula.lifetables.model import GraduationModel, GraduationResults
 from coxformula.multistate.estimators import aalen_johansen
-from coxformula.multistate.finegray import FineGrayModel, FineGrayResults
 from coxformula.multistate.gray import gray_test
-from coxformula.multistate.models import CompetingRisksModel, MultiStateModel
+from coxformula.multistate.model import CompetingRisksModel, MultiStateModel
 from coxformula.multistate.results import CompetingRisksResults, MultiStateResults
 from coxformula.nonparametric.estimators import kaplan_meier, nelson_aalen, risk_table, turnbull
 from coxformula.nonparametric.logrank import LogrankTest, logrank_test
-from coxformula.parametric.graduation import GraduationModel, GraduationResults
-from coxformula.parametric.lifetable import DeviationTest, LifeTableComparison, compare_life_table
-from coxformula.parametric.models import AFTModel, ParametricPHModel, compare_distributions
+from coxformula.parametric.model import AFTModel, ParametricPHModel, compare_distributions
 from coxformula.parametric.results import AFTResults, ParametricPHResults
+from coxformula.postestimation.concordance import Concordance
+from coxformula.postestimation.estimates import MarginalEffects, Prediction
 
 __version__ = "0.2.0"
 

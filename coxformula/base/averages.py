@@ -19,14 +19,14 @@ from coxformula.curves.base import Loadings, as_times
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
 from coxformula.design.subjects import first_row_weights
-from coxformula.effects import settings
-from coxformula.effects.averaged import AveragedCurves, Population
-from coxformula.effects.estimates import MarginalEffects
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.frames.table import Table
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.sandwich import linked_units
 from coxformula.numerics.arrays import chunks
+from coxformula.postestimation import scenarios as settings
+from coxformula.postestimation.averaged_curves import AveragedCurves, Population
+from coxformula.postestimation.estimates import MarginalEffects
 from coxformula.storage import storable
 
 if TYPE_CHECKING:

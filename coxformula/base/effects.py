@@ -13,12 +13,12 @@ from coxformula.common.types import Array, Data, Times
 from coxformula.curves.base import as_horizon, as_times
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.newdata import NewRows, new_table
-from coxformula.effects import settings
-from coxformula.effects.estimates import CurvePrediction, LinearPrediction, Prediction
 from coxformula.exceptions import InferenceWarning
 from coxformula.frames.column import Column
 from coxformula.frames.table import Table
 from coxformula.numerics.arrays import quadratic_forms
+from coxformula.postestimation import scenarios as settings
+from coxformula.postestimation.estimates import CurvePrediction, LinearPrediction, Prediction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.design.plan import Grouping
-from coxformula.inference.groups import Groups
+from coxformula.inference.group_design import Groups
 from coxformula.numerics.conjugate import conjugate_gradients
 
 if TYPE_CHECKING:

@@ -17,10 +17,10 @@ from coxformula.curves.base import as_horizon, as_time, as_times
 from coxformula.design.labels import check_compared_labels
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
 from coxformula.design.rows import Rows
-from coxformula.effects.concordance import Concordance, concordance
-from coxformula.effects.scores import calibration, prediction_scores
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.expression import Expression
+from coxformula.postestimation.accuracy import calibration, prediction_scores
+from coxformula.postestimation.concordance import Concordance, concordance
 from coxformula.risksets.sample import Sample
 
 if TYPE_CHECKING:

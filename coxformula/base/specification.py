@@ -14,9 +14,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxformula.base.bootstrap import bootstrapped
+from coxformula.base.fit_warnings import Failure, troubles
 from coxformula.base.hypothesis import Coefficients
 from coxformula.base.nesting import NamedPart, Predictors
-from coxformula.base.troubles import Failure, troubles
 from coxformula.common.messages import few, warn
 from coxformula.common.types import Array
 from coxformula.curves.base import Loadings

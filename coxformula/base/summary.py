@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from coxformula.base.troubles import troubles
+from coxformula.base.fit_warnings import troubles
 from coxformula.common.messages import few
 from coxformula.common.tables import FrameSummary, Summary, TextTable, summary_of_frames
 from coxformula.design.design import Design

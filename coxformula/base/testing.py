@@ -24,10 +24,10 @@ from coxformula.common.messages import few, holding_warnings, nearest, warn
 from coxformula.common.types import Array, Hypothesis
 from coxformula.design.spelling import as_in_model
 from coxformula.exceptions import InferenceWarning
+from coxformula.inference.constraints import independent_rules
 from coxformula.inference.estimate import ChiSquaredTest, Estimate, adjusted_pvalues
 from coxformula.inference.newton import Maximum
 from coxformula.inference.restricted import null_maximum, restricted_maximum, score_statistic
-from coxformula.inference.restriction import independent_rules
 from coxformula.inference.sandwich import is_robust
 from coxformula.numerics.linalg import inverse_form, solve_definite
 from coxformula.risksets import comparison

@@ -13,8 +13,8 @@ from coxformula.common.limits import check_size
 from coxformula.common.types import Array
 from coxformula.cox.data import DataInMemory
 from coxformula.cox.likelihood import CoxLikelihood
-from coxformula.cox.rows import CoxRows
-from coxformula.cox.varying import VaryingRows
+from coxformula.cox.risk_sums import CoxRows
+from coxformula.cox.time_varying import VaryingRows
 from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable, log_running_sum
 from coxformula.design.newdata import NewRows

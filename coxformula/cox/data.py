@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from coxformula.common.types import Array, Sum
-from coxformula.cox.rows import CoxRows, Jumps, RiskSetSums
+from coxformula.cox.risk_sums import CoxRows, Jumps, RiskSetSums
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import column_summary

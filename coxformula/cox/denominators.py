@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.cox.rows import Jumps, RiskSetSums
+from coxformula.cox.risk_sums import Jumps, RiskSetSums
 from coxformula.numerics.arrays import chunks, gram
 
 

@@ -17,7 +17,7 @@ from scipy.special import expit, logit
 
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
-from coxformula.cox.rows import CoxRows
+from coxformula.cox.risk_sums import CoxRows
 from coxformula.numerics.arrays import gram, ranges
 
 _BATCH_ROWS = 16_384

@@ -17,14 +17,14 @@ from coxformula.common.types import Array
 from coxformula.cox.data import DataInMemory
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.predictor import PartialAtPredictor
-from coxformula.inference.effects import EffectsProblem, Solution
-from coxformula.inference.groups import (
+from coxformula.inference.group_design import (
     LOOSE_TOLERANCE,
     TIGHT_TOLERANCE,
     Groups,
     Penalty,
     signs_of_drift,
 )
+from coxformula.inference.group_solver import EffectsProblem, Solution
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, spans_of_columns
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import gram

@@ -14,10 +14,10 @@ from coxformula.base.summary import Description
 from coxformula.common.messages import critical_value, few
 from coxformula.common.types import Array
 from coxformula.cox.baseline import Baseline
-from coxformula.cox.effects import grouped_baseline
-from coxformula.cox.frailty import MarginalLikelihood, VarianceProfile, is_dense
 from coxformula.cox.grouped import GroupedLikelihood
+from coxformula.cox.grouped_baseline import grouped_baseline
 from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.cox.marginal import MarginalLikelihood, VarianceProfile, is_dense
 from coxformula.cox.specification import CoxSpecification
 from coxformula.design.newdata import NewRows
 from coxformula.design.plan import Grouping

@@ -28,7 +28,7 @@ from coxformula.common.types import Array
 from coxformula.cox.data import CoxData
 from coxformula.cox.denominators import Denominators
 from coxformula.cox.exact import ExactTies
-from coxformula.cox.rows import CoxRows, Jumps, RiskSetSums
+from coxformula.cox.risk_sums import CoxRows, Jumps, RiskSetSums
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, spans_of_columns
 from coxformula.inference.newton import Maximum, maximize
 from coxformula.numerics.arrays import LastResult

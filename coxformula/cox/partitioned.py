@@ -11,7 +11,7 @@ import numpy as np
 from coxformula.common.limits import check_size, limits
 from coxformula.common.types import Array, Sum
 from coxformula.cox.data import CoxData, DataInMemory, efron_times
-from coxformula.cox.rows import CoxRows, Jumps, RiskSetSums
+from coxformula.cox.risk_sums import CoxRows, Jumps, RiskSetSums
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.likelihood import Meat
 from coxformula.numerics.arrays import LastResult, bin_sums

@@ -19,7 +19,7 @@ from coxformula.cox.penalty import MOST_STEPS, TOLERANCE, CoxLoss, Penalty, pena
 from coxformula.cox.specification import CoxSpecification
 from coxformula.exceptions import ConvergenceWarning, InferenceWarning
 from coxformula.inference.elastic_net import ElasticNet
-from coxformula.inference.groups import is_nested
+from coxformula.inference.group_design import is_nested
 from coxformula.inference.sandwich import linked_units
 from coxformula.storage import Saved, storable
 

@@ -19,11 +19,11 @@ from coxformula.curves.base import CurveSet
 from coxformula.curves.steps import StepCurves
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.newdata import NewRows
-from coxformula.effects.averaged import AveragedCurves
-from coxformula.effects.estimates import LinearPrediction
 from coxformula.exceptions import InferenceWarning
 from coxformula.frames.table import Table
 from coxformula.inference.estimate import Estimate
+from coxformula.postestimation.averaged_curves import AveragedCurves
+from coxformula.postestimation.estimates import LinearPrediction
 from coxformula.storage import storable
 
 _NO_MAXIMUM = "A penalised fit is no maximum of the likelihood, so it has no such test. Use fit()."

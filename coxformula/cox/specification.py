@@ -11,19 +11,19 @@ from coxformula.base.specification import Specification
 from coxformula.common.messages import choice, few, rows, warn
 from coxformula.common.types import Array
 from coxformula.cox.firth import FirthLikelihood
-from coxformula.cox.frailty import MarginalLikelihood
 from coxformula.cox.grouped import GroupedLikelihood
 from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.cox.marginal import MarginalLikelihood
 from coxformula.cox.partitioned import DataInPartitions
 from coxformula.cox.predictor import PartialAtPredictor
-from coxformula.cox.rows import Jumps
-from coxformula.cox.varying import data_of
+from coxformula.cox.risk_sums import Jumps
+from coxformula.cox.time_varying import data_of
 from coxformula.curves.base import Loadings
 from coxformula.design.frame import ModelFrame
 from coxformula.design.plan import Grouping
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.estimate import Estimate
-from coxformula.inference.groups import Groups, is_nested
+from coxformula.inference.group_design import Groups, is_nested
 from coxformula.inference.sandwich import CovarianceChoice, is_robust
 from coxformula.numerics.arrays import scale_rows
 from coxformula.risksets.sample import Sample

@@ -17,7 +17,12 @@ from scipy.sparse.linalg import splu
 from coxformula.common.types import Array
 from coxformula.cox.baseline import GroupEffects
 from coxformula.discrete.likelihood import PeriodLikelihood
-from coxformula.inference.groups import LOOSE_TOLERANCE, TIGHT_TOLERANCE, Groups, signs_of_drift
+from coxformula.inference.group_design import (
+    LOOSE_TOLERANCE,
+    TIGHT_TOLERANCE,
+    Groups,
+    signs_of_drift,
+)
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, OutOfRange
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import LastResult

@@ -24,10 +24,10 @@ from coxformula.exceptions import InferenceWarning, SizeLimitError
 from coxformula.inference.estimate import Estimate
 from coxformula.numerics.arrays import chunks
 from coxformula.numerics.jet import Jet, log_sum_exp
-from coxformula.parametric.mixing import MassPoints, MixingName, mixing_of
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.histories import path_ends
 from coxformula.risksets.timegrid import TimeGrid
+from coxformula.rowwise.frailty import MassPoints, MixingName, mixing_of
 from coxformula.storage import storable
 
 # From a point in the parameters to the link of the hazard, shape (n_rows, n_periods).

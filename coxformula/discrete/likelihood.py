@@ -18,14 +18,14 @@ from scipy.special import expit
 from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
 from coxformula.discrete.baseline import PeriodBaseline
+from coxformula.inference.chain_rule import Variable
 from coxformula.inference.likelihood import Derivatives, spans_of_columns
-from coxformula.inference.rowwise import Variable
 from coxformula.numerics.arrays import chunks, gram
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.linalg import redundant_columns
-from coxformula.parametric.mixing import Terms
-from coxformula.parametric.rowwise import RowLikelihood
 from coxformula.risksets.sample import Sample
+from coxformula.rowwise.frailty import Terms
+from coxformula.rowwise.likelihood import RowLikelihood
 
 
 class PeriodLikelihood(RowLikelihood):

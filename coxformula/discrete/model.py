@@ -13,7 +13,7 @@ from coxformula.discrete.baseline import baseline_of
 from coxformula.discrete.results import DiscreteTimeResults
 from coxformula.discrete.specification import LINKS, PeriodSpecification
 from coxformula.distributed.entry import read_anywhere
-from coxformula.parametric.mixed import FRAILTY_LAWS
+from coxformula.rowwise.specification import FRAILTY_LAWS
 from coxformula.storage import storable
 
 

@@ -22,7 +22,7 @@ from coxformula.discrete.specification import PeriodSpecification
 from coxformula.distributed.entry import map_partitions
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import Estimate
-from coxformula.parametric.heterogeneity import MixedResults
+from coxformula.rowwise.frailty_fit import MixedResults
 from coxformula.storage import storable
 
 

@@ -21,8 +21,8 @@ from coxformula.discrete.likelihood import (
     PeriodLikelihood,
 )
 from coxformula.inference.estimate import Estimate
-from coxformula.parametric.mixed import MixedSpecification
-from coxformula.parametric.sharing import Sharing, sharing_of
+from coxformula.rowwise.groups import Sharing, sharing_of
+from coxformula.rowwise.specification import MixedSpecification
 
 LINKS = {"cloglog": CloglogLikelihood, "logit": LogitLikelihood}
 

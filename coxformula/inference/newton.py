@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from coxformula.common.types import Array
+from coxformula.inference.constraints import Restriction
 from coxformula.inference.likelihood import Derivatives, Likelihood, OutOfRange
-from coxformula.inference.restriction import Restriction
 from coxformula.numerics.linalg import solve_definite, solve_uphill
 
 DEFAULT_TOL = 1e-17  # for each event: the next step is then 3e-9 standard deviations of x

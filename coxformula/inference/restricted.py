@@ -11,10 +11,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
+from coxformula.inference.constraints import Restriction
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood, OutOfRange
 from coxformula.inference.newton import Maximum, maximize
-from coxformula.inference.restriction import Restriction
 from coxformula.inference.sandwich import combine_meats, is_robust
 from coxformula.inference.variances import climb_other_peaks
 from coxformula.numerics.linalg import inverse_form, solve_definite

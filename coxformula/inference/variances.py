@@ -11,9 +11,9 @@ from contextlib import suppress
 import numpy as np
 
 from coxformula.common.types import Array
+from coxformula.inference.constraints import Restriction
 from coxformula.inference.likelihood import SCANNED_VARIANCES, Likelihood, OutOfRange
 from coxformula.inference.newton import Maximum, maximize
-from coxformula.inference.restriction import Restriction
 
 
 def climb_other_peaks(

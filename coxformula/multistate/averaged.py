@@ -15,10 +15,10 @@ import pandas as pd
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
 from coxformula.curves.stateset import StateSet, step_weights, steps_until
-from coxformula.effects.averaged import Population
 from coxformula.multistate.causes import phi
 from coxformula.multistate.predicted import PredictedStates
 from coxformula.numerics.arrays import chunks
+from coxformula.postestimation.averaged_curves import Population
 from coxformula.storage import storable
 
 _MOST_TIMES = 40  # by default, as each costs a pass over the population

@@ -11,7 +11,7 @@ import numpy as np
 from coxformula.common.types import Array
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.partitioned import DataInPartitions
-from coxformula.cox.rows import CoxRows
+from coxformula.cox.risk_sums import CoxRows
 from coxformula.cox.specification import CoxSpecification
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, spans_of_columns

@@ -15,8 +15,8 @@ from coxformula.numerics.arrays import bin_sums, chunks
 from coxformula.numerics.jet import Jet
 from coxformula.parametric.flexible import LawName, law_of
 from coxformula.parametric.laws import Law
-from coxformula.parametric.mixing import NO_MIXING, MixingName
 from coxformula.risksets.counts import RiskCounts
+from coxformula.rowwise.frailty import NO_MIXING, MixingName
 from coxformula.storage import storable
 
 _LOG_TIME_RANGE = 230.0  # times from 1e-100 to 1e100

@@ -21,8 +21,8 @@ from coxformula.parametric.laws import (
     Scales,
     WeibullAFT,
 )
-from coxformula.parametric.mixing import NO_MIXING, Mixing, MixingName, mixing_of
-from coxformula.parametric.tails import SLOWER_THAN_LOG, Tail
+from coxformula.rowwise.frailty import NO_MIXING, Mixing, MixingName, mixing_of
+from coxformula.rowwise.tails import SLOWER_THAN_LOG, Tail
 
 LawName = tuple[Any, ...]  # the family, the law, and then any options
 

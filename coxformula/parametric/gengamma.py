@@ -15,7 +15,7 @@ from scipy import special
 from coxformula.common.types import Array
 from coxformula.numerics.jet import Jet, Smoothed, near_zero
 from coxformula.parametric.laws import Law, LogLinear, LogNormal, Scales, WeibullAFT
-from coxformula.parametric.tails import Tail
+from coxformula.rowwise.tails import Tail
 
 _E_SERIES = np.polynomial.Polynomial([1 / factorial(k + 2) for k in range(16)])
 _STIRLING = np.polynomial.Polynomial(

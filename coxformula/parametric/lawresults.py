@@ -17,9 +17,9 @@ from coxformula.common.types import Array
 from coxformula.design.newdata import NewRows
 from coxformula.numerics.arrays import row_products
 from coxformula.parametric.curves import Links, SmoothCurves
-from coxformula.parametric.mixing import mixing_of
 from coxformula.parametric.specification import DurationSpecification, LawSpecification
 from coxformula.risksets.sample import Sample
+from coxformula.rowwise.frailty import mixing_of
 
 if TYPE_CHECKING:
     pass

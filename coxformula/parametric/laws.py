@@ -11,7 +11,7 @@ from scipy import special
 
 from coxformula.common.types import Array
 from coxformula.numerics.jet import Jet, Smoothed
-from coxformula.parametric.tails import SLOWER_THAN_LOG, Tail
+from coxformula.rowwise.tails import SLOWER_THAN_LOG, Tail
 
 
 class Scales(NamedTuple):

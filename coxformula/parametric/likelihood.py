@@ -13,15 +13,15 @@ from scipy.special import expit, gammaln, logsumexp
 
 from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
+from coxformula.inference.chain_rule import Variable, add_information
 from coxformula.inference.likelihood import spans_of_columns
-from coxformula.inference.rowwise import Variable, add_information
 from coxformula.numerics.arrays import chunks, gram
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.linalg import redundant_columns
 from coxformula.parametric.laws import Law, Scales
-from coxformula.parametric.mixing import Mixing, Terms
-from coxformula.parametric.rowwise import RowLikelihood, Search
 from coxformula.risksets.sample import Sample
+from coxformula.rowwise.frailty import Mixing, Terms
+from coxformula.rowwise.likelihood import RowLikelihood, Search
 
 
 def _nearest_coefficients(exog: Array, spans: Array, target: Array | float) -> Array:

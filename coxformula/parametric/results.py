@@ -28,12 +28,12 @@ from coxformula.numerics.arrays import quadratic_forms
 from coxformula.numerics.jet import Jet
 from coxformula.parametric.curves import SmoothCurves
 from coxformula.parametric.flexible import Spline
-from coxformula.parametric.heterogeneity import MixedResults
 from coxformula.parametric.lawresults import LawResults
-from coxformula.parametric.mixing import NO_MIXING
 from coxformula.parametric.paths import PathCurves, Paths
 from coxformula.parametric.specification import LawSpecification
 from coxformula.risksets.counts import RiskCounts
+from coxformula.rowwise.frailty import NO_MIXING
+from coxformula.rowwise.frailty_fit import MixedResults
 from coxformula.storage import storable
 
 if TYPE_CHECKING:

@@ -20,10 +20,10 @@ from coxformula.numerics.jet import Jet
 from coxformula.parametric.flexible import DISTS, LawName, Spline, law_of
 from coxformula.parametric.laws import Law
 from coxformula.parametric.likelihood import DurationLikelihood
-from coxformula.parametric.mixed import FRAILTY_LAWS, MixedSpecification
-from coxformula.parametric.mixing import NO_MIXING
-from coxformula.parametric.rowwise import rows_in_a_chunk
 from coxformula.risksets.sample import Sample
+from coxformula.rowwise.frailty import NO_MIXING
+from coxformula.rowwise.likelihood import rows_in_a_chunk
+from coxformula.rowwise.specification import FRAILTY_LAWS, MixedSpecification
 
 
 class LawSpecification(MixedSpecification):

@@ -123,7 +123,7 @@ def test_curves_with_many_levels_have_nearly_the_exact_errors(monkeypatch):
     data = random_frame(n=3000).assign(firm=np.arange(3000) % 100)
     formula, new = formula_with("x + absorb(firm)"), pd.DataFrame({"x": [0, 2], "firm": [5, 9]})
     exact = cox(formula, data).conditional_survival(new).summary_frame(4)
-    monkeypatch.setattr("coxformula.cox.effects._MOST_EXACT_LEVELS", 10)
+    monkeypatch.setattr("coxformula.cox.grouped_baseline._MOST_EXACT_LEVELS", 10)
     rough = cox(formula, data).conditional_survival(new).summary_frame(4)
     assert_close(rough.survival, exact.survival)
     assert_close(rough.se, exact.se, 0.02)

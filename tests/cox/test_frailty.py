@@ -150,8 +150,8 @@ def test_many_groups_take_the_diagonal_and_say_so(monkeypatch):
     data, formula = grouped(2, 150, 4), formula_with("x + (1 | id)")
     exact = cox(formula, data)
     bands = exact.conditional_survival(data[:9], frailty="own").summary_frame(5)
-    monkeypatch.setattr("coxformula.cox.frailty._MOST_DENSE_LEVELS", 10)
-    monkeypatch.setattr("coxformula.cox.effects._MOST_EXACT_LEVELS", 10)
+    monkeypatch.setattr("coxformula.cox.marginal._MOST_DENSE_LEVELS", 10)
+    monkeypatch.setattr("coxformula.cox.grouped_baseline._MOST_EXACT_LEVELS", 10)
     rough = cox(formula, data)
     assert_close(rough.frailty_variance(), exact.frailty_variance(), 0.06)
     assert (

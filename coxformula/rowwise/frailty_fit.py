@@ -22,9 +22,9 @@ from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.inference.restricted import profile_limits, restricted_maximum
 from coxformula.numerics.arrays import quadratic_forms
 from coxformula.numerics.jet import Jet
-from coxformula.parametric.mixed import MixedSpecification
-from coxformula.parametric.mixing import MassPoints, mixing_of
-from coxformula.parametric.rowwise import GroupTerms, RowLikelihood
+from coxformula.rowwise.frailty import MassPoints, mixing_of
+from coxformula.rowwise.likelihood import GroupTerms, RowLikelihood
+from coxformula.rowwise.specification import MixedSpecification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

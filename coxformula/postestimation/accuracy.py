@@ -12,10 +12,10 @@ import pandas as pd
 
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
-from coxformula.effects.averaged import Population
 from coxformula.exceptions import InferenceWarning
 from coxformula.numerics.arrays import bin_sums
 from coxformula.numerics.ranking import ranked
+from coxformula.postestimation.averaged_curves import Population
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import TimeGrid
 

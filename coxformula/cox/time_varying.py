@@ -15,8 +15,8 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.cox.data import DataInMemory
-from coxformula.cox.rows import CoxRows, Jumps, RiskSetSums
-from coxformula.cox.scores import Band, RiskScores
+from coxformula.cox.relative_risks import Band, RiskScores
+from coxformula.cox.risk_sums import CoxRows, Jumps, RiskSetSums
 from coxformula.design.design import Design
 from coxformula.inference.likelihood import OutOfRange
 from coxformula.numerics.arrays import gram, scale_rows

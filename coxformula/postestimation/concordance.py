@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.effects.scores import Censoring
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import bin_sums, chunks
 from coxformula.numerics.ranking import sorting_order
 from coxformula.numerics.threads import in_threads
+from coxformula.postestimation.accuracy import Censoring
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import TimeGrid

@@ -18,9 +18,9 @@ from coxformula.design.frame import ModelFrame
 from coxformula.design.lifetable import read_ages, read_life_table
 from coxformula.design.plan import Request
 from coxformula.exceptions import DataError
+from coxformula.lifetables.comparison import LifeTableTests
 from coxformula.numerics.jet import Jet
 from coxformula.parametric.lawresults import LawResults
-from coxformula.parametric.lifetable import LifeTableTests
 from coxformula.parametric.likelihood import LifeTableLikelihood
 from coxformula.parametric.specification import LawSpecification
 from coxformula.risksets.sample import Sample

@@ -20,7 +20,7 @@ import numpy as np
 from coxformula.common.messages import few
 from coxformula.common.types import Array
 from coxformula.cox.likelihood import CoxLikelihood
-from coxformula.cox.varying import data_of
+from coxformula.cox.time_varying import data_of
 from coxformula.design.design import Design
 from coxformula.exceptions import DataError
 from coxformula.inference.likelihood import Meat

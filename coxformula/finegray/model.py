@@ -27,12 +27,12 @@ from coxformula.design.pitfalls import columns_that_follow_time
 from coxformula.design.plan import HistoryRules, Request
 from coxformula.design.states import cause_code
 from coxformula.exceptions import FormulaWarning, InferenceWarning
-from coxformula.multistate.predicted import PredictedIncidence
-from coxformula.multistate.subdistribution import (
+from coxformula.finegray.likelihood import (
     TIED_CENSORING,
     FineGrayLikelihood,
     effect_of_tied_censoring,
 )
+from coxformula.multistate.predicted import PredictedIncidence
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
 

@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
+from coxformula.base.fit_warnings import Failure
 from coxformula.base.specification import Specification
-from coxformula.base.troubles import Failure
 from coxformula.common.messages import few, warn
 from coxformula.design.plan import Grouping
 from coxformula.design.subjects import Subjects, doubt_about_subjects
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.estimate import Estimate
-from coxformula.inference.groups import is_nested
+from coxformula.inference.group_design import is_nested
 from coxformula.inference.sandwich import CovarianceChoice
 from coxformula.numerics.linalg import flat_parameters, redundant_columns
-from coxformula.parametric.mixing import NO_MIXING, MixingName, mixing_of
-from coxformula.parametric.rowwise import RowLikelihood
-from coxformula.parametric.sharing import sharing_of, without_plain_cuts
+from coxformula.rowwise.frailty import NO_MIXING, MixingName, mixing_of
+from coxformula.rowwise.groups import sharing_of, without_plain_cuts
+from coxformula.rowwise.likelihood import RowLikelihood
 
 if TYPE_CHECKING:
     pass

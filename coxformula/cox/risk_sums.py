@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.cox.scores import RiskScores
+from coxformula.cox.relative_risks import RiskScores
 from coxformula.numerics.arrays import (
     LastResult,
     bin_sums,

@@ -16,7 +16,7 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.numerics.jet import Jet, Smoothed, log_sum_exp, near_zero
-from coxformula.parametric.tails import SLOWER_THAN_LOG, Tail
+from coxformula.rowwise.tails import SLOWER_THAN_LOG, Tail
 
 
 @dataclass

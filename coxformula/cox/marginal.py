@@ -25,7 +25,7 @@ from scipy.sparse.linalg import splu
 
 from coxformula.common.types import Array
 from coxformula.cox.grouped import GroupedLikelihood
-from coxformula.inference.effects import Solution
+from coxformula.inference.group_solver import Solution
 from coxformula.inference.likelihood import SCANNED_VARIANCES, Derivatives, Likelihood
 from coxformula.inference.newton import maximize
 from coxformula.inference.restricted import first_crossing

@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.inference.groups import Groups, Penalty
+from coxformula.inference.group_design import Groups, Penalty
 from coxformula.numerics.arrays import chunks, gram
 from coxformula.numerics.conjugate import conjugate_gradients
 

@@ -19,6 +19,15 @@ from scipy.special import logit
 
 from coxformula.common.types import Array, Sum
 from coxformula.design.frame import ModelFrame
+from coxformula.inference.chain_rule import (
+    Variable,
+    add_information,
+    add_score,
+    carried_through,
+    gradients,
+    n_parameters,
+)
+from coxformula.inference.constraints import Restriction
 from coxformula.inference.likelihood import (
     Derivatives,
     Likelihood,
@@ -27,23 +36,14 @@ from coxformula.inference.likelihood import (
     spans_of_columns,
 )
 from coxformula.inference.newton import Maximum, maximize
-from coxformula.inference.restriction import Restriction
-from coxformula.inference.rowwise import (
-    Variable,
-    add_information,
-    add_score,
-    carried_through,
-    gradients,
-    n_parameters,
-)
 from coxformula.inference.sandwich import meats_of
 from coxformula.inference.variances import climb_other_peaks
 from coxformula.numerics.arrays import chunks, gram, subtract_row
 from coxformula.numerics.jet import Jet
-from coxformula.parametric.mixing import Counts, MassPoints, Mixing, Terms
-from coxformula.parametric.sharing import Sharing
 from coxformula.risksets.outline import PILOT_ROWS, Outline
 from coxformula.risksets.sample import Sample
+from coxformula.rowwise.frailty import Counts, MassPoints, Mixing, Terms
+from coxformula.rowwise.groups import Sharing
 
 _CHUNK_ROWS = 16_384
 _Self = TypeVar("_Self", bound="RowLikelihood")
