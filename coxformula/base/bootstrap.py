@@ -41,11 +41,15 @@ def _refit(spec: Specification, sample: Sample, found: Estimate, maxiter: int) -
     except (DataError, FormulaError, OutOfRange):
         return failed
     if best.converged:
-        return likelihood.to_reported @ best.params
+        return likelihood.space.to_reported @ best.params
     diverges = divergence_signs(likelihood, best.divergence) != 0
-    is_level = np.array([name.startswith("period") for name in spec.names]) & ~found.tested
+    is_level = np.array([name.startswith("period") for name in spec.names]) & ~found.is_slope
     is_usable = diverges.any() and is_level[diverges].all()
-    return np.where(diverges, np.nan, likelihood.to_reported @ best.params) if is_usable else failed
+    return (
+        np.where(diverges, np.nan, likelihood.space.to_reported @ best.params)
+        if is_usable
+        else failed
+    )
 
 
 def bootstrapped(

@@ -25,7 +25,7 @@ class Failure(NamedTuple):
     is_separation: bool = False
 
 
-def troubles(
+def fit_warnings(
     found: Estimate, names: Sequence[str], coding: Coding
 ) -> list[tuple[str, type[Warning]]]:
     messages: list[tuple[str, type[Warning]]] = []

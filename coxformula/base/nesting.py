@@ -8,7 +8,7 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.design.plan import Grouping
-from coxformula.inference.group_design import Groups
+from coxformula.inference.group_design import GroupDesign
 from coxformula.numerics.conjugate import conjugate_gradients
 
 if TYPE_CHECKING:
@@ -101,12 +101,12 @@ def _within_groups(columns: Array, codes: list[Array]) -> Array:
     """What least squares on the groups' dummies leaves of each column."""
     if not codes or not columns.size:
         return columns
-    groups = Groups(codes, ["fixed"] * len(codes))
-    counts = np.maximum(groups.totals(np.ones((len(columns), 1))), 1)
+    groups = GroupDesign(codes, ["fixed"] * len(codes))
+    counts = np.maximum(groups.level_sums(np.ones((len(columns), 1))), 1)
     effects, _ = conjugate_gradients(
-        lambda values: groups.totals(groups.spread(values)),
-        groups.totals(columns),
+        lambda values: groups.level_sums(groups.row_effects(values)),
+        groups.level_sums(columns),
         lambda values: values / counts,
         1e-22 * np.sum(columns**2, axis=0),
     )
-    return np.asarray(columns - groups.spread(effects))
+    return np.asarray(columns - groups.row_effects(effects))

@@ -225,10 +225,10 @@ class PredictingResults(RegressionResults):
     def _without_level(self, new: NewRows) -> NewRows:
         """The rows without the intercept and the strata's levels, which belong to the baseline."""
         width = new.exog.shape[1]
-        is_covariate, rules = self._estimate.tested[:width], self._estimate.null_rules
+        is_covariate, rules = self._estimate.is_slope[:width], self._estimate.null_constraints
         # The null model sets each covariate's coefficient to zero. Where columns add up to the
         # intercept, it has one rule fewer. The rank shows whether they are these or a cure's.
-        has_fewer_rules = len(rules) < self._estimate.tested.sum()
+        has_fewer_rules = len(rules) < self._estimate.is_slope.sum()
         if has_fewer_rules and np.linalg.matrix_rank(rules[:, :width]) < is_covariate.sum():
             raise ValueError(
                 "The columns of this model add up to its intercept, so no row has covariates "

@@ -23,8 +23,9 @@ from coxformula.common.tables import FrameSummary, Summary
 from coxformula.common.types import Array, Data, Destination, Hypothesis, Labels, Side
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
 from coxformula.inference.estimate import ChiSquaredTest, Estimate
-from coxformula.inference.restricted import profile_limits
+from coxformula.inference.restricted import profile_interval
 from coxformula.storage import Saved, storable
+from coxformula.storage.files import save as save_to
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +69,7 @@ class RegressionResults(Saved, TestableResults):
         design = self._spec.design
         self.nobs, self.n_events = design.n_rows, design.n_events
         self.n_subjects = design.n_subjects
-        self.df_model = len(estimate.null_rules)
+        self.df_model = len(estimate.null_constraints)
         self.df_resid = self.nobs - self._n_params
         self.mle_retvals, self.mle_settings = estimate.retvals, estimate.settings
         self.converged = estimate.retvals["converged"]
@@ -130,7 +131,7 @@ class RegressionResults(Saved, TestableResults):
         if not (self.converged or found.divergence.any() or found.infinite_effects):
             raise ValueError("Profile limits need the maximum, and this fit did not converge.")
         warn_if_robust(self.cov_type, "A profile-likelihood interval")
-        each = [profile_limits(likelihood, found, place, z) for place in range(len(self.params))]
+        each = [profile_interval(likelihood, found, place, z) for place in range(len(self.params))]
         limits = np.array(each).reshape(-1, 2)
         if lost := list(compress(self._spec.names, np.isnan(limits).any(axis=1))):
             warn(
@@ -170,7 +171,7 @@ class RegressionResults(Saved, TestableResults):
                 "The coefficients of this model are no logarithms of ratios. Use summary_frame."
             )
         table = self.summary_frame(alpha)[
-            self._estimate.tested
+            self._estimate.is_slope
             & (np.arange(len(self.params)) < len(self._spec.coefficient_names()))
         ]
         if self._spec.design.cure_coding is not None:
@@ -353,7 +354,7 @@ class RegressionResults(Saved, TestableResults):
 
 def _save(results: LikelihoodModelResults, fname: Destination, remove_data: bool) -> None:
     if not remove_data:
-        storage.save(results, fname)
+        save_to(results, fname)
         return
     # A copy loses its rows first, so that the results keep theirs if the save fails.
     inner = unwrapped(results)
@@ -361,7 +362,7 @@ def _save(results: LikelihoodModelResults, fname: Destination, remove_data: bool
     vars(without_rows).update(vars(inner))
     with storage.SAVING_LOCK:
         without_rows.remove_data()
-    storage.save(without_rows if inner is results else wrapped(without_rows), fname)
+    save_to(without_rows if inner is results else wrapped(without_rows), fname)
     inner.__dict__ = vars(without_rows)
 
 

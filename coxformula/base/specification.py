@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxformula.base.bootstrap import bootstrapped
-from coxformula.base.fit_warnings import Failure, troubles
+from coxformula.base.fit_warnings import Failure, fit_warnings
 from coxformula.base.hypothesis import Coefficients
 from coxformula.base.nesting import NamedPart, Predictors
 from coxformula.common.messages import few, warn
@@ -88,7 +88,7 @@ class Specification:
 
     def likelihood_at(self, params: Array) -> Likelihood:
         """With any frailty variances at their best for these working parameters."""
-        return self.likelihood.settled(params, np.zeros((len(params), 0)))[0]
+        return self.likelihood.optimize_hyperparameters(params, np.zeros((len(params), 0)))[0]
 
     def with_frame(self: _Self, frame: ModelFrame) -> _Self:
         return type(self)(frame, **self.options)
@@ -113,7 +113,7 @@ class Specification:
     @cached_property
     def from_reported(self) -> Array:
         # Centring only shifts the intercept, so the inverse is the opposite shift, exactly.
-        to_reported = self.likelihood.to_reported
+        to_reported = self.likelihood.space.to_reported
         return np.asarray(2 * np.eye(len(to_reported)) - to_reported)
 
     def fit(
@@ -123,7 +123,9 @@ class Specification:
         covariance = self.resolved(covariance)
         clustered = self.clustered(covariance)
         early = (
-            clustered.likelihood.warm_up() if start_params is None and solver.is_unwatched else None
+            clustered.likelihood.fit_to_subsample()
+            if start_params is None and solver.is_unwatched
+            else None
         )
         fitted = clustered.without_redundant()
         fitted.check_covariance(covariance.cov_type)
@@ -148,7 +150,7 @@ class Specification:
         if cautions := fitted.cautions(found):
             found.settings["cautions"] = [*found.settings.get("cautions", ()), *cautions]
         if solver.maxiter > 0:  # maxiter=0 asks for an evaluation, not for a maximum
-            for message, category in troubles(found, fitted.names, fitted.design.coding):
+            for message, category in fit_warnings(found, fitted.names, fitted.design.coding):
                 warn(message, category)
         return fitted, found
 
@@ -224,7 +226,7 @@ class Specification:
         if start_params is None:
             return self.likelihood.start()
         start = self.working(start_params, "start_params")
-        if np.any(start < self.likelihood.lower):
+        if np.any(start < self.likelihood.space.lower):
             raise ValueError("start_params puts a parameter below its bound of zero.")
         return start
 
@@ -247,7 +249,7 @@ class Specification:
     def without_redundant(self: _Self) -> _Self:
         redundant, reduced = self.likelihood.redundant(), self
         if redundant.any():
-            spans = self.likelihood.column_spans()[: len(redundant)]
+            spans = self.likelihood.column_scale()[: len(redundant)]
             weights = alias_weights(self.likelihood.column_products(), redundant, spans)
             reduced = self.with_frame(self.frame.without(redundant, weights, spans))
         reduced = reduced.without_unidentified()

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from coxformula.base.fit_warnings import troubles
+from coxformula.base.fit_warnings import fit_warnings
 from coxformula.common.messages import few
 from coxformula.common.tables import FrameSummary, Summary, TextTable, summary_of_frames
 from coxformula.design.design import Design
@@ -80,7 +80,7 @@ def content_of(
     frames = [table.set_axis(["coef", "std err", "z", "P>|z|", *limits], axis=1)] if names else []
     if about.ratios is not None and len(about.ratios):
         ratios = about.ratios.drop(columns="pvalue").set_axis(
-            table.index[about.estimate.tested][: len(about.ratios)]
+            table.index[about.estimate.is_slope][: len(about.ratios)]
         )
         frames.append(ratios.set_axis([about.ratios.index.name, *limits], axis=1))
     if eform:
@@ -90,7 +90,7 @@ def content_of(
             )
         every = frames[0] if frames else table
         parts = {
-            about.ratios.index.name: every.loc[about.estimate.tested][: len(about.ratios)],
+            about.ratios.index.name: every.loc[about.estimate.is_slope][: len(about.ratios)],
             "odds ratio of cure": every[len(every) - about.design.n_cure_params :],
         }
         frames = [
@@ -158,7 +158,7 @@ def _header(
 def _notes(results: LikelihoodModelResults, about: Description) -> list[str]:
     design, found = about.design, about.estimate
     plan = design.plan
-    notes = [message for message, _ in troubles(found, results.model.exog_names, design.coding)]
+    notes = [message for message, _ in fit_warnings(found, results.model.exog_names, design.coding)]
     notes += design.notes()
     if design.omitted:
         notes.append(f"Omitted as redundant: {few(design.omitted, 20)}.")

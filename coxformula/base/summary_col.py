@@ -44,7 +44,7 @@ def _estimates(fit: Any, eform: bool, alpha: float) -> pd.DataFrame:
     if fit.__column__()[1] is None:
         raise ValueError(f"eform=True needs ratios, and the {fit.__column__()[0]} fit has none.")
     width = len(fit.model.data.specification.coefficient_names())
-    ratios = table[:width][estimate_of(fit).tested[:width]]
+    ratios = table[:width][estimate_of(fit).is_slope[:width]]
     return exponentiated(pd.concat([ratios, table[len(table) - _n_cure_params(fit) :]]))
 
 

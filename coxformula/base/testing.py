@@ -24,7 +24,7 @@ from coxformula.common.messages import few, holding_warnings, nearest, warn
 from coxformula.common.types import Array, Hypothesis
 from coxformula.design.spelling import as_in_model
 from coxformula.exceptions import InferenceWarning
-from coxformula.inference.constraints import independent_rules
+from coxformula.inference.constraints import independent_constraints
 from coxformula.inference.estimate import ChiSquaredTest, Estimate, adjusted_pvalues
 from coxformula.inference.newton import Maximum
 from coxformula.inference.restricted import null_maximum, restricted_maximum, score_statistic
@@ -55,13 +55,13 @@ class TestableResults(LikelihoodModelResults):
     @cached_property
     def llnull(self) -> float:
         """The log-likelihood without covariates; strata and offsets stay."""
-        if not len(self._estimate.null_rules):
+        if not len(self._estimate.null_constraints):
             return self._estimate.llf
         return float(self._null_maximum.derivatives.loglike)
 
     @cached_property
     def _global_score(self) -> float:
-        if not len(self._estimate.null_rules):
+        if not len(self._estimate.null_constraints):
             return 0.0
         matrix = self._constraints(None)[0]
         return score_statistic(self._spec.likelihood, self._estimate, self._null_maximum, matrix)
@@ -73,8 +73,10 @@ class TestableResults(LikelihoodModelResults):
     def _constraints(self, hypothesis: Hypothesis) -> tuple[Array, Array]:
         """Independent constraints on the reported parameters."""
         if hypothesis is None:
-            return self._estimate.null_rules, np.zeros(len(self._estimate.null_rules))
-        return independent_rules(*self._coefficients.joint(hypothesis), self._estimate.spans)
+            return self._estimate.null_constraints, np.zeros(len(self._estimate.null_constraints))
+        return independent_constraints(
+            *self._coefficients.joint(hypothesis), self._estimate.param_scale
+        )
 
     def _wald_cov(self, matrix: Array) -> Array:
         working = matrix @ self._estimate.to_reported
@@ -184,7 +186,7 @@ class TestableResults(LikelihoodModelResults):
             of freedom. Where a term is also within an interaction, a further column ``note``
             says at which reference levels its row holds.
         """
-        matrices = self._term_matrices(self._estimate.tested)
+        matrices = self._term_matrices(self._estimate.is_slope)
         rows = []
         for matrix in matrices.values():
             tests = self._tests(matrix, _LR, _WALD, _SCORE) if len(matrix) else []

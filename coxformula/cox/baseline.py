@@ -19,6 +19,7 @@ from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable, log_running_sum
 from coxformula.design.newdata import NewRows
 from coxformula.numerics.arrays import bin_sums, chunks, ranges, row_products, subtract_row
+from coxformula.postestimation.group_effects import GroupEffects
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.histories import path_ends
 from coxformula.risksets.timegrid import TimeGrid
@@ -27,39 +28,6 @@ from coxformula.storage import storable
 
 def _weight_at_risk(rows: CoxRows) -> Array:
     return rows.sets.sum_at_risk(np.ones(len(rows.event)) if rows.weights is None else rows.weights)
-
-
-@storable("group effects")
-@dataclass(eq=False)
-class GroupEffects:
-    """By each term's label. Each array ends with an entry for a group that is new."""
-
-    estimates: dict[str, Array]
-    variances: dict[str, Array]
-    slopes: dict[str, Array] | None  # A, where the baseline's table has no column for each level
-    sizes: dict[str, list[float]]  # groups; fewest, mean and most rows
-
-    def log_hazard(self, new: NewRows) -> Array | float:
-        return sum((self.estimates[label][codes] for label, codes in new.groups.items()), 0.0)
-
-    def columns(self, exog: Array, new: NewRows) -> Array:
-        """The centred covariates as the baseline's table has them, with the groups' uncertainty."""
-        own_variance = np.zeros(len(exog))
-        if self.slopes is not None:
-            for label, codes in new.groups.items():
-                exog = exog - self.slopes[label][codes]
-                own_variance += self.variances[label][codes]
-            return np.column_stack([exog, np.sqrt(own_variance)])
-        width = sum(len(estimates) for estimates in self.estimates.values())
-        check_size(
-            "design_cells", len(exog) * width, "Rows times groups in the curves", "Pass fewer rows."
-        )
-        parts = [exog]
-        for label, estimates in self.estimates.items():
-            codes = new.groups.get(label, np.full(len(exog), -2))
-            parts.append(codes[:, None] == np.arange(len(estimates) - 1))
-            own_variance += (codes == -1) * self.variances[label][-1]
-        return np.column_stack([*parts, np.sqrt(own_variance)])
 
 
 @storable("cox baseline")
@@ -72,8 +40,8 @@ class Baseline:
     params: Array
     n_risk: Array
     n_event: Array
-    effects: GroupEffects | None = None
-    factors: Array | None = None  # under tvc(): of each column at each time
+    group_effects: GroupEffects | None = None
+    time_factors: Array | None = None  # under tvc(): of each column at each time
 
     @classmethod
     def of(cls, likelihood: CoxLikelihood, params: Array, cov: Array) -> Baseline:
@@ -83,7 +51,7 @@ class Baseline:
         )
         baseline = cls(table, data.centre, params, data.total(_weight_at_risk), events.weight)
         if isinstance(data, DataInMemory) and isinstance(data.rows, VaryingRows):
-            baseline.factors = data.rows.factors()
+            baseline.time_factors = data.rows.factors()
         return baseline
 
     def check_same_risk_sets(self, other: Baseline) -> None:
@@ -98,16 +66,16 @@ class Baseline:
         """The rows' covariates and log risk, both from the centre."""
         exog = subtract_row(new.exog, self.centre)
         log_risk = row_products(exog, self.params) + (0 if new.offset is None else new.offset)
-        if self.effects is None:
+        if self.group_effects is None:
             return exog, log_risk
-        return self.effects.columns(
+        return self.group_effects.columns(
             exog, new
-        ) if with_columns else exog, log_risk + self.effects.log_hazard(new)
+        ) if with_columns else exog, log_risk + self.group_effects.log_hazard(new)
 
     def curves(
         self, new: NewRows, counts: Callable[[], RiskCounts] | None, notes: list[str]
     ) -> StepCurves:
-        if self.factors is not None:
+        if self.time_factors is not None:
             return self._varying_curves(new, counts, notes)
         exog, log_risk = self.centred(new)
         strata = new.spread(new.stratum_codes(), 0)
@@ -138,9 +106,9 @@ class Baseline:
     def _at_jumps(self, new: NewRows, owner: Array, indices: Array) -> tuple[Array, Array]:
         """``centred``, for pairs of a row and a jump."""
         exog, log_risk = (part[owner] for part in self.centred(new))
-        if self.factors is None:
+        if self.time_factors is None:
             return exog, log_risk
-        exog *= self.factors[indices]
+        exog *= self.time_factors[indices]
         return exog, exog @ self.params + (0 if new.offset is None else new.offset[owner])
 
     def _own_jumps(
@@ -174,7 +142,7 @@ class Baseline:
     def frame(self, strata_labels: Any, whole_counts: bool) -> pd.DataFrame:
         table, centre = (
             self.table,
-            self.centre if self.factors is None else self.centre * self.factors,
+            self.centre if self.time_factors is None else self.centre * self.time_factors,
         )
         log_jump = table.log_jump - centre @ self.params
         with np.errstate(over="ignore"):
@@ -199,7 +167,7 @@ class Baseline:
         """Each row's cumulative hazard from ``start``, or from the origin, to its stop."""
         assert new.stop is not None
         table, strata = self.table, new.stratum_codes()
-        if self.factors is not None:
+        if self.time_factors is not None:
             return self._varying_cumhaz(new, start, new.stop)
         log_risk = self.centred(new, False)[1]
         upper = table.log_cumhaz[table.last_index(new.stop, strata)]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from coxformula.common.types import Array, Sum
-from coxformula.cox.risk_sums import CoxRows, Jumps, RiskSetSums
+from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import column_summary
@@ -33,7 +33,7 @@ class CoxData:
     def risk_set_sums(self, beta: Array) -> RiskSetSums:
         return self.all_rows().risk_set_sums(beta)
 
-    def expected_products(self, beta: Array, hazard: Jumps) -> Array:
+    def expected_products(self, beta: Array, hazard: HazardIncrements) -> Array:
         return self.all_rows().expected_products(beta, hazard)
 
     def pilot(self) -> CoxData | None:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.cox.risk_sums import Jumps, RiskSetSums
+from coxformula.cox.risk_sums import HazardIncrements, RiskSetSums
 from coxformula.numerics.arrays import chunks, gram
 
 
@@ -76,19 +76,23 @@ class Denominators:
         return float(breslow + self.weight[self.tied] @ self.efron.log)
 
     @cached_property
-    def hazard(self) -> Jumps:
+    def hazard(self) -> HazardIncrements:
         """The baseline hazard's jumps, W mean(1 / S0)."""
         jump = self.breslow_jump
         at_risk = self._with_tied(jump, self.efron.u)
-        return Jumps(self.sums.shift, at_risk, jump[self.tied] * self.efron.fu)
+        return HazardIncrements(self.sums.shift, at_risk, jump[self.tied] * self.efron.fu)
 
-    def scaled_hazard(self, factor: Array) -> Jumps:
+    def scaled_hazard(self, factor: Array) -> HazardIncrements:
         hazard = self.hazard
-        return Jumps(hazard.shift, hazard.at_risk * factor, hazard.tie_discount * factor[self.tied])
+        return HazardIncrements(
+            hazard.shift, hazard.at_risk * factor, hazard.efron_correction * factor[self.tied]
+        )
 
-    def sum_of_means(self, hazard: Jumps) -> Array:
+    def sum_of_means(self, hazard: HazardIncrements) -> Array:
         """The sum over event times of W mean(m), for the hazard that has this W."""
-        return np.asarray(hazard.at_risk @ self.sums.s1 - hazard.tie_discount @ self.sums.tied_s1)
+        return np.asarray(
+            hazard.at_risk @ self.sums.s1 - hazard.efron_correction @ self.sums.tied_s1
+        )
 
     def sum_of_mean_products(self, factor: Array | None = None) -> Array:
         """The sum over event times of W mean(m m'), each times its factor."""
@@ -116,13 +120,13 @@ class Denominators:
         """The mean that goes with each hazard jump: minus the gradient of its logarithm."""
         return self._blend(self.efron.uu / self.efron.u, self.efron.fuu / self.efron.u)
 
-    def hazard_moments(self) -> Jumps:
+    def hazard_moments(self) -> HazardIncrements:
         sums, tied, efron = self.sums, self.tied, self.efron
-        tie_discount = sums.s1[tied] * efron.fuu[:, None] - sums.tied_s1 * efron.ffuu[:, None]
-        tie_discount *= (self.breslow_jump[tied] / sums.s0[tied])[:, None]
+        efron_correction = sums.s1[tied] * efron.fuu[:, None] - sums.tied_s1 * efron.ffuu[:, None]
+        efron_correction *= (self.breslow_jump[tied] / sums.s0[tied])[:, None]
         at_risk = self.hazard_means()
         at_risk *= self.hazard.at_risk[:, None]
-        return Jumps(sums.shift, at_risk, tie_discount)
+        return HazardIncrements(sums.shift, at_risk, efron_correction)
 
     def log_jumps(self) -> tuple[Array, Array]:
         """The logarithms of the hazard jumps, and of their variances."""

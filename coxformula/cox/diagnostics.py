@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,8 @@ import pandas as pd
 from coxformula.base.smoothing import spline_smooth
 from coxformula.common.messages import choice
 from coxformula.common.types import Array
-from coxformula.cox.grouped import GroupedLikelihood
+from coxformula.cox.grouped import GroupedLikelihood, information_taken_by_effects
 from coxformula.cox.likelihood import CoxLikelihood
-from coxformula.cox.predictor import PartialAtPredictor
 from coxformula.exceptions import DataError
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.numerics.linalg import inverse_form, redundant_columns
@@ -33,7 +31,7 @@ def schoenfeld_residuals(likelihood: CoxLikelihood, params: Array) -> tuple[Arra
     if rows.order is not None:
         failing = failing[np.argsort(rows.order[failing])]
     indices = rows.sets.exit[failing] - 1
-    return rows.at_own_times()[failing] - likelihood.denominators(params).event_means()[
+    return rows.covariates_at_exit()[failing] - likelihood.denominators(params).event_means()[
         indices
     ], indices
 
@@ -73,7 +71,7 @@ def proportional_hazards_test(
     rows, events, found = likelihood.rows, likelihood.events, likelihood.denominators(params)
     factor = times - np.average(times, weights=events.count)
     factor /= np.abs(factor).max() or 1
-    at_events = (rows.event_weights() * factor[rows.sets.exit - 1]) @ rows.at_own_times()
+    at_events = (rows.event_weights() * factor[rows.sets.exit - 1]) @ rows.covariates_at_exit()
     score = at_events - found.sum_of_means(found.scaled_hazard(factor))
     own_score = found.sums.event_covariates - found.sum_of_means(found.hazard)  # zero at a maximum
     plain, cross, squared = (
@@ -82,11 +80,11 @@ def proportional_hazards_test(
         for k in range(3)
     )
     if absorbed is not None:
-        plain, cross, squared = np.array([plain, cross, squared]) - _taken_by_effects(
+        plain, cross, squared = np.array([plain, cross, squared]) - information_taken_by_effects(
             absorbed, params, factor
         )
     # The information that is left after estimating the coefficients themselves.
-    scale = 1 / likelihood.spans
+    scale = 1 / likelihood.space.scale
     plain, cross, squared = (part * scale * scale[:, None] for part in (plain, cross, squared))
     taken = np.linalg.lstsq(plain, cross.T, rcond=1e-15)[0]
     score, rest = score * scale - (own_score * scale) @ taken, squared - cross @ taken
@@ -101,18 +99,6 @@ def proportional_hazards_test(
         test = ChiSquaredTest("", statistic if len(chosen) else np.nan, len(chosen))
         table.append((test.statistic, test.df, test.pvalue))
     return pd.DataFrame(table, [*dict(groups), "GLOBAL"], ["statistic", "df", "pvalue"])
-
-
-def _taken_by_effects(absorbed: GroupedLikelihood, params: Array, factor: Array) -> Array:
-    """The absorbed effects' share of the information of x, of x with x g(t), and of x g(t)."""
-    found, exog, width = absorbed.solve(params), absorbed.problem.exog, len(params)
-    at = cast("PartialAtPredictor", found.at)
-    cross = absorbed.groups.totals(
-        np.hstack([at.information_times(exog, f) for f in (None, factor)])
-    )
-    tolerance = 1e-18 * np.tile(at.expected @ exog**2, 2)
-    form = absorbed.problem.explained(found, cross, tolerance)[1]
-    return np.array([form[:width, :width], form[width:, :width], form[width:, width:]])
 
 
 def smoothed_coefficients(

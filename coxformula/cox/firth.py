@@ -36,7 +36,7 @@ class FirthLikelihood(CoxLikelihood):
         scaled = rows.exog @ cov
         leverage = np.einsum("ij,ij->i", scaled, rows.exog)
         expected, means = (
-            rows.accumulated(params, j) for j in (found.hazard, found.hazard_moments())
+            rows.integrate(params, j) for j in (found.hazard, found.hazard_moments())
         )
         by_row = (leverage * expected - 2 * np.einsum("ij,ij->i", scaled, means)) @ rows.exog
         weights, at_events = self._event_means(found)

@@ -51,7 +51,7 @@ class GroupedResults(EffectResults):
         return grouped_baseline(self._grouped, self._estimate, labels)
 
     def _linear(self, new: NewRows) -> Array:
-        effects = self._baseline.effects if new.groups else None
+        effects = self._baseline.group_effects if new.groups else None
         return super()._linear(new) + (0 if effects is None else effects.log_hazard(new))
 
     def _mixing(self, new: NewRows) -> tuple[str, float] | None:
@@ -70,7 +70,7 @@ class GroupedResults(EffectResults):
         return terms
 
     def _effects_frame(self, is_absorbed: bool) -> pd.DataFrame:
-        terms, effects = self._terms(is_absorbed), self._baseline.effects
+        terms, effects = self._terms(is_absorbed), self._baseline.group_effects
         assert effects is not None
         levels = self._spec.design.group_levels
         columns = (
@@ -137,7 +137,7 @@ class GroupedResults(EffectResults):
             term.name: [
                 variances[k],
                 se[k],
-                *(profile.limits(k, se[k], z) if likelihood.is_free[k] else [np.nan] * 2),
+                *(profile.interval(k, se[k], z) if likelihood.is_free[k] else [np.nan] * 2),
             ]
             for k, term in enumerate(self._spec.design.plan.groupings)
             if term.law != "fixed"
@@ -192,9 +192,9 @@ class GroupedResults(EffectResults):
 
     def _describe(self, alpha: float) -> Description:
         about, terms = super()._describe(alpha), self._spec.design.plan.groupings
-        if not terms or self._baseline.effects is None:
+        if not terms or self._baseline.group_effects is None:
             return about
-        sizes = self._baseline.effects.sizes
+        sizes = self._baseline.group_effects.sizes
         about.tables["Groups"] = pd.DataFrame(
             sizes, ["groups", "fewest rows", "mean rows", "most rows"]
         ).T

@@ -20,6 +20,7 @@ at which it is at risk. So no array is rows x p x p.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
@@ -28,10 +29,16 @@ from coxformula.common.types import Array
 from coxformula.cox.data import CoxData
 from coxformula.cox.denominators import Denominators
 from coxformula.cox.exact import ExactTies
-from coxformula.cox.risk_sums import CoxRows, Jumps, RiskSetSums
-from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, spans_of_columns
+from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums
+from coxformula.inference.likelihood import (
+    Derivatives,
+    Likelihood,
+    Meat,
+    ParameterSpace,
+    scale_of_columns,
+)
 from coxformula.inference.newton import Maximum, maximize
-from coxformula.numerics.arrays import LastResult
+from coxformula.numerics.arrays import LastResult, scale_rows
 from coxformula.numerics.linalg import redundant_columns
 
 
@@ -39,11 +46,9 @@ class CoxLikelihood(Likelihood):
     def __init__(self, data: CoxData, ties: str) -> None:
         self.data, self.events = data, data.events
         n_params = len(data.centre)
-        self.spans, self._is_constant = spans_of_columns(data.low, data.high)
-        self.lower = np.full(n_params, -np.inf)
-        self.to_reported = np.eye(n_params)
-        self.tested = np.ones(n_params, dtype=bool)
-        self.total_weight = float(self.events.weight.sum())
+        scale, self._is_constant = scale_of_columns(data.low, data.high)
+        self.space = ParameterSpace.of_slopes(scale)
+        self.event_weight = float(self.events.weight.sum())
         self.n_events = int(self.events.count.sum())
         self.has_exact_ties = ties == "exact" and bool(np.any(self.events.count > 1))
         self._start, self._first = np.zeros(n_params), LastResult[tuple[Derivatives, Array]]()
@@ -80,7 +85,7 @@ class CoxLikelihood(Likelihood):
     def derivatives(self, params: Array) -> Derivatives:
         return (self._at_start if np.array_equal(params, self._start) else self.evaluate(params))[0]
 
-    def warm_up(self) -> Maximum | None:
+    def fit_to_subsample(self) -> Maximum | None:
         pilot = (
             self.data.pilot() if type(self) is CoxLikelihood and not self.has_exact_ties else None
         )
@@ -118,7 +123,9 @@ class CoxLikelihood(Likelihood):
                 "ties='efron', which is close to it."
             )
 
-    def score_arguments(self, beta: Array) -> tuple[Array, Jumps, Jumps, Array]:
+    def score_arguments(
+        self, beta: Array
+    ) -> tuple[Array, HazardIncrements, HazardIncrements, Array]:
         self.require_row_scores("A score residual or robust covariance")
         found = self.denominators(beta)
         return beta, found.hazard, found.hazard_moments(), found.event_means()
@@ -128,3 +135,33 @@ class CoxLikelihood(Likelihood):
 
     def meats(self, params: Array, clustered: bool) -> list[Meat]:
         return self.data.meats(clustered, *self.score_arguments(params))
+
+    def expected_events(self, beta: Array) -> Array:
+        """E: each row's weighted expected number of events, in the input's order."""
+        hazard = self.denominators(beta).hazard
+        return self.rows.in_input_order(self.rows.integrate(beta, hazard))
+
+    def baseline_influence(self, beta: Array) -> Callable[[Array], Array]:
+        """The rows' influence on some statistics through the baseline, at known coefficients.
+
+        The function takes the statistics' gradients in the log hazard increments, of shape
+        (n_statistics, n_times) or narrower, and returns shape (n_rows, n_statistics). A row moves
+        a log increment by the step of its martingale there, over the weight of that time's events.
+        """
+        rows = self.rows
+        hazard = self.denominators(beta).hazard
+
+        def influence(gradient: Array) -> Array:
+            slopes = np.zeros((len(hazard.at_risk), len(gradient)))
+            slopes[: gradient.shape[1]] = gradient.T
+            slopes /= self.events.weight[:, None]
+            weighted_hazard = HazardIncrements(
+                hazard.shift,
+                scale_rows(slopes, hazard.at_risk),
+                scale_rows(slopes[rows.tied], hazard.efron_correction),
+            )
+            martingale = scale_rows(slopes.take(rows.sets.exit - 1, axis=0), rows.event_weights())
+            martingale -= rows.integrate(beta, weighted_hazard)
+            return rows.in_input_order(martingale)
+
+        return influence

@@ -24,9 +24,16 @@ from scipy.optimize import brentq
 from scipy.sparse.linalg import splu
 
 from coxformula.common.types import Array
+from coxformula.cox.data import DataInMemory
 from coxformula.cox.grouped import GroupedLikelihood
-from coxformula.inference.group_solver import Solution
-from coxformula.inference.likelihood import SCANNED_VARIANCES, Derivatives, Likelihood
+from coxformula.inference.group_design import GroupDesign
+from coxformula.inference.group_solver import GroupSolution
+from coxformula.inference.likelihood import (
+    SCANNED_VARIANCES,
+    Derivatives,
+    Likelihood,
+    ParameterSpace,
+)
 from coxformula.inference.newton import maximize
 from coxformula.inference.restricted import first_crossing
 from coxformula.numerics.linalg import inverse_information
@@ -55,19 +62,28 @@ def _stirling_error(x: Array) -> tuple[Array, Array]:
 class MarginalLikelihood(GroupedLikelihood):
     """At given variances, of which ``is_free`` marks those that were estimated."""
 
-    is_free: Array
+    def __init__(
+        self,
+        data: DataInMemory,
+        groups: GroupDesign,
+        variances: Array,
+        is_free: Array,
+        n_nuisance: int,
+    ) -> None:
+        super().__init__(data, groups, variances, n_nuisance)
+        self.is_free = is_free
 
     @cached_property
     def _random(self) -> Array:
-        return np.flatnonzero(~self.groups.has_law("fixed"))
+        return np.flatnonzero(~self.groups.has_distribution("fixed"))
 
     @cached_property
     def _group_events(self) -> Array:
-        return self.groups.totals(self.data.rows.event_weights())[self._random]
+        return self.groups.level_sums(self.data.rows.event_weights())[self._random]
 
-    def marginal(self, found: Solution) -> float:
+    def marginal(self, found: GroupSolution) -> float:
         precision = self.problem.penalty.precision[self._random]
-        if "gamma" in self.groups.laws:
+        if "gamma" in self.groups.distributions:
             events = self._group_events
             terms = _stirling_error(precision + events)[0] - _stirling_error(precision[:1])[0]
             return found.objective + float(np.sum(terms - np.log1p(events / precision) / 2))
@@ -81,7 +97,7 @@ class MarginalLikelihood(GroupedLikelihood):
         factors = splu(sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", 0)
         return found.objective - float(np.log(np.abs(factors.U.diagonal())).sum()) / 2
 
-    def gamma_slope(self, found: Solution) -> float:
+    def gamma_slope(self, found: GroupSolution) -> float:
         """Of the marginal log-likelihood in the variance. The effects' own change adds nothing."""
         precision, events = self.problem.penalty.precision[self._random[:1]], self._group_events
         effects = found.effects[self._random]
@@ -89,9 +105,12 @@ class MarginalLikelihood(GroupedLikelihood):
         slopes += events / precision / (precision + events) / 2 - (np.expm1(effects) - effects)
         return float(-slopes.sum() * precision[0] ** 2)
 
-    def moment_estimate(self, found: Solution) -> float:
+    def moment_estimate(self, found: GroupSolution) -> float:
         """Of a gamma variance, from the fit at zero. It has the sign of the slope there."""
-        expected, events = self.groups.totals(found.at.expected)[self._random], self._group_events
+        expected, events = (
+            self.groups.level_sums(found.at.expected)[self._random],
+            self._group_events,
+        )
         return float(np.sum((events - expected) ** 2 - events) / np.sum(expected**2))
 
     def derivatives(self, params: Array) -> Derivatives:
@@ -101,15 +120,13 @@ class MarginalLikelihood(GroupedLikelihood):
     def loglike(self, params: Array) -> float:
         return self.marginal(self.solve(params))
 
-    def settled(self, start: Array, basis: Array) -> tuple[Likelihood, Array]:
+    def optimize_hyperparameters(self, start: Array, basis: Array) -> tuple[Likelihood, Array]:
         profile = VarianceProfile(self, start, basis)
         best, found = profile.fit_at(profile.best(self.variances, self.is_free))
         return best, found.beta
 
     def with_variances(self, variances: Array) -> MarginalLikelihood:
-        other = type(self)(self.data, self.groups, variances)
-        other.is_free, other.n_nuisance = self.is_free, self.n_nuisance
-        return other
+        return MarginalLikelihood(self.data, self.groups, variances, self.is_free, self.n_nuisance)
 
     def variance_adjustment(self, params: Array) -> Array:
         cov, slopes = VarianceProfile(self, params).uncertainty()
@@ -125,15 +142,15 @@ class VarianceProfile:
         self.likelihood, self.basis = likelihood, np.eye(len(beta)) if basis is None else basis
         self._beta, self._last = beta, None
         # The Laplace determinant, unlike the rest, is not at its maximum in the effects.
-        self._tol = 1e-15 if "gamma" in likelihood.groups.laws else 1e-23
+        self._tol = 1e-15 if "gamma" in likelihood.groups.distributions else 1e-23
 
-    _last: tuple[MarginalLikelihood, Solution] | None
+    _last: tuple[MarginalLikelihood, GroupSolution] | None
 
-    def fit_at(self, variances: Array) -> tuple[MarginalLikelihood, Solution]:
+    def fit_at(self, variances: Array) -> tuple[MarginalLikelihood, GroupSolution]:
         likelihood, effects = self.likelihood.with_variances(variances), None
         if self._last is not None:  # each effect is about its residual over its information
             before, found = self._last
-            expected = likelihood.groups.totals(found.at.expected) + 1e-300
+            expected = likelihood.groups.level_sums(found.at.expected) + 1e-300
             old, new = (fit.problem.penalty.precision for fit in (before, likelihood))
             effects = np.where(old < 1e20, found.effects * (expected + old) / (expected + new), 0)
         self._last = likelihood, likelihood.solve(self._beta, self.basis, self._tol, effects)
@@ -148,7 +165,7 @@ class VarianceProfile:
         """The variances at the highest maximum, where the others are held."""
         if not is_free.any():
             return variances
-        if "gamma" in self.likelihood.groups.laws:
+        if "gamma" in self.likelihood.groups.distributions:
             at_zero = np.where(is_free, 0.0, variances)
             return np.where(is_free, self._best_gamma(at_zero, is_free), variances)
         best = self.nearest_maximum(variances, is_free)
@@ -212,7 +229,7 @@ class VarianceProfile:
         cov = inverse_information(spreads.derivatives(roots).information, np.ones(len(roots)))
         return cov, slopes.reshape(len(roots), len(self._beta))
 
-    def limits(self, term: int, se: float, z: float) -> list[float]:
+    def interval(self, term: int, se: float, z: float) -> list[float]:
         """Of one variance, with the other free ones refitted."""
         variances, others = self.likelihood.variances, self.likelihood.is_free.copy()
         others[term], top = False, self.loglike(variances)
@@ -254,8 +271,8 @@ class _InSpreads(Likelihood):
 
     def __init__(self, profile: VarianceProfile, variances: Array, is_free: Array) -> None:
         self.profile, self.held, self.is_free = profile, variances, is_free
-        self.spans, self.lower = np.full(is_free.sum(), 10.0), np.full(is_free.sum(), -np.inf)
-        self.total_weight, self.n_events = 1.0, 1
+        self.space = ParameterSpace.of_slopes(np.full(is_free.sum(), 10.0))
+        self.event_weight, self.n_events = 1.0, 1
 
     def variances_of(self, spreads: Array) -> Array:
         variances = self.held.copy()

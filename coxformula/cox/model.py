@@ -17,7 +17,7 @@ from coxformula.cox.penalized import PenalizedResults
 from coxformula.cox.penalty import (
     MOST_STEPS,
     TOLERANCE,
-    Penalty,
+    ElasticNetPenalty,
     penalized_estimate,
     penalty_factors,
     refitted,
@@ -210,7 +210,7 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         if not factors.any():
             return self.fit(start_params, maxiter=maxiter)
         start = 0 * factors if start_params is None else spec.checked(start_params, "start_params")
-        penalty = Penalty(spec, factors, L1_wt, standardize=False)
+        penalty = ElasticNetPenalty(spec, factors, L1_wt, standardize=False)
         found = penalized_estimate(penalty, 1.0, start, cnvrg_tol, maxiter)
         if np.any(is_small := (found.params != 0) & (np.abs(found.params) < zero_tol)):
             found = penalty.estimate(found.params * ~is_small, 1.0, *found.retvals.values())

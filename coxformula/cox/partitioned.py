@@ -11,7 +11,7 @@ import numpy as np
 from coxformula.common.limits import check_size, limits
 from coxformula.common.types import Array, Sum
 from coxformula.cox.data import CoxData, DataInMemory, efron_times
-from coxformula.cox.risk_sums import CoxRows, Jumps, RiskSetSums
+from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.likelihood import Meat
 from coxformula.numerics.arrays import LastResult, bin_sums
@@ -127,13 +127,13 @@ class DataInPartitions(CoxData):
         sums = self._with_squares(beta)
         return replace(sums, s1=sums.s1[:, : len(beta)], tied_s1=sums.tied_s1[:, : len(beta)])
 
-    def expected_products(self, beta: Array, hazard: Jumps) -> Array:
+    def expected_products(self, beta: Array, hazard: HazardIncrements) -> Array:
         """Where the times are few, the first reading has summed x x' over each risk set too."""
         if not self._reads_once:
             return self.total(CoxRows.expected_products, beta, hazard)
         sums, out = self._with_squares(beta), np.zeros((len(beta),) * 2)
         out[np.triu_indices(len(beta))] = (
-            hazard.at_risk @ sums.s1 - hazard.tie_discount @ sums.tied_s1
+            hazard.at_risk @ sums.s1 - hazard.efron_correction @ sums.tied_s1
         )[len(beta) :]
         return out + np.triu(out, 1).T
 

@@ -15,7 +15,13 @@ from coxformula.base.statsmodels_internals import SpecifiedModel
 from coxformula.common.messages import few, holding_warnings, warn
 from coxformula.common.types import Array, Values
 from coxformula.cox.penalized import PenalizedResults
-from coxformula.cox.penalty import MOST_STEPS, TOLERANCE, CoxLoss, Penalty, penalized_estimate
+from coxformula.cox.penalty import (
+    MOST_STEPS,
+    TOLERANCE,
+    CoxLoss,
+    ElasticNetPenalty,
+    penalized_estimate,
+)
 from coxformula.cox.specification import CoxSpecification
 from coxformula.exceptions import ConvergenceWarning, InferenceWarning
 from coxformula.inference.elastic_net import ElasticNet
@@ -82,7 +88,7 @@ class RegularizationPath(Saved):
         """
         alpha = float(_checked_alphas([self.alpha_min if alpha is None else alpha])[0])
         with holding_warnings():  # the path has given them already
-            penalty = Penalty(self._model.data.specification, **self._settings)
+            penalty = ElasticNetPenalty(self._model.data.specification, **self._settings)
         start = self.params.to_numpy()[np.abs(np.log(self.alphas / alpha)).argmin()]
         return wrapped(PenalizedResults(self._model, penalized_estimate(penalty, alpha, start)))
 
@@ -121,7 +127,7 @@ def _checked_alphas(alphas: Any) -> Array:
     return np.unique(values)[::-1]
 
 
-def _walk(penalty: Penalty, alphas: Array, loss: CoxLoss) -> Array:
+def _walk(penalty: ElasticNetPenalty, alphas: Array, loss: CoxLoss) -> Array:
     solver, found = ElasticNet(loss, np.zeros(len(loss.sd)), TOLERANCE, MOST_STEPS), []
     for alpha in alphas:
         params = penalty.solve(solver, alpha, loss)
@@ -160,7 +166,7 @@ def _folds(spec: CoxSpecification, cv: Values, seed: Any) -> Array:
     return np.asarray(np.random.default_rng(seed).permutation(units.max() + 1)[units] % int(cv))
 
 
-def _cross_validate(penalty: Penalty, alphas: Array, folds: Array) -> Array:
+def _cross_validate(penalty: ElasticNetPenalty, alphas: Array, folds: Array) -> Array:
     """Verweij and van Houwelingen: what each fold adds to the likelihood of the others' fit."""
     spec, deviances = penalty.spec, []
     events = np.bincount(folds, spec.sample.case_weights() * spec.sample.event)
@@ -185,7 +191,10 @@ def path_of(
     spec = cast(CoxSpecification, model.data.specification)
     if seed is not None and not isinstance(cv, numbers.Integral):
         raise ValueError("seed draws the folds, and has no effect unless cv is their number.")
-    penalty, folds = Penalty(spec, **settings), None if cv is None else _folds(spec, cv, seed)
+    penalty, folds = (
+        ElasticNetPenalty(spec, **settings),
+        None if cv is None else _folds(spec, cv, seed),
+    )
     if alphas is None:
         share = 1e-2 if len(spec.names) > spec.design.n_events else 1e-3
         alphas = penalty.largest_alpha() * np.geomspace(

@@ -21,7 +21,7 @@ from coxformula.exceptions import ConvergenceWarning, RedundantColumnWarning, Se
 from coxformula.inference.elastic_net import ElasticNet
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.fitting import divergence_signs
-from coxformula.inference.likelihood import OutOfRange, spans_of_columns
+from coxformula.inference.likelihood import OutOfRange, scale_of_columns
 from coxformula.inference.newton import maximize
 from coxformula.numerics.linalg import inverse_information
 from coxformula.risksets.sample import Sample
@@ -38,7 +38,7 @@ class CoxLoss:
         self.size = float(weights.sum())
         self.data = DataInMemory(sample, ties, event_risk_sets(sample, time_tol))
         exog, shares = self.data.rows.exog, self.data.rows.arranged(weights) / self.size
-        self.is_constant = spans_of_columns(self.data.low, self.data.high)[1]
+        self.is_constant = scale_of_columns(self.data.low, self.data.high)[1]
         variance = np.einsum("i,ij,ij->j", shares, exog, exog) - (shares @ exog) ** 2
         self.sd = np.sqrt(np.where(self.is_constant, 1, variance))
 
@@ -69,7 +69,7 @@ class CoxLoss:
         )
 
 
-class Penalty:
+class ElasticNetPenalty:
     """``alpha * (l1 * abs(b) + l2 * b**2 / 2)``, with b in the loss's standard columns."""
 
     def __init__(
@@ -165,9 +165,9 @@ class Penalty:
             cov=cov,
             naive_cov=cov,
             to_reported=np.eye(size),
-            spans=loss.sd,
-            tested=np.ones(size, dtype=bool),
-            null_rules=np.eye(size),
+            param_scale=loss.sd,
+            is_slope=np.ones(size, dtype=bool),
+            null_constraints=np.eye(size),
             at_bound=params == 0,
             divergence=self.divergence,
             llf=loss.loglike(params),
@@ -224,7 +224,11 @@ def refitted(penalized: Estimate, columns: Array, found: Estimate) -> Estimate:
 
 
 def penalized_estimate(
-    penalty: Penalty, alpha: float, start: Array, tol: float = TOLERANCE, maxiter: int = MOST_STEPS
+    penalty: ElasticNetPenalty,
+    alpha: float,
+    start: Array,
+    tol: float = TOLERANCE,
+    maxiter: int = MOST_STEPS,
 ) -> Estimate:
     # The tolerance holds both in the data's units and in standard ones, as far as rounding lets it.
     tol = max(tol / penalty.loss.sd.max(initial=1), min(tol, 1e-13))

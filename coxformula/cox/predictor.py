@@ -23,7 +23,7 @@ class PartialAtPredictor:
         sums = self._rows.risk_set_sums(_NO_PARAMS)
         self._denominators = Denominators(sums, data.events.count, data.events.weight)
         self.loglike = sums.event_offset - self._denominators.sum_of_logs()
-        self.expected = self._rows.accumulated(_NO_PARAMS, self._denominators.hazard)
+        self.expected = self._rows.integrate(_NO_PARAMS, self._denominators.hazard)
         self.residuals = rows.event_weights() - self.expected
 
     def information_times(self, columns: Array, factor: Array | None = None) -> Array:
@@ -35,9 +35,9 @@ class PartialAtPredictor:
         found = self._denominators.of_columns(*rows.moments(rows.scores(_NO_PARAMS), columns))
         means = found.hazard_moments()
         if factor is not None:
-            expected = rows.accumulated(_NO_PARAMS, found.scaled_hazard(factor))
+            expected = rows.integrate(_NO_PARAMS, found.scaled_hazard(factor))
             means.at_risk *= factor[:, None]
-            means.tie_discount *= factor[found.tied, None]
+            means.efron_correction *= factor[found.tied, None]
         out = scale_rows(columns, expected)
-        out -= rows.accumulated(_NO_PARAMS, means)
+        out -= rows.integrate(_NO_PARAMS, means)
         return out

@@ -22,7 +22,7 @@ class Band(NamedTuple):
     scores: Array
 
 
-class RiskScores:
+class RelativeRisks:
     """Each time's sums are in units of ``exp(shift)``.
 
     One shift serves all times unless the predictors span more than 300. The times are then
@@ -65,7 +65,7 @@ class RiskScores:
         # An event's score in the units of its own time; not used for other rows.
         self.own = np.exp(np.minimum(predictor - shift[sets.exit - 1], 0))
 
-    def times(self, factors: Array) -> RiskScores:
+    def times(self, factors: Array) -> RelativeRisks:
         """For sums only: each row's score times its factor."""
         other = copy.copy(self)
         other.own = self.own * factors

@@ -84,7 +84,7 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
     @cached_property
     def _absorbed(self) -> GroupedLikelihood | None:
         """Diagnostics allow for absorbed effects, and as in R take frailties as offsets."""
-        if self._grouped is None or "fixed" not in self._grouped.groups.laws:
+        if self._grouped is None or "fixed" not in self._grouped.groups.distributions:
             return None
         return self._grouped.absorbed_only(self._estimate.params)
 
@@ -195,14 +195,14 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
         return self._with_frailty(curves, new)
 
     def _with_frailty(self, curves: StepCurves, new: NewRows) -> StepCurves:
-        effects, mixing = self._baseline.effects, self._mixing(new)
+        effects, mixing = self._baseline.group_effects, self._mixing(new)
         if self._spec.frailties:
             curves.title += {
                 "marginal": ", marginal",
                 "own": ", own frailty",
                 "none": ", no frailty",
             }[new.frailty]
-        if effects is not None and effects.slopes is not None:
+        if effects is not None and effects.du_dbeta is not None:
             curves.notes.append(
                 "With so many groups, the errors take their effects as independent."
             )
@@ -236,11 +236,7 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
 
     @cached_property
     def _expected(self) -> Array:
-        likelihood, params = self._likelihood, self._estimate.params
-        rows = likelihood.rows
-        weighted = rows.in_input_order(
-            rows.accumulated(params, likelihood.denominators(params).hazard)
-        )
+        weighted = self._likelihood.expected_events(self._estimate.params)
         return weighted / self._spec.sample.case_weights()
 
     @cached_property

@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.cox.relative_risks import RiskScores
+from coxformula.cox.relative_risks import RelativeRisks
 from coxformula.numerics.arrays import (
     LastResult,
     bin_sums,
@@ -64,12 +64,12 @@ class RiskSetSums:
 
 
 @dataclass
-class Jumps:
+class HazardIncrements:
     """Something for each time, for each unit of risk score, in units of ``exp(-shift)``."""
 
     shift: float | Array
     at_risk: Array
-    tie_discount: Array  # at the tied times: how much less of it goes to the events themselves
+    efron_correction: Array  # at the tied times: how much less of it goes to the events themselves
 
 
 class CoxRows:
@@ -90,7 +90,7 @@ class CoxRows:
         self.event = self.arranged(sample.event)
         self.weights = self.arranged(sample.weights)
         self.offset = self.arranged(sample.offset)
-        self._last_scores: LastResult[RiskScores] = LastResult()
+        self._last_scores: LastResult[RelativeRisks] = LastResult()
 
     def arranged(self, values: _Optional) -> _Optional:
         return values if values is None or self.order is None else values[self.order]
@@ -118,7 +118,7 @@ class CoxRows:
     @cached_property
     def _event_sums(self) -> tuple[Array, float]:
         weights = self.event_weights()
-        return bin_sums(np.zeros(len(weights), np.intp), 1, weights, self.at_own_times())[
+        return bin_sums(np.zeros(len(weights), np.intp), 1, weights, self.covariates_at_exit())[
             0
         ], 0.0 if self.offset is None else float(weights @ self.offset)
 
@@ -149,9 +149,11 @@ class CoxRows:
         places, n_tied = self._tied_place, len(self.tied)
         return places + self.sets.last_index * (places == n_tied)
 
-    def scores(self, params: Array) -> RiskScores:
+    def scores(self, params: Array) -> RelativeRisks:
         """Weighted risk scores. The last are kept, for the second reading."""
-        return self._last_scores.get(params, lambda: RiskScores(self.sets, self.log_scores(params)))
+        return self._last_scores.get(
+            params, lambda: RelativeRisks(self.sets, self.log_scores(params))
+        )
 
     def log_scores(self, params: Array) -> Array:
         predictor = matrix_times(self.exog, params) if params.any() else np.zeros(len(self.exog))
@@ -169,7 +171,7 @@ class CoxRows:
             scores.shift, scores.total, s1, self.tied, tied_s0, tied_s1, *self._event_sums
         )
 
-    def moments(self, scores: RiskScores, columns: Array) -> tuple[Array, Array]:
+    def moments(self, scores: RelativeRisks, columns: Array) -> tuple[Array, Array]:
         """Scores times columns, summed over each risk set and over each time's tied events."""
         n_tied, n_times = len(self.tied), len(self.sets.grid)
         if n_tied == 0 or columns.shape[1] == 0:
@@ -185,37 +187,42 @@ class CoxRows:
         tied_s1 = bin_sums(self._tied_place[rows], n_tied + 1, *picked)[:-1]
         return scores.sum_at_risk(columns), tied_s1
 
-    def accumulated(self, params: Array, jumps: Jumps) -> Array:
+    def integrate(self, params: Array, jumps: HazardIncrements) -> Array:
         """For each row, its weighted score times the jumps of the times that it lives through."""
         scores = self.scores(params)
-        at_risk, tie_discount = jumps.at_risk, jumps.tie_discount
+        at_risk, efron_correction = jumps.at_risk, jumps.efron_correction
         if jumps.shift is not scores.shift:
             rescale = np.exp(np.where(scores.total > 0, scores.shift - jumps.shift, -np.inf))
-            at_risk, tie_discount = (at_risk.T * rescale).T, (tie_discount.T * rescale[self.tied]).T
+            at_risk, efron_correction = (
+                (at_risk.T * rescale).T,
+                (efron_correction.T * rescale[self.tied]).T,
+            )
         out = scores.sum_while_at_risk(at_risk)
         if len(self.tied):
             rows = self._tied_rows
-            padded = np.concatenate([tie_discount, np.zeros((1, *tie_discount.shape[1:]))])
+            padded = np.concatenate([efron_correction, np.zeros((1, *efron_correction.shape[1:]))])
             less = padded.take(self._tied_place[rows], axis=0)
             out[rows] -= np.multiply(less.T, scores.own[rows], out=less.T).T
         return out
 
-    def expected_products(self, params: Array, hazard: Jumps) -> Array:
-        return gram(self.exog, self.accumulated(params, hazard))
+    def expected_products(self, params: Array, hazard: HazardIncrements) -> Array:
+        return gram(self.exog, self.integrate(params, hazard))
 
     def factors(self) -> Array | float:
         """What multiplies each column at each event time."""
         return 1.0
 
-    def at_own_times(self) -> Array:
+    def covariates_at_exit(self) -> Array:
         """Each row's covariates at the last event time of its follow-up."""
         return self.exog
 
-    def score_rows(self, params: Array, hazard: Jumps, moments: Jumps, means: Array) -> Array:
+    def score_rows(
+        self, params: Array, hazard: HazardIncrements, moments: HazardIncrements, means: Array
+    ) -> Array:
         """Weighted score residuals, in these rows' order. ``means`` are those of the events."""
-        out = self.accumulated(params, moments)
+        out = self.integrate(params, moments)
         event_weights = self.event_weights()
-        martingale = event_weights - self.accumulated(params, hazard)
+        martingale = event_weights - self.integrate(params, hazard)
 
         def finish(part: slice) -> None:
             for rows in chunks(part.stop, out.shape[1], start=part.start):

@@ -11,21 +11,18 @@ from coxformula.base.specification import Specification
 from coxformula.common.messages import choice, few, rows, warn
 from coxformula.common.types import Array
 from coxformula.cox.firth import FirthLikelihood
-from coxformula.cox.grouped import GroupedLikelihood
+from coxformula.cox.grouped import GroupedLikelihood, idle_terms
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.marginal import MarginalLikelihood
 from coxformula.cox.partitioned import DataInPartitions
-from coxformula.cox.predictor import PartialAtPredictor
-from coxformula.cox.risk_sums import Jumps
 from coxformula.cox.time_varying import data_of
 from coxformula.curves.base import Loadings
 from coxformula.design.frame import ModelFrame
 from coxformula.design.plan import Grouping
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.estimate import Estimate
-from coxformula.inference.group_design import Groups, is_nested
+from coxformula.inference.group_design import GroupDesign, is_nested
 from coxformula.inference.sandwich import CovarianceChoice, is_robust
-from coxformula.numerics.arrays import scale_rows
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
 
@@ -70,18 +67,15 @@ class CoxSpecification(Specification):
         )
         if not terms:
             return (FirthLikelihood if self.firth else CoxLikelihood)(data, self.ties)
-        groups = Groups(
+        groups = GroupDesign(
             [data.rows.arranged(own) for own in self.sample.groups], [t.law for t in terms]
         )
         variances = np.array([np.inf if t.law == "fixed" else t.variance or 0.0 for t in terms])
-        likelihood = (MarginalLikelihood if self.frailties else GroupedLikelihood)(
-            data, groups, variances
-        )
-        likelihood.n_nuisance = groups.n_identified(data.rows.arranged(self.sample.stratum_codes()))
-        if isinstance(likelihood, MarginalLikelihood):
-            likelihood.is_free = np.array([t.law != "fixed" and t.variance is None for t in terms])
-            likelihood.n_nuisance += int(likelihood.is_free.sum())
-        return likelihood
+        n_absorbed = groups.n_identified(data.rows.arranged(self.sample.stratum_codes()))
+        if not self.frailties:
+            return GroupedLikelihood(data, groups, variances, n_absorbed)
+        is_free = np.array([t.law != "fixed" and t.variance is None for t in terms])
+        return MarginalLikelihood(data, groups, variances, is_free, n_absorbed + int(is_free.sum()))
 
     def require_plain(self, what: str) -> None:
         plan = self.design.plan
@@ -114,23 +108,8 @@ class CoxSpecification(Specification):
         )
         if through_params is None or not isinstance(likelihood, CoxLikelihood):
             return None
-        rows, hazard = likelihood.rows, likelihood.denominators(found.params).hazard
-
-        def influence(loadings: Loadings) -> Array:
-            """A row moves a log jump by its martingale's step there, over that time's events."""
-            slopes = np.zeros((len(hazard.at_risk), len(loadings.jumps)))
-            slopes[: loadings.jumps.shape[1]] = loadings.jumps.T
-            slopes /= likelihood.events.weight[:, None]
-            jumps = Jumps(
-                hazard.shift,
-                scale_rows(slopes, hazard.at_risk),
-                scale_rows(slopes[rows.tied], hazard.tie_discount),
-            )
-            own = scale_rows(slopes.take(rows.sets.exit - 1, axis=0), rows.event_weights())
-            own -= rows.accumulated(found.params, jumps)
-            return np.asarray(through_params(loadings) + rows.in_input_order(own))
-
-        return influence
+        through_jumps = likelihood.baseline_influence(found.params)
+        return lambda loadings: through_params(loadings) + through_jumps(loadings.jumps)
 
     def _outermost_frailty(self) -> Grouping:
         codes = dict(zip(self.design.plan.groupings, self.sample.groups))
@@ -165,7 +144,7 @@ class CoxSpecification(Specification):
 
     def without_redundant(self) -> CoxSpecification:
         likelihood = self.likelihood
-        if isinstance(likelihood, GroupedLikelihood) and (idle := _idle_terms(likelihood)):
+        if isinstance(likelihood, GroupedLikelihood) and (idle := idle_terms(likelihood)):
             return self.with_frame(self.frame.without_groupings(idle)).without_redundant()
         for term in self.design.plan.groupings:
             n_levels = len(self.design.group_levels[term.label])
@@ -229,18 +208,3 @@ def _check_groupings(groupings: list[Grouping], ties: str, sample: Sample | None
                 f"{term.label} is not identified: it has one group, or the strata or absorbed "
                 "effects already tell its groups apart. Drop one of the terms."
             )
-
-
-def _idle_terms(likelihood: GroupedLikelihood) -> list[int]:
-    """Absorbed terms that are constant within every risk set, such as the year of analysis time."""
-    groups, idle = likelihood.groups, []
-    if "fixed" in groups.laws:
-        at = PartialAtPredictor(likelihood.data, np.zeros(len(groups.codes[0])))
-        for place, (codes, law) in enumerate(zip(groups.codes, groups.laws)):
-            probe = np.cos(codes[:, None] * 2.4)  # a different value for each level
-            if (
-                law == "fixed"
-                and np.vdot(probe, at.information_times(probe)) < 1e-12 * at.expected.sum()
-            ):
-                idle.append(place)
-    return idle

@@ -15,8 +15,8 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.cox.data import DataInMemory
-from coxformula.cox.relative_risks import Band, RiskScores
-from coxformula.cox.risk_sums import CoxRows, Jumps, RiskSetSums
+from coxformula.cox.relative_risks import Band, RelativeRisks
+from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums
 from coxformula.design.design import Design
 from coxformula.inference.likelihood import OutOfRange
 from coxformula.numerics.arrays import gram, scale_rows
@@ -45,28 +45,28 @@ class VaryingRows(CoxRows):
     def factors(self) -> Array:
         return self.by_time.take(self.time_codes, axis=0)
 
-    def at_own_times(self) -> Array:
+    def covariates_at_exit(self) -> Array:
         return np.asarray(self.exog * self.factors().take(self.sets.exit - 1, axis=0))
 
-    def scores(self, params: Array) -> RiskScores:
-        return self._last_scores.get(params, lambda: _VaryingScores(self, params))
+    def scores(self, params: Array) -> RelativeRisks:
+        return self._last_scores.get(params, lambda: _VaryingRisks(self, params))
 
     def risk_set_sums(self, params: Array) -> RiskSetSums:
         sums, factors = super().risk_set_sums(params), self.factors()
         return replace(sums, s1=sums.s1 * factors, tied_s1=sums.tied_s1 * factors[self.tied])
 
-    def _expected(self, params: Array, hazard: Jumps, factor: Array) -> Array:
-        scaled = Jumps(
-            hazard.shift, hazard.at_risk * factor, hazard.tie_discount * factor[self.tied]
+    def _expected(self, params: Array, hazard: HazardIncrements, factor: Array) -> Array:
+        scaled = HazardIncrements(
+            hazard.shift, hazard.at_risk * factor, hazard.efron_correction * factor[self.tied]
         )
-        return self.accumulated(params, scaled)
+        return self.integrate(params, scaled)
 
     def _by_function(self) -> list[tuple[Array, Array]]:
         """The columns of each function of time, and its value at each event time."""
         each = (np.flatnonzero(self.functions == k) for k in np.unique(self.functions))
         return [(columns, self.by_time[self.time_codes, columns[0]]) for columns in each]
 
-    def expected_products(self, params: Array, hazard: Jumps) -> Array:
+    def expected_products(self, params: Array, hazard: HazardIncrements) -> Array:
         out = np.zeros((len(params),) * 2)
         parts = [
             (columns, self.exog.take(columns, axis=1), g) for columns, g in self._by_function()
@@ -79,18 +79,20 @@ class VaryingRows(CoxRows):
                 out[np.ix_(columns, rows)] = block.T
         return out
 
-    def score_rows(self, params: Array, hazard: Jumps, moments: Jumps, means: Array) -> Array:
+    def score_rows(
+        self, params: Array, hazard: HazardIncrements, moments: HazardIncrements, means: Array
+    ) -> Array:
         out = scale_rows(
-            self.at_own_times() - means.take(self.sets.exit - 1, axis=0), self.event_weights()
+            self.covariates_at_exit() - means.take(self.sets.exit - 1, axis=0), self.event_weights()
         )
         for columns, factor in self._by_function():
             out[:, columns] -= (
                 self.exog[:, columns] * self._expected(params, hazard, factor)[:, None]
             )
-        return np.add(out, self.accumulated(params, moments), out=out)
+        return np.add(out, self.integrate(params, moments), out=out)
 
 
-class _VaryingScores(RiskScores):
+class _VaryingRisks(RelativeRisks):
     has_one_shift = False
 
     def __init__(self, rows: VaryingRows, params: Array) -> None:

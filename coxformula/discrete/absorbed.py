@@ -6,8 +6,6 @@ cross information with the parameters, and A = H^-1 C, the profile's information
 
 from __future__ import annotations
 
-import copy
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,18 +13,18 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from coxformula.common.types import Array
-from coxformula.cox.baseline import GroupEffects
 from coxformula.discrete.likelihood import PeriodLikelihood
 from coxformula.inference.group_design import (
     LOOSE_TOLERANCE,
     TIGHT_TOLERANCE,
-    Groups,
+    GroupDesign,
     signs_of_drift,
 )
 from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, OutOfRange
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import LastResult
 from coxformula.numerics.linalg import redundant_columns
+from coxformula.postestimation.group_effects import GroupEffects
 
 
 class Solved(NamedTuple):
@@ -40,8 +38,9 @@ class Solved(NamedTuple):
 class AbsorbedLikelihood(Likelihood):
     def __init__(self, inner: PeriodLikelihood) -> None:
         self.inner, self.codes = inner, inner.sample.groups
-        for name in ("spans", "lower", "to_reported", "tested", "total_weight", "n_events"):
-            setattr(self, name, getattr(inner, name))
+        self.space = inner.space
+        self.event_weight = inner.event_weight
+        self.n_events = inner.n_events
         self.sizes = [int(codes.max()) + 1 for codes in self.codes]
         n_rows, reference = len(inner.sample), np.lexsort(self.codes[::-1])[0]
         self.is_free = np.concatenate(
@@ -51,17 +50,14 @@ class AbsorbedLikelihood(Likelihood):
             sparse.csr_matrix((np.ones(n_rows), (np.arange(n_rows), codes))) for codes in self.codes
         ]
         self.dummies = sparse.hstack(dummies, format="csc")[:, self.is_free].tocsr()
-        self.n_nuisance = Groups(self.codes, ["fixed"] * len(self.codes)).n_identified(
+        self.n_nuisance = GroupDesign(self.codes, ["fixed"] * len(self.codes)).n_identified(
             np.zeros(n_rows, dtype=np.intp)
         )
         self._start, self._last = np.zeros(self.is_free.sum()), LastResult[Solved]()
 
     def _given(self, effects: Array) -> PeriodLikelihood:
-        given, sample = copy.copy(self.inner), self.inner.sample
-        given.sample = replace(
-            sample, offset=self.dummies @ effects + (0 if sample.offset is None else sample.offset)
-        )
-        return given
+        offset = self.inner.sample.offset
+        return self.inner.with_offset(self.dummies @ effects + (0 if offset is None else offset))
 
     def _by_row(self, raw: Array, effects: Array) -> Array:
         """Each row's log-likelihood, and two derivatives in its predictor."""
@@ -83,14 +79,14 @@ class AbsorbedLikelihood(Likelihood):
             return self._last.get(params, lambda: self._solve(params, self._start, TIGHT_TOLERANCE))
 
     def _solve(self, params: Array, effects: Array, tolerance: float) -> Solved:
-        raw, jacobian = self.inner.expanded(params)
+        raw, jacobian = self.inner.basis_coefficients(params)
         value, slope, curvature = self._by_row(raw, effects)
         if not np.isfinite(value.sum() + curvature.sum()):
             raise OutOfRange("The likelihood overflows at these parameters. Start nearer to zero.")
         for _ in range(100):
             solve, diagonal = self._solver(curvature)
             step = solve(score := self.dummies.T @ slope)
-            if step @ score < tolerance * self.total_weight:
+            if step @ score < tolerance * self.event_weight:
                 break
             step /= max(np.abs(self.dummies @ step).max() / 3, 1)
             while not (trial := self._by_row(raw, effects + step))[0].sum() >= value.sum() * (

@@ -14,7 +14,6 @@ from scipy.linalg import block_diag
 from coxformula.common.limits import check_size
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
-from coxformula.cox.baseline import GroupEffects
 from coxformula.curves.base import Loadings
 from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable
@@ -24,6 +23,7 @@ from coxformula.exceptions import InferenceWarning, SizeLimitError
 from coxformula.inference.estimate import Estimate
 from coxformula.numerics.arrays import chunks
 from coxformula.numerics.jet import Jet, log_sum_exp
+from coxformula.postestimation.group_effects import GroupEffects
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.histories import path_ends
 from coxformula.risksets.timegrid import TimeGrid
@@ -44,7 +44,7 @@ class PeriodHazard:
     estimate: Estimate
     mixing_name: MixingName
     mixing_places: Array
-    effects: GroupEffects | None
+    group_effects: GroupEffects | None
     notes: list[str]
     n_extrapolated: float = 0.0  # periods before the first entry, to which the baseline extends
 
@@ -73,11 +73,11 @@ class PeriodHazard:
             )
 
     def link_function(self, new: NewRows, linear: Array) -> LinkFunction:
-        fit, width, effects = self.estimate, new.exog.shape[1], self.effects
+        fit, width, effects = self.estimate, new.exog.shape[1], self.group_effects
         slopes = np.pad(new.exog, ((0, 0), (0, len(fit.params) + 1 - width)))
-        if effects is not None and effects.slopes is not None:
+        if effects is not None and effects.du_dbeta is not None:
             for label, codes in new.groups.items():
-                slopes[:, :-1] -= effects.slopes[label][codes]
+                slopes[:, :-1] -= effects.du_dbeta[label][codes]
                 slopes[:, -1] = np.sqrt(slopes[:, -1] ** 2 + effects.variances[label][codes])
 
         def link(point: Array) -> Array:
@@ -140,7 +140,7 @@ class PeriodHazard:
     def curves_to_last_period(
         self, new: NewRows, linear: Array, counts: Callable[[], RiskCounts] | None
     ) -> StepCurves:
-        if self.link == "cloglog" and new.frailty != "marginal" and self.effects is None:
+        if self.link == "cloglog" and new.frailty != "marginal" and self.group_effects is None:
             return self._proportional_curves(new, linear, counts)
         link = self.link_function(new, linear)
         ends = np.full(len(new.index), self.last_period)
@@ -200,7 +200,7 @@ class PeriodHazard:
                 [
                     (log_jumps(point - step) - log_jumps(point + step))[curve, period]
                     / (2 * step.sum())
-                    for step in np.diag(1e-5 / np.append(self.estimate.spans, 1))
+                    for step in np.diag(1e-5 / np.append(self.estimate.param_scale, 1))
                 ]
             )
         table = StepTable(

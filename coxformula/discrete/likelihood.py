@@ -19,7 +19,7 @@ from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
 from coxformula.discrete.baseline import PeriodBaseline
 from coxformula.inference.chain_rule import Variable
-from coxformula.inference.likelihood import Derivatives, spans_of_columns
+from coxformula.inference.likelihood import Derivatives, scale_of_columns
 from coxformula.numerics.arrays import chunks, gram
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.linalg import redundant_columns
@@ -35,10 +35,10 @@ class PeriodLikelihood(RowLikelihood):
         super().__init__(frame)
         self.baseline, self.centre = baseline, self.outline.total / frame.design.n_rows
         self.basis = baseline.basis.reshape(baseline.certain.size, -1)
-        spans, self._is_constant = spans_of_columns(self.outline.low, self.outline.high)
+        spans, self._is_constant = scale_of_columns(self.outline.low, self.outline.high)
         self.width, self.spans = len(spans), np.append(spans, np.abs(self.basis).max(axis=0))
         self.n_own, self.level = len(self.spans), np.append(0 * spans, baseline.is_level)
-        self.lower, self.tested = np.full(self.n_own, -np.inf), np.arange(self.n_own) < self.width
+        self.lower, self.is_slope = np.full(self.n_own, -np.inf), np.arange(self.n_own) < self.width
         self.to_reported = np.eye(self.n_own)
         self.to_reported[:, : self.width] -= np.outer(self.level, self.centre)
         self.use_rows(self.sample)
@@ -59,13 +59,13 @@ class PeriodLikelihood(RowLikelihood):
         """g, and its Jacobian."""
         return self.basis @ params[self.width : self.n_own], self.basis
 
-    def expanded(self, params: Array) -> tuple[Array, Array]:
+    def basis_coefficients(self, params: Array) -> tuple[Array, Array]:
         values, jacobian = self.by_period(params)
         raw = np.concatenate([params[: self.width], values, params[self.n_own :]])
         return raw, block_diag(np.eye(self.width), jacobian, np.eye(len(params) - self.n_own))
 
-    def contracted(self, params: Array, raw: Derivatives) -> Derivatives:
-        jacobian = self.expanded(params)[1]
+    def pull_back(self, params: Array, raw: Derivatives) -> Derivatives:
+        jacobian = self.basis_coefficients(params)[1]
         information = raw.information
         if not self.sums_in_own_parameters:  # otherwise each row's terms were carried over already
             information = jacobian.T @ information @ jacobian
@@ -121,9 +121,9 @@ class CloglogLikelihood(PeriodLikelihood):
             [basis, self._running(jumps[:, None] * basis)]
         )
 
-    def contracted(self, params: Array, raw: Derivatives) -> Derivatives:
+    def pull_back(self, params: Array, raw: Derivatives) -> Derivatives:
         found, size, own = (
-            super().contracted(params, raw),
+            super().pull_back(params, raw),
             len(self.basis),
             slice(self.width, self.n_own),
         )

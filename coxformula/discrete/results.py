@@ -13,7 +13,6 @@ from coxformula.base.statsmodels_internals import SpecifiedModel
 from coxformula.base.summary import Description
 from coxformula.common.messages import few, warn
 from coxformula.common.types import Array
-from coxformula.cox.baseline import GroupEffects
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
 from coxformula.discrete.absorbed import AbsorbedLikelihood
@@ -22,6 +21,7 @@ from coxformula.discrete.specification import PeriodSpecification
 from coxformula.distributed.entry import map_partitions
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import Estimate
+from coxformula.postestimation.group_effects import GroupEffects
 from coxformula.rowwise.frailty_fit import MixedResults
 from coxformula.storage import storable
 
@@ -186,7 +186,7 @@ class DiscreteTimeResults(ProportionalHazards, MixedResults):
             estimate=self._estimate,
             mixing_name=spec.mixing_name,
             mixing_places=self._mixing_places,
-            effects=self._effects,
+            group_effects=self._effects,
             notes=notes,
             n_extrapolated=first_entry if first_period == 1 else 0.0,
         )

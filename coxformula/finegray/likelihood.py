@@ -42,7 +42,7 @@ def _inverse(counts: Array, scale: Array) -> Array:
     return 1 / np.where(counts > 1e-12 * scale, counts, np.inf)
 
 
-class Observation:
+class CensoringDistribution:
     """Censoring and entry in each *cell*: a stratum, within a censoring group."""
 
     def __init__(self, sample: Sample, time_tol: float, tied_censoring: str) -> None:
@@ -159,7 +159,7 @@ class SubdistributionSets(RiskSets):
         self.resumes = np.where(stays, groups * len(self.grid) + self.exit, chances.size)
 
     @classmethod
-    def of(cls, sets: RiskSets, sample: Sample, seen: Observation) -> SubdistributionSets:
+    def of(cls, sets: RiskSets, sample: Sample, seen: CensoringDistribution) -> SubdistributionSets:
         assert sample.to_state is not None
         grid = sets.grid
         chances = [
@@ -201,7 +201,7 @@ class SubdistributionSets(RiskSets):
 class FineGrayLikelihood(CoxLikelihood):
     def __init__(self, sample: Sample, ties: str, design: Design, tied_censoring: str) -> None:
         self.sample, self.weights_are_counts = sample, not design.fractional_weights
-        self.seen = Observation(sample, design.plan.time_tol, tied_censoring)
+        self.seen = CensoringDistribution(sample, design.plan.time_tol, tied_censoring)
         events, sets = event_risk_sets(sample, design.plan.time_tol)
         risk_sets = events, SubdistributionSets.of(sets, sample, self.seen)
         super().__init__(data_of(sample, ties, risk_sets, design), ties)
@@ -266,7 +266,9 @@ class FineGrayLikelihood(CoxLikelihood):
         )
 
 
-def effect_of_tied_censoring(sample: Sample, together: Observation, time_tol: float) -> float:
+def effect_of_tied_censoring(
+    sample: Sample, together: CensoringDistribution, time_tol: float
+) -> float:
     """The most by which the two orders of tied times move the incidence without covariates.
 
     It is 0 where a bound shows that the effect is far below 0.01, which spares a second estimate.
@@ -279,7 +281,7 @@ def effect_of_tied_censoring(sample: Sample, together: Observation, time_tol: fl
         return 0.0
     events, sets = event_risk_sets(sample, time_tol)
     incidences = []
-    for seen in (together, Observation(sample, time_tol, "after")):
+    for seen in (together, CensoringDistribution(sample, time_tol, "after")):
         n_risk = SubdistributionSets.of(sets, sample, seen).sum_at_risk(sample.case_weights())
         incidences.append(-np.expm1(-events.grid.segments.accumulate(events.weight / n_risk)))
     return float(np.abs(incidences[0] - incidences[1]).max(initial=0))

@@ -16,10 +16,10 @@ from coxformula.numerics.jet import Jet
 
 
 class Variable(NamedTuple):
-    """For some rows. With neither ``exog`` nor ``codes``, it is the one parameter at ``place``."""
+    """For some rows. With neither ``exog`` nor ``codes``, it is one parameter."""
 
     value: Array | float
-    place: slice
+    params_slice: slice
     exog: Array | None = None
     codes: Array | None = None
 
@@ -27,35 +27,42 @@ class Variable(NamedTuple):
     def linear(
         cls, params: Array, first: int, exog: Array, offset: Array | None = None
     ) -> Variable:
-        place = slice(first, first + exog.shape[1])
-        return cls(exog @ params[place] + (0 if offset is None else offset), place, exog)
+        params_slice = slice(first, first + exog.shape[1])
+        return cls(
+            exog @ params[params_slice] + (0 if offset is None else offset), params_slice, exog
+        )
 
     @classmethod
     def picked(
         cls, params: Array, first: int, size: int = 1, codes: Array | None = None
     ) -> Variable:
-        place = slice(first, first + size)
+        params_slice = slice(first, first + size)
         return cls(
-            params[first] if codes is None else params[place].take(codes), place, None, codes
+            params[first] if codes is None else params[params_slice].take(codes),
+            params_slice,
+            None,
+            codes,
         )
 
     def through(self, jacobian: Array) -> Variable:
         """The same variable, with its gradient in the parameters on which these ones depend."""
-        block = jacobian[self.place]
+        block = jacobian[self.params_slice]
         used = np.flatnonzero(block.any(axis=0))
-        place = slice(used[0], used[-1] + 1) if len(used) else slice(0, 0)
+        params_slice = slice(used[0], used[-1] + 1) if len(used) else slice(0, 0)
         if self.exog is not None:
-            return Variable(self.value, place, self.exog @ block[:, place])
+            return Variable(self.value, params_slice, self.exog @ block[:, params_slice])
         if self.codes is not None:
-            return Variable(self.value, place, block[self.codes, place])
-        return Variable(self.value, place)  # a single parameter stands for itself
+            return Variable(self.value, params_slice, block[self.codes, params_slice])
+        return Variable(self.value, params_slice)  # a single parameter stands for itself
 
     def total(self, weights: Array, values: Array | None = None) -> Array:
         """The weighted sum of the rows' gradients; or of their outer products with ``values``."""
         if self.exog is not None:
             return weights @ self.exog if values is None else gram(self.exog, weights, values)
         if self.codes is not None:
-            return bin_sums(self.codes, self.place.stop - self.place.start, weights, values)
+            return bin_sums(
+                self.codes, self.params_slice.stop - self.params_slice.start, weights, values
+            )
         return np.asarray(weights.sum() if values is None else weights @ values)[None]
 
     def cross(self, weights: Array, other: Variable) -> Array:
@@ -67,7 +74,7 @@ class Variable(NamedTuple):
             return other.cross(weights, self).T
         if self.codes is other.codes:
             return np.diag(self.total(weights))
-        height, width = (v.place.stop - v.place.start for v in (self, other))
+        height, width = (v.params_slice.stop - v.params_slice.start for v in (self, other))
         return bin_sums(self.codes * width + other.codes, height * width, weights).reshape(
             height, width
         )
@@ -76,16 +83,16 @@ class Variable(NamedTuple):
 def add_score(jet: Jet, variables: list[Variable], score: Array) -> None:
     shape = np.shape(variables[0].value)
     for i, slope in jet.first.items():
-        score[variables[i].place] += variables[i].total(np.broadcast_to(slope, shape))
+        score[variables[i].params_slice] += variables[i].total(np.broadcast_to(slope, shape))
 
 
 def add_information(jet: Jet, variables: list[Variable], information: Array) -> None:
     shape = np.shape(variables[0].value)
     for (i, j), curvature in jet.second.items():
         part = variables[i].cross(np.broadcast_to(curvature, shape), variables[j])
-        information[variables[i].place, variables[j].place] -= part
+        information[variables[i].params_slice, variables[j].params_slice] -= part
         if i != j:
-            information[variables[j].place, variables[i].place] -= part.T
+            information[variables[j].params_slice, variables[i].params_slice] -= part.T
 
 
 def carried_through(variables: list[Variable], jacobian: Array | None) -> list[Variable]:
@@ -104,5 +111,5 @@ def gradients(
     out, by_group = np.zeros((n_groups, size)), Variable(0.0, slice(0, n_groups), None, groups)
     for i, slope in slopes.items():
         own = variables[i]
-        out[:, own.place] += by_group.cross(np.broadcast_to(slope, groups.shape), own)
+        out[:, own.params_slice] += by_group.cross(np.broadcast_to(slope, groups.shape), own)
     return out

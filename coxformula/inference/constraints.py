@@ -12,7 +12,7 @@ from coxformula.inference.likelihood import Likelihood
 
 
 @dataclass
-class Restriction:
+class Constraints:
     """The parameters that satisfy the constraints are ``base + basis @ params[free]``."""
 
     base: Array
@@ -20,7 +20,7 @@ class Restriction:
     free: Array
 
     @classmethod
-    def of(cls, matrix: Array, values: Array, spans: Array) -> Restriction:
+    def of(cls, matrix: Array, values: Array, spans: Array) -> Constraints:
         """``matrix`` has full row rank."""
         n_rules, n_params = matrix.shape
         order = scipy.linalg.qr(_unit_rows(matrix / spans), mode="r", pivoting=True)[1]
@@ -31,22 +31,22 @@ class Restriction:
         return cls(base, basis, free)
 
     @classmethod
-    def null(cls, likelihood: Likelihood) -> Restriction:
-        rules = likelihood.null_rules()
-        return cls.of(rules, np.zeros(len(rules)), likelihood.spans)
+    def null(cls, likelihood: Likelihood) -> Constraints:
+        rules = likelihood.null_constraints()
+        return cls.of(rules, np.zeros(len(rules)), likelihood.space.scale)
 
     def project(self, params: Array) -> Array:
         return np.asarray(self.base + self.basis @ params[self.free])
 
 
-def independent_rules(matrix: Array, values: Array, spans: Array) -> tuple[Array, Array]:
+def independent_constraints(matrix: Array, values: Array, spans: Array) -> tuple[Array, Array]:
     """The same constraints, without those that follow from the others."""
     scaled = matrix / spans
     _, triangle, order = scipy.linalg.qr(_unit_rows(scaled).T, mode="economic", pivoting=True)
     kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-12)])
     if len(kept) == 0:
         raise ValueError("The hypothesis constrains no coefficient.")
-    point = Restriction.of(matrix[kept], values[kept], spans).base
+    point = Constraints.of(matrix[kept], values[kept], spans).base
     size = np.abs(matrix) @ np.abs(point) + np.abs(values)
     if np.any(np.abs(matrix @ point - values) > 1e-9 * size):
         raise ValueError("The constraints of the hypothesis contradict each other.")

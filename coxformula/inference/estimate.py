@@ -24,9 +24,9 @@ class Estimate:
     cov: Array  # of the chosen type; zero for a parameter at its bound
     naive_cov: Array
     to_reported: Array
-    spans: Array
-    tested: Array
-    null_rules: Array
+    param_scale: Array
+    is_slope: Array
+    null_constraints: Array
     at_bound: Array
     divergence: Array  # -1, 0 or 1 for each reported parameter
     llf: float

@@ -45,7 +45,7 @@ class Solver:
     def run(self, likelihood: Likelihood, start: Array) -> Maximum:
         def notify(params: Array) -> None:
             if self.callback is not None:
-                self.callback(likelihood.to_reported @ params)
+                self.callback(likelihood.space.to_reported @ params)
 
         def monitor(iteration: int, params: Array, loglike: float, criterion: float) -> None:
             if self.disp:
@@ -75,8 +75,8 @@ def estimate(
     for name in ("iterates", "loglikes", "criteria") if early else ():
         getattr(found, name)[:0] = getattr(early, name)[:-1]
     likelihood = found.likelihood
-    to_reported, spans = likelihood.to_reported, likelihood.spans
-    at_bound = found.params <= likelihood.lower
+    to_reported, spans = likelihood.space.to_reported, likelihood.space.scale
+    at_bound = found.params <= likelihood.space.lower
     free = np.ix_(~at_bound, ~at_bound)
     cov = naive = np.zeros((len(start), len(start)))
     naive[free] = inverse_information(found.derivatives.information[free], spans[~at_bound])
@@ -95,9 +95,9 @@ def estimate(
         cov=cov,
         naive_cov=naive,
         to_reported=to_reported,
-        spans=spans,
-        tested=likelihood.tested,
-        null_rules=likelihood.null_rules(),
+        param_scale=spans,
+        is_slope=likelihood.space.is_slope,
+        null_constraints=likelihood.null_constraints(),
         at_bound=at_bound,
         divergence=divergence_signs(likelihood, found.divergence),
         llf=float(found.derivatives.loglike),
@@ -125,7 +125,7 @@ def _flat_part(cov: Array, spans: Array) -> Array:
 
 
 def divergence_signs(likelihood: Likelihood, direction: Array) -> Array:
-    reported = likelihood.to_reported @ direction
-    size = np.abs(reported * likelihood.spans)
-    largest = np.abs(direction * likelihood.spans).max(initial=0)
+    reported = likelihood.space.to_reported @ direction
+    size = np.abs(reported * likelihood.space.scale)
+    largest = np.abs(direction * likelihood.space.scale).max(initial=0)
     return np.where(size > 1e-3 * largest, np.sign(reported), 0).astype(int)

@@ -13,26 +13,26 @@ from coxformula.common.types import Array
 NO_VARIANCE = 1e-30  # stands for zero, and holds the effects there
 
 
-class Groups:
+class GroupDesign:
     """Several terms of group effects. Their levels stand one term after another."""
 
-    def __init__(self, codes: list[Array], laws: list[str]) -> None:
-        self.codes, self.laws = codes, laws
+    def __init__(self, codes: list[Array], distributions: list[str]) -> None:
+        self.codes, self.distributions = codes, distributions
         self.sizes = [int(own.max()) + 1 for own in codes]
         ends = np.cumsum(self.sizes)
-        self.places = [slice(end - size, end) for size, end in zip(self.sizes, ends)]
+        self.term_slices = [slice(end - size, end) for size, end in zip(self.sizes, ends)]
         self.n_levels = sum(self.sizes)
 
-    def spread(self, effects: Array) -> Array:
+    def row_effects(self, effects: Array) -> Array:
         """Z effects: the sum of each row's effects."""
         first, *others = (
-            effects[place].take(own, axis=0) for own, place in zip(self.codes, self.places)
+            effects[place].take(own, axis=0) for own, place in zip(self.codes, self.term_slices)
         )
         for other in others:
             first += other
         return first
 
-    def totals(self, values: Array) -> Array:
+    def level_sums(self, values: Array) -> Array:
         """Z' values: the sum over each level's rows."""
         if values.ndim == 2 and values.shape[1] != 1:
             return np.asarray(self.dummies.T @ values)
@@ -42,20 +42,20 @@ class Groups:
     @cached_property
     def dummies(self) -> sparse.csr_array:
         columns = np.column_stack(
-            [own + place.start for own, place in zip(self.codes, self.places)]
+            [own + place.start for own, place in zip(self.codes, self.term_slices)]
         )
         pointers = np.arange(0, columns.size + 1, len(self.codes))
         shape = (len(columns), self.n_levels)
         return sparse.csr_array((np.ones(columns.size), columns.ravel(), pointers), shape=shape)
 
-    def has_law(self, law: str) -> Array:
+    def has_distribution(self, law: str) -> Array:
         """For each level."""
-        return np.repeat([own == law for own in self.laws], self.sizes)
+        return np.repeat([own == law for own in self.distributions], self.sizes)
 
     def n_identified(self, strata: Array) -> int:
         """Absorbed levels, less one for each set of them that strata or an earlier term repeat."""
         earlier, total = [strata], 0
-        for own, size, law in zip(self.codes, self.sizes, self.laws):
+        for own, size, law in zip(self.codes, self.sizes, self.distributions):
             if law == "fixed":
                 total += size - max(_n_connected(own, other) for other in earlier)
                 earlier.append(own)
@@ -78,14 +78,14 @@ def is_nested(inner: Array, outer: Array) -> bool:
     return bool(np.all(home[inner] == outer))
 
 
-class Penalty:
+class FrailtyPenalty:
     """For the variance v: u^2 / 2v if Gaussian, (exp(u) - 1 - u) / v if gamma, and 0 if
     absorbed."""
 
-    def __init__(self, groups: Groups, variances: Array) -> None:
+    def __init__(self, groups: GroupDesign, variances: Array) -> None:
         """``variances`` has one for each term; that of an absorbed term is infinite."""
         self.precision = np.repeat(1 / np.maximum(variances, NO_VARIANCE), groups.sizes)
-        self.is_gamma = groups.has_law("gamma")
+        self.is_gamma = groups.has_distribution("gamma")
 
     def at(self, effects: Array) -> tuple[float, Array, Array]:
         """The value, slope and curvature."""

@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.inference.group_design import Groups, Penalty
+from coxformula.inference.group_design import FrailtyPenalty, GroupDesign
 from coxformula.numerics.arrays import chunks, gram
 from coxformula.numerics.conjugate import conjugate_gradients
 
@@ -33,7 +33,7 @@ class AtPredictor(Protocol):
 
 
 @dataclass
-class Solution:
+class GroupSolution:
     beta: Array
     effects: Array
     at: AtPredictor
@@ -41,17 +41,17 @@ class Solution:
 
 
 @dataclass
-class EffectsProblem:
+class GroupEffectsSolver:
     at_predictor: Callable[[Array], AtPredictor]
     exog: Array
-    groups: Groups
-    penalty: Penalty
+    groups: GroupDesign
+    penalty: FrailtyPenalty
 
-    def evaluate(self, beta: Array, effects: Array) -> Solution:
-        at = self.at_predictor(self.exog @ beta + self.groups.spread(effects))
-        return Solution(beta, effects, at, at.loglike - self.penalty.at(effects)[0])
+    def evaluate(self, beta: Array, effects: Array) -> GroupSolution:
+        at = self.at_predictor(self.exog @ beta + self.groups.row_effects(effects))
+        return GroupSolution(beta, effects, at, at.loglike - self.penalty.at(effects)[0])
 
-    def maximize(self, start: Solution, basis: Array, tolerance: float) -> Solution:
+    def maximize(self, start: GroupSolution, basis: Array, tolerance: float) -> GroupSolution:
         """Over the effects, and over the coefficients along the columns of ``basis``."""
         found, n_free = start, basis.shape[1]
         scale = np.zeros((0, 0))
@@ -74,7 +74,7 @@ class EffectsProblem:
         return found
 
     def _newton_step(
-        self, found: Solution, basis: Array, scale: Array, tolerance: float
+        self, found: GroupSolution, basis: Array, scale: Array, tolerance: float
     ) -> Array | None:
         """None at the maximum."""
         at, groups, n_free = found.at, self.groups, basis.shape[1]
@@ -83,10 +83,10 @@ class EffectsProblem:
 
         def gathered(values: Array) -> Array:
             coefficients = basis.T @ (self.exog.T @ values) if n_free else values[:0]
-            return np.vstack([coefficients, groups.totals(values)])
+            return np.vstack([coefficients, groups.level_sums(values)])
 
         def product(step: Array) -> Array:
-            change = groups.spread(step[n_free:])
+            change = groups.row_effects(step[n_free:])
             if n_free:
                 change += self.exog @ (basis @ step[:n_free])
             out = gathered(at.information_times(change))
@@ -105,24 +105,25 @@ class EffectsProblem:
         enough = max(size * min(size / at.expected.sum(), 1e-3), tolerance / 10)
         return conjugate_gradients(product, score, precondition, enough)[0][:, 0]
 
-    def _diagonals(self, found: Solution) -> tuple[Array, Array]:
+    def _diagonals(self, found: GroupSolution) -> tuple[Array, Array]:
         """The preconditioner, and what is added to Z' I Z; as columns."""
         expected, curvature = (
-            self.groups.totals(found.at.expected),
+            self.groups.level_sums(found.at.expected),
             self.penalty.at(found.effects)[2],
         )
         diagonal = np.maximum(expected + curvature, 1e-300)
         return diagonal[:, None], (curvature + _RIDGE * diagonal)[:, None]
 
     def explained(
-        self, found: Solution, cross: Array, tolerance: Array, start: Array | None = None
+        self, found: GroupSolution, cross: Array, tolerance: Array, start: Array | None = None
     ) -> tuple[Array, Array]:
         """A = H^-1 cross, and cross' A, for the effects' penalised information H."""
         groups, (diagonal, added) = self.groups, self._diagonals(found)
 
         def product(effects: Array) -> Array:
             return (
-                groups.totals(found.at.information_times(groups.spread(effects))) + added * effects
+                groups.level_sums(found.at.information_times(groups.row_effects(effects)))
+                + added * effects
             )
 
         solved, residual = conjugate_gradients(
@@ -132,10 +133,10 @@ class EffectsProblem:
         form = solved.T @ (cross + residual + _RIDGE * diagonal * solved)
         return solved, (form + form.T) / 2
 
-    def dense_information(self, found: Solution, levels: Array) -> Array:
+    def dense_information(self, found: GroupSolution, levels: Array) -> Array:
         """Z' I Z for some levels."""
         groups, out = self.groups, np.empty((len(levels), len(levels)))
         for part in chunks(len(levels), len(self.exog), cells=2_000_000):
             columns = groups.dummies[:, levels[part]].toarray()
-            out[:, part] = groups.totals(found.at.information_times(columns))[levels]
+            out[:, part] = groups.level_sums(found.at.information_times(columns))[levels]
         return out

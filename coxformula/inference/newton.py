@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.inference.constraints import Restriction
+from coxformula.inference.constraints import Constraints
 from coxformula.inference.likelihood import Derivatives, Likelihood, OutOfRange
 from coxformula.numerics.linalg import solve_definite, solve_uphill
 
@@ -41,17 +41,19 @@ def maximize(
     likelihood: Likelihood,
     start: Array,
     maxiter: int,
-    restriction: Restriction | None = None,
+    restriction: Constraints | None = None,
     tol: float = DEFAULT_TOL,
     monitor: Monitor | None = None,
 ) -> Maximum:
     params = start if restriction is None else restriction.project(start)
     basis = np.eye(len(params)) if restriction is None else restriction.basis
-    likelihood, params = likelihood.settled(params, basis if maxiter else basis[:, :0])
+    likelihood, params = likelihood.optimize_hyperparameters(
+        params, basis if maxiter else basis[:, :0]
+    )
     current = likelihood.derivatives(params)
     if not _is_finite(current):
         raise OutOfRange("The likelihood overflows at these parameters. Start nearer to zero.")
-    total = likelihood.total_weight
+    total = likelihood.event_weight
     flat = total * max(1e-9 / likelihood.n_events, 1e-12)
     found = Maximum(params, current, False, np.zeros(len(params)), [], [], [], likelihood)
     if likelihood.omits_curvature:  # the criterion then falls less steadily
@@ -60,7 +62,7 @@ def maximize(
         step, is_definite = _newton_step(likelihood, found, restriction)
         decrement = float(step @ found.derivatives.score)
         is_stalled = bool(found.criteria) and 0.05 * found.criteria[-1] < decrement < flat
-        is_moving = np.abs(step * likelihood.spans).max(initial=0) > 0.01
+        is_moving = np.abs(step * likelihood.space.scale).max(initial=0) > 0.01
         found.iterates.append(found.params)
         found.loglikes.append(found.derivatives.loglike)
         found.criteria.append(decrement)
@@ -71,32 +73,32 @@ def maximize(
             # The score of separated data can round to zero, after a long step that gained nothing.
             if n_steps and found.loglikes[-1] - found.loglikes[-2] < 10 * flat:
                 last_step = found.params - found.iterates[-2]
-                if np.abs(last_step * likelihood.spans).max(initial=0) > _LONGEST_STEP:
+                if np.abs(last_step * likelihood.space.scale).max(initial=0) > _LONGEST_STEP:
                     found.divergence = last_step
                     return found
             found.converged = is_definite
             if maxiter and tol <= DEFAULT_TOL:  # too short to change the likelihood's digits
                 found.iterates[-1] = found.params = np.maximum(
-                    found.params + step, likelihood.lower
+                    found.params + step, likelihood.space.lower
                 )
             return found
         if is_stalled:
             found.divergence = step
             return found
         if n_steps == maxiter or not _advance(likelihood, found, step):
-            is_huge = np.abs(found.params * likelihood.spans) > 300
+            is_huge = np.abs(found.params * likelihood.space.scale) > 300
             if n_steps:
                 found.divergence = np.where(is_huge & (step * found.params > 0), step, 0)
             return found
 
 
 def _newton_step(
-    likelihood: Likelihood, found: Maximum, restriction: Restriction | None
+    likelihood: Likelihood, found: Maximum, restriction: Constraints | None
 ) -> tuple[Array, bool]:
     _, score, information = found.derivatives
     if found.omitted_curvature is not None:
         information = information + found.omitted_curvature
-    spans, at_bound = likelihood.spans, found.params <= likelihood.lower
+    spans, at_bound = likelihood.space.scale, found.params <= likelihood.space.lower
     if restriction is not None:
         basis, free = restriction.basis, restriction.free
         score, information = basis.T @ score, basis.T @ information @ basis
@@ -123,12 +125,12 @@ def _solve(information: Array, score: Array, spans: Array) -> tuple[Array, bool]
 
 def _advance(likelihood: Likelihood, found: Maximum, step: Array) -> bool:
     """Take the step, or the first half of it that does not lower the likelihood."""
-    allowed = _LONGEST_STEP + np.abs(found.params * likelihood.spans)
-    step = step / max(1.0, np.max(np.abs(step * likelihood.spans) / allowed))
+    allowed = _LONGEST_STEP + np.abs(found.params * likelihood.space.scale)
+    step = step / max(1.0, np.max(np.abs(step * likelihood.space.scale) / allowed))
     loglike = found.derivatives.loglike
-    rounding = 1e-13 * (abs(loglike) + likelihood.total_weight)
+    rounding = 1e-13 * (abs(loglike) + likelihood.event_weight)
     for _ in range(_MOST_HALVINGS):
-        params = np.maximum(found.params + step, likelihood.lower)
+        params = np.maximum(found.params + step, likelihood.space.lower)
         try:
             trial = likelihood.derivatives(params)
         except OutOfRange:

@@ -90,7 +90,7 @@ class _Whitened(LikelihoodModel):
     def __init__(self, likelihood: Likelihood, start: Array) -> None:
         super().__init__(np.zeros(1), None, hasconst=False)
         self.likelihood, self.start = likelihood, start
-        spans, weight = likelihood.spans, likelihood.total_weight
+        spans, weight = likelihood.space.scale, likelihood.event_weight
         information = likelihood.derivatives(likelihood.start()).information
         values, vectors = np.linalg.eigh(information / spans / spans[:, None] / weight)
         self.axes = vectors / np.sqrt(np.maximum(np.abs(values), 1e-14)) / spans[:, None]
@@ -99,16 +99,16 @@ class _Whitened(LikelihoodModel):
         return np.asarray(self.start + self.axes @ np.atleast_1d(steps))
 
     def loglike(self, params: Array) -> float:
-        value = self.likelihood.loglike(self.point(params)) / self.likelihood.total_weight
+        value = self.likelihood.loglike(self.point(params)) / self.likelihood.event_weight
         return value if np.isfinite(value) else -1e300
 
     def score(self, params: Array) -> Array:
         score = self.likelihood.derivatives(self.point(params)).score
-        return np.asarray(score @ self.axes / self.likelihood.total_weight)
+        return np.asarray(score @ self.axes / self.likelihood.event_weight)
 
     def hessian(self, params: Array) -> Array:
         information = self.likelihood.derivatives(self.point(params)).information
-        return np.asarray(-self.axes.T @ information @ self.axes / self.likelihood.total_weight)
+        return np.asarray(-self.axes.T @ information @ self.axes / self.likelihood.event_weight)
 
 
 def maximize_with(
@@ -120,7 +120,7 @@ def maximize_with(
     callback: Callable[[Array], None],
     options: dict[str, Any],
 ) -> Maximum:
-    if np.isfinite(likelihood.lower).any():
+    if np.isfinite(likelihood.space.lower).any():
         raise ValueError("This model has a bounded parameter, which needs method='newton'.")
     if len(likelihood.variances):
         raise ValueError("A model with absorb() or frailty() needs method='newton'.")
@@ -146,7 +146,7 @@ def maximize_with(
     onward = maximize(likelihood, found.params, 60)
     found.divergence = onward.divergence
     shortfall = onward.derivatives.loglike - found.derivatives.loglike
-    found.converged = onward.converged and shortfall < 1e-7 * likelihood.total_weight
+    found.converged = onward.converged and shortfall < 1e-7 * likelihood.event_weight
     found.iterates = (
         iterates if np.array_equal(iterates[-1], found.params) else [*iterates, found.params]
     )

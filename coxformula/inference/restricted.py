@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
-from coxformula.inference.constraints import Restriction
+from coxformula.inference.constraints import Constraints
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood, OutOfRange
 from coxformula.inference.newton import Maximum, maximize
@@ -29,7 +29,7 @@ def restricted_maximum(
     best = _best_under(likelihood, estimate, matrix, values)
     for climb in climb_other_peaks(likelihood, [best], matrix, values):
         if climb.converged and climb.derivatives.loglike > best.derivatives.loglike + 1e-6:
-            restriction = Restriction.of(matrix, values, likelihood.spans)
+            restriction = Constraints.of(matrix, values, likelihood.space.scale)
             best = maximize(likelihood, climb.params, _MAXITER, restriction)
     return _checked(best)
 
@@ -37,8 +37,8 @@ def restricted_maximum(
 def _best_under(
     likelihood: Likelihood, estimate: Estimate, matrix: Array, values: Array
 ) -> Maximum:
-    restriction = Restriction.of(matrix, values, likelihood.spans)
-    if np.any(restriction.project(estimate.params) < likelihood.lower):
+    restriction = Constraints.of(matrix, values, likelihood.space.scale)
+    if np.any(restriction.project(estimate.params) < likelihood.space.lower):
         raise ValueError("The hypothesis puts a parameter below its bound of zero.")
     starts: list[Callable[[], Array]] = [likelihood.start]
     if estimate.retvals["converged"]:
@@ -57,7 +57,7 @@ def _best_under(
 
 
 def null_maximum(likelihood: Likelihood) -> Maximum:
-    restriction = Restriction.null(likelihood)
+    restriction = Constraints.null(likelihood)
     return _checked(maximize(likelihood, likelihood.start(null=True), _MAXITER, restriction))
 
 
@@ -96,7 +96,7 @@ def _score_form(
     likelihood: Likelihood, estimate: Estimate, found: Maximum, matrix: Array, information: Array
 ) -> float:
     score = found.derivatives.score
-    free = (found.params > likelihood.lower) | matrix.any(axis=0)
+    free = (found.params > likelihood.space.lower) | matrix.any(axis=0)
     score, information = score[free], information[np.ix_(free, free)]
     if not is_robust(estimate.cov_type):
         return inverse_form(score, information)
@@ -108,12 +108,14 @@ def _score_form(
     return inverse_form(score @ efficient, efficient.T @ meat @ efficient)
 
 
-def profile_limits(likelihood: Likelihood, estimate: Estimate, place: int, z: float) -> list[float]:
+def profile_interval(
+    likelihood: Likelihood, estimate: Estimate, place: int, z: float
+) -> list[float]:
     """Where twice the drop in the profile log-likelihood of one parameter is ``z ** 2``."""
     row = estimate.to_reported[[place]]
     centre = float(row[0] @ estimate.params)
     spread = float(np.sqrt(row[0] @ estimate.naive_cov @ row[0]))
-    unit = 1 / likelihood.spans[place]
+    unit = 1 / likelihood.space.scale[place]
     step = z * spread if 0 < spread < np.inf and not estimate.divergence[place] else unit
 
     @cache
@@ -128,7 +130,7 @@ def profile_limits(likelihood: Likelihood, estimate: Estimate, place: int, z: fl
     return [
         sign * np.inf
         if estimate.divergence[place] == sign
-        else first_crossing(excess, centre, sign * step, likelihood.lower[place])
+        else first_crossing(excess, centre, sign * step, likelihood.space.lower[place])
         for sign in (-1, 1)
     ]
 

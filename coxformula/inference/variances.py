@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.inference.constraints import Restriction
+from coxformula.inference.constraints import Constraints
 from coxformula.inference.likelihood import SCANNED_VARIANCES, Likelihood, OutOfRange
 from coxformula.inference.newton import Maximum, maximize
 
@@ -29,7 +29,7 @@ def climb_other_peaks(
     known_variances = np.array([fit.params[index] for fit in known])
     start = known[int(known_variances.argmin())].params
     profile = _profile(likelihood, index, start, rules, values)
-    restriction = Restriction.of(rules, values, likelihood.spans) if len(rules) else None
+    restriction = Constraints.of(rules, values, likelihood.space.scale) if len(rules) else None
 
     climbs = []
     for k, point in enumerate(profile):
@@ -55,7 +55,9 @@ def _profile(
     profile = []
     with suppress(OutOfRange):
         for variance in SCANNED_VARIANCES:
-            held = Restriction.of(with_variance, np.append(values, variance), likelihood.spans)
+            held = Constraints.of(
+                with_variance, np.append(values, variance), likelihood.space.scale
+            )
             profile.append(maximize(likelihood, start, 15, held, tol=1e-7))
             start = profile[-1].params
     return profile

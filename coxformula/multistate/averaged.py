@@ -83,15 +83,17 @@ class AveragedIncidence(StateSet):
                 for cause, (baseline, own) in enumerate(
                     zip(part.baselines, slopes * weights[some, None])
                 ):
-                    in_params[part.places[cause]] += baseline.exog[some].T @ own.sum(axis=2).T
+                    in_params[part.param_indices[cause]] += (
+                        baseline.exog[some].T @ own.sum(axis=2).T
+                    )
                     indices = part.jumps_of(baseline, rows[0])
                     at = steps_until(
                         times, baseline.table.grid.stratum_times[indices], part.tolerance
                     )
                     in_jumps[cause][indices] += own.sum(axis=1).T[at]
         mean, sources = weights @ values, []
-        for baseline, places, own in zip(part.baselines, part.places, in_jumps):
-            in_params[places] -= baseline.table.mean.T @ own
+        for baseline, param_indices, own in zip(part.baselines, part.param_indices, in_jumps):
+            in_params[param_indices] -= baseline.table.mean.T @ own
             sources.append(
                 own * np.exp(baseline.table.log_variance / 2 - baseline.table.log_jump)[:, None]
             )

@@ -14,16 +14,22 @@ from coxformula.cox.partitioned import DataInPartitions
 from coxformula.cox.risk_sums import CoxRows
 from coxformula.cox.specification import CoxSpecification
 from coxformula.design.frame import ModelFrame
-from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, spans_of_columns
+from coxformula.inference.likelihood import (
+    Derivatives,
+    Likelihood,
+    Meat,
+    ParameterSpace,
+    scale_of_columns,
+)
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.linalg import redundant_columns
 from coxformula.risksets.sample import Sample
 
 
 @dataclass
-class Part:
+class Transition:
     specification: CoxSpecification  # with the rows at risk of the transition, and its columns
-    places: Array  # of its coefficients among all parameters
+    param_indices: Array  # of its coefficients among all parameters
     rows: Array | None  # among all rows; None for all
 
     @property
@@ -32,23 +38,19 @@ class Part:
 
 
 class TransitionsLikelihood(Likelihood):
-    def __init__(self, frame: ModelFrame, parts: list[Part], columns: Array) -> None:
+    def __init__(self, frame: ModelFrame, parts: list[Transition], columns: Array) -> None:
         """``columns`` has the design column of each parameter."""
         self.frame, self.parts, self.columns, size = frame, parts, columns, len(columns)
-        self.spans, self._varies = np.zeros(size), np.zeros(size, dtype=bool)
+        scale, self._varies = np.zeros(size), np.zeros(size, dtype=bool)
         for part in parts:
-            spans, is_constant = spans_of_columns(
+            spans, is_constant = scale_of_columns(
                 part.likelihood.data.low, part.likelihood.data.high
             )
-            self.spans[part.places] = np.maximum(self.spans[part.places], spans * ~is_constant)
-            self._varies[part.places] |= ~is_constant
-        self.spans[~self._varies] = 1
-        self.lower, self.to_reported, self.tested = (
-            np.full(size, -np.inf),
-            np.eye(size),
-            np.ones(size, dtype=bool),
-        )
-        self.total_weight = sum(part.likelihood.total_weight for part in parts)
+            scale[part.param_indices] = np.maximum(scale[part.param_indices], spans * ~is_constant)
+            self._varies[part.param_indices] |= ~is_constant
+        scale[~self._varies] = 1
+        self.space = ParameterSpace.of_slopes(scale)
+        self.event_weight = sum(part.likelihood.event_weight for part in parts)
         self.n_events = sum(part.likelihood.n_events for part in parts)
 
     def _evaluate(self, params: Array) -> tuple[Derivatives, Array]:
@@ -58,11 +60,11 @@ class TransitionsLikelihood(Likelihood):
             np.zeros((len(params),) * 2),
         )
         for part in self.parts:
-            found, own_magnitude = part.likelihood.evaluate(params[part.places])
+            found, own_magnitude = part.likelihood.evaluate(params[part.param_indices])
             loglike += found.loglike
-            score[part.places] += found.score
-            magnitude[part.places] += own_magnitude
-            information[np.ix_(part.places, part.places)] += found.information
+            score[part.param_indices] += found.score
+            magnitude[part.param_indices] += own_magnitude
+            information[np.ix_(part.param_indices, part.param_indices)] += found.information
         return Derivatives(loglike, score, information), magnitude * self._varies
 
     def derivatives(self, params: Array) -> Derivatives:
@@ -70,14 +72,14 @@ class TransitionsLikelihood(Likelihood):
 
     @cached_property
     def _at_zero(self) -> tuple[Derivatives, Array]:
-        return self._evaluate(np.zeros(len(self.spans)))
+        return self._evaluate(np.zeros(len(self.space)))
 
     @cached_property
     def _by_column(self) -> Array:
         return 1.0 * (self.columns[:, None] == np.arange(len(self.frame.design.coding.names)))
 
-    def column_spans(self) -> Array:
-        return np.asarray((self._by_column * self.spans[:, None]).max(axis=0, initial=1e-300))
+    def column_scale(self) -> Array:
+        return np.asarray((self._by_column * self.space.scale[:, None]).max(axis=0, initial=1e-300))
 
     def column_products(self) -> Array:
         return np.asarray(self._by_column.T @ self._at_zero[0].information @ self._by_column)
@@ -93,7 +95,9 @@ class TransitionsLikelihood(Likelihood):
         out = np.zeros((self.frame.design.n_rows, len(params)))
         for part in self.parts:
             rows = np.arange(len(out)) if part.rows is None else part.rows
-            out[np.ix_(rows, part.places)] += part.likelihood.score_rows(params[part.places])
+            out[np.ix_(rows, part.param_indices)] += part.likelihood.score_rows(
+                params[part.param_indices]
+            )
         return out
 
     def meats(self, params: Array, clustered: bool) -> list[Meat]:
@@ -104,10 +108,10 @@ class TransitionsLikelihood(Likelihood):
         each = [
             (
                 part.specification.design.cause,
-                self.columns[part.places],
-                part.places,
+                self.columns[part.param_indices],
+                part.param_indices,
                 cast(DataInPartitions, part.likelihood.data).on_rows(CoxRows.score_rows),
-                part.likelihood.score_arguments(params[part.places]),
+                part.likelihood.score_arguments(params[part.param_indices]),
             )
             for part in self.parts
         ]
@@ -116,9 +120,9 @@ class TransitionsLikelihood(Likelihood):
 
 def _scores_of_partition(sample: Sample, size: int, each: list[tuple[Any, ...]]) -> Array:
     out = np.zeros((len(sample), size))
-    for cause, columns, places, scores, arguments in each:
+    for cause, columns, param_indices, scores, arguments in each:
         own = replace(
             sample, event=sample.to_state == cause, exog=sample.exog.take(columns, axis=1)
         )
-        out[:, places] += scores(own, *arguments)
+        out[:, param_indices] += scores(own, *arguments)
     return out

@@ -47,7 +47,7 @@ class PredictedStates(StateSet):
     states: pd.Index
     transitions: list[tuple[int, int]]
     baselines: list[StepCurves]  # for each transition, its hazard for every curve
-    places: list[Array]  # of each transition's coefficients
+    param_indices: list[Array]  # of each transition's coefficients
     cov: Array
     starts: Array  # each curve's state at the landmark
     notes: list[str]
@@ -127,7 +127,9 @@ class PredictedStates(StateSet):
     def _cause_curve(self, curve: int) -> CauseCurve:
         times = self._event_times(curve)
         positions, states, log_jumps, relative_se, gradients = [], [], [], [], []
-        for (_, target), baseline, columns in zip(self.transitions, self.baselines, self.places):
+        for (_, target), baseline, columns in zip(
+            self.transitions, self.baselines, self.param_indices
+        ):
             table = baseline.table
             jumps = self.jumps_of(baseline, curve)
             positions.append(steps_until(times, table.grid.stratum_times[jumps], self.tolerance))
@@ -186,8 +188,8 @@ class PredictedStates(StateSet):
         )
         gaps = self._aligned(curve, lambda b: b.exog[curve] - b.table.mean, 0.0)
         in_params = np.zeros((len(slopes), len(self.cov), len(self.states)))
-        for transition, (places, gap) in enumerate(zip(self.places, gaps)):
-            in_params[:, places] += gap[:, :, None] * slopes[:, transition, None]
+        for transition, (param_indices, gap) in enumerate(zip(self.param_indices, gaps)):
+            in_params[:, param_indices] += gap[:, :, None] * slopes[:, transition, None]
         return slopes * np.column_stack(spreads)[:, :, None], in_params
 
     def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:

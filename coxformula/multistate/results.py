@@ -28,7 +28,7 @@ from coxformula.design.states import MARKOV_NOTE, cause_code
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.multistate.averaged import AveragedIncidence
-from coxformula.multistate.likelihood import Part
+from coxformula.multistate.likelihood import Transition
 from coxformula.multistate.predicted import PredictedStates
 from coxformula.multistate.specification import TransitionsSpecification
 from coxformula.risksets.histories import path_ends
@@ -77,7 +77,11 @@ class MultiStateResults(ProportionalHazards):
     def _baselines(self) -> list[Baseline]:
         found = self._estimate
         return [
-            Baseline.of(p.likelihood, found.params[p.places], found.cov[np.ix_(p.places, p.places)])
+            Baseline.of(
+                p.likelihood,
+                found.params[p.param_indices],
+                found.cov[np.ix_(p.param_indices, p.param_indices)],
+            )
             for p in self._spec.parts
         ]
 
@@ -163,19 +167,19 @@ class MultiStateResults(ProportionalHazards):
         """
         self._spec.frame.require_rows()
         part, found = self._spec.parts[self._spec.transition_code(transition)], self._estimate
-        own, likelihood = np.ix_(part.places, part.places), part.likelihood
+        own, likelihood = np.ix_(part.param_indices, part.param_indices), part.likelihood
         estimate = replace(
             found,
             **{
-                name: getattr(found, name)[part.places]
-                for name in ("params", "spans", "tested", "at_bound", "divergence")
+                name: getattr(found, name)[part.param_indices]
+                for name in ("params", "param_scale", "is_slope", "at_bound", "divergence")
             },
             **{
                 name: getattr(found, name)[own]
-                for name in ("cov", "naive_cov", "to_reported", "null_rules")
+                for name in ("cov", "naive_cov", "to_reported", "null_constraints")
             },
-            llf=likelihood.loglike(found.params[part.places]),
-            retvals=found.retvals | {"iterates": found.retvals["iterates"][:, part.places]},
+            llf=likelihood.loglike(found.params[part.param_indices]),
+            retvals=found.retvals | {"iterates": found.retvals["iterates"][:, part.param_indices]},
             settings=found.settings | {"is_part": bool(self._spec.options["shared"])},
         )
         return wrapped(CoxPHResults(CoxPHModel(part.specification, None), estimate))
@@ -254,7 +258,7 @@ class MultiStateResults(ProportionalHazards):
         first_entries = self._first_entries_on_paths(new, subjects)
         return StateCurves(replace(curves, first_entries=first_entries))
 
-    def _rows_of(self, part: Part, new: NewRows) -> NewRows:
+    def _rows_of(self, part: Transition, new: NewRows) -> NewRows:
         return replace(new, exog=new.exog[:, self._spec.columns_of(part)])
 
     def _is_unknown(self, new: NewRows, start: float | None) -> Array:
@@ -328,7 +332,7 @@ class MultiStateResults(ProportionalHazards):
             states=spec.states.names,
             transitions=spec.transitions,
             baselines=hazards,
-            places=[part.places for part in spec.parts],
+            param_indices=[part.param_indices for part in spec.parts],
             cov=self._estimate.cov,
             starts=np.full(len(labels), code),
             notes=notes,

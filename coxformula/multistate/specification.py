@@ -21,7 +21,7 @@ from coxformula.design.aliases import Aliases, Remainders
 from coxformula.design.frame import ModelFrame
 from coxformula.design.newdata import NewRows
 from coxformula.design.spelling import as_in_model, variables_of
-from coxformula.multistate.likelihood import Part, TransitionsLikelihood
+from coxformula.multistate.likelihood import Transition, TransitionsLikelihood
 from coxformula.numerics.linalg import alias_weights
 from coxformula.risksets.sample import Sample
 
@@ -124,13 +124,13 @@ class TransitionsSpecification(Specification):
         return type(self)(frame, **options)
 
     @cached_property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[Transition]:
         parts = []
         for transition, (origin, target) in enumerate(self.transitions):
             own = sorted(
                 (j, place) for place, (j, k) in enumerate(self.pairs) if k in (transition, -1)
             )
-            columns, places = np.array(own, dtype=np.intp).reshape(-1, 2).T
+            columns, param_indices = np.array(own, dtype=np.intp).reshape(-1, 2).T
             n_rows, n_events = self.counts[origin].sum(), self.counts[origin, target]
             design = replace(self.design, cause=target, n_rows=int(n_rows), n_events=int(n_events))
             sample, rows = self.frame.sample, None
@@ -148,7 +148,7 @@ class TransitionsSpecification(Specification):
                 design.aliases = aliases
             frame = replace(self.frame, design=design, sample=sample)
             frame = frame if len(columns) == len(design.coding.names) else frame.select(columns)
-            parts.append(Part(CoxSpecification(frame, self.ties), places, rows))
+            parts.append(Transition(CoxSpecification(frame, self.ties), param_indices, rows))
         return parts
 
     def build_likelihood(self) -> TransitionsLikelihood:
@@ -162,13 +162,13 @@ class TransitionsSpecification(Specification):
         if not names:
             return self
         design = replace(self.design, omitted=[*self.design.omitted, *names])
-        aliases = [_aliases_of(part, is_unidentified[part.places]) for part in self.parts]
+        aliases = [_aliases_of(part, is_unidentified[part.param_indices]) for part in self.parts]
         options: dict[str, Any] = self.options | {"unidentified": names, "aliases": aliases}
         return type(self)(replace(self.frame, design=design), **options)
 
-    def columns_of(self, part: Part) -> list[int]:
+    def columns_of(self, part: Transition) -> list[int]:
         """The columns of the design that have a coefficient in one transition."""
-        return [self.pairs[index][0] for index in part.places]
+        return [self.pairs[index][0] for index in part.param_indices]
 
     def separate_columns(self) -> Array:
         """For each column of the design: whether its coefficient differs between transitions."""
@@ -211,12 +211,12 @@ class TransitionsSpecification(Specification):
         raise ValueError(f"There is no transition {transition!r}. They are {few(self.labels, 12)}.")
 
 
-def _aliases_of(part: Part, is_omitted: Array) -> Aliases | None:
+def _aliases_of(part: Transition, is_omitted: Array) -> Aliases | None:
     """The omitted columns as combinations of the others, among those at risk of one transition."""
     if not is_omitted.any():
         return None
     products = part.likelihood.column_products()
-    spans = part.likelihood.spans
+    spans = part.likelihood.space.scale
     # A shared coefficient is kept even where its column tells nothing in this transition.
     is_informative = ~is_omitted & ~part.likelihood.redundant()
     weights = np.zeros((len(is_omitted), len(is_omitted)))

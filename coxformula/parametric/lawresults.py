@@ -167,7 +167,7 @@ class LawResults(RegressionResults):
             )
         if design.plan.formula is None:  # the array's own constant
             is_level = np.array(design.coding.terms) == self._spec.level_term
-            new.exog[:, ~self._estimate.tested[: len(is_level)] & ~is_level] = 1
+            new.exog[:, ~self._estimate.is_slope[: len(is_level)] & ~is_level] = 1
         return new
 
     def _textbook(self, new: NewRows) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from scipy.special import expit, gammaln, logsumexp
 from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.chain_rule import Variable, add_information
-from coxformula.inference.likelihood import spans_of_columns
+from coxformula.inference.likelihood import scale_of_columns
 from coxformula.numerics.arrays import chunks, gram
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.linalg import redundant_columns
@@ -38,7 +38,7 @@ class DurationLikelihood(RowLikelihood):
         super().__init__(frame)
         self.offset_sign, outline, width = offset_sign, self.outline, len(is_level)
         self.n_coefficients, low, high = width, outline.low[:width], outline.high[:width]
-        self._column_spans, is_constant = spans_of_columns(low, high)
+        self._column_scale, is_constant = scale_of_columns(low, high)
         intercepts = np.flatnonzero((low == 1) & (high == 1))[:1]
         self.centre = (
             outline.total[:width] / frame.design.n_rows if len(intercepts) else np.zeros(width)
@@ -56,10 +56,10 @@ class DurationLikelihood(RowLikelihood):
         lower = [0.0 if name in law.bounded else -np.inf for name in law.shapes]
         spread = self._scales.log_spread if law.is_signed else 1.0  # eta is then in units of time
         self.spans = np.append(
-            self._column_spans / spread, np.repeat(law.spans(self.outline.longest or 1.0), n_strata)
+            self._column_scale / spread, np.repeat(law.spans(self.outline.longest or 1.0), n_strata)
         )
         self.lower = np.append(np.full(self.n_coefficients, -np.inf), np.repeat(lower, n_strata))
-        self.tested = np.append(~self._is_level, np.zeros(len(lower) * n_strata, dtype=bool))
+        self.is_slope = np.append(~self._is_level, np.zeros(len(lower) * n_strata, dtype=bool))
         self.n_own, self.to_reported = len(self.spans), np.eye(len(self.spans))
         self.to_reported[self._intercepts, : self.n_coefficients] -= self.centre
         self.level = self.offset_sign * spread * np.isin(np.arange(self.n_own), self._intercepts)
@@ -149,8 +149,8 @@ class DurationLikelihood(RowLikelihood):
     def _gram(self) -> Array:
         return self.total(DurationLikelihood._own_gram)
 
-    def column_spans(self) -> Array:
-        return self._column_spans
+    def column_scale(self) -> Array:
+        return self._column_scale
 
     def redundant(self) -> Array:
         return redundant_columns(self._gram, self._gram.diagonal() * ~self._repeats_intercept)
@@ -186,9 +186,9 @@ class DurationLikelihood(RowLikelihood):
         early, late = np.quantile(event_times[:: len(event_times) // 10_000 + 1], [0.05, 0.95])
         return Scales(log_rate, log_mean, log_spread, early, late)
 
-    def null_rules(self) -> Array:
+    def null_constraints(self) -> Array:
         """Columns that add up to a constant, as under ``C(g) - 1``, keep one common level."""
-        rules = super().null_rules()
+        rules = super().null_constraints()
         constants = []
         blocks = [] if len(self._intercepts) else [(0, self.exog)]
         cure = self.sample.cure_exog
@@ -213,7 +213,7 @@ class DurationLikelihood(RowLikelihood):
             if len(self._intercepts):
                 coefficients[self._intercepts] = level
             else:
-                coefficients = level * _nearest_coefficients(self.exog, self._column_spans, 1.0)
+                coefficients = level * _nearest_coefficients(self.exog, self._column_scale, 1.0)
             return np.append(coefficients, np.repeat(shapes, self.sample.n_strata))
         fits = []
         for simpler in law.easier:
@@ -256,7 +256,7 @@ class DurationLikelihood(RowLikelihood):
         is_rate = np.isin(self.law.shapes, self.law.per_time)
         shapes = np.where(is_rate[:, None], shapes / np.exp(log_unit), shapes)
         change = self.law.change_of_eta(log_unit, *shapes[:, self.sample.stratum_codes()])
-        moves = _nearest_coefficients(self.exog, self._column_spans, change)
+        moves = _nearest_coefficients(self.exog, self._column_scale, change)
         if not np.allclose(self.exog @ moves, change, rtol=1e-6, atol=1e-9):
             return None
         return np.concatenate([coefficients + moves, shapes.ravel(), mixing])
@@ -267,7 +267,7 @@ class LifeTableLikelihood(DurationLikelihood):
 
     def use_rows(self, sample: Sample) -> None:
         super().use_rows(sample)
-        self.total_weight = float(self._event_weights().sum())
+        self.event_weight = float(self._event_weights().sum())
 
     def _event_weights(self) -> Array:
         return self.sample.life_table["deaths"]

@@ -19,7 +19,7 @@ from coxformula.design.newdata import NewRows
 from coxformula.design.plan import Grouping
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import ChiSquaredTest
-from coxformula.inference.restricted import profile_limits, restricted_maximum
+from coxformula.inference.restricted import profile_interval, restricted_maximum
 from coxformula.numerics.arrays import quadratic_forms
 from coxformula.numerics.jet import Jet
 from coxformula.rowwise.frailty import MassPoints, mixing_of
@@ -64,7 +64,7 @@ class MixedResults(EffectResults):
         with np.errstate(all="ignore"):
             return np.array(
                 GroupTerms(
-                    likelihood, likelihood.expanded(self._estimate.params)[0], False
+                    likelihood, likelihood.basis_coefficients(self._estimate.params)[0], False
                 ).posterior()
             )
 
@@ -187,7 +187,7 @@ class MixedResults(EffectResults):
                 )
         row = [term.variance, np.nan, np.nan, np.nan]
         for place in self._mixing_places:
-            limits = profile_limits(self._spec.likelihood, found, place, critical_value(alpha))
+            limits = profile_interval(self._spec.likelihood, found, place, critical_value(alpha))
             row = [found.params[place], np.asarray(self.bse)[place], *limits]
         return pd.DataFrame([row], [term.name or "subject"], ["estimate", "se", "lower", "upper"])
 

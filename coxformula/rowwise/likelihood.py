@@ -27,13 +27,14 @@ from coxformula.inference.chain_rule import (
     gradients,
     n_parameters,
 )
-from coxformula.inference.constraints import Restriction
+from coxformula.inference.constraints import Constraints
 from coxformula.inference.likelihood import (
     Derivatives,
     Likelihood,
     Meat,
     OutOfRange,
-    spans_of_columns,
+    ParameterSpace,
+    scale_of_columns,
 )
 from coxformula.inference.newton import Maximum, maximize
 from coxformula.inference.sandwich import meats_of
@@ -84,7 +85,7 @@ class RowLikelihood(Likelihood):
     level: Array  # the direction in those that raises the log hazard by about 1
 
     centre: Array  # of the covariates
-    # The raw parameters of ``expanded`` can be thousands, one for each period. The information is
+    # The raw parameters can be thousands, one for each period. The information is
     # then summed in the model's own parameters, row by row, and not carried over at the end.
     sums_in_own_parameters = False
     last_search: Search | None = None  # for the starting values of the full model
@@ -94,7 +95,21 @@ class RowLikelihood(Likelihood):
         self.outline: Outline = frame.total(Outline.of)
         self.partitions = frame if frame.is_partitioned else None
         self.sample = self.outline.pilot if frame.is_partitioned else frame.rows_in_memory()
-        self.total_weight, self.n_events = self.outline.event_weight, max(self.outline.n_events, 1)
+        self.event_weight, self.n_events = self.outline.event_weight, max(self.outline.n_events, 1)
+
+    spans: Array
+    lower: Array
+    to_reported: Array
+    is_slope: Array
+
+    @property
+    def space(self) -> ParameterSpace:  # type: ignore[override]
+        return ParameterSpace(self.spans, self.lower, self.to_reported, self.is_slope)
+
+    def with_offset(self: _Self, offset: Array) -> _Self:
+        other = copy.copy(self)
+        other.sample = replace(self.sample, offset=offset)
+        return other
 
     def use_rows(self, sample: Sample) -> None:
         self.sample, self.exog = sample, subtract_row(sample.exog, self.centre)
@@ -122,12 +137,12 @@ class RowLikelihood(Likelihood):
         """The hazard from the origin to the row's start."""
         raise NotImplementedError
 
-    def expanded(self, params: Array) -> tuple[Array, Array | None]:
+    def basis_coefficients(self, params: Array) -> tuple[Array, Array | None]:
         """The raw parameters, in which the variables are linear; and their Jacobian, if they
         differ."""
         return params, None
 
-    def contracted(self, params: Array, raw: Derivatives) -> Derivatives:
+    def pull_back(self, params: Array, raw: Derivatives) -> Derivatives:
         return raw
 
     def total(self, function: Callable[..., Sum], *args: object) -> Sum:
@@ -142,14 +157,16 @@ class RowLikelihood(Likelihood):
         return portable
 
     def use_mixing(self, mixing: Mixing, sharing: Sharing | None) -> None:
-        cure_spans, is_constant = spans_of_columns(
+        cure_spans, is_constant = scale_of_columns(
             self.outline.low[len(self.centre) :], self.outline.high[len(self.centre) :]
         )
         self.mixing, self.sharing, added = mixing, sharing, len(mixing.names) + len(cure_spans)
         lower = [0.0 if name in mixing.bounded else -np.inf for name in mixing.names]
         self.spans = np.concatenate([self.spans, np.full(len(lower), 3.0), cure_spans])
         self.lower = np.concatenate([self.lower, lower, np.full(len(cure_spans), -np.inf)])
-        self.tested = np.concatenate([self.tested, np.zeros(len(lower), dtype=bool), ~is_constant])
+        self.is_slope = np.concatenate(
+            [self.is_slope, np.zeros(len(lower), dtype=bool), ~is_constant]
+        )
         self.to_reported = block_diag(self.to_reported, np.eye(added))
         if mixing.bounded:
             self.variance_index = self.n_own
@@ -157,7 +174,11 @@ class RowLikelihood(Likelihood):
     def unmixed(self: _Self) -> _Self:
         plain, own = copy.copy(self), slice(self.n_own)
         plain.mixing = plain.sharing = plain.variance_index = None
-        plain.spans, plain.lower, plain.tested = self.spans[own], self.lower[own], self.tested[own]
+        plain.spans, plain.lower, plain.is_slope = (
+            self.spans[own],
+            self.lower[own],
+            self.is_slope[own],
+        )
         plain.to_reported = self.to_reported[own, own]
         return plain
 
@@ -216,16 +237,18 @@ class RowLikelihood(Likelihood):
         return total
 
     def loglike(self, params: Array) -> float:
-        return float(self.total(RowLikelihood._sums, self.expanded(params)[0], False, None).loglike)
+        return float(
+            self.total(RowLikelihood._sums, self.basis_coefficients(params)[0], False, None).loglike
+        )
 
     def derivatives(self, params: Array) -> Derivatives:
         with np.errstate(all="ignore"):
-            raw, jacobian = self.expanded(params)
+            raw, jacobian = self.basis_coefficients(params)
             applied_by_row = jacobian if self.sums_in_own_parameters else None
             sums = self.total(RowLikelihood._sums, raw, True, applied_by_row)
             information = (sums.information + sums.information.T) / 2
             derivatives = Derivatives(float(sums.loglike), sums.score, information)
-            return self.contracted(params, derivatives)
+            return self.pull_back(params, derivatives)
 
     def group_gradients(
         self,
@@ -242,7 +265,10 @@ class RowLikelihood(Likelihood):
         return gradients(slopes, variables, len(jacobian), groups, n_groups) @ jacobian
 
     def score_rows(self, params: Array) -> Array:
-        (raw, jacobian), out = self.expanded(params), np.empty((len(self.sample), len(params)))
+        (raw, jacobian), out = (
+            self.basis_coefficients(params),
+            np.empty((len(self.sample), len(params))),
+        )
         with np.errstate(all="ignore"):
             for rows, jet, variables in self.pieces(raw):
                 each = np.arange(len(out[rows]))
@@ -265,7 +291,7 @@ class RowLikelihood(Likelihood):
         is_large = self.partitions is not None or len(self.sample) >= 10 * PILOT_ROWS
         if is_large and not some.life_table and some.event.sum() >= 20 * len(self.spans):
             pilot = self.on(some)
-            pilot.total_weight, pilot.n_events = (
+            pilot.event_weight, pilot.n_events = (
                 float(some.case_weights() @ some.event),
                 int(some.event.sum()),
             )
@@ -285,7 +311,7 @@ class RowLikelihood(Likelihood):
         return search.params
 
     def fitted(self, start: Array, null: bool, maxiter: int = 100) -> Maximum:
-        return maximize(self, start, maxiter, Restriction.null(self) if null else None, tol=1e-11)
+        return maximize(self, start, maxiter, Constraints.null(self) if null else None, tol=1e-11)
 
     def search(self, mixing: Mixing, null: bool) -> Search:
         """The best of the fits from each fixed start, which all begin at the plain fit."""
@@ -306,7 +332,7 @@ class RowLikelihood(Likelihood):
                 )
         if not fits:
             raise OutOfRange("The likelihood overflows at every default start. Pass start_params.")
-        rules = self.null_rules() if null else np.zeros((0, len(self.spans)))
+        rules = self.null_constraints() if null else np.zeros((0, len(self.spans)))
         climbs = climb_other_peaks(self, fits, rules, np.zeros(len(rules)))
         fits += [climb for climb in climbs if climb.converged]
         highest = max(fit.derivatives.loglike for fit in fits)

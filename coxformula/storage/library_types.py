@@ -1,29 +1,14 @@
-"""Results as versioned plain data, so that saved files outlive changes to the code.
-
-A pickle of a result is one call, ``coxformula.storage.restore(format, state)``. That name
-must never move. The state holds only None, numbers, text, bytes, lists and dicts: no NumPy,
-pandas or patsy object, whose pickles change between versions.
-
-A record is stored under its tag, with its fields by name. To add, rename or change a field, raise
-``FORMAT``, upgrade older states in ``restore``, and add a saved file to the tests. Format 3 only
-adds records, types, and fields with defaults, so a state of format 2 needs no upgrade.
-"""
+"""Values of Python, NumPy and pandas, taken apart into plain data and rebuilt from it."""
 
 from __future__ import annotations
 
-import dataclasses
 import datetime
 import decimal
 import fractions
-import os
-import pickle
 import re
-import stat
-import threading
 import uuid
 from collections.abc import Callable, Iterable
-from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,145 +16,11 @@ import pandas as pd
 from coxformula.common.types import Array
 from coxformula.exceptions import StorageError
 
-FORMAT = 3
 
-_Class = TypeVar("_Class", bound=type)
-_CLASSES: dict[str, Any] = {}
-_TAGS: dict[type, str] = {}
-# Saving fills the results' caches, from solvers that keep their last solution.
-SAVING_LOCK = threading.RLock()
-
-
-def storable(tag: str) -> Callable[[_Class], _Class]:
-    """Register a dataclass, or a class with ``__saved__``, under a fixed tag."""
-
-    def register(cls: _Class) -> _Class:
-        _CLASSES[tag], _TAGS[cls] = cls, tag
-        return cls
-
-    return register
-
-
-class Saved:
-    """Makes pickle store an object of a ``storable`` class as plain data."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        with SAVING_LOCK:
-            return restore, (FORMAT, encode(self))
-
-
-def restore(format: int, state: Any) -> Any:
-    if format > FORMAT:
-        raise StorageError(
-            f"This file has format {format}, and this coxformula reads formats up to {FORMAT}. "
-            "Upgrade coxformula to open it."
-        )
-    return decode(_from_format_1(state) if format == 1 else state)
-
-
-_RENAMED_IN_FORMAT_2 = {("estimate", "reach"): "spans", ("coding", "blocks"): "subterms"}
-
-
-def _from_format_1(state: Any) -> Any:
-    if isinstance(state, list):
-        return [_from_format_1(item) for item in state]
-    if not isinstance(state, dict):
-        return state
-    if "record" not in state:
-        return state | {"value": _from_format_1(state["value"])}
-    tag = state["record"]
-    fields = {
-        _RENAMED_IN_FORMAT_2.get((tag, name), name): _from_format_1(item)
-        for name, item in state["fields"].items()
-    }
-    if tag in ("step curves", "group curves", "smooth curves"):  # now within SurvivalCurves
-        fields = {name.lstrip("_"): item for name, item in fields.items() if name != "_sizes"}
-        return {
-            "record": "survival curves",
-            "fields": {"curves": {"record": tag, "fields": fields}},
-        }
-    return {"record": tag, "fields": fields}
-
-
-def save(value: object, target: Any) -> None:
-    """Pickle to a path or open file. A failure leaves an existing file as it was."""
-    content = pickle.dumps(value, protocol=4)
-    if hasattr(target, "write"):
-        target.write(content)
-    else:
-        _replace_file(os.path.realpath(target), content)
-
-
-def _replace_file(path: str, content: bytes) -> None:
-    """Write beside the file and then rename, so that no reader ever sees a part of it."""
-    old = os.stat(path) if os.path.exists(path) else None
-    if old is not None and not stat.S_ISREG(old.st_mode):  # a pipe or device must stay one
-        with open(path, "wb") as file:
-            file.write(content)
-        return
-    # The name is this call's own, so that threads and processes do not collide.
-    partial = os.path.join(os.path.dirname(path), f".{uuid.uuid4().hex}.partial")
-    # The rows of a private file must not be readable even for a moment.
-    mode = 0o666 if old is None else 0o600
-    try:
-        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.write(content)
-        if old is not None:
-            _copy_permissions(old, partial)
-        os.replace(partial, path)
-    except FileNotFoundError as error:
-        raise FileNotFoundError(error.errno, error.strerror, path) from None
-    finally:
-        if os.path.exists(partial):
-            os.remove(partial)
-
-
-def _copy_permissions(old: os.stat_result, path: str) -> None:
-    if hasattr(os, "chown"):
-        with suppress(OSError):  # only a member of the group may give it a file
-            os.chown(path, -1, old.st_gid)
-    os.chmod(path, stat.S_IMODE(old.st_mode))
-
-
-def encode(value: Any) -> Any:
-    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
-        return value.item()
-    if value is None or type(value) in (bool, int, float, str, bytes):
-        return value
-    if type(value) is list:
-        return [encode(item) for item in value]
-    tag = next((_TAGS[cls] for cls in type(value).__mro__ if cls in _TAGS), None)
-    if tag is None:
-        kind, content = _encode_builtin(value)
-        return {"type": kind, "value": content}
-    if hasattr(value, "__saved__"):
-        state = value.__saved__()
-    else:
-        state = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return {"record": tag, "fields": {name: encode(item) for name, item in state.items()}}
-
-
-def decode(state: Any) -> Any:
-    if isinstance(state, list):
-        return [decode(item) for item in state]
-    if not isinstance(state, dict):
-        return state
-    if "record" in state:
-        cls = _CLASSES[state["record"]]
-        fields = {name: decode(item) for name, item in state["fields"].items()}
-        return getattr(cls, "__restored__", cls)(**fields)
-    return _DECODERS[state["type"]](*decode(state["value"]))
-
-
-def _encode_builtin(value: Any) -> tuple[str, list[Any]]:
+def take_apart(value: Any) -> tuple[str, Iterable[Any]]:
+    """The name of the value's entry in ``REBUILDERS``, and the arguments that rebuild it."""
     if isinstance(value, np.ndarray) and value.dtype.kind != "O":
         return "array", [value.dtype.str, list(value.shape), value.tobytes()]
-    kind, parts = _taken_apart(value)
-    return kind, [encode(part) for part in parts]
-
-
-def _taken_apart(value: Any) -> tuple[str, Iterable[Any]]:
-    """The name of the value's entry in ``_DECODERS``, and the arguments that rebuild it."""
     if isinstance(value, np.ndarray):
         return "objects", [value.shape, value.ravel().tolist()]
     if isinstance(value, tuple):
@@ -181,7 +32,7 @@ def _taken_apart(value: Any) -> tuple[str, Iterable[Any]]:
     if isinstance(value, pd.MultiIndex):
         levels = [value.get_level_values(level) for level in range(value.nlevels)]
         return "multiindex", levels
-    if isinstance(value, pd.Index) and _has_own_dtype(value):
+    if isinstance(value, pd.Index) and _needs_pandas_dtype(value):
         return "typed index", [value.array, value.name]
     if isinstance(value, pd.Index):
         return "index", [np.asarray(value), value.name]
@@ -194,7 +45,7 @@ def _taken_apart(value: Any) -> tuple[str, Iterable[Any]]:
         return "nullable", [filled, np.asarray(value.isna())]
     if isinstance(value, pd.DataFrame):
         columns = [
-            column.array if _has_own_dtype(column) else column.to_numpy()
+            column.array if _needs_pandas_dtype(column) else column.to_numpy()
             for _, column in value.items()
         ]
         return "frame", [value.index, value.columns, columns]
@@ -229,7 +80,7 @@ def _taken_apart(value: Any) -> tuple[str, Iterable[Any]]:
 _NULLABLE_ARRAYS = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 
 
-def _has_own_dtype(values: pd.Index | pd.Series) -> bool:
+def _needs_pandas_dtype(values: pd.Index | pd.Series) -> bool:
     """Whether a NumPy array would lose the time zone, the missing values or the categories."""
     if isinstance(values.dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
         return True
@@ -288,7 +139,7 @@ def _frame(index: pd.Index, columns: Any, values: list[Any]) -> pd.DataFrame:
     return pd.DataFrame(dict(enumerate(values)), index=index).set_axis(columns, axis=1)
 
 
-_DECODERS: dict[str, Callable[..., Any]] = {
+REBUILDERS: dict[str, Callable[..., Any]] = {
     "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
     "objects": _objects,
     "tuple": lambda *items: items,

@@ -1,0 +1,68 @@
+"""Upgrades of the saved states of older formats, one format at a time.
+
+They work on plain data, before any object is built. So they depend on no class of today.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+Fields = dict[str, Any]
+Record = dict[str, Any]  # {"record": tag, "fields": Fields}
+
+
+def upgrade(state: Any, format: int) -> Any:
+    """The state of a file of the given format, in the current format."""
+    if format < 2:
+        state = _change_records(state, _to_format_2)
+    if format < 4:
+        state = _change_records(state, _to_format_3)
+    return state
+
+
+def _change_records(state: Any, change: Callable[[str, Fields], Record]) -> Any:
+    """Apply ``change(tag, fields)`` to every record in a state, the inner ones first."""
+    if isinstance(state, list):
+        return [_change_records(item, change) for item in state]
+    if not isinstance(state, dict):
+        return state
+    if "record" not in state:
+        return state | {"value": _change_records(state["value"], change)}
+    fields = {name: _change_records(item, change) for name, item in state["fields"].items()}
+    return change(state["record"], fields)
+
+
+def _record(tag: str, fields: Fields) -> Record:
+    return {"record": tag, "fields": fields}
+
+
+def _renamed(fields: Fields, new_names: dict[str, str]) -> Fields:
+    return {new_names.get(name, name): item for name, item in fields.items()}
+
+
+# For each tag, the old name of a field and its new one.
+_RENAMED_IN_FORMAT_2 = {"estimate": {"reach": "spans"}, "coding": {"blocks": "subterms"}}
+
+
+def _to_format_2(tag: str, fields: Fields) -> Record:
+    fields = _renamed(fields, _RENAMED_IN_FORMAT_2.get(tag, {}))
+    if tag in ("step curves", "group curves", "smooth curves"):  # now within SurvivalCurves
+        fields = {name.lstrip("_"): item for name, item in fields.items() if name != "_sizes"}
+        return _record("survival curves", {"curves": _record(tag, fields)})
+    return _record(tag, fields)
+
+
+_RENAMED_IN_FORMAT_3 = {
+    "estimate": {"spans": "param_scale", "tested": "is_slope", "null_rules": "null_constraints"},
+    "group effects": {"slopes": "du_dbeta"},
+    "period hazard": {"effects": "group_effects"},
+    "cox baseline": {"effects": "group_effects", "factors": "time_factors"},
+    "predicted states": {"places": "param_indices"},
+    "predicted incidence": {"places": "param_indices"},
+}
+
+
+def _to_format_3(tag: str, fields: Fields) -> Record:
+    fields = _renamed(fields, _RENAMED_IN_FORMAT_3.get(tag, {}))
+    return _record(tag, fields)
