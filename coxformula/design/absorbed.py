@@ -1,4 +1,4 @@
-"""Rows that absorbed effects make useless, and terms that an estimator cannot honour."""
+"""Checks for ``absorb()`` and frailty terms, and the rows whose fixed effect would be infinite."""
 
 from __future__ import annotations
 
@@ -12,70 +12,131 @@ from coxformula.exceptions import DataError, FormulaError
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
 
-_MOST_ROUNDS = 50  # the solver copes with whatever separation is left
+_MAX_ROUNDS = 50  # of dropping levels; the solver copes with whatever separation is left
 
 
-def check_groupings(plan: Plan, laws: tuple[str, ...]) -> None:
-    for grouping in plan.groupings:
-        if grouping.law not in laws:
-            if grouping.law == "fixed":
-                advice = "CoxPHModel does. Here, write C(g) for dummies, or strata(g)."
-            elif others := [law for law in laws if law != "fixed"]:
-                advice = f"Its laws of frailty are {few(others)}."
-            else:
-                advice = "CoxPHModel takes a frailty; cluster(g) allows for dependence without one."
-            law = "" if grouping.law == "fixed" else f" with dist={grouping.law!r}"
-            raise FormulaError(f"This estimator does not take {grouping.label}{law}. {advice}")
+def check_groupings(plan: Plan, accepted: tuple[str, ...]) -> None:
+    """Refuse an ``absorb()`` or frailty term that the estimator cannot fit.
+
+    ``accepted`` lists what it can: "fixed" for ``absorb()``, and its frailty distributions.
+    """
+    distributions = [name for name in accepted if name != "fixed"]
+    for term in plan.groupings:
+        if term.law in accepted:
+            continue
+
+        if term.is_absorbed:
+            raise FormulaError(
+                f"This estimator does not take {term.label}. CoxPHModel does. Here, write C(g) for "
+                "dummies, or strata(g)."
+            )
+
+        if distributions:
+            advice = f"Its laws of frailty are {few(distributions)}."
+        else:
+            advice = "CoxPHModel takes a frailty; cluster(g) allows for dependence without one."
+        raise FormulaError(
+            f"This estimator does not take {term.label} with dist={term.law!r}. {advice}"
+        )
 
 
 def drop_infinite_levels(plan: Plan, rows: Rows, in_periods: bool) -> None:
-    """A level whose effect is infinite adds nothing to the likelihood in the limit."""
-    absorbed = [g.expression for g in plan.groupings if g.law == "fixed" and g.expression]
-    for _ in range(_MOST_ROUNDS if absorbed else 0):
-        n_rows = len(rows.table)
-        sample = outcomes_of(plan, rows)
+    """Drop the rows of the absorbed levels whose fixed effect has an infinite estimate.
+
+    In the limit such rows add nothing to the likelihood. Without them, other levels may become
+    infinite, so the search is repeated. ``in_periods`` is true for a discrete-time model.
+    """
+    absorbed = [
+        term.expression
+        for term in plan.groupings
+        if term.is_absorbed and term.expression is not None
+    ]
+    if not absorbed:
+        return
+
+    for _ in range(_MAX_ROUNDS):
+        sample = response_sample(plan, rows)
         if not sample.event.any():
             return
-        always_fails, is_alone = _certain_events(sample, plan.time_tol)
-        no_event, separated = np.zeros((2, n_rows), dtype=bool)
+        fails_at_once, fails_alone = _uninformative_events(sample, plan.time_tol)
+
+        has_no_event = np.zeros(len(sample), dtype=bool)
+        is_separated = np.zeros(len(sample), dtype=bool)
         for expression in absorbed:
-            codes = rows.columns[expression].values
-            events = np.bincount(codes, sample.event * sample.case_weights().clip(1, 2))
-            if events.max() < 2:
-                raise DataError(
-                    f"No level of {expression.label} has more than one event, so each effect fits "
-                    "its own event, and nothing else is identified. Absorb coarser groups, or use "
-                    "frailty() or cluster()."
+            levels = rows.columns[expression].values
+            has_no_event |= _count_events(sample, levels, expression.label)[levels] == 0
+
+            if in_periods:
+                # The effect is +inf if every period at risk ends in an event.
+                n_periods = sample.stop if sample.start is None else sample.stop - sample.start
+                is_separated |= np.bincount(levels, weights=n_periods - sample.event)[levels] == 0
+            else:
+                # It is -inf if the level fails only when no one else is at risk,
+                is_separated |= (
+                    np.bincount(levels, weights=sample.event & ~fails_alone)[levels] == 0
                 )
-            no_event |= events[codes] == 0
-            if in_periods:  # every period of the level ends in an event
-                at_risk = sample.stop - (0 if sample.start is None else sample.start)
-                separated |= np.bincount(codes, at_risk - sample.event)[codes] == 0
-                continue
-            separated |= np.bincount(codes, sample.event & ~is_alone)[codes] == 0
-            separated |= always_fails & (np.bincount(codes)[codes] == 1)
-        rows.drop(no_event, "an absorbed level with no event")
-        rows.drop(separated[~no_event], "an absorbed level that separates")
-        if not (no_event | separated).any():
+                # and +inf if the level is one row, which fails at its first chance.
+                is_separated |= fails_at_once & (np.bincount(levels)[levels] == 1)
+
+        if not has_no_event.any() and not is_separated.any():
             return
+        rows.drop(has_no_event, "an absorbed level with no event")
+        rows.drop(is_separated[~has_no_event], "an absorbed level that separates")
 
 
-def outcomes_of(plan: Plan, rows: Rows) -> Sample:
-    """The times, events, weights and strata, before the design is known."""
-    stop, codes = rows.numbers["stop"], rows.numbers.get("event")
-    event = np.ones(len(stop), dtype=bool) if codes is None else codes == codes.max(initial=1)
-    sample = Sample(stop, event, np.zeros((len(stop), 0)), rows.numbers.get("start"))
-    sample.weights = rows.numbers.get("weights")
-    if "strata" in plan.roles and len(stop):
-        sample.strata = rows.columns[plan.roles["strata"]].values
-        sample.n_strata = int(sample.strata.max()) + 1
-    return sample
+def _count_events(sample: Sample, levels: Array, label: str) -> Array:
+    """The events in each level, shape (n_levels,). Refuses a term in which none has two.
+
+    A row counts as at least one event, and as two if its frequency weight is two or more.
+    """
+    n_events = np.bincount(levels, weights=sample.event * sample.case_weights().clip(1, 2))
+    if n_events.max() < 2:
+        raise DataError(
+            f"No level of {label} has more than one event, so each effect fits "
+            "its own event, and nothing else is identified. Absorb coarser groups, or use "
+            "frailty() or cluster()."
+        )
+    return n_events
 
 
-def _certain_events(sample: Sample, time_tol: float) -> tuple[Array, Array]:
-    """Rows that are the only failure at the first event time they see; and that fail last of
-    all."""
-    events, sets = event_risk_sets(sample, time_tol)
-    own, n_risk = sets.exit - 1, sets.sum_at_risk(np.ones(len(sample)))
-    is_first = sample.event & (sets.entry == own) & (events.count[own] == 1)
-    return is_first, sample.event & (n_risk[own] == 1)
+def _uninformative_events(sample: Sample, time_tol: float) -> tuple[Array, Array]:
+    """Two masks of events that bound a Cox model's fixed effect on one side only; (n_rows,) each.
+
+    The first marks a row that is the only failure at the first event time at which it is at risk.
+    The second marks a row that fails when it is alone in its risk set.
+    """
+    events, risk_sets = event_risk_sets(sample, time_tol)
+    n_at_risk = risk_sets.sum_at_risk(np.ones(len(sample)))
+    last_time = risk_sets.exit - 1  # for a row that fails, the index of its event time
+
+    fails_at_once = sample.event & (risk_sets.entry == last_time) & (events.count[last_time] == 1)
+    fails_alone = sample.event & (n_at_risk[last_time] == 1)
+    return fails_at_once, fails_alone
+
+
+def response_sample(plan: Plan, rows: Rows) -> Sample:
+    """The times, events, weights and strata alone, for checks before the design is learned."""
+    stop = rows.numbers["stop"]
+    n_rows = len(stop)
+
+    if "event" in rows.numbers:
+        indicator = rows.numbers["event"]
+        event = indicator == indicator.max(initial=1)  # 1, or 2 in R's coding
+    else:
+        event = np.ones(n_rows, dtype=bool)
+
+    strata = None
+    n_strata = 1
+    if "strata" in plan.roles and n_rows > 0:
+        strata = rows.columns[plan.roles["strata"]].values
+        n_strata = int(strata.max()) + 1
+
+    return Sample(
+        stop=stop,
+        event=event,
+        exog=np.zeros((n_rows, 0)),
+        start=rows.numbers.get("start"),
+        weights=rows.numbers.get("weights"),
+        strata=strata,
+        n_strata=n_strata,
+    )

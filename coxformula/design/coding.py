@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import patsy
 
 from coxformula.common.limits import check_size
@@ -19,207 +20,355 @@ from coxformula.numerics.arrays import chunks
 from coxformula.numerics.threads import over_rows
 from coxformula.storage import storable
 
+# The labels of a term's variables: ("a", "b") for a:b, and () for the intercept.
+Term: TypeAlias = tuple[str, ...]
+
+_DUPLICATE_NAMES = "Two columns of the design have the same name. Rename one."
+
 
 @storable("column block")
 @dataclass(eq=False)
 class Subterm:
-    """Adjacent columns: the products of some variables' columns, the first varying fastest."""
+    """A block of adjacent columns: all products of one column from each of some variables.
+
+    The first variable's columns vary fastest. A term is usually one block, but patsy needs several
+    for an interaction whose main effects are absent.
+
+    Attributes
+    ----------
+    term : str
+        The name of the term that the block belongs to.
+    factors : list of str
+        The labels of the variables. Empty for the intercept.
+    contrasts : list of ndarray or None
+        For each categorical variable, its contrast matrix, shape (n_levels, n_columns). None for
+        a numeric variable.
+    width : int
+        The number of columns in the block.
+    """
 
     term: str
     factors: list[str]
-    contrasts: list[Array | None]  # None for a numeric variable
+    contrasts: list[Array | None]
     width: int
 
 
 @storable("coding")
 @dataclass(eq=False)
 class Coding:
+    """The recipe that turns the values of some variables into the columns of a design matrix.
+
+    Attributes
+    ----------
+    names : list of str
+        The name of each column.
+    terms : list of str
+        The term of each column.
+    subterms : list of Subterm
+        The blocks of the full matrix, before any column was omitted or repeated.
+    levels : dict of Index
+        The levels of each categorical variable, by label.
+    widths : dict of int
+        The number of columns of each numeric variable, by label.
+    kept : ndarray of int, shape (n_columns,)
+        The position of each column in the full matrix.
+    time_columns : list of int
+        For each column, the number of the function of time that multiplies it, with 0 for none.
+        Empty in a model without ``tvc()``.
+    effects : list of str
+        For each column, the covariate to whose time-varying coefficient it contributes, such as
+        "x" for both ``x`` and ``tvc(x, log(t))``. Empty in a model without ``tvc()``.
+    """
+
     names: list[str]
-    terms: list[str]  # the term of each column
+    terms: list[str]
     subterms: list[Subterm]
-    levels: dict[str, Any]  # of the categorical variables
-    widths: dict[str, int]  # of the numeric ones
-    kept: Array  # which of the subterms' columns are in use
-    time_columns: list[int] = field(
-        default_factory=list
-    )  # under tvc(): each one's function; 0 for none
-    effects: list[str] = field(default_factory=list)  # under tvc(): whose effect each is a part of
+    levels: dict[str, Any]
+    widths: dict[str, int]
+    kept: Array
+    time_columns: list[int] = field(default_factory=list)
+    effects: list[str] = field(default_factory=list)
+
+    def variables(self) -> list[str]:
+        """The labels of the variables from which the columns are computed."""
+        labels = [label for subterm in self.subterms for label in subterm.factors]
+        return list(dict.fromkeys(labels))
+
+    def terms_without_columns(self) -> list[str]:
+        """The terms that have no column, as happens to a factor with one level."""
+        terms_with_columns = set(self.terms)
+        return [
+            subterm.term
+            for subterm in self.subterms
+            if subterm.width == 0 and subterm.term not in terms_with_columns
+        ]
 
     def select(self, columns: Sequence[int] | Array) -> Coding:
+        """The coding of only the columns at these positions. A position may be repeated."""
+        time_columns = []
+        effects = []
+        if self.effects:
+            time_columns = [self.time_columns[column] for column in columns]
+            effects = [self.effects[column] for column in columns]
         return replace(
             self,
             names=[self.names[column] for column in columns],
             terms=[self.terms[column] for column in columns],
             kept=self.kept[np.asarray(columns, dtype=np.intp)],
-            time_columns=[self.time_columns[column] for column in columns if self.effects],
-            effects=[self.effects[column] for column in columns if self.effects],
+            time_columns=time_columns,
+            effects=effects,
         )
 
-    def reference_level(self, factor: str, term: str | None = None) -> Any:
-        """The level at which a factor adds nothing to a term; None if its contrast has none."""
+    def reference_level(self, factor: str, term: str | None = None) -> Hashable:
+        """The level at which a factor's columns are all zero; None if its contrast has none.
+
+        ``term`` is the term in which the factor is coded, by default its main effect.
+        """
+        if term is None:
+            term = factor
         for subterm in self.subterms:
-            if subterm.term == (term or factor) and factor in subterm.factors:
-                contrast = subterm.contrasts[subterm.factors.index(factor)]
-                if contrast is not None and not contrast.any(axis=1).all():
-                    return self.levels[factor][contrast.any(axis=1).argmin()]
+            if subterm.term != term or factor not in subterm.factors:
+                continue
+            contrast = subterm.contrasts[subterm.factors.index(factor)]
+            if contrast is None:
+                continue
+            zero_rows = np.flatnonzero(~contrast.any(axis=1))
+            if len(zero_rows) > 0:
+                return self.levels[factor][zero_rows[0]]
         return None
 
     def where_it_holds(self, term: str) -> str:
-        """Where a term's coefficients hold, if it is also within an interaction."""
-        own = {
-            factor
-            for subterm in self.subterms
-            if subterm.term == term
-            for factor in subterm.factors
-        }
-        places = {}
-        for subterm in (b for b in self.subterms if own < set(b.factors) and b.term in self.terms):
-            for factor in (name for name in subterm.factors if name not in own):
-                level = self.reference_level(factor, subterm.term) if factor in self.levels else 0
+        """A note such as "only at b = 0" for a term that is part of an interaction; else "".
+
+        With ``a + a:b`` in the model, the coefficient of ``a`` is its effect where ``b`` is zero
+        or at its reference level.
+        """
+        variables = set()
+        for subterm in self.subterms:
+            if subterm.term == term:
+                variables.update(subterm.factors)
+        if not variables:
+            return ""
+
+        conditions = {}
+        for subterm in self.subterms:
+            is_higher_order = variables < set(subterm.factors)
+            if not is_higher_order or subterm.term not in self.terms:
+                continue
+            for other in subterm.factors:
+                if other in variables:
+                    continue
+                level = self.reference_level(other, subterm.term) if other in self.levels else 0
                 if level is not None:
-                    places[factor] = f"{factor} = {show(level)}"
-        return f"only at {', '.join(places.values())}" if own and places else ""
+                    conditions[other] = f"{other} = {show(level)}"
+        return f"only at {', '.join(conditions.values())}" if conditions else ""
 
     def matrix(self, values: Mapping[str, Array], n_rows: int) -> Array:
-        """``values`` holds codes for categorical variables, and numbers for the others."""
-        width = sum(subterm.width for subterm in self.subterms)
-        out, is_whole = (
-            np.empty((n_rows, len(self.kept))),
-            np.array_equal(self.kept, np.arange(width)),
-        )
+        """The design matrix, shape (n_rows, n_columns).
+
+        ``values`` has, by label, the level codes of each categorical variable, shape (n_rows,),
+        and the numbers of each numeric one, shape (n_rows,) or (n_rows, width).
+        """
+        full_width = sum(subterm.width for subterm in self.subterms)
+        keeps_all = np.array_equal(self.kept, np.arange(full_width))
+        matrix = np.empty((n_rows, len(self.kept)))
 
         def fill(part: slice) -> None:
-            for rows in chunks(part.stop, min(width, 32), start=part.start):
+            for rows in chunks(part.stop, min(full_width, 32), start=part.start):
                 # Columns are written whole into a small buffer, which is then transposed in cache.
-                buffer, first = np.empty((width, rows.stop - rows.start)), 0
+                buffer = np.empty((full_width, rows.stop - rows.start))
+                first = 0
                 for subterm in self.subterms:
                     buffer[first : first + subterm.width] = _subterm_columns(subterm, values, rows)
                     first += subterm.width
-                out[rows] = (buffer if is_whole else buffer[self.kept]).T
+                matrix[rows] = buffer.T if keeps_all else buffer[self.kept].T
 
-        over_rows(fill, n_rows, width)
-        return out
-
-
-def _subterm_columns(subterm: Subterm, values: Mapping[str, Array], rows: slice) -> Any:
-    product: Any = 1.0
-    for place, (factor, contrast) in enumerate(zip(subterm.factors, subterm.contrasts)):
-        part = values[factor][rows]
-        part = part if contrast is None else contrast.take(part, axis=0)
-        part = part.T if part.ndim == 2 else part[None]
-        product = (part[:, None] * product).reshape(-1, part.shape[1]) if place else part
-    return product
+        over_rows(fill, n_rows, full_width)
+        return matrix
 
 
-class _StandIn:
-    """A patsy factor with the shape of a variable, and none of its rows."""
+def _subterm_columns(subterm: Subterm, values: Mapping[str, Array], rows: slice) -> Array | float:
+    """A subterm's columns for some rows, transposed: shape (width, n_rows). 1 for the intercept."""
+    product = None
+    for label, contrast in zip(subterm.factors, subterm.contrasts):
+        columns = values[label][rows]
+        if contrast is not None:
+            columns = contrast.take(columns, axis=0)
+        columns = columns.T if columns.ndim == 2 else columns[np.newaxis]
+
+        if product is None:
+            product = columns
+        else:  # each new column times each of the products so far
+            product = (columns[:, np.newaxis] * product).reshape(-1, columns.shape[1])
+    return 1.0 if product is None else product
+
+
+def learn_coding(
+    terms: list[Term],
+    implicit_terms: list[Term],
+    levels: Mapping[str, pd.Index],
+    contrasts: Mapping[str, object],
+    widths: Mapping[str, int],
+    n_rows_in_memory: int,
+) -> Coding:
+    """Decide the columns of a design matrix.
+
+    Parameters
+    ----------
+    terms : list of tuple of str
+        The terms that get columns.
+    implicit_terms : list of tuple of str
+        Terms that are in the model and get no columns, as the intercept of a Cox model. They
+        decide whether a factor in ``terms`` has a column for its reference level.
+    levels, contrasts : mapping
+        The levels of each categorical variable, and its contrast or None; by label.
+    widths : mapping
+        The number of columns of each numeric variable, by label.
+    n_rows_in_memory : int
+        How many rows of the matrix will be held at once, for the check of its size.
+    """
+    _check_matrix_size(terms, levels, widths, n_rows_in_memory)
+
+    labels = dict.fromkeys(label for term in implicit_terms + terms for label in term)
+    used_levels = {label: levels[label] for label in labels if label in levels}
+    used_widths = {label: widths[label] for label in labels if label in widths}
+    if used_levels:
+        names, subterms = _ask_patsy(
+            terms=terms,
+            implicit_terms=implicit_terms,
+            levels=used_levels,
+            contrasts=contrasts,
+            widths=used_widths,
+        )
+    else:
+        names, subterms = _numeric_columns(
+            tuple(terms), tuple(implicit_terms), tuple(used_widths.items())
+        )
+
+    term_of_column = [subterm.term for subterm in subterms for _ in range(subterm.width)]
+    return Coding(
+        names=list(names),  # copies, since the cache keeps the originals
+        terms=term_of_column,
+        subterms=list(subterms),
+        levels=used_levels,
+        widths=used_widths,
+        kept=np.arange(len(names)),
+    )
+
+
+def _check_matrix_size(
+    terms: list[Term], levels: Mapping[str, pd.Index], widths: Mapping[str, int], n_rows: int
+) -> None:
+    """Refuse a design matrix that would be too large, before patsy builds its contrasts."""
+    if not terms:
+        return
+
+    def most_columns(label: str) -> int:
+        n_numeric_columns = widths.get(label, 0)
+        return n_numeric_columns if n_numeric_columns > 0 else len(levels[label])
+
+    term_sizes = {":".join(term): math.prod(map(most_columns, term)) for term in terms}
+    n_columns = sum(term_sizes.values())
+    largest = max(term_sizes, key=lambda name: term_sizes[name])
+    remedy = (
+        f"The largest term is {largest!r}, with {term_sizes[largest]:,}. If it identifies subjects "
+        "or groups, put it in strata() or cluster()."
+    )
+    check_size("design_columns", n_columns, "Columns in the design", remedy)
+    check_size("design_cells", n_columns * n_rows, "Cells in the design", remedy)
+
+
+@lru_cache(maxsize=32)
+def _numeric_columns(
+    terms: tuple[Term, ...],
+    implicit_terms: tuple[Term, ...],
+    widths: tuple[tuple[str, int], ...],
+) -> tuple[list[str], list[Subterm]]:
+    """The column names and subterms of a model without categorical variables.
+
+    They do not depend on the rows, so with this cache a bootstrap asks patsy only once.
+    """
+    return _ask_patsy(
+        terms=list(terms),
+        implicit_terms=list(implicit_terms),
+        levels={},
+        contrasts={},
+        widths=dict(widths),
+    )
+
+
+class _PlaceholderFactor:
+    """A factor in patsy's protocol, with a variable's levels or width and none of its rows."""
 
     origin = None
 
-    def __init__(self, label: str, example: Any) -> None:
-        self.label, self.example = label, example
+    def __init__(self, label: str, example: object) -> None:
+        self.label = label
+        self.example = example
 
     def name(self) -> str:
         return self.label
 
-    def memorize_passes_needed(self, state: Any, eval_env: object) -> int:
+    def memorize_passes_needed(self, state: object, eval_env: object) -> int:
         return 0
 
-    def eval(self, state: Any, data: Data) -> Any:
+    def eval(self, state: object, data: Data) -> object:
         return self.example
 
 
-def learn_coding(
-    terms: list[tuple[str, ...]],
-    absorbed: list[tuple[str, ...]],
-    levels: dict[str, Any],
-    contrasts: dict[str, Any],
-    widths: dict[str, int],
-    n_rows: int,
-) -> Coding:
-    """Code the terms as if the ``absorbed`` ones were in the model, but without their columns.
-
-    The empty term is the intercept. ``n_rows`` is how many rows are in memory at once.
-    """
-    _check_size(terms, levels, widths, n_rows)
-    used = dict.fromkeys(label for term in absorbed + terms for label in term)
-    levels = {label: levels[label] for label in used if label in levels}
-    widths = {label: widths[label] for label in used if label in widths}
-    if levels:
-        names, found = _ask_patsy(terms, absorbed, levels, contrasts, widths)
-    else:
-        names, found = _numeric_columns(tuple(terms), tuple(absorbed), tuple(widths.items()))
-    by_column = [subterm.term for subterm in found for _ in range(subterm.width)]
-    return Coding(list(names), by_column, list(found), levels, widths, np.arange(len(names)))
-
-
-@lru_cache(maxsize=32)
-def _numeric_columns(terms: Any, absorbed: Any, widths: Any) -> tuple[list[str], list[Subterm]]:
-    """Without factors the columns do not depend on the rows, so a bootstrap asks only once."""
-    return _ask_patsy(list(terms), list(absorbed), {}, {}, dict(widths))
-
-
 def _ask_patsy(
-    terms: list[tuple[str, ...]],
-    absorbed: list[tuple[str, ...]],
-    levels: dict[str, Any],
-    contrasts: dict[str, Any],
-    widths: dict[str, int],
+    terms: list[Term],
+    implicit_terms: list[Term],
+    levels: Mapping[str, pd.Index],
+    contrasts: Mapping[str, object],
+    widths: Mapping[str, int],
 ) -> tuple[list[str], list[Subterm]]:
-    factors = {
-        label: _StandIn(
-            label,
-            patsy.builtins.C([], contrasts[label], levels[label].tolist())
-            if label in levels
-            else np.zeros((1, widths[label])),
-        )
-        for label in [*levels, *widths]
-    }
-    by_term = {patsy.Term([factors[label] for label in term]): term for term in absorbed + terms}
+    """The column names and subterms that patsy chooses. The arguments are as in learn_coding."""
+    factors = {}
+    for label, width in widths.items():
+        factors[label] = _PlaceholderFactor(label, np.zeros((1, width)))
+    for label, categories in levels.items():
+        example = patsy.builtins.C([], contrasts[label], categories.tolist())
+        factors[label] = _PlaceholderFactor(label, example)
+
+    our_terms = {}  # by patsy's object for each
+    for term in implicit_terms + terms:
+        our_terms[patsy.Term([factors[label] for label in term])] = term
+
     try:
         environment = patsy.EvalEnvironment([])
-        info = patsy.design_matrix_builders([list(by_term)], lambda: iter([{}]), environment)[0]
+        (info,) = patsy.design_matrix_builders([list(our_terms)], lambda: iter([{}]), environment)
     except AssertionError:
-        raise FormulaError("Two columns of the design have the same name. Rename one.") from None
+        raise FormulaError(_DUPLICATE_NAMES) from None
     except Exception as error:  # a contrast is the user's own code
-        chosen = ", ".join(label for label in levels if contrasts.get(label) is not None)
+        with_contrasts = [label for label in levels if contrasts.get(label) is not None]
+        suspects = ", ".join(with_contrasts) if with_contrasts else "the factors"
         raise FormulaError(
-            f"Cannot code {chosen or 'the factors'}: {getattr(error, 'message', error)}. The "
+            f"Cannot code {suspects}: {getattr(error, 'message', error)}. The "
             "second argument of C() is a contrast, such as Treatment('a'), that fits its levels."
         ) from error
-    names, found = [], []
-    for term, subterms in info.term_codings.items():
-        if by_term[term] in absorbed:
-            continue
-        names += info.column_names[info.term_slices[term]]
-        for subterm in subterms:
-            matrices = [subterm.contrast_matrices.get(factor) for factor in subterm.factors]
-            found.append(
-                Subterm(
-                    term.name(),
-                    [factor.label for factor in subterm.factors],
-                    [None if m is None else np.array(m.matrix, dtype=float) for m in matrices],
-                    subterm.num_columns,
-                )
-            )
-    if sum(subterm.width for subterm in found) != len(names):
-        raise FormulaError("Two columns of the design have the same name. Rename one.")
-    return names, found
+
+    names = []
+    subterms = []
+    for patsy_term, patsy_subterms in info.term_codings.items():
+        if our_terms[patsy_term] not in implicit_terms:
+            names += info.column_names[info.term_slices[patsy_term]]
+            subterms += [_as_subterm(patsy_term.name(), block) for block in patsy_subterms]
+
+    if sum(subterm.width for subterm in subterms) != len(names):
+        raise FormulaError(_DUPLICATE_NAMES)
+    return names, subterms
 
 
-def _check_size(
-    terms: list[tuple[str, ...]], levels: dict[str, Any], widths: dict[str, int], n_rows: int
-) -> None:
-    sizes = {
-        ":".join(term): math.prod(widths.get(label) or len(levels[label]) for label in term)
-        for term in terms
-    }
-    if not sizes:
-        return
-    largest = max(sizes, key=sizes.__getitem__)
-    remedy = (
-        f"The largest term is {largest!r}, with {sizes[largest]:,}. If it identifies subjects or "
-        "groups, put it in strata() or cluster()."
+def _as_subterm(term: str, block: patsy.SubtermInfo) -> Subterm:
+    """patsy's description of a block of columns, as plain data that can be saved."""
+    contrasts: list[Array | None] = []
+    for factor in block.factors:
+        contrast = block.contrast_matrices.get(factor)
+        contrasts.append(None if contrast is None else np.array(contrast.matrix, dtype=float))
+    return Subterm(
+        term=term,
+        factors=[factor.label for factor in block.factors],
+        contrasts=contrasts,
+        width=block.num_columns,
     )
-    check_size("design_columns", sum(sizes.values()), "Columns in the design", remedy)
-    check_size("design_cells", sum(sizes.values()) * n_rows, "Cells in the design", remedy)

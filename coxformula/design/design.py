@@ -1,4 +1,4 @@
-"""Everything learned from the data that turns a frame, old or new, into arrays."""
+"""The design: everything learned from the data that turns rows, fitted or new, into arrays."""
 
 from __future__ import annotations
 
@@ -10,56 +10,138 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import as_list, count, few, nearest, quoted, show, warn
+from coxformula.common.messages import as_list, count, few, nearest, show
 from coxformula.common.types import Array
 from coxformula.design.aliases import Aliases
-from coxformula.design.coding import Coding, learn_coding
+from coxformula.design.coding import Coding, Term, learn_coding
+from coxformula.design.events import learn_event_code
 from coxformula.design.histories import current_states
+from coxformula.design.keywords import keyword_column_name
 from coxformula.design.labels import report_new_groups
-from coxformula.design.plan import Plan, side_name
-from coxformula.design.rows import MISSING, Rows
+from coxformula.design.plan import Grouping, Plan
+from coxformula.design.rows import Rows
 from coxformula.design.spelling import as_in_model
 from coxformula.design.states import States
-from coxformula.design.subjects import describe_missing_start
-from coxformula.design.summary import DataSummary, check_finite_levels
+from coxformula.design.subjects import remedy_for_overlap
+from coxformula.design.summary import DataSummary, cluster_codes
 from coxformula.design.timeterms import time_factors, with_time_columns
-from coxformula.exceptions import DataError, DataWarning, FormulaError
+from coxformula.exceptions import DataError, FormulaError
 from coxformula.formula.expression import Expression
 from coxformula.formula.functions import OPEN_END
 from coxformula.frames import roles
-from coxformula.frames.column import Column
 from coxformula.frames.levels import find_levels, fitted_codes
-from coxformula.risksets.continuation import Continuation, Verdict, find_continuation
+from coxformula.risksets.continuation import Continuation, find_continuation
 from coxformula.risksets.sample import Sample
 from coxformula.storage import storable
+
+_SECONDS_PER_DAY = 86_400
 
 
 @dataclass(frozen=True)
 class Layout:
-    """How an estimator wants its design."""
+    """An estimator's options for its design: the columns it needs, and the terms it accepts.
 
-    intercept: bool = False  # a column for it, where the formula has one
-    stratum_levels: bool = False  # columns for the strata too
+    Attributes
+    ----------
+    intercept : bool
+        Whether the formula's intercept gets a column. If not, the baseline hazard absorbs it.
+    stratum_levels : bool
+        Whether the strata get dummy columns, as a factor would.
+    needs_events : bool
+        Whether data without any event are refused.
+    group_laws : tuple of str
+        The grouping terms that are accepted: "fixed" for ``absorb()``, and the names of the
+        frailty distributions.
+    takes_tvc : bool
+        Whether ``tvc()`` terms are accepted.
+    takes_intervals : bool
+        Whether left- and interval-censored times are accepted.
+    names_groups : bool
+        Whether the right side only names groups, so that its variables count and its terms do not.
+    in_periods : bool
+        Whether the times count discrete periods.
+    has_smooth_hazard : bool
+        Whether the likelihood reads a covariate throughout its row, and not only at event times.
+    needs_subjects : bool
+        Whether the estimate is wrong if the rows of one subject are taken for several subjects.
+    keeps_table : bool
+        Whether the user's data are kept, for ``fit(groups=...)`` and the plots.
+    drop_cols : sequence of str, or None
+        The columns or terms that the user asked to leave out of the design matrix.
+    """
+
+    intercept: bool = False
+    stratum_levels: bool = False
     needs_events: bool = True
-    group_laws: tuple[str, ...] = ()  # "fixed" for absorb(), and its laws of frailty
+    group_laws: tuple[str, ...] = ()
     takes_tvc: bool = False
     takes_intervals: bool = False
-    names_groups: bool = False  # the right side has no terms, and only its variables count
-    in_periods: bool = False  # the times count periods
-    has_smooth_hazard: bool = False  # the likelihood reads a covariate throughout its row
-    needs_subjects: bool = False  # the estimate is wrong if a subject's rows are taken apart
-    keeps_table: bool = True  # for fit(groups=...) and plots, which read more columns
+    names_groups: bool = False
+    in_periods: bool = False
+    has_smooth_hazard: bool = False
+    needs_subjects: bool = False
+    keeps_table: bool = True
     drop_cols: Sequence[str] | None = None
 
 
 @storable("design")
 @dataclass(eq=False)
 class Design:
+    """What was learned from the fitted data, with the methods that code any rows in the same way.
+
+    A design holds no rows, so it survives ``remove_data``.
+
+    Attributes
+    ----------
+    plan : Plan
+        Which expression plays which role.
+    coding : Coding
+        How the covariates become the columns of the design matrix.
+    strata_levels : Index or None
+        The strata in the order of their codes; a MultiIndex if several variables are crossed.
+    event_code : int
+        The value of the event indicator that marks an event: 1, or 2 in R's coding.
+    origin : float or None
+        If the times are dates, the earliest start in days since 1970. It becomes time 0.
+    n_rows, n_events : int
+        The numbers of rows in use and of events among them, unweighted.
+    dropped : dict of int
+        The number of rows that were dropped, by reason.
+    fractional_weights : bool
+        Whether some weight is not an integer. They are then taken for sampling weights.
+    in_days : list of str
+        The labels of the variables that were durations, and were converted to days.
+    omitted : list of str
+        The columns and terms that were left out as redundant.
+    aliases : Aliases or None
+        How the redundant columns depend on the others.
+    n_subjects : int or None
+        The number of subjects, if ``id`` names them.
+    has_repeated_events : bool
+        Whether some subject has more than one event.
+    group_levels : dict of Index
+        The groups of each ``absorb()`` or frailty term, by the term's label.
+    states : States or None
+        The causes or states, if the outcome is one of several.
+    cause : int or None
+        The code of the one state whose entry counts as the event. With None, any state counts.
+    zoned : bool or None
+        If the times are dates, whether they have a time zone.
+    cure_coding : Coding or None
+        The coding of the cure fraction's covariates.
+    first_entry : float
+        The earliest start, on the time scale of the analysis.
+    shared_aliases : Aliases or None
+        In the design of one transition of a multi-state model, the aliases of the whole model.
+    clock : {"runs on", "resets", "may reset"}
+        Whether time runs on through the states, or starts again from 0 at each transition.
+    """
+
     plan: Plan
     coding: Coding
     strata_levels: Any
     event_code: int
-    origin: float | None  # days from 1970 to time 0, where the times are dates
+    origin: float | None
     n_rows: int
     n_events: int
     dropped: dict[str, int]
@@ -67,101 +149,153 @@ class Design:
     in_days: list[str]
     omitted: list[str] = field(default_factory=list)
     aliases: Aliases | None = None
-    n_subjects: int | None = None  # where id= names them
+    n_subjects: int | None = None
     has_repeated_events: bool = False
-    group_levels: dict[str, pd.Index] = field(default_factory=dict)  # by each grouping's label
+    group_levels: dict[str, pd.Index] = field(default_factory=dict)
     states: States | None = None
-    cause: int | None = None  # the one state whose entry counts as the event
-    zoned: bool | None = None  # whether the times are dates with a time zone
+    cause: int | None = None
+    zoned: bool | None = None
     cure_coding: Coding | None = None
-    first_entry: float = 0.0  # the earliest start
-    shared_aliases: Aliases | None = None  # in one transition: those of the whole model
-    clock: str = "runs on"  # through the states; or it "resets" or "may reset" at each move
+    first_entry: float = 0.0
+    shared_aliases: Aliases | None = None
+    clock: str = "runs on"
+
+    # Learning a design, and deriving one from another
 
     @classmethod
     def learn(cls, plan: Plan, summary: DataSummary, layout: Layout, rows: Rows | None) -> Design:
-        """``rows`` is None if the data are not in memory."""
+        """Learn the design from a summary of all rows. ``rows`` is None for data not in memory."""
         summary.check(plan, rows)
-        event_code, n_events = 1, summary.n_rows
-        if "event" in plan.roles:
-            label = plan.roles["event"].label
-            event_code = roles.event_code(label, set(summary.events), summary.events_anywhere)
-            n_events = summary.events[event_code]
-            if n_events == 0 and layout.needs_events:
-                raise DataError(
-                    f"There are no events: {label!r} marks all {summary.n_rows:,} rows in use as "
-                    f"censored. Check its coding. {summary.describe_losses()}".strip()
-                )
-            if n_events == summary.n_rows and "lower" not in plan.roles:
-                _warn_if_censorings_are_lost(plan.roles["event"], summary)
-            else:
-                _warn_of_blank_causes(plan, summary)
-        states = None if plan.histories is None else States.learn(plan, plan.histories, summary)
-        if states is not None:
+
+        event_code, n_events = learn_event_code(plan, summary, layout.needs_events)
+        states = None
+        if plan.histories is not None:
+            states = States.learn(plan, plan.histories, summary)
             n_events = states.n_events
             if n_events == 0 and layout.needs_events:
-                raise DataError(
-                    f"There are no events: {plan.roles['outcome'].label!r} marks every row as "
-                    f"censored."
-                )
+                label = plan.roles["outcome"].label
+                raise DataError(f"There are no events: {label!r} marks every row as censored.")
+
         levels = {
-            label: found.final_levels(label, keep_unused=label in plan.factors)
-            for label, found in summary.levels.items()
+            label: counts.final_levels(label, keep_unused=label in plan.factors)
+            for label, counts in summary.levels.items()
         }
-        coding = _learn_coding(plan, summary, levels, layout, 0 if rows is None else summary.n_rows)
-        has_numeric_start = "start" in plan.roles and not np.isfinite(summary.origin)
+        n_rows_in_memory = 0 if rows is None else summary.n_rows
+        coding = _learn_main_coding(plan, summary, levels, layout, n_rows_in_memory)
+        cure_coding = _learn_cure_coding(plan, summary, levels)
+
+        strata = plan.roles.get("strata")
+        has_dates = np.isfinite(summary.origin)
+        has_numeric_start = "start" in plan.roles and not has_dates
         design = cls(
-            plan,
-            coding,
-            levels[plan.roles["strata"].label] if "strata" in plan.roles else None,
-            event_code,
-            summary.origin if np.isfinite(summary.origin) else None,
-            summary.n_rows,
-            n_events,
-            dict(+summary.dropped),
-            summary.fractional_weights,
-            sorted(summary.in_days),
-            zoned=summary.zoned,
-            first_entry=summary.first_entry if has_numeric_start else 0.0,
+            plan=plan,
+            coding=coding,
+            strata_levels=None if strata is None else levels[strata.label],
+            event_code=event_code,
+            origin=summary.origin if has_dates else None,
+            n_rows=summary.n_rows,
+            n_events=n_events,
+            dropped={reason: number for reason, number in summary.dropped.items() if number > 0},
+            fractional_weights=summary.fractional_weights,
+            in_days=sorted(summary.in_days),
+            omitted=coding.terms_without_columns(),
+            group_levels={
+                groups.label: levels[groups.label] for groups in plan.group_expressions()
+            },
             states=states,
-            group_levels={e.label: levels[e.label] for e in plan.group_expressions()},
+            zoned=summary.zoned,
+            cure_coding=cure_coding,
+            first_entry=summary.first_entry if has_numeric_start else 0.0,
         )
-        # A factor with one level has no column, and would vanish without a word.
-        present = set(coding.terms)
-        design.omitted = [b.term for b in coding.subterms if b.width == 0 and b.term not in present]
-        if plan.cure_terms is not None:
-            contrasts = {label: found.column.contrast for label, found in summary.levels.items()}
-            design.cure_coding = learn_coding(
-                plan.cure_terms, [], levels, contrasts, summary.widths, 0
-            )
+
         if plan.time_terms and rows is not None:
-            design.coding = with_time_columns(coding, plan.time_terms, design._event_times(rows))
-            n_cells = len(design.coding.names) * summary.n_rows
-            check_size("design_cells", n_cells, "Cells in the design", "Give tvc() fewer columns.")
-        return design._without_named(() if layout.drop_cols is None else layout.drop_cols)
+            design = design._with_time_columns(rows)
+        return design.without_columns(layout.drop_cols)
+
+    def _with_time_columns(self, rows: Rows) -> Design:
+        """The design with its ``tvc()`` terms expanded, which needs the event times."""
+        coding = with_time_columns(self.coding, self.plan.time_terms, self._event_times(rows))
+        n_cells = len(coding.names) * self.n_rows
+        check_size("design_cells", n_cells, "Cells in the design", "Give tvc() fewer columns.")
+        return replace(self, coding=coding)
 
     def _event_times(self, rows: Rows) -> Array:
         sample = self.sample(rows)
         return sample.stop[sample.event]
 
-    def time_factors(self, times: Array) -> Array:
-        return time_factors(self.coding, self.plan.time_terms, times)
+    def without_columns(self, drop_cols: Sequence[str] | None) -> Design:
+        """The design without the columns or terms that the user listed."""
+        requested = as_list(drop_cols)
+        if not requested:
+            return self
+
+        valid_names = [*self.coding.names, *self.coding.terms]
+        unwanted = [as_in_model(name, valid_names) for name in requested]
+        for name in unwanted:
+            if name not in valid_names and name != "Intercept":
+                raise FormulaError(f"drop_cols: there is no {name!r}. {nearest(name, valid_names)}")
+
+        remaining = [
+            column
+            for column, (name, term) in enumerate(zip(self.coding.names, self.coding.terms))
+            if name not in unwanted and term not in unwanted
+        ]
+        return self.select(remaining)
+
+    def select(self, columns: Sequence[int] | Array) -> Design:
+        """The design with only the design matrix's columns at these positions."""
+        return replace(self, coding=self.coding.select(columns))
+
+    def with_subject_counts(self, sample: Sample, rows: Rows) -> Design:
+        """The design with its subjects counted. Refuses a subject who is at risk twice at once."""
+        if sample.subjects is None:
+            return self
+
+        histories = sample.histories(self.plan.time_tol)
+        if np.any(histories.gaps < 0):
+            earlier, later = histories.pairs
+            first_overlap = np.argmax(histories.gaps < 0)
+            pair = np.sort([earlier[first_overlap], later[first_overlap]])
+            identifiers = rows.columns[self.plan.roles["id"]].take(pair).for_expression(exact=True)
+            example = f"{show(identifiers[0])} (rows {few(sample.index[pair])})"
+            continuation = find_continuation(sample, sample.subjects, self.plan.time_tol)
+            raise self.overlap_error(example, continuation)
+
+        events_per_subject = np.bincount(sample.subjects, weights=sample.event)
+        return replace(
+            self,
+            n_subjects=len(events_per_subject),
+            has_repeated_events=bool(events_per_subject.max() > 1),
+        )
+
+    def overlap_error(self, example: str, continuation: Continuation) -> DataError:
+        """The error for rows of one subject that overlap in time. ``example`` says where."""
+        label = self.plan.roles["id"].label
+        remedy = remedy_for_overlap(self.plan, continuation)
+        return DataError(f"The rows of one {label!r} overlap in time: {example}. {remedy}")
+
+    # Describing the design
 
     @property
     def n_strata(self) -> int:
+        """The number of strata, which is 1 for a model without ``strata()``."""
         return 1 if self.strata_levels is None else len(self.strata_levels)
 
     @property
     def n_cure_params(self) -> int:
-        """They are the last of all parameters."""
+        """The number of coefficients of the cure fraction, which come last among the parameters."""
         return 0 if self.cure_coding is None else len(self.cure_coding.names)
 
     def strata_labels(self) -> pd.Index:
+        """A printable label for each stratum."""
         return combination_labels(self.strata_levels, self.plan.strata_names)
 
     def notes(self) -> list[str]:
-        """How the data were read, for a summary."""
-        notes = [f"Dropped {count(n, 'row')} for {why}." for why, n in self.dropped.items()]
+        """Sentences for a summary, on how the data were read."""
+        notes = [
+            f"Dropped {count(number, 'row')} for {reason}."
+            for reason, number in self.dropped.items()
+        ]
         if self.event_code == 2:
             notes.append(f"An event is {self.plan.roles['event'].label} == 2.")
         if self.states is not None and self.states.censored is None:
@@ -172,274 +306,322 @@ class Design:
         return notes + self.time_notes()
 
     def time_notes(self) -> list[str]:
-        notes = [f"Durations are in days: {few(self.in_days)}."] if self.in_days else []
+        """Sentences on the unit and origin of time, if the data held durations or dates."""
+        notes = []
+        if self.in_days:
+            notes.append(f"Durations are in days: {few(self.in_days)}.")
         if self.origin is not None:
-            origin = pd.Timestamp(round(self.origin * 86_400), unit="s")
-            text = str(origin).removesuffix(" 00:00:00")
-            notes.append(f"Times are in days since the earliest start, {text}.")
+            timestamp = pd.Timestamp(round(self.origin * _SECONDS_PER_DAY), unit="s")
+            date = str(timestamp).removesuffix(" 00:00:00")
+            notes.append(f"Times are in days since the earliest start, {date}.")
         return notes
 
-    def select(self, columns: Sequence[int] | Array) -> Design:
-        return replace(self, coding=self.coding.select(columns))
-
-    def _without_named(self, names: Sequence[str]) -> Design:
-        known = [*self.coding.names, *self.coding.terms]
-        unwanted = [as_in_model(name, known) for name in as_list(names) or ()]
-        for name in unwanted:
-            if name not in known and name != "Intercept":
-                raise FormulaError(f"drop_cols: there is no {name!r}. {nearest(name, known)}")
-        if not unwanted:
-            return self
-        labels = enumerate(zip(self.coding.names, self.coding.terms))
-        return self.select([place for place, pair in labels if not set(pair) & set(unwanted)])
+    # Turning rows into arrays
 
     def sample(self, rows: Rows, with_clusters: bool = True) -> Sample:
+        """All the arrays that an estimator needs, for some evaluated rows.
+
+        One partition of the data passes ``with_clusters=False``, since its codes for clusters and
+        subjects would not agree with those of the other partitions.
+        """
         if "age" in self.plan.roles:
-            return self._life_table(rows)
+            return self._life_table_sample(rows)
+
         start, stop = self.times(rows)
-        event, weights = rows.numbers.get("event"), rows.numbers.get("weights")
+        weights = rows.numbers.get("weights")
         clusters = self.plan.clusters if with_clusters else []
+        subject = self.plan.roles.get("id") if with_clusters else None
         sample = Sample(
             stop=stop,
-            event=np.ones(len(stop), dtype=bool) if event is None else event == self.event_code,
+            event=self._is_event(rows),
             exog=self.exog(rows),
             start=start,
             offset=self.offset(rows),
             weights=None if weights is None else weights.copy(),
             strata=self.strata(rows),
             n_strata=self.n_strata,
-            clusters=[cluster_codes(rows.columns[e], e.label, rows.table.index) for e in clusters],
+            clusters=[_label_codes(rows, cluster) for cluster in clusters],
             index=rows.table.index,
             positions=rows.table.positions,
-            subjects=self.subjects(rows) if with_clusters else None,
-            groups=[self.group_codes(rows, e) for e in self.plan.group_expressions()],
+            subjects=None if subject is None else _label_codes(rows, subject),
+            groups=[self._group_codes(rows, groups) for groups in self.plan.group_expressions()],
             cure_exog=self.cure_exog(rows),
+            lower=_lower_ends(rows),
         )
-        if (lower := rows.numbers.get("lower")) is not None:
-            sample.lower = np.where(lower == OPEN_END, -np.inf, lower)
-        return sample if self.states is None else self._with_states(self.states, sample, rows)
+        if self.states is None:
+            return sample
+        return self._with_states(self.states, sample, rows)
+
+    def _is_event(self, rows: Rows) -> Array:
+        if "event" not in rows.numbers:
+            return np.ones(len(rows.table), dtype=bool)
+        return rows.numbers["event"] == self.event_code
 
     def _with_states(self, states: States, sample: Sample, rows: Rows) -> Sample:
-        columns = {role: rows.columns[e] for role, e in self.plan.roles.items()}
-        labels = {role: e.label for role, e in self.plan.roles.items()}
-        assert self.plan.histories is not None
-        censored = self.plan.histories.censored if states.censored is None else states.censored
-        sample.to_state = states.codes(
-            columns["outcome"], labels["outcome"], censored, sample.index
-        )
-        sample.event = sample.to_state >= 0 if self.cause is None else sample.to_state == self.cause
-        if "state" in columns:
-            sample.from_state = states.codes(columns["state"], labels["state"], None, sample.index)
-        else:
-            sample.from_state = current_states(sample, self.plan.time_tol)
-        if "censoring_groups" in columns:
-            label = self.plan.roles["censoring_groups"].label
-            sample.censoring_groups = cluster_codes(
-                columns["censoring_groups"], label, sample.index
-            )
-        return sample
+        """The sample with the state in which each row starts, and the one that it enters."""
+        plan = self.plan
+        assert plan.histories is not None
 
-    def _life_table(self, rows: Rows) -> Sample:
+        # If no fitted row was censored, new rows still may be.
+        censored = plan.histories.censored if states.censored is None else states.censored
+        outcome = plan.roles["outcome"]
+        to_state = states.codes(rows.columns[outcome], outcome.label, censored, sample.index)
+        event = to_state >= 0 if self.cause is None else to_state == self.cause
+        sample = replace(sample, to_state=to_state, event=event)
+
+        if "state" in plan.roles:
+            state = plan.roles["state"]
+            from_state = states.codes(
+                rows.columns[state], state.label, censored=None, index=sample.index
+            )
+        else:
+            from_state = current_states(sample, plan.time_tol)
+
+        censoring_groups = None
+        if "censoring_groups" in plan.roles:
+            censoring_groups = _label_codes(rows, plan.roles["censoring_groups"])
+        return replace(sample, from_state=from_state, censoring_groups=censoring_groups)
+
+    def _life_table_sample(self, rows: Rows) -> Sample:
+        """The sample of a life table, in which the age takes the place of the stop time."""
         columns = {role: values.copy() for role, values in rows.numbers.items()}
-        sample = Sample(
-            columns.pop("age"), columns["deaths"] > 0, self.exog(rows), life_table=columns
+        ages = columns.pop("age")
+        return Sample(
+            stop=ages,
+            event=columns["deaths"] > 0,
+            exog=self.exog(rows),
+            index=rows.table.index,
+            positions=rows.table.positions,
+            life_table=columns,
         )
-        return replace(sample, index=rows.table.index, positions=rows.table.positions)
-
-    def group_codes(self, rows: Rows, expression: Expression, law: str = "fixed") -> Array:
-        """For a frailty's ``law``, a group that the fit never saw is reported, and gets -1."""
-        column, levels = rows.columns[expression], self.group_levels[expression.label]
-        if law == "fixed" or len(column) == 0:
-            return fitted_codes(column, levels, expression.label, rows.table.index)
-        codes = find_levels(levels, column.levels)[column.values]
-        if np.any(codes < 0):
-            new_groups = column.levels[np.unique(column.values[codes < 0])]
-            report_new_groups(expression.label, new_groups, levels, law != "discrete")
-        return codes
-
-    def subjects(self, rows: Rows) -> Array | None:
-        subject = self.plan.roles.get("id")
-        if subject is None:
-            return None
-        return cluster_codes(rows.columns[subject], subject.label, rows.table.index)
-
-    def count_subjects(self, sample: Sample, rows: Rows) -> None:
-        """Count them, and refuse one that is at risk twice at once."""
-        if sample.subjects is None:
-            return
-        histories = sample.histories(self.plan.time_tol)
-        if np.any(histories.gaps < 0):
-            pair = np.sort([part[histories.gaps < 0][0] for part in histories.pairs])
-            name = rows.columns[self.plan.roles["id"]].take(pair).for_expression(exact=True)[0]
-            continuation = find_continuation(sample, sample.subjects, self.plan.time_tol)
-            raise self.overlap_error(f"{show(name)} (rows {few(sample.index[pair])})", continuation)
-        self.n_subjects = int(sample.subjects.max()) + 1
-        self.has_repeated_events = bool(np.bincount(sample.subjects, sample.event).max() > 1)
-
-    def overlap_error(self, subject: str, continuation: Continuation) -> DataError:
-        label, roles = self.plan.roles["id"].label, self.plan.roles
-        cluster = f"cluster({quoted(label, [label])})"
-        if continuation.verdict is Verdict.START_IS_MISSING and roles.keys() & {"event", "outcome"}:
-            remedy = describe_missing_start(self.plan, label, continuation.period)
-        elif "lower" in roles:
-            remedy = (
-                "If they are the visits of one subject, keep only the last, or pass the time of "
-                f"the visit before as entry=. Only for separate spells, write {cluster} in place "
-                "of id=."
-            )
-        elif self.plan.histories is not None and self.plan.histories.absorbing != "all":
-            remedy = (
-                "Give each its own start on a clock that runs on through all states, as in "
-                "Surv(start, stop, to)."
-            )
-        else:
-            remedy = (
-                "If they follow each other, give each its own start, as in Surv(start, stop, "
-                "event). If they are separate spells, or parts such as two eyes, write "
-                f"{cluster} in place of id=."
-            )
-        return DataError(f"The rows of one {label!r} overlap in time: {subject}. {remedy}")
 
     def times(self, rows: Rows) -> tuple[Array | None, Array]:
-        stop = self.plan.roles["stop"]
-        is_date = rows.columns[stop].kind == "date"
-        if is_date and self.zoned not in (None, roles.has_zone(rows.columns[stop])):
+        """The start times (or None) and the stop times, from the origin; shape (n_rows,) each."""
+        stop_expression = self.plan.roles["stop"]
+        stop_column = rows.columns[stop_expression]
+        has_dates = stop_column.kind == "date" and self.zoned is not None
+        if has_dates and roles.has_zone(stop_column) != self.zoned:
+            article = "a" if self.zoned else "no"
             raise DataError(
-                f"{stop.label!r} had {'a' if self.zoned else 'no'} time zone in the fit, and must "
+                f"{stop_expression.label!r} had {article} time zone in the fit, and must "
                 "be the same here. Use .dt.tz_localize."
             )
+
         # Subtracting also copies, so that no view of the user's frame is kept.
-        start, origin = rows.numbers.get("start"), self.origin or 0.0
-        return None if start is None else start - origin, rows.numbers["stop"] - origin
+        origin = 0.0 if self.origin is None else self.origin
+        start = rows.numbers["start"] - origin if "start" in rows.numbers else None
+        stop = rows.numbers["stop"] - origin
+        return start, stop
 
     def exog(self, rows: Rows, coding: Coding | None = None) -> Array:
-        coding, index = coding or self.coding, rows.table.index
-        if len(index) == 0:
+        """The design matrix, shape (n_rows, n_columns), by the model's coding or another."""
+        if coding is None:
+            coding = self.coding
+        n_rows = len(rows.table)
+        if n_rows == 0:
             return np.zeros((0, len(coding.names)))
-        values: dict[str, Array] = {}
-        for label in dict.fromkeys(
-            label for subterm in coding.subterms for label in subterm.factors
-        ):
-            column = rows.columns[self.plan.factors.get(label) or self.plan.roles["strata"]]
-            if label in coding.levels:
-                values[label] = fitted_codes(column, coding.levels[label], label, index)
-                continue
-            if column.kind == "duration" and label not in self.in_days:
-                raise DataError(f"{label!r} holds durations, and held plain numbers in the fit.")
-            values[label] = roles.as_numbers(column, label, "a covariate", index)
-            if values[label][0].size != coding.widths[label]:
-                raise DataError(
-                    f"{label!r} has {values[label][0].size} columns, and had "
-                    f"{coding.widths[label]} in the fit."
-                )
-        return coding.matrix(values, len(index))
+
+        values = {label: self._variable_values(rows, label, coding) for label in coding.variables()}
+        return coding.matrix(values, n_rows)
+
+    def _variable_values(self, rows: Rows, label: str, coding: Coding) -> Array:
+        """The level codes of a categorical variable, or the numbers of a numeric one."""
+        if label in self.plan.factors:
+            column = rows.columns[self.plan.factors[label]]
+        else:  # the strata have columns of their own
+            column = rows.columns[self.plan.roles["strata"]]
+        index = rows.table.index
+
+        if label in coding.levels:
+            return fitted_codes(column, coding.levels[label], label, index)
+
+        if column.kind == "duration" and label not in self.in_days:
+            raise DataError(f"{label!r} holds durations, and held plain numbers in the fit.")
+        values = roles.as_numbers(column, label, "a covariate", index)
+        width = values[0].size
+        if width != coding.widths[label]:
+            raise DataError(
+                f"{label!r} has {width} columns, and had {coding.widths[label]} in the fit."
+            )
+        return values
 
     def cure_exog(self, rows: Rows) -> Array | None:
+        """The design matrix of the cure fraction, shape (n_rows, n_cure_params), or None."""
         return None if self.cure_coding is None else self.exog(rows, self.cure_coding)
 
     def baseline_exog(self) -> Array:
-        """A row for each stratum: covariates zero, with the intercept and the stratum's level."""
-        coding, strata = self.coding, self.plan.roles.get("strata")
-        own = {"Intercept", None if strata is None else strata.label}
-        exog = np.zeros((self.n_strata, len(coding.names)))
-        if own & set(coding.terms):
-            values: dict[str, Array]
-            values = {label: np.zeros((self.n_strata, n)) for label, n in coding.widths.items()}
-            values |= {label: np.zeros(self.n_strata, dtype=np.intp) for label in coding.levels}
-            if strata is not None:
-                values[strata.label] = np.arange(self.n_strata)
-            exog = coding.matrix(values, self.n_strata) * [term in own for term in coding.terms]
-        return exog
+        """The design matrix of each stratum's baseline, shape (n_strata, n_columns).
+
+        All columns are zero but the intercept and any dummies for the strata.
+        """
+        coding = self.coding
+        strata = self.plan.roles.get("strata")
+        baseline_terms = ["Intercept"] if strata is None else ["Intercept", strata.label]
+        is_baseline_column = np.array([term in baseline_terms for term in coding.terms])
+        if not is_baseline_column.any():
+            return np.zeros((self.n_strata, len(coding.names)))
+
+        values: dict[str, Array] = {}
+        for label, width in coding.widths.items():
+            values[label] = np.zeros((self.n_strata, width))
+        for label in coding.levels:
+            values[label] = np.zeros(self.n_strata, dtype=np.intp)
+        if strata is not None:
+            values[strata.label] = np.arange(self.n_strata)
+        # A factor's first level is not coded as zero under every contrast.
+        return coding.matrix(values, self.n_strata) * is_baseline_column
+
+    def time_factors(self, times: Array) -> Array:
+        """The function g(t) that multiplies each column, shape (n_times, n_columns).
+
+        It is 1 for the columns outside ``tvc()``.
+        """
+        return time_factors(self.coding, self.plan.time_terms, times)
 
     def offset(self, rows: Rows) -> Array | None:
-        parts = [
-            roles.as_vector(rows.columns[e], e.label, "an offset", rows.table.index)
-            for e in self.plan.offsets
+        """The sum of all offsets, shape (n_rows,), or None if there are none."""
+        if not self.plan.offsets:
+            return None
+        offsets = [
+            roles.as_vector(rows.columns[offset], offset.label, "an offset", rows.table.index)
+            for offset in self.plan.offsets
         ]
-        return np.sum(parts, axis=0) if parts else None
+        return np.sum(offsets, axis=0)
 
     def strata(self, rows: Rows) -> Array | None:
+        """Each row's stratum as a code, shape (n_rows,); None if no strata were evaluated."""
         expression = self.plan.roles.get("strata")
-        if expression not in rows.columns or expression is None:
+        if expression is None or expression not in rows.columns:
             return None
         column = rows.columns[expression]
         return fitted_codes(column, self.strata_levels, expression.label, rows.table.index)
 
+    def _group_codes(self, rows: Rows, expression: Expression) -> Array:
+        """Each row's group as a code, shape (n_rows,). Refuses a group that the fit never saw."""
+        levels = self.group_levels[expression.label]
+        return fitted_codes(rows.columns[expression], levels, expression.label, rows.table.index)
+
+    def new_group_codes(self, rows: Rows, term: Grouping) -> Array:
+        """The group of each row of new data as a code, shape (n_rows,).
+
+        A group that the fit never saw has no fixed effect, and is refused. Under a frailty it is
+        reported, and gets the code -1.
+        """
+        assert term.expression is not None
+        column = rows.columns[term.expression]
+        if term.is_absorbed or len(column) == 0:
+            return self._group_codes(rows, term.expression)
+
+        label = term.expression.label
+        levels = self.group_levels[label]
+        codes = find_levels(levels, column.levels)[column.values]
+        if np.any(codes < 0):
+            new_groups = column.levels[np.unique(column.values[codes < 0])]
+            report_new_groups(label, new_groups, levels, has_typical_frailty=term.law != "discrete")
+        return codes
+
 
 def combination_labels(levels: pd.Index, names: list[str]) -> pd.Index:
-    """The level itself for one variable, and "a=1, b=2" for several."""
+    """Labels for the levels of crossed variables, as "a=1, b=2"; for one variable, its levels."""
     if len(names) == 1:
         return levels.rename(names[0])
-    return pd.Index([", ".join(map("{}={}".format, names, level)) for level in levels])
+
+    labels = []
+    for combination in levels:
+        settings = [f"{name}={value}" for name, value in zip(names, combination)]
+        labels.append(", ".join(settings))
+    return pd.Index(labels)
 
 
-def _warn_if_censorings_are_lost(event: Expression, summary: DataSummary) -> None:
-    """Every row in use is an event. Two slips can cause that."""
-    if summary.dropped[MISSING]:
-        warn(
-            "No row in use is censored. If a column is blank for the censored rows, they "
-            f"were all dropped. {summary.describe_losses()}",
-            DataWarning,
-        )
-    elif "!=" in event.python or "not in" in event.python:
-        warn(
-            f"No row in use is censored: {event.label!r} holds in every row. Check that the "
-            "value it excludes is the one that marks a censoring.",
-            DataWarning,
-        )
+def _label_codes(rows: Rows, expression: Expression) -> Array:
+    """Codes from 0 for the values of a variable that names clusters or subjects."""
+    return cluster_codes(rows.columns[expression], expression.label, rows.table.index)
 
 
-def _warn_of_blank_causes(plan: Plan, summary: DataSummary) -> None:
-    """Under ``cause == 1`` the other causes are censored, which hides the loss of blank rows."""
-    event = plan.roles["event"]
-    if event.program.bare_name is not None or "lower" in plan.roles:
-        return
-    if event.label in summary.undefined:  # that was reported
-        return
-    times = plan.roles["stop"].columns
-    sources = [name for name in event.required_columns if name not in times]
-    n_blank = max(summary.missing_counts[name] for name in [*sources, event.label])
-    if n_blank:
-        warn(
-            f"The event {event.label!r} is computed from a blank in {count(n_blank, 'row')}, "
-            "dropped as missing. If a blank means no event, first fill it with a code for that.",
-            DataWarning,
-        )
+def _lower_ends(rows: Rows) -> Array | None:
+    """The lower ends of censoring intervals, with -inf for a left-censored time; or None."""
+    if "lower" not in rows.numbers:
+        return None
+    lower = rows.numbers["lower"]
+    return np.where(lower == OPEN_END, -np.inf, lower)
 
 
-def cluster_codes(column: Column, label: str, index: pd.Index) -> Array:
-    column = column.as_category()
-    check_finite_levels(column, label, index)
-    used = np.bincount(column.values, minlength=len(column.levels)) > 0
-    return (np.cumsum(used) - 1)[column.values]
-
-
-def _learn_coding(
-    plan: Plan, summary: DataSummary, levels: Mapping[str, Any], layout: Layout, n_rows: int
+def _learn_main_coding(
+    plan: Plan,
+    summary: DataSummary,
+    levels: Mapping[str, pd.Index],
+    layout: Layout,
+    n_rows_in_memory: int,
 ) -> Coding:
+    """The coding of the formula's terms, with the intercept and strata that the layout asks for.
+
+    An implicit term gets no column, but decides how the factors of the other terms are coded.
+    """
     terms = list(plan.terms)
-    absorbed: list[tuple[str, ...]] = []
-    if layout.intercept and plan.intercept:
+    implicit_terms: list[Term] = []
+
+    if not layout.intercept:  # the baseline hazard absorbs the intercept and the strata
+        implicit_terms.append(())
+        implicit_terms += [(label,) for label in plan.strata_factors]
+    elif plan.intercept:
         terms.insert(0, ())
-    elif not layout.intercept or plan.formula is None:  # an array brings its own constant
-        absorbed.append(())
-    strata = plan.roles.get("strata")
-    if layout.stratum_levels and strata is not None:
-        is_coded = any(
-            plan.factors[term[0]].columns == strata.columns
-            and len(levels.get(term[0], ())) == len(levels[strata.label])
-            for term in terms
-            if len(term) == 1
-        )
-        if len(levels[strata.label]) > 1 and not is_coded:
-            terms.append((strata.label,))
-    if not layout.intercept:
-        absorbed += [(label,) for label in plan.strata_factors]
-    contrasts = {label: found.column.contrast for label, found in summary.levels.items()}
-    coding = learn_coding(terms, absorbed, dict(levels), contrasts, summary.widths, n_rows)
-    if side_name("exog") in plan.columns():  # a plain matrix: statsmodels calls its columns x1, x2
-        first = coding.terms.index("exog")
-        numbered = [f"x{number + 1}" for number in range(coding.widths["exog"])]
-        coding.names[first : first + len(numbered)] = numbered
-        coding.terms[first : first + len(numbered)] = numbered
+    elif plan.formula is None:  # an array brings its own constant
+        implicit_terms.append(())
+
+    if layout.stratum_levels and _strata_need_columns(plan, levels):
+        terms.append((plan.roles["strata"].label,))
+
+    coding = learn_coding(
+        terms=terms,
+        implicit_terms=implicit_terms,
+        levels=levels,
+        contrasts=summary.contrasts(),
+        widths=summary.widths,
+        n_rows_in_memory=n_rows_in_memory,
+    )
+    if keyword_column_name("exog") in plan.columns():
+        return _with_numbered_columns(coding)
     return coding
+
+
+def _strata_need_columns(plan: Plan, levels: Mapping[str, pd.Index]) -> bool:
+    """Whether there are several strata, and no main effect has dummies for them already."""
+    strata = plan.roles.get("strata")
+    if strata is None:
+        return False
+
+    n_strata = len(levels[strata.label])
+    main_effects = [term[0] for term in plan.terms if len(term) == 1]
+    for label in main_effects:
+        reads_same_columns = plan.factors[label].columns == strata.columns
+        if reads_same_columns and label in levels and len(levels[label]) == n_strata:
+            return False
+    return n_strata > 1
+
+
+def _with_numbered_columns(coding: Coding) -> Coding:
+    """The coding with the columns of a plain matrix named x1, x2, ..., as in statsmodels."""
+    width = coding.widths["exog"]
+    first = coding.terms.index("exog")
+    numbered = [f"x{number}" for number in range(1, width + 1)]
+    return replace(
+        coding,
+        names=coding.names[:first] + numbered + coding.names[first + width :],
+        terms=coding.terms[:first] + numbered + coding.terms[first + width :],
+    )
+
+
+def _learn_cure_coding(
+    plan: Plan, summary: DataSummary, levels: Mapping[str, pd.Index]
+) -> Coding | None:
+    """The coding of the cure fraction's terms, or None if the model has no cure fraction."""
+    if plan.cure_terms is None:
+        return None
+    return learn_coding(
+        terms=plan.cure_terms,
+        implicit_terms=[],
+        levels=levels,
+        contrasts=summary.contrasts(),
+        widths=summary.widths,
+        n_rows_in_memory=0,
+    )

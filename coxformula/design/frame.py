@@ -1,201 +1,109 @@
-"""The design and the rows that a model is built from."""
+"""The model frame: a design and the rows to fit, and the steps that read both from the data."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from coxformula.common.types import Array, Data, Sum, Values
-from coxformula.design.absorbed import check_groupings, drop_infinite_levels, outcomes_of
+from coxformula.design.absorbed import check_groupings, drop_infinite_levels, response_sample
 from coxformula.design.aliases import Aliases, Remainders
-from coxformula.design.design import Design, Layout, cluster_codes
-from coxformula.design.histories import check_histories, clock_of, follow_through_dropped_rows
+from coxformula.design.design import Design, Layout
+from coxformula.design.histories import check_histories, follow_through_dropped_rows, infer_clock
+from coxformula.design.keywords import is_pair_of_arrays, side_expressions
 from coxformula.design.labels import rounded_identifiers, warn_of_rounded_identifiers
 from coxformula.design.pitfalls import future_covariates, warn_of_future_covariates
 from coxformula.design.plan import (
     Plan,
     Request,
     check_cluster_count,
+    columns_read_by,
     plan_arrays,
     plan_formula,
-    side_expressions,
 )
 from coxformula.design.rows import Rows
 from coxformula.design.subjects import (
     Subjects,
-    link_that_is_the_subject,
-    links_of,
+    infer_subject_variable,
+    subject_candidates,
     warn_of_panel_without_start,
 )
-from coxformula.design.summary import DataSummary
+from coxformula.design.summary import DataSummary, cluster_codes
 from coxformula.exceptions import DataError, FormulaError
 from coxformula.formula.expression import Expression
-from coxformula.frames.table import Table, has_rows, n_dimensions
+from coxformula.frames.table import Table, has_rows
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import meats_of
 from coxformula.risksets.comparison import fingerprint
 from coxformula.risksets.sample import Sample
 
 
-@dataclass(eq=False)
-class ModelFrame:
-    """``sample`` is None once the data are removed, or if they are not in memory."""
-
-    design: Design
-    sample: Sample | None
-    table: Table | None = None
-    layout: Layout = Layout()  # noqa: RUF009 (frozen)
-    is_partitioned = False
-
-    def rows_in_memory(self) -> Sample:
-        if self.sample is None:
-            raise ValueError(
-                "This needs the fitted rows, which are gone: remove_data() dropped them, or they "
-                "were a Dask frame when the result was saved. Fit the model again."
-            )
-        return self.sample
-
-    @cached_property
-    def subjects(self) -> Subjects:
-        """As ``id`` names them, or as the times and clusters show them."""
-        return Subjects.of(self.design.plan, self.rows_in_memory())
-
-    def require_rows(self) -> None:
-        if not self.is_partitioned:
-            self.rows_in_memory()
-
-    def lazy_rows(self) -> Data:
-        """The rows in use as a Dask frame, or None if the data are no such frame."""
-        return None
-
-    def total(self, function: Callable[..., Sum], *args: object) -> Sum:
-        """The sum over the parts of the data of ``function(sample, *args)``."""
-        return function(self.rows_in_memory(), *args)
-
-    def without(self, is_omitted: Array, weights: Array, spans: Array) -> ModelFrame:
-        """Without the columns that are the others times ``weights``."""
-        kept, coding = np.flatnonzero(~is_omitted), self.design.coding
-        omitted = coding.select(np.flatnonzero(is_omitted))
-        remainders = self.total(Remainders.of, is_omitted, weights)
-        frame = self.select(kept)
-        frame.design.omitted = [*self.design.omitted, *omitted.names]
-        frame.design.aliases = Aliases(omitted, weights, remainders, spans[kept])
-        return frame
-
-    def meats(
-        self, clustered: bool, width: int, scores: Callable[..., Array], *args: object
-    ) -> list[Meat]:
-        """The meats of ``scores(sample, *args)``, which has ``width`` columns."""
-        sample = self.rows_in_memory()
-        return meats_of(scores(sample, *args), sample.clusters if clustered else [])
-
-    def fingerprint(self) -> dict[str, int]:
-        return fingerprint(self.rows_in_memory())
-
-    def fitted_table(self) -> Table:
-        """The rows in use. After loading, their columns are gone."""
-        sample = self.rows_in_memory()
-        if self.table is None:
-            return Table(pd.DataFrame(index=sample.index))
-        return self.table.at(sample.positions)
-
-    def covariate(self, value: Values) -> tuple[str, Array]:
-        """A column of the design or the data, or an array, for the rows in use."""
-        names, table = self.design.coding.names, self.fitted_table()
-        if isinstance(value, str) and value in names:
-            return value, self.rows_in_memory().exog[:, names.index(value)]
-        name = side_expressions("covariate", value, table)[0].columns[0]
-        label = (
-            value if isinstance(value, str) else str(getattr(value, "name", None) or "covariate")
-        )
-        return label, table.numbers(name, "a plot's axis")
-
-    def labels_of(self, value: Values, keyword: str) -> Array:
-        """Codes for the labels in a column or an array, for the rows in use."""
-        table = self.fitted_table()
-        column = table.column(side_expressions(keyword, value, table)[0].columns[0])
-        if column.missing is not None:
-            raise DataError(f"{keyword} is missing in some rows of the fit. Fill them.")
-        return cluster_codes(column, keyword, table.index)
-
-    def describe_rows(self, rows: Array) -> list[str]:
-        """Some rows in use, each as "a=1, b=2"."""
-        plan, table = self.design.plan, self.fitted_table().take(rows)
-        names = list(dict.fromkeys(name for e in plan.covariates() for name in e.columns))
-        if not all(name in table.names for name in names):
-            return [f"group {place + 1}" for place in range(len(rows))]
-        values = [table.column(name).for_expression(exact=True) for name in names]
-        return [", ".join(f"{n}={v[i]}" for n, v in zip(names, values)) for i in range(len(rows))]
-
-    def select(self, columns: Any) -> ModelFrame:
-        sample = self.sample
-        if sample is not None:
-            sample = replace(sample, exog=np.ascontiguousarray(sample.exog[:, columns]))
-        return replace(self, design=self.design.select(columns), sample=sample)
-
-    def clustered_by(self, expression: Expression, codes: Array | None) -> ModelFrame:
-        """By something that was read already."""
-        design = replace(self.design, plan=replace(self.design.plan, clusters=[expression]))
-        sample = (
-            None if self.sample is None or codes is None else replace(self.sample, clusters=[codes])
-        )
-        return replace(self, design=design, sample=sample)
-
-    def without_groupings(self, places: list[int]) -> ModelFrame:
-        plan, sample = self.design.plan, self.rows_in_memory()
-        kept = [place for place in range(len(plan.groupings)) if place not in places]
-        design = replace(
-            self.design, plan=replace(plan, groupings=[plan.groupings[k] for k in kept])
-        )
-        design.omitted = [*design.omitted, *(plan.groupings[place].label for place in places)]
-        return replace(
-            self, design=design, sample=replace(sample, groups=[sample.groups[k] for k in kept])
-        )
-
-    def with_clusters(self, groups: Values) -> ModelFrame:
-        """The same data clustered by ``groups``; read anew if that drops rows."""
-        design, sample = self.design, self.rows_in_memory()
-        used = self.fitted_table()
-        table = used if self.table is None else self.table
-        # An array may cover the frame, its subset, or just the rows in use.
-        length = None if isinstance(groups, str) else _length(groups)
-        holder = table.at(table.positions) if length == len(table) else used
-        clusters = side_expressions("groups", groups, holder)
-        check_cluster_count(len(clusters))
-        used = holder.at(used.positions)
-        plan = replace(design.plan, clusters=clusters)
-        columns = [used.column(expression.columns[0]) for expression in clusters]
-        if any(column.missing is not None for column in columns):
-            if self.table is None:
-                Rows(used, "apply", "raise").drop_incomplete(clusters)
-            return read_rows(plan.unlearned(), holder.at(table.positions), self.layout)[0]
-        warn_of_rounded_identifiers(rounded_identifiers(clusters, used))
-        codes = [cluster_codes(c, e.label, used.index) for c, e in zip(columns, clusters)]
-        sample = replace(sample, clusters=codes)
-        warn_of_panel_without_start(plan, sample)
-        return replace(self, design=replace(design, plan=plan), sample=sample)
+def read_formula(formula: str, data: Data, request: Request, layout: Layout) -> ModelFrame:
+    """The model frame of a formula and its data."""
+    table = Table(data, request.subset)
+    plan = plan_formula(formula, table, request)
+    frame, _ = read_rows(plan, table, layout)
+    return frame
 
 
-def _length(groups: Values) -> int | None:
-    if isinstance(groups, tuple | list) and len(groups) == 2 and n_dimensions(groups[0]) == 1:
-        return len(groups[0])
-    return len(groups) if has_rows(groups) else None
+def read_arrays(endog: Values, exog: Data, request: Request, layout: Layout) -> ModelFrame:
+    """The model frame of an array of times and an array or frame of covariates."""
+    plan, table = plan_arrays(endog, exog, request)
+    frame, _ = read_rows(plan, table, layout)
+    return frame
+
+
+def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Rows]:
+    """Turn the user's columns into a model's arrays.
+
+    Returns the model frame, and the evaluated variables from which it was built.
+    """
+    check_terms(plan, layout)
+
+    # Evaluate each variable, and drop the rows that cannot be used.
+    rows = Rows.for_fit(plan, table, "learn")
+    drop_infinite_levels(plan, rows, in_periods=layout.in_periods)
+    plan = _with_inferred_subjects(plan, rows, layout)
+
+    # Learn how any row becomes numbers, and apply that to these rows.
+    summary = DataSummary.of(plan, rows)
+    design = Design.learn(plan, summary, layout, rows)
+    sample = design.sample(rows)
+
+    # Check that the rows of each subject fit together.
+    design = design.with_subject_counts(sample, rows)
+    if design.states is not None:
+        states, sample = follow_through_dropped_rows(plan, design.states, sample, rows)
+        check_histories(plan, states, sample, rows)
+        design = replace(design, states=states, clock=infer_clock(plan, sample))
+
+    # Warn of formulas that can be fitted, and are probably not what was meant.
+    future_labels = future_covariates(plan, rows.table, sample, layout.has_smooth_hazard)
+    warn_of_future_covariates(plan, future_labels)
+    warn_of_panel_without_start(plan, sample)
+
+    if not layout.keeps_table:
+        return ModelFrame(design, sample, table=None, layout=layout), rows
+    table.freeze(_verbatim_columns(design, sample))
+    return ModelFrame(design, sample, table=table, layout=layout), rows
 
 
 def check_terms(plan: Plan, layout: Layout) -> None:
-    """Refuse what the estimator cannot honour."""
+    """Refuse the special terms and the kinds of censoring that the estimator cannot honour."""
     check_groupings(plan, layout.group_laws)
+
     if plan.time_terms and not layout.takes_tvc:
+        first_label = next(iter(plan.time_terms))
         raise FormulaError(
-            f"This estimator does not take {next(iter(plan.time_terms))}; CoxPHModel and "
+            f"This estimator does not take {first_label}; CoxPHModel and "
             "FineGrayModel do. Here, cut the rows at a few times with split_episodes, and interact "
             "with the episode."
         )
+
     if "lower" in plan.roles and not layout.takes_intervals:
         raise FormulaError(
             "This estimator takes only right censoring. For left- or interval-censored times, use "
@@ -204,56 +112,268 @@ def check_terms(plan: Plan, layout: Layout) -> None:
         )
 
 
+def _with_inferred_subjects(plan: Plan, rows: Rows, layout: Layout) -> Plan:
+    """The plan with a cluster or a frailty's group in the role of ``id``, where one is needed.
+
+    That is done only if the estimate depends on the subjects, the user did not name them, and
+    the start-stop rows within each such group follow each other in time.
+    """
+    has_subject_frailty = any(term.expression is None for term in plan.groupings)
+    needs_subjects = layout.needs_subjects or has_subject_frailty or plan.cure_terms is not None
+    can_infer = "id" not in plan.roles and "start" in plan.roles and len(rows.table) > 0
+    if not (needs_subjects and can_infer):
+        return plan
+
+    group_codes = [
+        rows.columns[candidate.expression].as_category().values
+        for candidate in subject_candidates(plan)
+    ]
+    subject = infer_subject_variable(plan, response_sample(plan, rows), group_codes)
+    if subject is None:
+        return plan
+    return replace(plan, roles=plan.roles | {"id": subject}, infers_subjects=True)
+
+
 def _verbatim_columns(design: Design, sample: Sample) -> dict[str, Array]:
-    """The data's columns that stand in the design just as they are, for every row."""
-    names, factors = design.coding.names, design.plan.factors
-    bare = {name: factors[name] for name in names if name in factors and sample.positions is None}
-    return {
-        e.columns[0]: sample.exog[:, names.index(name)]
-        for name, e in bare.items()
-        if e.program.bare_name is not None
-    }
+    """The data's columns that the design matrix holds unchanged and in full, by name.
+
+    The table can keep these views, in place of second copies.
+    """
+    if sample.positions is not None:  # some rows are not in the design matrix
+        return {}
+
+    names = design.coding.names
+    columns = {}
+    for name in names:
+        expression = design.plan.factors.get(name)
+        if expression is not None and expression.program.bare_name is not None:
+            columns[expression.columns[0]] = sample.exog[:, names.index(name)]
+    return columns
 
 
-def _infer_subjects(plan: Plan, rows: Rows, layout: Layout) -> None:
-    """Where the estimate needs subjects and a cluster holds them, it takes the role of ``id``."""
-    each_has_a_frailty = any(term.expression is None for term in plan.groupings)
-    needs_subjects = layout.needs_subjects or each_has_a_frailty or plan.cure_terms is not None
-    if not needs_subjects or "id" in plan.roles or "start" not in plan.roles or not len(rows.table):
-        return
-    codes = [rows.columns[link.expression].as_category().values for link in links_of(plan)]
-    link = link_that_is_the_subject(plan, outcomes_of(plan, rows), codes)
-    if link is not None:
-        plan.roles["id"] = link.expression
-        plan.infers_subjects = True
+@dataclass(eq=False)
+class ModelFrame:
+    """What a model is built from: the design, and the rows in use as arrays.
+
+    ``total`` and ``meats`` reach the rows wherever they are: a subclass runs them over the
+    partitions of a Dask frame.
+
+    Attributes
+    ----------
+    design : Design
+        What was learned from the data.
+    sample : Sample or None
+        The rows in use. None after ``remove_data``, and if the data are not in memory.
+    table : Table or None
+        The user's data, from which ``fit(groups=...)`` and the plots read further columns. None
+        if the estimator does not keep them, and after loading from a file.
+    layout : Layout
+        The options with which the design was made.
+    """
+
+    design: Design
+    sample: Sample | None
+    table: Table | None = None
+    layout: Layout = field(default_factory=Layout)
+    is_partitioned = False
+
+    def rows_in_memory(self) -> Sample:
+        """The rows in use, or an error that says why they are not available."""
+        if self.sample is None:
+            raise ValueError(
+                "This needs the fitted rows, which are gone: remove_data() dropped them, or they "
+                "were a Dask frame when the result was saved. Fit the model again."
+            )
+        return self.sample
+
+    def require_rows(self) -> None:
+        """Raise unless the rows can be read, from memory or from partitions."""
+        if not self.is_partitioned:
+            self.rows_in_memory()
+
+    def lazy_rows(self) -> Data:
+        """The rows in use as a Dask frame, or None if the data are not a Dask frame."""
+        return None
+
+    @cached_property
+    def subjects(self) -> Subjects:
+        """Each row's subject, as ``id`` names it or as the times and clusters show it."""
+        return Subjects.of(self.design.plan, self.rows_in_memory())
+
+    def total(self, function: Callable[..., Sum], *args: object) -> Sum:
+        """The sum of ``function(sample, *args)`` over the partitions of the data."""
+        return function(self.rows_in_memory(), *args)
+
+    def meats(
+        self, clustered: bool, width: int, scores: Callable[..., Array], *args: object
+    ) -> list[Meat]:
+        """The middle matrices of a sandwich covariance: sums of outer products of scores.
+
+        ``scores(sample, *args)`` has the shape (n_rows, width). If ``clustered``, the scores are
+        first summed within clusters. Two-way clustering gives three matrices: one for each
+        variable, and one for their intersection.
+        """
+        sample = self.rows_in_memory()
+        clusters = sample.clusters if clustered else []
+        return meats_of(scores(sample, *args), clusters)
+
+    def fingerprint(self) -> dict[str, int]:
+        """Checksums of the rows in use, which tell whether two models were fitted to the same."""
+        return fingerprint(self.rows_in_memory())
+
+    def fitted_table(self) -> Table:
+        """The user's data for the rows in use. After loading from a file, it has no columns."""
+        sample = self.rows_in_memory()
+        if self.table is None:
+            return Table(pd.DataFrame(index=sample.index))
+        return self.table.at(sample.positions)
+
+    def covariate(self, value: Values) -> tuple[str, Array]:
+        """The label of a variable to plot against, and its values, shape (n_rows,).
+
+        ``value`` is an array, or names a column of the design matrix or of the data.
+        """
+        table = self.fitted_table()
+        names = self.design.coding.names
+        if isinstance(value, str) and value in names:
+            return value, self.rows_in_memory().exog[:, names.index(value)]
+
+        expression = side_expressions("covariate", value, table)[0]
+        if isinstance(value, str):
+            label = value
+        else:
+            array_name = getattr(value, "name", None)
+            label = str(array_name) if array_name else "covariate"
+        return label, table.numbers(expression.columns[0], "a plot's axis")
+
+    def labels_of(self, value: Values, keyword: str) -> Array:
+        """Codes from 0 for the labels in a column or an array, shape (n_rows,).
+
+        ``keyword`` is the argument's name, for messages.
+        """
+        table = self.fitted_table()
+        expression = side_expressions(keyword, value, table)[0]
+        column = table.column(expression.columns[0])
+        if column.missing is not None:
+            raise DataError(f"{keyword} is missing in some rows of the fit. Fill them.")
+        return cluster_codes(column, keyword, table.index)
+
+    def describe_rows(self, rows: Array) -> list[str]:
+        """The covariates of some rows in use, each as "a=1, b=2".
+
+        If the data's columns are gone, the rows are only numbered.
+        """
+        table = self.fitted_table().take(rows)
+        names = columns_read_by(self.design.plan.covariates())
+        if not all(name in table.names for name in names):
+            return [f"group {number}" for number in range(1, len(rows) + 1)]
+
+        columns = {name: table.column(name).for_expression(exact=True) for name in names}
+        descriptions = []
+        for row in range(len(rows)):
+            settings = [f"{name}={values[row]}" for name, values in columns.items()]
+            descriptions.append(", ".join(settings))
+        return descriptions
+
+    def select(self, columns: Sequence[int] | Array) -> ModelFrame:
+        """The frame with only the design matrix's columns at these positions."""
+        sample = self.sample
+        if sample is not None:
+            sample = replace(sample, exog=np.ascontiguousarray(sample.exog[:, columns]))
+        return replace(self, design=self.design.select(columns), sample=sample)
+
+    def without(self, is_omitted: Array, weights: Array, spans: Array) -> ModelFrame:
+        """The frame without its redundant columns, and with a record of how they are aliased.
+
+        Parameters
+        ----------
+        is_omitted : ndarray of bool, shape (n_columns,)
+            Marks the redundant columns.
+        weights : ndarray, shape (n_kept, n_omitted)
+            Each redundant column as a linear combination of the kept ones.
+        spans : ndarray, shape (n_columns,)
+            The range of each column.
+        """
+        kept_columns = np.flatnonzero(~is_omitted)
+        omitted_coding = self.design.coding.select(np.flatnonzero(is_omitted))
+        aliases = Aliases(
+            coding=omitted_coding,
+            weights=weights,
+            remainders=self.total(Remainders.of, is_omitted, weights),
+            spans=spans[kept_columns],
+        )
+
+        reduced = self.select(kept_columns)
+        omitted_names = [*self.design.omitted, *omitted_coding.names]
+        design = replace(reduced.design, omitted=omitted_names, aliases=aliases)
+        return replace(reduced, design=design)
+
+    def without_groupings(self, positions: list[int]) -> ModelFrame:
+        """The frame without the terms at these positions of ``plan.groupings``."""
+        plan = self.design.plan
+        sample = self.rows_in_memory()
+        remaining = [index for index in range(len(plan.groupings)) if index not in positions]
+        omitted_labels = [plan.groupings[index].label for index in positions]
+
+        design = replace(
+            self.design,
+            plan=replace(plan, groupings=[plan.groupings[index] for index in remaining]),
+            omitted=[*self.design.omitted, *omitted_labels],
+        )
+        sample = replace(sample, groups=[sample.groups[index] for index in remaining])
+        return replace(self, design=design, sample=sample)
+
+    def clustered_by(self, expression: Expression, codes: Array | None) -> ModelFrame:
+        """The frame clustered by a variable that was read already, such as ``id``.
+
+        ``codes`` has each row's cluster, shape (n_rows,), or is None if no rows are in memory.
+        """
+        plan = replace(self.design.plan, clusters=[expression])
+        sample = None
+        if self.sample is not None and codes is not None:
+            sample = replace(self.sample, clusters=[codes])
+        return replace(self, design=replace(self.design, plan=plan), sample=sample)
+
+    def with_clusters(self, groups: Values) -> ModelFrame:
+        """The frame clustered by the ``groups`` argument of ``fit``.
+
+        Rows with a missing cluster must be dropped. The data are then read again, since knots and
+        levels may change.
+        """
+        sample = self.rows_in_memory()
+        fitted = self.fitted_table()
+        source = fitted if self.table is None else self.table
+
+        # An array may cover the whole frame, its subset, or just the rows in use. It is added to
+        # a copy of the table, so that this frame stays as it is.
+        covers_source = _array_length(groups) == len(source)
+        extended = source.at(source.positions) if covers_source else fitted
+        clusters = side_expressions("groups", groups, extended)
+        check_cluster_count(len(clusters))
+        plan = replace(self.design.plan, clusters=clusters)
+
+        fitted = extended.at(fitted.positions)
+        columns = [fitted.column(cluster.columns[0]) for cluster in clusters]
+        if any(column.missing is not None for column in columns):
+            if self.table is None:  # nothing can be read again, so this raises and names the rows
+                Rows(fitted, "apply", missing="raise").drop_incomplete(clusters)
+            frame, _ = read_rows(plan.unlearned(), extended.at(source.positions), self.layout)
+            return frame
+
+        warn_of_rounded_identifiers(rounded_identifiers(clusters, fitted))
+        codes = [
+            cluster_codes(column, cluster.label, fitted.index)
+            for column, cluster in zip(columns, clusters)
+        ]
+        sample = replace(sample, clusters=codes)
+        warn_of_panel_without_start(plan, sample)
+        return replace(self, design=replace(self.design, plan=plan), sample=sample)
 
 
-def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Rows]:
-    """The whole way from the user's columns to a model's arrays."""
-    check_terms(plan, layout)
-    rows = Rows.for_fit(plan, table, "learn")  # evaluate each variable, under one mask
-    drop_infinite_levels(plan, rows, layout.in_periods)
-    _infer_subjects(plan, rows, layout)
-    summary = DataSummary.of(plan, rows)  # levels and counts, which partitions can add up
-    design = Design.learn(plan, summary, layout, rows)  # how any row becomes numbers
-    sample = design.sample(rows)  # these rows as numbers
-    design.count_subjects(sample, rows)
-    if design.states is not None:
-        follow_through_dropped_rows(plan, design.states, sample, rows)
-        check_histories(plan, design.states, sample, rows)
-        design.clock = clock_of(plan, sample)
-    future = future_covariates(plan, rows.table, sample, layout.has_smooth_hazard)
-    warn_of_future_covariates(plan, future)
-    warn_of_panel_without_start(plan, sample)
-    if layout.keeps_table:
-        table.freeze(_verbatim_columns(design, sample))
-    return ModelFrame(design, sample, table if layout.keeps_table else None, layout), rows
-
-
-def read_formula(formula: str, data: Data, request: Request, layout: Layout) -> ModelFrame:
-    table = Table(data, request.subset)
-    return read_rows(plan_formula(formula, table, request), table, layout)[0]
-
-
-def read_arrays(endog: Values, exog: Data, request: Request, layout: Layout) -> ModelFrame:
-    return read_rows(*plan_arrays(endog, exog, request), layout)[0]
+def _array_length(groups: Values) -> int | None:
+    """The number of rows in an array or a pair of arrays; None for a name or a scalar."""
+    if isinstance(groups, str):
+        return None
+    if is_pair_of_arrays(groups):
+        return len(groups[0])
+    return len(groups) if has_rows(groups) else None

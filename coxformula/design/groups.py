@@ -1,4 +1,4 @@
-"""A formula whose right side names groups, as for Kaplan-Meier and the log-rank test."""
+"""A formula whose right side names groups, as for Kaplan-Meier curves and the log-rank test."""
 
 from __future__ import annotations
 
@@ -24,97 +24,157 @@ from coxformula.risksets.sample import Sample
 
 @dataclass
 class Grouped:
+    """The rows of a nonparametric estimator, divided into the groups that it compares.
+
+    Attributes
+    ----------
+    design : Design
+        What was learned from the data.
+    sample : Sample
+        The rows. Equal rows may have been merged into one, which has their total weight.
+    groups : ndarray of int, shape (n_rows,)
+        Each row's group, as a position in ``labels``.
+    labels : Index, shape (n_groups,)
+        The groups' labels.
+    """
+
     design: Design
-    sample: Sample  # equal rows may be merged into one, with their total weight
+    sample: Sample
     groups: Array
     labels: pd.Index
 
     def robust_note(self) -> str:
-        """What makes the variance robust. Call it once: it warns of few clusters."""
-        plan, n_clusters = self.design.plan, int(self.sample.clusters[0].max()) + 1
-        units = plan.clusters or [e for role, e in plan.roles.items() if role == "id"]
-        if not units:
+        """A sentence that says which units the robust variance treats as independent.
+
+        Call it only once, since it also warns if there are few clusters.
+        """
+        plan = self.design.plan
+        cluster_variables = plan.clusters if plan.clusters else plan.role_expressions("id")
+        if not cluster_variables:
             if "start" in plan.roles:
                 return "Errors are robust, with each row as a subject of its own; see id=."
             return "Errors are robust."
-        check_two_clusters(n_clusters, units[0].label)
-        if message := few_clusters(n_clusters):
+
+        label = cluster_variables[0].label
+        n_clusters = int(self.sample.clusters[0].max()) + 1
+        check_two_clusters(n_clusters, label)
+        message = few_clusters(n_clusters)
+        if message:
             warn(message, InferenceWarning)
-        return f"Errors are clustered by {units[0].label!r}, with {n_clusters:,} clusters."
+        return f"Errors are clustered by {label!r}, with {n_clusters:,} clusters."
 
 
 def read_groups(
-    formula: str, data: Data, request: Request, is_test: bool, takes_intervals: bool = False
+    formula: str,
+    data: Data,
+    request: Request,
+    is_test: bool,
+    takes_intervals: bool = False,
 ) -> Grouped:
-    """For a test, ``strata()`` stratifies. For curves, it is one more grouping."""
+    """Read the rows, and divide them by the combinations of the variables on the right side.
+
+    In a test, ``strata()`` stratifies. For curves, it is one more grouping variable.
+    """
     table = Table(data, request.subset)
     plan = plan_formula(formula, table, request)
     check_group_formula(plan, is_test)
-    plan.terms = []
-    frame, rows = read_rows(
-        plan,
-        table,
-        Layout(
-            needs_events=is_test,
-            keeps_table=False,
-            takes_intervals=takes_intervals,
-            needs_subjects=plan.histories is not None and "state" not in plan.roles,
-        ),
+
+    # Without a column of current states, they follow from each subject's earlier rows.
+    infers_states = plan.histories is not None and "state" not in plan.roles
+    layout = Layout(
+        needs_events=is_test,
+        keeps_table=False,
+        takes_intervals=takes_intervals,
+        needs_subjects=infers_states,
     )
-    design, sample = frame.design, frame.rows_in_memory()
-    is_sampled = design.fractional_weights and (sample.subjects is not None or not is_test)
-    if not sample.clusters and (design.has_repeated_events or is_sampled) and design.states is None:
-        sample.clusters = [np.arange(len(sample)) if sample.subjects is None else sample.subjects]
-    columns = {label: rows.columns[expression] for label, expression in plan.factors.items()}
+    frame, rows = read_rows(replace(plan, terms=[]), table, layout)  # no design matrix is needed
+
+    variables = {label: rows.columns[expression] for label, expression in plan.factors.items()}
+    strata = rows.columns[plan.roles["strata"]] if "strata" in plan.roles else None
     return grouped_rows(
-        design,
-        sample,
-        columns,
-        rows.columns[plan.roles["strata"]] if "strata" in plan.roles else None,
-        is_test,
+        design=frame.design,
+        sample=_with_default_clusters(frame.design, frame.rows_in_memory(), is_test),
+        columns=variables,
+        strata=strata,
+        is_test=is_test,
     )
 
 
 def check_group_formula(plan: Plan, is_test: bool) -> None:
-    if plan.offsets or len(plan.clusters) > (not is_test) or plan.strata_factors:
+    """Refuse the special terms that have no meaning where the right side names groups."""
+    max_clusters = 0 if is_test else 1
+    if plan.offsets or plan.strata_factors or len(plan.clusters) > max_clusters:
+        refused_cluster = "cluster()" if is_test else "second cluster"
         raise FormulaError(
             "Here the right side names groups, and takes no offset(), interaction with strata(), "
-            f"or {'cluster()' if is_test else 'second cluster'}. CoxPHModel takes those."
+            f"or {refused_cluster}. CoxPHModel takes those."
         )
+
+
+def _with_default_clusters(design: Design, sample: Sample, is_test: bool) -> Sample:
+    """The sample clustered by subject or by row, if a robust variance is needed without asking.
+
+    It is needed for recurrent events, and for sampling weights; in a test, only with ``id``.
+    """
+    if sample.clusters or design.states is not None:
+        return sample
+
+    has_subjects = sample.subjects is not None
+    is_robust_for_weights = design.fractional_weights and (has_subjects or not is_test)
+    if not design.has_repeated_events and not is_robust_for_weights:
+        return sample
+
+    clusters = np.arange(len(sample)) if sample.subjects is None else sample.subjects
+    return replace(sample, clusters=[clusters])
 
 
 def grouped_rows(
-    design: Design, sample: Sample, columns: dict[str, Column], strata: Column | None, is_test: bool
+    design: Design,
+    sample: Sample,
+    columns: dict[str, Column],
+    strata: Column | None,
+    is_test: bool,
 ) -> Grouped:
-    plan, index = design.plan, sample.index
+    """Divide a sample into one group for each combination of the variables that occurs.
+
+    ``columns`` has the grouping variables by label. Unless ``is_test``, the ``strata`` group too.
+    """
     for label, column in columns.items():
-        if column.kind == "date":
-            roles.as_numbers(column, label, "a group without C()", index)
+        if column.kind == "date":  # this raises, with advice on dates
+            roles.as_numbers(column, label, "a group without C()", sample.index)
         if np.ndim(column.values) > 1:
             raise FormulaError(f"{label!r} has several columns, and cannot name groups.")
-    names, parts = list(columns), list(columns.values())
+
+    names = list(columns)
+    variables = list(columns.values())
     if not is_test and strata is not None:
-        names += plan.strata_names
-        parts += _variables_of(strata)
-    if not parts:
-        return Grouped(
-            design, *sample.tallied(np.zeros(len(sample), np.intp), 1), pd.Index(["all"])
-        )
-    column, label = combine(parts), ", ".join(names)
-    check_finite_levels(column, label, index)
-    sample, codes = sample.tallied(column.values, len(column.levels))
-    column = replace(column, values=codes)
-    levels = LevelCounts.of(column).final_levels(label, keep_unused=False)
-    groups = find_levels(levels, column.levels)[codes]
+        names += design.plan.strata_names
+        variables += _uncrossed(strata)
+
+    if not variables:
+        sample, groups = sample.tallied(np.zeros(len(sample), dtype=np.intp), 1)
+        return Grouped(design, sample, groups, pd.Index(["all"]))
+
+    combinations = combine(variables)
+    label = ", ".join(names)
+    check_finite_levels(combinations, label, sample.index)
+
+    # Equal rows are merged first, so that the remaining steps have few rows to read.
+    sample, codes = sample.tallied(combinations.values, len(combinations.levels))
+    combinations = replace(combinations, values=codes)
+    levels = LevelCounts.of(combinations).final_levels(label, keep_unused=False)
+    groups = find_levels(levels, combinations.levels)[codes]
     return Grouped(design, sample, groups, combination_labels(levels, names))
 
 
-def _variables_of(column: Column) -> list[Column]:
-    """The variables of a combination, each still ordered as in the combination."""
-    if column.levels.nlevels == 1:
-        return [column]
-    parts = (pd.factorize(column.levels.get_level_values(k)) for k in range(column.levels.nlevels))
-    return [
-        Column("category", codes[column.values], None, levels, has_order=True)
-        for codes, levels in parts
-    ]
+def _uncrossed(combinations: Column) -> list[Column]:
+    """The variables that a category crosses, each with its levels in the same order."""
+    if combinations.levels.nlevels == 1:
+        return [combinations]
+
+    variables = []
+    for position in range(combinations.levels.nlevels):
+        level_codes, levels = pd.factorize(combinations.levels.get_level_values(position))
+        codes = level_codes[combinations.values]
+        variables.append(Column("category", codes, levels=levels, has_order=True))
+    return variables

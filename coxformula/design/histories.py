@@ -1,4 +1,8 @@
-"""Each subject's way through the states: where its rows start, and whether they fit together."""
+"""Multi-state histories: the state in which each row starts, and checks that the rows fit together.
+
+A subject's history is its rows in order of time. States are codes into ``States.names``, and a
+row's ``to_state`` is -1 if it is censored.
+"""
 
 from __future__ import annotations
 
@@ -16,113 +20,58 @@ from coxformula.design.rows import MISSING, Rows
 from coxformula.design.states import States
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.formula.expression import Expression
+from coxformula.frames.column import Column
 from coxformula.frames.levels import find_levels
 from coxformula.frames.table import Table
 from coxformula.risksets.continuation import Junctions
 from coxformula.risksets.sample import Sample
 
-_UNKNOWN_STATE = np.iinfo(np.intp).max
+_UNKNOWN_STATE = np.iinfo(np.intp).max  # the code of a state that a missing value hides
 
 
 def current_states(sample: Sample, time_tol: float) -> Array:
-    """Where the data name none: the state that the subject last entered, or the initial one."""
+    """The state in which each row starts, for data that name none; shape (n_rows,).
+
+    It is the state that the subject last entered, or the initial state, 0.
+    """
     assert sample.to_state is not None
-    states = np.zeros(len(sample), dtype=np.intp)
-    if sample.subjects is not None:
-        histories = sample.histories(time_tol)
-        earlier, later = histories.pairs
-        states[later] = sample.to_state[earlier]
-        ordered = states[histories.order]  # a censored row hands on its own state
-        known = np.maximum.accumulate(np.where(ordered >= 0, np.arange(len(sample)), 0))
-        states[histories.order] = ordered[known]
-    return states
+    from_state = np.zeros(len(sample), dtype=np.intp)
+    if sample.subjects is None:
+        return from_state
 
-
-def check_histories(plan: Plan, states: States, sample: Sample, rows: Rows) -> None:
-    """Name the first fault, with its subjects. Overlaps were refused when subjects were counted."""
-    if sample.subjects is None or plan.histories is None:
-        return
-    assert sample.from_state is not None and sample.to_state is not None
-    histories = sample.histories(plan.time_tol)
+    histories = sample.histories(time_tol)
     earlier, later = histories.pairs
-    subject = plan.roles["id"]
-    names = rows.columns[subject].as_category()
-    reached = np.where(sample.event, sample.to_state, sample.from_state)[earlier]
-    # Rows that were not given as histories may well have gaps.
-    is_whole = np.full(len(later), not plan.infers_subjects)
-    if rows.dropped:
-        # A row that was dropped leaves a gap, which is no fault of the history.
-        is_whole &= ~_has_lost_a_row(subject, rows)[later]
-    is_absorbing = _absorbing(plan.histories, states, sample, earlier, later)
-    faults = {
-        "a row after an absorbing state": sample.event[earlier] & is_absorbing[reached],
-        "a gap": (histories.gaps > 0) & is_whole,
-        "a jump of state": (sample.from_state[later] != reached) & is_whole,
-    }
-    if_not_absorbing = "If the state can be left, list those that cannot as absorbing=."
-    if plan.histories.absorbing == "all":
-        if_not_absorbing = "If follow-up goes on after an event, fit a MultiStateModel."
-    remedies = [
-        f"Drop those rows. {if_not_absorbing}",
-        "Each row must start where the one before it stops.",
-        "Each row must start in the state that the one before it reached.",
-    ]
-    for (fault, where), remedy in zip(faults.items(), remedies):
-        if where.any():
-            raise DataError(
-                f"The history of {subject.label!r} "
-                f"{few(names.levels[np.unique(names.values[later[where]])])} has "
-                f"{fault}, at {row_labels(sample.index, later[where])}. {remedy}"
-            )
+    from_state[later] = sample.to_state[earlier]
+
+    # That leaves -1 after a censored row, where the last known state is carried forward.
+    in_time_order = from_state[histories.order]
+    last_known = np.maximum.accumulate(np.where(in_time_order >= 0, np.arange(len(sample)), 0))
+    from_state[histories.order] = in_time_order[last_known]
+    return from_state
 
 
-def _has_lost_a_row(subject: Expression, rows: Rows) -> Array:
-    """For each row in use: whether another row of its subject was dropped."""
-    given = subject.evaluate(rows.source, "apply").as_category()
-    in_use = rows.columns[subject].as_category()
-    n_given = np.bincount(given.known().values, minlength=len(given.levels))
-    n_in_use = np.bincount(in_use.values, minlength=len(in_use.levels))
-    has_lost = n_given[find_levels(given.levels, in_use.levels)] > n_in_use
-    return has_lost[in_use.values]
+def follow_through_dropped_rows(
+    plan: Plan, states: States, sample: Sample, rows: Rows
+) -> tuple[States, Sample]:
+    """The states and the sample, corrected for transitions in rows that are not in use.
 
-
-def _absorbing(
-    rules: HistoryRules, states: States, sample: Sample, earlier: Array, later: Array
-) -> Array:
-    """Unless the user lists them: the states at which histories end, with few exceptions."""
-    assert sample.from_state is not None and sample.to_state is not None
-    size = len(states.names)
-    if rules.absorbing is not None:
-        listed = (
-            range(size)
-            if rules.absorbing == "all"
-            else [states.code(name) for name in rules.absorbing]
-        )
-        return np.isin(np.arange(size), listed)
-    entered = np.bincount(sample.to_state[sample.event], minlength=size)
-    went_on = np.bincount(sample.to_state[earlier][sample.event[earlier]], minlength=size)
-    left = np.bincount(sample.from_state[sample.event], minlength=size)
-    # A state still counts as absorbing if a few rows follow it; the caller reports those rows.
-    seldom_goes_on = went_on <= entered / 10
-    mostly_ends = went_on < entered / 2
-    is_never_left = left == 0
-    return np.where(is_never_left, mostly_ends, seldom_goes_on)
-
-
-def follow_through_dropped_rows(plan: Plan, states: States, sample: Sample, rows: Rows) -> None:
-    """Correct the state in which each row starts, where no column names it.
-
-    A row that is not in use, for a missing covariate or by a subset, still moves its subject on.
-    A state that only such rows enter is added to ``states``.
+    A row that was dropped, for a missing covariate or by a subset, still moves its subject on.
+    That matters where no column names the state in which each row starts. A state that only such
+    rows enter is added to the states, if a row in use starts in it.
     """
     assert plan.histories is not None
-    is_inferred = "id" in plan.roles and "start" in plan.roles and "state" not in plan.roles
-    if not is_inferred or plan.histories.absorbing == "all" or sample.positions is None:
-        return
+    infers_states = "id" in plan.roles and "start" in plan.roles and "state" not in plan.roles
+    is_competing_risks = plan.histories.absorbing == "all"
+    uses_all_rows = sample.positions is None
+    if not infers_states or is_competing_risks or uses_all_rows:
+        return states, sample
+
+    whole_frame = rows.source.at(positions=None)
     try:
-        names, from_state = _states_of_rows_in_use(plan, states, sample, rows.source.at(None))
+        names, from_state = _states_of_rows_in_use(plan, states, sample, whole_frame)
     except (DataError, FormulaError):  # the subset may be there to leave out just such rows
         names, from_state = _states_of_rows_in_use(plan, states, sample, rows.source)
+
     is_unknown = from_state == _UNKNOWN_STATE
     if is_unknown.any():
         raise DataError(
@@ -130,97 +79,229 @@ def follow_through_dropped_rows(plan: Plan, states: States, sample: Sample, rows
             f"earlier row of that {plan.roles['id'].label!r} has a missing time or state. Name "
             "the states with state=, or leave those subjects out."
         )
-    kept = np.union1d(np.arange(len(states.names)), from_state)
-    states.names = pd.Index([names[code] for code in kept], dtype=object, name="state")
-    sample.from_state = np.searchsorted(kept, from_state)
+
+    # The states that were known keep their codes. The further ones in use are numbered on.
+    codes_in_use = np.union1d(np.arange(len(states.names)), from_state)
+    names_in_use = pd.Index([names[code] for code in codes_in_use], dtype=object, name="state")
+    from_state = np.searchsorted(codes_in_use, from_state)
+    return replace(states, names=names_in_use), replace(sample, from_state=from_state)
 
 
 def _states_of_rows_in_use(
     plan: Plan, states: States, sample: Sample, table: Table
 ) -> tuple[list[Hashable], Array]:
-    """Follow the subjects through all rows of the table that have their times.
+    """Follow the subjects through all rows of a table that have their times.
 
-    Returns the names of the states, with any further ones last, and a code for each row in use.
+    Returns the names of the states, with any further ones last, and the code of the state in which
+    each row of ``sample`` starts.
     """
     assert plan.histories is not None
-    roles = {role: plan.roles[role] for role in ("id", "start", "stop")}
-    timed = Rows.for_fit(Plan(None, "", roles, time_tol=plan.time_tol), table, "apply")
-    subject = timed.columns[roles["id"]].as_category()
-    outcome = plan.roles["outcome"].evaluate(timed.table, "apply").as_category()
-    state_of_level = find_levels(states.names, outcome.levels)
-    is_further = state_of_level < 0
-    names = [*states.names, *outcome.levels[is_further].tolist()]
-    state_of_level[is_further] = np.arange(len(states.names), len(names))
-    censored = find_levels(outcome.levels, pd.Index([plan.histories.censored]), by_text=True)
-    state_of_level[censored[censored >= 0]] = -1
-    to_state = np.append(state_of_level, _UNKNOWN_STATE)[outcome.values]
-    start, stop = timed.numbers["start"], timed.numbers["stop"]
-    whole = Sample(
-        stop,
-        to_state >= 0,
-        np.zeros((len(stop), 0)),
-        start,
-        subjects=subject.values,
+    subject = plan.roles["id"]
+    time_roles = {role: plan.roles[role] for role in ("id", "start", "stop")}
+    time_plan = Plan(formula=None, response_label="", roles=time_roles, time_tol=plan.time_tol)
+    timed_rows = Rows.for_fit(time_plan, table, "apply")
+    start = timed_rows.numbers["start"]
+    stop = timed_rows.numbers["stop"]
+
+    subjects = timed_rows.columns[subject].as_category().values
+    outcome = plan.roles["outcome"].evaluate(timed_rows.table, "apply").as_category()
+    names, to_state = _code_outcomes(outcome, states, plan.histories.censored)
+    timed_sample = Sample(
+        stop=stop,
+        event=to_state >= 0,
+        exog=np.zeros((len(stop), 0)),
+        start=start,
+        subjects=subjects,
         to_state=to_state,
     )
-    histories = whole.histories(plan.time_tol)
+
+    histories = timed_sample.histories(plan.time_tol)
     if np.any(histories.gaps < 0):
-        raise DataError(f"The rows of one {roles['id'].label!r} overlap in time. Correct them.")
-    from_state = current_states(whole, plan.time_tol)
+        raise DataError(f"The rows of one {subject.label!r} overlap in time. Correct them.")
+    from_state = current_states(timed_sample, plan.time_tol)
 
-    # After a row with a missing time, a late start may follow any move.
-    if timed.dropped[MISSING]:
-        has_lost_a_row = _has_lost_a_row(roles["id"], timed)
-        follows_at_once = np.zeros(len(whole), dtype=bool)
-        follows_at_once[histories.pairs[1]] = histories.gaps == 0
-        from_state[has_lost_a_row & ~follows_at_once & (start > start.min())] = _UNKNOWN_STATE
+    # A row with a missing time may hold any transition. So the state of its subject is unknown
+    # in every row that neither starts at the origin nor continues another without a gap.
+    if timed_rows.dropped[MISSING]:
+        _, later = histories.pairs
+        continues_a_row = np.zeros(len(timed_sample), dtype=bool)
+        continues_a_row[later] = histories.gaps == 0
+        follows_a_gap = ~continues_a_row & (start > start.min())
+        from_state[_has_lost_a_row(subject, timed_rows) & follows_a_gap] = _UNKNOWN_STATE
 
-    positions = timed.table.positions
-    by_position = np.empty(len(table.whole_index), dtype=np.intp)
-    by_position[slice(None) if positions is None else positions] = from_state
-    return names, by_position[sample.positions]
+    # The two sets of rows are matched by their positions in the user's frame.
+    if timed_rows.table.positions is None:
+        return names, from_state[sample.positions]
+    state_by_position = np.empty(len(table.whole_index), dtype=np.intp)
+    state_by_position[timed_rows.table.positions] = from_state
+    return names, state_by_position[sample.positions]
 
 
-def clock_of(plan: Plan, sample: Sample) -> str:
-    """Whether time "runs on" through the states, or "resets" or "may reset" at each move.
+def _code_outcomes(
+    outcome: Column, states: States, censored: Hashable
+) -> tuple[list[Hashable], Array]:
+    """The names of the states, extended by any new outcomes, and the state that each row enters."""
+    state_of_level = find_levels(states.names, outcome.levels)
+    is_new = state_of_level < 0
+    names = [*states.names, *outcome.levels[is_new].tolist()]
+    state_of_level[is_new] = np.arange(len(states.names), len(names))
 
-    Where it resets, the stays in a state start at the origin, and not when it is entered.
+    censored_level = find_levels(outcome.levels, pd.Index([censored]), by_text=True)[0]
+    if censored_level >= 0:
+        state_of_level[censored_level] = -1
+
+    # A missing outcome has the level -1, which picks the code that is appended here.
+    to_state = np.append(state_of_level, _UNKNOWN_STATE)[outcome.values]
+    return names, to_state
+
+
+def _has_lost_a_row(subject: Expression, rows: Rows) -> Array:
+    """Whether another row of its subject was dropped, for each row in use; shape (n_rows,)."""
+    all_subjects = subject.evaluate(rows.source, "apply").as_category()
+    subjects_in_use = rows.columns[subject].as_category()
+    n_rows_before = np.bincount(all_subjects.known().values, minlength=len(all_subjects.levels))
+    n_rows_in_use = np.bincount(subjects_in_use.values, minlength=len(subjects_in_use.levels))
+
+    position_among_all = find_levels(all_subjects.levels, subjects_in_use.levels)
+    subject_lost_a_row = n_rows_before[position_among_all] > n_rows_in_use
+    return subject_lost_a_row[subjects_in_use.values]
+
+
+def check_histories(plan: Plan, states: States, sample: Sample, rows: Rows) -> None:
+    """Refuse a history that goes on after an absorbing state, has a gap, or jumps between states.
+
+    Rows that overlap were refused when the subjects were counted.
+    """
+    if sample.subjects is None or plan.histories is None:
+        return
+    assert sample.from_state is not None and sample.to_state is not None
+    subject = plan.roles["id"]
+
+    # The arrays below have one entry for each pair of consecutive rows of a subject.
+    histories = sample.histories(plan.time_tol)
+    earlier, later = histories.pairs
+    state_reached = np.where(sample.event, sample.to_state, sample.from_state)[earlier]
+
+    # A gap is no fault if the subjects were only inferred, or if a row was dropped.
+    must_be_unbroken = np.full(len(later), not plan.infers_subjects)
+    if rows.dropped:
+        must_be_unbroken &= ~_has_lost_a_row(subject, rows)[later]
+
+    def refuse(is_faulty: Array, fault: str, remedy: str) -> None:
+        if not is_faulty.any():
+            return
+        faulty_rows = later[is_faulty]
+        subjects = rows.columns[subject].as_category()
+        identifiers = subjects.levels[np.unique(subjects.values[faulty_rows])]
+        raise DataError(
+            f"The history of {subject.label!r} {few(identifiers)} has {fault}, at "
+            f"{row_labels(sample.index, faulty_rows)}. {remedy}"
+        )
+
+    is_absorbing = _absorbing_states(plan.histories, states, sample, earlier)
+    if plan.histories.absorbing == "all":
+        alternative = "If follow-up goes on after an event, fit a MultiStateModel."
+    else:
+        alternative = "If the state can be left, list those that cannot as absorbing=."
+    refuse(
+        sample.event[earlier] & is_absorbing[state_reached],
+        fault="a row after an absorbing state",
+        remedy=f"Drop those rows. {alternative}",
+    )
+    refuse(
+        must_be_unbroken & (histories.gaps > 0),
+        fault="a gap",
+        remedy="Each row must start where the one before it stops.",
+    )
+    refuse(
+        must_be_unbroken & (sample.from_state[later] != state_reached),
+        fault="a jump of state",
+        remedy="Each row must start in the state that the one before it reached.",
+    )
+
+
+def _absorbing_states(
+    rules: HistoryRules, states: States, sample: Sample, continued_rows: Array
+) -> Array:
+    """Whether each state is absorbing, shape (n_states,).
+
+    Unless the user lists them, they are the states at which histories end, with few exceptions.
+    ``continued_rows`` has the positions of the rows that another row of their subject follows.
+    """
+    assert sample.from_state is not None and sample.to_state is not None
+    n_states = len(states.names)
+    if rules.absorbing == "all":
+        return np.ones(n_states, dtype=bool)
+    if rules.absorbing is not None:
+        listed_codes = [states.code(name) for name in rules.absorbing]
+        return np.isin(np.arange(n_states), listed_codes)
+
+    continued_events = continued_rows[sample.event[continued_rows]]
+    n_entries = np.bincount(sample.to_state[sample.event], minlength=n_states)
+    n_continued = np.bincount(sample.to_state[continued_events], minlength=n_states)
+    n_exits = np.bincount(sample.from_state[sample.event], minlength=n_states)
+
+    # A state still counts as absorbing if a few rows follow it; the caller reports those rows.
+    # More of them are allowed if no transition ever leaves the state.
+    is_seldom_continued = n_continued <= n_entries / 10
+    is_mostly_final = n_continued < n_entries / 2
+    return np.where(n_exits == 0, is_mostly_final, is_seldom_continued)
+
+
+def infer_clock(plan: Plan, sample: Sample) -> str:
+    """Whether time "runs on" through the states, or "resets" or "may reset" at each transition.
+
+    These are the clock-forward and clock-reset scales of Putter, Fiocco and Geskus (2007). Where
+    the clock resets, the stays in a state start at time 0, and not when the state is entered.
     """
     if "state" not in plan.roles or "id" in plan.roles:  # a subject's rows cannot overlap
         return "runs on"
     assert sample.from_state is not None and sample.to_state is not None
-    timed = sample if sample.start is not None else replace(sample, start=np.zeros(len(sample)))
-    junctions = Junctions(timed, None, plan.time_tol)
-    within_states = Junctions(timed, sample.from_state, plan.time_tol)
+
+    with_start = sample
+    if sample.start is None:
+        with_start = replace(sample, start=np.zeros(len(sample)))
+    junctions = Junctions(with_start, groups=None, time_tol=plan.time_tol)
+    within_states = Junctions(with_start, groups=sample.from_state, time_tol=plan.time_tol)
     continues_a_stay = within_states.paired(~sample.event).continues
+
     clock = "runs on"
     for state in np.unique(sample.from_state):
         enters = (sample.to_state == state) & (sample.from_state != state)
         opens_a_stay = (sample.from_state == state) & ~continues_a_stay
-        from_origin = opens_a_stay & (junctions.start == 0)
+        opens_at_origin = opens_a_stay & (junctions.start == 0)
+
         n_entries = np.count_nonzero(enters)
-        n_from_origin = np.count_nonzero(from_origin)
-        n_followed_on = junctions.count(enters, opens_a_stay)
-        if n_followed_on >= n_entries / 2 or n_from_origin < n_entries / 2:
+        n_stays_from_origin = np.count_nonzero(opens_at_origin)
+        n_stays_from_entry = junctions.count(enters, opens_a_stay)
+        if n_stays_from_entry >= n_entries / 2 or n_stays_from_origin < n_entries / 2:
             continue
-        # It is certain if each entry has its stay: one for one, or within clusters so many that
-        # they hold at most three entries each, as subjects do and hospitals do not.
-        small_clusters = [codes for codes in sample.clusters if _n_groups(codes) > n_entries / 3]
-        is_linked = any(
-            np.isin(codes[from_origin], codes[enters]).mean() > 0.5 for codes in small_clusters
-        )
-        if is_linked or n_from_origin == n_entries:
+
+        # The reset is certain if each entry has its stay: one for one, or in the same cluster.
+        if n_stays_from_origin == n_entries or _share_clusters(sample, enters, opens_at_origin):
             return "resets"
         clock = "may reset"
     return clock
 
 
-def _n_groups(codes: Array) -> int:
-    return int(codes.max()) + 1
+def _share_clusters(sample: Sample, enters: Array, opens_at_origin: Array) -> bool:
+    """Whether most stays from time 0 are in a small cluster that also has an entry to the state.
+
+    Clusters are small if there are fewer than three entries for each, as holds for subjects and
+    not for hospitals. Both masks have the shape (n_rows,).
+    """
+    n_entries = np.count_nonzero(enters)
+    for clusters in sample.clusters:
+        n_clusters = int(clusters.max()) + 1
+        if n_clusters > n_entries / 3:
+            has_an_entry = np.isin(clusters[opens_at_origin], clusters[enters])
+            if has_an_entry.mean() > 0.5:
+                return True
+    return False
 
 
 def check_clock_runs_on(clock: str) -> None:
-    """State probabilities chain the transitions at one time, as in a Markov process."""
+    """Refuse state probabilities if the clock resets, and warn if it may. See ``infer_clock``."""
     reason = (
         "State probabilities assume a Markov process, in which one clock runs on through all "
         "states. Give each row its start and stop on that clock, and name the subjects with id=."

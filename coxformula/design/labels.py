@@ -1,4 +1,4 @@
-"""Checks that the labels of a formula, of its data and of new data mean the same things."""
+"""Checks that the labels in a formula, in its data and in new data mean the same things."""
 
 from __future__ import annotations
 
@@ -7,48 +7,61 @@ from collections.abc import Iterable, Mapping
 import pandas as pd
 
 from coxformula.common.messages import few, warn
+from coxformula.design.plan import columns_read_by
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.comparisons import compared_labels
 from coxformula.formula.expression import Expression
 from coxformula.frames.labels import other_spellings
 from coxformula.frames.table import Table
 
+_MAX_RESPELT_GROUPS = 20  # of the new groups that are compared with every fitted one
+
 
 def check_compared_labels(
     expressions: Iterable[Expression], levels: Mapping[str, pd.Index]
 ) -> None:
-    """A comparison with a label that never occurs has the same answer in every row.
+    """Report a comparison such as ``arm == 'Drug'`` with a label that the column never has.
 
-    ``levels`` has the values of each column of text.
+    It has the same answer in every row. That is an error if the column has the label in another
+    spelling, and a warning otherwise. ``levels`` has the values of each text column, by name.
     """
     for expression in expressions:
         comparisons = compared_labels(expression)
         for column, label in comparisons:
             if column not in levels or label in levels[column]:
                 continue
-            others = other_spellings(label, levels[column])
-            if others and all((column, other) in comparisons for other in others):
-                continue  # the formula allows for both spellings
+
             problem = f"In {expression.label!r}, {label!r} is not among the values of {column!r}"
-            if others:
+            spellings = other_spellings(label, levels[column])
+            if not spellings:
+                warn(f"{problem}: {few(levels[column], 12)}. Check its spelling.", DataWarning)
+                continue
+
+            compares_all_spellings = all((column, other) in comparisons for other in spellings)
+            if not compares_all_spellings:
                 raise DataError(
-                    f"{problem}, which has {few(others)}. Write that, or correct the column, as "
-                    f"with df[{column!r}].replace({others[0]!r}, {label!r})."
+                    f"{problem}, which has {few(spellings)}. Write that, or correct the column, as "
+                    f"with df[{column!r}].replace({spellings[0]!r}, {label!r})."
                 )
-            warn(f"{problem}: {few(levels[column], 12)}. Check its spelling.", DataWarning)
 
 
 def warn_of_respelt_labels(expressions: Iterable[Expression], table: Table) -> None:
-    """New data may well lack a label. They should not hold it in another spelling."""
+    """Warn if new data have another spelling of a label with which the formula compares them.
+
+    That new data lack the label altogether is no cause for a warning.
+    """
     for expression in expressions:
         comparisons = compared_labels(expression)
         for column, label in comparisons:
             levels = table.whole_column(column).levels
-            others = [] if levels is None else other_spellings(label, levels)
-            others = [other for other in others if (column, other) not in comparisons]
-            if others:
+            if levels is None:
+                continue
+
+            spellings = other_spellings(label, levels)
+            unmatched = [other for other in spellings if (column, other) not in comparisons]
+            if unmatched:
                 warn(
-                    f"In the new data {column!r} has {few(others)}, which {expression.label!r} "
+                    f"In the new data {column!r} has {few(unmatched)}, which {expression.label!r} "
                     f"does not take for {label!r}. If they are the same, spell them alike.",
                     DataWarning,
                 )
@@ -57,13 +70,19 @@ def warn_of_respelt_labels(expressions: Iterable[Expression], table: Table) -> N
 def report_new_groups(
     name: str, new_groups: pd.Index, fitted_groups: pd.Index, has_typical_frailty: bool
 ) -> None:
-    """Groups that have no estimated frailty, as the fit never saw them."""
-    for group in new_groups[:20]:
-        if others := other_spellings(group, fitted_groups):
+    """Report groups in new data that the fit never saw, and that so have no estimated frailty.
+
+    It is an error if one is a fitted group in another spelling, or if the distribution has no
+    typical value to use, as with mass points. Otherwise it is a warning.
+    """
+    for group in new_groups[:_MAX_RESPELT_GROUPS]:
+        spellings = other_spellings(group, fitted_groups)
+        if spellings:
             raise DataError(
                 f"{name!r} has the value {few([group])}, which the fit never saw; it had "
-                f"{few(others)}. Give the column the same dtype and spelling as in the fit."
+                f"{few(spellings)}. Give the column the same dtype and spelling as in the fit."
             )
+
     if not has_typical_frailty:
         raise DataError(
             f"The fit never saw the group {few(new_groups)} of {name!r}, so it does not know its "
@@ -77,12 +96,13 @@ def report_new_groups(
 
 
 def rounded_identifiers(expressions: Iterable[Expression], table: Table) -> set[str]:
-    """The columns of floats that are too large for their dtype to hold every whole number."""
-    names = {name for expression in expressions for name in expression.columns}
+    """The expressions' columns whose floats are too large for their dtype to hold every integer."""
+    names = columns_read_by(expressions)
     return {name for name in names if table.whole_column(name).skips_whole_numbers()}
 
 
 def warn_of_rounded_identifiers(names: Iterable[str]) -> None:
+    """Warn that rounding may have merged distinct identifiers in these columns."""
     for name in sorted(names):
         warn(
             f"{name.removesuffix('=')!r} names groups or subjects, and holds floats so large that "

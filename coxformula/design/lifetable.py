@@ -1,6 +1,8 @@
-"""The formula of a life table: ``deaths ~ age``."""
+"""The formula of a life table, ``deaths ~ age``, with the exposure passed by keyword."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,28 +19,43 @@ from coxformula.frames.table import Table
 def read_life_table(
     formula: str, data: Data, request: Request, labelled: bool = True
 ) -> ModelFrame:
+    """The model frame of a life table. Its sample has the ages as stop times.
+
+    ``labelled`` says whether results carry pandas labels.
+    """
     if "exposure" not in request.side:
         raise ValueError("A life table needs exposure=: the column of central exposure to risk.")
+
     table = Table(data, request.subset)
     plan = plan_formula(formula, table, request, plain_response="deaths")
-    has_more = plan.offsets or plan.clusters or plan.strata_names or not plan.intercept
-    if len(plan.factors) != 1 or has_more:
+    has_special_terms = any([plan.offsets, plan.clusters, plan.strata_names])
+    if len(plan.factors) != 1 or has_special_terms or not plan.intercept:
         raise FormulaError(
             f"The right side of {formula!r} must be the age alone, as in 'deaths ~ age'. Fit each "
             "group's table on its own."
         )
-    plan.roles["age"], plan.terms, plan.labelled = plan.factors.popitem()[1], [], labelled
+
+    # The age is the time scale, and not a covariate.
+    (age,) = plan.factors.values()
+    plan = replace(plan, roles=plan.roles | {"age": age}, factors={}, terms=[], labelled=labelled)
     frame, rows = read_rows(plan, table, Layout(intercept=True, keeps_table=False))
-    frame.design.n_events = round(rows.numbers["deaths"].sum())
-    return frame
+
+    n_deaths = round(rows.numbers["deaths"].sum())
+    return replace(frame, design=replace(frame.design, n_events=n_deaths))
 
 
 def read_ages(design: Design, data: Data) -> tuple[NewRows, Array]:
-    """New rows of a life table, and their ages."""
-    table, age = Table(data), design.plan.roles["age"]
-    rows = Rows(table, "apply")
-    rows.drop_incomplete([age])
-    rows.evaluate([age])
+    """New rows for a life table's model, and the ages of the complete ones."""
+    table = Table(data)
+    age = design.plan.roles["age"]
+    rows = Rows.for_prediction([age], table)
     rows.read_roles({"age": age})
-    new = NewRows(table.index, rows.table.positions, np.ones((len(rows.table), 1)), None, None)
+
+    new = NewRows(
+        index=table.index,
+        known=rows.table.positions,
+        exog=np.ones((len(rows.table), 1)),
+        offset=None,
+        strata=None,
+    )
     return new, rows.numbers["age"]

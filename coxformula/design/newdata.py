@@ -1,10 +1,13 @@
-"""New data, coded as the fitted data were. Incomplete rows are set aside, and get NaN."""
+"""New data for predictions, coded as the fitted data were.
+
+A row with a missing value is set aside while the prediction is computed, and gets NaN.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,8 +17,9 @@ from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array, Data, Side, Values
 from coxformula.design.aliases import Aliases
 from coxformula.design.design import Design
+from coxformula.design.keywords import add_exog, keyword_column_name, side_expressions
 from coxformula.design.labels import warn_of_respelt_labels
-from coxformula.design.plan import add_exog, side_expressions, side_name
+from coxformula.design.plan import columns_read_by
 from coxformula.design.rows import Rows
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.formula.expression import Expression
@@ -28,7 +32,30 @@ from coxformula.storage import storable
 @storable("new rows")
 @dataclass(eq=False)
 class NewRows:
-    """Arrays for the complete rows, and where those stand among all rows."""
+    """The arrays of new data. They cover the complete rows, which are n_complete of n_rows.
+
+    Attributes
+    ----------
+    index : Index, shape (n_rows,)
+        The labels of all rows, complete or not.
+    known : ndarray of int, shape (n_complete,), or None
+        The positions of the complete rows among all rows. None if every row is complete.
+    exog : ndarray, shape (n_complete, n_columns)
+        The design matrix.
+    offset, strata, start, stop : ndarray, shape (n_complete,), or None
+        The offsets, the codes of the strata, and the times. Each is None if the model has none,
+        or if the prediction does not need it.
+    labelled : bool
+        Whether results carry pandas labels.
+    groups : dict of ndarray, shape (n_complete,)
+        The group codes of each ``absorb()`` or frailty term, by the term's label. A group that the
+        fit never saw has -1.
+    frailty : {"none", "own", "marginal"}
+        Whether the prediction leaves the frailty out, uses the estimate for each row's group, or
+        averages over the frailty's distribution.
+    cure_exog : ndarray, shape (n_complete, n_cure_params), or None
+        The design matrix of the cure fraction.
+    """
 
     index: pd.Index
     known: Array | None
@@ -38,47 +65,59 @@ class NewRows:
     start: Array | None = None
     stop: Array | None = None
     labelled: bool = True
-    groups: dict[str, Array] = field(default_factory=dict)  # codes by grouping; -1 for a new group
-    frailty: str = "none"  # marginal, own or none
+    groups: dict[str, Array] = field(default_factory=dict)
+    frailty: str = "none"
     cure_exog: Array | None = None
 
     @classmethod
     def of_sample(cls, sample: Sample, labelled: bool) -> NewRows:
+        """The fitted rows, for a prediction without new data."""
         return cls(
-            sample.index,
-            None,
-            sample.exog,
-            sample.offset,
-            sample.strata,
-            sample.start,
-            sample.stop,
-            labelled,
+            index=sample.index,
+            known=None,
+            exog=sample.exog,
+            offset=sample.offset,
+            strata=sample.strata,
+            start=sample.start,
+            stop=sample.stop,
+            labelled=labelled,
             cure_exog=sample.cure_exog,
         )
 
     def stratum_codes(self) -> Array:
+        """The stratum of each complete row, shape (n_complete,); 0 if there are no strata."""
         return np.zeros(len(self.exog), dtype=np.intp) if self.strata is None else self.strata
 
     def take(self, rows: Array | slice) -> NewRows:
-        """Some of the complete rows."""
-        index = self.index if self.known is None else self.index[self.known]
-        parts: dict[str, Any] = {
-            k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)
-        }
-        groups = {label: codes[rows] for label, codes in self.groups.items()}
-        parts["known"] = None
-        return replace(self, **parts, index=index[rows], groups=groups)
+        """Some of the complete rows, by their positions among the complete rows."""
+
+        def take_optional(values: Array | None) -> Array | None:
+            return None if values is None else values[rows]
+
+        complete_index = self.index if self.known is None else self.index[self.known]
+        return replace(
+            self,
+            index=complete_index[rows],
+            known=None,
+            exog=self.exog[rows],
+            offset=take_optional(self.offset),
+            strata=take_optional(self.strata),
+            start=take_optional(self.start),
+            stop=take_optional(self.stop),
+            groups={label: codes[rows] for label, codes in self.groups.items()},
+            cure_exog=take_optional(self.cure_exog),
+        )
 
     def spread(self, values: Array, filler: float = np.nan) -> Array:
-        """Values of the complete rows, laid out over all rows."""
+        """Expand values of shape (n_complete, ...) to (n_rows, ...), with ``filler`` elsewhere."""
         if self.known is None:
             return values
-        out = np.full((len(self.index), *values.shape[1:]), filler, dtype=values.dtype)
-        out[self.known] = values
-        return out
+        expanded = np.full((len(self.index), *values.shape[1:]), filler, dtype=values.dtype)
+        expanded[self.known] = values
+        return expanded
 
     def label(self, values: Array, name: str, columns: Any = None) -> Any:
-        """A result for all rows, with the input's labels if it had any."""
+        """A result of shape (n_rows, ...) as a Series or DataFrame, if results carry labels."""
         if not self.labelled:
             return values
         if values.ndim == 1:
@@ -87,46 +126,68 @@ class NewRows:
 
 
 def new_table(design: Design, data: Data, side: Side) -> Table:
-    """``side`` holds values for what the fit was given as arrays."""
+    """The new data as a table with the columns that the fitted model reads.
+
+    ``side`` has new values for what the fit was given as arrays, such as ``offset=``. Each is an
+    array, a column's name, or one value for all rows.
+    """
     plan = design.plan
-    table = Table(data) if plan.formula is not None else _table_of_exog(design, data)
+    table = _table_of_exog(design, data) if plan.formula is None else Table(data)
+
     for keyword, value in side.items():
         if value is None:
             continue
-        if side_name(keyword) not in plan.columns():
+        column_name = keyword_column_name(keyword)
+        if column_name not in plan.columns():
             raise DataError(
                 f"{keyword}= is only for a model that was given its {keyword} as an array. "
                 "This one has none, or reads it from the columns of the new data."
             )
-        if not has_rows(value) and not (isinstance(value, str) and value in table):
-            value = [value] * len(table)
-        for found in side_expressions(keyword, value, table):
-            if found.columns[0] != side_name(keyword) and isinstance(value, str):
-                table.add(side_name(keyword), table.whole_column(value))
+
+        if isinstance(value, str) and value in table:
+            table.add(column_name, table.whole_column(value))
+        else:
+            values = value if has_rows(value) else [value] * len(table)
+            side_expressions(keyword, values, table)  # adds the columns to the table
     return table
 
 
 def _table_of_exog(design: Design, exog: Data) -> Table:
+    """The new covariates of a model without a formula, as a table.
+
+    They are matched by name if both they and the fitted covariates have names, else by position.
+    """
     labels = list(design.plan.factors)
-    is_matrix = side_name("exog") in design.plan.columns()
+    was_matrix = keyword_column_name("exog") in design.plan.columns()
+
+    # A Series is one row if its index names the covariates. Here it is the only covariate.
     if isinstance(exog, pd.Series) and len(labels) == 1 and labels[0] not in exog.index:
         exog = exog.to_frame(labels[0])
-    if not is_matrix and (is_frame(exog) or isinstance(exog, pd.Series | Mapping)):
+    has_names = is_frame(exog) or isinstance(exog, pd.Series | Mapping)
+    if has_names and not was_matrix:
         return Table(exog)
-    width = sum(design.coding.widths.values())
-    values = np.asarray(exog)
-    if is_frame(exog):  # column by column, so that no dtype is forced on another
-        given = Table(exog)
-        values = np.column_stack([given.numbers(name, "a covariate") for name in given.names])
-    if values.ndim < 2:
-        values = values.reshape((-1, 1) if width == 1 else (1, -1))
-    if values.shape[1] != width:
-        raise DataError(f"exog has {values.shape[1]} columns, and the model was given {width}.")
+
+    matrix = _as_matrix(exog, n_columns=sum(design.coding.widths.values()))
     index = exog.index if isinstance(exog, pd.DataFrame) else None
-    table = Table(pd.DataFrame(values, index=index, columns=None if is_matrix else labels))
-    if is_matrix:
-        add_exog(table, values)
+    if not was_matrix:
+        return Table(pd.DataFrame(matrix, index=index, columns=labels))
+    table = Table(pd.DataFrame(matrix, index=index))
+    add_exog(table, matrix)
     return table
+
+
+def _as_matrix(exog: Data, n_columns: int) -> Array:
+    """Covariates as an array of shape (n_rows, n_columns)."""
+    matrix = np.asarray(exog)
+    if is_frame(exog):  # column by column, so that no dtype is forced on another
+        table = Table(exog)
+        matrix = np.column_stack([table.numbers(name, "a covariate") for name in table.names])
+
+    if matrix.ndim < 2:  # a vector is the only column, or else one row
+        matrix = matrix.reshape(-1, 1) if n_columns == 1 else matrix.reshape(1, -1)
+    if matrix.shape[1] != n_columns:
+        raise DataError(f"exog has {matrix.shape[1]} columns, and the model was given {n_columns}.")
+    return matrix
 
 
 def read_new_rows(
@@ -137,116 +198,189 @@ def read_new_rows(
     labelled: bool = True,
     frailty: str = "none",
 ) -> NewRows:
-    """Code the covariates and offsets; the strata and the times too, where they are needed."""
+    """Code new data. They need only the columns that the prediction uses.
+
+    Parameters
+    ----------
+    design : Design
+        The design of the fit.
+    table : Table
+        The new data, from ``new_table``.
+    strata, times : bool
+        Whether the prediction needs each row's stratum, and its start and stop. Strata that have
+        columns in the design matrix are always read.
+    labelled, frailty
+        As in ``NewRows``. The groups of a frailty are read only for "own".
+    """
     plan = design.plan
-    wanted: list[Expression] = [*plan.factors.values(), *plan.offsets]
+
+    expressions = [*plan.factors.values(), *plan.offsets]
     stratum = plan.roles.get("strata")
     if stratum is not None and (strata or stratum.label in design.coding.levels):
-        wanted.append(stratum)
-    groupings = [g for g in plan.groupings if g.law == "fixed" or frailty == "own"]
-    wanted += [g.expression for g in groupings if g.expression]
-    clock = {r: e for r, e in plan.roles.items() if times and r in ("start", "stop")}
-    wanted += clock.values()
-    for name in (name for expression in wanted for name in expression.columns):
-        if name.endswith("=") and name not in table:
+        expressions.append(stratum)
+
+    group_terms = []
+    for term in plan.groupings:
+        if term.expression is not None and (term.is_absorbed or frailty == "own"):
+            group_terms.append(term)
+            expressions.append(term.expression)
+
+    time_roles = {}
+    if times:
+        time_roles = {role: time for role, time in plan.roles.items() if role in ("start", "stop")}
+        expressions += time_roles.values()
+
+    _require_keyword_arrays(expressions, table)
+    rows = Rows.for_prediction(expressions, table)
+    warn_of_respelt_labels(expressions, table)
+    rows.read_roles(time_roles, plan.signed_times)
+    for aliases in (design.shared_aliases, design.aliases):
+        if aliases is not None:
+            _drop_inestimable_rows(design, aliases, rows)
+
+    start = stop = None
+    if times:
+        start, stop = design.times(rows)
+        if start is not None and np.any(start > stop):
+            where = row_labels(rows.table.index, start > stop)
             raise DataError(
-                f"The model was given its {name[:-1]} as an array, so new data need {name}... too."
+                f"The start is after the stop in {where} of the new data. Correct them."
             )
-    rows = Rows(table, "apply")
-    rows.drop_incomplete(wanted)
-    rows.evaluate(wanted)
-    warn_of_respelt_labels(wanted, table)
-    rows.read_roles(clock, plan.signed_times)
-    for aliases in filter(None, [design.shared_aliases, design.aliases]):
-        _set_aside_inestimable(design, aliases, rows)
-    start, stop = design.times(rows) if times else (None, None)
-    if start is not None and np.any(start > stop):
-        where = row_labels(rows.table.index, start > stop)
-        raise DataError(f"The start is after the stop in {where} of the new data. Correct them.")
+
     return NewRows(
-        table.index,
-        _places(rows.table, table),
-        design.exog(rows),
-        design.offset(rows),
-        design.strata(rows),
-        start,
-        stop,
-        labelled,
-        {g.label: design.group_codes(rows, g.expression, g.law) for g in groupings if g.expression},
-        frailty,
-        design.cure_exog(rows),
+        index=table.index,
+        known=_positions_within(rows.table, table),
+        exog=design.exog(rows),
+        offset=design.offset(rows),
+        strata=design.strata(rows),
+        start=start,
+        stop=stop,
+        labelled=labelled,
+        groups={term.label: design.new_group_codes(rows, term) for term in group_terms},
+        frailty=frailty,
+        cure_exog=design.cure_exog(rows),
     )
 
 
-def _places(kept: Table, table: Table) -> Array | None:
-    if len(kept) == len(table):
+def _require_keyword_arrays(expressions: Iterable[Expression], table: Table) -> None:
+    """Refuse new data that lack a variable which the fit was given as an array."""
+    for name in columns_read_by(expressions):
+        if name.endswith("=") and name not in table:
+            keyword = name.removesuffix("=")
+            raise DataError(
+                f"The model was given its {keyword} as an array, so new data need {name}... too."
+            )
+
+
+def _positions_within(part: Table, whole: Table) -> Array | None:
+    """The positions of the rows of ``part`` among those of ``whole``; None if it has them all."""
+    if len(part) == len(whole):
         return None
-    if table.positions is None or kept.positions is None:
-        return kept.positions
-    return np.flatnonzero(np.isin(table.positions, kept.positions))
+    if whole.positions is None or part.positions is None:
+        return part.positions
+    return np.flatnonzero(np.isin(whole.positions, part.positions))
 
 
-def _set_aside_inestimable(design: Design, aliases: Aliases, rows: Rows) -> None:
-    omitted = design.exog(rows, aliases.coding)
-    unknown = ~aliases.is_estimable(design.exog(rows, aliases.kept), omitted, design.strata(rows))
-    if unknown.any():
+def _drop_inestimable_rows(design: Design, aliases: Aliases, rows: Rows) -> None:
+    """Drop, with a warning, the rows whose prediction depends on which columns were omitted."""
+    omitted_exog = design.exog(rows, aliases.coding)
+    is_inestimable = ~aliases.is_estimable(
+        kept=design.exog(rows, aliases.kept),
+        omitted=omitted_exog,
+        strata=design.strata(rows),
+    )
+    if is_inestimable.any():
+        where = row_labels(rows.table.index, is_inestimable)
         warn(
-            f"The prediction is NaN for {row_labels(rows.table.index, unknown)}: the fitted data "
+            f"The prediction is NaN for {where}: the fitted data "
             "hold no such combination of covariates, as with an empty cell, and so cannot tell "
             f"the effect of {few(aliases.coding.names)}. Fit a simpler model to predict there.",
             InferenceWarning,
         )
-        rows.drop(unknown, "no estimate")
+        rows.drop(is_inestimable, "no estimate")
 
 
-def read_paths(
-    design: Design, data: Data, side: Side, id: Values, frailty: str
-) -> tuple[NewRows, Array, Any]:
-    """Start-stop rows, each row's subject as a code, and the subjects' labels."""
+class CovariatePaths(NamedTuple):
+    """The values of time-dependent covariates for some subjects, as start-stop rows.
+
+    Attributes
+    ----------
+    rows : NewRows
+        The rows, all of them complete.
+    subjects : ndarray of int, shape (n_rows,)
+        Each row's subject, numbered in order of first appearance.
+    labels : Index, shape (n_subjects,)
+        The subjects' identifiers.
+    """
+
+    rows: NewRows
+    subjects: Array
+    labels: pd.Index
+
+
+def read_paths(design: Design, data: Data, side: Side, id: Values, frailty: str) -> CovariatePaths:
+    """Code new start-stop rows, which must form one unbroken path for each value of ``id``."""
     if design.plan.formula is None or "start" not in design.plan.roles:
         raise DataError(
             "id= follows start-stop rows, so the fit needs a formula with "
             "Surv(start, stop, event). split_episodes makes such rows."
         )
+
     table = new_table(design, data, side)
-    found = side_expressions("id", id, table)
-    if len(found) != 1:
-        raise DataError(f"id must be one column; got {len(found)}.")
+    id_expressions = side_expressions("id", id, table)
+    if len(id_expressions) != 1:
+        raise DataError(f"id must be one column; got {len(id_expressions)}.")
+    id_expression = id_expressions[0]
+
     new = read_new_rows(design, table, strata=True, times=True, frailty=frailty)
-    column = table.column(found[0].columns[0]).as_category()
-    incomplete = new.spread(np.zeros(len(new.exog), dtype=bool), True) | (column.values < 0)
-    if incomplete.any():
+    id_column = table.column(id_expression.columns[0]).as_category()
+    is_incomplete = new.spread(np.zeros(len(new.exog), dtype=bool), filler=True)
+    is_incomplete |= id_column.values < 0
+    if is_incomplete.any():
+        where = row_labels(table.index, is_incomplete)
         raise DataError(
-            f"A covariate path has a missing value in {row_labels(table.index, incomplete)}, which "
+            f"A covariate path has a missing value in {where}, which "
             "would leave a gap. Fill it, or leave the subject out."
         )
-    subjects, first_seen = pd.factorize(column.values)
-    labels = column.levels[first_seen].rename(found[0].label)
-    assert new.stop is not None
-    histories = Histories(subjects, new.start, new.stop, design.plan.time_tol)
-    for name, sign in (("a gap", 1), ("an overlap", -1)):
-        if len(later := histories.pairs[1][histories.gaps == sign]):
+
+    subjects, level_of_subject = pd.factorize(id_column.values)
+    labels = id_column.levels[level_of_subject].rename(id_expression.label)
+    paths = CovariatePaths(new, subjects, labels)
+    _check_unbroken(paths, design.plan.time_tol)
+    return paths
+
+
+def _check_unbroken(paths: CovariatePaths, time_tol: float) -> None:
+    """Refuse a path in which a row does not start where the one before it stops."""
+    assert paths.rows.stop is not None
+    histories = Histories(paths.subjects, paths.rows.start, paths.rows.stop, time_tol)
+    _, later = histories.pairs
+
+    for fault, sign_of_gap in (("a gap", 1), ("an overlap", -1)):
+        faulty_rows = later[histories.gaps == sign_of_gap]
+        if len(faulty_rows) > 0:
+            identifiers = paths.labels[np.unique(paths.subjects[faulty_rows])]
             raise DataError(
-                f"The covariate path of id {few(labels[np.unique(subjects[later])])} has {name} "
-                f"before {row_labels(new.index, later)}. Each row of a path must start where the "
-                "one before it stops."
+                f"The covariate path of id {few(identifiers)} has {fault} before "
+                f"{row_labels(paths.rows.index, faulty_rows)}. Each row of a path must start where "
+                "the one before it stops."
             )
-    return new, subjects, labels
 
 
 def read_cure_rows(design: Design, data: Data) -> NewRows:
-    """Just the variables of the cure's formula."""
-    table, plan = Table(data), design.plan
-    wanted = [plan.factors[label] for term in plan.cure_terms or () for label in term]
-    rows = Rows(table, "apply")
-    rows.drop_incomplete(wanted)
-    rows.evaluate(wanted)
-    warn_of_respelt_labels(wanted, table)
+    """Code new data for the cure fraction alone. They need no other covariates."""
+    plan = design.plan
+    table = Table(data)
+    cure_terms = [] if plan.cure_terms is None else plan.cure_terms
+    expressions = [plan.factors[label] for term in cure_terms for label in term]
+
+    rows = Rows.for_prediction(expressions, table)
+    warn_of_respelt_labels(expressions, table)
     return NewRows(
-        table.index,
-        rows.table.positions,
-        np.zeros((len(rows.table), 0)),
-        None,
-        None,
+        index=table.index,
+        known=rows.table.positions,
+        exog=np.zeros((len(rows.table), 0)),
+        offset=None,
+        strata=None,
         cure_exog=design.cure_exog(rows),
     )

@@ -1,14 +1,15 @@
-"""Evaluate a plan on a table: one mask for every reason to drop a row, then checked values."""
+"""Evaluate a plan's expressions on a table, check their values, and drop unusable rows."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import count, few, rows
+from coxformula.common.messages import count, few
+from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array
 from coxformula.design.plan import LABELLING_ROLES, HistoryRules, Plan
 from coxformula.exceptions import DataError
@@ -20,8 +21,14 @@ from coxformula.frames.column import Column
 from coxformula.frames.levels import find_levels
 from coxformula.frames.table import Table
 
-MISSING, NO_WEIGHT, NO_TIME = "missing values", "zero weight", "start equal to stop"
-_NOT_NEGATIVE = {
+# Reasons for dropping a row. Each completes the sentence "Dropped 3 rows for ...".
+MISSING = "missing values"
+ZERO_WEIGHT = "zero weight"
+ZERO_LENGTH = "start equal to stop"
+ZERO_EXPOSURE = "zero exposure"
+
+# The roles that cannot be negative, with the words by which a message calls them.
+_NONNEGATIVE_ROLES = {
     "weights": "a weight",
     "deaths": "a count of deaths",
     "exposure": "an exposure",
@@ -30,38 +37,119 @@ _NOT_NEGATIVE = {
 
 
 class Rows:
-    """The rows still in use, and the values computed for them so far."""
+    """The rows that are still in use, and the values that have been computed for them so far.
+
+    Whenever rows are dropped, they leave ``table``, ``columns`` and ``numbers`` together.
+
+    Attributes
+    ----------
+    source : Table
+        The rows before any was dropped.
+    table : Table
+        The rows that are still in use.
+    mode : {"learn", "apply", "partition"}
+        Whether transforms such as splines learn from these rows, apply what they learned before,
+        or wait for the other partitions of a Dask frame.
+    missing : {"drop", "raise"}
+        What to do with a row that has a missing value.
+    columns : dict of Column
+        The values of each expression that has been evaluated.
+    numbers : dict of ndarray, shape (n_rows,)
+        The checked values of each numeric role, such as "stop" or "weights".
+    dropped : Counter
+        The number of dropped rows, by reason.
+    missing_counts : Counter
+        The number of missing values, by column or expression.
+    undefined : dict of str
+        For each expression that gave NaN from known inputs, by label: the rows in which it did.
+    pending : dict of PendingTransform
+        In a partition, the expressions that must wait until a transform has seen all the rows.
+    """
 
     def __init__(self, table: Table, mode: str, missing: str = "drop") -> None:
-        self.source = self.table = table
-        self.mode, self.missing = mode, missing
+        self.source = table
+        self.table = table
+        self.mode = mode
+        self.missing = missing
         self.columns: dict[Expression, Column] = {}
         self.numbers: dict[str, Array] = {}
         self.dropped: Counter[str] = Counter()
         self.missing_counts: Counter[str] = Counter()
-        self.undefined: dict[str, str] = {}  # expressions that gave NaN from known values
-        self.pending: dict[
-            Expression, PendingTransform
-        ] = {}  # in a partition: what stopped evaluation
+        self.undefined: dict[str, str] = {}
+        self.pending: dict[Expression, PendingTransform] = {}
 
     @classmethod
     def for_fit(cls, plan: Plan, table: Table, mode: str) -> Rows:
-        found = cls(table, mode, plan.missing)
-        found.drop_incomplete(plan.expressions())
+        """Evaluate all of a plan's expressions, on the rows that contribute to a fit."""
+        rows = cls(table, mode, plan.missing)
+        rows.drop_incomplete(plan.expressions())
+
         # Rows without weight or time go first, so that they place no knot and add no level.
-        found.evaluate(e for role, e in plan.roles.items() if role not in LABELLING_ROLES)
-        if found.pending:
-            return found
-        found.read_roles(plan.roles, plan.signed_times)
-        found.drop_idle(plan)
-        found.evaluate(plan.expressions())
-        return found
+        numeric_roles = [role for role in plan.roles if role not in LABELLING_ROLES]
+        rows.evaluate(plan.role_expressions(*numeric_roles))
+        if rows.pending:
+            return rows
+        rows.read_roles(plan.roles, plan.signed_times)
+        rows.drop_never_at_risk(plan)
+
+        rows.evaluate(plan.expressions())
+        return rows
+
+    @classmethod
+    def for_prediction(cls, expressions: Sequence[Expression], table: Table) -> Rows:
+        """Evaluate some fitted expressions, on the rows of new data that are complete for them."""
+        rows = cls(table, "apply")
+        rows.drop_incomplete(expressions)
+        rows.evaluate(expressions)
+        return rows
+
+    def drop(self, is_unwanted: Array, reason: str) -> None:
+        """Drop the rows that a Boolean mask marks, and count them under ``reason``."""
+        if not is_unwanted.any():
+            return
+        self.dropped[reason] += int(is_unwanted.sum())
+
+        remaining = np.flatnonzero(~is_unwanted)
+        self.table = self.table.take(remaining)
+        self.columns = {
+            expression: column.take(remaining) for expression, column in self.columns.items()
+        }
+        self.numbers = {role: values[remaining] for role, values in self.numbers.items()}
+
+    # Missing values
 
     def drop_incomplete(self, expressions: Iterable[Expression]) -> None:
-        names = dict.fromkeys(name for e in expressions for name in e.required_columns)
-        self._drop_missing({name: self.table.missing(name) for name in names})
+        """Drop the rows that lack a value in a column which the expressions require."""
+        names = [name for expression in expressions for name in expression.required_columns]
+        self._drop_missing({name: self.table.missing(name) for name in dict.fromkeys(names)})
+
+    def _drop_missing(self, masks: Mapping[str, Array | None]) -> None:
+        """Drop or refuse the rows that any mask marks as missing. The keys name the variables."""
+        missing_by_name = {}
+        for name, mask in masks.items():
+            if mask is not None and mask.any():
+                missing_by_name[name.removesuffix("=")] = mask  # "=" marks an array's column
+        if not missing_by_name:
+            return
+
+        if self.missing == "raise":
+            details = [
+                f"{name!r} in {row_labels(self.table.index, mask)}"
+                for name, mask in missing_by_name.items()
+            ]
+            raise DataError(
+                f"Missing values in {count(len(details), 'column')}: {'; '.join(details)}. Fill "
+                "them, or leave those rows out, as missing='drop' does."
+            )
+
+        for name, mask in missing_by_name.items():
+            self.missing_counts[name] += int(mask.sum())
+        self.drop(np.logical_or.reduce(list(missing_by_name.values())), MISSING)
+
+    # Evaluating expressions
 
     def evaluate(self, expressions: Iterable[Expression]) -> None:
+        """Add the expressions' values to ``columns``, and drop the rows where one is missing."""
         masks = {}
         for expression in expressions:
             if expression in self.columns:
@@ -69,155 +157,184 @@ class Rows:
             try:
                 if self.mode != "apply" and expression.learns_as_r:
                     self._learn_as_r(expression)
-                column = self.columns[expression] = expression.evaluate(self.table, self.mode)
-            except TransformPending as stopped:
-                self.pending[expression] = stopped.args[0]
+                column = expression.evaluate(self.table, self.mode)
+            except TransformPending as interruption:
+                self.pending[expression] = interruption.args[0]
                 continue
+
+            self.columns[expression] = column
             masks[expression.label] = column.missing
             if column.missing is not None:
                 self._note_undefined(expression, column.missing)
         self._drop_missing(masks)
 
-    def _note_undefined(self, expression: Expression, missing: Array) -> None:
-        inputs = (self.table.missing(name) for name in expression.columns)
-        unexplained = missing & ~np.logical_or.reduce([m for m in inputs if m is not None])
-        if unexplained.any():
-            self.undefined[expression.label] = rows(self.table.index, unexplained)
+    def _learn_as_r(self, expression: Expression) -> None:
+        """Let a transform learn from every row in which its own inputs are known.
 
-    def read_roles(self, expressions: dict[str, Expression], signed_times: bool = False) -> None:
-        index = self.table.index
-        times = {r: self.columns[e] for r, e in expressions.items() if r in ("start", "stop")}
-        has_dates = len(times) == 2 and all(column.kind == "date" for column in times.values())
-        if has_dates:
-            labels = [expressions[role].label for role in ("start", "stop")]
-            days = roles.as_dates(times["start"], times["stop"], labels)
-            self.numbers["start"], self.numbers["stop"] = days
+        R computes knots, means and the like before it drops rows for other variables.
+        """
+        available = Rows(self.source, self.mode)
+        available.drop_incomplete([expression])
+        if len(available.table) > len(self.table):
+            expression.evaluate(available.table, self.mode)
+
+    def _note_undefined(self, expression: Expression, is_missing: Array) -> None:
+        """Record the rows in which an expression is NaN though its inputs are not, as log(-1)."""
+        is_undefined = is_missing
+        for name in expression.columns:
+            input_is_missing = self.table.missing(name)
+            if input_is_missing is not None:
+                is_undefined = is_undefined & ~input_is_missing
+        if is_undefined.any():
+            self.undefined[expression.label] = row_labels(self.table.index, is_undefined)
+
+    # Checking the values of the numeric roles
+
+    def read_roles(self, expressions: Mapping[str, Expression], signed_times: bool = False) -> None:
+        """Check the evaluated values of the numeric roles, and put them in ``numbers``.
+
+        ``expressions`` is keyed by role. ``signed_times`` allows negative durations.
+        """
+        if "start" in expressions and "stop" in expressions:
+            self._read_dates(expressions["start"], expressions["stop"])
+
         for role, expression in expressions.items():
             if role in LABELLING_ROLES or role in self.numbers:
                 continue
-            column, label = self.columns[expression], expression.label
-            if role == "event":
-                values = roles.event_values(column, label)
-            elif role in times:
-                if column.kind == "boolean":
-                    raise DataError(
-                        f"The time {label!r} is Boolean. Note the order of the arguments: "
-                        "Surv(time, event) or Surv(start, stop, event)."
-                    )
-                values = roles.as_vector(column, label, "a time", index)
-                if not expressions.keys() & {"event", "outcome"} and self.mode == "learn":
-                    roles.check_not_an_event(values, label)
-                if len(times) == 1 and not signed_times:
-                    roles.check_not_negative(values, label, "a duration", index)
-            elif role in ("age", "lower"):
-                values = roles.as_vector(
-                    column, label, "an age" if role == "age" else "a time", index
-                )
+            if role in ("start", "stop"):
+                self.numbers[role] = self._read_time(role, expressions, signed_times)
             else:
-                values = roles.as_vector(column, label, _NOT_NEGATIVE[role], index)
-                roles.check_not_negative(values, label, _NOT_NEGATIVE[role], index)
-            self.numbers[role] = values
+                self.numbers[role] = self._read_number(role, expression)
 
-    def drop_idle(self, plan: Plan) -> None:
+    def _read_dates(self, start: Expression, stop: Expression) -> None:
+        """If the start and the stop are both dates, read them as days since 1970."""
+        start_column = self.columns[start]
+        stop_column = self.columns[stop]
+        if start_column.kind == "date" and stop_column.kind == "date":
+            days = roles.as_dates(start_column, stop_column, [start.label, stop.label])
+            self.numbers["start"], self.numbers["stop"] = days
+
+    def _read_time(
+        self, role: str, expressions: Mapping[str, Expression], signed_times: bool
+    ) -> Array:
+        """The checked values of the start or the stop."""
+        column = self.columns[expressions[role]]
+        label = expressions[role].label
+        if column.kind == "boolean":
+            raise DataError(
+                f"The time {label!r} is Boolean. Note the order of the arguments: "
+                "Surv(time, event) or Surv(start, stop, event)."
+            )
+        times = roles.as_vector(column, label, "a time", self.table.index)
+
+        has_event = "event" in expressions or "outcome" in expressions
+        if not has_event and self.mode == "learn":
+            roles.check_not_an_event(times, label)
+
+        # A start and a stop may lie anywhere on their time scale. A duration counts from 0.
+        is_duration = "start" not in expressions or "stop" not in expressions
+        if is_duration and not signed_times:
+            roles.check_not_negative(times, label, "a duration", self.table.index)
+        return times
+
+    def _read_number(self, role: str, expression: Expression) -> Array:
+        """The checked values of a numeric role other than the start and the stop."""
+        column = self.columns[expression]
+        label = expression.label
+        index = self.table.index
+        if role == "event":
+            return roles.event_values(column, label)
+        if role == "age":
+            return roles.as_vector(column, label, "an age", index)
+        if role == "lower":
+            return roles.as_vector(column, label, "a time", index)
+
+        description = _NONNEGATIVE_ROLES[role]
+        values = roles.as_vector(column, label, description, index)
+        roles.check_not_negative(values, label, description, index)
+        return values
+
+    # Rows that contribute nothing
+
+    def drop_never_at_risk(self, plan: Plan) -> None:
+        """Drop the rows with no weight, exposure or length; refuse times in the wrong order."""
         if "weights" in self.numbers:
-            self.drop(self.numbers["weights"] == 0, NO_WEIGHT)
+            self.drop(self.numbers["weights"] == 0, ZERO_WEIGHT)
         if "exposure" in self.numbers:
             self._drop_unexposed(plan)
         if "lower" in self.numbers:
             self._check_intervals(plan)
-        if "start" not in self.numbers:
-            return
-        start, stop = self.numbers["start"], self.numbers["stop"]
-        slack = plan.time_tol * np.abs(stop)
-        backward = start > stop + slack
-        if backward.any():
+        if "start" in self.numbers:
+            self._drop_zero_length(plan)
+
+    def _drop_unexposed(self, plan: Plan) -> None:
+        """Drop the rows of a life table that have no exposure. They must have no deaths."""
+        is_unexposed = self.numbers["exposure"] == 0
+        is_impossible = is_unexposed & (self.numbers["deaths"] > 0)
+        if is_impossible.any():
             raise DataError(
-                f"The start {plan.roles['start'].label!r} is after the stop "
-                f"{plan.roles['stop'].label!r} in {rows(self.table.index, backward)}. Correct "
-                "those rows, or check the order of the arguments: Surv(start, stop, event)."
+                f"{plan.roles['deaths'].label!r} has deaths in "
+                f"{row_labels(self.table.index, is_impossible)}, where the exposure "
+                f"{plan.roles['exposure'].label!r} is 0. Correct the exposure, or merge the row "
+                "with a neighbouring age."
             )
-        is_instant = start >= stop - slack
-        if plan.histories is not None and "id" in plan.roles and is_instant.any():
-            self._refuse_instant_moves(plan, plan.histories, is_instant)
-        self.drop(is_instant, NO_TIME)
+        self.drop(is_unexposed, ZERO_EXPOSURE)
 
     def _check_intervals(self, plan: Plan) -> None:
-        lower, label, index = self.numbers["lower"], plan.roles["lower"].label, self.table.index
+        """Check the ends of censoring intervals. Ends that are tied become one exact time."""
+        label = plan.roles["lower"].label
+        index = self.table.index
+        lower = self.numbers["lower"]
         upper = self.numbers["stop"]
+
         is_exact = np.abs(upper - lower) <= plan.time_tol * np.abs(upper)
-        lower = self.numbers["lower"] = np.where(is_exact, upper, lower)
+        lower = np.where(is_exact, upper, lower)
+        self.numbers["lower"] = lower
+
         is_reversed = lower > upper
         if is_reversed.any():
             raise DataError(
                 f"The interval's lower end {label!r} is above its upper end "
-                f"{plan.roles['stop'].label!r} in {rows(index, is_reversed)}. Correct them."
+                f"{plan.roles['stop'].label!r} in {row_labels(index, is_reversed)}. Correct them."
             )
         if not plan.signed_times:
-            roles.check_not_negative(
-                np.where(lower == OPEN_END, 0, lower), label, "a duration", index
-            )
+            finite_lower = np.where(lower == OPEN_END, 0, lower)
+            roles.check_not_negative(finite_lower, label, "a duration", index)
 
-    def _refuse_instant_moves(self, plan: Plan, rules: HistoryRules, is_instant: Array) -> None:
-        subjects, outcome = (
-            plan.roles[role].evaluate(self.table, self.mode).as_category()
-            for role in ("id", "outcome")
-        )
-        moves = is_instant & (
-            outcome.values != find_levels(outcome.levels, pd.Index([rules.censored]), True)[0]
-        )
-        moves &= np.bincount(subjects.values)[subjects.values] > 1
-        if moves.any():
+    def _drop_zero_length(self, plan: Plan) -> None:
+        """Drop the rows whose start is tied with their stop, and refuse any that start later."""
+        start = self.numbers["start"]
+        stop = self.numbers["stop"]
+        tolerance = plan.time_tol * np.abs(stop)
+
+        is_reversed = start > stop + tolerance
+        if is_reversed.any():
             raise DataError(
-                f"The history of {plan.roles['id'].label!r} "
-                f"{few(subjects.levels[np.unique(subjects.values[moves])])} has two moves at one "
-                f"time, in {rows(self.table.index, moves)}. Keep only the later move, or set the "
-                "two a little apart."
+                f"The start {plan.roles['start'].label!r} is after the stop "
+                f"{plan.roles['stop'].label!r} in {row_labels(self.table.index, is_reversed)}. "
+                "Correct those rows, or check the order of the arguments: Surv(start, stop, event)."
             )
 
-    def _drop_unexposed(self, plan: Plan) -> None:
-        unexposed = self.numbers["exposure"] == 0
-        impossible = unexposed & (self.numbers["deaths"] > 0)
-        if impossible.any():
+        has_zero_length = start >= stop - tolerance
+        if plan.histories is not None and "id" in plan.roles and has_zero_length.any():
+            self._refuse_instant_transitions(plan, plan.histories, has_zero_length)
+        self.drop(has_zero_length, ZERO_LENGTH)
+
+    def _refuse_instant_transitions(
+        self, plan: Plan, rules: HistoryRules, has_zero_length: Array
+    ) -> None:
+        """Refuse a transition in a row of zero length, since dropping it would break a history."""
+        subjects = plan.roles["id"].evaluate(self.table, self.mode).as_category()
+        outcome = plan.roles["outcome"].evaluate(self.table, self.mode).as_category()
+        censored_code = find_levels(outcome.levels, pd.Index([rules.censored]), by_text=True)[0]
+
+        is_transition = outcome.values != censored_code
+        has_other_rows = np.bincount(subjects.values)[subjects.values] > 1
+        is_refused = has_zero_length & is_transition & has_other_rows
+        if is_refused.any():
+            identifiers = subjects.levels[np.unique(subjects.values[is_refused])]
             raise DataError(
-                f"{plan.roles['deaths'].label!r} has deaths in "
-                f"{rows(self.table.index, impossible)}, where the exposure "
-                f"{plan.roles['exposure'].label!r} is 0. Correct the exposure, or merge the row "
-                "with a neighbouring age."
+                f"The history of {plan.roles['id'].label!r} {few(identifiers)} has two moves at "
+                f"one time, in {row_labels(self.table.index, is_refused)}. Keep only the later "
+                "move, or set the two a little apart."
             )
-        self.drop(unexposed, "zero exposure")
-
-    def _learn_as_r(self, expression: Expression) -> None:
-        """R computes knots, means and the like before it drops rows for other variables."""
-        own = Rows(self.source, self.mode)
-        own.drop_incomplete([expression])
-        if len(own.table) > len(self.table):
-            expression.evaluate(own.table, self.mode)
-
-    def _drop_missing(self, masks: dict[str, Array | None]) -> None:
-        found = {
-            name.removesuffix("="): mask  # an array passed by keyword
-            for name, mask in masks.items()
-            if mask is not None and mask.any()
-        }
-        if found and self.missing == "raise":
-            places = "; ".join(
-                f"{name!r} in {rows(self.table.index, mask)}" for name, mask in found.items()
-            )
-            raise DataError(
-                f"Missing values in {count(len(found), 'column')}: {places}. Fill them, or leave "
-                "those rows out, as missing='drop' does."
-            )
-        self.missing_counts.update({name: int(mask.sum()) for name, mask in found.items()})
-        if found:
-            self.drop(np.logical_or.reduce(list(found.values())), MISSING)
-
-    def drop(self, unwanted: Array, reason: str) -> None:
-        if not unwanted.any():
-            return
-        self.dropped[reason] += int(unwanted.sum())
-        keep = np.flatnonzero(~unwanted)
-        self.table = self.table.take(keep)
-        self.columns = {
-            expression: column.take(keep) for expression, column in self.columns.items()
-        }
-        self.numbers = {role: values[keep] for role, values in self.numbers.items()}

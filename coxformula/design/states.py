@@ -1,4 +1,4 @@
-"""Events that are one of several states: their names, and each row's code."""
+"""The causes or states of a multi-state outcome: their names, and each row's code."""
 
 from __future__ import annotations
 
@@ -31,70 +31,108 @@ MARKOV_NOTE = (
 @storable("states")
 @dataclass(eq=False)
 class States:
-    names: pd.Index  # those in which rows start come first
+    """The states of a multi-state model. Under competing risks, each cause is a state.
+
+    Attributes
+    ----------
+    names : Index, shape (n_states,)
+        The states in the order of their codes. Those in which rows start come first.
+    censored : hashable
+        The value that marks a censoring, as the data spell it. None if no row is censored.
+    n_events : int
+        The number of rows that end in a transition.
+    """
+
+    names: pd.Index
     censored: Hashable
     n_events: int
 
     @classmethod
     def learn(cls, plan: Plan, rules: HistoryRules, summary: DataSummary) -> States:
-        label, outcome_counts = plan.roles["outcome"].label, summary.levels["outcome="]
-        outcomes = _state_names(label, outcome_counts)
-        origins: list[Hashable] = [INITIAL]
-        if "state" in plan.roles:
-            origins = _state_names(plan.roles["state"].label, summary.levels["state="]).tolist()
-        censored = _censored_label(plan.roles["outcome"], outcomes, rules.censored, summary)
-        entered = [name for name in outcomes.tolist() if name != censored]
-        if rules.absorbing == "all" and INITIAL in entered:
-            raise DataError(
-                f"A cause in {label!r} is called {INITIAL!r}, as is the state before any event. "
-                "Rename it, or pass it as censored= if it means no event."
-            )
-        _check_one_spelling(origins if "state" in plan.roles else [], outcomes.tolist())
+        """Find the states among the values of the outcome, and of ``state=`` if it was passed."""
+        outcome = plan.roles["outcome"]
+        outcome_counts = summary.levels["outcome="]
+        outcomes = _state_names(outcome.label, outcome_counts)
 
-        names = pd.Index(list(dict.fromkeys([*origins, *entered])), dtype=object, name="state")
-        is_censored = np.array([name == censored for name in outcome_counts.column.levels])
-        return cls(names, censored, int(outcome_counts.counts[~is_censored].sum()))
+        named_origins = []
+        if "state" in plan.roles:
+            state_label = plan.roles["state"].label
+            named_origins = _state_names(state_label, summary.levels["state="]).tolist()
+
+        censored = _censored_label(outcome, outcomes, rules.censored, summary)
+        destinations = [name for name in outcomes.tolist() if name != censored]
+        if rules.absorbing == "all" and INITIAL in destinations:
+            raise DataError(
+                f"A cause in {outcome.label!r} is called {INITIAL!r}, as is the state before any "
+                "event. Rename it, or pass it as censored= if it means no event."
+            )
+        _check_one_spelling(named_origins, outcomes.tolist())
+
+        origins = named_origins if "state" in plan.roles else [INITIAL]
+        names = list(dict.fromkeys([*origins, *destinations]))
+        is_censoring = np.array([level == censored for level in outcome_counts.column.levels])
+        return cls(
+            names=pd.Index(names, dtype=object, name="state"),
+            censored=censored,
+            n_events=int(outcome_counts.counts[~is_censoring].sum()),
+        )
 
     def code(self, name: Hashable, what: str = "state") -> int:
-        place = int(find_levels(self.names, pd.Index([name], tupleize_cols=False), by_text=True)[0])
-        if place < 0:
+        """The code of a state that the user named. ``what`` is the word for it in the error."""
+        code = _position_of(name, self.names)
+        if code < 0:
             raise ValueError(f"There is no {what} {name!r}. The states are {few(self.names, 12)}.")
-        return place
+        return code
 
     def codes(self, column: Column, label: str, censored: Hashable, index: pd.Index) -> Array:
-        """Each row's position among the states; -1 where it has the value ``censored``."""
+        """Each row's state as a code, shape (n_rows,); -1 where its value is ``censored``."""
         column = column.as_category()
-        positions = find_levels(self.names, column.levels)
-        is_censored = np.array([level == censored for level in column.levels], dtype=bool)
-        is_unknown = ((positions < 0) & ~is_censored)[column.values]
+        state_of_level = find_levels(self.names, column.levels)
+        is_censoring = np.array([level == censored for level in column.levels], dtype=bool)
+
+        is_unknown_level = (state_of_level < 0) & ~is_censoring
+        is_unknown = is_unknown_level[column.values]
         if is_unknown.any():
-            unknown = column.levels[np.unique(column.values[is_unknown])]
-            known = [name for name in [censored, *self.names] if name not in (None, INITIAL)]
+            unknown_values = column.levels[np.unique(column.values[is_unknown])]
+            valid_values = [name for name in [censored, *self.names] if name not in (None, INITIAL)]
             raise DataError(
-                f"{label!r} has the value {few(unknown)} in {row_labels(index, is_unknown)}, "
-                f"which the fit never saw. Code it as in the fit: {few(known, 12)}."
+                f"{label!r} has the value {few(unknown_values)} in "
+                f"{row_labels(index, is_unknown)}, which the fit never saw. Code it as in the "
+                f"fit: {few(valid_values, 12)}."
             )
-        return np.where(is_censored, -1, positions)[column.values]
+
+        code_of_level = np.where(is_censoring, -1, state_of_level)
+        return code_of_level[column.values]
 
 
 def cause_code(states: States, cause: Hashable) -> int:
-    code = find_levels(states.names[1:], pd.Index([cause], tupleize_cols=False), by_text=True)[0]
-    if code < 0:
-        raise ValueError(f"cause must be one of {few(states.names[1:], 12)}; got {cause!r}.")
-    return int(code) + 1
+    """The state code of a competing cause that the user named. The initial state has code 0."""
+    causes = states.names[1:]
+    position = _position_of(cause, causes)
+    if position < 0:
+        raise ValueError(f"cause must be one of {few(causes, 12)}; got {cause!r}.")
+    return position + 1
+
+
+def _position_of(name: Hashable, names: pd.Index) -> int:
+    """The position of one name among some, or -1. The number 1 matches the text "1"."""
+    return int(find_levels(names, pd.Index([name], tupleize_cols=False), by_text=True)[0])
 
 
 def _state_names(label: str, counts: LevelCounts) -> pd.Index:
-    """The values in use, in order. A missing value turns codes into floats; this undoes that."""
+    """The values that a column of states has in the rows in use, in order."""
     names = counts.final_levels(label, keep_unused=False)
     advice = "Note the order: Surv(time, cause) or Surv(start, stop, cause)."
+
     if names.dtype.kind == "f":
-        if np.any(np.asarray(names) % 1):
+        has_fractions = np.any(np.asarray(names) % 1 != 0)
+        if has_fractions:
             raise DataError(
                 f"{label!r} must hold a few codes or names of states, and has the values "
                 f"{few(names)}. {advice}"
             )
-        names = names.astype(np.int64)
+        names = names.astype(np.int64)  # a missing value turns a column of codes into floats
+
     check_size(
         "states",
         len(names),
@@ -105,28 +143,34 @@ def _state_names(label: str, counts: LevelCounts) -> pd.Index:
 
 
 def _censored_label(
-    outcome: Expression, in_use: pd.Index, censored: Hashable, summary: DataSummary
+    outcome: Expression, values_in_use: pd.Index, censored: Hashable, summary: DataSummary
 ) -> Hashable:
-    """The value in use that means no event, as the data spell it; None if there is none."""
+    """The value in use that matches the user's ``censored``, or None if no row has it."""
     position = -1
     if censored is not None and not _is_blank(censored):
-        position = find_levels(in_use, pd.Index([censored]), by_text=True)[0]
+        position = find_levels(values_in_use, pd.Index([censored]), by_text=True)[0]
+    has_censorings = position >= 0
+
     n_blank = max(summary.missing_counts[name] for name in [*outcome.columns, outcome.label])
-    if n_blank:
-        _report_blanks(outcome.label, n_blank, censored, has_censorings=position >= 0)
-    if position >= 0:
-        return in_use[position]
-    if censored is not None and not n_blank and censored not in summary.outcomes_anywhere:
+    if n_blank > 0:
+        _report_blanks(outcome.label, n_blank, censored, has_censorings)
+
+    if has_censorings:
+        return values_in_use[position]
+
+    # A value that not even a dropped row has may be the wrong one.
+    if censored is not None and n_blank == 0 and censored not in summary.outcomes_anywhere:
         remedy = "censored=None if every row ends in an event"
-        report_absent_censored(outcome.label, in_use.tolist(), censored, remedy)
+        report_absent_censored(outcome.label, values_in_use.tolist(), censored, remedy)
     return None
 
 
-def _is_blank(label: Hashable) -> bool:
-    return label is pd.NA or (isinstance(label, float) and np.isnan(label))
+def _is_blank(value: Hashable) -> bool:
+    return value is pd.NA or (isinstance(value, float) and np.isnan(value))
 
 
 def _report_blanks(label: str, n_blank: int, censored: Hashable, has_censorings: bool) -> None:
+    """Report the rows that were dropped for a missing outcome, which may have meant no event."""
     filler = 0 if censored is None or _is_blank(censored) else censored
     remedy = (
         f"If a blank means no event, fill it with .fillna({filler!r}), and pass "
@@ -134,12 +178,14 @@ def _report_blanks(label: str, n_blank: int, censored: Hashable, has_censorings:
     )
     if _is_blank(censored):
         raise DataError(f"censored={censored!r}: a blank in {label!r} is missing. {remedy}")
-    consequence = "No row in use is censored."
+
     if has_censorings:
         consequence = (
             "If their events were of unknown cause, the incidences are now too low; give them a "
             "cause of their own."
         )
+    else:
+        consequence = "No row in use is censored."
     warn(
         f"{label!r} is blank in {count(n_blank, 'row')}, dropped as missing. {consequence} "
         f"{remedy}",
@@ -148,12 +194,17 @@ def _report_blanks(label: str, n_blank: int, censored: Hashable, has_censorings:
 
 
 def _check_one_spelling(origins: list[Hashable], outcomes: list[Hashable]) -> None:
-    """Text that differs in case or spaces within one column was reported when it was read."""
-    for first, second in combinations(dict.fromkeys([*origins, *outcomes]), 2):
+    """Report two states that seem to be one, such as 1 and "1", or "Ill" and "ill"."""
+    names = dict.fromkeys([*origins, *outcomes])
+    for first, second in combinations(names, 2):
         if not other_spellings(first, [second]):
             continue
+
         problem = f"The states {first!r} and {second!r} seem to be one state in two spellings"
         if not (isinstance(first, str) and isinstance(second, str)):
             raise DataError(f"{problem}. Convert the columns of states to one dtype.")
-        if not any(first in column and second in column for column in (origins, outcomes)):
+
+        # Two spellings within one column were reported when it was read.
+        share_a_column = any(first in column and second in column for column in (origins, outcomes))
+        if not share_a_column:
             warn(f"{problem}, and are kept apart. If they are one, spell them alike.", DataWarning)

@@ -1,4 +1,8 @@
-"""Which rows belong to one subject, and what the user is told where the data leave it open."""
+"""Which rows belong to one subject, and what the user is told where the data leave that open.
+
+The evidence in the times is weighed in ``risksets.continuation``. This module applies it to the
+variables of a formula.
+"""
 
 from __future__ import annotations
 
@@ -23,49 +27,90 @@ from coxformula.risksets.histories import Histories
 from coxformula.risksets.sample import Sample
 
 
-class Link(NamedTuple):
-    """A cluster or a frailty's group: something that could hold the rows of one subject."""
+class SubjectCandidate(NamedTuple):
+    """A cluster variable or a frailty's group, which may turn out to identify the subjects.
+
+    Attributes
+    ----------
+    name : str
+        The variable as the user wrote it, without ``frailty()`` around it.
+    expression : Expression
+        Gives each row's cluster or group.
+    """
 
     name: str
     expression: Expression
 
 
-def links_of(plan: Plan) -> list[Link]:
-    return [
-        *(Link(cluster.label, cluster) for cluster in plan.clusters),
-        *(Link(term.name, term.expression) for term in plan.frailties() if term.expression),
+def subject_candidates(plan: Plan) -> list[SubjectCandidate]:
+    """The variables that may identify subjects: the clusters, then the frailties' groups."""
+    candidates = [SubjectCandidate(cluster.label, cluster) for cluster in plan.clusters]
+    for term in plan.frailties():
+        if term.expression is not None:
+            candidates.append(SubjectCandidate(term.name, term.expression))
+    return candidates
+
+
+def _candidate_codes(plan: Plan, sample: Sample) -> list[Array]:
+    """Each row's cluster or group, shape (n_rows,), for each of the ``subject_candidates``."""
+    cluster_codes = sample.clusters[: len(plan.clusters)]
+    terms_with_groups = [term for term in plan.groupings if term.expression is not None]
+    frailty_codes = [
+        codes for term, codes in zip(terms_with_groups, sample.groups) if not term.is_absorbed
     ]
+    return [*cluster_codes, *frailty_codes]
 
 
-def _link_codes(plan: Plan, sample: Sample) -> list[Array]:
-    """In the order of ``links_of``."""
-    grouped = [term for term in plan.groupings if term.expression]
-    frailties = [codes for term, codes in zip(grouped, sample.groups) if term.law != "fixed"]
-    return [*sample.clusters[: len(plan.clusters)], *frailties]
+def infer_subject_variable(
+    plan: Plan, sample: Sample, candidate_codes: list[Array]
+) -> Expression | None:
+    """The first candidate within whose groups the rows follow each other in time, or None.
+
+    ``candidate_codes`` has each row's group, for each of the ``subject_candidates``.
+    """
+    for candidate, codes in zip(subject_candidates(plan), candidate_codes):
+        continuation = find_continuation(sample, codes, plan.time_tol)
+        if continuation.verdict is Verdict.GROUPS_ARE_SUBJECTS:
+            return candidate.expression
+    return None
 
 
 @dataclass
 class Subjects:
-    """``codes`` has each row's subject; it is None where each row must stand for itself."""
+    """Which rows belong to one subject, as far as that is known.
+
+    Attributes
+    ----------
+    codes : ndarray of int, shape (n_rows,), or None
+        Each row's subject. None if each row must be taken for a subject of its own.
+    is_in_doubt : bool
+        Whether some rows seem to continue others, while nothing says which.
+    """
 
     codes: Array | None
-    is_in_doubt: bool = False  # rows may continue each other, and nothing says which
+    is_in_doubt: bool = False
 
     @classmethod
     def of(cls, plan: Plan, sample: Sample) -> Subjects:
+        """The subjects that ``id`` names, or else those that the times and clusters show."""
         if sample.subjects is not None:
-            return cls(sample.subjects)
+            return cls(codes=sample.subjects)
         if sample.start is None:
-            return cls(None)
-        links = _link_codes(plan, sample)
-        if not links:
-            verdict = find_continuation(sample, None, plan.time_tol).verdict
-            return cls(None, is_in_doubt=verdict is Verdict.POSSIBLE)
-        verdicts = [find_continuation(sample, codes, plan.time_tol).verdict for codes in links]
-        if Verdict.GROUPS_ARE_SUBJECTS in verdicts:
-            return cls(links[verdicts.index(Verdict.GROUPS_ARE_SUBJECTS)])
-        # A subject lies within one group of every link, so each can rule it out.
-        return cls(None, is_in_doubt=all(verdict is Verdict.POSSIBLE for verdict in verdicts))
+            return cls(codes=None)
+
+        candidates = _candidate_codes(plan, sample)
+        if not candidates:
+            verdict = find_continuation(sample, groups=None, time_tol=plan.time_tol).verdict
+            return cls(codes=None, is_in_doubt=verdict is Verdict.POSSIBLE)
+
+        verdicts = [find_continuation(sample, codes, plan.time_tol).verdict for codes in candidates]
+        for codes, verdict in zip(candidates, verdicts):
+            if verdict is Verdict.GROUPS_ARE_SUBJECTS:
+                return cls(codes=codes)
+
+        # A subject lies within one group of every candidate, so each of them can remove the doubt.
+        is_in_doubt = all(verdict is Verdict.POSSIBLE for verdict in verdicts)
+        return cls(codes=None, is_in_doubt=is_in_doubt)
 
     def go_on_after_events(self, sample: Sample, time_tol: float) -> bool:
         """Whether some rows follow an event of their subject; or, if in doubt, may do so."""
@@ -74,18 +119,24 @@ class Subjects:
             return bool(sample.event[earlier].any())
         if not self.is_in_doubt:
             return False
-        junctions = Junctions(sample, None, time_tol)
-        every = np.ones(len(sample), dtype=bool)
-        # Only those count that the ends of censored rows cannot account for.
-        return junctions.count(every) - junctions.count(~sample.event) >= FEWEST_JUNCTIONS
+
+        # Count the rows that start where another stops, beyond those that censorings explain.
+        junctions = Junctions(sample, groups=None, time_tol=time_tol)
+        n_after_any_row = junctions.count(np.ones(len(sample), dtype=bool))
+        n_after_censoring = junctions.count(~sample.event)
+        return n_after_any_row - n_after_censoring >= FEWEST_JUNCTIONS
 
     def ask_for_id(self, consequence: str) -> None:
-        """Warn if in doubt. ``consequence`` says what follows from taking each row alone."""
+        """Warn if the subjects are in doubt. See ``doubt_about_subjects``."""
         if self.is_in_doubt:
             warn(doubt_about_subjects(consequence), InferenceWarning)
 
 
 def doubt_about_subjects(consequence: str) -> str:
+    """The warning that asks for ``id=``.
+
+    ``consequence`` is a clause that says what follows from taking each row for a subject.
+    """
     return (
         "Some rows start where others stop, and may continue each other. Each is taken as a "
         f"subject of its own: {consequence}. Name the subjects with id=, even if each has only one "
@@ -93,59 +144,91 @@ def doubt_about_subjects(consequence: str) -> str:
     )
 
 
+def first_row_weights(sample: Sample, subjects: Array | None, time_tol: float) -> Array:
+    """Weights that count each subject once: its first row's, and 0 elsewhere. Shape (n_rows,)."""
+    if subjects is None:
+        return sample.case_weights()
+    is_first = Histories(subjects, sample.start, sample.stop, time_tol).is_first()
+    return np.where(is_first, sample.case_weights(), 0.0)
+
+
 def warn_of_panel_without_start(plan: Plan, sample: Sample) -> None:
-    if sample.start is not None or not plan.roles.keys() & {"event", "outcome"}:
+    """Warn if the rows of each cluster look like one subject's periods, and have no start time.
+
+    Every row would then be at risk from time 0, and the subject would be counted many times over.
+    """
+    if sample.start is not None or not _has_event_column(plan):
         return
-    for link, codes in zip(links_of(plan), _link_codes(plan, sample)):
-        if report_missing_start(plan, link.name, find_continuation(sample, codes, plan.time_tol)):
+    for candidate, codes in zip(subject_candidates(plan), _candidate_codes(plan, sample)):
+        continuation = find_continuation(sample, codes, plan.time_tol)
+        if report_missing_start(plan, candidate.name, continuation):
             return
 
 
 def report_missing_start(plan: Plan, group: str, continuation: Continuation) -> bool:
-    """Warn if the rows of each group are a panel without a start, and say whether they are."""
+    """Warn if the rows of each ``group`` are a panel without a start; return whether they are."""
     if continuation.verdict is not Verdict.START_IS_MISSING:
         return False
-    warn(describe_missing_start(plan, group, continuation.period), FormulaWarning)
+    warn(_describe_missing_start(plan, group, continuation.period), FormulaWarning)
     return True
 
 
-def describe_missing_start(plan: Plan, group: str, period: float | None) -> str:
+def remedy_for_overlap(plan: Plan, continuation: Continuation) -> str:
+    """Advice for data in which two rows with the same ``id`` are at risk at the same time."""
+    label = plan.roles["id"].label
+    if continuation.verdict is Verdict.START_IS_MISSING and _has_event_column(plan):
+        return _describe_missing_start(plan, label, continuation.period)
+
+    cluster = f"cluster({quoted(label, [label])})"
+    if "lower" in plan.roles:
+        return (
+            "If they are the visits of one subject, keep only the last, or pass the time of "
+            f"the visit before as entry=. Only for separate spells, write {cluster} in place "
+            "of id=."
+        )
+    if plan.histories is not None and plan.histories.absorbing != "all":
+        return (
+            "Give each its own start on a clock that runs on through all states, as in "
+            "Surv(start, stop, to)."
+        )
+    return (
+        "If they follow each other, give each its own start, as in Surv(start, stop, "
+        "event). If they are separate spells, or parts such as two eyes, write "
+        f"{cluster} in place of id=."
+    )
+
+
+def _has_event_column(plan: Plan) -> bool:
+    return "event" in plan.roles or "outcome" in plan.roles
+
+
+def _describe_missing_start(plan: Plan, group: str, period: float | None) -> str:
+    """The message for a panel without start times. ``period`` is its step, if that is constant."""
     if "lower" in plan.roles:
         return (
             f"The rows of each {group!r} look like the visits of one subject, and each counts "
             "the time from 0 again. Keep only each subject's last row; or if its covariates "
             "change, pass the time of the visit before as entry=, and name the subjects with id=."
         )
+
     stop = plan.roles["stop"]
-    event = plan.roles.get("event") or plan.roles["outcome"]
-    time = quoted(stop.label, stop.columns)
-    ending = quoted(event.label, event.columns)
+    event = plan.roles["event"] if "event" in plan.roles else plan.roles["outcome"]
+    stop_code = quoted(stop.label, stop.columns)
+    event_code = quoted(event.label, event.columns)
     if period is None:
         pattern = f"{stop.label!r} rises until a row that ends the history"
         remedy = (
             "If they follow each other, give each the time of the one before it as its start, "
-            f"and write Surv(start, {time}, {ending})"
+            f"and write Surv(start, {stop_code}, {event_code})"
         )
     else:
-        pattern = f"{stop.label!r} rises in steps of {show(period)}"
-        remedy = f"If each covers one period, write Surv({time} - {show(period)}, {time}, {ending})"
+        step = show(period)
+        pattern = f"{stop.label!r} rises in steps of {step}"
+        remedy = (
+            "If each covers one period, "
+            f"write Surv({stop_code} - {step}, {stop_code}, {event_code})"
+        )
     return (
         f"The rows of each {group!r} look like a panel: {pattern}. With no start, every row is "
         f"at risk from 0. {remedy}."
     )
-
-
-def link_that_is_the_subject(plan: Plan, times: Sample, codes: list[Array]) -> Link | None:
-    """The first link within which the rows follow each other. ``codes`` has one array a link."""
-    for link, groups in zip(links_of(plan), codes):
-        if find_continuation(times, groups, plan.time_tol).verdict is Verdict.GROUPS_ARE_SUBJECTS:
-            return link
-    return None
-
-
-def first_row_weights(sample: Sample, subjects: Array | None, time_tol: float) -> Array:
-    """Case weights that count each subject once, by its first row."""
-    if subjects is None:
-        return sample.case_weights()
-    is_first = Histories(subjects, sample.start, sample.stop, time_tol).is_first()
-    return np.where(is_first, sample.case_weights(), 0.0)

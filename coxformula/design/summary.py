@@ -1,4 +1,7 @@
-"""What must be known of all rows before any can be coded. Summaries of partitions add up."""
+"""What must be known about all rows before any can be coded, such as the levels of each factor.
+
+The summaries of a Dask frame's partitions add up to the summary of the whole frame.
+"""
 
 from __future__ import annotations
 
@@ -11,193 +14,350 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import count, warn
+from coxformula.common.types import Array
 from coxformula.design.labels import (
     check_compared_labels,
     rounded_identifiers,
     warn_of_rounded_identifiers,
 )
 from coxformula.design.plan import Plan
-from coxformula.design.rows import NO_TIME, Rows
+from coxformula.design.rows import ZERO_LENGTH, Rows
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.expression import Expression
 from coxformula.frames import roles
 from coxformula.frames.column import Column
 from coxformula.frames.levels import LevelCounts
 
-_MOST_OUTCOMES = 1000  # a column with more holds no causes, and is refused later
+# A column with more distinct values than these is not an event or a cause, and is refused later.
+_MAX_EVENT_VALUES = 100
+_MAX_OUTCOMES = 1000
 
 
 @dataclass
 class DataSummary:
+    """Counts and levels of the rows in use.
+
+    Attributes
+    ----------
+    n_rows : int
+        The number of rows in use.
+    dropped, missing_counts, undefined
+        As in ``Rows``.
+    events : Counter
+        The number of rows with each value of the event indicator.
+    events_anywhere : set of float
+        The values of the event indicator, in dropped rows too where that decides its coding.
+    widths : dict of int
+        The number of columns of each numeric variable, by label.
+    levels : dict of LevelCounts
+        The levels of each categorical variable, of the strata and of the groups, by label. Those
+        of a multi-state model's two columns are under "outcome=" and "state=".
+    texts : dict of LevelCounts
+        The values of the data's text and categorical columns that the model reads, by name.
+    in_days : set of str
+        The labels of the variables that are durations.
+    origin : float
+        If the times are dates, the earliest start in days since 1970. Otherwise infinity.
+    fractional_weights : bool
+        Whether some weight is not an integer.
+    zoned : bool or None
+        If the times are dates, whether they have a time zone.
+    rounded_identifiers : set of str
+        The columns of identifiers that hold floats too large to be exact.
+    first_entry : float
+        The earliest start, or infinity if there are no start times.
+    outcomes_anywhere : set
+        The values of the column of causes or states, in dropped rows too.
+    """
+
     n_rows: int
     dropped: Counter[str]
     missing_counts: Counter[str]
     undefined: dict[str, str]
-    events: Counter[float] = field(default_factory=Counter)  # rows by value of the event column
-    events_anywhere: set[float] = field(default_factory=set)  # dropped rows included
-    widths: dict[str, int] = field(default_factory=dict)  # of numeric variables
-    levels: dict[str, LevelCounts] = field(default_factory=dict)  # of categorical ones
-    texts: dict[str, LevelCounts] = field(default_factory=dict)  # of the text columns behind them
+    events: Counter[float] = field(default_factory=Counter)
+    events_anywhere: set[float] = field(default_factory=set)
+    widths: dict[str, int] = field(default_factory=dict)
+    levels: dict[str, LevelCounts] = field(default_factory=dict)
+    texts: dict[str, LevelCounts] = field(default_factory=dict)
     in_days: set[str] = field(default_factory=set)
-    origin: float = np.inf  # the earliest start, where the times are dates
+    origin: float = np.inf
     fractional_weights: bool = False
-    zoned: bool | None = None  # whether those dates have a time zone
+    zoned: bool | None = None
     rounded_identifiers: set[str] = field(default_factory=set)
-    first_entry: float = np.inf  # the earliest start
-    outcomes_anywhere: set[Hashable] = field(default_factory=set)  # rows not in use included
+    first_entry: float = np.inf
+    outcomes_anywhere: set[Hashable] = field(default_factory=set)
 
     @classmethod
     def of(cls, plan: Plan, rows: Rows) -> DataSummary:
-        summary = cls(len(rows.table), rows.dropped, rows.missing_counts, rows.undefined)
-        if summary.n_rows == 0:
-            return summary
-        summary._read_roles(plan, rows)
-        summary.rounded_identifiers = rounded_identifiers(plan.identifiers(), rows.table)
-        for label, expression in plan.factors.items():
-            column = rows.columns[expression]
-            if plan.formula is not None and column.kind in ("boolean", "text", "category"):
-                summary.levels[label] = _level_counts(column, expression, rows)
-            else:
-                summary.widths[label] = int(np.prod(column.values.shape[1:]))
-        for labels in [*filter(None, [plan.roles.get("strata")]), *plan.group_expressions()]:
-            summary.levels[labels.label] = _level_counts(rows.columns[labels], labels, rows)
-        for role in plan.roles.keys() & {"outcome", "state"}:
-            column = rows.columns[plan.roles[role]].as_category()
-            summary.levels[f"{role}="] = _level_counts(column, plan.roles[role], rows)
-        if "outcome" in plan.roles and plan.roles["outcome"].program.bare_name is not None:
-            whole = rows.table.whole_column(plan.roles["outcome"].columns[0])
-            summary.outcomes_anywhere = set(whole.known().as_category().levels[:_MOST_OUTCOMES])
-        # Text in an offset is refused later. Clusters of data on disk may not fit in memory.
-        spelled = replace(plan, offsets=[])
-        if rows.mode != "learn":
-            unnamed = {role: e for role, e in plan.roles.items() if role != "id"}
-            spelled = replace(spelled, clusters=[], roles=unnamed)
-        for name in spelled.columns():
-            if rows.table.whole_column(name).levels is not None:
-                summary.texts[name] = LevelCounts.of(rows.table.column(name))
-        summary.in_days = {e.label for e, found in rows.columns.items() if found.kind == "duration"}
-        return summary
+        """Summarise the evaluated rows of a frame, or of one partition."""
+        if len(rows.table) == 0:
+            return cls(0, rows.dropped, rows.missing_counts, rows.undefined)
 
-    def _read_roles(self, plan: Plan, rows: Rows) -> None:
-        if "event" in plan.roles:
-            values = rows.numbers["event"]
-            ones = int(np.count_nonzero(values == 1))
-            if ones == np.count_nonzero(values):
-                self.events = +Counter({0.0: len(values) - ones, 1.0: ones})
-            else:
-                found, counts = np.unique(values, return_counts=True)
-                self.events = Counter(dict(zip(found[:100].tolist(), counts.tolist())))
-            self.events_anywhere = set(self.events)
-            name = plan.roles["event"].program.bare_name
-            if name is not None and 0 not in self.events:
-                whole = rows.table.whole_column(name)
-                self.events_anywhere = roles.event_codes_of(whole, name)
+        first_entry = np.inf
+        origin = np.inf
+        zoned = None
         if "start" in plan.roles:
-            self.first_entry = float(rows.numbers["start"].min())
-        if "start" in plan.roles and rows.columns[plan.roles["start"]].kind == "date":
-            self.origin = float(rows.numbers["start"].min())
-            self.zoned = roles.has_zone(rows.columns[plan.roles["start"]])
-        if "weights" in rows.numbers:
-            weights = rows.numbers["weights"]
-            self.fractional_weights = bool(np.any(weights != np.floor(weights)))
+            first_entry = float(rows.numbers["start"].min())
+            start_column = rows.columns[plan.roles["start"]]
+            if start_column.kind == "date":
+                origin = first_entry
+                zoned = roles.has_zone(start_column)
 
-    def __add__(self, other: DataSummary) -> DataSummary:
-        for label in (self.widths.keys() & other.levels) | (self.levels.keys() & other.widths):
-            raise DataError(
-                f"{label!r} holds numbers in some partitions, and text or categories in others. "
-                "Give the column one dtype."
-            )
-        return DataSummary(
-            self.n_rows + other.n_rows,
-            self.dropped + other.dropped,
-            self.missing_counts + other.missing_counts,
-            other.undefined | self.undefined,
-            self.events + other.events,
-            self.events_anywhere | other.events_anywhere,
-            self.widths | other.widths,
-            merge_counts(self.levels, other.levels),
-            merge_counts(self.texts, other.texts),
-            self.in_days | other.in_days,
-            min(self.origin, other.origin),
-            self.fractional_weights or other.fractional_weights,
-            other.zoned if self.zoned is None else self.zoned,
-            self.rounded_identifiers | other.rounded_identifiers,
-            min(self.first_entry, other.first_entry),
-            self.outcomes_anywhere | other.outcomes_anywhere,
+        weights = rows.numbers.get("weights")
+        has_fractional_weights = weights is not None and bool(np.any(weights != np.floor(weights)))
+        event_counts = _count_event_values(rows)
+        durations = {
+            expression.label
+            for expression, column in rows.columns.items()
+            if column.kind == "duration"
+        }
+        return cls(
+            n_rows=len(rows.table),
+            dropped=rows.dropped,
+            missing_counts=rows.missing_counts,
+            undefined=rows.undefined,
+            events=event_counts,
+            events_anywhere=_event_values_anywhere(plan, rows, event_counts),
+            rounded_identifiers=rounded_identifiers(plan.identifiers(), rows.table),
+            widths=_numeric_widths(plan, rows),
+            levels=_count_all_levels(plan, rows),
+            outcomes_anywhere=_outcomes_anywhere(plan, rows),
+            texts=_count_text_values(plan, rows),
+            in_days=durations,
+            origin=origin,
+            fractional_weights=has_fractional_weights,
+            zoned=zoned,
+            first_entry=first_entry,
         )
 
+    def __add__(self, other: DataSummary) -> DataSummary:
+        mixed_types = (self.widths.keys() & other.levels) | (self.levels.keys() & other.widths)
+        if mixed_types:
+            raise DataError(
+                f"{min(mixed_types)!r} holds numbers in some partitions, and text or categories in "
+                "others. Give the column one dtype."
+            )
+
+        return DataSummary(
+            n_rows=self.n_rows + other.n_rows,
+            dropped=self.dropped + other.dropped,
+            missing_counts=self.missing_counts + other.missing_counts,
+            undefined=other.undefined | self.undefined,  # the earlier partition's rows are named
+            events=self.events + other.events,
+            events_anywhere=self.events_anywhere | other.events_anywhere,
+            widths=self.widths | other.widths,
+            levels=merge_counts(self.levels, other.levels),
+            texts=merge_counts(self.texts, other.texts),
+            in_days=self.in_days | other.in_days,
+            origin=min(self.origin, other.origin),
+            fractional_weights=self.fractional_weights or other.fractional_weights,
+            zoned=other.zoned if self.zoned is None else self.zoned,
+            rounded_identifiers=self.rounded_identifiers | other.rounded_identifiers,
+            first_entry=min(self.first_entry, other.first_entry),
+            outcomes_anywhere=self.outcomes_anywhere | other.outcomes_anywhere,
+        )
+
+    def contrasts(self) -> dict[str, object]:
+        """The contrast that the user chose for each categorical variable, or None; by label."""
+        return {label: counts.column.contrast for label, counts in self.levels.items()}
+
     def check(self, plan: Plan, rows: Rows | None) -> None:
-        """Raise or warn, once, of what only the whole data can show."""
+        """Raise or warn, once, of the problems that only the whole data can show.
+
+        ``rows`` lets the messages name rows. It is None for data that are not in memory.
+        """
         if self.n_rows == 0:
             raise DataError(f"No rows are left to analyse. {self.describe_losses()}")
-        reported = set()
-        for label, expression in plan.factors.items():
-            found = self.levels.get(label)
-            if found is not None and found.column.kind == "text":
-                codes = None if rows is None else rows.columns[expression].values
-                index = None if rows is None else rows.table.index
-                roles.check_text_covariate(label, found.column.levels, found.counts, codes, index)
-                if roles.is_mostly_numbers(found.column.levels, found.counts):
-                    reported.add(label)
-        for name, found in self.texts.items():
-            if name not in reported and not _is_cleaned(name, plan):
-                in_use = found.column.levels[found.counts > 0]
-                roles.check_spellings(name, in_use, _no_event_in(name, plan))
-        levels = {name: counts.column.levels for name, counts in self.texts.items()}
-        check_compared_labels(plan.expressions(), levels)
+
+        numbers_as_text = self._check_text_covariates(plan, rows)
+        for name, counts in self.texts.items():
+            if name not in numbers_as_text and not _is_cleaned_in_formula(name, plan):
+                values_in_use = counts.column.levels[counts.counts > 0]
+                roles.check_spellings(name, values_in_use, _censoring_value(name, plan))
+
+        text_values = {name: counts.column.levels for name, counts in self.texts.items()}
+        check_compared_labels(plan.expressions(), text_values)
         warn_of_rounded_identifiers(self.rounded_identifiers)
+        self._warn_of_dropped_rows(plan)
+
+    def _check_text_covariates(self, plan: Plan, rows: Rows | None) -> set[str]:
+        """Report covariates that are numbers or dates read as text; return those of numbers."""
+        numbers_as_text = set()
+        for label, expression in plan.factors.items():
+            counts = self.levels.get(label)
+            if counts is None or counts.column.kind != "text":
+                continue
+            roles.check_text_covariate(
+                label,
+                counts.column.levels,
+                counts.counts,
+                codes=None if rows is None else rows.columns[expression].values,
+                index=None if rows is None else rows.table.index,
+            )
+            if roles.is_mostly_numbers(counts.column.levels, counts.counts):
+                numbers_as_text.add(label)
+        return numbers_as_text
+
+    def _warn_of_dropped_rows(self, plan: Plan) -> None:
+        """Warn of rows that were dropped although none of their values was missing."""
         for label, where in self.undefined.items():
             warn(
                 f"{label!r} is undefined (NaN) in {where}, so those rows are dropped as missing. "
                 "Check the values that it is computed from.",
                 DataWarning,
             )
-        if self.dropped[NO_TIME]:
+        if self.dropped[ZERO_LENGTH]:
             warn(
-                f"Dropped {count(self.dropped[NO_TIME], 'row')} in which the start "
+                f"Dropped {count(self.dropped[ZERO_LENGTH], 'row')} in which the start "
                 f"{plan.roles['start'].label!r} equals the stop {plan.roles['stop'].label!r}: such "
                 "a row is never at risk. To keep an event there, move its stop a little later.",
                 DataWarning,
             )
 
     def describe_losses(self) -> str:
+        """Sentences on how many rows were dropped and why; empty if there is nothing to say."""
         if not self.dropped:
             return "The data, or their subset, have no rows." if self.n_rows == 0 else ""
+
         reasons = ", ".join(f"{number:,} for {reason}" for reason, number in self.dropped.items())
-        columns = ", ".join(f"{name!r} ({n:,})" for name, n in self.missing_counts.most_common(8))
-        missing = f" Values are missing in {columns}: fill them, or leave the column out."
-        return f"Rows dropped: {reasons}.{missing if columns else ''}"
+        description = f"Rows dropped: {reasons}."
+        if self.missing_counts:
+            most_missing = self.missing_counts.most_common(8)
+            columns = ", ".join(f"{name!r} ({number:,})" for name, number in most_missing)
+            description += f" Values are missing in {columns}: fill them, or leave the column out."
+        return description
 
 
-def _level_counts(column: Column, expression: Expression, rows: Rows) -> LevelCounts:
+def merge_counts(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
+    """The union of two dicts, in which the values under a shared key are added."""
+    merged = dict(first)
+    for key, value in second.items():
+        merged[key] = first[key] + value if key in first else value
+    return merged
+
+
+def check_finite_levels(column: Column, label: str, index: pd.Index) -> None:
+    """Refuse rows whose level is infinite, in any of the variables that a category crosses."""
+    if column.levels is None:
+        return
+    for variable in range(column.levels.nlevels):
+        levels = np.asarray(column.levels.get_level_values(variable))
+        if levels.dtype.kind == "f" and np.isinf(levels).any():
+            roles.check_finite(levels[column.values], label, index)
+
+
+def cluster_codes(column: Column, label: str, index: pd.Index) -> Array:
+    """Consecutive codes from 0 for the values that occur in a column, shape (n_rows,)."""
+    column = column.as_category()
+    check_finite_levels(column, label, index)
+    is_used = np.bincount(column.values, minlength=len(column.levels)) > 0
+    code_of_level = np.cumsum(is_used) - 1
+    return code_of_level[column.values]
+
+
+def _count_event_values(rows: Rows) -> Counter[float]:
+    """The number of rows with each value that the event indicator takes."""
+    if "event" not in rows.numbers:
+        return Counter()
+
+    indicator = rows.numbers["event"]
+    n_ones = int(np.count_nonzero(indicator == 1))
+    if n_ones == np.count_nonzero(indicator):  # only 0 and 1, which need no sort
+        counts = {0.0: len(indicator) - n_ones, 1.0: n_ones}
+        return Counter({value: number for value, number in counts.items() if number > 0})
+
+    values, numbers = np.unique(indicator, return_counts=True)
+    return Counter(dict(zip(values[:_MAX_EVENT_VALUES].tolist(), numbers.tolist())))
+
+
+def _event_values_anywhere(plan: Plan, rows: Rows, event_counts: Counter[float]) -> set[float]:
+    """The values of the event indicator. If no row in use has 0, the other rows count too.
+
+    A subset may hold only 1s, which are events under the coding 0/1 and censorings under 1/2.
+    """
+    if "event" not in plan.roles:
+        return set()
+    name = plan.roles["event"].program.bare_name
+    if name is None or 0 in event_counts:
+        return set(event_counts)
+    return roles.event_codes_of(rows.table.whole_column(name), name)
+
+
+def _outcomes_anywhere(plan: Plan, rows: Rows) -> set[Hashable]:
+    """The values of a plain column of causes or states, in all rows of the frame."""
+    outcome = plan.roles.get("outcome")
+    if outcome is None or outcome.program.bare_name is None:
+        return set()
+    column = rows.table.whole_column(outcome.columns[0])
+    return set(column.known().as_category().levels[:_MAX_OUTCOMES])
+
+
+def _is_categorical(plan: Plan, column: Column) -> bool:
+    """Whether a covariate is coded by contrasts. Without a formula, all are numeric."""
+    return plan.formula is not None and column.kind in ("boolean", "text", "category")
+
+
+def _numeric_widths(plan: Plan, rows: Rows) -> dict[str, int]:
+    """The number of columns of each numeric covariate, by label."""
+    widths = {}
+    for label, expression in plan.factors.items():
+        column = rows.columns[expression]
+        if not _is_categorical(plan, column):
+            widths[label] = int(np.prod(column.values.shape[1:]))
+    return widths
+
+
+def _count_all_levels(plan: Plan, rows: Rows) -> dict[str, LevelCounts]:
+    """The level counts of the categorical covariates, the strata, the groups and the states."""
+    levels = {}
+    for label, expression in plan.factors.items():
+        column = rows.columns[expression]
+        if _is_categorical(plan, column):
+            levels[label] = _count_levels(column, expression, rows)
+
+    for expression in [*plan.role_expressions("strata"), *plan.group_expressions()]:
+        levels[expression.label] = _count_levels(rows.columns[expression], expression, rows)
+
+    for role in ("outcome", "state"):
+        if role in plan.roles:
+            expression = plan.roles[role]
+            column = rows.columns[expression].as_category()
+            levels[f"{role}="] = _count_levels(column, expression, rows)
+    return levels
+
+
+def _count_levels(column: Column, expression: Expression, rows: Rows) -> LevelCounts:
     check_finite_levels(column, expression.label, rows.table.index)
     if column.kind == "boolean":  # patsy gives a Boolean both levels
         return LevelCounts.of(replace(column.as_category(), keeps_unused=True))
     return LevelCounts.of(column)
 
 
-def check_finite_levels(column: Column, label: str, index: pd.Index) -> None:
-    for place in range(0 if column.levels is None else column.levels.nlevels):
-        levels = np.asarray(column.levels.get_level_values(place))
-        if levels.dtype.kind == "f" and np.isinf(levels).any():
-            roles.check_finite(levels[column.values], label, index)
+def _count_text_values(plan: Plan, rows: Rows) -> dict[str, LevelCounts]:
+    """The values of the text and categorical columns whose spelling is to be checked, by name."""
+    checked = replace(plan, offsets=[])  # text in an offset is refused later
+    if rows.mode != "learn":  # the clusters and subjects of data on disk may not fit in memory
+        other_roles = {role: expression for role, expression in plan.roles.items() if role != "id"}
+        checked = replace(checked, clusters=[], roles=other_roles)
+
+    return {
+        name: LevelCounts.of(rows.table.column(name))
+        for name in checked.columns()
+        if rows.table.whole_column(name).levels is not None
+    }
 
 
-def _no_event_in(name: str, plan: Plan) -> Hashable:
+def _censoring_value(name: str, plan: Plan) -> Hashable:
     """The value that marks a censoring, if the column holds the causes or states; else None."""
     if plan.histories is None or plan.roles["outcome"].program.bare_name != name:
         return None
     return plan.histories.censored
 
 
-def _is_cleaned(name: str, plan: Plan) -> bool:
-    """Whether every use of a text column goes through its string methods."""
-    references = (r for e in plan.expressions() for r in e.program.references if r.name == name)
-    return all(reference.member == "str" for reference in references)
-
-
-def merge_counts(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
-    """Both dicts, with the values of a shared key added."""
-    return first | {
-        label: first[label] + found if label in first else found for label, found in second.items()
-    }
+def _is_cleaned_in_formula(name: str, plan: Plan) -> bool:
+    """Whether every use of a text column goes through its string methods, as ``g.str.lower()``."""
+    for expression in plan.expressions():
+        for reference in expression.program.references:
+            if reference.name == name and reference.member != "str":
+                return False
+    return True

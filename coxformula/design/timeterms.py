@@ -1,7 +1,8 @@
-"""The functions of time in ``tvc(x, g(t))``.
+"""Time-varying coefficients: the functions of time in ``tvc(x, g(t))``.
 
-The design matrix holds x once for each column of g. The coding says which column of g goes with
-each, and a fit multiplies the two at every event time.
+The term adds x (b_1 g_1(t) + ... + b_k g_k(t)) to the linear predictor, where g_1 to g_k are the
+columns of g. The design matrix holds x once for each of them. The coding says which g_j goes with
+each column, and a fit multiplies the two at every event time.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from coxformula.common.limits import check_size
 from coxformula.common.messages import few
@@ -27,110 +29,170 @@ from coxformula.frames.table import Table
 from coxformula.numerics.ranking import ranked
 from coxformula.storage import storable
 
-_PROBED_TIMES = 2000
+_N_TRIAL_TIMES = 2000  # about how many event times are used for a first check of g's width
 
 
 @storable("time term")
 @dataclass(eq=False)
 class TimeTerm:
+    """One term ``tvc(x, g(t))``.
+
+    Attributes
+    ----------
+    variable : str
+        The label of x.
+    function : Expression
+        The function g, which reads one column, "t".
+    has_constant_effect : bool
+        Whether x is also a term of its own. A categorical g then has no column for its first level.
+    levels : Index or None
+        The levels of a categorical g, such as ``cut(t, ...)``, once ``learn`` has found them.
+    """
+
     variable: str
-    function: Expression  # of the one column t
-    has_constant_effect: bool  # the variable is also a term of its own
-    levels: Any = None  # where the function is a factor
+    function: Expression
+    has_constant_effect: bool
+    levels: pd.Index | None = None
 
     @classmethod
     def bind(
-        cls, codes: tuple[Code, Code], terms: list[str], table: Table, namespace: Mapping[str, Any]
+        cls,
+        codes: tuple[Code, Code],
+        main_effects: list[str],
+        table: Table,
+        namespace: Mapping[str, Any],
     ) -> TimeTerm:
+        """Bind the names in g, which must depend on t and on no column of the data.
+
+        ``codes`` has x and g. ``main_effects`` has the Python code of each variable that is a
+        term of its own.
+        """
         variable, function = codes
-        used = Expression(function.label, function.python).program.references
-        if columns := [
-            r.name for r in used if r.use != "function" and r.name != "t" and r.name in table
-        ]:
-            raise FormulaError(
-                f"In tvc({variable.label}, {function.label}), {columns[0]!r} is a column, and the "
-                "function may use only t, the time of the analysis. For a covariate that changes "
-                "at each subject's own time, build start-stop rows with merge_episodes."
-            )
-        bound = Expression.bind(function, Table({"t": np.zeros(0)}), namespace)
-        if not bound.columns:
+        for reference in Expression(function.label, function.python).program.references:
+            if reference.use != "function" and reference.name != "t" and reference.name in table:
+                raise FormulaError(
+                    f"In tvc({variable.label}, {function.label}), {reference.name!r} is a column, "
+                    "and the function may use only t, the time of the analysis. For a covariate "
+                    "that changes at each subject's own time, build start-stop rows with "
+                    "merge_episodes."
+                )
+
+        expression = Expression.bind(function, Table({"t": np.zeros(0)}), namespace)
+        if not expression.columns:
             raise FormulaError(
                 f"In tvc(), {function.label!r} must be a function of t, such as log(t)."
             )
-        return cls(variable.label, bound, variable.python in terms)
+        return cls(variable.label, expression, has_constant_effect=variable.python in main_effects)
 
     def learn(self, event_times: Array) -> list[str]:
-        """Place any knots among the event times. Gives a suffix for each column's name."""
-        if len(event_times) > _PROBED_TIMES:  # a few times show the width, at little cost
-            some_times = Table({"t": event_times[:: len(event_times) // _PROBED_TIMES]})
-            with suppress(FormulaError):  # all the times may still do
-                self._check_width(
-                    replace(self.function, states=Scope()).evaluate(some_times, "learn")
-                )
+        """Learn g's knots or levels from the event times; return a name suffix for each column."""
+        if len(event_times) > _N_TRIAL_TIMES:
+            # A few times show cheaply whether g has far too many columns.
+            trial_times = event_times[:: len(event_times) // _N_TRIAL_TIMES]
+            trial_function = replace(self.function, states=Scope())
+            with suppress(FormulaError):  # g may still work on all the times
+                self._check_width(trial_function.evaluate(Table({"t": trial_times}), "learn"))
+
         column = self.function.evaluate(Table({"t": event_times}), "learn")
         self._check_width(column)
         if not self.function.portable:
             raise FormulaError(f"In tvc(), {self.function.label!r} must depend on each time alone.")
+
         if column.levels is not None:
-            self.levels = LevelCounts.of(column.known()).final_levels(self.function.label, False)
-            return [f"[{level}]" for level in self.levels[int(self.has_constant_effect) :]]
+            counts = LevelCounts.of(column.known())
+            self.levels = counts.final_levels(self.function.label, keep_unused=False)
+            return [f"[{level}]" for level in self.levels[self._first_coded_level :]]
+
         width = column.values[0].size
-        return [""] if width == 1 else [f"[{place}]" for place in range(width)]
+        return [""] if width == 1 else [f"[{number}]" for number in range(width)]
+
+    @property
+    def _first_coded_level(self) -> int:
+        return 1 if self.has_constant_effect else 0
 
     def _check_width(self, column: Column) -> None:
+        width = column.values[0].size if column.levels is None else len(column.levels)
         check_size(
             "time_functions",
-            column.values[0].size if column.levels is None else len(column.levels),
+            width,
             f"Columns of {self.function.label!r} in tvc()",
             "A spline with 3 to 5 degrees of freedom usually suffices.",
         )
 
     def values(self, times: Array) -> Array:
-        """A row a time."""
-        column, label = self.function.evaluate(Table({"t": times}), "apply"), self.function.label
+        """The columns of g at some times, shape (n_times, k)."""
+        column = self.function.evaluate(Table({"t": times}), "apply")
+
         if self.levels is None:
             values = column.values.reshape(len(times), -1).astype(float)
-            is_unknown = ~np.isfinite(values).all(axis=1) | (
-                False if column.missing is None else column.missing
-            )
+            is_undefined = ~np.isfinite(values).all(axis=1)
+            if column.missing is not None:
+                is_undefined |= column.missing
         else:
-            codes = np.append(find_levels(self.levels, column.levels), -1)[column.values]
-            values, is_unknown = (
-                np.eye(len(self.levels))[codes, self.has_constant_effect :],
-                codes < 0,
-            )
-        if is_unknown.any():
+            # A missing value has the code -1, which picks the -1 that is appended here.
+            fitted_code_of_level = np.append(find_levels(self.levels, column.levels), -1)
+            codes = fitted_code_of_level[column.values]
+            values = np.eye(len(self.levels))[codes, self._first_coded_level :]
+            is_undefined = codes < 0
+
+        if is_undefined.any():
             raise DataError(
-                f"In tvc(), {label!r} has no finite or fitted value at t = "
-                f"{few(times[is_unknown], 3)}. Choose a function that covers every time, such as "
+                f"In tvc(), {self.function.label!r} has no finite or fitted value at t = "
+                f"{few(times[is_undefined], 3)}. Choose a function that covers every time, such as "
                 "log(t + 1)."
             )
         return values
 
 
 def with_time_columns(coding: Coding, terms: Mapping[str, TimeTerm], event_times: Array) -> Coding:
-    """Repeat each column of a tvc() term for the columns of its function."""
-    suffixes = {label: term.learn(event_times) for label, term in terms.items()}
-    firsts = dict(zip(suffixes, np.cumsum([1, *map(len, suffixes.values())]).tolist()))
-    owners = {s.term: label for s in coding.subterms for label in s.factors if label in terms}
-    columns: list[tuple[Any, ...]] = []
-    for place, (name, term) in enumerate(zip(coding.names, coding.terms)):
-        if (label := owners.get(term)) is None:
-            columns.append((place, name, 0, name))
-        else:
-            effect = name.replace(label, terms[label].variable)
-            columns += [
-                (place, name + end, firsts[label] + k, effect)
-                for k, end in enumerate(suffixes[label])
-            ]
-    places, names, time_columns, effects = ([column[k] for column in columns] for k in range(4))
-    return replace(coding.select(places), names=names, time_columns=time_columns, effects=effects)
+    """The coding with each column of a ``tvc()`` term repeated, once for each column of its g.
+
+    The terms learn from the event times here. The columns of all their functions are numbered
+    from 1, in the order of ``terms``; 0 stands for the constant.
+    """
+    suffixes = {}
+    first_function = {}
+    n_functions = 1
+    for label, time_term in terms.items():
+        suffixes[label] = time_term.learn(event_times)
+        first_function[label] = n_functions
+        n_functions += len(suffixes[label])
+
+    # A model term, such as tvc(x, g):z, has at most one tvc() among its variables.
+    tvc_of_term = {}
+    for subterm in coding.subterms:
+        for label in subterm.factors:
+            if label in terms:
+                tvc_of_term[subterm.term] = label
+
+    source_columns = []
+    names = []
+    time_columns = []
+    effects = []
+    for column, (name, term) in enumerate(zip(coding.names, coding.terms)):
+        if term not in tvc_of_term:
+            source_columns.append(column)
+            names.append(name)
+            time_columns.append(0)
+            effects.append(name)
+            continue
+
+        label = tvc_of_term[term]
+        for function, suffix in enumerate(suffixes[label], start=first_function[label]):
+            source_columns.append(column)
+            names.append(name + suffix)
+            time_columns.append(function)
+            effects.append(name.replace(label, terms[label].variable))
+
+    repeated = coding.select(source_columns)
+    return replace(repeated, names=names, time_columns=time_columns, effects=effects)
 
 
 def time_factors(coding: Coding, terms: Mapping[str, TimeTerm], times: Array) -> Array:
-    """What multiplies each design column at each time: a row a time."""
-    distinct, codes = ranked(times)
-    basis = np.column_stack(
-        [np.ones(len(distinct)), *(term.values(distinct) for term in terms.values())]
+    """The function of time that multiplies each design column, shape (n_times, n_columns)."""
+    distinct_times, time_codes = ranked(times)
+    constant = np.ones(len(distinct_times))
+    functions = np.column_stack(
+        [constant, *(term.values(distinct_times) for term in terms.values())]
     )
-    return basis[:, coding.time_columns].take(codes, axis=0)
+    return functions[:, coding.time_columns].take(time_codes, axis=0)
