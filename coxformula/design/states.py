@@ -77,11 +77,11 @@ class States:
             n_events=int(outcome_counts.counts[~is_censoring].sum()),
         )
 
-    def code(self, name: Hashable, what: str = "state") -> int:
-        """The code of a state that the user named. ``what`` is the word for it in the error."""
+    def code(self, name: Hashable) -> int:
+        """The code of a state that the user named."""
         code = _position_of(name, self.names)
         if code < 0:
-            raise ValueError(f"There is no {what} {name!r}. The states are {few(self.names, 12)}.")
+            raise ValueError(f"There is no state {name!r}. The states are {few(self.names, 12)}.")
         return code
 
     def codes(self, column: Column, label: str, censored: Hashable, index: pd.Index) -> Array:
