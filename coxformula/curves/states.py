@@ -348,7 +348,14 @@ class StateCurves(Saved):
         picture = Picture(self.labels, traces, "Probability", (0, 1 if stacked else None))
         table = risk_table_of(self._curves.risk_counts(), np.arange(len(self)), at_risk)
         return draw_states(
-            picture, self.states[codes], stacked, ax, table, labels, legend, line_options
+            picture,
+            states=self.states[codes],
+            stacked=stacked,
+            ax=ax,
+            risk_table=table,
+            labels=labels,
+            legend=legend,
+            line_options=line_options,
         )
 
     def summary(self, times: Times | None = None, alpha: float = 0.05) -> Summary:

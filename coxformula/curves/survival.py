@@ -324,7 +324,14 @@ class SurvivalCurves(Saved):
             raise ValueError("bandwidth has no effect unless kind='hazard'.")
         else:
             picture = picture_of(self._curves, kind, ci, alpha, conf_type, censor_marks)
-        return draw_curves(picture, ax, table, labels, legend, line_options)
+        return draw_curves(
+            picture,
+            ax=ax,
+            risk_table=table,
+            labels=labels,
+            legend=legend,
+            line_options=line_options,
+        )
 
     def _overview(self, alpha: float = 0.05) -> pd.DataFrame:
         """The table that printing shows."""

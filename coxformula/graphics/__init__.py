@@ -1,6 +1,7 @@
-"""Draws the frames that it is given, and computes no statistic.
+"""Drawing with matplotlib. The estimates are computed elsewhere, and arrive here as tables.
 
-Start with ``curves``. matplotlib is imported with this package, on first use.
+Start with ``curves``; ``axes`` holds what all plots share. This package is imported only when a
+plot is first asked for, and matplotlib with it.
 """
 
 try:

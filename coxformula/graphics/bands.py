@@ -1,4 +1,4 @@
-"""Estimates against one variable, each within its band."""
+"""Estimates against one variable: confidence bands, regularization paths and calibration plots."""
 
 from __future__ import annotations
 
@@ -11,14 +11,18 @@ from matplotlib.axes import Axes
 
 from coxformula.common.types import Array
 from coxformula.graphics.axes import (
-    GUIDE,
+    REFERENCE_LINE,
     add_legend,
+    as_panels,
+    check_panel_count,
     draw_band,
+    escape_text,
     label_log_axis,
-    new_figure,
+    new_axes,
     new_panels,
-    plain,
 )
+
+_MAX_NAMED_COEFFICIENTS = 8
 
 
 def draw_bands(
@@ -29,11 +33,18 @@ def draw_bands(
     is_ratio: bool = False,
     title: object = None,
 ) -> Axes:
-    """Each band's index is its x. A guide marks no effect."""
-    ax = new_figure() if ax is None else ax
-    ax.axhline(float(is_ratio), **GUIDE)
-    lines = [draw_band(ax, band, label=plain(name)) for name, band in bands.items()]
-    ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
+    """Draw named estimates with their confidence bands, and a reference line at no effect.
+
+    Each frame has the columns ``estimate``, ``lower`` and ``upper``, and its index is the
+    horizontal position. Ratios go on a log axis. ``title`` is the legend's.
+    """
+    if ax is None:
+        ax = new_axes()
+    no_effect = 1.0 if is_ratio else 0.0
+    ax.axhline(no_effect, **REFERENCE_LINE)
+    lines = [draw_band(ax, band, label=escape_text(name)) for name, band in bands.items()]
+
+    ax.set(xlabel=escape_text(xlabel), ylabel=escape_text(ylabel))
     if is_ratio:
         ax.set_yscale("log")
         label_log_axis(ax.yaxis)
@@ -48,43 +59,87 @@ def draw_path(
     scores: tuple[Array, Array] | None,
     chosen: Mapping[str, float],
 ) -> Axes | Array:
-    """Coefficients against the penalty, the largest of them named; and a deviance with its
-    errors."""
+    """Draw a regularization path, and in a second panel any cross-validated deviance.
+
+    Parameters
+    ----------
+    ax : Axes, two Axes, or None
+    params : DataFrame, shape (n_alphas, n_params)
+        The coefficients, indexed by the penalty alpha.
+    scores : pair of ndarray, each shape (n_alphas,), or None
+        The cross-validated deviance and its standard error.
+    chosen : mapping
+        Up to two named values of alpha to mark beside the deviance.
+    """
     n_panels = 1 if scores is None else 2
-    axes = (
-        new_panels(1, n_panels, (5.0 * n_panels + 1.5, 4.0))
-        if ax is None
-        else np.ravel(np.array(ax))
-    )
-    if len(axes) != n_panels:
-        raise ValueError(f"ax needs {n_panels} Axes; got {len(axes)}.")
-    largest = params.abs().max().nlargest(8).index
-    axes[0].plot(params.index, params.drop(columns=largest).to_numpy(), color="0.7", linewidth=0.7)
-    add_legend(
-        axes[0], [axes[0].plot(params[name], label=plain(name))[0] for name in largest], beside=True
-    )
+    if ax is None:
+        panels = new_panels(1, n_panels, size=(5.0 * n_panels + 1.5, 4.0))
+    else:
+        panels = as_panels(ax)
+    check_panel_count(panels, n_panels)
+
+    _draw_coefficient_paths(panels[0], params)
     if scores is not None:
-        axes[1].errorbar(params.index, *scores, fmt="o", markersize=3, color="0.15", ecolor="0.7")
-        marks = [
-            axes[1].axvline(alpha, label=name, **GUIDE | {"linestyle": style})
-            for (name, alpha), style in zip(chosen.items(), ("--", ":"))
-        ]
-        add_legend(axes[1], marks)
-    for panel, label in zip(axes, ("Coefficient", "Cross-validated deviance for an event")):
-        panel.set(xscale="log", xlabel="alpha (log scale)", ylabel=label)
+        _draw_deviance(panels[1], params.index, scores, chosen)
+    for panel, ylabel in zip(panels, ("Coefficient", "Cross-validated deviance for an event")):
+        panel.set(xscale="log", xlabel="alpha (log scale)", ylabel=ylabel)
         label_log_axis(panel.xaxis)
-    return axes[0] if n_panels == 1 else axes
+    return panels[0] if n_panels == 1 else panels
+
+
+def _draw_coefficient_paths(ax: Axes, params: pd.DataFrame) -> None:
+    """Draw the largest coefficients in colour and name them, and the others in grey."""
+    largest = params.abs().max().nlargest(_MAX_NAMED_COEFFICIENTS).index
+    ax.plot(params.index, params.drop(columns=largest).to_numpy(), color="0.7", linewidth=0.7)
+    lines = []
+    for name in largest:
+        (line,) = ax.plot(params[name], label=escape_text(name))
+        lines.append(line)
+    add_legend(ax, lines, beside=True)
+
+
+def _draw_deviance(
+    ax: Axes,
+    alphas: pd.Index,
+    scores: tuple[Array, Array],
+    marked_alphas: Mapping[str, float],
+) -> None:
+    """Draw the deviance with bars of one standard error, and a line at each marked alpha."""
+    deviance, se = scores
+    ax.errorbar(alphas, deviance, yerr=se, fmt="o", markersize=3, color="0.15", ecolor="0.7")
+    lines = []
+    for (name, alpha), linestyle in zip(marked_alphas.items(), ("--", ":")):
+        style: dict[str, Any] = REFERENCE_LINE | {"linestyle": linestyle}
+        lines.append(ax.axvline(alpha, label=name, **style))
+    add_legend(ax, lines)
 
 
 def draw_calibration(ax: Axes | None, table: pd.DataFrame, time: float) -> Axes:
-    ax = new_figure((4.6, 4.4)) if ax is None else ax
-    ax.axline((0, 0), slope=1, **GUIDE)
-    errors = np.abs(table[["lower", "upper"]].to_numpy().T - table["observed"].to_numpy())
-    ax.errorbar(table["predicted"], table["observed"], errors, fmt="o", color="0.15", ecolor="0.6")
-    top = min(1.02, 1.08 * float(table[["predicted", "upper"]].max().max()))
+    """Draw observed against predicted risk by ``time``, with the line of perfect calibration.
+
+    The table has a row for each group: ``predicted``, ``observed``, and the ``lower`` and
+    ``upper`` end of the observed risk's confidence interval.
+    """
+    if ax is None:
+        ax = new_axes(size=(4.6, 4.4))
+    ax.axline((0, 0), slope=1, **REFERENCE_LINE)
+
+    interval_ends = table[["lower", "upper"]].to_numpy().T
+    bar_lengths = np.abs(interval_ends - table["observed"].to_numpy())
+    ax.errorbar(
+        table["predicted"],
+        table["observed"],
+        yerr=bar_lengths,
+        fmt="o",
+        color="0.15",
+        ecolor="0.6",
+    )
+
+    largest_risk = float(table[["predicted", "upper"]].max().max())
+    axis_end = min(1.02, 1.08 * largest_risk)
     ax.set(
-        xlim=(0, top),
-        ylim=(0, top),
+        xlim=(0, axis_end),
+        ylim=(0, axis_end),
         xlabel=f"Predicted risk by time {time:g}",
         ylabel="Observed risk",
     )
