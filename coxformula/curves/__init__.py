@@ -1,4 +1,17 @@
-"""Survival curves, whichever estimator made them.
+"""Survival curves and state probabilities, whichever estimator or model made them.
 
-Start with ``survival``, which users see; ``base`` says what a kind of curve must supply.
+Users see two classes, each a thin layer over an interface that the estimators implement:
+
+    survival.SurvivalCurves    over base.CurveSet
+    states.StateCurves         over stateset.StateSet
+
+The implementations of ``CurveSet`` in this package are step functions:
+
+    steps       curves that share a baseline hazard, as in a Cox model; ``steptable`` holds it
+    counted     Kaplan-Meier and Nelson-Aalen; ``jackknife`` has their robust variance
+    marginal    Cox curves averaged over a frailty
+    turnbull    interval-censored data; ``npmle`` maximises the likelihood
+
+The other modules compute one output each: ``crossings`` quantiles, ``comparison`` differences and
+ratios, ``smoothing`` hazard rates, ``pictures`` the contents of plots, and ``printing`` headings.
 """

@@ -1,4 +1,12 @@
-"""What each kind of curve supplies, and the tables that follow from it."""
+"""The interface of a set of survival curves, and the tables that follow from it.
+
+A curve is S(t) = exp(-H(t)) for its cumulative hazard H. Each kind of curve computes H and its
+standard error. Survival, confidence intervals and smoothed hazards follow from those two.
+
+Restricted means of averaged curves, and contrasts between curves, need covariances too. They come
+from the delta method in two steps: ``CurveSet.linearised`` gives the gradient of an estimate, and
+``CurveSet.covariance`` turns gradients into a covariance matrix.
+"""
 
 from __future__ import annotations
 
@@ -14,31 +22,45 @@ from coxformula.common.messages import choice, count, critical_value, few
 from coxformula.common.types import Array, Times
 from coxformula.curves.smoothing import smoothed_hazard
 from coxformula.frames.widening import as_typed
+from coxformula.numerics.arrays import chunks
 from coxformula.risksets.counts import RiskCounts
 
 CONF_TYPES = ("log-log", "log", "plain")
+SUMMARY_FRAME_WIDTH = 7  # the columns of summary_frame(), for the check of its size
+
+# Pairs of a curve and a time that are evaluated at once, to bound the temporary arrays.
+_PAIRS_PER_BLOCK = 500_000
+_PAIRS_PER_BLOCK_WITH_SE = 250_000
 
 
 def as_times(times: Times, name: str = "times") -> Array:
-    values = np.atleast_1d(as_typed(np.asarray(as_typed(times))))
+    """A user's times as floats, shape (n_times,). Durations are converted to days.
+
+    ``name`` is the argument's name, for the error message.
+    """
+    values = np.asarray(as_typed(times))
+    values = np.atleast_1d(as_typed(values))
     if values.dtype.kind == "m" or pd.api.types.infer_dtype(values.ravel()) == "timedelta":
         values = np.asarray(pd.to_timedelta(values) / pd.Timedelta(days=1))
-    is_numeric = values.dtype.kind in "iuf" and values.ndim == 1
-    wrong = values[~np.isfinite(values)] if is_numeric else values.ravel()
-    if len(wrong) or not is_numeric:
+
+    is_numeric_vector = values.dtype.kind in "iuf" and values.ndim == 1
+    invalid = values[~np.isfinite(values)] if is_numeric_vector else values.ravel()
+    if len(invalid) or not is_numeric_vector:
         raise ValueError(
-            f"{name} must be finite numbers or durations, in a flat list; got {few(wrong)}."
+            f"{name} must be finite numbers or durations, in a flat list; got {few(invalid)}."
         )
     return values.astype(float)
 
 
 def as_time(time: Any, name: str) -> float:
+    """A user's single time as a float. ``name`` is the argument's name, for the error message."""
     if np.ndim(time):
         raise ValueError(f"{name} must be one time; got {len(time)}.")
     return float(as_times(time, name)[0])
 
 
 def as_horizon(tau: Times | None) -> float:
+    """The upper end ``tau`` of a restricted mean, as a positive float."""
     horizon = as_time(tau, "tau")
     if horizon <= 0:
         raise ValueError(f"tau must be positive; got {horizon:g}.")
@@ -46,156 +68,249 @@ def as_horizon(tau: Times | None) -> float:
 
 
 def with_opening(times: Array, first: float) -> Array:
-    """From the start of follow-up, and just before any step there."""
-    return np.append(min(times[0] - 1e-9 * abs(times[0]), first) - (times[0] == 0) * 1e-300, times)
+    """The times of a curve's steps, preceded by the time at which its plot starts.
+
+    That is ``first``, the start of follow-up. If the curve steps there, the plot starts just
+    before, so that the step is seen.
+    """
+    first_step = times[0]
+    plot_start = min(first_step - 1e-9 * abs(first_step), first)
+    if first_step == 0:
+        plot_start -= 1e-300
+    return np.append(plot_start, times)
 
 
 def confidence_limit(cumhaz: Array, se: Array, z: float, conf_type: str) -> Array:
-    """The lower limit of survival for positive ``z``, and the upper for negative."""
+    """One end of the pointwise confidence interval of survival, S = exp(-H).
+
+    ``se`` is the standard error of H. A positive normal quantile ``z`` gives the lower end, and
+    a negative one the upper. The result is clipped to [0, 1].
+
+        plain      S (1 - z se)              symmetric in S
+        log        exp(-H - z se)            symmetric in log S
+        log-log    exp(-H exp(z se / H))     symmetric in log H
+    """
     with np.errstate(all="ignore"):
         if conf_type == "plain":
             return np.clip(np.exp(-cumhaz) * (1 - z * se), 0, 1)
         if conf_type == "log":
             return np.minimum(np.exp(-cumhaz - z * se), 1)
-        return np.exp(-cumhaz * np.exp(z * np.where(cumhaz == 0, 0, se / cumhaz)))
+        factor = np.exp(z * np.where(cumhaz == 0, 0, se / cumhaz))
+        return np.exp(-cumhaz * factor)
+
+
+def wald_columns(estimate: Array, se: Array, z: float) -> dict[str, Array]:
+    """The columns of a frame of estimates, with the confidence interval estimate +- z se."""
+    return {"estimate": estimate, "se": se, "lower": estimate - z * se, "upper": estimate + z * se}
+
+
+def field_values(record: Any) -> dict[str, object]:
+    """The fields of a dataclass by name. Unlike ``dataclasses.asdict``, this copies nothing."""
+    return {field.name: getattr(record, field.name) for field in fields(record)}
 
 
 @dataclass
 class Loadings:
-    """How some sums of survival probabilities move with each source of error: a row a sum."""
+    """The gradients of some estimates, for the delta method. Each array has a row per estimate.
+
+    An estimate is a weighted sum over curves of survival at a time, of restricted means, or of
+    medians.
+
+    Attributes
+    ----------
+    params : ndarray, shape (n_estimates, n_params)
+        The gradient in the parameters, including their effect through the baseline hazard.
+    jumps : ndarray, shape (n_estimates, n_jumps)
+        The gradient in the logarithm of each jump of the baseline hazard, at fixed parameters.
+        It has no columns for a parametric model.
+    rows : ndarray, shape (n_estimates, n_rows), or None
+        For curves that are averaged over a population: each row's influence on the average
+        through its own covariates.
+    """
 
     params: Array
-    jumps: Array  # in the logarithm of each jump of the baseline
-    rows: Array | None = None  # where the curves average over rows: each one's share in the error
+    jumps: Array
+    rows: Array | None = None
 
     @classmethod
     def stacked(cls, parts: Sequence[Loadings]) -> Loadings:
-        columns: list[Any] = [
-            None if own[0] is None else np.vstack(own)
-            for own in zip(*(vars(p).values() for p in parts))
-        ]
-        return cls(*columns)
+        """The gradients of all the parts' estimates, one part below another."""
+        params = np.vstack([part.params for part in parts])
+        jumps = np.vstack([part.jumps for part in parts])
+        if parts[0].rows is None:
+            return cls(params, jumps)
+        rows = np.vstack([cast(Array, part.rows) for part in parts])
+        return cls(params, jumps, rows)
 
     def combined(self, matrix: Array) -> Loadings:
+        """The gradients of the linear combinations ``matrix @ estimates``."""
         return Loadings(
-            matrix @ self.params,
-            matrix @ self.jumps,
-            None if self.rows is None else matrix @ self.rows,
+            params=matrix @ self.params,
+            jumps=matrix @ self.jumps,
+            rows=None if self.rows is None else matrix @ self.rows,
         )
 
 
 class CurveSet:
+    """Some survival curves, which are evaluated on request. Subclasses are dataclasses.
+
+    An argument called ``curves`` holds positions of curves in the set, from 0 to ``len(self)``.
+
+    Attributes
+    ----------
+    labels : Index, shape (n_curves,)
+    strata : ndarray, shape (n_curves,)
+        The code of each curve's stratum or group.
+    counts : RiskCounts, a function that computes them, or None
+        The numbers at risk in each stratum. Read them through `risk_counts`.
+    notes : list of str
+        Sentences to print below a summary.
+    title : str
+        The name of the estimator.
+    is_smooth : bool
+        False for step functions.
+    is_from_counts : bool
+        Whether each curve is estimated from its own group's counts, so that the numbers at risk
+        and the censoring times belong to that curve.
+    landmark : float
+        The curves are conditional on survival beyond this time.
+    """
+
     labels: pd.Index
-    strata: Array  # of each curve
+    strata: Array
     counts: RiskCounts | Callable[[], RiskCounts] | None
     notes: list[str]
     title: str
     is_smooth = False
-    marks_censoring = False
-    landmark: float = -np.inf  # the curves are conditional on survival beyond it
-
-    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
-        """The cumulative hazard and its standard error, for pairs of a curve and a time."""
-        raise NotImplementedError
-
-    def all_times(self) -> Array:
-        raise NotImplementedError
-
-    def later_steps(self) -> Array:
-        """The steps after ``all_times``, of a step curve that is extrapolated."""
-        return np.zeros(0)
-
-    def warn_of_no_standard_errors(self) -> None:
-        """Say why, if the standard errors are all NaN."""
-
-    def linearised(
-        self, curves: Array, weights: Array, times: Array, is_area: bool
-    ) -> tuple[Array, Loadings]:
-        """Survival at the times, or the area up to the one time: a row a curve. And the loadings of
-        the weighted sum of those rows."""
-        raise NotImplementedError
-
-    def linearised_medians(self, curves: Array, weights: Array) -> tuple[Array, Loadings]:
-        raise NotImplementedError(
-            "The median of a step curve moves in jumps, and has no slope. Use which='rmst'."
-        )
-
-    def covariance(self, loadings: Loadings) -> Array:
-        raise NotImplementedError
-
-    def jointly(self, time: float, is_area: bool) -> tuple[Array, Array]:
-        """Each curve's survival or restricted mean, and the covariance of those."""
-        each = (
-            self.linearised(np.array([c]), np.ones(1), np.array([time]), is_area)
-            for c in range(len(self))
-        )
-        values, loadings = zip(*each)
-        return np.ravel(values), self.covariance(Loadings.stacked(loadings))
-
-    def first_time(self) -> float:
-        """The earliest entry."""
-        counts = self.risk_counts()
-        if counts is None or counts.n_risk[counts.grid.segments.bounds[:-1]].any():
-            return 0.0
-        return float(
-            counts.grid.stratum_times[counts.grid.segments.bounds[np.unique(self.strata)]].min()
-        )
-
-    def own_times(self) -> tuple[Array, Array]:
-        """Pairs of a curve and each of its own default times."""
-        return self.pairs(self.all_times())
-
-    def quantiles(self, q: float, z: float, conf_type: str) -> Array:
-        """A row a curve: the estimate, and the lower and upper limit."""
-        raise NotImplementedError
-
-    def restricted_means(self, tau: float) -> tuple[Array, Array]:
-        raise NotImplementedError
-
-    def restricted_mean_table(self, tau: float, z: float) -> dict[str, Array]:
-        mean, se = self.restricted_means(tau)
-        return {"estimate": mean, "se": se, "lower": mean - z * se, "upper": mean + z * se}
-
-    def given(self, time: float) -> CurveSet:
-        raise NotImplementedError
-
-    def last_times(self) -> Array:
-        """The end of follow-up for each curve."""
-        raise NotImplementedError
-
-    def first(self, n_curves: int) -> CurveSet:
-        raise NotImplementedError
-
-    def hazard_table(self, times: Array, bandwidth: float | None = None) -> Array:
-        steps = self.all_times()
-        with np.errstate(invalid="ignore"):
-            jumps = np.diff(self.cumhaz_table(steps), prepend=0)
-        return smoothed_hazard(
-            steps, jumps, max(self.first_time(), self.landmark), self.last_times(), times, bandwidth
-        )
-
-    def times_to_draw(self, in_log_time: bool) -> list[Array]:
-        raise NotImplementedError
-
-    def totals(self) -> pd.DataFrame:
-        return pd.DataFrame()
-
-    def __saved__(self) -> dict[str, object]:
-        kept = {field.name: getattr(self, field.name) for field in fields(cast("Any", self))}
-        return kept | {"counts": self.risk_counts()}
-
-    def count_columns(self, curves: Array, times: Array, own: bool) -> dict[str, Array]:
-        return {}
-
-    def risk_counts(self) -> RiskCounts | None:
-        if callable(self.counts):
-            self.counts = self.counts()
-        return self.counts
+    is_from_counts = False
+    landmark: float = -np.inf
 
     def __len__(self) -> int:
         return len(self.labels)
 
+    def __saved__(self) -> dict[str, object]:
+        return field_values(self) | {"counts": self.risk_counts()}
+
+    # What each kind of curve must supply.
+
+    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
+        """The cumulative hazard and its standard error, for pairs of a curve and a time.
+
+        ``curves`` and ``times`` are broadcast together. Unless ``with_se`` is true, the second
+        array means nothing.
+        """
+        raise NotImplementedError
+
+    def linearised(
+        self,
+        curves: Array,
+        weights: Array,
+        times: Array,
+        is_area: bool,
+    ) -> tuple[Array, Loadings]:
+        """Estimates for some curves, and the gradient of their weighted sum over those curves.
+
+        Parameters
+        ----------
+        curves, weights : ndarray, shape (n_curves,)
+        times : ndarray, shape (n_times,)
+        is_area : bool
+            If false, the estimates are survival at each time. If true, ``times`` holds one time,
+            and the one estimate is the restricted mean up to it.
+
+        Returns
+        -------
+        estimates : ndarray, shape (n_curves, n_times)
+        gradient : Loadings
+            Of ``weights @ estimates``, with a row for each time.
+        """
+        raise NotImplementedError
+
+    def covariance(self, loadings: Loadings) -> Array:
+        """The covariance of estimates with these gradients, shape (n_estimates, n_estimates)."""
+        raise NotImplementedError
+
+    def quantiles(self, q: float, z: float, conf_type: str) -> Array:
+        """The time at which survival falls to 1 - q, with its confidence interval.
+
+        The shape is (n_curves, 3): the estimate, the lower end and the upper end. ``z`` is the
+        normal quantile of the interval.
+        """
+        raise NotImplementedError
+
+    def restricted_means(self, tau: float) -> tuple[Array, Array]:
+        """The area under each curve from 0 to ``tau``, and its standard error; (n_curves,) each."""
+        raise NotImplementedError
+
+    def given(self, time: float) -> CurveSet:
+        """The curves conditional on survival beyond ``time``."""
+        raise NotImplementedError
+
+    def first(self, n_curves: int) -> CurveSet:
+        """The set of the first ``n_curves`` curves."""
+        raise NotImplementedError
+
+    def all_times(self) -> Array:
+        """The sorted times at which all the curves are tabulated if the user names none."""
+        raise NotImplementedError
+
+    def last_times(self) -> Array:
+        """The end of follow-up for each curve, shape (n_curves,)."""
+        raise NotImplementedError
+
+    def times_to_draw(self, in_log_time: bool) -> list[Array]:
+        """For each curve, the times at which to plot it; only positive ones ``in_log_time``."""
+        raise NotImplementedError
+
+    # What only some kinds of curve have.
+
+    def linearised_medians(self, curves: Array, weights: Array) -> tuple[Array, Loadings]:
+        """The curves' medians, shape (n_curves, 1), and the gradient of their weighted sum."""
+        raise NotImplementedError(
+            "The median of a step curve moves in jumps, and has no slope. Use which='rmst'."
+        )
+
+    def later_steps(self) -> Array:
+        """The times after `all_times` at which an extrapolated step curve goes on stepping."""
+        return np.zeros(0)
+
+    def warn_of_no_standard_errors(self) -> None:
+        """If the standard errors are all NaN, warn and say why."""
+
+    def totals(self) -> pd.DataFrame:
+        """The numbers of subjects and of events behind each curve, with a row per curve."""
+        return pd.DataFrame()
+
+    def count_columns(self, curves: Array, times: Array, is_default: bool) -> dict[str, Array]:
+        """The numbers at risk, of events and of censorings, for pairs of a curve and a time.
+
+        ``is_default`` says that the pairs are those of `default_pairs`.
+        """
+        return {}
+
+    # What follows from the above.
+
+    def risk_counts(self) -> RiskCounts | None:
+        """The numbers at risk in each stratum, computed on first use; None if there are none."""
+        if callable(self.counts):
+            self.counts = self.counts()
+        return self.counts
+
+    def first_time(self) -> float:
+        """The start of follow-up: 0, or under delayed entry the earliest entry."""
+        counts = self.risk_counts()
+        if counts is None:
+            return 0.0
+
+        # With entry times, a stratum's first time is an entry, at which no one is yet at risk.
+        first_indices = counts.grid.segments.bounds[:-1]
+        if counts.n_risk[first_indices].any():
+            return 0.0
+        first_entries = counts.grid.stratum_times[first_indices[np.unique(self.strata)]]
+        return float(first_entries.min())
+
     def check_table(self, n_cells: int) -> None:
+        """Refuse a table with more cells than ``coxformula.limits.table_cells``."""
         check_size(
             "table_cells",
             n_cells,
@@ -203,41 +318,93 @@ class CurveSet:
             "Pass fewer `times`, or fewer rows of new data.",
         )
 
-    def pairs(self, times: Array) -> tuple[Array, Array]:
-        self.check_table(7 * len(self) * len(times))  # a long frame has seven columns
+    def all_pairs(self, times: Array) -> tuple[Array, Array]:
+        """Every curve paired with every time: the curves and the times, each shape (n_pairs,)."""
+        self.check_table(SUMMARY_FRAME_WIDTH * len(self) * len(times))
         return np.repeat(np.arange(len(self)), len(times)), np.tile(times, len(self))
 
-    def cumhaz_table(self, times: Array) -> Array:
-        """A row a curve, a column a time."""
-        self.check_table(len(self) * len(times))
-        out = np.empty((len(self), len(times)))
-        step = max(500_000 // max(len(times), 1), 1)
-        for first in range(0, len(self), step):
-            curves = np.arange(first, min(first + step, len(self)))
-            out[first : first + step] = self.evaluate(curves[:, None], times[None, :], False)[0]
-        return out
+    def default_pairs(self) -> tuple[Array, Array]:
+        """Every curve paired with each of its default times, in the form of `all_pairs`."""
+        return self.all_pairs(self.all_times())
 
-    def bands(self, curves: Array, times: Array, alpha: float, conf_type: str) -> dict[str, Array]:
-        z, conf_type = critical_value(alpha), choice("conf_type", conf_type, CONF_TYPES)
-        cumhaz, se = np.empty((2, len(times)))
-        for first in range(0, len(times), 250_000):
-            part = slice(first, first + 250_000)
-            cumhaz[part], se[part] = self.evaluate(curves[part], times[part], True)
-        se[np.isinf(cumhaz)] = np.nan
+    def cumhaz_table(self, times: Array) -> Array:
+        """The cumulative hazard of every curve at every time, shape (n_curves, n_times)."""
+        self.check_table(len(self) * len(times))
+        table = np.empty((len(self), len(times)))
+        for block in chunks(len(self), len(times), _PAIRS_PER_BLOCK):
+            curves = np.arange(block.start, block.stop)
+            table[block] = self.evaluate(curves[:, None], times[None, :], with_se=False)[0]
+        return table
+
+    def hazard_table(self, times: Array, bandwidth: float | None = None) -> Array:
+        """The hazard rate of every curve at every time, shape (n_curves, n_times).
+
+        Unless a subclass knows it exactly, it is a kernel smooth of the cumulative hazard's jumps.
+        """
+        jump_times = self.all_times()
+        with np.errstate(invalid="ignore"):
+            jumps = np.diff(self.cumhaz_table(jump_times), prepend=0)
+        return smoothed_hazard(
+            jump_times=jump_times,
+            jumps=jumps,
+            first_time=max(self.first_time(), self.landmark),
+            last_times=self.last_times(),
+            times=times,
+            bandwidth=bandwidth,
+        )
+
+    def survival_columns(
+        self,
+        curves: Array,
+        times: Array,
+        alpha: float,
+        conf_type: str,
+    ) -> dict[str, Array]:
+        """Survival with its pointwise confidence interval, for pairs of a curve and a time.
+
+        The keys are ``survival``, its ``se``, ``lower`` and ``upper``, and ``cumhaz``. The
+        arguments and the values all have the shape (n_pairs,).
+        """
+        z = critical_value(alpha)
+        conf_type = choice("conf_type", conf_type, CONF_TYPES)
+
+        cumhaz, cumhaz_se = np.empty((2, len(times)))
+        for block in chunks(len(times), cells=_PAIRS_PER_BLOCK_WITH_SE):
+            cumhaz[block], cumhaz_se[block] = self.evaluate(
+                curves[block],
+                times[block],
+                with_se=True,
+            )
+        cumhaz_se[np.isinf(cumhaz)] = np.nan  # a curve that has reached 0 has no interval
+
         survival = np.exp(-cumhaz)
         return {
             "survival": survival,
-            "se": np.where(np.isinf(se), np.nan, se) * survival,
-            "lower": confidence_limit(cumhaz, se, z, conf_type),
-            "upper": confidence_limit(cumhaz, se, -z, conf_type),
+            "se": np.where(np.isinf(cumhaz_se), np.nan, cumhaz_se) * survival,
+            "lower": confidence_limit(cumhaz, cumhaz_se, z, conf_type),
+            "upper": confidence_limit(cumhaz, cumhaz_se, -z, conf_type),
             "cumhaz": cumhaz,
         }
 
+    def restricted_mean_columns(self, tau: float, z: float) -> dict[str, Array]:
+        """Each curve's restricted mean: its ``estimate``, ``se``, ``lower`` and ``upper``."""
+        mean, se = self.restricted_means(tau)
+        return wald_columns(mean, se, z)
 
-def round_times(first: float, last: Array) -> Array:
-    """About five, within the follow-up."""
-    end = float(np.nanmax(last))
-    rough = (end - first) / 6 or 1.0
-    steps = 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10])
-    step = steps[steps >= rough][0]
-    return np.asarray(step * np.arange(first // step + 1, end // step + 1))
+    def jointly(self, time: float, is_area: bool) -> tuple[Array, Array]:
+        """Each curve's survival at ``time``, or its restricted mean, and their covariance.
+
+        The shapes are (n_curves,) and (n_curves, n_curves).
+        """
+        estimates = []
+        gradients = []
+        for curve in range(len(self)):
+            estimate, gradient = self.linearised(
+                np.array([curve]),
+                weights=np.ones(1),
+                times=np.array([time]),
+                is_area=is_area,
+            )
+            estimates.append(estimate)
+            gradients.append(gradient)
+        return np.ravel(estimates), self.covariance(Loadings.stacked(gradients))

@@ -1,4 +1,11 @@
-"""Differences and ratios between curves."""
+"""Differences and ratios between curves, with Wald tests and confidence intervals.
+
+For the estimates e of the curves, their covariance V, and the reference curve r,
+
+    var(e[c] - e[r]) = V[c, c] - 2 V[c, r] + V[r, r].
+
+A ratio is the difference of log e, whose covariance by the delta method is V[c, d] / (e[c] e[d]).
+"""
 
 from __future__ import annotations
 
@@ -11,52 +18,85 @@ from scipy.special import ndtr
 from coxformula.common.limits import check_size
 from coxformula.common.messages import choice, critical_value, few
 from coxformula.common.types import Array, Times
-from coxformula.curves.base import as_horizon, as_times
+from coxformula.curves.base import as_horizon, as_times, wald_columns
 
-# At a time, or with True up to it: each curve's value, and the covariance of those.
-Functional = Callable[[float, bool], tuple[Array, Array]]
+# Takes a time and ``is_area``. Returns each curve's value at that time, or its area up to it,
+# shape (n_curves,); and the covariance of those, shape (n_curves, n_curves).
+JointEstimator = Callable[[float, bool], tuple[Array, Array]]
 
 
 def compare_curves(
     labels: pd.Index,
-    functional: Functional,
+    joint_estimator: JointEstimator,
+    *,
     times: Times | None,
     tau: float | None,
     reference: Hashable,
     measure: str,
     alpha: float,
 ) -> pd.DataFrame:
-    is_ratio, z = (
-        choice("measure", measure, ("difference", "ratio")) == "ratio",
-        critical_value(alpha),
-    )
+    """Each curve against the reference, with a row for each other curve and each time.
+
+    The keyword arguments and the columns are those of `SurvivalCurves.compare`.
+    """
+    is_ratio = choice("measure", measure, ("difference", "ratio")) == "ratio"
+    z = critical_value(alpha)
     if (times is None) == (tau is None):
         raise ValueError("Give times, to compare the curves there; or tau, for the areas up to it.")
     if len(labels) < 2:
         raise ValueError("A comparison needs two or more curves.")
     check_size("table_cells", len(labels) ** 2, "Pairs of curves", "Compare fewer curves.")
+
+    reference_curve = _reference_position(labels, reference)
+    other_labels = labels.to_flat_index()[np.delete(np.arange(len(labels)), reference_curve)]
+    is_area = times is None
+    comparison_times = [as_horizon(tau)] if times is None else as_times(times)
+    contrast = _ratios if is_ratio else _differences
+
+    frames = []
+    for time in comparison_times:
+        estimates, cov = joint_estimator(time, is_area)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns = contrast(estimates, cov, reference_curve, z)
+        frames.append(pd.DataFrame({"curve": other_labels, "time": time, **columns}))
+
+    # The frames are by time and then curve. The result is by curve and then time.
+    row_numbers = np.arange(len(frames) * len(other_labels)).reshape(len(frames), -1)
+    return pd.concat(frames).take(row_numbers.T.ravel()).reset_index(drop=True)
+
+
+def _reference_position(labels: pd.Index, reference: Hashable) -> int:
+    """The position of the curve that has this label; 0 if the label is None."""
+    if reference is None:
+        return 0
     names = labels.tolist()
-    if reference is not None and names.count(reference) != 1:
+    if names.count(reference) != 1:
         raise ValueError(
             f"reference must be the label of one curve: {few(labels, 10)}; got {reference!r}."
         )
-    base = 0 if reference is None else names.index(reference)
-    others, frames = np.delete(np.arange(len(names)), base), []
-    for time in as_times(times) if times is not None else [as_horizon(tau)]:
-        values, cov = functional(time, times is None)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if is_ratio:  # limits and tests are for its logarithm
-                values, cov = np.log(values), cov / values / values[:, None]
-            gap = values[others] - values[base]
-            se = np.sqrt(
-                np.maximum(cov[others, others] - 2 * cov[others, base] + cov[base, base], 0)
-            )
-            shown = np.exp if is_ratio else np.asarray
-            columns = {"estimate": shown(gap), "se": se * shown(gap) if is_ratio else se}
-            columns |= {"lower": shown(gap - z * se), "upper": shown(gap + z * se)}
-            columns["pvalue"] = 2 * ndtr(-np.abs(gap) / np.where(se > 0, se, np.nan))
-        frames.append(
-            pd.DataFrame({"curve": labels.to_flat_index()[others], "time": time, **columns})
-        )
-    by_curve = np.arange(len(frames) * len(others)).reshape(len(frames), -1).T.ravel()
-    return pd.concat(frames).take(by_curve).reset_index(drop=True)
+    return names.index(reference)
+
+
+def _differences(estimates: Array, cov: Array, reference: int, z: float) -> dict[str, Array]:
+    """Each other estimate minus the reference, as the columns of a frame of estimates."""
+    others = np.delete(np.arange(len(estimates)), reference)
+    difference = estimates[others] - estimates[reference]
+    variance = cov[others, others] - 2 * cov[others, reference] + cov[reference, reference]
+    se = np.sqrt(np.maximum(variance, 0))
+
+    statistic = np.abs(difference) / np.where(se > 0, se, np.nan)
+    return wald_columns(difference, se, z) | {"pvalue": 2 * ndtr(-statistic)}
+
+
+def _ratios(estimates: Array, cov: Array, reference: int, z: float) -> dict[str, Array]:
+    """Each other estimate over the reference. The interval and the test are on the log scale."""
+    cov_of_logs = cov / estimates / estimates[:, None]
+    log_ratio = _differences(np.log(estimates), cov_of_logs, reference, z)
+    ratio = np.exp(log_ratio["estimate"])
+    return {
+        "estimate": ratio,
+        "se": log_ratio["se"] * ratio,
+        "lower": np.exp(log_ratio["lower"]),
+        "upper": np.exp(log_ratio["upper"]),
+        "pvalue": log_ratio["pvalue"],
+    }

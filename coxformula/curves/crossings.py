@@ -1,9 +1,20 @@
-"""When a step curve, or a limit of its band, first falls to a level.
+"""Quantiles of step curves: when a curve, or an end of its confidence band, first falls to a level.
 
-A limit need not fall steadily, so bisection could miss its first crossing. A few curves are
-scanned whole. Many are searched by the longest jumps that cannot pass a crossing: the standard
-error of the log cumulative hazard can change by no more than the length of the path that the
-table's running variance and mean take, and that path is the same for every curve.
+The crossings of the band's two ends are the quantile's confidence interval (Brookmeyer and Crowley,
+1982). Throughout, a normal quantile ``z`` picks what is followed: 0 the curve itself, a positive
+value the lower end of the band, and a negative value the upper end.
+
+An end of the band need not be monotone, so bisection could miss its first crossing. A few curves
+are therefore scanned at every jump. Many curves are searched in strides that cannot pass a
+crossing. In the symbols of ``steps``, the log-log band reaches the level L once
+
+    log H + z se >= log(-log L),        se = the length of (sqrt(rv), V^(1/2) (x - mbar)).
+
+By the triangle inequality, the left side rises from one jump to the next by at most
+
+    d log H0 + |z| sqrt((d sqrt(rv))^2 + d mbar' V d mbar),
+
+where d is the change at that jump. This bound is the same for every curve of a stratum.
 """
 
 from __future__ import annotations
@@ -14,86 +25,141 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.curves.base import confidence_limit
+from coxformula.curves.steptable import StepTable
 from coxformula.numerics.arrays import chunks, quadratic_forms
 
 if TYPE_CHECKING:
     from coxformula.curves.steps import StepCurves
 
-_FLAT = np.sqrt(np.finfo(float).eps)  # R's tolerance for a curve that equals the level
-_MOST_SCANNED = 200_000
+_LEVEL_TOLERANCE = np.sqrt(np.finfo(float).eps)  # R's, for a curve that equals the level
+_MAX_SCANNED_PAIRS = 200_000
+_STRIDE_MARGIN = 1e-8  # rounding must not carry a stride past a crossing
 
 
-def crossing_times(curves: StepCurves, q: float, z: float, conf_type: str) -> Array:
-    """For the curve itself if ``z`` is 0, for its lower limit if positive, else for its upper."""
-    table = curves.table
-    conf_type = conf_type if z else "log-log"
-    flat = min(_FLAT, q / 2, (1 - q) / 2)
-    times = np.append(table.grid.stratum_times, np.nan)
-    indices = _first_indices(curves, np.arange(len(curves)), 1 - q + flat, z, conf_type)
-    found = times[indices]
-    reached = np.flatnonzero(indices >= 0)
-    level = _limit(curves, reached, indices[reached], z, conf_type)
-    on_level = reached[level > 1 - q - flat]
-    below = _first_indices(curves, on_level, 1 - q - flat, z, conf_type)
-    ends = np.where(below >= 0, times[below], curves.last_times()[on_level])
-    found[on_level] = (found[on_level] + ends) / 2
-    return found
+def crossing_times(curve_set: StepCurves, q: float, z: float, conf_type: str) -> Array:
+    """When each curve or band first falls to 1 - q, shape (n_curves,); NaN if it never does.
+
+    Where it stays at exactly 1 - q for a while, the result is the middle of that stretch.
+    """
+    if z == 0:
+        conf_type = "log-log"  # the curve is the same on any scale, and this has the fast search
+    tolerance = min(_LEVEL_TOLERANCE, q / 2, (1 - q) / 2)
+    just_above = 1 - q + tolerance
+    just_below = 1 - q - tolerance
+    jump_times = np.append(curve_set.table.grid.stratum_times, np.nan)  # NaN for the index -1
+
+    indices = _first_crossings(curve_set, np.arange(len(curve_set)), just_above, z, conf_type)
+    times = jump_times[indices]
+
+    crossing_curves = np.flatnonzero(indices >= 0)
+    heights = _heights(curve_set, crossing_curves, indices[crossing_curves], z, conf_type)
+    flat_curves = crossing_curves[heights > just_below]
+    next_indices = _first_crossings(curve_set, flat_curves, just_below, z, conf_type)
+    last_times = curve_set.last_times()[flat_curves]
+    stretch_ends = np.where(next_indices >= 0, jump_times[next_indices], last_times)
+    times[flat_curves] = (times[flat_curves] + stretch_ends) / 2
+    return times
 
 
-def _limit(curves: StepCurves, which: Array, indices: Array, z: float, conf_type: str) -> Array:
-    out = np.empty(len(which))
-    for part in chunks(len(which)):
-        log_cumhaz, se = curves.at_indices(which[part], indices[part], z != 0)
+def _heights(
+    curve_set: StepCurves,
+    curves: Array,
+    indices: Array,
+    z: float,
+    conf_type: str,
+) -> Array:
+    """Survival, or an end of its band, for pairs of a curve and an index; shape (n_pairs,)."""
+    heights = np.empty(len(curves))
+    for block in chunks(len(curves)):
+        log_cumhaz, se = curve_set.log_cumhaz_at(curves[block], indices[block], with_se=z != 0)
         with np.errstate(over="ignore", invalid="ignore"):
             cumhaz = np.exp(log_cumhaz)
-            limit = confidence_limit(cumhaz, cumhaz * se, z, conf_type) if z else np.exp(-cumhaz)
-        out[part] = limit
-    return out
+            if z == 0:
+                heights[block] = np.exp(-cumhaz)
+            else:
+                heights[block] = confidence_limit(cumhaz, cumhaz * se, z, conf_type)
+    return heights
 
 
-def _first_indices(
-    curves: StepCurves, which: Array, level: float, z: float, conf_type: str
+def _first_crossings(
+    curve_set: StepCurves,
+    curves: Array,
+    level: float,
+    z: float,
+    conf_type: str,
 ) -> Array:
-    """Each curve's first time at or below the level, or -1."""
-    table = curves.table
-    ends = table.grid.segments.bounds[curves.strata[which] + 1]
-    n_cells = table.grid.segments.lengths[curves.strata[which]].sum()
-    if (
-        conf_type == "log-log"
-        and curves.rises_steadily
-        and n_cells > max(_MOST_SCANNED, len(table.grid))
-    ):
-        return _search(curves, which, ends, np.log(-np.log(level)), z)
-    found = np.full(len(which), -1)
-    for part, indices, runs in curves.in_batches(which, ends):
-        owners = part[runs.codes]
-        hits = np.flatnonzero(_limit(curves, which[owners], indices, z, conf_type) <= level)
-        first = hits[np.diff(owners[hits], prepend=-1) > 0]
-        found[owners[first]] = indices[first]
-    return found
+    """The index at which each curve or band is first at or below the level; -1 if it never is."""
+    grid = curve_set.table.grid
+    ends = grid.segments.bounds[curve_set.strata[curves] + 1]
+    n_pairs = grid.segments.lengths[curve_set.strata[curves]].sum()
+
+    can_stride = conf_type == "log-log" and curve_set.has_proportional_hazards
+    if can_stride and n_pairs > max(_MAX_SCANNED_PAIRS, len(grid)):
+        return _search_in_strides(curve_set, curves, ends, level=level, z=z)
+
+    first_indices = np.full(len(curves), -1)
+    for batch in curve_set.jump_batches(curves, ends):
+        positions = batch.positions[batch.segments.codes]
+        is_below = _heights(curve_set, curves[positions], batch.indices, z, conf_type) <= level
+        pairs_below = np.flatnonzero(is_below)
+        is_first_of_curve = np.diff(positions[pairs_below], prepend=-1) > 0
+        first_pairs = pairs_below[is_first_of_curve]
+        first_indices[positions[first_pairs]] = batch.indices[first_pairs]
+    return first_indices
 
 
-def _search(curves: StepCurves, which: Array, ends: Array, target: float, z: float) -> Array:
-    table = curves.table
-    segments = table.grid.segments
+def _cumulative_rise_bound(table: StepTable, z: float) -> Array:
+    """The running sum of the bound on the rise of log H + z se at each jump, shape (n_jumps,)."""
     rise = np.diff(table.log_cumhaz[:-1], prepend=0)
-    if z:
-        drift = quadratic_forms(np.diff(table.running_mean[:-1], axis=0, prepend=0), table.cov)
-        noise = np.diff(np.sqrt(table.relative_variance[:-1]), prepend=0)
-        rise += abs(z) * np.sqrt(noise**2 + np.abs(drift))
-    rise[segments.bounds[:-1][segments.lengths > 0]] = 0
-    most_rise = np.cumsum(np.maximum(rise, 0))
-    found = np.full(len(which), -1)
-    for part in chunks(len(which)):
-        # Curves of like risk cross at like times, so that the look-ups stay in cache.
-        active = np.argsort(curves.log_risk[which[part]]) + part.start
-        indices = segments.bounds[curves.strata[which[active]]]
-        while len(active := active[inside := indices < ends[active]]):
-            indices = indices[inside]
-            log_cumhaz, se = curves.at_indices(which[active], indices, z != 0)
-            gap = target - (log_cumhaz + z * se)
-            found[active[gap <= 0]] = indices[gap <= 0]
-            active, indices, gap = active[gap > 0], indices[gap > 0], gap[gap > 0]
-            reachable = np.searchsorted(most_rise, most_rise[indices] + gap - 1e-8)
-            indices = np.maximum(reachable, indices + 1)
-    return found
+    if z != 0:
+        from_params = quadratic_forms(
+            np.diff(table.running_mean[:-1], axis=0, prepend=0),
+            table.cov,
+        )
+        from_jumps = np.diff(np.sqrt(table.relative_variance[:-1]), prepend=0) ** 2
+        rise += abs(z) * np.sqrt(from_jumps + np.abs(from_params))
+
+    segments = table.grid.segments
+    first_jumps = segments.bounds[:-1][segments.lengths > 0]
+    rise[first_jumps] = 0  # every search starts there
+    return np.cumsum(np.maximum(rise, 0))
+
+
+def _search_in_strides(
+    curve_set: StepCurves,
+    curves: Array,
+    ends: Array,
+    level: float,
+    z: float,
+) -> Array:
+    """The result of `_first_crossings` for the log-log band, from a few jumps of each curve.
+
+    ``ends`` holds one past the last index of each curve's stratum.
+    """
+    target = np.log(-np.log(level))
+    rise_bound = _cumulative_rise_bound(curve_set.table, z)
+    stratum_starts = curve_set.table.grid.segments.bounds
+
+    first_indices = np.full(len(curves), -1)
+    for block in chunks(len(curves)):
+        # Curves of similar risk cross at similar times, so this order keeps look-ups in cache.
+        active = np.argsort(curve_set.log_risk[curves[block]]) + block.start
+        indices = stratum_starts[curve_set.strata[curves[active]]]
+        while True:
+            has_jumps_left = indices < ends[active]
+            active = active[has_jumps_left]
+            indices = indices[has_jumps_left]
+            if not len(active):
+                break
+
+            log_cumhaz, se = curve_set.log_cumhaz_at(curves[active], indices, with_se=z != 0)
+            shortfall = target - (log_cumhaz + z * se)
+            has_crossed = shortfall <= 0
+            first_indices[active[has_crossed]] = indices[has_crossed]
+
+            is_short = shortfall > 0  # a curve that is NaN is neither, and drops out
+            active = active[is_short]
+            indices = indices[is_short]
+            bound_needed = rise_bound[indices] + shortfall[is_short] - _STRIDE_MARGIN
+            indices = np.maximum(np.searchsorted(rise_bound, bound_needed), indices + 1)
+    return first_indices

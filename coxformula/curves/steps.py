@@ -1,18 +1,35 @@
-"""Step curves: Kaplan-Meier, Nelson-Aalen and Cox."""
+"""Step curves that share a baseline hazard: Cox, and with no covariates Kaplan-Meier and others.
+
+In the symbols of ``steptable``, a curve with the covariates x and the risk score r has
+
+    H(t) = r H0(t),        S(t) = exp(-H(t)),
+
+    var log H(t) = rv(t) + (x - mbar(t))' V (x - mbar(t)),
+
+for the covariance V of the coefficients (Tsiatis, 1981). Multiplied by H(t)^2, this is the
+variance of H(t) in docs/methods.md.
+
+The delta method treats the coefficients and the log jumps as independent. An estimate with the
+gradient a[k] in log h[k], and the gradient g in the coefficients, has the variance
+
+    g' V g + sum over k of a[k]^2 v[k] / h[k]^2.
+
+The coefficients act directly through log r, and through each log h[k], whose gradient is -m[k].
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
-from coxformula.curves import crossings
-from coxformula.curves.base import CurveSet, Loadings, with_opening
+from coxformula.curves.base import SUMMARY_FRAME_WIDTH, CurveSet, Loadings, with_opening
+from coxformula.curves.crossings import crossing_times
 from coxformula.curves.steptable import StepTable
 from coxformula.exceptions import InferenceWarning
 from coxformula.numerics.arrays import bin_sums, chunks, gram, quadratic_forms, ranges, scale_rows
@@ -22,212 +39,350 @@ from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
 
+_MAX_LOG_CUMHAZ = 7  # exp(-exp(7)) is already 0, and the cap keeps H S from being inf * 0
+_MIN_CELLS_PER_BLOCK = 65_536
+_CELLS_PER_BATCH = 1_000_000
+
+
+class JumpBatch(NamedTuple):
+    """The jumps of several curves laid end to end, so that one array operation serves them all.
+
+    Attributes
+    ----------
+    positions : ndarray, shape (n_curves,)
+        Which of the requested curves are in this batch.
+    indices : ndarray, shape (n_pairs,)
+        The table's index for each pair of a curve and one of its jumps.
+    segments : Segments
+        The pairs of each curve.
+    """
+
+    positions: Array
+    indices: Array
+    segments: Segments
+
+
+def step_widths(step_times: Array, segments: Segments, tau: float) -> Array:
+    """The time from each step to the next in its segment, and from the last one to ``tau``."""
+    next_times = np.roll(step_times, -1)
+    last_steps = segments.bounds[1:][segments.lengths > 0] - 1
+    next_times[last_steps] = tau
+    return np.subtract(next_times, step_times, out=next_times)
+
 
 @storable("step curves")
 @dataclass(eq=False, repr=False)
 class StepCurves(CurveSet):
+    """Right-continuous step curves with proportional hazards within each stratum.
+
+    Attributes
+    ----------
+    labels, strata, counts, title, notes, landmark
+        As in `CurveSet`.
+    table : StepTable
+        The baseline hazard of each stratum.
+    log_risk : ndarray, shape (n_curves,)
+        log r. It is NaN for a row with missing values, whose curve is then NaN.
+    exog : ndarray, shape (n_curves, n_params)
+        x, centred in the same way as the table's means.
+    ends_with_follow_up : bool
+        Whether the curves are NaN after the table's ``last_time``, as along a covariate path.
+        Otherwise they keep their last value.
+    why_no_standard_errors : str or None
+        The warning to give if the standard errors are all NaN.
+    """
+
     labels: pd.Index
     table: StepTable
     strata: Array
-    log_risk: Array  # NaN for a row with missing values
-    exog: Array  # centred, as the table's means are
+    log_risk: Array
+    exog: Array
     counts: RiskCounts | Callable[[], RiskCounts] | None
     title: str
     notes: list[str]
-    ends_with_follow_up: bool = False  # a covariate path says nothing of later times
+    ends_with_follow_up: bool = False
     landmark: float = -np.inf
     why_no_standard_errors: str | None = None
 
-    rises_steadily = True  # the standard error moves no faster than the table does
+    # Whether log H is log r + log H0, which the fast search in ``crossings`` relies on.
+    has_proportional_hazards = True
 
-    def at_indices(self, curves: Array, indices: Array, with_se: bool) -> tuple[Array, Array]:
-        """The log cumulative hazard, and its standard error."""
+    def step_fields(self) -> dict[str, Any]:
+        """The constructor arguments of plain `StepCurves` like these, to build a subclass from."""
+        return {field.name: getattr(self, field.name) for field in fields(StepCurves)}
+
+    def first(self, n_curves: int) -> StepCurves:
+        return replace(
+            self,
+            labels=self.labels[:n_curves],
+            strata=self.strata[:n_curves],
+            log_risk=self.log_risk[:n_curves],
+            exog=self.exog[:n_curves],
+        )
+
+    def given(self, time: float) -> StepCurves:
+        """Drop the jumps up to ``time``. A curve whose follow-up has ended by then becomes NaN."""
+        last_times = self.last_times()
+        is_still_followed = time < last_times - self.table.grid.tolerance * np.abs(last_times)
+        return replace(
+            self,
+            table=self.table.after(time),
+            log_risk=np.where(is_still_followed, self.log_risk, np.nan),
+            notes=[*self.notes, f"Conditional on survival beyond time {time:g}."],
+            landmark=max(time, self.landmark),
+        )
+
+    def warn_of_no_standard_errors(self) -> None:
+        if self.why_no_standard_errors is not None:
+            warn(self.why_no_standard_errors, InferenceWarning)
+
+    # Times.
+
+    def _default_grid(self) -> TimeGrid:
+        """Each stratum's times at which its curves are tabulated and drawn by default."""
+        return self.table.grid
+
+    def all_times(self) -> Array:
+        grid = self._default_grid()
+        has_curve = np.bincount(self.strata, minlength=grid.n_strata) > 0
+        return np.unique(grid.stratum_times[has_curve[grid.segments.codes]])
+
+    def default_pairs(self) -> tuple[Array, Array]:
+        """Every curve paired with the times of its own stratum."""
+        grid = self._default_grid()
+        n_times = grid.segments.lengths[self.strata]
+        self.check_table(SUMMARY_FRAME_WIDTH * int(n_times.sum()))
+        indices = ranges(grid.segments.bounds[self.strata], n_times)
+        return np.repeat(np.arange(len(self)), n_times), grid.stratum_times[indices]
+
+    def last_times(self) -> Array:
+        return self.table.last_time[self.strata]
+
+    def times_to_draw(self, in_log_time: bool) -> list[Array]:
+        """Each curve's steps, from the start of follow-up to its end."""
+        curves, step_times = self.default_pairs()
+        curve_starts = np.searchsorted(curves, np.arange(1, len(self)))
+        first_time = self.first_time()
+
+        times_by_curve = []
+        for times, last_time in zip(np.split(step_times, curve_starts), self.last_times()):
+            if np.isneginf(last_time):  # no one was at risk in this stratum
+                times_by_curve.append(np.zeros(0))
+                continue
+            if not len(times) or last_time > times[-1]:
+                times = np.append(times, last_time)
+            if in_log_time:
+                times_by_curve.append(times[times > 0])
+            else:
+                times_by_curve.append(with_opening(times, first_time))
+        return times_by_curve
+
+    def _is_after_follow_up(self, times: Array | float, strata: Array) -> Array:
+        last_time = self.table.last_time[strata]
+        return times > last_time + self.table.grid.tolerance * np.abs(last_time)
+
+    def jump_batches(self, curves: Array, ends: Array) -> Iterator[JumpBatch]:
+        """The jumps of some curves, each up to but not including its index in ``ends``."""
+        starts = self.table.grid.segments.bounds[self.strata[curves]]
+        n_jumps = ends - starts
+        self.check_table(int(n_jumps.sum()))
+
+        n_params = len(self.table.cov)
+        pairs_per_batch = max(_CELLS_PER_BATCH // max(n_params, 1), 1)
+        batch_numbers = np.cumsum(n_jumps) // pairs_per_batch
+        batch_starts = np.flatnonzero(np.diff(batch_numbers)) + 1
+        for positions in np.split(np.arange(len(curves)), batch_starts):
+            bounds = np.concatenate([[0], np.cumsum(n_jumps[positions])])
+            indices = ranges(starts[positions], n_jumps[positions])
+            yield JumpBatch(positions, indices, Segments(bounds))
+
+    # The curves and their quantiles.
+
+    def log_cumhaz_at(self, curves: Array, indices: Array, with_se: bool) -> tuple[Array, Array]:
+        """log H and its standard error, for pairs of a curve and an index into the table.
+
+        ``curves`` and ``indices`` are broadcast together. Without ``with_se`` the second is 0.
+        """
         table = self.table
         log_cumhaz = table.log_cumhaz[indices] + self.log_risk[curves]
         if not with_se:
             return log_cumhaz, np.zeros(())
+
         variance = table.relative_variance[indices]
         if len(table.cov):
-            gap = self.exog.take(curves, axis=0) - table.running_mean.take(indices, axis=0)
-            variance = variance + quadratic_forms(gap, table.cov)
+            gradient = self.exog.take(curves, axis=0) - table.running_mean.take(indices, axis=0)
+            variance = variance + quadratic_forms(gradient, table.cov)
         with np.errstate(invalid="ignore"):
             return log_cumhaz, np.sqrt(variance)
 
     def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
         strata = self.strata[curves]
         indices = self.table.last_index(times, strata)
-        log_cumhaz, se = self.at_indices(curves, indices, with_se)
+        log_cumhaz, log_cumhaz_se = self.log_cumhaz_at(curves, indices, with_se)
         with np.errstate(over="ignore", invalid="ignore"):
             cumhaz = np.exp(log_cumhaz)
             if self.ends_with_follow_up:
-                cumhaz = np.where(self._is_past_end(times, strata), np.nan, cumhaz)
-            return cumhaz, cumhaz * se
+                cumhaz = np.where(self._is_after_follow_up(times, strata), np.nan, cumhaz)
+            return cumhaz, cumhaz * log_cumhaz_se
 
-    def response(self, curves: Array, indices: Array) -> tuple[Array, Array]:
-        """Survival, and minus its slope in the log of the table's cumulative hazard."""
-        cumhaz = np.exp(np.minimum(self.table.log_cumhaz[indices] + self.log_risk[curves], 7))
+    def quantiles(self, q: float, z: float, conf_type: str) -> Array:
+        estimate = crossing_times(self, q, 0.0, conf_type)
+        lower = crossing_times(self, q, z, conf_type)
+        upper = crossing_times(self, q, -z, conf_type)
+        return np.column_stack([estimate, lower, upper])
+
+    # The delta method, for weighted sums of curves.
+
+    def _survival_and_slope(self, curves: Array, indices: Array) -> tuple[Array, Array]:
+        """S, and -dS / d log H0 = H S, for pairs of a curve and an index into the table."""
+        log_cumhaz = self.table.log_cumhaz[indices] + self.log_risk[curves]
+        np.minimum(log_cumhaz, _MAX_LOG_CUMHAZ, out=log_cumhaz)
+        cumhaz = np.exp(log_cumhaz, out=log_cumhaz)
         survival = np.exp(-cumhaz)
         return survival, np.multiply(cumhaz, survival, out=cumhaz)
 
+    def _area_rectangles(self, strata: Array, tau: float) -> tuple[Array, Array]:
+        """The rectangles that make up the area from 0 to ``tau`` under any curve of these strata.
+
+        Returns their left ends, shape (n_times,), and their widths, shape (n_times, 1).
+        """
+        grid = self.table.grid
+        step_times = grid.stratum_times[np.isin(grid.segments.codes, strata)]
+        left_ends = np.unique(np.append(0, step_times[step_times < tau].clip(0)))
+        return left_ends, np.diff(left_ends, append=tau)[:, None]
+
     def linearised(
-        self, curves: Array, weights: Array, times: Array, is_area: bool
+        self,
+        curves: Array,
+        weights: Array,
+        times: Array,
+        is_area: bool,
     ) -> tuple[Array, Loadings]:
-        table, end, mix = self.table, times.max(), None
-        strata, codes = ranked(self.strata[curves])
+        """See `CurveSet.linearised`. An area is a sum of survival times the widths of the steps.
+
+        With the slope s = H S of each curve, the weighted sum at a time has the derivative
+        -sum(w s) in log H0, and through the risk scores the gradient -sum(w s x).
+        """
+        table = self.table
+        latest_time = times.max()
+        strata, stratum_codes = ranked(self.strata[curves])
+        widths = None
         if is_area:
-            steps = table.grid.stratum_times[np.isin(table.grid.segments.codes, strata)]
-            times = np.unique(np.append(0, steps[steps < end].clip(0)))
-            mix = np.diff(times, append=end)[:, None]
+            times, widths = self._area_rectangles(strata, latest_time)
         self.check_table(len(strata) * len(times))
-        indices = table.last_index(times, strata[:, None])
-        values = np.empty((len(curves), 1 if is_area else len(times)))
-        lost, in_params = np.zeros(indices.shape), np.zeros((values.shape[1], len(table.cov)))
-        for rows in chunks(len(curves), len(times), max(65_536, indices.size)):
-            own = curves[rows]
-            survival, slope = self.response(
-                own[:, None], indices if len(strata) == 1 else indices[codes[rows]]
-            )
-            values[rows] = survival if mix is None else survival @ mix
-            lost += (
-                weights[rows] @ slope
-                if len(strata) == 1
-                else bin_sums(codes[rows], len(strata), weights[rows], slope)
-            )
-            in_params -= (slope if mix is None else slope @ mix).T @ scale_rows(
-                self.exog[own], weights[rows]
-            )
-        # The loss at a time is shared by the jumps up to it, in proportion to their sizes.
-        in_jumps, columns = (
-            np.zeros((len(table.grid) + 1, values.shape[1])),
-            np.arange(values.shape[1]),
-        )
-        with np.errstate(all="ignore"):
-            shares = np.where(lost == 0, 0, lost * np.exp(-table.log_cumhaz[indices]))
-            np.add.at(in_jumps, (indices, columns), shares if mix is None else shares * mix.T)
-            later = table.grid.segments.accumulate(in_jumps[:-1], reverse=True)
-            in_jumps = np.where(later == 0, 0, -later * np.exp(table.log_jump)[:, None])
+        indices = table.last_index(times, strata[:, None])  # (n_strata, n_times)
+
+        n_estimates = 1 if is_area else len(times)
+        estimates = np.empty((len(curves), n_estimates))
+        stratum_slopes = np.zeros(indices.shape)
+        direct_gradient = np.zeros((n_estimates, len(table.cov)))
+        for block in chunks(len(curves), len(times), max(_MIN_CELLS_PER_BLOCK, indices.size)):
+            block_curves = curves[block]
+            block_weights = weights[block]
+            if len(strata) == 1:
+                survival, slope = self._survival_and_slope(block_curves[:, None], indices)
+                stratum_slopes += block_weights @ slope
+            else:
+                codes = stratum_codes[block]
+                survival, slope = self._survival_and_slope(block_curves[:, None], indices[codes])
+                stratum_slopes += bin_sums(codes, len(strata), block_weights, slope)
+
+            estimates[block] = survival if widths is None else survival @ widths
+            estimate_slope = slope if widths is None else slope @ widths
+            direct_gradient -= estimate_slope.T @ scale_rows(self.exog[block_curves], block_weights)
         if self.ends_with_follow_up:
-            values[self._is_past_end(end, self.strata[curves])] = np.nan
+            estimates[self._is_after_follow_up(latest_time, self.strata[curves])] = np.nan
+
+        jump_gradient = table.log_jump_gradient(indices, stratum_slopes, widths)
+        param_gradient = direct_gradient - jump_gradient.T @ table.mean
+
+        # Jumps that come from one jump of the baseline move together, so their gradients add.
         sources = table.sources()
-        by_source = bin_sums(sources, sources.max(initial=-1) + 1, np.ones(len(sources)), in_jumps)
-        return values, Loadings(in_params - in_jumps.T @ table.mean, by_source.T)
+        n_sources = sources.max(initial=-1) + 1
+        source_gradient = bin_sums(sources, n_sources, np.ones(len(sources)), jump_gradient)
+        return estimates, Loadings(params=param_gradient, jumps=source_gradient.T)
 
     def covariance(self, loadings: Loadings) -> Array:
-        table, noise = self.table, np.zeros(loadings.jumps.shape[1])
+        """The model-based covariance, by the last equation of this module's docstring."""
+        table = self.table
+        log_jump_variance = np.zeros(loadings.jumps.shape[1])
         with np.errstate(invalid="ignore"):
-            noise[table.sources()] = np.nan_to_num(np.exp(table.log_variance - 2 * table.log_jump))
-        return np.asarray(
-            loadings.params @ table.cov @ loadings.params.T + gram(loadings.jumps.T, noise)
-        )
+            log_jump_variance[table.sources()] = np.nan_to_num(
+                np.exp(table.log_variance - 2 * table.log_jump)
+            )
 
-    def _is_past_end(self, times: Array | float, strata: Array) -> Array:
-        end = self.table.last_time[strata]
-        return times > end + self.table.grid.tolerance * np.abs(end)
+        from_params = loadings.params @ table.cov @ loadings.params.T
+        from_jumps = gram(loadings.jumps.T, log_jump_variance)
+        return np.asarray(from_params + from_jumps)
 
-    def _display_grid(self) -> TimeGrid:
-        return self.table.grid
+    # The delta method, for the restricted mean of each curve on its own.
 
-    def all_times(self) -> Array:
-        grid = self._display_grid()
-        is_used = np.bincount(self.strata, minlength=grid.n_strata) > 0
-        return np.unique(grid.stratum_times[is_used[grid.segments.codes]])
-
-    def own_times(self) -> tuple[Array, Array]:
-        grid = self._display_grid()
-        lengths = grid.segments.lengths[self.strata]
-        self.check_table(7 * int(lengths.sum()))
-        indices = ranges(grid.segments.bounds[self.strata], lengths)
-        return np.repeat(np.arange(len(self)), lengths), grid.stratum_times[indices]
-
-    def times_to_draw(self, in_log_time: bool) -> list[Array]:
-        owner, steps = self.own_times()
-        each = np.split(steps, np.searchsorted(owner, np.arange(1, len(self))))
-        every, first = [], self.first_time()
-        for own, last in zip(each, self.last_times()):
-            if np.isneginf(last):  # no one was at risk in this stratum
-                every.append(np.zeros(0))
-                continue
-            times = np.append(own, last) if not len(own) or last > own[-1] else own
-            every.append(times[times > 0] if in_log_time else with_opening(times, first))
-        return every
-
-    def last_times(self) -> Array:
-        return self.table.last_time[self.strata]
-
-    def given(self, time: float) -> StepCurves:
-        note = f"Conditional on survival beyond time {time:g}."
-        end = self.last_times()
-        is_followed = time < end - self.table.grid.tolerance * np.abs(end)
-        return replace(
-            self,
-            table=self.table.after(time),
-            log_risk=np.where(is_followed, self.log_risk, np.nan),
-            notes=[*self.notes, note],
-            landmark=max(time, self.landmark),
-        )
-
-    def first(self, n_curves: int) -> StepCurves:
-        names = ("labels", "strata", "log_risk", "exog")
-        return replace(self, **{name: getattr(self, name)[:n_curves] for name in names})
-
-    def warn_of_no_standard_errors(self) -> None:
-        if self.why_no_standard_errors is not None:
-            warn(self.why_no_standard_errors, InferenceWarning)
-
-    def step_fields(self) -> dict[str, Any]:
-        """The arguments of plain step curves like these, to build another kind from."""
-        return {field.name: getattr(self, field.name) for field in fields(StepCurves)}
-
-    def in_batches(self, curves: Array, ends: Array) -> Iterator[tuple[Array, Array, Segments]]:
-        """Some curves at a time, with each one's times before its end laid end to end."""
-        first = self.table.grid.segments.bounds[self.strata[curves]]
-        lengths = ends - first
-        self.check_table(int(lengths.sum()))
-        chunk = np.cumsum(lengths) // max(1_000_000 // max(len(self.table.cov), 1), 1)
-        for part in np.split(np.arange(len(curves)), np.flatnonzero(np.diff(chunk)) + 1):
-            bounds = np.concatenate([[0], np.cumsum(lengths[part])])
-            yield part, ranges(first[part], lengths[part]), Segments(bounds)
-
-    def quantiles(self, q: float, z: float, conf_type: str) -> Array:
-        return np.column_stack(
-            [crossings.crossing_times(self, q, sign * z, conf_type) for sign in (0, 1, -1)]
-        )
-
-    def _area_log_variance(self) -> Array:
+    def _log_variance_for_means(self) -> Array:
+        """log v of each jump as it enters the variance of a restricted mean, shape (n_jumps,)."""
         return self.table.log_variance
 
-    def area_lost(self, curves: Array, indices: Array, areas: Array, runs: Segments) -> Array:
-        """For each unit of each jump, given the area under each step."""
-        return runs.accumulate(areas, reverse=True)
+    def _area_slopes(self, curves: Array, batch: JumpBatch, areas: Array) -> Array:
+        """A[k]: minus the derivative of the restricted mean in each jump r h[k] of a curve.
+
+        A jump lowers all later survival in proportion, so A[k] is the area after it. ``curves``,
+        the ``areas`` under the steps, and the result have the batch's shape (n_pairs,).
+        """
+        return batch.segments.accumulate(areas, reverse=True)
 
     def restricted_means(self, tau: float) -> tuple[Array, Array]:
-        """The delta method: a jump lowers all the area after it, in proportion."""
-        table, every = self.table, np.arange(len(self))
-        ends = table.grid.count_until(np.full(len(self), tau), self.strata)
-        times, log_variance = np.clip(table.grid.stratum_times, 0, tau), self._area_log_variance()
+        """The area under each curve up to ``tau``, and its standard error.
+
+        With A[k] from `_area_slopes`, and sums over the jumps up to ``tau``, the variance is
+
+            sum of (A[k] r)^2 v[k] + g' V g,        g = sum of A[k] r h[k] (x - m[k]).
+        """
+        grid = self.table.grid
+        ends = grid.count_until(np.full(len(self), tau), self.strata)
+        jump_times = np.clip(grid.stratum_times, 0, tau)
+        log_variance = self._log_variance_for_means()
+
         mean, variance = np.empty((2, len(self)))
-        for part, indices, runs in self.in_batches(every, ends):
-            curve, log_risk = runs.codes, self.log_risk[part][runs.codes]
-            following = np.roll(times[indices], -1)
-            following[runs.bounds[1:][runs.lengths > 0] - 1] = tau
-            with np.errstate(all="ignore"):
-                survival = np.exp(-np.exp(self.at_indices(part[curve], indices, False)[0]))
-                areas = survival * (following - times[indices])
-                after = self.area_lost(part[curve], indices, areas, runs)
-                log_after = np.log(np.abs(after)) + log_risk
-                terms = np.where(after == 0, 0, np.exp(2 * log_after + log_variance[indices]))
-                slopes = np.where(
-                    after == 0, 0, np.sign(after) * np.exp(log_after + table.log_jump[indices])
-                )
-            opening = np.where(
-                runs.lengths > 0, np.append(times[indices], 0)[runs.bounds[:-1]], tau
-            )
-            mean[part] = opening + bin_sums(curve, len(part), areas) + 0 * self.log_risk[part]
-            gradient = self.exog[part] * bin_sums(curve, len(part), slopes)[:, None]
-            gradient -= bin_sums(curve, len(part), slopes, table.mean[indices])
-            variance[part] = bin_sums(curve, len(part), terms) + quadratic_forms(
-                gradient, table.cov
-            )
+        for batch in self.jump_batches(np.arange(len(self)), ends):
+            mean[batch.positions], area_slopes = self._batch_means(batch, jump_times, tau)
+            variance[batch.positions] = self._batch_variances(batch, area_slopes, log_variance)
+
         if self.ends_with_follow_up:
-            mean[self._is_past_end(tau, self.strata)] = np.nan
+            mean[self._is_after_follow_up(tau, self.strata)] = np.nan
         return mean, np.sqrt(np.where(np.isnan(mean), np.nan, variance))
+
+    def _batch_means(self, batch: JumpBatch, jump_times: Array, tau: float) -> tuple[Array, Array]:
+        """The restricted means of a batch, shape (n_curves,), and its A[k], shape (n_pairs,)."""
+        segments = batch.segments
+        curves = batch.positions[segments.codes]
+        step_times = jump_times[batch.indices]
+        with np.errstate(all="ignore"):
+            log_cumhaz, _ = self.log_cumhaz_at(curves, batch.indices, with_se=False)
+            areas = np.exp(-np.exp(log_cumhaz)) * step_widths(step_times, segments, tau)
+            area_slopes = self._area_slopes(curves, batch, areas)
+
+        # Survival is 1 until the first step, or until tau if there is none.
+        first_step_times = np.append(step_times, 0)[segments.bounds[:-1]]
+        area_before_steps = np.where(segments.lengths > 0, first_step_times, tau)
+        means = area_before_steps + bin_sums(segments.codes, len(batch.positions), areas)
+        nan_if_missing = 0 * self.log_risk[batch.positions]
+        return means + nan_if_missing, area_slopes
+
+    def _batch_variances(self, batch: JumpBatch, area_slopes: Array, log_variance: Array) -> Array:
+        """The variances of a batch's restricted means, shape (n_curves,)."""
+        table = self.table
+        indices = batch.indices
+        codes = batch.segments.codes
+        n_curves = len(batch.positions)
+
+        # The products are taken on the log scale, since r and h can each be out of range.
+        with np.errstate(all="ignore"):
+            log_slopes = np.log(np.abs(area_slopes)) + self.log_risk[batch.positions][codes]
+            variance_terms = np.exp(2 * log_slopes + log_variance[indices])
+            gradient_terms = np.sign(area_slopes) * np.exp(log_slopes + table.log_jump[indices])
+        has_no_effect = area_slopes == 0
+        variance_terms[has_no_effect] = 0
+        gradient_terms[has_no_effect] = 0
+
+        gradient = self.exog[batch.positions] * bin_sums(codes, n_curves, gradient_terms)[:, None]
+        gradient -= bin_sums(codes, n_curves, gradient_terms, table.mean[indices])
+        return bin_sums(codes, n_curves, variance_terms) + quadratic_forms(gradient, table.cov)

@@ -1,7 +1,16 @@
-"""The jumps of a cumulative hazard, by stratum. Many curves can share one table.
+"""The jumps of a baseline cumulative hazard, by stratum. Many curves can share one table.
 
-All is kept on the log scale, so that a covariate far from the data's centre, or risk scores far
-apart, can neither overflow nor lose a curve's first steps.
+At event time k of a stratum the baseline jumps by h[k]. At fixed coefficients the jumps are
+independent, with the variances v[k]. The gradient of log h[k] in the coefficients is -m[k]; in a
+Cox model, m[k] is the mean of the covariates over the risk set. With sums over the stratum's event
+times up to t,
+
+    H0(t)   = sum of h[k]                  log_cumhaz is its logarithm
+    rv(t)   = sum of v[k] / H0(t)^2        relative_variance
+    mbar(t) = sum of h[k] m[k] / H0(t)     running_mean
+
+Everything is kept on the log scale, so that a covariate far from the data's centre, or risk scores
+far apart, can neither overflow nor lose a curve's first steps.
 """
 
 from __future__ import annotations
@@ -16,14 +25,22 @@ from coxformula.numerics.segments import Segments
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
 
+# exp() overflows at about 709, so logarithms further apart than this have no safe common shift.
+_MAX_LOG_RANGE = 600
+_MAX_UNSHIFTED_LOG = 50
+
 
 def log_running_sum(segments: Segments, logs: Array) -> Array:
-    """``log(cumsum(exp(logs)))`` within each run."""
-    finite = logs[np.isfinite(logs)]
-    top = finite.max(initial=-np.inf) if finite.size else 0.0
-    if finite.size and top - finite.min() > 600:
-        return segments.accumulate(logs, ufunc=np.logaddexp)
-    shift = 0.0 if abs(top) < 50 else top
+    """``log(cumsum(exp(logs)))`` within each segment, along the first axis, without overflow."""
+    finite_logs = logs[np.isfinite(logs)]
+    shift = 0.0
+    if finite_logs.size:
+        largest = finite_logs.max()
+        if largest - finite_logs.min() > _MAX_LOG_RANGE:
+            return segments.accumulate(logs, ufunc=np.logaddexp)  # safe, but much slower
+        if abs(largest) >= _MAX_UNSHIFTED_LOG:
+            shift = largest
+
     with np.errstate(divide="ignore"):
         return np.log(segments.accumulate_in_place(np.exp(logs - shift))) + shift
 
@@ -31,29 +48,48 @@ def log_running_sum(segments: Segments, logs: Array) -> Array:
 @storable("step table")
 @dataclass(eq=False)
 class StepTable:
-    """A curve with log risk ``r`` and covariates ``x`` jumps by ``exp(r + log_jump)``.
+    """A baseline hazard's jumps, with what the delta method needs to know of them.
 
-    The gradient of that jump in the coefficients is the jump times ``x - mean``.
+    An *index* is a position among the jumps, which are listed stratum by stratum in order of time.
+    The running sums have one more entry at the end, so that the index -1 reads the value before a
+    stratum's first jump.
+
+    Attributes
+    ----------
+    grid : TimeGrid
+        The time and the stratum of each jump.
+    log_jump : ndarray, shape (n_jumps,)
+        log h. A curve with the risk score r jumps by r h.
+    log_variance : ndarray, shape (n_jumps,)
+        log v, for the variance of each jump at fixed coefficients.
+    mean : ndarray, shape (n_jumps, n_params)
+        m. For a curve with the covariates x, the gradient of log(r h) in the coefficients is x - m.
+    cov : ndarray, shape (n_params, n_params)
+        The covariance of the coefficients.
+    last_time : ndarray, shape (n_strata,)
+        The end of each stratum's follow-up.
+    source : ndarray, shape (n_jumps,), or None
+        For a table that is derived from another, by `select` or along covariate paths: the index
+        of each jump in the original table. Jumps with one source have the same random error.
     """
 
     grid: TimeGrid
     log_jump: Array
-    log_variance: Array  # of each jump, at known coefficients
+    log_variance: Array
     mean: Array
-    cov: Array  # of the coefficients
-    last_time: Array  # of each stratum's follow-up
-    source: Array | None = (
-        None  # where curves have strata of their own: the baseline's jump behind each
-    )
+    cov: Array
+    last_time: Array
+    source: Array | None = None
 
     def after(self, time: float) -> StepTable:
-        strata = self.grid.segments.codes
-        ends = self.grid.count_until(
-            np.full(self.grid.n_strata, time), np.arange(self.grid.n_strata)
-        )
-        return self.select(np.arange(len(self.grid)) >= ends[strata])
+        """The table of the jumps strictly after ``time``."""
+        grid = self.grid
+        first_later = grid.count_until(np.full(grid.n_strata, time), np.arange(grid.n_strata))
+        is_later = np.arange(len(grid)) >= first_later[grid.segments.codes]
+        return self.select(is_later)
 
     def select(self, indices: Array) -> StepTable:
+        """The table of the jumps that a Boolean mask picks."""
         return replace(
             self,
             grid=self.grid.select(indices),
@@ -64,32 +100,68 @@ class StepTable:
         )
 
     def sources(self) -> Array:
+        """The index of each jump in the original table, shape (n_jumps,)."""
         return np.arange(len(self.grid)) if self.source is None else self.source
 
     def last_index(self, times: Array, strata: Array) -> Array:
-        """The last jump at or before each time; -1, the padding, where there is none."""
+        """The index of the stratum's last jump at or before each time; -1 where there is none."""
         ends = self.grid.count_until(times, strata)
-        return np.where(ends > self.grid.segments.bounds[strata], ends - 1, -1)
+        has_jumped = ends > self.grid.segments.bounds[strata]
+        return np.where(has_jumped, ends - 1, -1)
 
     @cached_property
     def log_cumhaz(self) -> Array:
+        """The log baseline cumulative hazard after each jump, shape (n_jumps + 1,)."""
         return np.append(log_running_sum(self.grid.segments, self.log_jump), -np.inf)
 
     @cached_property
     def relative_variance(self) -> Array:
-        """The variance of the log cumulative hazard, at known coefficients."""
-        total = log_running_sum(self.grid.segments, self.log_variance)
+        """The variance of log H0 after each jump, at fixed coefficients; shape (n_jumps + 1,)."""
+        log_cumhaz_variance = log_running_sum(self.grid.segments, self.log_variance)
         with np.errstate(invalid="ignore"):
-            return np.append(np.exp(total - 2 * self.log_cumhaz[:-1]), 0)
+            return np.append(np.exp(log_cumhaz_variance - 2 * self.log_cumhaz[:-1]), 0)
 
     @cached_property
     def running_mean(self) -> Array:
-        """The average of ``mean`` so far, weighted by the jumps."""
-        out = np.zeros((len(self.grid) + 1, self.mean.shape[1]))
-        if self.mean.size:
-            floor = self.mean.min(axis=0)
-            with np.errstate(divide="ignore", invalid="ignore"):  # a jump to zero is infinite
-                logs = np.log(self.mean - floor) + self.log_jump[:, None]
-                total = log_running_sum(self.grid.segments, logs)
-                out[:-1] = np.exp(total - self.log_cumhaz[:-1, None]) + floor
-        return out
+        """The mean of m up to each jump, weighted by the jumps; shape (n_jumps + 1, n_params).
+
+        It is minus the gradient of log H0 in the coefficients.
+        """
+        running_mean = np.zeros((len(self.grid) + 1, self.mean.shape[1]))
+        if not self.mean.size:
+            return running_mean
+
+        # Measured from its minimum, m is never negative, and can be summed on the log scale.
+        minimum = self.mean.min(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):  # a jump to S = 0 is infinite
+            log_terms = np.log(self.mean - minimum) + self.log_jump[:, None]
+            log_sums = log_running_sum(self.grid.segments, log_terms)
+            running_mean[:-1] = np.exp(log_sums - self.log_cumhaz[:-1, None]) + minimum
+        return running_mean
+
+    def log_jump_gradient(self, indices: Array, slopes: Array, widths: Array | None) -> Array:
+        """The gradient in each log jump of some estimates, shape (n_jumps, n_estimates).
+
+        This is the chain rule, with d log H0(t) / d log h[k] = h[k] / H0(t) for t[k] <= t.
+
+        Parameters
+        ----------
+        indices : ndarray, shape (n_strata, n_times)
+            The last jump up to each time, in each stratum that the estimates depend on.
+        slopes : ndarray, shape (n_strata, n_times)
+            Minus the derivative of the value at each time in log H0 of that stratum.
+        widths : ndarray, shape (n_times, 1), or None
+            If None, the value at each time is an estimate. Otherwise the one estimate is the sum
+            of the values times these widths.
+        """
+        n_estimates = indices.shape[1] if widths is None else 1
+        at_last_jump = np.zeros((len(self.grid) + 1, n_estimates))
+        with np.errstate(all="ignore"):
+            per_unit_hazard = np.where(slopes == 0, 0, slopes * np.exp(-self.log_cumhaz[indices]))
+            if widths is not None:
+                per_unit_hazard = per_unit_hazard * widths.T
+            np.add.at(at_last_jump, (indices, np.arange(n_estimates)), per_unit_hazard)
+
+            # A jump is part of H0 at its own time and at all later ones.
+            from_jump_on = self.grid.segments.accumulate(at_last_jump[:-1], reverse=True)
+            return np.where(from_jump_on == 0, 0, -from_jump_on * np.exp(self.log_jump)[:, None])

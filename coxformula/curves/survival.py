@@ -1,4 +1,4 @@
-"""The curves that users see."""
+"""Survival curves as users see them: argument checks and pandas tables around a ``CurveSet``."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import check_share, choice, count, critical_value
+from coxformula.common.messages import check_share, choice, critical_value
 from coxformula.common.tables import Summary, frame_html, summary_of_frames
 from coxformula.common.types import Array, Labels, Times
-from coxformula.curves.base import CONF_TYPES, CurveSet, as_horizon, as_time, as_times, round_times
+from coxformula.curves.base import CONF_TYPES, CurveSet, as_horizon, as_time, as_times
 from coxformula.curves.comparison import compare_curves
-from coxformula.curves.pictures import hazard_picture, picture_of, pooled_risk_table, risk_table_of
+from coxformula.curves.pictures import hazard_picture, survival_picture, survival_risk_table
+from coxformula.curves.printing import MAX_PRINTED_CURVES, round_times, summary_heading
 from coxformula.storage import Saved, storable
 
 if TYPE_CHECKING:
@@ -35,7 +36,8 @@ class SurvivalCurves(Saved):
     """
 
     def __init__(self, curves: CurveSet) -> None:
-        self._curves, self.labels = curves, curves.labels
+        self._curves = curves
+        self.labels = curves.labels
 
     def __saved__(self) -> dict[str, object]:
         return {"curves": self._curves}
@@ -43,11 +45,13 @@ class SurvivalCurves(Saved):
     def __len__(self) -> int:
         return len(self.labels)
 
-    def _by_time(self, values: Array, times: Array) -> pd.DataFrame:
-        return pd.DataFrame(values.T, pd.Index(times, name="time"), self.labels, copy=False)
-
-    def _times(self, times: Times | None) -> Array:
+    def _times_or_default(self, times: Times | None) -> Array:
         return self._curves.all_times() if times is None else as_times(times)
+
+    def _wide_frame(self, values: Array, times: Array) -> pd.DataFrame:
+        """Values of shape (n_curves, n_times) as a frame with a row per time."""
+        index = pd.Index(times, name="time")
+        return pd.DataFrame(values.T, index=index, columns=self.labels, copy=False)
 
     def cumhaz(self, times: Times | None = None) -> pd.DataFrame:
         """The cumulative hazard, ``-log(survival)``.
@@ -61,10 +65,10 @@ class SurvivalCurves(Saved):
         Returns
         -------
         DataFrame
-            A row a time, a column a curve.
+            A row for each time, and a column for each curve.
         """
-        times = self._times(times)
-        return self._by_time(self._curves.cumhaz_table(times), times)
+        times = self._times_or_default(times)
+        return self._wide_frame(self._curves.cumhaz_table(times), times)
 
     def survival(self, times: Times | None = None) -> pd.DataFrame:
         """The probability of surviving beyond each time.
@@ -77,14 +81,17 @@ class SurvivalCurves(Saved):
         Returns
         -------
         DataFrame
-            A row a time, a column a curve.
+            A row for each time, and a column for each curve.
         """
-        times = self._times(times)
+        times = self._times_or_default(times)
         table = self._curves.cumhaz_table(times)
-        return self._by_time(np.exp(np.negative(table, out=table), out=table), times)
+        # exp(-H) in place, since the table can be large.
+        np.negative(table, out=table)
+        np.exp(table, out=table)
+        return self._wide_frame(table, times)
 
     def hazard(self, times: Times | None = None, bandwidth: float | None = None) -> pd.DataFrame:
-        """The hazard rate: exact for a parametric curve, and smoothed for a step curve.
+        """The hazard rate: exact for a parametric curve, and kernel-smoothed for a step curve.
 
         Parameters
         ----------
@@ -98,10 +105,11 @@ class SurvivalCurves(Saved):
         Returns
         -------
         DataFrame
-            A row a time, a column a curve. A smoothed hazard is NaN outside the follow-up.
+            A row for each time, and a column for each curve. A smoothed hazard is NaN outside the
+            follow-up.
         """
-        times = self._times(times)
-        return self._by_time(self._curves.hazard_table(times, bandwidth), times)
+        times = self._times_or_default(times)
+        return self._wide_frame(self._curves.hazard_table(times, bandwidth), times)
 
     def summary_frame(
         self,
@@ -111,57 +119,63 @@ class SurvivalCurves(Saved):
         *,
         kind: str = "survival",
     ) -> pd.DataFrame:
-        """The curves with standard errors and pointwise limits, in long form.
+        """The curves with standard errors and pointwise confidence intervals, in long form.
 
         Parameters
         ----------
         times : array_like, optional
             By default each curve's own times.
         alpha : float, default 0.05
-            One minus the level of the limits.
+            One minus the confidence level.
         conf_type : {"log-log", "log", "plain"}, default "log-log"
-            The scale on which the limits are symmetric. They are cut to [0, 1].
+            The scale on which the confidence intervals are symmetric. They are clipped to [0, 1].
         kind : {"survival", "cumhaz"}, default "survival"
-            What ``se``, ``lower`` and ``upper`` are of.
+            The quantity that ``se``, ``lower`` and ``upper`` describe.
 
         Returns
         -------
         DataFrame
             ``curve``, ``time``, ``survival``, its ``se``, ``lower``, ``upper`` and ``cumhaz``.
             Kaplan-Meier and Nelson-Aalen curves add ``n_risk``, and the ``n_event`` and
-            ``n_censor`` of exactly that time. Where a curve is 0, its error and limits are NaN.
+            ``n_censor`` of exactly that time. Where a curve is 0, its standard error and
+            confidence interval are NaN.
         """
         self._curves.warn_of_no_standard_errors()
-        curves, at = (
-            self._curves.own_times() if times is None else self._curves.pairs(as_times(times))
-        )
-        columns = {"curve": self.labels.to_flat_index().take(curves), "time": at}
-        columns |= (bands := self._curves.bands(curves, at, alpha, conf_type))
+        if times is None:
+            pair_curves, pair_times = self._curves.default_pairs()
+        else:
+            pair_curves, pair_times = self._curves.all_pairs(as_times(times))
+        keys = {"curve": self.labels.to_flat_index().take(pair_curves), "time": pair_times}
+
+        estimates = self._curves.survival_columns(pair_curves, pair_times, alpha, conf_type)
         if choice("kind", kind, ("survival", "cumhaz")) == "cumhaz":
-            with np.errstate(divide="ignore", invalid="ignore"):
-                lower, upper = (0 - np.log(bands[name]) for name in ("upper", "lower"))
-                columns |= {"se": bands["se"] / bands["survival"], "lower": lower, "upper": upper}
-        return pd.DataFrame(
-            columns | self._curves.count_columns(curves, at, times is None), copy=False
-        )
+            estimates |= _cumhaz_uncertainty(estimates)
+        counts = self._curves.count_columns(pair_curves, pair_times, is_default=times is None)
+        return pd.DataFrame(keys | estimates | counts, copy=False)
 
     def quantile(
-        self, q: float = 0.5, alpha: float = 0.05, conf_type: str = "log-log"
+        self,
+        q: float = 0.5,
+        alpha: float = 0.05,
+        conf_type: str = "log-log",
     ) -> pd.DataFrame:
-        """The time by which the share ``q`` has failed.
+        """A quantile of the survival time: the time by which the proportion ``q`` has failed.
 
         Parameters
         ----------
         q : float, default 0.5
+            Strictly between 0 and 1. The default gives the median.
         alpha : float, default 0.05
+            One minus the confidence level.
         conf_type : {"log-log", "log", "plain"}, default "log-log"
-            For a step curve, the band whose crossings are the limits. For a smooth curve the
-            limits are by the delta method: in time for "plain", and otherwise in log time.
+            For a step curve, the confidence interval runs between the times at which the two
+            ends of this pointwise band fall to ``1 - q``. For a smooth curve it is by the delta
+            method: in time for "plain", and otherwise in log time.
 
         Returns
         -------
         DataFrame
-            A row a curve: ``estimate``, ``lower`` and ``upper``; NaN if not reached.
+            A row for each curve: ``estimate``, ``lower`` and ``upper``; NaN if not reached.
 
         Notes
         -----
@@ -169,8 +183,9 @@ class SurvivalCurves(Saved):
         in R.
         """
         conf_type = choice("conf_type", conf_type, CONF_TYPES)
-        values = self._curves.quantiles(check_share("q", q), critical_value(alpha), conf_type)
-        return pd.DataFrame(values, self.labels, ["estimate", "lower", "upper"])
+        q = check_share("q", q)
+        quantiles = self._curves.quantiles(q, critical_value(alpha), conf_type)
+        return pd.DataFrame(quantiles, index=self.labels, columns=["estimate", "lower", "upper"])
 
     def rmst(self, tau: float, alpha: float = 0.05) -> pd.DataFrame:
         """The restricted mean survival time: the area under the curve from 0 to ``tau``.
@@ -178,17 +193,19 @@ class SurvivalCurves(Saved):
         Parameters
         ----------
         tau : float
-            A step curve keeps its last value up to ``tau``.
+            The horizon. A step curve keeps its last value up to it.
         alpha : float, default 0.05
+            One minus the confidence level.
 
         Returns
         -------
         DataFrame
-            A row a curve: ``estimate``, ``se``, ``lower`` and ``upper``.
+            A row for each curve: ``estimate``, ``se``, ``lower`` and ``upper``.
         """
-        z, tau = critical_value(alpha), as_horizon(tau)
+        z = critical_value(alpha)
+        tau = as_horizon(tau)
         self._curves.warn_of_no_standard_errors()
-        return pd.DataFrame(self._curves.restricted_mean_table(tau, z), self.labels)
+        return pd.DataFrame(self._curves.restricted_mean_columns(tau, z), index=self.labels)
 
     def compare(
         self,
@@ -199,7 +216,10 @@ class SurvivalCurves(Saved):
         *,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Each curve against a reference. The errors allow for all that the curves share.
+        """The difference or ratio between each curve and a reference curve.
+
+        The standard errors allow for the correlation between the curves, which arises where they
+        share coefficients, a baseline hazard or clusters.
 
         Parameters
         ----------
@@ -210,8 +230,9 @@ class SurvivalCurves(Saved):
         reference : label, optional
             By default the first curve.
         measure : {"difference", "ratio"}, default "difference"
-            A ratio's limits and test are on the log scale.
+            A ratio's confidence interval and test are on the log scale.
         alpha : float, default 0.05
+            One minus the confidence level.
 
         Returns
         -------
@@ -220,7 +241,13 @@ class SurvivalCurves(Saved):
         """
         self._curves.warn_of_no_standard_errors()
         return compare_curves(
-            self.labels, self._curves.jointly, times, tau, reference, measure, alpha
+            self.labels,
+            self._curves.jointly,
+            times=times,
+            tau=tau,
+            reference=reference,
+            measure=measure,
+            alpha=alpha,
         )
 
     def summary(self, times: Times | None = None, alpha: float = 0.05) -> Summary:
@@ -231,23 +258,19 @@ class SurvivalCurves(Saved):
         times : array_like, optional
             By default a few round times.
         alpha : float, default 0.05
+            One minus the confidence level.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
-        shown = SurvivalCurves(self._curves.first(20))
-        at = (
-            round_times(self._curves.first_time(), self._curves.last_times())
-            if times is None
-            else times
-        )
-        table = shown.summary_frame(at, alpha).drop(
-            columns=["cumhaz", "n_event", "n_censor"], errors="ignore"
-        )
-        return summary_of_frames(
-            self._heading(), [self._overview(alpha), table.set_index("curve")], self._curves.notes
-        )
+        printed_curves = SurvivalCurves(self._curves.first(MAX_PRINTED_CURVES))
+        if times is None:
+            times = round_times(self._curves.first_time(), self._curves.last_times())
+        by_time = printed_curves.summary_frame(times, alpha)
+        by_time = by_time.drop(columns=["cumhaz", "n_event", "n_censor"], errors="ignore")
+        tables = [self._overview(alpha), by_time.set_index("curve")]
+        return summary_of_frames(self._heading(), tables, self._curves.notes)
 
     def given(self, time: float) -> SurvivalCurves:
         """The curves conditional on survival beyond ``time``: S(t) / S(time).
@@ -255,6 +278,7 @@ class SurvivalCurves(Saved):
         Parameters
         ----------
         time : float
+            The landmark time.
 
         Returns
         -------
@@ -287,9 +311,10 @@ class SurvivalCurves(Saved):
             By default a new figure's.
         kind : {"survival", "failure", "cumhaz", "hazard", "loglog", "logodds", "probit"}
             The last three are against log time, and straight for a Weibull, log-logistic and
-            log-normal law. Under proportional hazards, "loglog" curves are parallel.
+            log-normal distribution. Under proportional hazards, "loglog" curves are parallel.
         ci : bool, optional
-            Draw pointwise bands. By default for up to six curves, except on the last three kinds.
+            Draw pointwise confidence bands. By default for up to six curves, except on the last
+            three kinds.
         alpha, conf_type : optional
             As in `summary_frame`.
         censor_marks : bool, optional
@@ -301,8 +326,10 @@ class SurvivalCurves(Saved):
         labels : list or dict, optional
             Names for the curves, in their order or by label.
         legend : bool, default True
+            Add a legend, for up to 20 curves.
         bandwidth : float, optional
-            For "hazard", which has no band, and ends once under ten are at risk; see `hazard`.
+            For the kind "hazard"; see `hazard`. That plot has no band, and a smoothed hazard ends
+            once fewer than ten are at risk.
         **line_options
             Passed to matplotlib. A list has a value for each line.
 
@@ -314,43 +341,43 @@ class SurvivalCurves(Saved):
             raise TypeError(f"The first argument is the Axes. Write plot(kind={ax!r}).")
         from coxformula.graphics.curves import draw_curves
 
-        counts = None if at_risk is False else self._curves.risk_counts()
-        table = risk_table_of(counts, self._curves.strata, at_risk)
-        if table is not None and not self._curves.marks_censoring:
-            table = pooled_risk_table(self._curves, at_risk)
+        risk_table = survival_risk_table(self._curves, at_risk)
         if kind == "hazard":
-            picture = hazard_picture(self._curves, bandwidth, bool(ci or censor_marks))
+            wants_band_or_marks = bool(ci or censor_marks)
+            picture = hazard_picture(self._curves, bandwidth, wants_band_or_marks)
         elif bandwidth is not None:
             raise ValueError("bandwidth has no effect unless kind='hazard'.")
         else:
-            picture = picture_of(self._curves, kind, ci, alpha, conf_type, censor_marks)
+            picture = survival_picture(
+                self._curves,
+                kind=kind,
+                ci=ci,
+                alpha=alpha,
+                conf_type=conf_type,
+                censor_marks=censor_marks,
+            )
         return draw_curves(
             picture,
             ax=ax,
-            risk_table=table,
+            risk_table=risk_table,
             labels=labels,
             legend=legend,
             line_options=line_options,
         )
 
     def _overview(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The table that printing shows."""
-        shown = self._curves.first(20)
-        table = (
-            SurvivalCurves(shown)
-            .quantile(0.5, alpha)
-            .set_axis(
-                ["median", *(f"{end} {100 * (1 - alpha):g}%" for end in ("lower", "upper"))], axis=1
-            )
-        )
-        return pd.concat([shown.totals(), table.reset_index(drop=True)], axis=1).set_axis(
-            table.index
-        )
+        """The table that printing shows: the first curves' totals, if any, and their medians."""
+        printed_curves = self._curves.first(MAX_PRINTED_CURVES)
+        medians = SurvivalCurves(printed_curves).quantile(0.5, alpha)
+        level = f"{100 * (1 - alpha):g}%"
+        medians = medians.set_axis(["median", f"lower {level}", f"upper {level}"], axis=1)
+
+        # Join by position, since labels may repeat.
+        table = pd.concat([printed_curves.totals(), medians.reset_index(drop=True)], axis=1)
+        return table.set_axis(medians.index)
 
     def _heading(self) -> str:
-        return f"{self._curves.title}: {count(len(self), 'curve')}" + (
-            ", the first 20" * (len(self) > 20)
-        )
+        return summary_heading(self._curves.title, len(self))
 
     def __repr__(self) -> str:
         table = self._overview().to_string(float_format="{:.6g}".format)
@@ -358,3 +385,14 @@ class SurvivalCurves(Saved):
 
     def _repr_html_(self) -> str:
         return frame_html(self._overview(), self._heading(), self._curves.notes)
+
+
+def _cumhaz_uncertainty(survival_columns: dict[str, Array]) -> dict[str, Array]:
+    """The ``se``, ``lower`` and ``upper`` of H = -log S, from those of survival."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return {
+            "se": survival_columns["se"] / survival_columns["survival"],
+            # Subtracting from 0 gives 0.0 where survival is 1, and negating would give -0.0.
+            "lower": 0 - np.log(survival_columns["upper"]),
+            "upper": 0 - np.log(survival_columns["lower"]),
+        }
