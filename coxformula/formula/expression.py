@@ -26,7 +26,7 @@ from coxformula.formula.functions import FUNCTIONS, LEARN_AS_R, ROW_BY_ROW, VALU
 from coxformula.formula.lexer import Code, name_of
 from coxformula.formula.scope import Scope
 from coxformula.formula.syntax import RUNTIME, Program, Reference, compile_code
-from coxformula.frames import roles
+from coxformula.frames import text as numeric_text
 from coxformula.frames.column import Column
 from coxformula.frames.table import Table
 from coxformula.storage import storable
@@ -211,9 +211,9 @@ class Expression:
                 continue
             known = column.values >= 0
             counts = np.bincount(column.values[known], minlength=len(column.levels))
-            if column.kind == "text" and roles.is_mostly_numbers(column.levels, counts):
+            if column.kind == "text" and numeric_text.is_mostly_numbers(column.levels, counts):
                 codes, index = column.values[known], evaluation.table.index[known]
-                text = roles.describe_numeric_text(name, column.levels, counts, codes, index)
+                text = numeric_text.describe_numeric_text(name, column.levels, counts, codes, index)
                 return DataError(f"{text} It is used in {self.label!r}.")
             message += f" Column {name!r} has the levels {few(column.levels)}."
         return FormulaError(message)

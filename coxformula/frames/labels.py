@@ -37,14 +37,19 @@ def other_spellings(label: object, levels: Iterable[object]) -> list[object]:
 
 
 def sounds_censored(label: object) -> bool:
+    """Whether the label is blank, or is a word for no event such as "censored" or "alive"."""
     return isinstance(label, str) and _SOUNDS_CENSORED.search(label) is not None
 
 
 def report_absent_censored(
-    column: str, values: list[Hashable], censored: Hashable, if_none_censored: str
+    column: str,
+    values: list[Hashable],
+    censored: Hashable,
+    if_none_censored: str,
 ) -> None:
-    """``censored`` is none of the column's values: raise if another was meant, and else warn.
+    """Report that ``censored`` is none of the column's values.
 
+    It is an error if another value seems to have been meant, and otherwise a warning.
     ``if_none_censored`` tells the user what to do if every row does end in an event.
     """
     message = (
@@ -52,7 +57,7 @@ def report_absent_censored(
         f"the one that means no event, or {if_none_censored}."
     )
     texts = [plain_spelling(value) for value in values if isinstance(value, str)]
-    is_misspelt = difflib.get_close_matches(plain_spelling(censored), texts, cutoff=0.8)
-    if is_misspelt or any(map(sounds_censored, values)):
+    close_matches = difflib.get_close_matches(plain_spelling(censored), texts, cutoff=0.8)
+    if close_matches or any(map(sounds_censored, values)):
         raise DataError(message)
     warn(message, DataWarning)

@@ -1,17 +1,17 @@
-"""The levels of a categorical variable: found in each part of the data, merged, and matched."""
+"""The levels of a categorical variable: counting them, ordering them, and matching values."""
 
 from __future__ import annotations
 
 import numbers
 import threading
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import few, rows, warn
-from coxformula.common.types import Array
+from coxformula.common.types import Array, Values
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.frames.column import Column, level_order
 
@@ -20,93 +20,138 @@ from coxformula.frames.column import Column, level_order
 _LOOKUP_LOCK = threading.Lock()
 
 
-def _look_up(levels: pd.Index, wanted: Any) -> Array:
+def _look_up(levels: pd.Index, values: Values) -> Array:
+    """The position of each value among the levels, or -1, by pandas' rules of equality."""
     with _LOOKUP_LOCK:
-        return np.asarray(levels.get_indexer(wanted))
+        return np.asarray(levels.get_indexer(values))
 
 
 @dataclass
 class LevelCounts:
-    """How often each level occurs. ``column`` holds the levels and their options, and no rows."""
+    """How often each level of a column occurs. The counts of two partitions can be added.
+
+    Attributes
+    ----------
+    column : Column
+        The levels and their options, such as the reference level. It has no rows.
+    counts : ndarray, shape (n_levels,)
+        The number of rows with each level.
+    """
 
     column: Column
     counts: Array
 
     @classmethod
     def of(cls, column: Column) -> LevelCounts:
-        present = column.values if column.missing is None else column.values[~column.missing]
-        counts = np.bincount(present, minlength=len(column.levels))
-        return cls(replace(column, values=np.zeros(0, np.intp), missing=None), counts)
+        """Count the levels of text or of a category, leaving out missing values."""
+        codes = column.values if column.missing is None else column.values[~column.missing]
+        counts = np.bincount(codes, minlength=len(column.levels))
+        empty_column = replace(column, values=np.zeros(0, np.intp), missing=None)
+        return cls(empty_column, counts)
 
     def __add__(self, other: LevelCounts) -> LevelCounts:
-        mine, theirs = self.column.levels, other.column.levels
-        if mine.equals(theirs):
+        first_levels = self.column.levels
+        second_levels = other.column.levels
+        if first_levels.equals(second_levels):
             return LevelCounts(self.column, self.counts + other.counts)
-        levels = mine.append(theirs[_look_up(mine, theirs) < 0])
+
+        is_new = _look_up(first_levels, second_levels) < 0
+        levels = first_levels.append(second_levels[is_new])
         counts = np.zeros(len(levels), dtype=np.intp)
-        counts[: len(mine)] = self.counts
-        counts[_look_up(levels, theirs)] += other.counts
-        # PartitionedFrame that each sorted their own categories imply no other order.
+        counts[: len(first_levels)] = self.counts
+        counts[_look_up(levels, second_levels)] += other.counts
+
+        # Partitions that each sorted their own categories imply no other order.
         has_order = any(
-            part.has_order and not part.levels.is_monotonic_increasing
-            for part in (self.column, other.column)
+            column.has_order and not column.levels.is_monotonic_increasing
+            for column in (self.column, other.column)
         )
         return LevelCounts(replace(self.column, levels=levels, has_order=has_order), counts)
 
     def final_levels(self, label: str, keep_unused: bool = True) -> pd.Index:
-        """The levels in use, in order, with the reference level first."""
+        """The levels in use, in order, with the reference level first.
+
+        With ``keep_unused``, levels that the user listed are retained even if they never occur.
+        """
         column = self.column
-        keep_unused = keep_unused and column.keeps_unused
-        levels = column.levels if keep_unused else column.levels[self.counts > 0]
+        levels = column.levels
+        if not (keep_unused and column.keeps_unused):
+            levels = levels[self.counts > 0]
         if not column.has_order:
             levels = levels[level_order(levels)]
         if column.reference is None:
             return levels
-        first = _reference_position(levels, column.reference, label)
-        return levels[np.r_[first, :first, first + 1 : len(levels)]]
+
+        reference_position = _reference_position(levels, column.reference, label)
+        other_positions = np.delete(np.arange(len(levels)), reference_position)
+        return levels[np.append(reference_position, other_positions)]
 
 
-def _reference_position(levels: pd.Index, reference: Any, label: str) -> int:
-    found = int(find_levels(levels, pd.Index([reference]), by_text=True)[0])
-    is_position = isinstance(reference, numbers.Integral) and 1 <= int(reference) <= len(levels)
-    if found < 0 and is_position:
-        return int(reference) - 1
-    if found < 0:
-        raise DataError(f"In {label}, {reference!r} is not among the levels {few(levels, 10)}.")
-    if is_position and found != reference - 1 and not isinstance(reference, bool):
+def _reference_position(levels: pd.Index, reference: Hashable, label: str) -> int:
+    """The position of the reference level.
+
+    An integer that is not itself a level is a position that counts from 1, as in R's ``relevel``.
+    """
+    position_in_r = None
+    if isinstance(reference, numbers.Integral) and 1 <= int(reference) <= len(levels):
+        position_in_r = int(reference) - 1
+
+    position = int(find_levels(levels, pd.Index([reference]), by_text=True)[0])
+    if position < 0:
+        if position_in_r is None:
+            raise DataError(f"In {label}, {reference!r} is not among the levels {few(levels, 10)}.")
+        return position_in_r
+
+    if position_in_r is not None and position != position_in_r and not isinstance(reference, bool):
         warn(
             f"In {label}, the reference is the level {reference}; R would read the number as a "
-            f"position, and take {few(levels[[reference - 1]])}. Quote it to mean the level.",
+            f"position, and take {few(levels[[position_in_r]])}. Quote it to mean the level.",
             DataWarning,
         )
-    return found
+    return position
 
 
-def find_levels(levels: pd.Index, wanted: Any, by_text: bool = False) -> Array:
-    """The position of each wanted value among the levels, or -1."""
-    found = _look_up(levels, wanted)
-    if (found >= 0).all():
-        return found
-    # A dict takes True for 1, which pandas does not. R writes numeric levels as text.
-    positions = {level: position for position, level in enumerate(levels.tolist())}
-    texts = {_as_text(level): place for level, place in positions.items()} if by_text else {}
-    for place in np.flatnonzero(found < 0):
-        found[place] = positions.get(wanted[place], texts.get(_as_text(wanted[place]), -1))
-    return found
+def find_levels(levels: pd.Index, wanted: Values, by_text: bool = False) -> Array:
+    """The position of each wanted value among the levels, or -1; shape (n_wanted,).
+
+    With ``by_text``, a value also matches a level that prints as it does, such as "1" and 1.0,
+    because R writes numeric levels as text.
+    """
+    positions = _look_up(levels, wanted)
+    if (positions >= 0).all():
+        return positions
+
+    # A dict takes True for 1, which pandas does not.
+    position_of_level = {level: position for position, level in enumerate(levels.tolist())}
+    position_of_text = {}
+    if by_text:
+        for level, position in position_of_level.items():
+            position_of_text[_as_text(level)] = position
+
+    for index in np.flatnonzero(positions < 0):
+        value = wanted[index]
+        position_by_text = position_of_text.get(_as_text(value), -1)
+        positions[index] = position_of_level.get(value, position_by_text)
+    return positions
 
 
-def _as_text(level: Any) -> str:
+def _as_text(level: object) -> str:
     return f"{level:g}" if isinstance(level, float) else str(level)
 
 
 def fitted_codes(column: Column, levels: pd.Index, label: str, index: pd.Index) -> Array:
-    """Each row's position among the fitted levels."""
+    """Each row's position among the fitted levels, shape (n_rows,). A new level is an error.
+
+    The column has no missing values. ``index`` has its row labels, for the message.
+    """
     column = column.as_category()
-    codes = find_levels(levels, column.levels)[column.values]
+    code_of_level = find_levels(levels, column.levels)
+    codes = code_of_level[column.values]
     if codes.min(initial=0) < 0:
-        unseen = column.levels[np.unique(column.values[codes < 0])]
+        is_new = codes < 0
+        new_levels = column.levels[np.unique(column.values[is_new])]
         raise DataError(
-            f"{label!r} has the value {few(unseen)} in {rows(index, codes < 0)}, which the fit "
+            f"{label!r} has the value {few(new_levels)} in {rows(index, is_new)}, which the fit "
             f"never saw. Use one of its levels: {few(levels, 10)}."
         )
     return codes

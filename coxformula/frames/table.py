@@ -5,8 +5,6 @@ from __future__ import annotations
 import copy
 import re
 from collections.abc import Mapping
-from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,113 +15,214 @@ from coxformula.exceptions import DataError
 from coxformula.frames import roles
 from coxformula.frames.column import Column
 from coxformula.frames.dtypes import read_column
-from coxformula.frames.foreign import as_pandas, frame_columns, library_of
-from coxformula.frames.widening import as_typed
+from coxformula.frames.foreign import as_pandas, library_of
+from coxformula.frames.sources import (
+    check_alignment,
+    has_rows,
+    is_dask,
+    is_frame,
+    n_dimensions,
+    open_data,
+)
 
-_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+__all__ = ["Table", "has_rows", "is_dask", "is_frame", "n_dimensions"]
 
-
-def is_dask(data: object) -> bool:
-    return library_of(data).startswith("dask")
-
-
-def is_frame(data: object) -> bool:
-    """Whether the data are columns with names."""
-    return hasattr(data, "columns") or bool(getattr(getattr(data, "dtype", None), "names", None))
-
-
-def _open(data: Data) -> tuple[Any, pd.Index]:
-    """Something that gives each column by its label, and the labels of the rows."""
-    if is_dask(data):
-        raise NotImplementedError(
-            "This needs the data in memory, and was given a Dask frame. "
-            "Select the columns and rows that you need, and call .compute() on them."
-        )
-    if type(data).__name__ == "LazyFrame":
-        raise DataError("The data are a LazyFrame. Call .collect() on it.")
-    if isinstance(data, pd.DataFrame):
-        frame = data.copy(deep=False)  # a later sort in place must not move our rows
-    elif found := frame_columns(data):
-        return found
-    elif isinstance(data, pd.Series):  # one row of a frame
-        row = {name: as_typed(value) for name, value in as_typed(data).items()}
-        frame = pd.DataFrame([row], index=[0 if data.name is None else data.name])
-    elif isinstance(data, Mapping):
-        return _columns_of_mapping(data)
-    elif hasattr(data, "to_pandas") and is_frame(data):
-        frame = data.to_pandas()
-    elif isinstance(data, np.ndarray) and data.dtype.names:
-        frame = pd.DataFrame(data)
-    elif isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
-        frame = pd.DataFrame(data, dtype=object)  # or a None would turn integers into floats
-    else:
-        raise DataError(
-            "The data must be a pandas or Polars frame, an Arrow table or a dict of columns; "
-            f"got {type(data).__name__}."
-        )
-    return frame, frame.index
-
-
-def _columns_of_mapping(data: Mapping[Any, Any]) -> tuple[dict[Any, Any], pd.Index]:
-    sized = {name: values for name, values in data.items() if has_rows(values)}
-    lengths = {name: len(values) for name, values in sized.items()}
-    if len(set(lengths.values())) > 1:
-        raise DataError(f"The columns must have one length; they have {lengths}.")
-    labelled = [(name, values) for name, values in data.items() if isinstance(values, pd.Series)]
-    index = labelled[0][1].index if labelled else pd.RangeIndex(max(lengths.values(), default=1))
-    for name, values in labelled:
-        _check_alignment(str(name), values.index, index)
-    for name, values in sized.items():
-        if n_dimensions(values) > 1:
-            raise DataError(f"Column {name!r} must hold one value a row, and is a matrix.")
-    return {name: sized.get(name, [value] * len(index)) for name, value in data.items()}, index
-
-
-def n_dimensions(values: Values) -> int:
-    """``np.ndim``, without converting a column of Polars or Arrow to learn it."""
-    if isinstance(values, Column):
-        return int(values.values.ndim)
-    if library_of(values) in ("polars", "pyarrow") and hasattr(values, "__len__"):
-        return 2 if is_frame(values) else 1
-    return np.ndim(values)
-
-
-def has_rows(values: Values) -> bool:
-    return n_dimensions(values) > 0
-
-
-def _check_alignment(name: str, labels: pd.Index, index: pd.Index) -> None:
-    """Refuse the one case in which position and label would both seem right, and disagree."""
-    if labels.equals(index) or labels.nlevels != index.nlevels:
-        return
-    if labels.isin(index).all() and index.isin(labels).all():
-        raise DataError(
-            f"{name!r} has the data's row labels in another order, so its rows are ambiguous. "
-            "Pass .loc[data.index] of it to match by label, or .to_numpy() to match by position."
-        )
+_PANDAS_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 class Table:
-    """Some rows of a frame, with side arrays of the same length."""
+    """Some rows of the user's frame, with any arrays that were passed beside it.
+
+    A column is converted when it is first asked for, and then cached.
+
+    Parameters
+    ----------
+    data : frame, dict of columns or list of records
+        Any container that ``sources.open_data`` takes.
+    subset : array_like or slice, optional
+        The rows in use, as a Boolean mask or as row labels. By default, all rows.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The names of the frame's columns.
+    whole_index : pandas.Index
+        The labels of all the frame's rows.
+    positions : ndarray of int, shape (n_rows,), or None
+        The positions in the frame of the rows in use. None stands for all rows.
+    index : pandas.Index
+        The labels of the rows in use.
+    """
 
     def __init__(self, data: Data, subset: Values = None) -> None:
-        self._data, self.whole_index = _open(data)
-        self._labels = list(self._data.keys())
-        self.names = tuple(map(str, self._labels))
-        self.positions: Array | None = None  # in the frame; None for all rows
+        self._data, self.whole_index = open_data(data)
+        self._column_keys = list(self._data.keys())  # these need not be text
+        self.names = tuple(map(str, self._column_keys))
+
+        # The first two cover all the frame's rows, and the third the rows in use.
+        self._cached_columns: dict[str, Column] = {}
+        self._added_columns: dict[str, Column] = {}
+        self._substituted_columns: dict[str, Column] = {}
+
+        self.positions: Array | None = None
         self.index = self.whole_index
-        self._whole: dict[str, Column] = {}
-        self._side: dict[str, Column] = {}
-        self._borrowed: dict[str, Column] = {}
         if subset is not None:
             self.positions = self._subset_positions(subset)
-            self.index = self.index[self.positions]
+            self.index = self.whole_index[self.positions]
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __contains__(self, name: str) -> bool:
-        return name in self._side or name in self.names
+        return name in self._added_columns or name in self.names
+
+    # Rows
+
+    def take(self, keep: Array) -> Table:
+        """A table of those rows in use that a Boolean mask or an array of positions selects."""
+        rows = np.flatnonzero(keep) if keep.dtype == bool else keep
+        if self.positions is None:
+            return self.at(rows)
+        return self.at(self.positions[rows])
+
+    def at(self, positions: Array | None) -> Table:
+        """A table of the rows at these positions of the whole frame; for None, of all its rows."""
+        index = self.whole_index if positions is None else self.whole_index[positions]
+        return self._view(positions, index, self._substituted_columns)
+
+    def borrowing(self, names: list[str], lender: Table) -> Table:
+        """A table of the same rows, with the named columns taken from another of equal length.
+
+        The substitution is seen only by ``column``.
+        """
+        substitutes = {name: lender.column(name) for name in names}
+        return self._view(self.positions, self.index, self._substituted_columns | substitutes)
+
+    def _view(
+        self,
+        positions: Array | None,
+        index: pd.Index,
+        substituted_columns: dict[str, Column],
+    ) -> Table:
+        """Another table on the same data, which shares the cache of converted columns."""
+        view = copy.copy(self)
+        view.positions = positions
+        view.index = index
+        view._substituted_columns = substituted_columns  # noqa: SLF001
+        return view
+
+    def _subset_positions(self, subset: Values) -> Array:
+        """The positions of the rows that a Boolean mask, row labels or a slice of them selects."""
+        n_rows = len(self.whole_index)
+        all_positions = np.arange(n_rows)
+
+        if not isinstance(subset, slice):
+            if n_dimensions(subset) != 1:
+                raise DataError("subset must be a Boolean mask or a list of row labels.")
+            column = read_column(subset, "subset")
+            if column.kind == "boolean":
+                self._check_matches_rows("subset", subset)
+                return all_positions[column.values]
+            if len(column) == n_rows and n_rows > 2 and _holds_only_0_and_1(column):
+                raise DataError(
+                    "subset holds only 0 and 1, which would be read as the labels of two rows. "
+                    "Make it a Boolean mask, as in subset=df['flag'] == 1."
+                )
+
+        try:
+            return pd.Series(all_positions, index=self.whole_index).loc[subset].to_numpy()
+        except (KeyError, TypeError):
+            raise DataError(
+                "subset must be a Boolean mask or labels of the data's rows, "
+                f"which are {few(self.whole_index)}."
+            ) from None
+
+    # Columns
+
+    def column(self, name: str) -> Column:
+        """The named column, for the rows in use."""
+        if name in self._substituted_columns:
+            return self._substituted_columns[name]
+        column = self.whole_column(name)
+        return column if self.positions is None else column.take(self.positions)
+
+    def whole_column(self, name: str) -> Column:
+        """The named column, for all the frame's rows."""
+        if name in self._added_columns:
+            return self._added_columns[name]
+        if name in self._cached_columns:
+            return self._cached_columns[name]
+
+        if name not in self.names:
+            raise self.unknown_column(name)
+        if self.names.count(name) > 1:
+            raise DataError(f"The data have several columns called {name!r}. Rename them.")
+        key = self._column_keys[self.names.index(name)]
+        column = read_column(self._data[key], name)
+        self._cached_columns[name] = column
+        return column
+
+    def missing(self, name: str) -> Array | None:
+        """Where the column is missing, shape (n_rows,). None if it is complete in the frame."""
+        mask = self.whole_column(name).missing
+        if mask is None or self.positions is None:
+            return mask
+        return mask[self.positions]
+
+    def numbers(self, name: str, role: str) -> Array:
+        """A column as floats, shape (n_rows,), with NaN where it is missing.
+
+        ``role`` is a phrase for messages, such as "a time". The role "event" allows any coding.
+        """
+        missing = self.missing(name)
+        is_observed = np.ones(len(self), dtype=bool) if missing is None else ~missing
+        column = self.take(is_observed).column(name)
+
+        values = np.full(len(self), np.nan)
+        if role == "event":
+            values[is_observed] = roles.event_values(column, name)
+        else:
+            values[is_observed] = roles.as_vector(column, name, role, self.index[is_observed])
+        return values
+
+    def to_frame(self) -> pd.DataFrame:
+        """All the frame's rows and columns, as a pandas frame."""
+        if isinstance(self._data, pd.DataFrame):
+            return self._data
+        arrays = {key: pd.Series(as_pandas(values)).array for key, values in self._data.items()}
+        return pd.DataFrame(arrays, index=self.whole_index)
+
+    # Arrays that are passed beside the frame
+
+    def fits(self, values: Values) -> bool:
+        """Whether an array has a value for each row of the frame, or for each row in use."""
+        return len(values) in (len(self.whole_index), len(self))
+
+    def add(self, name: str, values: Values) -> None:
+        """Add an array as a column, which then hides any column of that name in the frame."""
+        self._check_matches_rows(name, values)
+        column = read_column(values, name)
+
+        if len(values) != len(self.whole_index):
+            # The rows that are not in use get the first value, as a filler.
+            source_rows = np.zeros(len(self.whole_index), dtype=np.intp)
+            source_rows[self.positions] = np.arange(len(self))
+            column = column.take(source_rows)
+
+        # A new dict, because views of this table share the old one.
+        self._added_columns = self._added_columns | {name: column}
+
+    def _check_matches_rows(self, name: str, values: Values) -> None:
+        """Refuse an array of the wrong length, or with the row labels in another order."""
+        if not has_rows(values) or not self.fits(values):
+            description = f"{len(values):,} values" if has_rows(values) else repr(values)
+            raise DataError(
+                f"{name.removesuffix('=')!r} must be a column's name, or have one value for each "
+                f"of the {len(self.whole_index):,} rows; got {description}."
+            )
+        if isinstance(values, pd.Series | pd.DataFrame):
+            covers_frame = len(values) == len(self.whole_index)
+            check_alignment(name, values.index, self.whole_index if covers_frame else self.index)
 
     def freeze(self, copied: Mapping[str, Array]) -> None:
         """Make sure that no later edit of the user's data reaches this table.
@@ -131,159 +230,86 @@ class Table:
         ``copied`` has the values of columns of which the caller holds a copy already.
         """
         if isinstance(self._data, dict):
-            self._data = {label: _snapshot(values) for label, values in self._data.items()}
-        elif not _COPIES_ON_WRITE:
-            self._data = {
-                label: copied[str(label)]
-                if str(label) in copied and values.dtype == np.float64
-                else values.copy()
-                for label, values in self._data.items()
-            }
-        self._whole = {}
-        self._side = {
-            name: column.take(np.arange(len(column))) for name, column in self._side.items()
+            self._data = {key: _copy_of(values) for key, values in self._data.items()}
+        elif not _PANDAS_COPIES_ON_WRITE:
+            copies = {}
+            for key, series in self._data.items():
+                is_copied = str(key) in copied and series.dtype == np.float64
+                copies[key] = copied[str(key)] if is_copied else series.copy()
+            self._data = copies
+
+        # Converted columns may be views of the user's arrays. Taking every row makes a copy.
+        self._cached_columns = {}
+        self._added_columns = {
+            name: column.take(np.arange(len(column)))
+            for name, column in self._added_columns.items()
         }
 
-    def to_frame(self) -> pd.DataFrame:
-        """Every row and column, for pandas."""
-        if isinstance(self._data, pd.DataFrame):
-            return self._data
-        columns = {label: as_pandas(values) for label, values in self._data.items()}
-        return pd.DataFrame({k: pd.Series(v).array for k, v in columns.items()}, self.whole_index)
-
-    def take(self, keep: Array) -> Table:
-        """The rows that a Boolean mask or an array of positions picks."""
-        rows = np.flatnonzero(keep) if keep.dtype == bool else keep
-        return self.at(rows if self.positions is None else self.positions[rows])
-
-    def at(self, positions: Array | None) -> Table:
-        """The rows at these positions of the frame, or all of them."""
-        part = copy.copy(self)
-        part.positions = positions
-        part.index = self.whole_index if positions is None else self.whole_index[positions]
-        return part
-
-    def borrowing(self, names: list[str], lender: Table) -> Table:
-        """These rows, with some columns taken from as many rows of another table."""
-        mixed: Table = copy.copy(self)
-        mixed._borrowed = self._borrowed | {name: lender.column(name) for name in names}
-        return mixed
-
-    def column(self, name: str) -> Column:
-        if name in self._borrowed:
-            return self._borrowed[name]
-        whole = self.whole_column(name)
-        return whole if self.positions is None else whole.take(self.positions)
-
-    def missing(self, name: str) -> Array | None:
-        mask = self.whole_column(name).missing
-        return mask if mask is None or self.positions is None else mask[self.positions]
-
-    def numbers(self, name: str, role: str) -> Array:
-        """A column as floats, with NaN where it is missing. The role "event" allows any coding."""
-        missing = self.missing(name)
-        known = np.ones(len(self), dtype=bool) if missing is None else ~missing
-        column, values = self.take(known).column(name), np.full(len(self), np.nan)
-        if role == "event":
-            values[known] = roles.event_values(column, name)
-        else:
-            values[known] = roles.as_vector(column, name, role, self.index[known])
-        return values
-
-    def whole_column(self, name: str) -> Column:
-        """The column over every row of the frame."""
-        if name in self._side:
-            return self._side[name]
-        if name not in self._whole:
-            if name not in self.names:
-                raise self.unknown_column(name)
-            if self.names.count(name) > 1:
-                raise DataError(f"The data have several columns called {name!r}. Rename them.")
-            values = self._data[self._labels[self.names.index(name)]]
-            self._whole[name] = read_column(values, name)
-        return self._whole[name]
-
-    def fits(self, values: Values) -> bool:
-        """Whether an array has a value for each row of the frame, or of the rows in use."""
-        return len(values) in (len(self.whole_index), len(self))
-
-    def add(self, name: str, values: Values) -> None:
-        """Add a side array, which then hides any column of that name."""
-        if not has_rows(values) or not self.fits(values):
-            size = f"{len(values):,} values" if has_rows(values) else repr(values)
-            raise DataError(
-                f"{name.removesuffix('=')!r} must be a column's name, or have one value for each "
-                f"of the {len(self.whole_index):,} rows; got {size}."
-            )
-        is_whole = len(values) == len(self.whole_index)
-        if isinstance(values, pd.Series | pd.DataFrame):
-            _check_alignment(name, values.index, self.whole_index if is_whole else self.index)
-        column = read_column(values, name)
-        if not is_whole:
-            source = np.zeros(len(self.whole_index), dtype=np.intp)
-            source[self.positions] = np.arange(len(self))
-            column = column.take(source)
-        self._side = self._side | {name: column}
-
-    def _subset_positions(self, subset: Values) -> Array:
-        every = np.arange(len(self.whole_index))
-        if not isinstance(subset, slice):
-            if n_dimensions(subset) != 1:
-                raise DataError("subset must be a Boolean mask or a list of row labels.")
-            column = read_column(subset, "subset")
-            if column.kind == "boolean":
-                self.add("subset", subset)
-                self._side = {}
-                return every[column.values]
-            if (
-                len(column) == len(every) > 2
-                and pd.Series(column.for_expression()).dropna().isin([0, 1]).all()
-            ):
-                raise DataError(
-                    "subset holds only 0 and 1, which would be read as the labels of two rows. "
-                    "Make it a Boolean mask, as in subset=df['flag'] == 1."
-                )
-        try:
-            return pd.Series(every, index=self.whole_index).loc[subset].to_numpy()
-        except (KeyError, TypeError):
-            raise DataError(
-                "subset must be a Boolean mask or labels of the data's rows, "
-                f"which are {few(self.whole_index)}."
-            ) from None
+    # A name that is not a column
 
     def unknown_column(self, name: str) -> DataError:
+        """The error for a name that is not a column, with the likely cause."""
         if not self.names:
             return DataError(
                 f"There is no column {name!r}: results from arrays or from a saved file keep no "
                 "frame. Pass the values as an array."
             )
-        return DataError(
-            f"The data have no column {name!r}. {nearest(name, self.names)}{self._hint(name)}"
-        )
+        message = f"The data have no column {name!r}. {nearest(name, self.names)}"
+        hint = self._unknown_column_hint(name)
+        return DataError(message if hint is None else f"{message} {hint}")
 
-    def _hint(self, name: str) -> str:
-        """How a file may have been misread, or a name mistyped."""
-        if any(known != known.strip() and known.strip() == name for known in self.names):
-            return " Trim the names with df.columns = df.columns.str.strip()."
-        for mark, known in product(";\t|, ", self.names):
-            is_joined = len(self.names) == 1 or (mark in ";\t|" and known.count(mark) > 1)
-            if is_joined and mark in known and name in re.split(f'[{mark}"]', known):
-                return (
-                    " All names seem to sit in one column: pass the file's separator to read_csv, "
-                    f"as sep={mark!r}."
-                )
-        top = [self.whole_index[:10], *(self._data[label][:10] for label in self._labels[:200])]
-        cells = (str(cell) for part in top for cell in np.asarray(as_pandas(part), object).ravel())
-        if any(name in re.split(r"[\s;|,'\"()]+", cell) for cell in cells):
+    def _unknown_column_hint(self, name: str) -> str | None:
+        """A sentence on how a file may have been misread, or the name mistyped."""
+        if any(column != name and column.strip() == name for column in self.names):
+            return "Trim the names with df.columns = df.columns.str.strip()."
+
+        separator = _unsplit_separator(name, self.names)
+        if separator is not None:
             return (
-                " It stands in one of the first rows. If the file has a title above its names, "
+                "All names seem to sit in one column: pass the file's separator to read_csv, "
+                f"as sep={separator!r}."
+            )
+
+        if self._occurs_in_first_rows(name):
+            return (
+                "It stands in one of the first rows. If the file has a title above its names, "
                 "read it with skiprows= and the number of those lines."
             )
-        within = [known for known in self.names if name in known and not known.isidentifier()]
-        return f" A name with spaces or signs goes in backticks: `{within[0]}`." if within else ""
+
+        for column in self.names:
+            if name in column and not column.isidentifier():
+                return f"A name with spaces or signs goes in backticks: `{column}`."
+        return None
+
+    def _occurs_in_first_rows(self, word: str) -> bool:
+        """Whether the word is in the first ten rows, among the labels or the first 200 columns."""
+        heads = [self._data[key][:10] for key in self._column_keys[:200]]
+        for head in [self.whole_index[:10], *heads]:
+            for cell in np.asarray(as_pandas(head), dtype=object).ravel():
+                if word in re.split(r"[\s;|,'\"()]+", str(cell)):
+                    return True
+        return False
 
 
-def _snapshot(values: Values) -> Any:
+def _unsplit_separator(name: str, column_names: tuple[str, ...]) -> str | None:
+    """The separator, if ``name`` is part of a header that was not split, such as "id;time;x"."""
+    for separator in ";\t|, ":
+        for header in column_names:
+            # Commas and spaces are common within a name, so they count only in a lone column.
+            has_several = separator in ";\t|" and header.count(separator) > 1
+            is_unsplit = separator in header and (len(column_names) == 1 or has_several)
+            if is_unsplit and name in re.split(f'[{separator}"]', header):
+                return separator
+    return None
+
+
+def _holds_only_0_and_1(column: Column) -> bool:
+    values = pd.Series(column.for_expression())
+    return bool(values.dropna().isin([0, 1]).all())
+
+
+def _copy_of(values: Values) -> Values:
+    """A copy of a column in any storage. One that cannot be changed, as in Arrow, needs none."""
     if library_of(values) == "polars":
         return values.clone()
     return values.copy() if hasattr(values, "copy") else values

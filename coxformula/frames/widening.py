@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -12,34 +10,55 @@ from coxformula.numerics.arrays import chunks
 
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])  # all that are exact
 
+# Between these magnitudes, rounding needs only those powers. Outside them it goes through text.
+_SMALLEST_ROUNDED = 1e-13
+_LARGEST_ROUNDED = 1e15
 
-def as_typed(value: Values) -> Any:
-    """A value with any short floats in it widened. Anything else is returned as it is."""
+
+def as_typed(value: Values) -> Values:
+    """Floats of single or half precision as the doubles with the same shortest decimals.
+
+    The value may be a scalar, a list, an array or a Series. Anything else is returned as it is.
+    """
     if isinstance(value, list | tuple) and any(isinstance(item, np.floating) for item in value):
         return [as_typed(item) for item in value]
+
     dtype = getattr(value, "dtype", None)
-    if not (isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8):
+    is_narrow_float = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
+    if not is_narrow_float:
         return value
+
     narrow = np.ravel(value)
     wide = narrow.astype(float)
-    for part in chunks(len(wide), cells=16_384):
-        _shorten(wide[part], narrow[part])
+    for chunk in chunks(len(wide), cells=16_384):
+        _round_to_shortest_decimal(wide[chunk], narrow[chunk])
+
     if isinstance(value, pd.Series):
-        return pd.Series(wide, value.index, name=value.name)
-    return wide.reshape(np.shape(value))[()]
+        return pd.Series(wide, index=value.index, name=value.name)
+    return wide.reshape(np.shape(value))[()]  # [()] makes a scalar of an array without axes
 
 
-def _shorten(wide: Array, narrow: Array) -> None:
-    """Replace each fraction by the shortest decimal that rounds to it, in place."""
-    size = np.abs(wide)
-    extreme = np.flatnonzero(((size > 0) & (size < 1e-13)) | (size > 1e15))
+def _round_to_shortest_decimal(wide: Array, narrow: Array) -> None:
+    """Replace each double in ``wide`` by the shortest decimal that rounds to its ``narrow`` float.
+
+    Both have the shape (n_values,), and ``wide`` is changed in place.
+    """
+    magnitude = np.abs(wide)
+    is_tiny = (magnitude > 0) & (magnitude < _SMALLEST_ROUNDED)
+    extreme = np.flatnonzero(is_tiny | (magnitude > _LARGEST_ROUNDED))
     wide[extreme] = narrow[extreme].astype(str).astype(float)
-    pending = np.flatnonzero((size >= 1e-13) & (size <= 1e15) & (wide != np.rint(wide)))
-    fewest_digits = np.finfo(narrow.dtype).precision
-    decimals = fewest_digits - 1 - np.floor(np.log10(size[pending])).astype(np.intp)
-    while len(pending):
-        scale = _POWERS_OF_TEN.take(decimals, mode="clip")
+
+    is_moderate = (magnitude >= _SMALLEST_ROUNDED) & (magnitude <= _LARGEST_ROUNDED)
+    pending = np.flatnonzero(is_moderate & (wide != np.rint(wide)))
+
+    # Start with the digits that the narrow type always holds, and add one until the value returns.
+    n_digits = np.finfo(narrow.dtype).precision
+    exponent = np.floor(np.log10(magnitude[pending])).astype(np.intp)
+    n_decimals = n_digits - 1 - exponent
+    while len(pending) > 0:
+        scale = _POWERS_OF_TEN.take(n_decimals, mode="clip")
         rounded = np.rint(wide[pending] * scale) / scale
-        fits = rounded.astype(narrow.dtype) == narrow[pending]
-        wide[pending[fits]] = rounded[fits]
-        pending, decimals = pending[~fits], decimals[~fits] + 1
+        is_recovered = rounded.astype(narrow.dtype) == narrow[pending]
+        wide[pending[is_recovered]] = rounded[is_recovered]
+        pending = pending[~is_recovered]
+        n_decimals = n_decimals[~is_recovered] + 1
