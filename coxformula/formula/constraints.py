@@ -11,11 +11,19 @@ from coxformula.common.types import Array
 
 
 def linear_constraint(text: str, names: Sequence[str]) -> tuple[Array, Array] | None:
-    """``(R, q)``, or None if the text is no constraint on these names."""
+    """The matrix R and the vector q of the constraints R b = q on the named parameters b.
+
+    R has the shape (n_constraints, n_params), and q the shape (n_constraints,). The result is None
+    if the text is no constraint on these names.
+    """
     try:
         with np.errstate(all="ignore"):
-            found = DesignInfo(list(names)).linear_constraint(text)
+            constraint = DesignInfo(list(names)).linear_constraint(text)
     except (PatsyError, ValueError):
         return None
-    matrix, values = np.asarray(found.coefs), np.asarray(found.constants).ravel()
-    return (matrix, values) if np.isfinite(matrix.sum() + values.sum()) else None
+
+    matrix = np.asarray(constraint.coefs)
+    constants = np.asarray(constraint.constants).ravel()
+    if not np.isfinite(matrix.sum() + constants.sum()):  # as after a division by zero
+        return None
+    return matrix, constants
