@@ -1,209 +1,268 @@
 """One variable's code, compiled so that it computes as a statistician reads it.
 
-Each name, call and operator becomes a call on an ``Evaluation``, which supplies the columns,
-keeps what transforms learn, and mends the places where NumPy's rules are not R's.
+Each name, call and operator becomes a call of a method of ``Evaluation``, which supplies the
+columns, keeps what transforms learn, and applies R's rules where NumPy's differ. So
+``log(age) + 1`` is compiled as
+
+    _evaluation.arithmetic(
+        "Add",
+        _evaluation.call(1, "log", _evaluation.function("log"), _evaluation.value("age")),
+        1,
+    )
+
+The first argument of ``call`` numbers the calls from 1, from left to right, and each after the
+calls within it. A saved result finds what a transform has learned by that number, so the numbering
+must never change.
 """
 
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from types import CodeType
+from typing import NamedTuple
 
-from coxformula.formula.functions import (
-    ACROSS_ROWS,
-    CATEGORY_FUNCTIONS,
-    CHOOSERS,
-    HANDLES_MISSING,
-    INTERVAL,
-    KEEPS_MISSING,
-    ROW_BY_ROW,
+from coxformula.formula.dependence import (
+    called_name,
+    is_known_row_by_row,
+    names_read_across_rows,
+    names_that_may_be_missing,
 )
+from coxformula.formula.functions import CATEGORY_FUNCTIONS
 from coxformula.formula.lexer import name_of
 
-RUNTIME = "_evaluation"
+EVALUATION_NAME = "_evaluation"  # the name under which compiled code finds its Evaluation
 
 
 class Reference(NamedTuple):
-    """A name that the code uses."""
+    """One use of a name in a variable's code.
+
+    Attributes
+    ----------
+    name : str
+        The name, as the data or the caller spell it.
+    use : str
+        "value" for ``x``, "function" for ``x(...)``, "attribute" for ``x.member``, or "item" for
+        ``x["member"]``.
+    member : str or None
+        The name of that attribute or item.
+    is_option : bool
+        Whether it stands within a keyword argument, such as ``knots=x``.
+    """
 
     name: str
-    use: str  # value, function, attribute or item
-    member: Any = None
-    is_option: bool = False  # within a keyword argument, such as knots=...
+    use: str
+    member: str | None = None
+    is_option: bool = False
 
 
-@dataclass
+@dataclass(frozen=True)
 class Program:
-    """Compiled code, and what it refers to. Instances are cached and shared."""
+    """Compiled code, and what it refers to. Instances are cached and shared.
 
-    bytecode: Any = None
-    bare_name: str | None = None
-    references: list[Reference] = field(default_factory=list)
-    may_be_missing: set[str] = field(default_factory=set)  # the result can be known without them
-    across_rows: set[str] = field(default_factory=set)  # given to groupby, shift and the like
-    row_by_row: bool = True  # known to give each row a value that depends on no other row
+    Attributes
+    ----------
+    bytecode : code
+        The code for ``eval``, which needs an ``Evaluation`` under ``EVALUATION_NAME``.
+    bare_name : str or None
+        The name, if the code is one name and nothing more.
+    references : list of Reference
+        Each use of a name, in order.
+    may_be_missing : set of str
+        The names in which a missing value need not drop the row.
+    across_rows : set of str
+        The names that are passed to ``groupby``, ``shift`` and the like.
+    row_by_row : bool
+        Whether the code is known to give each row a value that depends on no other row.
+    """
+
+    bytecode: CodeType
+    bare_name: str | None
+    references: list[Reference]
+    may_be_missing: set[str]
+    across_rows: set[str]
+    row_by_row: bool
 
 
 @lru_cache(maxsize=1024)
 def compile_code(python: str) -> Program:
+    """Compile one variable's Python code."""
     tree = ast.parse(python, mode="eval")
-    uses = list(_uses(tree, False, False))
-    across_rows = {name for node in ast.walk(tree) for name in _read_across_rows(node)}
-    rewriter = _Rewriter(tree)
-    program = rewriter.program
-    program.across_rows = across_rows
-    program.may_be_missing = {name for name, _ in uses} - {n for n, needed in uses if needed}
-    if isinstance(tree.body, ast.Name):
-        program.bare_name = name_of(tree.body.id)
-    tree = ast.fix_missing_locations(rewriter.visit(tree))
-    program.bytecode = compile(tree, "<formula>", "eval")
-    return program
+
+    # These come first, because the rewriter changes the tree in place.
+    bare_name = name_of(tree.body.id) if isinstance(tree.body, ast.Name) else None
+    may_be_missing = names_that_may_be_missing(tree)
+    across_rows = names_read_across_rows(tree)
+    row_by_row = is_known_row_by_row(tree)
+
+    rewriter = _Rewriter(_local_names(tree))
+    rewritten_tree = ast.fix_missing_locations(rewriter.visit(tree))
+    return Program(
+        bytecode=compile(rewritten_tree, "<formula>", "eval"),
+        bare_name=bare_name,
+        references=rewriter.references,
+        may_be_missing=may_be_missing,
+        across_rows=across_rows,
+        row_by_row=row_by_row,
+    )
 
 
-def _called(node: ast.Call) -> str:
-    return getattr(node.func, "id", None) or getattr(node.func, "attr", "")
+def _local_names(tree: ast.AST) -> set[str]:
+    """The names that the code itself defines: parameters of lambdas, and variables of loops."""
+    names = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.arg):
+            names.add(node.arg)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            names.add(node.id)
+    return names
 
 
-def _free_names(node: ast.AST) -> set[str]:
-    return {name_of(part.id) for part in ast.walk(node) if isinstance(part, ast.Name)}
-
-
-def _read_across_rows(node: ast.AST) -> set[str]:
-    member = _called(node) if isinstance(node, ast.Call) else getattr(node, "attr", None)
-    return _free_names(node) if member in ACROSS_ROWS else set()
-
-
-def _uses(node: ast.AST, is_chosen: bool, is_opaque: bool) -> Iterator[tuple[str, bool]]:
-    """Each use of a name, and whether a missing value there must drop the row.
-
-    It need not within a choice, such as ``ifelse`` or ``&``, unless it passes through code that
-    might turn it into a number or into False.
-    """
-    if isinstance(node, ast.Name):
-        yield name_of(node.id), is_opaque or not is_chosen
-    if isinstance(node, ast.Call):
-        is_chosen |= _called(node) in CHOOSERS
-        is_opaque |= _called(node) not in KEEPS_MISSING
-    is_chosen |= isinstance(node, ast.BoolOp)
-    is_opaque |= isinstance(node, ast.Subscript | ast.Lambda | ast.comprehension | ast.IfExp)
-    for child in ast.iter_child_nodes(node):
-        yield from _uses(child, is_chosen, is_opaque)
-
-
-def _runtime(method: str, *args: Any, keywords: Any = ()) -> ast.Call:
-    function = ast.Attribute(ast.Name(RUNTIME, ast.Load()), method, ast.Load())
-    nodes = [arg if isinstance(arg, ast.expr) else ast.Constant(arg) for arg in args]
+def _evaluation_call(
+    method: str,
+    *arguments: ast.expr | str | int,
+    keywords: Sequence[ast.keyword] = (),
+) -> ast.Call:
+    """The node for ``_evaluation.method(...)``. Text and numbers are passed as constants."""
+    evaluation = ast.Name(EVALUATION_NAME, ast.Load())
+    function = ast.Attribute(evaluation, method, ast.Load())
+    nodes = [
+        argument if isinstance(argument, ast.expr) else ast.Constant(argument)
+        for argument in arguments
+    ]
     return ast.Call(function, nodes, list(keywords))
 
 
 class _Rewriter(ast.NodeTransformer):
-    def __init__(self, tree: ast.AST) -> None:
-        self.program = Program()
+    """Turns names, calls and operators into calls on the evaluation, and lists the names.
+
+    Within a loop, which here is a lambda or a comprehension, the code runs once for each element.
+    Calls, comparisons, ``and`` and ``or`` keep Python's own meaning there.
+    """
+
+    def __init__(self, local_names: set[str]) -> None:
+        self.local_names = local_names
+        self.references: list[Reference] = []
         self.n_calls = 0
-        self.in_option = False
-        self.in_loop = False
-        self.local_names = {
-            node.arg if isinstance(node, ast.arg) else node.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.arg)
-            or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
-        }
+        self.is_in_option = False
+        self.is_in_loop = False
 
-    def _is_free(self, node: ast.AST) -> bool:
-        return isinstance(node, ast.Name) and not (self.in_loop and node.id in self.local_names)
+    def _free_name(self, node: ast.AST) -> str | None:
+        """The name, if the node is one that must be looked up in the data or among the caller's."""
+        if not isinstance(node, ast.Name):
+            return None
+        if self.is_in_loop and node.id in self.local_names:
+            return None
+        return name_of(node.id)
 
-    def _refer(self, node: Any, use: str, member: Any = None, method: str = "") -> ast.Call:
-        name = name_of(node.id)
-        self.program.references.append(Reference(name, use, member, self.in_option))
-        return _runtime(method or use, name, *([] if member is None else [member]))
+    def _add_reference(self, name: str, use: str, member: str | None = None) -> None:
+        self.references.append(Reference(name, use, member, is_option=self.is_in_option))
+
+    def _visit_as(self, node: ast.expr, method: str, use: str = "value") -> ast.expr:
+        """Visit a node; if it is a free name, have this method of the evaluation look it up."""
+        name = self._free_name(node)
+        if name is None:
+            return self.visit(node)
+        self._add_reference(name, use)
+        return _evaluation_call(method, name)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        return self._refer(node, "value") if self._is_free(node) else node
+        name = self._free_name(node)
+        if name is None:
+            return node
+        self._add_reference(name, "value")
+        return _evaluation_call("value", name)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if self._is_free(node.value):
-            return self._refer(node.value, "attribute", node.attr)
-        if node.attr == "dt":  # a duration times a number became days
-            node.value = _runtime("as_duration", self.visit(node.value))
+        name = self._free_name(node.value)
+        if name is not None:
+            self._add_reference(name, "attribute", member=node.attr)
+            return _evaluation_call("attribute", name, node.attr)
+        if node.attr == "dt":  # a duration times a number has become days
+            node.value = _evaluation_call("as_duration", self.visit(node.value))
             return node
         return self.generic_visit(node)
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        name = self._free_name(node.value)
         key = node.slice
-        self.program.row_by_row = False
-        if self._is_free(node.value) and isinstance(key, ast.Constant) and type(key.value) is str:
-            return self._refer(node.value, "item", key.value)
+        if name is not None and isinstance(key, ast.Constant) and isinstance(key.value, str):
+            self._add_reference(name, "item", member=key.value)
+            return _evaluation_call("item", name, key.value)
         node.value = self.visit(node.value)
-        node.slice = (
-            self._refer(key, "value", method="key") if self._is_free(key) else self.visit(key)
-        )
+        node.slice = self._visit_as(key, method="key")
         return node
 
     def visit_keyword(self, node: ast.keyword) -> ast.AST:
-        outer, self.in_option = self.in_option, True
+        was_in_option = self.is_in_option
+        self.is_in_option = True
         node.value = self.visit(node.value)
-        self.in_option = outer
+        self.is_in_option = was_in_option
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        name, is_plain = _called(node), self._is_free(node.func)
-        if name in HANDLES_MISSING:
-            is_method = isinstance(node.func, ast.Attribute) and (
-                name in ("fillna", "combine_first", "interpolate") or not node.args
-            )
-            subject = node.func if is_method or not node.args else node.args[0]
-            self.program.may_be_missing |= _free_names(node if name == INTERVAL else subject)
-        if not (is_plain and name in ROW_BY_ROW):
-            self.program.row_by_row = False
-        function = self._refer(node.func, "function") if is_plain else self.visit(node.func)
-        # Identifiers past 2^53 must reach a category function as they are, not as floats.
-        n_exact = 0 if not is_plain or name not in CATEGORY_FUNCTIONS else 1
-        if is_plain and name == "strata":
-            n_exact = len(node.args)
-        args = [
-            self._refer(arg, "value", method="exact")
-            if place < n_exact and self._is_free(arg)
-            else self.visit(arg)
-            for place, arg in enumerate(node.args)
-        ]
+        name = called_name(node)
+        n_exact_arguments = self._n_exact_arguments(node)
+
+        function = self._visit_as(node.func, method="function", use="function")
+        arguments = []
+        for index, argument in enumerate(node.args):
+            method = "exact" if index < n_exact_arguments else "value"
+            arguments.append(self._visit_as(argument, method=method))
         keywords = [self.visit(keyword) for keyword in node.keywords]
-        if self.in_loop:
-            return ast.Call(function, args, keywords)
-        self.n_calls += 1  # saved results find a transform's state by this number
-        return _runtime("call", self.n_calls, name, function, *args, keywords=keywords)
+        if self.is_in_loop:
+            return ast.Call(function, arguments, keywords)
+
+        self.n_calls += 1  # only now, after the calls within this one
+        return _evaluation_call("call", self.n_calls, name, function, *arguments, keywords=keywords)
+
+    def _n_exact_arguments(self, call: ast.Call) -> int:
+        """How many leading arguments become categories, and so must not be turned into floats.
+
+        Floats would merge identifiers past 2^53.
+        """
+        name = called_name(call)
+        if self._free_name(call.func) is None or name not in CATEGORY_FUNCTIONS:
+            return 0
+        return len(call.args) if name == "strata" else 1
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        name = type(node.op).__name__
-        return _runtime("arithmetic", name, self.visit(node.left), self.visit(node.right))
+        left = self.visit(node.left)
+        right = self.visit(node.right)
+        return _evaluation_call("arithmetic", type(node.op).__name__, left, right)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        operand = self.visit(node.operand)
         if isinstance(node.op, ast.Not | ast.Invert):
-            return _runtime("logical", "not", self.visit(node.operand))
-        node.operand = _runtime("operand", self.visit(node.operand))
+            return _evaluation_call("logical", "not", operand)
+        node.operand = _evaluation_call("operand", operand)
         return node
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
-        if self.in_loop:
+        if self.is_in_loop:
             return self.generic_visit(node)
         operator = "and" if isinstance(node.op, ast.And) else "or"
-        return _runtime("logical", operator, *map(self.visit, node.values))
+        operands = [self.visit(operand) for operand in node.values]
+        return _evaluation_call("logical", operator, *operands)
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        if self.in_loop:
+        if self.is_in_loop:
             return self.generic_visit(node)
         operators = " ".join(type(operator).__name__ for operator in node.ops)
-        return _runtime("compare", operators, *map(self.visit, [node.left, *node.comparators]))
+        operands = [self.visit(operand) for operand in [node.left, *node.comparators]]
+        return _evaluation_call("compare", operators, *operands)
 
     def _visit_loop(self, node: ast.AST) -> ast.AST:
-        """Code that runs once for each element keeps Python's own meaning."""
-        self.program.row_by_row = False
-        outer, self.in_loop = self.in_loop, True
+        was_in_loop = self.is_in_loop
+        self.is_in_loop = True
         self.generic_visit(node)
-        self.in_loop = outer
+        self.is_in_loop = was_in_loop
         return node
 
-    visit_Lambda = visit_ListComp = visit_SetComp = _visit_loop
-    visit_DictComp = visit_GeneratorExp = _visit_loop
+    visit_Lambda = _visit_loop
+    visit_ListComp = _visit_loop
+    visit_SetComp = _visit_loop
+    visit_DictComp = _visit_loop
+    visit_GeneratorExp = _visit_loop

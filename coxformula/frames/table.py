@@ -105,10 +105,10 @@ class Table:
         substituted_columns: dict[str, Column],
     ) -> Table:
         """Another table on the same data, which shares the cache of converted columns."""
-        view = copy.copy(self)
+        view: Table = copy.copy(self)
         view.positions = positions
         view.index = index
-        view._substituted_columns = substituted_columns  # noqa: SLF001
+        view._substituted_columns = substituted_columns
         return view
 
     def _subset_positions(self, subset: Values) -> Array:
