@@ -1,15 +1,21 @@
 """The marginal likelihood of a Cox model with shared frailties, and the search for their variances.
 
-Let PPL be the penalised partial likelihood at its maximum over the effects. For a gamma frailty of
-variance v, with D events in a group, the marginal log-likelihood is exactly
+Let PPL be the penalised partial likelihood, loglike - P(u), at its maximum over the effects u. For
+a gamma frailty of variance v, with D events in a group, the marginal log-likelihood is exactly
 
     PPL + sum over groups of [ s(1/v + D) - s(1/v) - log(1 + v D) / 2 ],
 
-where s is log Gamma less Stirling's formula. For Gaussian terms, Laplace's approximation is
+where s is log Gamma less Stirling's formula. That is the likelihood of Therneau, Grambsch and
+Pankratz (2003), in a form that loses no digits as v falls to zero.
 
-    PPL - log det(1 + V^1/2 Z' I Z V^1/2) / 2.
+For Gaussian terms, let the diagonal matrix V hold each level's variance, and let I be the
+information in the linear predictor. Laplace's approximation (Ripatti and Palmgren, 2000) is
+
+    PPL - log det(V H) / 2,         det(V H) = det(identity + V^1/2 Z' I Z V^1/2).
 
 Both are the partial likelihood at variance zero.
+
+``MarginalLikelihood`` evaluates these at given variances, and ``VarianceProfile`` maximises them.
 """
 
 from __future__ import annotations
@@ -17,6 +23,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cache, cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -25,7 +32,7 @@ from scipy.sparse.linalg import splu
 
 from coxformula.common.types import Array
 from coxformula.cox.data import DataInMemory
-from coxformula.cox.grouped import GroupedLikelihood
+from coxformula.cox.grouped import FULL_PRECISION, GroupedLikelihood
 from coxformula.inference.group_design import GroupDesign
 from coxformula.inference.group_solver import GroupSolution
 from coxformula.inference.likelihood import (
@@ -38,29 +45,53 @@ from coxformula.inference.newton import maximize
 from coxformula.inference.restricted import first_crossing
 from coxformula.numerics.linalg import inverse_information
 
-_MOST_DENSE_LEVELS, _MOST_DENSE_CELLS = 2_000, 400_000_000
-_LOG_VARIANCE_RANGE = (-20, 9)  # beyond which a gamma variance is not sought
-_STEP = 1e-3  # of the differences in a standard deviation
+# Z' I Z is formed up to this many frailty levels, and this many levels times rows.
+_MOST_DENSE_LEVELS = 2_000
+_MOST_DENSE_CELLS = 400_000_000
+
+# A gamma variance is not sought beyond these.
+_LOWEST_LOG_VARIANCE = -20
+_HIGHEST_LOG_VARIANCE = 9
+
+_SD_STEP = 1e-3  # of the finite differences in a frailty's standard deviation
+
+# For large x, s(x) is this polynomial in 1 / x.
+_STIRLING_SERIES = np.polynomial.Polynomial([0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680])
+_STIRLING_SERIES_FROM = 30
 
 
 def is_dense(n_levels: int, n_rows: int) -> bool:
-    """Whether a matrix of levels x levels is within reach."""
+    """Whether the Laplace determinant can afford the whole of Z' I Z, of side ``n_levels``."""
     return n_levels <= _MOST_DENSE_LEVELS and n_levels * n_rows <= _MOST_DENSE_CELLS
 
 
-def _stirling_error(x: Array) -> tuple[Array, Array]:
-    """s(x) and its slope."""
-    small, inverse = np.minimum(x, 30), 1 / x
+def _stirling_error(x: Array) -> Array:
+    """s(x) = log Gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2."""
+    small = np.minimum(x, _STIRLING_SERIES_FROM)
     direct = special.gammaln(small) - (small - 0.5) * np.log(small) + small - np.log(2 * np.pi) / 2
-    series = np.polynomial.Polynomial([0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680])
-    slope = special.digamma(small) - np.log(small) + 0.5 / small
-    return np.where(x < 30, direct, series(inverse)), np.where(
-        x < 30, slope, -series.deriv()(inverse) * inverse**2
-    )
+    return np.where(x < _STIRLING_SERIES_FROM, direct, _STIRLING_SERIES(1 / x))
+
+
+def _stirling_error_derivative(x: Array) -> Array:
+    """s'(x) = digamma(x) - log x + 1 / 2x."""
+    small = np.minimum(x, _STIRLING_SERIES_FROM)
+    direct = special.digamma(small) - np.log(small) + 0.5 / small
+    inverse = 1 / x
+    series = -_STIRLING_SERIES.deriv()(inverse) * inverse**2
+    return np.where(x < _STIRLING_SERIES_FROM, direct, series)
 
 
 class MarginalLikelihood(GroupedLikelihood):
-    """At given variances, of which ``is_free`` marks those that were estimated."""
+    """The marginal likelihood of the coefficients, at given frailty variances.
+
+    The score and information remain those of the penalised partial likelihood. For a gamma frailty
+    that is exact. For Gaussian terms it ignores how the determinant changes with beta.
+
+    Attributes
+    ----------
+    is_free : ndarray of bool, shape (n_terms,)
+        The terms whose variance is estimated: those that are not absorbed or given a variance.
+    """
 
     def __init__(
         self,
@@ -73,222 +104,405 @@ class MarginalLikelihood(GroupedLikelihood):
         super().__init__(data, groups, variances, n_nuisance)
         self.is_free = is_free
 
+    def with_variances(self, variances: Array) -> MarginalLikelihood:
+        """The same likelihood at other variances, of shape (n_terms,)."""
+        return MarginalLikelihood(
+            data=self.data,
+            groups=self.groups,
+            variances=variances,
+            is_free=self.is_free,
+            n_nuisance=self.n_nuisance,
+        )
+
+    @property
+    def is_gamma(self) -> bool:
+        """Whether there is a gamma frailty, which is then the only frailty."""
+        return "gamma" in self.groups.distributions
+
     @cached_property
-    def _random(self) -> Array:
+    def _frailty_levels(self) -> Array:
+        """The indices in u of the levels that are not absorbed."""
         return np.flatnonzero(~self.groups.has_distribution("fixed"))
 
     @cached_property
     def _group_events(self) -> Array:
-        return self.groups.level_sums(self.data.rows.event_weights())[self._random]
+        """D: the weighted number of events at each frailty level."""
+        return self.groups.level_sums(self.data.rows.event_weights())[self._frailty_levels]
 
-    def marginal(self, found: GroupSolution) -> float:
-        precision = self.problem.penalty.precision[self._random]
-        if "gamma" in self.groups.distributions:
-            events = self._group_events
-            terms = _stirling_error(precision + events)[0] - _stirling_error(precision[:1])[0]
-            return found.objective + float(np.sum(terms - np.log1p(events / precision) / 2))
-        spread = precision**-0.5
-        if is_dense(len(spread), len(found.at.expected)):
-            information = self.problem.dense_information(found, self._random)
-            matrix = np.eye(len(spread)) + information * spread * spread[:, None]
-            return found.objective - float(np.linalg.slogdet(matrix)[1]) / 2
-        scaled = self.groups.dummies[:, self._random] @ sparse.diags(spread)
-        matrix = sparse.identity(len(spread)) + scaled.T @ sparse.diags(found.at.expected) @ scaled
-        factors = splu(sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", 0)
-        return found.objective - float(np.log(np.abs(factors.U.diagonal())).sum()) / 2
+    # The two equations
 
-    def gamma_slope(self, found: GroupSolution) -> float:
-        """Of the marginal log-likelihood in the variance. The effects' own change adds nothing."""
-        precision, events = self.problem.penalty.precision[self._random[:1]], self._group_events
-        effects = found.effects[self._random]
-        slopes = _stirling_error(precision + events)[1] - _stirling_error(precision)[1]
-        slopes += events / precision / (precision + events) / 2 - (np.expm1(effects) - effects)
-        return float(-slopes.sum() * precision[0] ** 2)
+    def marginal_loglike(self, solution: GroupSolution) -> float:
+        """The marginal log-likelihood, from the maximum of the penalised one."""
+        if self.is_gamma:
+            return solution.penalized_loglike + self._gamma_correction()
+        return solution.penalized_loglike - self._log_determinant(solution) / 2
 
-    def moment_estimate(self, found: GroupSolution) -> float:
-        """Of a gamma variance, from the fit at zero. It has the sign of the slope there."""
-        expected, events = (
-            self.groups.level_sums(found.at.expected)[self._random],
-            self._group_events,
+    def _gamma_correction(self) -> float:
+        """The sum over groups of s(1/v + D) - s(1/v) - log(1 + v D) / 2."""
+        precision = self._gamma_precision()
+        events = self._group_events
+        stirling_terms = _stirling_error(precision + events) - _stirling_error(precision)
+        return float(np.sum(stirling_terms - np.log1p(events / precision) / 2))
+
+    def _gamma_precision(self) -> Array:
+        """1 / v, which all groups of a gamma frailty share, shape (1,)."""
+        return self.solver.penalty.precision[self._frailty_levels[:1]]
+
+    def _log_determinant(self, solution: GroupSolution) -> float:
+        """log det(identity + V^1/2 Z' I Z V^1/2), over the frailty levels."""
+        levels = self._frailty_levels
+        sd = self.solver.penalty.precision[levels] ** -0.5  # the diagonal of V^1/2
+        expected = solution.at_predictor.expected
+
+        if is_dense(len(levels), len(expected)):
+            information = self.solver.dense_information(solution, levels)
+            matrix = np.eye(len(levels)) + information * sd * sd[:, None]
+            _, log_determinant = np.linalg.slogdet(matrix)
+            return float(log_determinant)
+
+        # With many levels, diag(E) stands in for I. That makes the matrix sparse.
+        scaled_dummies = self.groups.dummies[:, levels] @ sparse.diags(sd)
+        matrix = (
+            sparse.identity(len(levels))
+            + scaled_dummies.T @ sparse.diags(expected) @ scaled_dummies
         )
-        return float(np.sum((events - expected) ** 2 - events) / np.sum(expected**2))
+        lu = splu(sparse.csc_matrix(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        return float(np.log(np.abs(lu.U.diagonal())).sum())
 
-    def derivatives(self, params: Array) -> Derivatives:
-        _, score, information = super().derivatives(params)
-        return Derivatives(self.marginal(self.solve(params)), score, information)
+    # For the search over a gamma variance
+
+    def gamma_variance_score(self, solution: GroupSolution) -> float:
+        """The derivative of the marginal log-likelihood in the variance v of a gamma frailty.
+
+        The effects u are at a maximum, so their own change adds nothing. With a = 1 / v, it is
+
+            -a^2 sum over groups of [ s'(a + D) - s'(a) + D / (2 a (a + D)) - (exp(u) - 1 - u) ].
+        """
+        precision = self._gamma_precision()
+        events = self._group_events
+        effects = solution.effects[self._frailty_levels]
+
+        stirling_terms = _stirling_error_derivative(precision + events)
+        stirling_terms -= _stirling_error_derivative(precision)
+        log_terms = events / precision / (precision + events) / 2
+        penalty_terms = np.expm1(effects) - effects
+        precision_score = np.sum(stirling_terms + (log_terms - penalty_terms))
+        return float(-precision_score * precision[0] ** 2)
+
+    def moment_estimate(self, solution: GroupSolution) -> float:
+        """A moment estimate of a gamma variance, from the fit at variance zero.
+
+        For the groups' observed and expected events D and E, it is sum((D - E)^2 - D) / sum(E^2).
+        It has the sign of the marginal log-likelihood's derivative in the variance at zero.
+        """
+        events = self._group_events
+        expected = self.groups.level_sums(solution.at_predictor.expected)[self._frailty_levels]
+        overdispersion = np.sum((events - expected) ** 2 - events)
+        return float(overdispersion / np.sum(expected**2))
+
+    # The interface of a likelihood
 
     def loglike(self, params: Array) -> float:
-        return self.marginal(self.solve(params))
+        return self.marginal_loglike(self.solve(params))
+
+    def derivatives(self, params: Array) -> Derivatives:
+        penalized = super().derivatives(params)
+        return Derivatives(self.loglike(params), penalized.score, penalized.information)
 
     def optimize_hyperparameters(self, start: Array, basis: Array) -> tuple[Likelihood, Array]:
+        """The likelihood at the variances that maximise it, and the coefficients there."""
         profile = VarianceProfile(self, start, basis)
-        best, found = profile.fit_at(profile.best(self.variances, self.is_free))
-        return best, found.beta
-
-    def with_variances(self, variances: Array) -> MarginalLikelihood:
-        return MarginalLikelihood(self.data, self.groups, variances, self.is_free, self.n_nuisance)
+        variances = profile.highest_maximum(self.variances, self.is_free)
+        fit = profile.fit_at(variances)
+        return fit.likelihood, fit.solution.beta
 
     def variance_adjustment(self, params: Array) -> Array:
-        cov, slopes = VarianceProfile(self, params).uncertainty()
-        return np.asarray(slopes.T @ cov @ slopes)
+        """The delta method's (dbeta/dsd) Cov(sd) (dbeta/dsd)', for the standard deviations sd."""
+        uncertainty = VarianceProfile(self, params).uncertainty()
+        return np.asarray(uncertainty.dbeta_dsd.T @ uncertainty.sd_cov @ uncertainty.dbeta_dsd)
+
+
+class FitAtVariances(NamedTuple):
+    """The maximum over the coefficients and the effects, at one value of the variances.
+
+    Attributes
+    ----------
+    likelihood : MarginalLikelihood
+        At those variances.
+    solution : GroupSolution
+    """
+
+    likelihood: MarginalLikelihood
+    solution: GroupSolution
+
+    def loglike(self) -> float:
+        """The marginal log-likelihood."""
+        return self.likelihood.marginal_loglike(self.solution)
+
+
+class VarianceUncertainty(NamedTuple):
+    """The sampling error of the frailties' standard deviations, and its effect on beta.
+
+    It covers the n_positive terms whose variance is estimated, and is above zero.
+
+    Attributes
+    ----------
+    sd_cov : ndarray, shape (n_positive, n_positive)
+        The covariance of the standard deviations, from the curvature of the profile.
+    dbeta_dsd : ndarray, shape (n_positive, n_params)
+        The derivative of the fitted coefficients in each standard deviation.
+    """
+
+    sd_cov: Array
+    dbeta_dsd: Array
+
+
+class _GammaProfilePoint(NamedTuple):
+    """The profile log-likelihood at one gamma variance v, and its derivative in log v."""
+
+    loglike: float
+    slope: float
 
 
 class VarianceProfile:
-    """The marginal likelihood in the variances, at the best coefficients along ``basis``."""
+    """The marginal log-likelihood as a function of the variances, with beta and u refitted.
+
+    The coefficients start from ``beta``, and move along the columns of ``basis``, of shape
+    (n_params, n_free). By default all are free. Each fit starts from the one before. Arguments
+    called ``variances`` and ``is_free`` have shape (n_terms,).
+    """
 
     def __init__(
-        self, likelihood: MarginalLikelihood, beta: Array, basis: Array | None = None
+        self,
+        likelihood: MarginalLikelihood,
+        beta: Array,
+        basis: Array | None = None,
     ) -> None:
-        self.likelihood, self.basis = likelihood, np.eye(len(beta)) if basis is None else basis
-        self._beta, self._last = beta, None
-        # The Laplace determinant, unlike the rest, is not at its maximum in the effects.
-        self._tol = 1e-15 if "gamma" in likelihood.groups.distributions else 1e-23
-
-    _last: tuple[MarginalLikelihood, GroupSolution] | None
-
-    def fit_at(self, variances: Array) -> tuple[MarginalLikelihood, GroupSolution]:
-        likelihood, effects = self.likelihood.with_variances(variances), None
-        if self._last is not None:  # each effect is about its residual over its information
-            before, found = self._last
-            expected = likelihood.groups.level_sums(found.at.expected) + 1e-300
-            old, new = (fit.problem.penalty.precision for fit in (before, likelihood))
-            effects = np.where(old < 1e20, found.effects * (expected + old) / (expected + new), 0)
-        self._last = likelihood, likelihood.solve(self._beta, self.basis, self._tol, effects)
-        self._beta = self._last[1].beta
-        return self._last
+        self.likelihood = likelihood
+        self.basis = np.eye(len(beta)) if basis is None else basis
+        self._beta = beta
+        self._last_fit: FitAtVariances | None = None
+        # An error in u changes the gamma likelihood only to the second order, since u maximises
+        # it. It changes the Laplace determinant to the first.
+        self._tol = 1e-15 if likelihood.is_gamma else FULL_PRECISION
 
     def loglike(self, variances: Array) -> float:
-        likelihood, found = self.fit_at(variances)
-        return likelihood.marginal(found)
+        """The profile log-likelihood at these variances."""
+        return self.fit_at(variances).loglike()
 
-    def best(self, variances: Array, is_free: Array) -> Array:
-        """The variances at the highest maximum, where the others are held."""
+    def fit_at(self, variances: Array) -> FitAtVariances:
+        """The maximum of the penalised likelihood at these variances."""
+        likelihood = self.likelihood.with_variances(variances)
+        solution = likelihood.solve(
+            self._beta,
+            basis=self.basis,
+            tol=self._tol,
+            start_effects=self._starting_effects(likelihood),
+        )
+        fit = FitAtVariances(likelihood, solution)
+        self._last_fit = fit
+        self._beta = solution.beta
+        return fit
+
+    def _starting_effects(self, likelihood: MarginalLikelihood) -> Array | None:
+        """The last fit's effects, shrunk or stretched for the variances of ``likelihood``.
+
+        An effect is about (D - E) / (E + 1/v), for its level's observed and expected events.
+        """
+        last_fit = self._last_fit
+        if last_fit is None:
+            return None
+
+        expected = likelihood.groups.level_sums(last_fit.solution.at_predictor.expected) + 1e-300
+        old_precision = last_fit.likelihood.solver.penalty.precision
+        new_precision = likelihood.solver.penalty.precision
+        residuals = last_fit.solution.effects * (expected + old_precision)
+        had_variance = old_precision < 1e20  # effects that were held at zero tell nothing
+        return np.where(had_variance, residuals / (expected + new_precision), 0)
+
+    # The search for the maximum
+
+    def highest_maximum(self, variances: Array, is_free: Array) -> Array:
+        """The variances at the highest of the profile's maxima. Those not free are held."""
         if not is_free.any():
             return variances
-        if "gamma" in self.likelihood.groups.distributions:
-            at_zero = np.where(is_free, 0.0, variances)
-            return np.where(is_free, self._best_gamma(at_zero, is_free), variances)
-        best = self.nearest_maximum(variances, is_free)
+        if self.likelihood.is_gamma:
+            return np.where(is_free, self._best_gamma_variance(variances, is_free), variances)
+
+        best = self._nearest_maximum(variances, is_free)
         for term in np.flatnonzero(is_free).tolist():
-            best = self._best_along(term, best, is_free)
+            best = self._scan_gaussian_term(term, best, is_free)
         return best
 
-    def nearest_maximum(self, variances: Array, is_free: Array, least_sd: float = 0.3) -> Array:
-        """For Gaussian terms: by Newton's method, from standard deviations of at least that."""
+    def _nearest_maximum(self, variances: Array, is_free: Array, least_sd: float = 0.3) -> Array:
+        """The Gaussian variances at the local maximum that Newton's method reaches from these.
+
+        The profile is flat in a standard deviation at zero, so none starts below ``least_sd``.
+        """
         if not is_free.any():
             return variances
-        spreads = _InSpreads(self, variances, is_free)
-        maximum = maximize(spreads, np.sqrt(variances[is_free]).clip(least_sd), 100, tol=1e-11)
-        return spreads.variances_of(np.where(np.abs(maximum.params) < 1e-4, 0, maximum.params))
 
-    def _best_along(self, term: int, best: Array, is_free: Array) -> Array:
-        """Scan one Gaussian variance, and climb any peak other than that of ``best``."""
+        profile = _ProfileInStandardDeviations(self, variances, is_free)
+        start = np.sqrt(variances[is_free]).clip(min=least_sd)
+        sd = maximize(profile, start, maxiter=100, tol=1e-11).params
+        is_zero = np.abs(sd) < 1e-4
+        return profile.variances_at(np.where(is_zero, 0, sd))
+
+    def _scan_gaussian_term(self, term: int, best: Array, is_free: Array) -> Array:
+        """The highest of ``best`` and the other maxima that a scan of one term's variance shows."""
         grid = np.union1d([0.0, *SCANNED_VARIANCES], best[term])
-        trials = [np.where(np.arange(len(best)) == term, variance, best) for variance in grid]
+        trials = [_with_variance(best, term, variance) for variance in grid]
         loglikes = np.array([self.loglike(trial) for trial in trials])
-        is_peak = (np.diff(loglikes, prepend=-np.inf) > 0) & (np.diff(loglikes, append=-np.inf) < 0)
-        others = np.flatnonzero(is_peak & (grid != best[term]))
-        if len(others) == 0:
+
+        is_above_previous = np.diff(loglikes, prepend=-np.inf) > 0
+        is_above_next = np.diff(loglikes, append=-np.inf) < 0
+        other_peaks = np.flatnonzero(is_above_previous & is_above_next & (grid != best[term]))
+        if len(other_peaks) == 0:
             return best
-        maxima = [self.nearest_maximum(trials[peak], is_free, least_sd=0.01) for peak in others]
+
+        maxima = [
+            self._nearest_maximum(trials[peak], is_free, least_sd=0.01) for peak in other_peaks
+        ]
         return max([best, *maxima], key=self.loglike)
 
-    def _best_gamma(self, at_zero: Array, is_free: Array) -> float:
-        """Scan the slope of the profile, find each root at which it falls, and take the highest."""
+    def _best_gamma_variance(self, variances: Array, is_free: Array) -> float:
+        """The gamma variance at the highest maximum, which is zero or a root of the score."""
 
         @cache
-        def at(log_variance: float) -> tuple[float, float]:
-            likelihood, found = self.fit_at(np.where(is_free, np.exp(log_variance), at_zero))
-            return likelihood.marginal(found), likelihood.gamma_slope(found) * np.exp(log_variance)
+        def profile_at(log_variance: float) -> _GammaProfilePoint:
+            variance = np.exp(log_variance)
+            fit = self.fit_at(np.where(is_free, variance, variances))
+            score = fit.likelihood.gamma_variance_score(fit.solution)
+            return _GammaProfilePoint(loglike=fit.loglike(), slope=score * variance)
 
         def slope(log_variance: float) -> float:
-            return at(log_variance)[1]
+            return profile_at(log_variance).slope
 
-        likelihood, solution = self.fit_at(at_zero)
-        loglike_at_zero = likelihood.marginal(solution)
-        rises_from_zero = likelihood.moment_estimate(solution) > 1e-8
+        at_zero = self.fit_at(np.where(is_free, 0.0, variances))
+        rises_from_zero = at_zero.likelihood.moment_estimate(at_zero.solution) > 1e-8
         peaks = _peaks_in_log_variance(slope, rises_from_zero)
-        maxima = {}
-        if not (rises_from_zero and peaks):  # else zero is no maximum, however little is gained
-            maxima[0.0] = loglike_at_zero
-        maxima |= {float(np.exp(peak)): at(peak)[0] for peak in peaks}
-        return max(maxima, key=maxima.__getitem__)
 
-    def uncertainty(self) -> tuple[Array, Array]:
-        """For the free variances above zero: the covariance of their roots, and the coefficients'
-        slopes in those, a row each."""
+        # If the profile rises from zero to a peak, zero is no maximum, however little is gained.
+        loglike_by_variance = {}
+        if not (rises_from_zero and peaks):
+            loglike_by_variance[0.0] = at_zero.loglike()
+        for peak in peaks:
+            loglike_by_variance[float(np.exp(peak))] = profile_at(peak).loglike
+        return max(loglike_by_variance, key=lambda variance: loglike_by_variance[variance])
+
+    # Inference, where the likelihood's own variances are the estimates
+
+    def uncertainty(self) -> VarianceUncertainty:
+        """The covariance of the standard deviations and beta's slopes in them, by differences.
+
+        Differences magnify the solver's error, so all fits from here on have full precision.
+        """
+        self._tol = FULL_PRECISION
         variances = self.likelihood.variances
-        inside = self.likelihood.is_free & (variances > 0)
-        spreads, roots = _InSpreads(self, variances, inside), np.sqrt(variances[inside])
-        self._tol = 1e-23
-        moved = [
-            [self.fit_at(spreads.variances_of(roots + sign * move))[1].beta for sign in (1, -1)]
-            for move in _STEP * np.eye(len(roots))
-        ]
-        slopes = np.array([(up - down) / (2 * _STEP) for up, down in moved])
-        cov = inverse_information(spreads.derivatives(roots).information, np.ones(len(roots)))
-        return cov, slopes.reshape(len(roots), len(self._beta))
+        is_positive = self.likelihood.is_free & (variances > 0)
+        profile = _ProfileInStandardDeviations(self, variances, is_positive)
+        sd = np.sqrt(variances[is_positive])
+
+        dbeta_dsd = np.empty((len(sd), len(self._beta)))
+        for index, step in enumerate(_SD_STEP * np.eye(len(sd))):
+            beta_above = self.fit_at(profile.variances_at(sd + step)).solution.beta
+            beta_below = self.fit_at(profile.variances_at(sd - step)).solution.beta
+            dbeta_dsd[index] = (beta_above - beta_below) / (2 * _SD_STEP)
+
+        information = profile.derivatives(sd).information
+        sd_cov = inverse_information(information, np.ones(len(sd)))
+        return VarianceUncertainty(sd_cov, dbeta_dsd)
 
     def interval(self, term: int, se: float, z: float) -> list[float]:
-        """Of one variance, with the other free ones refitted."""
-        variances, others = self.likelihood.variances, self.likelihood.is_free.copy()
-        others[term], top = False, self.loglike(variances)
+        """The lower and upper ends of the profile-likelihood confidence interval for one variance.
+
+        At each end the likelihood-ratio statistic is z^2, with the other free variances refitted.
+        The standard error ``se`` only sets the first step of the search, and may be NaN.
+        """
+        estimates = self.likelihood.variances
+        is_refitted = self.likelihood.is_free.copy()
+        is_refitted[term] = False
+        highest_loglike = self.loglike(estimates)
 
         @cache
-        def excess(value: float) -> float:
-            held = np.where(np.arange(len(variances)) == term, value, variances)
-            drop = top - self.loglike(self.nearest_maximum(held, others))
-            return float(np.sqrt(2 * max(drop, 0)) - z)
+        def excess(variance: float) -> float:
+            """The square root of the likelihood-ratio statistic, less z."""
+            start = _with_variance(estimates, term, variance)
+            restricted_loglike = self.loglike(self._nearest_maximum(start, is_refitted))
+            statistic = 2 * max(highest_loglike - restricted_loglike, 0)
+            return float(np.sqrt(statistic) - z)
 
         step = z * se if se > 0 else 0.1
-        return [first_crossing(excess, variances[term], sign * step, 0.0, 1e-7) for sign in (-1, 1)]
+        lower = first_crossing(excess, estimates[term], -step, lower=0.0, tol=1e-7)
+        upper = first_crossing(excess, estimates[term], step, lower=0.0, tol=1e-7)
+        return [lower, upper]
+
+
+def _with_variance(variances: Array, term: int, variance: float) -> Array:
+    """A copy of the variances in which that of one term is replaced."""
+    return np.where(np.arange(len(variances)) == term, variance, variances)
 
 
 def _peaks_in_log_variance(slope: Callable[[float], float], rises_from_zero: bool) -> list[float]:
-    """Where the profile's slope turns from positive to negative.
+    """The log variances at which the profile's slope turns from positive to negative.
 
-    The grid grows at either end for as long as a peak must lie beyond it.
+    The grid grows at either end for as long as a peak must lie beyond it. If the profile still
+    rises at the highest variance that is sought, that one counts as a peak.
     """
-    lowest, highest = _LOG_VARIANCE_RANGE
     grid = np.log(SCANNED_VARIANCES).tolist()
-    step = grid[1] - grid[0]
-    while rises_from_zero and slope(grid[0]) <= 0 and grid[0] > lowest:
-        grid.insert(0, grid[0] - step)
+    spacing = grid[1] - grid[0]
+    while rises_from_zero and slope(grid[0]) <= 0 and grid[0] > _LOWEST_LOG_VARIANCE:
+        grid.insert(0, grid[0] - spacing)
     slopes = [slope(point) for point in grid]
-    while slopes[-1] > 0 and grid[-1] < highest:
-        grid.append(grid[-1] + step)
+    while slopes[-1] > 0 and grid[-1] < _HIGHEST_LOG_VARIANCE:
+        grid.append(grid[-1] + spacing)
         slopes.append(slope(grid[-1]))
 
     peaks = [grid[-1]] if slopes[-1] > 0 else []
-    for k in range(len(grid) - 1):
-        if slopes[k] > 0 >= slopes[k + 1]:
-            peaks.append(brentq(slope, grid[k], grid[k + 1], xtol=1e-8))
+    for index in range(len(grid) - 1):
+        if slopes[index] > 0 >= slopes[index + 1]:
+            peaks.append(brentq(slope, grid[index], grid[index + 1], xtol=1e-8))
     return peaks
 
 
-class _InSpreads(Likelihood):
-    """The profile in standard deviations, in which it is smooth through zero; by differences."""
+class _ProfileInStandardDeviations(Likelihood):
+    """The profile as a likelihood whose parameters are the free terms' standard deviations.
+
+    It is smooth and symmetric about zero in those, so Newton's method needs no bound. The terms
+    that are not free keep their ``variances``.
+    """
 
     def __init__(self, profile: VarianceProfile, variances: Array, is_free: Array) -> None:
-        self.profile, self.held, self.is_free = profile, variances, is_free
+        self.profile = profile
+        self.held_variances = variances
+        self.is_free = is_free
         self.space = ParameterSpace.of_slopes(np.full(is_free.sum(), 10.0))
-        self.event_weight, self.n_events = 1.0, 1
+        # Tolerances are then in units of the log-likelihood.
+        self.event_weight = 1.0
+        self.n_events = 1
 
-    def variances_of(self, spreads: Array) -> Array:
-        variances = self.held.copy()
-        variances[self.is_free] = spreads**2
+    def variances_at(self, sd: Array) -> Array:
+        """The variances of all terms, when the free ones have these standard deviations."""
+        variances = self.held_variances.copy()
+        variances[self.is_free] = sd**2
         return variances
 
     def loglike(self, params: Array) -> float:
-        return self.profile.loglike(self.variances_of(params))
+        return self.profile.loglike(self.variances_at(params))
 
     def derivatives(self, params: Array) -> Derivatives:
-        moves, centre = _STEP * np.eye(len(params)), self.loglike(params)
-        up, down = (
-            np.array([self.loglike(params + sign * move) for move in moves]) for sign in (1, -1)
-        )
-        bend = np.diag(up + down - 2 * centre)
+        """The score and information, by central differences."""
+        steps = _SD_STEP * np.eye(len(params))
+        centre = self.loglike(params)
+        above = np.array([self.loglike(params + step) for step in steps])
+        below = np.array([self.loglike(params - step) for step in steps])
+        score = (above - below) / (2 * _SD_STEP)
+
+        # Along the sum of the steps i and j, the second difference is d_ii + 2 d_ij + d_jj.
+        differences = np.diag(above + below - 2 * centre)
         for i, j in combinations(range(len(params)), 2):
-            both = sum(self.loglike(params + sign * (moves[i] + moves[j])) for sign in (1, -1))
-            bend[i, j] = bend[j, i] = (both - 2 * centre - bend[i, i] - bend[j, j]) / 2
-        return Derivatives(centre, (up - down) / (2 * _STEP), -bend / _STEP**2)
+            step = steps[i] + steps[j]
+            along_both = self.loglike(params + step) + self.loglike(params - step) - 2 * centre
+            differences[i, j] = (along_both - differences[i, i] - differences[j, j]) / 2
+            differences[j, i] = differences[i, j]
+        return Derivatives(centre, score, -differences / _SD_STEP**2)

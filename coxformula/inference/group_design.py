@@ -1,8 +1,14 @@
-"""Group effects without their dummies Z, and the penalty that a frailty's law puts on them."""
+"""The design matrix Z of group effects, and the penalty P(u) that frailties put on the effects u.
+
+A term of group effects is ``absorb(g)``, ``frailty(g)`` or ``(1 | g)``. Z has a dummy column for
+each level of each term, and the linear predictor is X beta + Z u. The symbols are those of
+"Group effects" in docs/methods.md.
+"""
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,98 +16,178 @@ from scipy.sparse.csgraph import connected_components
 
 from coxformula.common.types import Array
 
-NO_VARIANCE = 1e-30  # stands for zero, and holds the effects there
+# Stands for a variance of zero. The penalty stays finite, and holds the effects at zero.
+_SMALLEST_VARIANCE = 1e-30
+
+# Two tolerances for Newton's criterion, per unit of the events' weight. From a fit at the first to
+# one at the second, a finite effect no longer moves. An infinite effect moves by about the
+# logarithm of their ratio.
+LOOSE_TOLERANCE = 1e-9
+TIGHT_TOLERANCE = 1e-20
 
 
 class GroupDesign:
-    """Several terms of group effects. Their levels stand one term after another."""
+    """The dummy matrix Z of one or more terms of group effects, held as integer codes.
+
+    Z has shape (n_rows, n_levels). The levels stand one term after another, and no reference
+    level is left out.
+
+    Attributes
+    ----------
+    codes : list of ndarray, each of shape (n_rows,)
+        For each term, the level of each row, counted from 0.
+    distributions : list of str
+        For each term, "gamma", "gaussian", or "fixed" for absorbed effects.
+    sizes : list of int
+        The number of levels of each term.
+    term_slices : list of slice
+        Each term's columns of Z, and so its entries of u.
+    n_levels : int
+        The number of levels of all terms together.
+    """
 
     def __init__(self, codes: list[Array], distributions: list[str]) -> None:
-        self.codes, self.distributions = codes, distributions
-        self.sizes = [int(own.max()) + 1 for own in codes]
+        self.codes = codes
+        self.distributions = distributions
+        self.sizes = [int(term_codes.max()) + 1 for term_codes in codes]
         ends = np.cumsum(self.sizes)
         self.term_slices = [slice(end - size, end) for size, end in zip(self.sizes, ends)]
         self.n_levels = sum(self.sizes)
 
     def row_effects(self, effects: Array) -> Array:
-        """Z effects: the sum of each row's effects."""
-        first, *others = (
-            effects[place].take(own, axis=0) for own, place in zip(self.codes, self.term_slices)
-        )
-        for other in others:
-            first += other
-        return first
+        """Z u, the sum of each row's effects: from (n_levels, ...) to (n_rows, ...)."""
+        total = effects[self.term_slices[0]].take(self.codes[0], axis=0)
+        for codes, levels in zip(self.codes[1:], self.term_slices[1:]):
+            total += effects[levels].take(codes, axis=0)
+        return total
 
     def level_sums(self, values: Array) -> Array:
-        """Z' values: the sum over each level's rows."""
+        """Z' values, the sum over each level's rows: from (n_rows, ...) to (n_levels, ...)."""
         if values.ndim == 2 and values.shape[1] != 1:
             return np.asarray(self.dummies.T @ values)
-        sums = [np.bincount(own, values.ravel(), size) for own, size in zip(self.codes, self.sizes)]
-        return np.concatenate(sums).reshape(-1, *values.shape[1:])
+
+        # A single column needs no sparse matrix.
+        sums_by_term = [
+            np.bincount(codes, weights=values.ravel(), minlength=size)
+            for codes, size in zip(self.codes, self.sizes)
+        ]
+        return np.concatenate(sums_by_term).reshape(-1, *values.shape[1:])
 
     @cached_property
     def dummies(self) -> sparse.csr_array:
-        columns = np.column_stack(
-            [own + place.start for own, place in zip(self.codes, self.term_slices)]
+        """Z as a sparse matrix, shape (n_rows, n_levels). Each row has a 1 for each term."""
+        column_indices = np.column_stack(
+            [codes + levels.start for codes, levels in zip(self.codes, self.term_slices)]
         )
-        pointers = np.arange(0, columns.size + 1, len(self.codes))
-        shape = (len(columns), self.n_levels)
-        return sparse.csr_array((np.ones(columns.size), columns.ravel(), pointers), shape=shape)
+        n_rows, n_terms = column_indices.shape
+        row_starts = np.arange(0, column_indices.size + 1, n_terms)
+        return sparse.csr_array(
+            (np.ones(column_indices.size), column_indices.ravel(), row_starts),
+            shape=(n_rows, self.n_levels),
+        )
 
-    def has_distribution(self, law: str) -> Array:
-        """For each level."""
-        return np.repeat([own == law for own in self.distributions], self.sizes)
+    def has_distribution(self, distribution: str) -> Array:
+        """Whether each level belongs to a term with this distribution, shape (n_levels,)."""
+        term_matches = [name == distribution for name in self.distributions]
+        return np.repeat(term_matches, self.sizes)
 
     def n_identified(self, strata: Array) -> int:
-        """Absorbed levels, less one for each set of them that strata or an earlier term repeat."""
-        earlier, total = [strata], 0
-        for own, size, law in zip(self.codes, self.sizes, self.distributions):
-            if law == "fixed":
-                total += size - max(_n_connected(own, other) for other in earlier)
-                earlier.append(own)
+        """The number of absorbed effects that count as parameters, given each row's stratum.
+
+        A term loses one for each connected set that it forms with the strata, or with an earlier
+        absorbed term, whichever gives most: within such a set, either can supply the constant.
+        """
+        earlier_factors = [strata]
+        total = 0
+        for codes, size, distribution in zip(self.codes, self.sizes, self.distributions):
+            if distribution == "fixed":
+                n_redundant = max(_n_connected_sets(codes, factor) for factor in earlier_factors)
+                total += size - n_redundant
+                earlier_factors.append(codes)
         return total
 
 
-def _n_connected(first: Array, second: Array) -> int:
+def _n_connected_sets(first: Array, second: Array) -> int:
+    """The number of components of the graph in which each row links its levels of two factors."""
     if not second.any():
         return 1
-    n_first = int(first.max()) + 1
-    size = n_first + int(second.max()) + 1
-    links = sparse.coo_array((np.ones(len(first)), (first, second + n_first)), shape=(size, size))
-    return int(connected_components(links, directed=False)[0])
+
+    n_first_levels = int(first.max()) + 1
+    n_nodes = n_first_levels + int(second.max()) + 1
+    edges = sparse.coo_array(
+        (np.ones(len(first)), (first, second + n_first_levels)),
+        shape=(n_nodes, n_nodes),
+    )
+    n_components, _ = connected_components(edges, directed=False)
+    return int(n_components)
 
 
 def is_nested(inner: Array, outer: Array) -> bool:
-    """Whether each inner group lies within one outer group."""
-    home = np.zeros(int(inner.max()) + 1, dtype=outer.dtype)
-    home[inner] = outer
-    return bool(np.all(home[inner] == outer))
+    """Whether each inner group lies within one outer group. Both are codes of shape (n_rows,)."""
+    outer_of_inner = np.zeros(int(inner.max()) + 1, dtype=outer.dtype)
+    outer_of_inner[inner] = outer
+    return bool(np.all(outer_of_inner[inner] == outer))
+
+
+class PenaltyDerivatives(NamedTuple):
+    """The penalty P at one value of the effects u, with its derivatives in u.
+
+    Attributes
+    ----------
+    value : float
+    gradient : ndarray, shape (n_levels,)
+        P'(u).
+    curvature : ndarray, shape (n_levels,)
+        The diagonal of P''(u), which is zero elsewhere.
+    """
+
+    value: float
+    gradient: Array
+    curvature: Array
 
 
 class FrailtyPenalty:
-    """For the variance v: u^2 / 2v if Gaussian, (exp(u) - 1 - u) / v if gamma, and 0 if
-    absorbed."""
+    """The penalty P(u) of the penalised likelihood (Therneau, Grambsch and Pankratz, 2003).
+
+    It is a sum over the levels. A level with the effect u, in a term with the variance v, adds
+
+                    P                       P'                  P''
+        Gaussian    u^2 / 2v                u / v               1 / v
+        gamma       (exp(u) - 1 - u) / v    (exp(u) - 1) / v    exp(u) / v.
+
+    ``variances`` has shape (n_terms,). That of an absorbed term is infinite, so it adds nothing.
+
+    Attributes
+    ----------
+    precision : ndarray, shape (n_levels,)
+        1 / v.
+    is_gamma : ndarray of bool, shape (n_levels,)
+    """
 
     def __init__(self, groups: GroupDesign, variances: Array) -> None:
-        """``variances`` has one for each term; that of an absorbed term is infinite."""
-        self.precision = np.repeat(1 / np.maximum(variances, NO_VARIANCE), groups.sizes)
+        term_precisions = 1 / np.maximum(variances, _SMALLEST_VARIANCE)
+        self.precision = np.repeat(term_precisions, groups.sizes)
         self.is_gamma = groups.has_distribution("gamma")
 
-    def at(self, effects: Array) -> tuple[float, Array, Array]:
-        """The value, slope and curvature."""
-        growth = np.expm1(effects * self.is_gamma)
-        value = np.where(self.is_gamma, growth - effects, effects**2 / 2)
-        slope = np.where(self.is_gamma, growth, effects)
-        return float(self.precision @ value), self.precision * slope, self.precision * (1 + growth)
-
-
-# Between these, for a unit of the events' weight, a finite effect no longer moves. An infinite one
-# moves by about the logarithm of their ratio.
-LOOSE_TOLERANCE, TIGHT_TOLERANCE = 1e-9, 1e-20
+    def at(self, effects: Array) -> PenaltyDerivatives:
+        """P and its two derivatives, at effects u of shape (n_levels,)."""
+        # exp(u) - 1 for gamma levels and zero for the others, whose exp(u) might overflow.
+        expm1_u = np.expm1(np.where(self.is_gamma, effects, 0.0))
+        unscaled_value = np.where(self.is_gamma, expm1_u - effects, effects**2 / 2)
+        unscaled_gradient = np.where(self.is_gamma, expm1_u, effects)
+        return PenaltyDerivatives(
+            value=float(self.precision @ unscaled_value),
+            gradient=self.precision * unscaled_gradient,
+            curvature=self.precision * (1 + expm1_u),
+        )
 
 
 def signs_of_drift(loose: Array, tight: Array, reference: int) -> Array:
-    """Which effects of one term kept moving, against its reference, as the tolerance fell."""
+    """For each effect of one term: -1 or +1 if it runs to that infinity, and else 0.
+
+    ``loose`` and ``tight`` are the term's effects as fitted at ``LOOSE_TOLERANCE`` and then at
+    ``TIGHT_TOLERANCE``. An infinite effect is one that kept moving against the reference level.
+    """
     drift = tight - loose
     drift -= drift[reference]
     return np.where(np.abs(drift) > 2, np.sign(drift), 0).astype(int)

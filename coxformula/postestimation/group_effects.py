@@ -1,4 +1,4 @@
-"""Estimated group effects, as predictions need them."""
+"""The estimated group effects u of a fit, in the form that predictions need."""
 
 from __future__ import annotations
 
@@ -11,35 +11,76 @@ from coxformula.common.types import Array
 from coxformula.design.newdata import NewRows
 from coxformula.storage import storable
 
+_NEW_GROUP = -1  # the code in ``NewRows.groups`` of a group that the fit has not seen
+_NO_GROUP = -2  # matches no level, for a term that the prediction leaves out
+
 
 @storable("group effects")
 @dataclass(eq=False)
 class GroupEffects:
-    """By each term's label. Each array ends with an entry for a group that is new."""
+    """The absorbed effects and log frailties of a fit. Each dict is keyed by a term's label.
+
+    Each array has an entry for each level of its term. In a Cox model it ends with one more, for
+    a group that the fit has not seen, whose code is -1.
+
+    Attributes
+    ----------
+    estimates : dict of ndarray
+        The effects u, on the scale of the linear predictor. That of a new group is zero.
+    variances : dict of ndarray
+        The variance of each effect's error. That of a new group is the frailty variance.
+    du_dbeta : dict of ndarray, or None
+        H^-1 I_ub, which is *minus* the derivative of u in the parameters. It has a column for each
+        parameter. None if the baseline's table has a column for each level instead.
+    sizes : dict of list
+        The number of groups; and the fewest, mean and most rows in a group. Empty in a
+        discrete-time model.
+    """
 
     estimates: dict[str, Array]
     variances: dict[str, Array]
-    du_dbeta: dict[str, Array] | None  # A, where the baseline's table has no column for each level
-    sizes: dict[str, list[float]]  # groups; fewest, mean and most rows
+    du_dbeta: dict[str, Array] | None
+    sizes: dict[str, list[float]]
 
     def log_hazard(self, new: NewRows) -> Array | float:
-        return sum((self.estimates[label][codes] for label, codes in new.groups.items()), 0.0)
+        """Z u for new rows, shape (n_rows,); or 0.0 if they name no groups."""
+        total: Array | float = 0.0
+        for label, codes in new.groups.items():
+            total = total + self.estimates[label][codes]
+        return total
 
     def columns(self, exog: Array, new: NewRows) -> Array:
-        """The centred covariates as the baseline's table has them, with the groups' uncertainty."""
-        own_variance = np.zeros(len(exog))
-        if self.du_dbeta is not None:
-            for label, codes in new.groups.items():
-                exog = exog - self.du_dbeta[label][codes]
-                own_variance += self.variances[label][codes]
-            return np.column_stack([exog, np.sqrt(own_variance)])
-        width = sum(len(estimates) for estimates in self.estimates.values())
+        """The new rows in the columns of a Cox baseline's table, for the variance of their curves.
+
+        ``exog`` is their centred covariates X, shape (n_rows, n_params). The result is [X, Z, s]
+        if the table has a column for each level, and else [X + Z du/dbeta, s]. Here s is the
+        standard deviation of what the other columns leave out of the error in a row's effects.
+        """
+        if self.du_dbeta is None:
+            return self._columns_with_dummies(exog, new)
+
+        remaining_variance = np.zeros(len(exog))
+        for label, codes in new.groups.items():
+            exog = exog - self.du_dbeta[label][codes]
+            remaining_variance += self.variances[label][codes]
+        return np.column_stack([exog, np.sqrt(remaining_variance)])
+
+    def _columns_with_dummies(self, exog: Array, new: NewRows) -> Array:
+        """[X, Z, s], where s is zero except in new groups, which have no dummy."""
+        n_rows = len(exog)
+        n_effects = sum(len(estimates) for estimates in self.estimates.values())
         check_size(
-            "design_cells", len(exog) * width, "Rows times groups in the curves", "Pass fewer rows."
+            "design_cells",
+            n_rows * n_effects,
+            "Rows times groups in the curves",
+            "Pass fewer rows.",
         )
-        parts = [exog]
+
+        dummies = []
+        remaining_variance = np.zeros(n_rows)
         for label, estimates in self.estimates.items():
-            codes = new.groups.get(label, np.full(len(exog), -2))
-            parts.append(codes[:, None] == np.arange(len(estimates) - 1))
-            own_variance += (codes == -1) * self.variances[label][-1]
-        return np.column_stack([*parts, np.sqrt(own_variance)])
+            codes = new.groups.get(label, np.full(n_rows, _NO_GROUP))
+            n_levels = len(estimates) - 1
+            dummies.append(codes[:, None] == np.arange(n_levels))
+            remaining_variance[codes == _NEW_GROUP] += self.variances[label][_NEW_GROUP]
+        return np.column_stack([exog, *dummies, np.sqrt(remaining_variance)])
