@@ -1,4 +1,4 @@
-"""A path of penalised fits, with cross-validation."""
+"""The regularisation path of a Cox model: elastic-net fits for falling alpha, cross-validated."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from coxformula.base.results import wrapped
 from coxformula.base.statsmodels_internals import SpecifiedModel
@@ -32,6 +33,8 @@ from coxformula.storage import Saved, storable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_N_DEFAULT_ALPHAS = 60
+
 
 @storable("regularization path")
 @dataclass(eq=False, repr=False)
@@ -41,38 +44,49 @@ class RegularizationPath(Saved):
     Attributes
     ----------
     alphas : ndarray
+        The penalties, from the largest to the smallest.
     params : DataFrame
-        A row an alpha, in the units of the data.
-    deviance, deviance_se : Series or None
-        With ``cv``: the cross-validated deviance for an event, and its error between the folds.
+        The coefficients in the units of the data, with a row for each alpha.
+    deviance : Series or None
+        The cross-validated partial-likelihood deviance per event, for each alpha. None without
+        ``cv``.
+    deviance_se : Series or None
+        The standard error of ``deviance``, from its variation between the folds.
     """
 
     params: pd.DataFrame
-    _validated: Array | None
-    _model: Any
-    _settings: dict[str, Any]
+    _validated: Array | None  # the deviance and its standard error, shape (2, n_alphas)
+    _model: SpecifiedModel
+    _settings: dict[str, Any]  # the keywords of ``ElasticNetPenalty``
 
     def __post_init__(self) -> None:
-        self.alphas, scores = self.params.index.to_numpy(), self._validated
-        self.deviance, self.deviance_se = (
-            None if scores is None else pd.Series(scores[k], self.params.index) for k in (0, 1)
-        )
+        self.alphas = self.params.index.to_numpy()
+        self.deviance: pd.Series | None = None
+        self.deviance_se: pd.Series | None = None
+        if self._validated is not None:
+            deviance, se = self._validated
+            self.deviance = pd.Series(deviance, index=self.params.index)
+            self.deviance_se = pd.Series(se, index=self.params.index)
 
-    def _scores(self) -> tuple[Array, Array]:
+    def _deviance_and_se(self) -> tuple[Array, Array]:
         if self._validated is None:
             raise ValueError("This needs cross-validation. Pass cv=10 to regularization_path.")
-        return self._validated[0], self._validated[1]
+        deviance, se = self._validated
+        return deviance, se
 
     @property
     def alpha_min(self) -> float:
         """The alpha with the least cross-validated deviance."""
-        return float(self.alphas[self._scores()[0].argmin()])
+        deviance, _ = self._deviance_and_se()
+        return float(self.alphas[deviance.argmin()])
 
     @property
     def alpha_1se(self) -> float:
         """The largest alpha whose deviance is within one standard error of the least."""
-        deviance, se = self._scores()
-        return float(self.alphas[deviance <= (deviance + se)[deviance.argmin()]].max())
+        deviance, se = self._deviance_and_se()
+        best = deviance.argmin()
+        is_within_one_se = deviance <= deviance[best] + se[best]
+        return float(self.alphas[is_within_one_se].max())
 
     def results(self, alpha: float | None = None) -> PenalizedResults:
         """The fit at one penalty.
@@ -86,11 +100,16 @@ class RegularizationPath(Saved):
         -------
         PenalizedResults
         """
-        alpha = float(_checked_alphas([self.alpha_min if alpha is None else alpha])[0])
+        if alpha is None:
+            alpha = self.alpha_min
+        alpha = float(_checked_alphas([alpha])[0])
         with holding_warnings():  # the path has given them already
             penalty = ElasticNetPenalty(self._model.data.specification, **self._settings)
-        start = self.params.to_numpy()[np.abs(np.log(self.alphas / alpha)).argmin()]
-        return wrapped(PenalizedResults(self._model, penalized_estimate(penalty, alpha, start)))
+
+        nearest_on_path = np.abs(np.log(self.alphas / alpha)).argmin()
+        start = self.params.to_numpy()[nearest_on_path]
+        estimate = penalized_estimate(penalty, alpha, start)
+        return wrapped(PenalizedResults(self._model, estimate))
 
     def plot(self, ax: Axes | Sequence[Axes] | None = None) -> Axes | Array:
         """Draw the coefficients against alpha; and beside them any cross-validated deviance.
@@ -98,54 +117,120 @@ class RegularizationPath(Saved):
         Parameters
         ----------
         ax : Axes or two Axes, optional
+            Where to draw. By default, in a new figure.
 
         Returns
         -------
         Axes, or an array of two
+            Two if the path was cross-validated.
         """
         from coxformula.graphics.bands import draw_path
 
-        chosen = (
-            {}
-            if self.deviance is None
-            else {"alpha_min": self.alpha_min, "alpha_1se": self.alpha_1se}
-        )
-        return draw_path(ax, self.params, self._scores() if chosen else None, chosen)
+        if self.deviance is None:
+            return draw_path(ax, self.params, scores=None, chosen={})
+        marked_alphas = {"alpha_min": self.alpha_min, "alpha_1se": self.alpha_1se}
+        return draw_path(ax, self.params, self._deviance_and_se(), marked_alphas)
 
     def __repr__(self) -> str:
-        best = "" if self.deviance is None else f"; alpha_min {self.alpha_min:.4g}"
-        span = f"from {self.alphas[0]:.4g} to {self.alphas[-1]:.4g}"
-        return f"<RegularizationPath: {len(self.alphas)} alphas {span}{best}>"
+        text = f"{len(self.alphas)} alphas from {self.alphas[0]:.4g} to {self.alphas[-1]:.4g}"
+        if self.deviance is not None:
+            text += f"; alpha_min {self.alpha_min:.4g}"
+        return f"<RegularizationPath: {text}>"
 
 
-def _checked_alphas(alphas: Any) -> Array:
+def path_of(
+    model: SpecifiedModel,
+    settings: dict[str, Any],
+    alphas: ArrayLike | None,
+    cv: Values,
+    seed: int | np.random.Generator | None,
+) -> RegularizationPath:
+    """The path of a Cox model, with the arguments of `CoxPHModel.regularization_path`.
+
+    ``settings`` holds the keywords of ``ElasticNetPenalty``. The path ends early at an alpha for
+    which a fit does not converge, whether to all rows or in cross-validation.
+    """
+    if seed is not None and not isinstance(cv, numbers.Integral):
+        raise ValueError("seed draws the folds, and has no effect unless cv is their number.")
+    spec = cast(CoxSpecification, model.data.specification)
+    penalty = ElasticNetPenalty(spec, **settings)
+    folds = None if cv is None else _assign_folds(spec, cv, seed)
+    if alphas is None:
+        alphas = _default_alphas(penalty)
+    alphas = _checked_alphas(alphas)
+
+    coefficients = _fit_path(penalty, alphas, penalty.loss)
+    n_alphas = len(coefficients)
+    deviance_and_se = None
+    if folds is not None:
+        deviance_and_se = _cross_validate(penalty, alphas[:n_alphas], folds)
+        n_alphas = deviance_and_se.shape[1]
+
+    params = pd.DataFrame(
+        coefficients[:n_alphas],
+        index=pd.Index(alphas[:n_alphas], name="alpha"),
+        columns=spec.names,
+    )
+    return RegularizationPath(params, deviance_and_se, model, settings)
+
+
+def _default_alphas(penalty: ElasticNetPenalty) -> Array:
+    """Penalties evenly spaced in their logarithm, from one that leaves a lasso empty."""
+    spec = penalty.spec
+    has_more_columns_than_events = len(spec.names) > spec.design.n_events
+    smallest_ratio = 1e-2 if has_more_columns_than_events else 1e-3
+    if penalty.is_nearly_ridge:  # which starts far higher
+        smallest_ratio = smallest_ratio**2
+
+    # Start just above the largest, so that rounding lets no coefficient in.
+    return penalty.largest_alpha() * np.geomspace(1 + 1e-9, smallest_ratio, _N_DEFAULT_ALPHAS)
+
+
+def _checked_alphas(alphas: ArrayLike) -> Array:
+    """The distinct penalties, from the largest to the smallest. Each must be positive."""
     values = np.atleast_1d(np.asarray(alphas, dtype=float))
-    if values.ndim > 1 or not len(values) or not np.all((values > 0) & (values < np.inf)):
+    is_in_range = np.all((values > 0) & (values < np.inf))
+    if values.ndim > 1 or len(values) == 0 or not is_in_range:
         raise ValueError(
             f"Each alpha of a path must be a positive number; got {few(values.ravel())}."
         )
     return np.unique(values)[::-1]
 
 
-def _walk(penalty: ElasticNetPenalty, alphas: Array, loss: CoxLoss) -> Array:
-    solver, found = ElasticNet(loss, np.zeros(len(loss.sd)), TOLERANCE, MOST_STEPS), []
+def _fit_path(penalty: ElasticNetPenalty, alphas: Array, loss: CoxLoss) -> Array:
+    """The coefficients at each alpha until a fit fails to converge, shape (n_fitted, n_params).
+
+    Each fit starts from the one before.
+    """
+    solver = ElasticNet(loss, start=np.zeros(len(loss.sd)), tol=TOLERANCE, maxiter=MOST_STEPS)
+    coefficients = []
     for alpha in alphas:
-        params = penalty.solve(solver, alpha, loss)
+        beta = penalty.solve(solver, alpha, loss)
         if not solver.converged:
             warn(
                 f"The path ends before alpha = {alpha:.4g}, where the fit did not converge.",
                 ConvergenceWarning,
             )
             break
-        found.append(params)
-    if not found:
+        coefficients.append(beta)
+
+    if not coefficients:
         raise ValueError("No fit converged. The terms without a penalty may separate the data.")
-    return np.array(found)
+    return np.array(coefficients)
 
 
-def _folds(spec: CoxSpecification, cv: Values, seed: Any) -> Array:
+def _assign_folds(
+    spec: CoxSpecification,
+    cv: Values,
+    seed: int | np.random.Generator | None,
+) -> Array:
+    """Each row's fold, counted from 0, shape (n_rows,). Clusters and subjects stay whole.
+
+    ``cv`` is the number of random folds, or the user's label of each row's fold.
+    """
     sample = spec.sample
     units = linked_units(sample.units(), len(sample))
+
     if not isinstance(cv, numbers.Integral):
         folds = spec.frame.labels_of(cv, "cv")
         if not folds.any() or not is_nested(units, folds):
@@ -153,56 +238,60 @@ def _folds(spec: CoxSpecification, cv: Values, seed: Any) -> Array:
                 "cv needs two or more folds, each with its clusters and subjects whole."
             )
         return folds
+
     if sample.start is not None and not sample.units():
         warn(
             "Each start-stop row is drawn into a fold alone. If a subject has several, name it "
             "with id=.",
             InferenceWarning,
         )
-    if not 2 <= int(cv) <= units.max() + 1:
-        raise ValueError(
-            f"cv must be from 2 to the {units.max() + 1:,} rows or clusters; got {cv!r}."
-        )
-    return np.asarray(np.random.default_rng(seed).permutation(units.max() + 1)[units] % int(cv))
+    n_folds = int(cv)
+    n_units = units.max() + 1
+    if not 2 <= n_folds <= n_units:
+        raise ValueError(f"cv must be from 2 to the {n_units:,} rows or clusters; got {cv!r}.")
+    fold_of_unit = np.random.default_rng(seed).permutation(n_units) % n_folds
+    return np.asarray(fold_of_unit[units])
 
 
 def _cross_validate(penalty: ElasticNetPenalty, alphas: Array, folds: Array) -> Array:
-    """Verweij and van Houwelingen: what each fold adds to the likelihood of the others' fit."""
-    spec, deviances = penalty.spec, []
-    events = np.bincount(folds, spec.sample.case_weights() * spec.sample.event)
-    if np.count_nonzero(events) < 2:
+    """The cross-validated deviance per event, above its standard error; shape (2, n_fitted).
+
+    Let dev_k be the deviance of fold k, and d_k its weighted number of events. Then
+
+        deviance = sum(dev_k) / sum(d_k)
+        se^2     = sum(d_k (dev_k / d_k - deviance)^2) / sum(d_k) / (K - 1),
+
+    where the second line is over the K folds that have events. The result covers the first
+    n_fitted alphas, at which every fold's fit converged.
+    """
+    sample = penalty.spec.sample
+    fold_events = np.bincount(folds, weights=sample.case_weights() * sample.event)
+    if np.count_nonzero(fold_events) < 2:
         raise ValueError("One fold holds every event. Use other folds.")
-    for fold in range(len(events)):
-        loss = CoxLoss(
-            spec.sample.take(np.flatnonzero(folds != fold)), spec.ties, spec.design.plan.time_tol
-        )
-        deviances.append(
-            [2 * (loss.loglike(b) - penalty.loss.loglike(b)) for b in _walk(penalty, alphas, loss)]
-        )
-    table = np.array([own[: min(map(len, deviances))] for own in deviances])
-    mean, has_events = table.sum(axis=0) / events.sum(), events > 0
-    squares = events[has_events] @ (table[has_events] / events[has_events, None] - mean) ** 2
-    return np.array([mean, np.sqrt(squares / events.sum() / (has_events.sum() - 1))])
+
+    by_fold = [_fold_deviances(penalty, alphas, folds == fold) for fold in range(len(fold_events))]
+    n_fitted = min(len(deviances) for deviances in by_fold)
+    fold_deviances = np.array([deviances[:n_fitted] for deviances in by_fold])
+    total_events = fold_events.sum()
+    deviance = fold_deviances.sum(axis=0) / total_events
+
+    has_events = fold_events > 0
+    deviances_per_event = fold_deviances[has_events] / fold_events[has_events, None]
+    sum_of_squares = fold_events[has_events] @ (deviances_per_event - deviance) ** 2
+    se = np.sqrt(sum_of_squares / total_events / (has_events.sum() - 1))
+    return np.array([deviance, se])
 
 
-def path_of(
-    model: SpecifiedModel, settings: dict[str, Any], alphas: Any, cv: Values, seed: Any
-) -> RegularizationPath:
-    spec = cast(CoxSpecification, model.data.specification)
-    if seed is not None and not isinstance(cv, numbers.Integral):
-        raise ValueError("seed draws the folds, and has no effect unless cv is their number.")
-    penalty, folds = (
-        ElasticNetPenalty(spec, **settings),
-        None if cv is None else _folds(spec, cv, seed),
-    )
-    if alphas is None:
-        share = 1e-2 if len(spec.names) > spec.design.n_events else 1e-3
-        alphas = penalty.largest_alpha() * np.geomspace(
-            1 + 1e-9, share**2 if penalty.L1_wt < 1e-3 else share, 60
-        )
-    alphas = _checked_alphas(alphas)
-    params = _walk(penalty, alphas, penalty.loss)
-    scores = None if folds is None else _cross_validate(penalty, alphas[: len(params)], folds)
-    size = len(params) if scores is None else scores.shape[1]
-    table = pd.DataFrame(params[:size], pd.Index(alphas[:size], name="alpha"), spec.names)
-    return RegularizationPath(table, scores, model, settings)
+def _fold_deviances(penalty: ElasticNetPenalty, alphas: Array, is_held_out: Array) -> list[float]:
+    """One fold's deviance at each alpha, as in Verweij and van Houwelingen (1993).
+
+    For beta fitted to the rows outside the fold, it is -2 times what the fold adds to their log
+    partial likelihood: -2 [loglike of all rows - loglike of the training rows].
+    """
+    spec = penalty.spec
+    training_sample = spec.sample.take(np.flatnonzero(~is_held_out))
+    training_loss = CoxLoss(training_sample, spec.ties, spec.design.plan.time_tol)
+    return [
+        2 * (training_loss.loglike(beta) - penalty.loss.loglike(beta))
+        for beta in _fit_path(penalty, alphas, training_loss)
+    ]
