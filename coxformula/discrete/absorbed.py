@@ -1,12 +1,23 @@
-"""Fixed effects in a discrete-time model, by profiling them out.
+"""Absorbed (fixed) effects in a discrete-time model, which are profiled out of its likelihood.
 
-Each row's curvature in its own predictor gives the effects a sparse information H. With C their
-cross information with the parameters, and A = H^-1 C, the profile's information is less by C'A.
+The effects u add Z u to each row's linear predictor, where Z has a dummy for each level but one of
+each term. Let beta be all the other parameters: the coefficients and the baseline's. A row's
+log-likelihood depends on its own predictor alone, with the derivative e and the second derivative
+-c. So in the symbols of docs/methods.md, the effects have
+
+    score = Z' e,       H = Z' diag(c) Z,
+
+and H is sparse enough to factorise. At each beta, Newton's method finds the u that maximises the
+likelihood. With the cross information I_ub, the profile likelihood has
+
+    du/dbeta    = -H^-1 I_ub
+    information = I_bb - I_bu H^-1 I_ub,    the Schur complement.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -26,139 +37,278 @@ from coxformula.numerics.arrays import LastResult
 from coxformula.numerics.linalg import redundant_columns
 from coxformula.postestimation.group_effects import GroupEffects
 
+_MOST_NEWTON_STEPS = 100
+_LONGEST_STEP = 3  # in any row's linear predictor
 
-class Solved(NamedTuple):
+
+class _RowDerivatives(NamedTuple):
+    """Each row's weighted log-likelihood, with its derivatives in the row's linear predictor.
+
+    Attributes
+    ----------
+    loglikes : ndarray, shape (n_rows,)
+    residuals : ndarray, shape (n_rows,)
+        The first derivative, e.
+    curvatures : ndarray, shape (n_rows,)
+        Minus the second derivative, c.
+    """
+
+    loglikes: Array
+    residuals: Array
+    curvatures: Array
+
+
+class _FactorizedInformation(NamedTuple):
+    """The effects' information H, ready to solve with.
+
+    Attributes
+    ----------
+    solve : callable
+        Multiplies a vector or a matrix by H^-1.
+    diagonal : ndarray, shape (n_free_levels,)
+    """
+
+    solve: Callable[[Array], Array]
+    diagonal: Array
+
+
+class AbsorbedSolution(NamedTuple):
+    """The effects that maximise the likelihood at one beta, with the derivatives there.
+
+    Attributes
+    ----------
+    effects : ndarray, shape (n_free_levels,)
+        u.
+    residuals : ndarray, shape (n_rows,)
+        e.
+    information_diagonal : ndarray, shape (n_free_levels,)
+        The diagonal of H.
+    cross_information : ndarray, shape (n_free_levels, n_params)
+        I_ub.
+    minus_du_dbeta : ndarray, shape (n_free_levels, n_params)
+        H^-1 I_ub.
+    """
+
     effects: Array
-    residuals: Array  # each row's score in its predictor
-    information: Array  # the diagonal of H
-    cross: Array
-    slopes: Array  # A
+    residuals: Array
+    information_diagonal: Array
+    cross_information: Array
+    minus_du_dbeta: Array
 
 
 class AbsorbedLikelihood(Likelihood):
+    """A discrete-time likelihood with the absorbed effects profiled out.
+
+    Attributes
+    ----------
+    inner : PeriodLikelihood
+        The likelihood without the effects.
+    groups : GroupDesign
+        All levels of the absorbed terms.
+    reference_levels : list of int
+        For each term, the level whose effect is zero.
+    is_free : ndarray of bool, shape (n_levels,)
+        The other levels.
+    dummies : sparse matrix, shape (n_rows, n_free_levels)
+        Z.
+    """
+
     def __init__(self, inner: PeriodLikelihood) -> None:
-        self.inner, self.codes = inner, inner.sample.groups
+        self.inner = inner
         self.space = inner.space
         self.event_weight = inner.event_weight
         self.n_events = inner.n_events
-        self.sizes = [int(codes.max()) + 1 for codes in self.codes]
-        n_rows, reference = len(inner.sample), np.lexsort(self.codes[::-1])[0]
-        self.is_free = np.concatenate(
-            [np.arange(size) != codes[reference] for codes, size in zip(self.codes, self.sizes)]
-        )
-        dummies = [
-            sparse.csr_matrix((np.ones(n_rows), (np.arange(n_rows), codes))) for codes in self.codes
+
+        codes_by_term = inner.sample.groups
+        n_rows = len(inner.sample)
+        self.groups = GroupDesign(codes_by_term, ["fixed"] * len(codes_by_term))
+        self.n_nuisance = self.groups.n_identified(np.zeros(n_rows, dtype=np.intp))
+
+        # The reference is the lowest combination of levels that occurs in the data.
+        reference_row = np.lexsort(codes_by_term[::-1])[0]
+        self.reference_levels = [int(codes[reference_row]) for codes in codes_by_term]
+        self.is_free = np.ones(self.groups.n_levels, dtype=bool)
+        for levels, reference in zip(self.groups.term_slices, self.reference_levels):
+            self.is_free[levels.start + reference] = False
+
+        dummies_by_term = [
+            sparse.csr_matrix((np.ones(n_rows), (np.arange(n_rows), codes)))
+            for codes in codes_by_term
         ]
-        self.dummies = sparse.hstack(dummies, format="csc")[:, self.is_free].tocsr()
-        self.n_nuisance = GroupDesign(self.codes, ["fixed"] * len(self.codes)).n_identified(
-            np.zeros(n_rows, dtype=np.intp)
-        )
-        self._start, self._last = np.zeros(self.is_free.sum()), LastResult[Solved]()
+        self.dummies = sparse.hstack(dummies_by_term, format="csc")[:, self.is_free].tocsr()
 
-    def _given(self, effects: Array) -> PeriodLikelihood:
-        offset = self.inner.sample.offset
-        return self.inner.with_offset(self.dummies @ effects + (0 if offset is None else offset))
+        self._start_effects = np.zeros(self.is_free.sum())  # each solve starts from the last
+        self._last_solution = LastResult[AbsorbedSolution]()
 
-    def _by_row(self, raw: Array, effects: Array) -> Array:
-        """Each row's log-likelihood, and two derivatives in its predictor."""
-        return np.hstack(
-            [
-                [jet.value, jet.first[0], -jet.second[0, 0]]
-                for _, jet, _ in self._given(effects).pieces(raw)
-            ]
-        )
+    # The effects at given parameters
 
-    def _solver(self, curvature: Array) -> tuple[Any, Array]:
-        information = self.dummies.T @ sparse.diags(curvature) @ self.dummies
-        # Nested dimensions leave it singular, in directions that no score has.
-        damped = information + sparse.diags(1e-14 * information.diagonal() + 1e-30)
-        return splu(damped.tocsc(), "MMD_AT_PLUS_A", 0.0).solve, information.diagonal()
+    def solve(self, params: Array) -> AbsorbedSolution:
+        """The maximum of the likelihood over the effects, at these parameters."""
 
-    def solve(self, params: Array) -> Solved:
-        with np.errstate(all="ignore"):
-            return self._last.get(params, lambda: self._solve(params, self._start, TIGHT_TOLERANCE))
+        def maximize() -> AbsorbedSolution:
+            return self._maximize_effects(params, self._start_effects, TIGHT_TOLERANCE)
 
-    def _solve(self, params: Array, effects: Array, tolerance: float) -> Solved:
-        raw, jacobian = self.inner.basis_coefficients(params)
-        value, slope, curvature = self._by_row(raw, effects)
-        if not np.isfinite(value.sum() + curvature.sum()):
+        with np.errstate(all="ignore"):  # a step that overflows is halved
+            solution = self._last_solution.get(params, maximize)
+        self._start_effects = solution.effects
+        return solution
+
+    def _maximize_effects(self, params: Array, start: Array, tolerance: float) -> AbsorbedSolution:
+        """Newton's method in u, to a ``tolerance`` on its criterion per unit of event weight."""
+        basis_coefficients, jacobian = self.inner.basis_coefficients(params)
+        effects = start
+        current = self._row_derivatives(basis_coefficients, effects)
+        if not np.isfinite(current.loglikes.sum() + current.curvatures.sum()):
             raise OutOfRange("The likelihood overflows at these parameters. Start nearer to zero.")
-        for _ in range(100):
-            solve, diagonal = self._solver(curvature)
-            step = solve(score := self.dummies.T @ slope)
+
+        for _ in range(_MOST_NEWTON_STEPS):
+            information = self._factorize_information(current.curvatures)
+            score = self.dummies.T @ current.residuals
+            step = information.solve(score)
             if step @ score < tolerance * self.event_weight:
                 break
-            step /= max(np.abs(self.dummies @ step).max() / 3, 1)
-            while not (trial := self._by_row(raw, effects + step))[0].sum() >= value.sum() * (
-                1 + 1e-13
-            ):
+
+            largest_change = np.abs(self.dummies @ step).max()
+            step /= max(largest_change / _LONGEST_STEP, 1)
+
+            # The log-likelihood is negative, so this allows it to fall by a rounding error.
+            least_loglike = current.loglikes.sum() * (1 + 1e-13)
+            trial = self._row_derivatives(basis_coefficients, effects + step)
+            while not trial.loglikes.sum() >= least_loglike:  # true of NaN too
                 step /= 2
-            effects, (value, slope, curvature) = effects + step, trial
-        cross = np.zeros((len(self.is_free), len(params)))
-        for rows, jet, variables in self._given(effects).pieces(raw):
-            mixed = {j: -part for (i, j), part in jet.second.items() if i == 0}
-            cross += np.vstack(
-                [
-                    self.inner.group_gradients(mixed, variables, jacobian, codes[rows], size)
-                    for codes, size in zip(self.codes, self.sizes)
-                ]
-            )
-        self._start, cross = effects, cross[self.is_free]
-        return Solved(effects, slope, diagonal, cross, solve(cross))
+                trial = self._row_derivatives(basis_coefficients, effects + step)
+            effects = effects + step
+            current = trial
 
-    def derivatives(self, params: Array) -> Derivatives:
-        found = self.solve(params)
-        loglike, score, information = self._given(found.effects).derivatives(params)
-        score = score - (self.dummies.T @ found.residuals) @ found.slopes
-        return Derivatives(loglike, score, information - found.cross.T @ found.slopes)
-
-    def infinite_effects(self, params: Array) -> list[Array]:
-        effects = self.solve(params).effects
-        if np.abs(effects).max(initial=0) < 10:  # they would be much further out
-            return []
-        with np.errstate(all="ignore"):
-            # Pulled back, a finite effect returns at once, and an infinite one drifts out again.
-            # Three quarters of the way to zero, but no further than Newton's steps can undo.
-            pull = np.clip(0.75 * effects, -30, 30)
-            start = effects - pull
-            loose = self._solve(params, start, LOOSE_TOLERANCE).effects
-            tight = self._solve(params, loose, TIGHT_TOLERANCE).effects
-        self._start = effects
-        terms = zip(self._by_term(loose), self._by_term(tight), self._by_term(np.ones(len(loose))))
-        return [
-            signs_of_drift(early, late, int(np.argmin(is_free))) for early, late, is_free in terms
-        ]
-
-    def _by_term(self, values: Array) -> list[Array]:
-        """From the free levels to all levels of each term, with zero for its reference."""
-        whole = np.zeros((len(self.is_free), *values.shape[1:]))
-        whole[self.is_free] = values
-        return np.split(whole, np.cumsum(self.sizes)[:-1])
-
-    def score_rows(self, params: Array) -> Array:
-        found = self.solve(params)
-        return self._given(found.effects).score_rows(params) - found.residuals[:, None] * (
-            self.dummies @ found.slopes
+        cross_information = self._cross_information(basis_coefficients, jacobian, effects)
+        return AbsorbedSolution(
+            effects=effects,
+            residuals=current.residuals,
+            information_diagonal=information.diagonal,
+            cross_information=cross_information,
+            minus_du_dbeta=information.solve(cross_information),
         )
 
-    def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        return meats_of(self.score_rows(params), self.inner.sample.clusters if clustered else [])
+    def _given_effects(self, effects: Array) -> PeriodLikelihood:
+        """The inner likelihood, with Z u added to its offset."""
+        offset = self.dummies @ effects
+        if self.inner.sample.offset is not None:
+            offset += self.inner.sample.offset
+        return self.inner.with_offset(offset)
+
+    def _row_derivatives(self, basis_coefficients: Array, effects: Array) -> _RowDerivatives:
+        # The linear predictor is variable 0 of each row's log-likelihood.
+        chunks = [
+            [loglike.value, loglike.first[0], -loglike.second[0, 0]]
+            for _, loglike, _ in self._given_effects(effects).pieces(basis_coefficients)
+        ]
+        loglikes, residuals, curvatures = np.hstack(chunks)
+        return _RowDerivatives(loglikes, residuals, curvatures)
+
+    def _factorize_information(self, curvatures: Array) -> _FactorizedInformation:
+        """The sparse LU factorisation of H = Z' diag(c) Z."""
+        information = self.dummies.T @ sparse.diags(curvatures) @ self.dummies
+        diagonal = information.diagonal()
+        # Nested terms make H singular, though only in directions in which the score is zero.
+        damped = information + sparse.diags(1e-14 * diagonal + 1e-30)
+        lu = splu(damped.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+        return _FactorizedInformation(lu.solve, diagonal)
+
+    def _cross_information(
+        self,
+        basis_coefficients: Array,
+        jacobian: Array,
+        effects: Array,
+    ) -> Array:
+        """I_ub, the sum of -de/dbeta over each level's rows; shape (n_free_levels, n_params)."""
+        groups = self.groups
+        cross_information = np.zeros((groups.n_levels, jacobian.shape[1]))
+        for rows, loglike, variables in self._given_effects(effects).pieces(basis_coefficients):
+            # Minus the derivative of e in each variable j. Variable 0 is the linear predictor.
+            mixed_derivatives = {j: -second for (i, j), second in loglike.second.items() if i == 0}
+            for codes, size, levels in zip(groups.codes, groups.sizes, groups.term_slices):
+                cross_information[levels] += self.inner.group_gradients(
+                    mixed_derivatives,
+                    variables,
+                    jacobian,
+                    codes[rows],
+                    size,
+                )
+        return cross_information[self.is_free]
+
+    # The profile likelihood
 
     def start(self, null: bool = False) -> Array:
         return self.inner.cold_start(null)
+
+    def derivatives(self, params: Array) -> Derivatives:
+        solution = self.solve(params)
+        given_effects = self._given_effects(solution.effects).derivatives(params)
+
+        # The effects' score is only nearly zero. Its term in the chain rule squares that error.
+        effects_score = self.dummies.T @ solution.residuals
+        score = given_effects.score - effects_score @ solution.minus_du_dbeta
+        schur_correction = solution.cross_information.T @ solution.minus_du_dbeta
+        schur_complement = given_effects.information - schur_correction
+        return Derivatives(given_effects.loglike, score, schur_complement)
+
+    # Redundant columns
 
     def column_products(self) -> Array:
         return self.inner.beyond_baseline(self.derivatives(self.start()).information)
 
     def redundant(self) -> Array:
+        # The threshold is 100 times the usual one, since the effects are solved for numerically.
         return redundant_columns(self.column_products(), 100 * self.inner.magnitudes())
 
+    # Robust covariances
+
+    def score_rows(self, params: Array) -> Array:
+        """The efficient scores: each row's score at known effects, plus e Z du/dbeta."""
+        solution = self.solve(params)
+        scores = self._given_effects(solution.effects).score_rows(params)
+        scores -= solution.residuals[:, None] * (self.dummies @ solution.minus_du_dbeta)
+        return scores
+
+    def meats(self, params: Array, clustered: bool) -> list[Meat]:
+        clusters = self.inner.sample.clusters if clustered else []
+        return meats_of(self.score_rows(params), clusters)
+
+    # The effects, by term
+
     def effects(self, params: Array, labels: list[str]) -> GroupEffects:
-        found = self.solve(params)
+        """The estimated effects of the terms so labelled, for predictions.
 
-        def by_term(values: Array) -> dict[str, Array]:
-            return dict(zip(labels, self._by_term(values)))
-
+        An effect's variance, at known parameters, is taken as the inverse of its diagonal in H.
+        """
+        solution = self.solve(params)
         return GroupEffects(
-            by_term(found.effects), by_term(1 / found.information), by_term(found.slopes), {}
+            estimates=dict(zip(labels, self._by_term(solution.effects))),
+            variances=dict(zip(labels, self._by_term(1 / solution.information_diagonal))),
+            du_dbeta=dict(zip(labels, self._by_term(solution.minus_du_dbeta))),
+            sizes={},
         )
+
+    def infinite_effects(self, params: Array) -> list[Array]:
+        effects = self.solve(params).effects
+        if np.abs(effects).max(initial=0) < 10:  # an infinite one would be much further out
+            return []
+
+        # Moved towards zero, a finite effect returns at once, and an infinite one keeps drifting
+        # out. Go three quarters of the way, but no further than Newton's steps can undo.
+        with np.errstate(all="ignore"):
+            start = effects - np.clip(0.75 * effects, -30, 30)
+            loose = self._maximize_effects(params, start, LOOSE_TOLERANCE).effects
+            tight = self._maximize_effects(params, loose, TIGHT_TOLERANCE).effects
+
+        terms = zip(self._by_term(loose), self._by_term(tight), self.reference_levels)
+        return [
+            signs_of_drift(term_loose, term_tight, reference)
+            for term_loose, term_tight, reference in terms
+        ]
+
+    def _by_term(self, values: Array) -> list[Array]:
+        """Split values of shape (n_free_levels, ...) by term, with zero at each reference level."""
+        of_all_levels = np.zeros((self.groups.n_levels, *values.shape[1:]))
+        of_all_levels[self.is_free] = values
+        return [of_all_levels[levels] for levels in self.groups.term_slices]
