@@ -1,211 +1,271 @@
-"""The baseline of a discrete-time model, on the scale of its link: a basis, by period and
-stratum."""
+"""The baseline of a discrete-time model, on the scale of its link.
+
+In period t and stratum s, link(hazard) = x'b + g[t, s]. The baseline g is linear in its parameters:
+
+    g[t, s] = basis[t, s] @ params.
+
+Each stratum has its own copy of the parameters. Where those are levels, one for each period or
+piece, a level with no events is minus infinity, and one in which everyone fails is plus infinity.
+Such a level is no parameter: the hazard there is taken as exactly 0 or 1.
+"""
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import compress, pairwise
-from typing import Any
+from itertools import compress
 
 import numpy as np
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import few, holding_warnings, rows
 from coxformula.common.types import Array
-from coxformula.curves.base import as_times
-from coxformula.design.design import Design, Layout
-from coxformula.design.frame import ModelFrame, read_formula
-from coxformula.design.newdata import read_new_rows
-from coxformula.design.plan import Request
-from coxformula.exceptions import DataError, FormulaError
-from coxformula.frames.table import Table
+from coxformula.design.design import Design
+from coxformula.design.frame import ModelFrame
+from coxformula.discrete.baseline_columns import BaselineShape, baseline_columns
+from coxformula.discrete.period_counts import PeriodCounts, count_periods
+from coxformula.exceptions import DataError
 from coxformula.numerics.linalg import redundant_columns
-from coxformula.risksets.sample import Sample
 from coxformula.storage import storable
 
-_FEW_PERIODS, _FEW_PARAMETERS = 200, 100
+_FEW_PERIODS = 200
+_FEW_PARAMETERS = 100
 
 
 def _is_long(n_cells: int, n_params: int) -> bool:
+    """Whether a baseline has many cells, which are periods times strata, and few parameters."""
     return n_cells > _FEW_PERIODS and n_params <= min(_FEW_PARAMETERS, n_cells // 10)
 
 
 @storable("baseline rule")
 @dataclass(eq=False)
 class BaselineRule:
-    """A formula's or the pieces' columns for the periods from 1 to far past the data."""
+    """What extends a piecewise or formula baseline to periods outside those of the fit.
 
-    columns: Array  # period x column; NaN where the formula has no value
-    signs: Array  # for each column and stratum: -1 or +1 where its level is infinite, and else 0
+    Attributes
+    ----------
+    columns : ndarray, shape (n_periods_to_predict, n_columns)
+        The baseline's columns in the periods from 1 to far past the data. They are NaN where a
+        formula has no value.
+    signs : ndarray of int, shape (n_columns * n_strata,)
+        For each column, and within that each stratum: -1 or +1 where its level is that infinity,
+        and else 0.
+    """
+
+    columns: Array
+    signs: Array
 
     def basis(self, periods: Array, n_strata: int) -> tuple[Array, Array]:
         """The ``basis`` and ``certain`` of a ``PeriodBaseline`` for these periods."""
-        basis = _by_stratum(self.columns[periods - 1], n_strata)
-        return basis[:, :, self.signs == 0], (basis @ self.signs).astype(int)
-
-
-def _by_stratum(columns: Array, n_strata: int) -> Array:
-    return np.kron(columns, np.eye(n_strata)).reshape(
-        len(columns), n_strata, columns.shape[1] * n_strata
-    )
+        full_basis = _repeat_by_stratum(self.columns[periods - 1], n_strata)
+        return _without_infinite_levels(full_basis, self.signs)
 
 
 @storable("period baseline")
 @dataclass(eq=False)
 class PeriodBaseline:
+    """The baseline g of a discrete-time model, as a linear function of its parameters.
+
+    Attributes
+    ----------
+    periods : ndarray of int, shape (n_periods,)
+        The periods that it covers, rising. With a level for each period, only those with events.
+    basis : ndarray, shape (n_periods, n_strata, n_params)
+    certain : ndarray of int, shape (n_periods, n_strata)
+        -1 where the hazard is exactly 0, +1 where it is exactly 1, and else 0.
+    names : list of str
+        The name of each parameter.
+    is_level : ndarray of bool, shape (n_params,)
+        The parameters that raise all of g by a constant, when that is added to each of them.
+    start : ndarray, shape (n_params,)
+        Starting values, from the life table's hazards.
+    title : str
+        How a summary describes the baseline.
+    rule : BaselineRule or None
+        Its extension to other periods. None for a level in each period.
+    unobserved : list of str
+        The names of the pieces in which no one was at risk.
+    """
+
     periods: Array
-    basis: Array  # period x stratum x parameter
-    certain: Array  # period x stratum: -1 where the hazard is 0, +1 where it is 1, and else 0
+    basis: Array
+    certain: Array
     names: list[str]
-    is_level: Array  # the parameters that together raise the whole baseline
+    is_level: Array
     start: Array
     title: str
-    rule: BaselineRule | None = None  # None for a level in each period
-    unobserved: list[str] = field(default_factory=list)  # pieces in which no one was at risk
+    rule: BaselineRule | None = None
+    unobserved: list[str] = field(default_factory=list)
 
     @property
     def is_long(self) -> bool:
-        """Many periods and few parameters, so that no matrix should be periods x periods."""
+        """Whether periods are so many, and parameters so few, that sums go by parameter.
+
+        The likelihood then forms no matrix of shape (n_periods, n_periods).
+        """
         return _is_long(self.certain.size, len(self.names))
 
+    def values(self, params: Array) -> Array:
+        """g, shape (n_periods, n_strata). It is infinite where the hazard is exactly 0 or 1."""
+        infinities = np.copysign(np.inf, self.certain)
+        return np.where(self.certain == 0, self.basis @ params, infinities)
+
+    def count_until(self, times: Array) -> Array:
+        """For each time, the number of the baseline's periods up to and including it."""
+        whole_times = np.arange(self.periods[-1] + 1)
+        counts = self.periods.searchsorted(whole_times, side="right")
+        return counts.take(times.astype(np.intp), mode="clip")
+
     def through(self, last: float = 0) -> PeriodBaseline:
-        """For predictions: back to period 1, and on to ``last``, as far as the rule reaches."""
+        """The baseline extended back to period 1 and on to ``last``, as far as its rule reaches."""
         if self.rule is None:
             return self
-        first, end = self.periods[0], self.periods[-1]
+        first_period = self.periods[0]
+        last_period = self.periods[-1]
         n_strata = self.certain.shape[1]
-        has_value = np.isfinite(self.rule.columns.sum(axis=1))  # for period 1, 2, ...
+        has_value = np.isfinite(self.rule.columns.sum(axis=1))  # for the periods 1, 2, ...
+
         # A piece before the first entry has no estimate, and the curves then start at that entry.
-        earlier = np.arange(1, first)
-        if has_value[earlier - 1].all() and not self.rule.basis(earlier, n_strata)[1].any():
-            first = 1
-        if has_value[end:].all():
-            end = int(np.clip(last, end, len(has_value)))
-        periods = np.arange(first, end + 1)
+        earlier = np.arange(1, first_period)
+        if has_value[earlier - 1].all():
+            _, earlier_certain = self.rule.basis(earlier, n_strata)
+            if not earlier_certain.any():
+                first_period = 1
+        if has_value[last_period:].all():
+            last_period = int(np.clip(last, last_period, len(has_value)))
+
+        periods = np.arange(first_period, last_period + 1)
         basis, certain = self.rule.basis(periods, n_strata)
         return replace(self, periods=periods, basis=basis, certain=certain)
 
-    def values(self, params: Array) -> Array:
-        return np.where(self.certain == 0, self.basis @ params, np.copysign(np.inf, self.certain))
 
-    def count_until(self, times: Array) -> Array:
-        table = self.periods.searchsorted(np.arange(self.periods[-1] + 1), "right")
-        return table.take(times.astype(np.intp), mode="clip")
-
-
-@dataclass
-class _Counts:
-    # The weight that enters after, leaves in, and fails in each period from 0; by stratum.
-    table: Array
-
-    def __add__(self, other: _Counts) -> _Counts:
-        size = max(self.table.shape[1], other.table.shape[1])
-        mine, theirs = (
-            np.pad(c.table, ((0, 0), (0, size - c.table.shape[1]), (0, 0))) for c in (self, other)
-        )
-        return _Counts(mine + theirs)
-
-
-def _count(sample: Sample, labels: dict[str, str]) -> _Counts:
-    start = np.zeros(len(sample)) if sample.start is None else sample.start
-    for role, times, least in (("stop", sample.stop, 1), ("start", start, 0)):
-        if np.any(is_odd := (times != np.floor(times)) | (times < least)):
-            raise DataError(
-                f"{labels[role]!r} must count whole periods from {least}, and is "
-                f"{few(times[is_odd], 3)} in "
-                f"{rows(sample.index, is_odd)}. Number the periods, as in Surv(ceiling(days / 7), "
-                f"event)."
-            )
-    size, strata, weights = (
-        int(sample.stop.max()) + 1,
-        sample.stratum_codes(),
-        sample.case_weights(),
-    )
-    n_arrays = 12  # of counts, each with a cell for every period and stratum
-    check_size(
-        "table_cells",
-        n_arrays * size * sample.n_strata,
-        "Cells in the counts by period and stratum",
-        "Use longer periods.",
-    )
-    cells = [
-        (times.astype(np.intp) * sample.n_strata + strata, own)
-        for times, own in (
-            (start, weights),
-            (sample.stop, weights),
-            (sample.stop, weights * sample.event),
-        )
-    ]
-    return _Counts(
-        np.reshape([np.bincount(*pair, size * sample.n_strata) for pair in cells], (3, size, -1))
-    )
-
-
-def baseline_of(frame: ModelFrame, link: str, shape: Any, eval_env: object) -> PeriodBaseline:
+def baseline_of(
+    frame: ModelFrame,
+    link: str,
+    shape: BaselineShape,
+    eval_env: object,
+) -> PeriodBaseline:
+    """The baseline for these data. ``shape`` is the user's ``baseline`` argument."""
     design = frame.design
-    entering, leaving, events = frame.total(
-        _count, {role: e.label for role, e in design.plan.roles.items()}
-    ).table
-    at_risk = (leaving - entering)[::-1].cumsum(axis=0)[::-1]
-    periods = np.flatnonzero(events.any(axis=1)) if shape is None else np.arange(1, len(events))
-    if not design.plan.groupings or all(term.law == "fixed" for term in design.plan.groupings):
-        periods = periods[
-            periods > np.flatnonzero(entering.any(axis=1))[0]
-        ]  # a frailty needs the earlier ones
-    at_risk, events = at_risk[periods], events[periods]
-    _check_size(len(periods), design.n_strata, len(periods) if shape is None else 1)
-    columns, names, title, every_period = _columns(periods, shape, eval_env)
-    _check_size(len(periods), design.n_strata, len(names))
-    strata = [""] if design.n_strata == 1 else [f"[{label}]" for label in design.strata_labels()]
-    basis = _by_stratum(columns, len(strata))
-    signs = np.zeros(basis.shape[2], dtype=int)
+    n_strata = design.n_strata
+    labels = {role: expression.label for role, expression in design.plan.roles.items()}
+    counts = frame.total(count_periods, labels)
+    periods = _periods_to_fit(counts, design, shape)
+    at_risk = counts.at_risk()[periods]
+    events = counts.events[periods]
+
+    # Check the size before making the columns, and again when their number is known.
+    least_n_columns = len(periods) if shape is None else 1
+    _check_baseline_size(len(periods), n_strata, least_n_columns)
+    columns = baseline_columns(periods, shape, eval_env)
+    _check_baseline_size(len(periods), n_strata, len(columns.names))
+
+    basis = _repeat_by_stratum(columns.fitted, n_strata)
+    names = _names_by_stratum(columns.names, design)
+    is_level = np.repeat(columns.is_level, n_strata)
+    signs = np.zeros(len(names), dtype=int)
+    certain = np.zeros(events.shape, dtype=int)
     unobserved = []
-    names, certain = (
-        [name + stratum for name in names for stratum in strata],
-        np.zeros(events.shape, dtype=int),
-    )
-    is_level = (
-        np.repeat((columns == 1).all(axis=0), len(strata))
-        if isinstance(shape, str)
-        else np.ones(len(names), dtype=bool)
-    )
-    if not isinstance(shape, str):  # a level with no events, or only events, is infinite
-        failed, exposed = (np.tensordot(part, basis, 2) for part in (events, at_risk))
-        signs = np.where(failed == 0, -1, 1 * (failed >= exposed * (1 - 1e-12)))
-        certain, basis, is_level = (
-            (basis @ signs).astype(int),
-            basis[:, :, signs == 0],
-            is_level[signs == 0],
-        )
+
+    if not isinstance(shape, str):  # the parameters are levels, and some may be infinite
+        level_events = np.tensordot(events, basis, axes=2)
+        level_at_risk = np.tensordot(at_risk, basis, axes=2)
+        signs[level_events >= level_at_risk * (1 - 1e-12)] = 1
+        signs[level_events == 0] = -1
         if shape is not None:
-            unobserved = list(compress(names, exposed <= 0))
+            unobserved = list(compress(names, level_at_risk <= 0))
+
+        basis, certain = _without_infinite_levels(basis, signs)
         names = list(compress(names, signs == 0))
-    share = (events + 0.05) / (np.maximum(at_risk, 0) + 0.1)
-    linked, root = (
-        np.log(-np.log1p(-share)) if link == "cloglog" else np.log(share / (1 - share)),
-        np.sqrt(events + 0.05 * (at_risk > 0)).ravel(),
+        is_level = is_level[signs == 0]
+
+    rule = None
+    if columns.for_prediction is not None:
+        rule = BaselineRule(columns.for_prediction, signs)
+    return PeriodBaseline(
+        periods=periods,
+        basis=basis,
+        certain=certain,
+        names=names,
+        is_level=is_level,
+        start=_starting_values(basis, events, at_risk, link),
+        title=columns.title,
+        rule=rule,
+        unobserved=unobserved,
     )
-    flat = basis.reshape(len(root), -1) * root[:, None]
-    if not names or redundant_columns(flat.T @ flat, (flat**2).sum(axis=0)).any():
+
+
+def _periods_to_fit(counts: PeriodCounts, design: Design, shape: BaselineShape) -> Array:
+    """The periods that the likelihood needs, rising."""
+    if shape is None:  # a period without events has the hazard 0
+        periods = np.flatnonzero(counts.events.any(axis=1))
+    else:
+        periods = np.arange(1, len(counts.events))
+
+    # A frailty's distribution at delayed entry depends on the hazard before anyone entered.
+    has_frailty = any(term.law != "fixed" for term in design.plan.groupings)
+    if has_frailty:
+        return periods
+    return periods[periods > counts.first_start()]
+
+
+def _repeat_by_stratum(columns: Array, n_strata: int) -> Array:
+    """A basis in which each stratum has its own copy of the columns.
+
+    The shape goes from (n_periods, n_columns) to (n_periods, n_strata, n_columns * n_strata). The
+    copies of one column stand together.
+    """
+    n_periods, n_columns = columns.shape
+    return np.kron(columns, np.eye(n_strata)).reshape(n_periods, n_strata, n_columns * n_strata)
+
+
+def _names_by_stratum(column_names: list[str], design: Design) -> list[str]:
+    """The parameters' names, in the order of ``_repeat_by_stratum``."""
+    if design.n_strata == 1:
+        return list(column_names)
+    stratum_labels = design.strata_labels()
+    return [f"{name}[{label}]" for name in column_names for label in stratum_labels]
+
+
+def _without_infinite_levels(basis: Array, signs: Array) -> tuple[Array, Array]:
+    """The basis of the finite parameters; and the sign of any infinite level in each cell."""
+    certain = (basis @ signs).astype(int)
+    return basis[:, :, signs == 0], certain
+
+
+def _starting_values(basis: Array, events: Array, at_risk: Array, link: str) -> Array:
+    """The least-squares fit of the basis to link(events / at_risk), weighted by the events.
+
+    ``events`` and ``at_risk`` have shape (n_periods, n_strata). A basis that this fit does not
+    identify is refused.
+    """
+    # The small constants keep each hazard strictly between 0 and 1.
+    hazard = (events + 0.05) / (np.maximum(at_risk, 0) + 0.1)
+    if link == "cloglog":
+        linked_hazard = np.log(-np.log1p(-hazard))
+    else:
+        linked_hazard = np.log(hazard / (1 - hazard))
+
+    weights = np.where(at_risk > 0, events + 0.05, events)
+    root_weights = np.sqrt(weights).ravel()
+    weighted_basis = basis.reshape(len(root_weights), -1) * root_weights[:, None]
+    if not _has_independent_columns(weighted_basis):
         raise DataError(
             "The periods do not identify this baseline. Give it fewer terms; or check that some "
             "rows survive a period with an event."
         )
-    return PeriodBaseline(
-        periods,
-        basis,
-        certain,
-        names,
-        is_level,
-        np.linalg.lstsq(flat, linked.ravel() * root, None)[0],
-        title,
-        None if every_period is None else BaselineRule(every_period, signs),
-        unobserved,
-    )
+
+    weighted_response = linked_hazard.ravel() * root_weights
+    return np.linalg.lstsq(weighted_basis, weighted_response, rcond=None)[0]
 
 
-def _check_size(n_periods: int, n_strata: int, n_columns: int) -> None:
+def _has_independent_columns(matrix: Array) -> bool:
+    """Whether the matrix has at least one column, and none that depends on the others."""
+    if matrix.shape[1] == 0:
+        return False
+    return not redundant_columns(matrix.T @ matrix, (matrix**2).sum(axis=0)).any()
+
+
+def _check_baseline_size(n_periods: int, n_strata: int, n_columns: int) -> None:
+    """Refuse a baseline whose likelihood would need arrays beyond ``coxformula.limits``."""
     n_cells = n_periods * n_strata
     n_params = n_columns * n_strata
     if _is_long(n_cells, n_params):
@@ -215,69 +275,3 @@ def _check_size(n_periods: int, n_strata: int, n_columns: int) -> None:
     else:
         remedy = "Use longer periods, a baseline with few terms such as 'log(t)', or CoxPHModel."
         check_size("design_columns", 2 * n_cells, "Periods times strata, doubled", remedy)
-
-
-def _periods_to_predict(periods: Array, n_columns: int) -> Array:
-    """From 1 to ten times the last period and at least 1,000, unless the columns are very many."""
-    last = min(max(10 * periods[-1], 1000), 1_000_000 // n_columns)
-    return np.arange(1, max(last, periods[-1]) + 1)
-
-
-def _formula_columns(design: Design, periods: Array, fitted: Array) -> Array:
-    """The formula's columns before, in and after the fitted periods; NaN where it has none."""
-    every = _periods_to_predict(periods, fitted.shape[1])
-    columns = np.full((len(every), fitted.shape[1]), np.nan)
-    columns[periods - 1] = fitted
-    for others in (every[every < periods[0]], every[every > periods[-1]]):
-        # A factor or a B-spline of t may have no value there, which is no fault of the fit.
-        with suppress(DataError, FormulaError), holding_warnings(), np.errstate(all="ignore"):
-            new = read_new_rows(design, Table({"t": others}), strata=False, times=False)
-            columns[others - 1] = new.spread(new.exog)
-    return columns
-
-
-def _columns(
-    periods: Array, shape: Any, eval_env: object
-) -> tuple[Array, list[str], str, Array | None]:
-    """The columns for the periods, their names, a title, and the columns of a ``BaselineRule``."""
-    if shape is None:
-        return (
-            np.eye(len(periods)),
-            [f"period[{period}]" for period in periods],
-            "each period",
-            None,
-        )
-    if isinstance(shape, str):
-        data, request = (
-            {"t": periods, "period_": periods + 1},
-            Request({}, missing="raise", eval_env=eval_env),
-        )
-        own = read_formula(
-            f"Surv(period_) ~ {shape.lstrip(' ~')}", data, request, Layout(intercept=True)
-        )
-        plan = own.design.plan
-        if not plan.intercept or plan.offsets or plan.clusters or plan.strata_names:
-            raise FormulaError(
-                f"baseline takes ordinary terms in t, and keeps its intercept; got {shape!r}."
-            )
-        columns = own.rows_in_memory().exog
-        return (
-            columns,
-            own.design.coding.names,
-            shape,
-            _formula_columns(own.design, periods, columns),
-        )
-    breaks = as_times(shape, "baseline")
-    if (
-        np.any(np.diff(breaks, prepend=0) <= 0)
-        or np.any(breaks % 1)
-        or np.any(breaks >= periods[-1])
-    ):
-        raise ValueError(
-            f"The breaks in baseline must be rising periods, before the last one, {periods[-1]}; "
-            f"got {few(breaks)}."
-        )
-    names = [f"period({low:g}, {high:g}]" for low, high in pairwise([0, *breaks, np.inf])]
-    check_size("design_columns", len(names), "Pieces of the baseline", "Use fewer breaks.")
-    every_period = np.eye(len(names))[breaks.searchsorted(_periods_to_predict(periods, len(names)))]
-    return every_period[periods - 1], names, "piecewise", every_period
