@@ -1,4 +1,12 @@
-"""Array kernels, sorting, linear algebra and derivatives. Nothing here knows of survival.
+"""Numerical tools that know nothing of survival analysis.
 
-Start with ``arrays``; ``jet`` is how a law gets its derivatives.
+``arrays``      weighted sums and products over many rows; start here
+``segments``    running totals that restart at each stratum
+``ranking``     sorting and ranking
+``threads``     a pool of threads for long passes over the rows
+``linalg``      small symmetric systems, and the search for collinear columns
+``conjugate``   conjugate gradients, for large systems
+``recurrence``  products of many small transition matrices
+``kernels``     a low-rank form of exp(z'c(t)), for time-varying coefficients
+``jet``         automatic differentiation, which gives a distribution its score and Hessian
 """

@@ -1,5 +1,8 @@
 """Small symmetric systems, solved so that the units of the covariates do not matter.
 
+Each function first scales the rows and columns of its matrix: by the diagonal, or by ``spans``,
+shape (n_params,), the range of the covariate that each parameter multiplies.
+
 Only NumPy's LAPACK is used. SciPy's has its own threads, and the two pools slow each other down.
 """
 
@@ -9,87 +12,128 @@ import numpy as np
 
 from coxformula.common.types import Array
 
-# A column is redundant once less than this share of its variation is its own. Rounding leaves
-# up to about 1e-13 in an exact duplicate; a cubic in calendar years keeps about 1e-11.
-_REDUNDANT_SHARE = 2e-12
+# A column is redundant if the earlier columns leave less than this proportion of it unexplained.
+# Rounding leaves up to about 1e-13 in an exact duplicate; a cubic in calendar years keeps 1e-11.
+_LEAST_UNEXPLAINED = 2e-12
+
+# A smaller eigenvalue makes a standard error more than a thousand times its usual size.
+_FLAT_EIGENVALUE = 1e-6
+# Added to the eigenvalues of a block, so that it is flat alone only below 1e-13, which is rounding.
+_BLOCK_RIDGE = 1e-7
 
 
 def redundant_columns(gram: Array, magnitude: Array) -> Array:
-    """Which columns depend on earlier ones. ``magnitude`` is each one's size before cancelling."""
+    """A mask of the columns that are linear combinations of earlier columns.
+
+    ``gram`` holds the columns' cross products, shape (p, p). ``magnitude``, shape (p,), is its
+    diagonal before any terms cancelled, which sets the size of the rounding error. The squared
+    diagonal of the Cholesky factor is the part of each column that earlier ones do not explain.
+    """
     scale = 1 / np.sqrt(np.where(magnitude > 0, magnitude, np.inf))
-    matrix = gram * scale * scale[:, None]
-    redundant = np.zeros(len(matrix), dtype=bool)
+    scaled = gram * scale * scale[:, None]
+    is_redundant = np.zeros(len(scaled), dtype=bool)
+
     try:
-        if np.all(np.linalg.cholesky(matrix).diagonal() ** 2 > _REDUNDANT_SHARE):
-            return redundant
+        unexplained = np.linalg.cholesky(scaled).diagonal() ** 2
+        if np.all(unexplained > _LEAST_UNEXPLAINED):
+            return is_redundant
     except np.linalg.LinAlgError:
         pass
-    factor = np.zeros_like(matrix)
-    for column in range(len(matrix)):
-        rest = matrix[column:, column] - factor[column:, :column] @ factor[column, :column]
-        if rest[0] > _REDUNDANT_SHARE:
-            factor[column:, column] = rest / np.sqrt(rest[0])
+
+    # Cholesky's method again, a column at a time, passing over each redundant column.
+    factor = np.zeros_like(scaled)
+    for j in range(len(scaled)):
+        residual = scaled[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if residual[0] > _LEAST_UNEXPLAINED:
+            factor[j:, j] = residual / np.sqrt(residual[0])
         else:
-            redundant[column] = True
-    return redundant
+            is_redundant[j] = True
+    return is_redundant
 
 
 def alias_weights(gram: Array, redundant: Array, spans: Array) -> Array:
-    """Each redundant column as a combination of the others, with rounding cleared."""
-    kept, scaled = ~redundant, gram / spans / spans[:, None]
-    weights = np.linalg.solve(scaled[np.ix_(kept, kept)], scaled[np.ix_(kept, redundant)])
-    return np.where(np.abs(weights) > 1e-7, weights, 0) / spans[kept, None] * spans[redundant]
+    """The coefficients that give each redundant column from the independent ones.
+
+    ``redundant`` is a mask. The result has the shape (n_independent, n_redundant), and a
+    coefficient that is only rounding error is exactly zero.
+    """
+    independent = ~redundant
+    scaled = _in_units_of(gram, spans)
+    coefficients = np.linalg.solve(
+        scaled[np.ix_(independent, independent)], scaled[np.ix_(independent, redundant)]
+    )
+    coefficients = np.where(np.abs(coefficients) > 1e-7, coefficients, 0)
+    return coefficients / spans[independent, None] * spans[redundant]
 
 
 def solve_definite(matrix: Array, right: Array) -> Array | None:
-    """``matrix^-1 right``, or None if the matrix is not positive definite."""
+    """The solution x of ``matrix @ x = right``, or None if the matrix is not positive definite.
+
+    ``right`` is a vector or a matrix.
+    """
     diagonal = matrix.diagonal()
     if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
         return None
+
     scale = 1 / np.sqrt(diagonal)
     scaled = matrix * scale * scale[:, None]
+    scaled_right = (right.T * scale).T
     try:
-        if (np.linalg.cholesky(scaled).diagonal() < 1e-7).any():
+        factor = np.linalg.cholesky(scaled)
+        if (factor.diagonal() < 1e-7).any():
             return None
-        return (np.linalg.solve(scaled, (right.T * scale).T).T * scale).T
+        scaled_solution = np.linalg.solve(scaled, scaled_right)
     except np.linalg.LinAlgError:
         return None
+    return (scaled_solution.T * scale).T
 
 
 def solve_uphill(matrix: Array, right: Array, spans: Array) -> Array:
-    """Solve with flat and wrongly curved directions made slightly convex."""
-    values, vectors = np.linalg.eigh(matrix / spans / spans[:, None])
-    values = np.maximum(np.abs(values), max(1e-15 * np.abs(values).max(), 1e-150))
-    vectors = vectors / spans[:, None]
-    return np.asarray((vectors / values) @ (vectors.T @ right))
+    """The solution x of ``matrix @ x = right``, after making the matrix positive definite.
+
+    Each eigenvalue is replaced by its absolute value, or by a tiny positive one. With the
+    information and the score, x is then a Newton step that leads uphill even far from a maximum.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(_in_units_of(matrix, spans))
+    smallest_allowed = max(1e-15 * np.abs(eigenvalues).max(), 1e-150)
+    eigenvalues = np.maximum(np.abs(eigenvalues), smallest_allowed)
+    directions = eigenvectors / spans[:, None]
+    return np.asarray((directions / eigenvalues) @ (directions.T @ right))
 
 
 def inverse_information(information: Array, spans: Array) -> Array:
-    """The inverse: huge along flat directions, and NaN away from a maximum."""
+    """The inverse of an information matrix.
+
+    It is huge along directions in which the likelihood is flat, and all NaN away from a maximum.
+    """
     identity = np.eye(len(information))
     inverse = solve_definite(information, identity)
     if inverse is None:
-        if not np.isfinite(information).all():
-            return np.full_like(information, np.nan)
-        values = np.linalg.eigvalsh(information / spans / spans[:, None])
-        if values[0] < -1e-8 * max(values[-1], 1):
+        if not _is_semidefinite(information, spans):
             return np.full_like(information, np.nan)
         inverse = solve_uphill(information, identity, spans)
     return (inverse + inverse.T) / 2
 
 
+def _is_semidefinite(matrix: Array, spans: Array) -> bool:
+    """Whether the matrix is finite, and has no negative eigenvalue beyond rounding error."""
+    if not np.isfinite(matrix).all():
+        return False
+    eigenvalues = np.linalg.eigvalsh(_in_units_of(matrix, spans))
+    has_negative = eigenvalues[0] < -1e-8 * max(eigenvalues[-1], 1)
+    return not has_negative
+
+
 def inverse_form(vector: Array, matrix: Array) -> float:
-    """``vector' matrix^-1 vector``; NaN if the matrix is not positive definite."""
-    solved = solve_definite(matrix, vector)
-    return np.nan if solved is None else float(vector @ solved)
-
-
-_FLAT = 1e-6  # an eigenvalue below it leaves a standard error a thousand times its usual size
-_LEAST_IN_A_BLOCK = 1e-7  # so a block alone is flat only below 1e-13, which is rounding
+    """The quadratic form v' M^-1 v, or NaN if M is not positive definite."""
+    solution = solve_definite(matrix, vector)
+    if solution is None:
+        return np.nan
+    return float(vector @ solution)
 
 
 def flat_parameters(information: Array, blocks: list[slice]) -> Array:
-    """Which parameters can move together without changing the likelihood.
+    """A mask of the parameters that can move together without changing the likelihood.
 
     Each parameter is measured by its own information. Each of the ``blocks`` is measured by its
     joint information, so that collinearity within it counts only if it is all but exact.
@@ -98,11 +142,22 @@ def flat_parameters(information: Array, blocks: list[slice]) -> Array:
     scaled = information * scale * scale[:, None]
     if not np.isfinite(scaled).all():
         return np.zeros(len(scaled), dtype=bool)
-    axes = np.eye(len(scaled))
+
+    # Change to a basis in which the information of each block is the identity.
+    basis = np.eye(len(scaled))
     for block in blocks:
-        values, vectors = np.linalg.eigh(scaled[block, block])
-        axes[block, block] = vectors / np.sqrt(np.abs(values) + _LEAST_IN_A_BLOCK)
-    values, vectors = np.linalg.eigh(axes.T @ scaled @ axes)
-    directions = np.abs(axes @ vectors[:, np.abs(values) < _FLAT])
+        eigenvalues, eigenvectors = np.linalg.eigh(scaled[block, block])
+        basis[block, block] = eigenvectors / np.sqrt(np.abs(eigenvalues) + _BLOCK_RIDGE)
+
+    eigenvalues, eigenvectors = np.linalg.eigh(basis.T @ scaled @ basis)
+    is_flat = np.abs(eigenvalues) < _FLAT_EIGENVALUE
+    movement = np.abs(basis @ eigenvectors[:, is_flat])  # (n_params, n_flat_directions)
+
     # A parameter takes part if it moves at least a hundredth as far as the one that moves most.
-    return np.asarray(np.any(directions > 0.01 * directions.max(axis=0, initial=0), axis=1))
+    takes_part = movement > 0.01 * movement.max(axis=0, initial=0)
+    return np.asarray(takes_part.any(axis=1))
+
+
+def _in_units_of(matrix: Array, spans: Array) -> Array:
+    """The cross products that columns would have if each were divided by its span."""
+    return matrix / spans / spans[:, None]
