@@ -1,4 +1,12 @@
-"""Who is at risk when. Strata, late entry and weights are handled here, for every estimator.
+"""Who is at risk when. Strata, delayed entry and weights are handled here, for every estimator.
 
-Start with ``sample``, then ``timegrid`` and ``sums``.
+``sample``        the arrays that describe the rows; start here
+``timegrid``      the distinct times of each stratum
+``sums``          sums over risk sets, and over the times at which a row is at risk
+``counts``        the numbers at risk, of events and of censorings
+``histories``     each subject's rows, in order of time
+``continuation``  whether rows belong to one subject, where no ``id`` says so
+``outline``       a summary of the rows that adds up over partitions
+``resampling``    bootstrap samples
+``comparison``    whether two fits used the same rows
 """

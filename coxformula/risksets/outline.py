@@ -1,4 +1,4 @@
-"""What a likelihood must know of all rows before it starts. Outlines of partitions add up."""
+"""What a likelihood must know of all rows before it is first evaluated."""
 
 from __future__ import annotations
 
@@ -11,52 +11,75 @@ from coxformula.common.types import Array
 from coxformula.numerics.arrays import column_summary
 from coxformula.risksets.sample import Sample
 
-PILOT_ROWS = 20_000
+PILOT_ROWS = 20_000  # a pilot sample has fewer than twice as many
 
 
 @dataclass
 class Outline:
-    total: Array  # of each column: the covariates, then those of a cure
+    """A small summary of a sample. The outlines of partitions add up to that of the whole.
+
+    Attributes
+    ----------
+    total, low, high : ndarray, shape (n_columns,)
+        The unweighted sum, the minimum and the maximum of each covariate. The covariates of a cure
+        fraction follow the others.
+    event_weight : float
+        The total weight of the rows that end in an event.
+    n_events : int
+        The number of those rows.
+    longest : float
+        The largest absolute value of a row's stop.
+    pilot : Sample
+        Evenly spaced rows, from which to find starting values.
+    """
+
+    total: Array
     low: Array
     high: Array
     event_weight: float
     n_events: int
     longest: float
-    pilot: Sample  # evenly spaced rows, for starting values
+    pilot: Sample
 
     @classmethod
     def of(cls, sample: Sample) -> Outline:
-        parts = [
-            column_summary(exog) for exog in (sample.exog, sample.cure_exog) if exog is not None
-        ]
-        total, low, high = map(np.concatenate, zip(*parts))
-        weight = float(sample.case_weights() @ sample.event)
+        """The outline of rows that are in memory."""
+        summaries = [column_summary(sample.exog)]
+        if sample.cure_exog is not None:
+            summaries.append(column_summary(sample.cure_exog))
         return cls(
-            total,
-            low,
-            high,
-            weight,
-            int(sample.event.sum()),
-            float(np.abs(sample.stop).max()),
-            _thinned(sample),
+            total=np.concatenate([summary.total for summary in summaries]),
+            low=np.concatenate([summary.low for summary in summaries]),
+            high=np.concatenate([summary.high for summary in summaries]),
+            event_weight=float(sample.case_weights() @ sample.event),
+            n_events=int(sample.event.sum()),
+            longest=float(np.abs(sample.stop).max()),
+            pilot=_pilot_sample(sample),
         )
 
     def __add__(self, other: Outline) -> Outline:
-        mine, theirs = vars(self.pilot), vars(other.pilot)
-        joined: dict[str, Any] = {
-            k: np.concatenate([v, theirs[k]]) for k, v in mine.items() if isinstance(v, np.ndarray)
-        }
         return Outline(
-            self.total + other.total,
-            np.minimum(self.low, other.low),
-            np.maximum(self.high, other.high),
-            self.event_weight + other.event_weight,
-            self.n_events + other.n_events,
-            max(self.longest, other.longest),
-            _thinned(replace(self.pilot, **joined)),
+            total=self.total + other.total,
+            low=np.minimum(self.low, other.low),
+            high=np.maximum(self.high, other.high),
+            event_weight=self.event_weight + other.event_weight,
+            n_events=self.n_events + other.n_events,
+            longest=max(self.longest, other.longest),
+            pilot=_pilot_sample(_join_pilots(self.pilot, other.pilot)),
         )
 
 
-def _thinned(sample: Sample) -> Sample:
-    bare = replace(sample, index=None, clusters=[], groups=[], subjects=None)
-    return bare.take(np.arange(0, len(sample), max(len(sample) // PILOT_ROWS, 1)))
+def _pilot_sample(sample: Sample) -> Sample:
+    """Evenly spaced rows, without their labels, clusters, groups and subjects."""
+    step = max(len(sample) // PILOT_ROWS, 1)
+    independent_rows = replace(sample, index=None, clusters=[], groups=[], subjects=None)
+    return independent_rows.take(np.arange(0, len(sample), step))
+
+
+def _join_pilots(first: Sample, second: Sample) -> Sample:
+    """The rows of one pilot sample, followed by those of another."""
+    second_arrays = second.row_arrays()
+    arrays: dict[str, Any] = {}
+    for name, values in first.row_arrays().items():
+        arrays[name] = np.concatenate([values, second_arrays[name]])
+    return replace(first, **arrays)

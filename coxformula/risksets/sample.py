@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -18,107 +18,183 @@ from coxformula.storage import storable
 @storable("sample")
 @dataclass(eq=False)
 class Sample:
-    """The rows in use: finite, complete, and of positive weight."""
+    """The rows in use: finite, complete, and of positive weight.
+
+    Each array has the shape (n_rows,), unless another is given. Codes are integers from 0. An
+    optional field is None, or empty, where the model has no such thing.
+
+    Attributes
+    ----------
+    stop : ndarray
+        The time of the event or censoring.
+    event : ndarray of bool
+    exog : ndarray, shape (n_rows, n_columns)
+        The covariates.
+    start : ndarray, optional
+        The time of entry. A row is at risk for ``start < time <= stop``.
+    offset : ndarray, optional
+        A known part of the linear predictor.
+    weights : ndarray, optional
+    strata : ndarray of codes, optional
+    n_strata : int
+    clusters : list of ndarray
+        The codes of each of one or two dimensions of clustering.
+    index : pandas.Index, optional
+        The rows' labels in the input.
+    positions : ndarray, optional
+        The rows' positions in the input. None if all rows are in use.
+    life_table : dict of ndarray
+        Where each row is an age of a life table: its columns, such as deaths and exposure.
+    subjects : ndarray of codes, optional
+    groups : list of ndarray
+        The codes of each absorbed or frailty term.
+    to_state : ndarray of codes, optional
+        The state or cause in which a row ends, and -1 for a censoring.
+    from_state : ndarray of codes, optional
+        The state in which a row is at risk.
+    censoring_groups : ndarray of codes, optional
+        The groups within which the distribution of censoring is estimated.
+    lower : ndarray, optional
+        Under interval censoring, the last time known to be free of the event, or -inf.
+    cure_exog : ndarray of shape (n_rows, n_cure_columns), optional
+        The covariates of the cure fraction.
+    """
 
     stop: Array
-    event: Array  # Boolean
+    event: Array
     exog: Array
     start: Array | None = None
     offset: Array | None = None
     weights: Array | None = None
-    strata: Array | None = None  # codes from 0
+    strata: Array | None = None
     n_strata: int = 1
-    clusters: list[Array] = field(default_factory=list)  # codes, for one or two dimensions
-    index: Any = None  # the rows' labels in the input
-    positions: Array | None = None  # the rows' places in the input; None if all are in use
-    life_table: dict[str, Array] = field(default_factory=dict)  # deaths and exposure, by age
-    subjects: Array | None = None  # codes from 0
-    groups: list[Array] = field(default_factory=list)  # codes, for each absorbed or frailty term
-    to_state: Array | None = None  # where there are several states; -1 for a censoring
+    clusters: list[Array] = field(default_factory=list)
+    index: Any = None
+    positions: Array | None = None
+    life_table: dict[str, Array] = field(default_factory=dict)
+    subjects: Array | None = None
+    groups: list[Array] = field(default_factory=list)
+    to_state: Array | None = None
     from_state: Array | None = None
     censoring_groups: Array | None = None
-    lower: Array | None = (
-        None  # with intervals: the last time known to be free of the event, or -inf
-    )
+    lower: Array | None = None
     cure_exog: Array | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
 
-    def take(self, rows: Array) -> Sample:
-        """Some rows. Their clusters and subjects are numbered anew."""
-        taken: dict[str, Any] = {
-            k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray | pd.Index)
-        }
-        if self.subjects is not None:
-            taken["subjects"] = ranked(taken["subjects"])[1]
-        taken["positions"] = taken.get("positions", rows)
-        clusters, groups = (
-            [ranked(own[rows])[1] for own in codes] for codes in (self.clusters, self.groups)
-        )
-        return replace(self, **taken, clusters=clusters, groups=groups)
+    def case_weights(self) -> Array:
+        """Each row's weight, which is 1 if there are no weights."""
+        return np.ones(len(self)) if self.weights is None else self.weights
 
-    def tallied(self, groups: Array, n_groups: int) -> tuple[Sample, Array]:
-        """Merge rows of equal time, event, stratum and group, where that leaves far fewer."""
-        if (
-            self.start is not None
-            or self.clusters
-            or self.lower is not None
-            or self.to_state is not None
-            or not repeats_often(self.stop)
-        ):
-            return self, groups
-        times, cells = ranked(self.stop)
-        shape = (len(times), self.n_strata, n_groups, 2)
-        if math.prod(shape) > len(self):
-            return self, groups
-        for codes, n_codes in zip((self.strata, groups, self.event), shape[1:]):
-            if codes is not None:
-                cells *= n_codes
-                cells += codes
-        weights = np.bincount(cells, self.weights).astype(float)
-        used = np.flatnonzero(weights)
-        time, strata, groups, event = np.unravel_index(used, shape)
-        merged = Sample(times[time], event == 1, np.zeros((len(used), 0)), weights=weights[used])
-        if self.strata is not None:
-            merged.strata, merged.n_strata = strata, self.n_strata
-        return merged, groups
-
-    def units(self) -> list[Array]:
-        """The codes that link dependent rows."""
-        return [*self.clusters, *([] if self.subjects is None else [self.subjects])]
-
-    def histories(self, time_tol: float, within: Array | None = None) -> Histories:
-        """With ``within``, a subject's rows in each group are a history of their own."""
-        codes = np.arange(len(self)) if self.subjects is None else self.subjects
-        if within is not None:
-            codes = ranked(codes * (int(within.max()) + 1) + within)[1]
-        return Histories(codes, self.start, self.stop, time_tol)
-
-    def subject_weights(self, groups: Array) -> Array:
-        """Weights that count a subject once in each of its groups, by its last row there."""
-        if self.subjects is None:
-            return self.case_weights()
-        return self.case_weights() * self.histories(0.0, groups).is_last()
-
-    def last_times(self) -> Array:
-        """The end of each stratum's follow-up."""
-        if self.strata is None:
-            return np.array([self.stop.max(initial=-np.inf)])
-        last = np.full(self.n_strata, -np.inf)
-        np.maximum.at(last, self.strata, self.stop)
-        return last
+    def stratum_codes(self) -> Array:
+        """Each row's stratum, which is 0 if there are no strata."""
+        return np.zeros(len(self), dtype=np.intp) if self.strata is None else self.strata
 
     def first_times(self) -> Array:
-        """Each stratum's earliest entry."""
+        """Each stratum's earliest entry, shape (n_strata,)."""
         if self.start is None:
             return np.zeros(self.n_strata)
         first = np.full(self.n_strata, np.inf)
         np.minimum.at(first, self.stratum_codes(), self.start)
         return first
 
-    def case_weights(self) -> Array:
-        return np.ones(len(self)) if self.weights is None else self.weights
+    def last_times(self) -> Array:
+        """The end of each stratum's follow-up, shape (n_strata,)."""
+        if self.strata is None:
+            return np.array([self.stop.max(initial=-np.inf)])
+        last = np.full(self.n_strata, -np.inf)
+        np.maximum.at(last, self.strata, self.stop)
+        return last
 
-    def stratum_codes(self) -> Array:
-        return np.zeros(len(self), dtype=np.intp) if self.strata is None else self.strata
+    def units(self) -> list[Array]:
+        """The codes that link dependent rows: those of the clusters, and of the subjects."""
+        codes = list(self.clusters)
+        if self.subjects is not None:
+            codes.append(self.subjects)
+        return codes
+
+    def histories(self, time_tol: float, within: Array | None = None) -> Histories:
+        """Each subject's rows in order of time. Without subjects, each row is a history.
+
+        ``within`` holds a group's code for each row. A subject then has a history in each group.
+        """
+        codes = np.arange(len(self)) if self.subjects is None else self.subjects
+        if within is not None:
+            n_groups = int(within.max()) + 1
+            _, codes = ranked(codes * n_groups + within)
+        return Histories(codes, self.start, self.stop, time_tol)
+
+    def subject_weights(self, groups: Array) -> Array:
+        """Weights that count a subject once in each of its groups, by its last row there."""
+        if self.subjects is None:
+            return self.case_weights()
+        is_last = self.histories(time_tol=0.0, within=groups).is_last()
+        return self.case_weights() * is_last
+
+    def row_arrays(self) -> dict[str, Array | pd.Index]:
+        """The fields that are one array with an entry for each row, by name."""
+        arrays = {}
+        for sample_field in fields(self):
+            value = getattr(self, sample_field.name)
+            if isinstance(value, np.ndarray | pd.Index):
+                arrays[sample_field.name] = value
+        return arrays
+
+    def take(self, rows: Array) -> Sample:
+        """The sample of the rows with these indices.
+
+        Its subjects, clusters and groups are numbered anew, and its strata are not.
+        """
+        arrays: dict[str, Any] = {name: values[rows] for name, values in self.row_arrays().items()}
+        if self.subjects is not None:
+            arrays["subjects"] = _renumber(arrays["subjects"])
+        if self.positions is None:
+            arrays["positions"] = rows
+        clusters = [_renumber(codes[rows]) for codes in self.clusters]
+        groups = [_renumber(codes[rows]) for codes in self.groups]
+        return replace(self, **arrays, clusters=clusters, groups=groups)
+
+    def tallied(self, groups: Array, n_groups: int) -> tuple[Sample, Array]:
+        """A sample with one weighted row for each combination of time, stratum, group and event.
+
+        Returns that sample, which has no covariates, and the group of each of its rows. Where
+        merging would lose information or save little, they are this sample and ``groups``.
+        """
+        needs_separate_rows = (
+            self.start is not None
+            or len(self.clusters) > 0
+            or self.lower is not None
+            or self.to_state is not None
+        )
+        if needs_separate_rows or not repeats_often(self.stop):
+            return self, groups
+        times, cells = ranked(self.stop)
+        table_shape = (len(times), self.n_strata, n_groups, 2)
+        if math.prod(table_shape) > len(self):
+            return self, groups
+
+        # Turn the rank of each row's time into its flat index in the table, in place.
+        for codes, n_codes in ((self.strata, self.n_strata), (groups, n_groups), (self.event, 2)):
+            if codes is not None:
+                cells *= n_codes
+                cells += codes
+        cell_weights = np.bincount(cells, self.weights).astype(float)
+
+        filled_cells = np.flatnonzero(cell_weights)
+        time_ranks, strata, merged_groups, event = np.unravel_index(filled_cells, table_shape)
+        merged = Sample(
+            stop=times[time_ranks],
+            event=event == 1,
+            exog=np.zeros((len(filled_cells), 0)),
+            weights=cell_weights[filled_cells],
+            strata=None if self.strata is None else strata,
+            n_strata=1 if self.strata is None else self.n_strata,
+        )
+        return merged, merged_groups
+
+
+def _renumber(codes: Array) -> Array:
+    """Codes in the same order, which run from 0 without gaps."""
+    _, ranks = ranked(codes)
+    return ranks

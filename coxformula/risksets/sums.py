@@ -1,19 +1,26 @@
-"""Who is at risk when. Strata, late entry and ties live here, for every estimator.
+"""Sums over risk sets, with strata, delayed entry and ties, for every estimator.
 
-Each row is at risk for one run of times, ``entry <= time < exit``. Two sums follow, each the
-transpose of the other: over the rows at risk in each time, and over the times of each row.
-Neither subtracts, so a huge value never costs digits in a risk set that it is not in.
+Number the times of a grid by k. Row i is at risk for one run of them, entry[i] <= k < exit[i].
+Two sums follow, each the transpose of the other:
 
-Without late entry a run begins with its stratum, and both sums are running totals. With it,
-a run is cut where the binary digits of its ends first differ. That leaves the tail of one
-aligned block and the head of the next, and both sums are running totals within blocks.
+    sum_at_risk(w)[k]        = sum of w[i] over the rows i that are at risk at time k
+    sum_while_at_risk(v)[i]  = sum of v[k] over the times k at which row i is at risk.
+
+Neither is found by subtraction, so a huge value never costs digits in a risk set that it is not in.
+
+Without delayed entry, every run begins with its stratum, and both sums are running totals.
+
+With it, a run is cut where the binary digits of its first and last time first differ. That leaves
+the tail of one aligned block of times and the head of the next. For example, the run 5 to 10 is the
+tail 5 to 7 of the block 0 to 7, and the head 8 to 10 of the block 8 to 15. For all rows with one
+size of block, both sums are then running totals within the blocks.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,21 +32,19 @@ from coxformula.numerics.segments import accumulate_in_place
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import TimeGrid
 
-_Rows = Array | slice
-_Binner = Callable[[_Rows], Callable[[Array, int], Array]]  # picks rows, then sums them by bin
-
-
-class _Level(NamedTuple):
-    """The rows whose runs are cut at a boundary between blocks of one size."""
-
-    block: int  # 0 for runs of one time, which need no cut
-    rows: _Rows
-    first: Array
-    last: Array
-
 
 class RiskSets:
-    """The times for which each row is at risk: those with ``start < time <= stop``."""
+    """The times of a grid at which each row is at risk: those with ``start < time <= stop``.
+
+    Attributes
+    ----------
+    grid : TimeGrid
+    exit : ndarray, shape (n_rows,)
+        One more than the index of each row's last time at risk.
+    entry : ndarray, shape (n_rows,)
+        The index of each row's first time at risk. Pass None if no entry is delayed.
+    strata : ndarray of shape (n_rows,), or None
+    """
 
     def __init__(
         self, grid: TimeGrid, exit: Array, entry: Array | None, strata: Array | None
@@ -47,162 +52,271 @@ class RiskSets:
         self.grid = grid
         self.exit = exit
         self.strata = strata
-        if entry is not None and np.array_equal(entry, self._first_index()):
+        if entry is not None and np.array_equal(entry, self._stratum_starts()):
             entry = None
-        self._late_entry = entry
+        self._delayed_entry = entry
 
     @classmethod
     def entering(cls, grid: TimeGrid, exit: Array, sample: Sample) -> RiskSets:
+        """The risk sets of a sample whose exits are known. The entries come from its starts."""
         if sample.start is None:
-            return cls(grid, exit, None, sample.strata)
-        # Near-equal times can chain a start to its own event, which must stay at risk.
-        entry = np.minimum(grid.count_until(sample.start, sample.strata), exit - sample.event)
+            return cls(grid, exit, entry=None, strata=sample.strata)
+        entry = grid.count_until(sample.start, sample.strata)
+        # Near-equal times can chain a start to its own event, at which the row must be at risk.
+        entry = np.minimum(entry, exit - sample.event)
         return cls(grid, exit, entry, sample.strata)
 
     @property
     def has_late_entry(self) -> bool:
-        return self._late_entry is not None
+        """Whether some row enters after the first time of its stratum."""
+        return self._delayed_entry is not None
 
     @property
     def is_nested(self) -> bool:
-        """Whether each risk set holds all later ones, so that ``sum_of_leaving`` applies."""
+        """Whether each risk set holds all later ones, so that `sum_of_leaving` applies."""
         return not self.has_late_entry
 
     @property
     def entry(self) -> Array:
-        return self._first_index() if self._late_entry is None else self._late_entry
+        if self._delayed_entry is None:
+            return self._stratum_starts()
+        return self._delayed_entry
+
+    @cached_property
+    def last_index(self) -> Array:
+        """The index of each row's last time, shape (n_rows,).
+
+        A row that ends before the first time of its stratum gets the spare index ``len(grid)``.
+        """
+        last = self.exit - 1
+        first = 0 if self.strata is None else self._stratum_starts()
+        last[last < first] = len(self.grid)
+        return last
 
     def take(self, rows: Array) -> RiskSets:
-        entry, strata = (None if a is None else a[rows] for a in (self._late_entry, self.strata))
+        """The risk sets of some rows, on the same grid."""
+        entry = None if self._delayed_entry is None else self._delayed_entry[rows]
+        strata = None if self.strata is None else self.strata[rows]
         return RiskSets(self.grid, self.exit[rows], entry, strata)
 
     def fast_order(self, by_exit: bool) -> Array | None:
-        """An order of the rows in which the sums read memory in sequence; None for their own."""
-        order = sorting_order(self.exit) if by_exit else None
+        """An order of the rows in which the sums read memory in sequence; None to leave them.
+
+        Under delayed entry the rows are sorted by their size of block. With ``by_exit`` they are
+        also sorted by exit, which pays if a table of all times is too large for the cache.
+        """
         if not self.has_late_entry:
-            return order
-        if order is None:
-            return np.argsort(self._digits(), kind="stable")
-        return order[np.argsort(self._digits()[order], kind="stable")]
+            return sorting_order(self.exit) if by_exit else None
+        if not by_exit:
+            return np.argsort(self._cut_digits(), kind="stable")
+        order = sorting_order(self.exit)
+        return order[np.argsort(self._cut_digits()[order], kind="stable")]
 
     def sum_at_risk(self, weights: Array, values: Array | None = None) -> Array:
-        """For each time, the sum over its risk set of the weights, or of weighted rows."""
+        """For each time, the sum over its risk set of the weights, or of the weighted ``values``.
 
-        def binner(rows: _Rows) -> Callable[[Array, int], Array]:
-            picked = None if values is None else pick_rows(values, rows)
-            return partial(bin_sums, weights=weights[rows], values=picked)
-
-        return self._sum_bins(binner)
+        ``weights`` has the shape (n_rows,), and ``values`` has (n_rows, width). The result has the
+        shape (n_times,) without ``values``, and (n_times, width) with them.
+        """
+        return self._sum_over_risk_sets(_WeightedValues(weights, values))
 
     def sum_at_risk_by_group(self, weights: Array, groups: Array, n_groups: int) -> Array:
-        """For each time and group, the weight at risk."""
-
-        def by_cell(rows: _Rows, bins: Array, n_bins: int) -> Array:
-            cells = bin_sums(bins * n_groups + groups[rows], n_bins * n_groups, weights[rows])
-            return cells.reshape(n_bins, n_groups)
-
-        return self._sum_bins(lambda rows: partial(by_cell, rows))
-
-    def sum_while_at_risk(self, values: Array) -> Array:
-        """For each row, the sum of ``values`` over the times for which it is at risk."""
-        n_times, trailing = len(self.grid), values.shape[1:]
-        if not self.has_late_entry:
-            table = _padded(values, n_times + 1)
-            self.grid.segments.accumulate_in_place(table[:n_times])
-            return table.take(self.last_index, axis=0)
-        out = np.zeros((len(self.exit), *trailing))
-        for block, rows, first, last in self._levels:
-            if block == 0:
-                out[rows] = values.take(first, axis=0)
-                continue
-            table = _padded(values, _round_up(n_times, 2 * block))
-            _accumulate_blocks(table, block, towards_cut=False)
-            out[rows] = table.take(first, axis=0) + table.take(last, axis=0)
-        return out
+        """The weight at risk at each time in each group, shape (n_times, n_groups)."""
+        return self._sum_over_risk_sets(_GroupWeights(weights, groups, n_groups))
 
     def sum_of_leaving(self, leaving: Array) -> Array:
-        """Without late entry: turn sums by ``last_index`` into sums over risk sets, in place."""
-        return self.grid.segments.accumulate_in_place(leaving[: len(self.grid)], reverse=True)
+        """Turn sums over the rows with each `last_index` into sums over risk sets, in place.
 
-    def _sum_bins(self, binner: _Binner) -> Array:
+        This is right only without delayed entry.
+        """
+        n_times = len(self.grid)
+        return self.grid.segments.accumulate_in_place(leaving[:n_times], reverse=True)
+
+    def sum_while_at_risk(self, values: Array) -> Array:
+        """For each row, the sum of ``values`` over the times at which it is at risk.
+
+        ``values`` has the shape (n_times, ...), and the result has (n_rows, ...).
+        """
         n_times = len(self.grid)
         if not self.has_late_entry:
-            return self.sum_of_leaving(binner(slice(None))(self.last_index, n_times + 1))
-        total = binner(slice(0))(self.exit[:0], n_times)
-        for block, rows, first, last in self._levels:
-            by_bin = binner(rows)
-            if block == 0:
-                total += by_bin(first, n_times)
-                continue
-            n_bins = _round_up(n_times, 2 * block)
-            table = by_bin(first, n_bins)
-            table += by_bin(last, n_bins)
-            _accumulate_blocks(table, block, towards_cut=True)
-            total += table[:n_times]
-        return total
+            table = _pad_with_zeros(values, n_times + 1)  # a zero for the spare index
+            self.grid.segments.accumulate_in_place(table[:n_times])
+            return table.take(self.last_index, axis=0)
 
-    def _first_index(self) -> Array:
+        sums = np.zeros((len(self.exit), *values.shape[1:]))
+        for level in self._levels:
+            if level.block_size == 0:
+                sums[level.rows] = values.take(level.first, axis=0)
+                continue
+            table = _pad_with_zeros(values, _round_up(n_times, 2 * level.block_size))
+            _accumulate_blocks(table, level.block_size, towards_cut=False)
+            sums[level.rows] = table.take(level.first, axis=0) + table.take(level.last, axis=0)
+        return sums
+
+    def _sum_over_risk_sets(self, summands: _WeightedValues | _GroupWeights) -> Array:
+        n_times = len(self.grid)
+        if not self.has_late_entry:
+            return self.sum_of_leaving(summands.sum_by_bin(self.last_index, n_times + 1))
+
+        sums = np.zeros((n_times, *summands.shape))
+        for level in self._levels:
+            level_summands = summands.take(level.rows)
+            if level.block_size == 0:
+                sums += level_summands.sum_by_bin(level.first, n_times)
+                continue
+            # A row is put at both ends of its run, and is carried from each to the cut.
+            n_bins = _round_up(n_times, 2 * level.block_size)
+            table = level_summands.sum_by_bin(level.first, n_bins)
+            table += level_summands.sum_by_bin(level.last, n_bins)
+            _accumulate_blocks(table, level.block_size, towards_cut=True)
+            sums += table[:n_times]
+        return sums
+
+    def _stratum_starts(self) -> Array:
+        """For each row, the index of its stratum's first time."""
         if self.strata is None:
             return np.zeros(len(self.exit), dtype=np.intp)
         return self.grid.segments.bounds[self.strata]
 
-    @cached_property
-    def last_index(self) -> Array:
-        """Each row's last time. Rows that are never at risk get a spare one past the end."""
-        last = self.exit - 1
-        last[last < (0 if self.strata is None else self._first_index())] = len(self.grid)
-        return last
+    def _cut_digits(self) -> Array:
+        """For each row, the highest binary digit in which its first and last time differ.
 
-    def _digits(self) -> Array:
-        """The highest binary digit in which a run's ends differ; -1 for an empty run."""
-        first, last = self.entry, self.exit - 1
-        return np.where(last >= first, np.frexp(first ^ last)[1], -1).astype(np.int8)
+        Digits count from 1. A run of one time gets 0, and a row that is never at risk gets -1.
+        """
+        first = self.entry
+        last = self.exit - 1
+        bit_length = np.frexp(first ^ last)[1]
+        return np.where(last >= first, bit_length, -1).astype(np.int8)
 
     @cached_property
     def _levels(self) -> list[_Level]:
-        digits = self._digits()
-        order = np.argsort(digits, kind="stable") if np.any(digits[1:] < digits[:-1]) else None
+        """The rows that are ever at risk, divided by their size of block."""
+        digits = self._cut_digits()
+        is_sorted = np.all(digits[1:] >= digits[:-1])  # as after `fast_order`
+        order = None if is_sorted else np.argsort(digits, kind="stable")
         bounds = np.cumsum(np.bincount(digits + 1))
+
         levels = []
         for digit in np.flatnonzero(np.diff(bounds)).tolist():
-            run = slice(bounds[digit], bounds[digit + 1])
-            rows = run if order is None else order[run]
-            levels.append(_Level((1 << digit) >> 1, rows, self.entry[rows], self.exit[rows] - 1))
+            sorted_rows = slice(bounds[digit], bounds[digit + 1])
+            rows = sorted_rows if order is None else order[sorted_rows]
+            block_size = 0 if digit == 0 else 2 ** (digit - 1)
+            levels.append(
+                _Level(block_size, rows, first=self.entry[rows], last=self.exit[rows] - 1)
+            )
         return levels
 
 
 @dataclass(eq=False)
 class Events:
+    """The event times of each stratum, and the events at each.
+
+    Attributes
+    ----------
+    grid : TimeGrid
+    count : ndarray, shape (n_times,)
+        The number of rows with an event.
+    weight : ndarray, shape (n_times,)
+        Their total weight.
+    """
+
     grid: TimeGrid
-    count: Array  # rows with an event, for each time
+    count: Array
     weight: Array
 
 
 def event_risk_sets(sample: Sample, time_tol: float) -> tuple[Events, RiskSets]:
+    """A sample's events, and its risk sets at the event times."""
     grid, exit = TimeGrid.locating(
-        sample.stop, sample.strata, sample.n_strata, time_tol, sample.event
+        sample.stop,
+        sample.strata,
+        sample.n_strata,
+        tolerance=time_tol,
+        marked=sample.event,
     )
-    indices = exit.compress(sample.event) - 1
-    count = np.bincount(indices, minlength=len(grid))
-    weight = count.astype(float)
-    if sample.weights is not None:
-        weight = bin_sums(indices, len(grid), sample.weights[sample.event])
+    event_indices = exit.compress(sample.event) - 1
+    count = np.bincount(event_indices, minlength=len(grid))
+    if sample.weights is None:
+        weight = count.astype(float)
+    else:
+        weight = bin_sums(event_indices, len(grid), sample.weights[sample.event])
     return Events(grid, count, weight), RiskSets.entering(grid, exit, sample)
 
 
+class _Level(NamedTuple):
+    """The rows whose runs of times are cut between two blocks of one size.
+
+    Attributes
+    ----------
+    block_size : int
+        A power of two; or 0 for runs of one time, which need no cut.
+    rows : ndarray or slice
+    first, last : ndarray
+        The indices of each of those rows' first and last time at risk.
+    """
+
+    block_size: int
+    rows: Array | slice
+    first: Array
+    last: Array
+
+
+class _WeightedValues(NamedTuple):
+    """Summands that are each row's weight, or its weight times its row of ``values``."""
+
+    weights: Array
+    values: Array | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one row's summand."""
+        return () if self.values is None else self.values.shape[1:]
+
+    def take(self, rows: Array | slice) -> _WeightedValues:
+        values = None if self.values is None else pick_rows(self.values, rows)
+        return _WeightedValues(self.weights[rows], values)
+
+    def sum_by_bin(self, bins: Array, n_bins: int) -> Array:
+        return bin_sums(bins, n_bins, self.weights, self.values)
+
+
+class _GroupWeights(NamedTuple):
+    """Summands that are each row's weight in the column of its group, and zero in the others."""
+
+    weights: Array
+    groups: Array
+    n_groups: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one row's summand."""
+        return (self.n_groups,)
+
+    def take(self, rows: Array | slice) -> _GroupWeights:
+        return _GroupWeights(self.weights[rows], self.groups[rows], self.n_groups)
+
+    def sum_by_bin(self, bins: Array, n_bins: int) -> Array:
+        cells = bins * self.n_groups + self.groups
+        sums = bin_sums(cells, n_bins * self.n_groups, self.weights)
+        return sums.reshape(n_bins, self.n_groups)
+
+
 def _round_up(number: int, multiple: int) -> int:
-    return -(-number // multiple) * multiple
+    return math.ceil(number / multiple) * multiple
 
 
-def _padded(values: Array, length: int) -> Array:
+def _pad_with_zeros(values: Array, length: int) -> Array:
     table = np.zeros((length, *values.shape[1:]))
     table[: len(values)] = values
     return table
 
 
-def _accumulate_blocks(table: Array, block: int, towards_cut: bool) -> None:
-    """In each pair of blocks, accumulate towards or away from the boundary between the two."""
-    pairs = table.reshape(len(table) // (2 * block), 2, block, *table.shape[1:])
-    step = 1 if towards_cut else -1
-    accumulate_in_place(pairs[:, 0, ::step].swapaxes(0, 1))
-    accumulate_in_place(pairs[:, 1, ::-step].swapaxes(0, 1))
+def _accumulate_blocks(table: Array, block_size: int, towards_cut: bool) -> None:
+    """In each pair of blocks, take running totals towards or away from the cut between the two."""
+    n_pairs = len(table) // (2 * block_size)
+    pairs = table.reshape(n_pairs, 2, block_size, *table.shape[1:])
+    direction = 1 if towards_cut else -1
+    before_cut = pairs[:, 0, ::direction]
+    after_cut = pairs[:, 1, ::-direction]
+    accumulate_in_place(before_cut.swapaxes(0, 1))
+    accumulate_in_place(after_cut.swapaxes(0, 1))
