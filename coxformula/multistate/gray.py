@@ -1,12 +1,26 @@
 """Gray's test that groups have the same cumulative incidence of one cause (Gray 1988).
 
-Arrays have a row for each event time of any cause, and a column for each group. The symbols are
-the paper's. The corrections for ties are those that R's cmprsk makes.
+At each event time of any cause, group g has n[g] at risk, d[g] events of the cause and e[g] events
+of other causes. S[g] is its Kaplan-Meier curve for all causes, and F[g] its cumulative incidence of
+the cause. A minus marks a value just before the time, and a dot a sum over the groups. Then
+
+    h[g] = n[g] / S[g]-             the number who would be at risk if no one had had an event
+    R[g] = h[g] (1 - F[g]-)         the risk set of the subdistribution hazard
+    F0   = running sum of d. / h.   the pooled cumulative incidence
+    K    = (1 - F0-)^rho            the weight of the time,
+
+and with sums over the times of all strata,
+
+    observed[g] = sum of K d[g]
+    expected[g] = sum of K d. R[g] / R.
+
+``_score_variance`` has the variance. Its corrections for ties are those that R's cmprsk makes.
 """
 
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,8 +31,9 @@ from coxformula.common.types import Array, Data, Values
 from coxformula.design.groups import Grouped, read_groups
 from coxformula.design.plan import HistoryRules, Request
 from coxformula.design.states import cause_code
-from coxformula.nonparametric.logrank import LogrankTest, check_groups, compare_groups
+from coxformula.nonparametric.logrank import LogrankTest, Moments, check_groups, compare_groups
 from coxformula.numerics.arrays import bin_sums
+from coxformula.numerics.segments import Segments
 from coxformula.risksets.sums import event_risk_sets
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 
@@ -43,90 +58,189 @@ def gray_test(
         Such as ``"Surv(time, cause) ~ arm + strata(site)"``, with one row a subject.
     data : DataFrame
     cause : label
+        The cause whose cumulative incidence is compared. All others compete with it.
     censored : label or None, default 0
         The value that is no event.
     rho : float, default 0
-        Each time has the weight ``(1 - F)^rho``, for the pooled incidence F just before it.
+        Each time has the weight ``(1 - F)^rho``, for the pooled cumulative incidence F just before
+        it.
     weights : str or array_like, optional
-        How many subjects each row stands for.
+        Frequency weights: how many subjects each row stands for.
     subset, missing, time_tol : optional
         As in `CoxPHModel.from_formula`.
 
     Returns
     -------
     LogrankTest
+        The statistic of Gray (1988) and its p-value, and each group's observed and expected events.
     """
     if not np.isfinite(rho):
         raise ValueError(f"rho must be a finite number; got {rho!r}.")
+
     request = Request(
-        {"weights": weights}, subset, missing, time_tol, histories=HistoryRules(censored, "all")
+        {"weights": weights},
+        subset=subset,
+        missing=missing,
+        time_tol=time_tol,
+        histories=HistoryRules(censored, absorbing="all"),
     )
     grouped = read_groups(formula, data, request, is_test=True)
-    design, sample = grouped.design, grouped.sample
+    design = grouped.design
     assert design.states is not None
-    if sample.start is not None or design.fractional_weights:
+    if grouped.sample.start is not None or design.fractional_weights:
         raise NotImplementedError(
             "Gray's test takes no late entry, and whole weights only. Use the score test of "
             "FineGrayModel."
         )
     code = cause_code(design.states, cause)
-    title = f"Gray's test for cause {show(design.states.names[code])}" + f", rho = {rho:g}" * bool(
-        rho
+    check_groups(grouped)
+
+    title = f"Gray's test for cause {show(design.states.names[code])}"
+    if rho != 0:
+        title += f", rho = {rho:g}"
+    moments_of = partial(_gray_moments, cause=code, rho=rho)
+    return compare_groups(grouped, moments_of, title=title, notes=design.notes())
+
+
+@dataclass(frozen=True)
+class _Counts:
+    """The weighted counts at each event time of any cause.
+
+    Attributes
+    ----------
+    strata : Segments
+        The division of the times into strata.
+    n, d, e : ndarray, shape (n_times, n_groups)
+        The number at risk, the events of the cause, and the events of other causes.
+    """
+
+    strata: Segments
+    n: Array
+    d: Array
+    e: Array
+
+
+@dataclass(frozen=True)
+class _Curves:
+    """The estimates at each event time, in the symbols at the top of this module.
+
+    Attributes
+    ----------
+    survival, survival_before, h : ndarray, shape (n_times, n_groups)
+        S, S- and h.
+    pooled, pooled_before, time_weights : ndarray, shape (n_times, 1)
+        F0, F0- and K.
+    """
+
+    survival: Array
+    survival_before: Array
+    h: Array
+    pooled: Array
+    pooled_before: Array
+    time_weights: Array
+
+
+def _gray_moments(grouped: Grouped, cause: int, rho: float) -> Moments:
+    """The observed and expected events of the cause with this code, and their variance."""
+    counts = _count_events(grouped, cause)
+    curves = _estimate_curves(counts, rho)
+
+    incidence = counts.strata.accumulate(curves.survival_before * _ratio(counts.d, counts.n))
+    incidence_before = counts.strata.previous(incidence, opening=0.0)
+    r = curves.h * (1 - incidence_before)
+
+    observed = (curves.time_weights * counts.d).sum(axis=0)
+    expected = (curves.time_weights * _total(counts.d) * _ratio(r, _total(r))).sum(axis=0)
+    return Moments(observed, expected, _score_variance(counts, curves))
+
+
+def _count_events(grouped: Grouped, cause: int) -> _Counts:
+    sample = grouped.sample
+    assert sample.to_state is not None
+    n_groups = len(grouped.labels)
+    events, risk_sets = event_risk_sets(sample, grouped.design.plan.time_tol)
+    n_cells = n_groups**2 * len(events.grid)
+    check_size("table_cells", n_cells, "Pairs of groups times event times", "Use FineGrayModel.")
+
+    weights = sample.case_weights()
+    n_risk = risk_sets.sum_at_risk_by_group(weights, grouped.groups, n_groups)
+    # A row that is censored before the first event may go in any cell, since it adds nothing.
+    cells = np.maximum(risk_sets.exit - 1, 0) * n_groups + grouped.groups
+
+    def count(mask: Array) -> Array:
+        return bin_sums(cells, n_risk.size, weights * mask).reshape(n_risk.shape)
+
+    is_cause = sample.to_state == cause
+    is_competing = sample.event & ~is_cause
+    return _Counts(events.grid.segments, n=n_risk, d=count(is_cause), e=count(is_competing))
+
+
+def _estimate_curves(counts: _Counts, rho: float) -> _Curves:
+    strata = counts.strata
+    survival = strata.accumulate(1 - _ratio(counts.d + counts.e, counts.n), ufunc=np.multiply)
+    survival_before = strata.previous(survival, opening=1.0)
+    h = _ratio(counts.n, survival_before)
+
+    pooled = strata.accumulate(_total(counts.d) / _total(h))
+    pooled_before = strata.previous(pooled, opening=0.0)
+    return _Curves(
+        survival=survival,
+        survival_before=survival_before,
+        h=h,
+        pooled=pooled,
+        pooled_before=pooled_before,
+        time_weights=(1 - pooled_before) ** rho,
     )
-    return compare_groups(
-        title, grouped, partial(_moments, cause=code, rho=rho), None, design.notes()
-    )
 
 
-def _moments(grouped: Grouped, cause: int, rho: float) -> tuple[Array, Array, Array]:
-    sample, groups, size = grouped.sample, grouped.groups, check_groups(grouped)
-    events, sets = event_risk_sets(sample, grouped.design.plan.time_tol)
-    check_size(
-        "table_cells",
-        size**2 * len(events.grid),
-        "Pairs of groups times event times",
-        "Use FineGrayModel.",
-    )
-    runs, weights, is_cause = events.grid.segments, sample.case_weights(), sample.to_state == cause
-    at_risk = sets.sum_at_risk_by_group(weights, groups, size)
-    cells = np.maximum(sets.exit - 1, 0) * size + groups
-    own, other = (
-        bin_sums(cells, at_risk.size, weights * flags).reshape(at_risk.shape)
-        for flags in (is_cause, sample.event & ~is_cause)
-    )
+def _score_variance(counts: _Counts, curves: _Curves) -> Array:
+    """The covariance of observed minus expected, shape (n_groups, n_groups).
 
-    def before(values: Array, opening: float) -> Array:
-        return np.column_stack([runs.previous(column, opening) for column in values.T])
+    An event in group g moves the score of group i at once, and through all later times, by
 
-    survival = runs.accumulate(1 - _ratio(own + other, at_risk), ufunc=np.multiply)
-    survived = before(survival, 1.0)
-    incidence = runs.accumulate(survived * _ratio(own, at_risk))
-    h = _ratio(at_risk, survived)  # the subjects who would be at risk without any event
-    still_free = h * (1 - before(incidence, 0.0))
-    deaths, total = own.sum(axis=1, keepdims=True), h.sum(axis=1, keepdims=True)
-    pooled = runs.accumulate(deaths / total)
-    weight = (1 - before(pooled, 0.0)) ** rho
-    observed = (weight * own).sum(axis=0)
-    expected = (weight * deaths * _ratio(still_free, still_free.sum(axis=1, keepdims=True))).sum(
-        axis=0
-    )
+        D[i, g] = K h[i] (I[i = g] - h[g] / h.)
+        C[i, g] = sum over the later times of D[i, g] d. / (h. (1 - F0-)).
 
-    # How the score of group i moves with an event in group k: at once, and through later times.
-    at_once = (weight * h)[:, :, None] * (np.eye(size) - (h / total)[:, None, :])
-    terms = at_once * _ratio(deaths, total * (1 - before(pooled, 0.0)))[:, :, None]
-    later = runs.accumulate(terms, reverse=True) - terms
-    left = _ratio(1 - pooled, survival)[:, None, :]
-    own_ties = 1 - _ratio(np.maximum(deaths - 1, 0) + 0 * h, total * survived - 1)
-    other_ties = 1 - _ratio(np.maximum(other - 1, 0), at_risk - 1)
-    variance = np.zeros((size, size))
-    for slopes, spread in (
-        (at_once + (1 - left) * later, own_ties * deaths * _ratio(survived, total * at_risk)),
-        (left * later, other_ties * other * _ratio(survived, at_risk) ** 2),
-    ):
-        variance += np.einsum("tik,tjk->ij", slopes * spread[:, None, :], slopes, optimize=True)
-    return observed, expected, variance
+    With q[g] = (1 - F0) / S[g], the effect of an event of the cause is A = D + (1 - q) C, and that
+    of a competing event is B = q C, apart from its sign. With sums over the times and the groups g,
+
+        variance[i, j] = sum of A[i, g] A[j, g] d. S[g]- / (h. n[g])
+                       + sum of B[i, g] B[j, g] e[g] (S[g]- / n[g])^2,
+
+    where each term also has a correction for ties.
+    """
+    h = curves.h
+    h_total = _total(h)
+    d_total = _total(counts.d)
+    identity = np.eye(h.shape[1])
+
+    # D and C, with the axes (time, i, g).
+    immediate = (curves.time_weights * h)[:, :, None] * (identity - (h / h_total)[:, None, :])
+    pooled_hazard = _ratio(d_total, h_total * (1 - curves.pooled_before))
+    increments = immediate * pooled_hazard[:, :, None]
+    later = counts.strata.accumulate(increments, reverse=True) - increments
+    q = _ratio(1 - curves.pooled, curves.survival)[:, None, :]
+
+    cause_ties = 1 - _ratio(np.maximum(d_total - 1, 0), h_total * curves.survival_before - 1)
+    cause_variance = cause_ties * d_total * _ratio(curves.survival_before, h_total * counts.n)
+    from_cause = _sum_of_products(immediate + (1 - q) * later, cause_variance)
+
+    competing_ties = 1 - _ratio(np.maximum(counts.e - 1, 0), counts.n - 1)
+    competing_variance = competing_ties * counts.e * _ratio(curves.survival_before, counts.n) ** 2
+    from_competing = _sum_of_products(q * later, competing_variance)
+    return from_cause + from_competing
 
 
-def _ratio(above: Array, below: Array) -> Array:
-    """Zero where no one is left."""
-    return np.asarray(above / np.where(below == 0, np.inf, below))
+def _sum_of_products(effects: Array, variances: Array) -> Array:
+    """The sum over t and g of ``effects[t, i, g] * effects[t, j, g] * variances[t, g]``."""
+    return np.einsum("tig,tjg->ij", effects * variances[:, None, :], effects, optimize=True)
+
+
+def _total(values: Array) -> Array:
+    """The sum over the groups, shape (n_times, 1)."""
+    return values.sum(axis=1, keepdims=True)
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    """The quotient, with zero where the denominator is zero, as it is once no one is left."""
+    return np.asarray(numerator / np.where(denominator == 0, np.inf, denominator))

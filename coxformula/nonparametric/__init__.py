@@ -1,4 +1,5 @@
-"""Curves and tests between groups that need no model.
+"""Survival curves, and tests between groups, that need no model.
 
-Start with ``estimators``, then ``logrank``.
+``estimators``  Kaplan-Meier, Nelson-Aalen and Turnbull curves, and the numbers at risk
+``logrank``     the log-rank test and its weighted relatives
 """

@@ -1,4 +1,7 @@
-"""Kaplan-Meier and Nelson-Aalen curves, and the table of numbers at risk."""
+"""Kaplan-Meier, Nelson-Aalen and Turnbull curves, and the table of numbers at risk.
+
+These functions read the formula and count the risk sets. The curves are built in ``curves``.
+"""
 
 from __future__ import annotations
 
@@ -23,21 +26,6 @@ from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 
 
-def _by_group(grouped: Grouped) -> Sample:
-    return replace(grouped.sample, strata=grouped.groups, n_strata=len(grouped.labels))
-
-
-def _estimate(grouped: Grouped, product_limit: bool) -> SurvivalCurves:
-    design, sample = grouped.design, _by_group(grouped)
-    counts = RiskCounts.of(sample, design.plan.time_tol)
-    warn_of_flat_curves(counts, grouped.labels)
-    curves = curves_of(counts, grouped.labels, product_limit, design.notes())
-    if sample.clusters:
-        curves.jackknife = Jackknife(replace(sample, index=None, positions=None), product_limit)
-        curves.notes.append(grouped.robust_note())
-    return SurvivalCurves(curves)
-
-
 def kaplan_meier(
     formula: str,
     data: Data,
@@ -54,11 +42,11 @@ def kaplan_meier(
     ----------
     formula : str
         Such as ``"Surv(time, event) ~ sex + arm"``, for a curve for each combination of values,
-        or ``"Surv(start, stop, event) ~ 1"``. ``cluster(id)`` makes the errors robust.
+        or ``"Surv(start, stop, event) ~ 1"``. ``cluster(id)`` gives robust standard errors.
     data : DataFrame
     weights : str or array_like, optional
-        How many subjects each row stands for. Fractions are taken as sampling weights, and make
-        the errors robust.
+        Whole numbers are frequency weights: how many subjects each row stands for. Any others are
+        taken as sampling weights, and give robust standard errors.
     id, subset, missing, time_tol : optional
         As in `CoxPHModel.from_formula`.
 
@@ -71,10 +59,12 @@ def kaplan_meier(
     -----
     .. math:: \hat S(t) = \prod_{t_k \le t} (1 - d_k / n_k)
 
-    Beyond a group's last observed time its curve keeps its last value, with ``n_risk`` 0.
+    Here :math:`d_k` of the :math:`n_k` at risk have an event at :math:`t_k` (Kaplan and Meier
+    1958). Beyond a group's last observed time its curve keeps its last value, with ``n_risk`` 0.
     """
     request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
-    return _estimate(read_groups_anywhere(formula, data, request, False), product_limit=True)
+    grouped = read_groups_anywhere(formula, data, request, is_test=False)
+    return _estimate_curves(grouped, product_limit=True)
 
 
 def nelson_aalen(
@@ -97,15 +87,18 @@ def nelson_aalen(
     Returns
     -------
     SurvivalCurves
+        One for each group, in sorted or category order.
 
     Notes
     -----
     .. math:: \hat H(t) = \sum_{t_k \le t} d_k / n_k
 
-    Its variance is the sum of :math:`d_k / n_k^2`.
+    Here :math:`d_k` of the :math:`n_k` at risk have an event at :math:`t_k` (Nelson 1972; Aalen
+    1978). The variance is the sum of :math:`d_k / n_k^2`.
     """
     request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
-    return _estimate(read_groups_anywhere(formula, data, request, False), product_limit=False)
+    grouped = read_groups_anywhere(formula, data, request, is_test=False)
+    return _estimate_curves(grouped, product_limit=False)
 
 
 def risk_table(
@@ -129,6 +122,7 @@ def risk_table(
     times : array_like, optional
         By default each group's times of event or censoring.
     weights : str or array_like, optional
+        How many subjects each row stands for.
     cumulative : bool, default False
         Count the events and censorings up to and at each time, not just at it.
     id, subset, missing, time_tol : optional
@@ -138,24 +132,25 @@ def risk_table(
     -------
     DataFrame
         ``curve``, ``time``, ``n_risk``, ``n_event`` and ``n_censor``. A row is at risk for
-        ``start < time <= stop``, so with late entry ``n_risk`` can rise.
+        ``start < time <= stop``, so with delayed entry ``n_risk`` can rise.
     """
     request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
-    grouped = read_groups_anywhere(formula, data, request, False)
-    counts, n_groups = (
-        RiskCounts.of(_by_group(grouped), grouped.design.plan.time_tol),
-        len(grouped.labels),
-    )
+    grouped = read_groups_anywhere(formula, data, request, is_test=False)
+    counts = RiskCounts.of(_groups_as_strata(grouped), grouped.design.plan.time_tol)
+
     if times is None:
-        groups, at = counts.observed.segments.codes, counts.observed.stratum_times
+        row_groups = counts.observed.segments.codes
+        row_times = counts.observed.stratum_times
     else:
         times = as_times(times)
-        check_size(
-            "table_cells", 5 * n_groups * len(times), "Cells in the table", "Pass fewer `times`."
-        )
-        groups, at = np.repeat(np.arange(n_groups), len(times)), np.tile(times, n_groups)
-    columns = counts.at(at, groups, cumulative)
-    return pd.DataFrame({"curve": grouped.labels.take(groups), "time": at, **columns})
+        n_groups = len(grouped.labels)
+        n_cells = 5 * n_groups * len(times)
+        check_size("table_cells", n_cells, "Cells in the table", "Pass fewer `times`.")
+        row_groups = np.repeat(np.arange(n_groups), len(times))
+        row_times = np.tile(times, n_groups)
+
+    columns = counts.at(row_times, row_groups, cumulative)
+    return pd.DataFrame({"curve": grouped.labels.take(row_groups), "time": row_times, **columns})
 
 
 def turnbull(
@@ -167,7 +162,7 @@ def turnbull(
     missing: str = "drop",
     time_tol: float = DEFAULT_TIME_TOL,
 ) -> SurvivalCurves:
-    """Turnbull's estimate of survival, from times that are known only to lie in intervals.
+    """Turnbull's (1976) estimate of survival, from interval-censored times.
 
     Parameters
     ----------
@@ -176,7 +171,7 @@ def turnbull(
         An end that is missing is open, and equal ends are an exact time.
     data : DataFrame
     weights : str or array_like, optional
-        Counts of equal rows.
+        Frequency weights: how many subjects each row stands for.
     subset, missing, time_tol : optional
         As in `CoxPHModel.from_formula`.
 
@@ -184,15 +179,36 @@ def turnbull(
     -------
     SurvivalCurves
         One for each group. The data do not say where within an innermost interval its mass lies,
-        and the curve steps at the upper end. The lower confidence limits of survival, quantiles
-        and restricted means allow for a step at the lower end. The standard errors are from the
-        information on the masses, and are only a guide where the times of visits are continuous.
+        and the curve steps at the upper end. The confidence intervals of survival, quantiles and
+        restricted means reach low enough to allow for a step at the lower end. The standard errors
+        are from the information on the masses, and are only a guide where the times of visits are
+        continuous.
     """
     request = Request({"weights": weights}, subset, missing, time_tol)
-    grouped = read_groups(formula, data, request, False, takes_intervals=True)
+    grouped = read_groups(formula, data, request, is_test=False, takes_intervals=True)
     if grouped.design.plan.clusters:
         raise FormulaError(
             "turnbull has no clustered errors. Leave out cluster(), or fit a parametric model."
         )
-    sample = replace(grouped.sample, strata=grouped.groups, n_strata=len(grouped.labels))
-    return SurvivalCurves(turnbull_curves(sample, grouped.labels, grouped.design.notes(), time_tol))
+    sample = _groups_as_strata(grouped)
+    curves = turnbull_curves(sample, grouped.labels, grouped.design.notes(), time_tol)
+    return SurvivalCurves(curves)
+
+
+def _estimate_curves(grouped: Grouped, product_limit: bool) -> SurvivalCurves:
+    """Kaplan-Meier curves if ``product_limit`` is true, and otherwise Nelson-Aalen curves."""
+    sample = _groups_as_strata(grouped)
+    counts = RiskCounts.of(sample, grouped.design.plan.time_tol)
+    warn_of_flat_curves(counts, grouped.labels)
+
+    curves = curves_of(counts, grouped.labels, product_limit, grouped.design.notes())
+    if sample.clusters:
+        unlabelled_rows = replace(sample, index=None, positions=None)
+        curves.jackknife = Jackknife(unlabelled_rows, product_limit)
+        curves.notes.append(grouped.robust_note())
+    return SurvivalCurves(curves)
+
+
+def _groups_as_strata(grouped: Grouped) -> Sample:
+    """The rows with a stratum for each group, so that each curve has separate risk sets."""
+    return replace(grouped.sample, strata=grouped.groups, n_strata=len(grouped.labels))

@@ -1,4 +1,18 @@
-"""The log-rank test and its weighted relatives."""
+"""The log-rank test (Mantel 1966) and its weighted relatives.
+
+At an event time of a stratum, n are at risk and d have an event. Of those, n[g] and d[g] are in
+group g, and p[g] = n[g] / n. With a weight K for each time, and sums over the times of all strata,
+
+    observed[g]    = sum of K d[g]
+    expected[g]    = sum of K d p[g]
+    variance[g, h] = sum of K^2 d (n - d) / (n - 1) * p[g] (I[g = h] - p[h]).
+
+For a matrix C of contrasts between the groups, and u = observed - expected, the statistic is
+
+    (C u)' (C variance C')^-1 (C u).
+
+Gray's test has other moments, and shares this last step.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +20,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,13 +37,28 @@ from coxformula.inference.estimate import ChiSquaredTest, adjusted_pvalues
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import bin_sums, gram
 from coxformula.numerics.linalg import inverse_form, redundant_columns
-from coxformula.risksets.sums import Events, event_risk_sets
+from coxformula.risksets.sums import Events, RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
 
-Moments = Callable[[Grouped], tuple[Array, Array, Array]]  # observed, expected and their variance
 _WEIGHTINGS = ("logrank", "fleming-harrington", "gehan", "tarone-ware", "peto")
 _TOO_MANY_GROUPS = "If the right side is a measurement or an identifier, use CoxPHModel."
+_MOST_GROUPS_WITH_SAVED_PAIRS = 20
+
+
+class Moments(NamedTuple):
+    """The weighted numbers of events in each group, and their moments if the groups are alike.
+
+    Attributes
+    ----------
+    observed, expected : ndarray, shape (n_groups,)
+    variance : ndarray, shape (n_groups, n_groups)
+        The covariance of observed minus expected.
+    """
+
+    observed: Array
+    expected: Array
+    variance: Array
 
 
 @storable("log-rank test")
@@ -61,14 +90,10 @@ class LogrankTest(ChiSquaredTest):
     _pairs: Callable[[], pd.DataFrame] | pd.DataFrame | None = None
 
     def __saved__(self) -> dict[str, object]:
-        """The rows stay behind, so the pairs are tested now, unless they are very many."""
-        pairs = (
-            self._pairs
-            if not callable(self._pairs)
-            else self._pairs()
-            if len(self.table) <= 20
-            else None
-        )
+        """The fields to save. The rows are not saved, so a few groups' pairs are tested now."""
+        pairs = self._pairs
+        if callable(pairs):
+            pairs = pairs() if len(self.table) <= _MOST_GROUPS_WITH_SAVED_PAIRS else None
         return {**vars(self), "_pairs": pairs}
 
     def pairwise(self, method: str = "holm") -> pd.DataFrame:
@@ -87,18 +112,21 @@ class LogrankTest(ChiSquaredTest):
         if self._pairs is None:
             raise ValueError("This test was saved without its pairs. Run it again.")
         table = self._pairs() if callable(self._pairs) else self._pairs
-        return table.assign(pvalue_adjusted=adjusted_pvalues(table["pvalue"].to_numpy(), method))
+        adjusted = adjusted_pvalues(table["pvalue"].to_numpy(), method)
+        return table.assign(pvalue_adjusted=adjusted)
 
-    def _outcome(self) -> str:
-        z = "" if self.z is None else f", z = {self.z:.4f}"
-        return f"chi2 = {self.statistic:.4f} on {self.df} df, p = {self.pvalue:.4g}{z}"
+    def _result_line(self) -> str:
+        line = f"chi2 = {self.statistic:.4f} on {self.df} df, p = {self.pvalue:.4g}"
+        if self.z is not None:
+            line += f", z = {self.z:.4f}"
+        return line
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.2f}".format)
-        return "\n".join([self.name, table, self._outcome(), *self.notes])
+        return "\n".join([self.name, table, self._result_line(), *self.notes])
 
     def _repr_html_(self) -> str:
-        return frame_html(self.table, self.name, [self._outcome(), *self.notes])
+        return frame_html(self.table, self.name, [self._result_line(), *self.notes])
 
 
 def logrank_test(
@@ -107,7 +135,7 @@ def logrank_test(
     weighting: str = "logrank",
     rho: float = 0,
     gamma: float = 0,
-    trend: Any = None,
+    trend: Values = None,
     weights: Values = None,
     *,
     id: Values = None,
@@ -131,7 +159,8 @@ def logrank_test(
     trend : array_like or dict, optional
         A score for each group, in their order or by label, for a test of trend on 1 df.
     weights : str or array_like, optional
-        How many subjects each row stands for.
+        Frequency weights: how many subjects each row stands for. For sampling weights, pass ``id``
+        too.
     id, subset, missing, time_tol : optional
         As in `CoxPHModel.from_formula`. The variance is robust under ``id`` if a subject has
         several events, or a weight is not a whole number.
@@ -139,15 +168,18 @@ def logrank_test(
     Returns
     -------
     LogrankTest
+        The statistic and its p-value, and each group's observed and expected events.
     """
     weighting = choice("weighting", weighting, _WEIGHTINGS)
     if (rho or gamma) and weighting != "fleming-harrington":
         raise ValueError("rho and gamma need weighting='fleming-harrington'.")
     if not (0 <= rho < np.inf and 0 <= gamma < np.inf):
         raise ValueError(f"rho and gamma must be 0 or more; got {rho!r} and {gamma!r}.")
+
     request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
     grouped = read_groups_anywhere(formula, data, request, is_test=True)
     check_groups(grouped)
+
     notes = grouped.design.notes()
     if grouped.sample.clusters:
         notes.append(grouped.robust_note())
@@ -158,130 +190,179 @@ def logrank_test(
             "weights, name the subjects with id=, which makes it robust.",
             InferenceWarning,
         )
-    name = {"logrank": "Log-rank", "fleming-harrington": f"Fleming-Harrington ({rho:g}, {gamma:g})"}
-    title = f"{name.get(weighting, weighting.title())} test{'' if trend is None else ' for trend'}"
-    moments = partial(_observed_and_expected, weighting=weighting, rho=rho, gamma=gamma)
-    return compare_groups(title, grouped, moments, trend, notes)
+
+    title = _test_name(weighting, rho, gamma)
+    if trend is not None:
+        title += " for trend"
+    moments_of = partial(_logrank_moments, weighting=weighting, rho=rho, gamma=gamma)
+    return compare_groups(grouped, moments_of, title=title, notes=notes, trend=trend)
 
 
-def check_groups(grouped: Grouped) -> int:
+def _test_name(weighting: str, rho: float, gamma: float) -> str:
+    if weighting == "logrank":
+        return "Log-rank test"
+    if weighting == "fleming-harrington":
+        return f"Fleming-Harrington ({rho:g}, {gamma:g}) test"
+    return f"{weighting.title()} test"
+
+
+def _logrank_moments(grouped: Grouped, weighting: str, rho: float, gamma: float) -> Moments:
+    """The three sums at the top of this module. With clusters, the variance is robust."""
+    sample = grouped.sample
+    n_groups = len(grouped.labels)
+    events, risk_sets = event_risk_sets(sample, grouped.design.plan.time_tol)
+    n_cells = n_groups * len(events.grid)
+    check_size("table_cells", n_cells, "Groups times event times", _TOO_MANY_GROUPS)
+
+    weights = sample.case_weights()
+    n_by_group = risk_sets.sum_at_risk_by_group(weights, grouped.groups, n_groups)
+    n = n_by_group @ np.ones(n_groups)
+    d = events.weight
+    time_weights = _time_weights(events, n, weighting=weighting, rho=rho, gamma=gamma)
+
+    observed = bin_sums(
+        grouped.groups, n_groups, weights * sample.event * time_weights[risk_sets.exit - 1]
+    )
+    weighted_hazard = time_weights * d / n
+    expected = weighted_hazard @ n_by_group
+
+    if sample.clusters:
+        residuals = _score_residuals(
+            grouped,
+            risk_sets,
+            time_weights=time_weights,
+            weighted_hazard=weighted_hazard,
+            proportions=n_by_group / n[:, None],
+        )
+        variance = meats_of(residuals * weights[:, None], sample.clusters)[0].matrix
+    else:
+        variance = _hypergeometric_variance(n_by_group, n, d, time_weights)
+    return Moments(observed, expected, variance)
+
+
+def _time_weights(events: Events, n_risk: Array, weighting: str, rho: float, gamma: float) -> Array:
+    """The weight K of each event time, shape (n_times,)."""
+    strata = events.grid.segments
+    if weighting == "peto":
+        return strata.accumulate(1 - events.weight / (n_risk + 1), ufunc=np.multiply)
+    if weighting == "fleming-harrington":
+        survival = strata.accumulate(np.maximum(1 - events.weight / n_risk, 0), ufunc=np.multiply)
+        survival_before = strata.previous(survival, opening=1.0)
+        return np.asarray(survival_before**rho * (1 - survival_before) ** gamma)
+    power = {"logrank": 0, "tarone-ware": 0.5, "gehan": 1}[weighting]
+    return np.asarray(n_risk**power)
+
+
+def _hypergeometric_variance(n_by_group: Array, n: Array, d: Array, time_weights: Array) -> Array:
+    """The variance at the top of this module. ``n_by_group`` has the shape (n_times, n_groups)."""
+    # A time with only one at risk adds nothing.
+    factor = time_weights**2 * d * np.maximum(n - d, 0) / np.where(n > 1, n - 1, np.inf)
+    variance = -gram(n_by_group, factor / n**2)
+
+    # Each row sums to zero. With the diagonal from that, a group alone at risk adds exactly 0.
+    np.fill_diagonal(variance, 0)
+    np.fill_diagonal(variance, -variance.sum(axis=1))
+    return variance
+
+
+def _score_residuals(
+    grouped: Grouped,
+    risk_sets: RiskSets,
+    time_weights: Array,
+    weighted_hazard: Array,
+    proportions: Array,
+) -> Array:
+    """Each row's part in observed minus expected, per unit of weight, shape (n_rows, n_groups).
+
+    With dN = 1 at the row's event, and a sum over the times at which it is at risk, that is
+
+        sum of (I[the row is in g] - p[g]) (K dN - K d / n).
+
+    ``time_weights`` is K, ``weighted_hazard`` is K d / n, and ``proportions`` is p.
+    """
+    weighted_event = grouped.sample.event * time_weights[risk_sets.exit - 1]
+
+    # The terms in p[g], for every group; and then those in the indicator, for the row's group.
+    residuals = risk_sets.sum_while_at_risk(proportions * weighted_hazard[:, None])
+    residuals -= weighted_event[:, None] * proportions[risk_sets.exit - 1]
+    martingale_residuals = weighted_event - risk_sets.sum_while_at_risk(weighted_hazard)
+    residuals[np.arange(len(residuals)), grouped.groups] += martingale_residuals
+    return residuals
+
+
+def check_groups(grouped: Grouped) -> None:
+    """Raise an error if there are too few or too many groups to compare."""
     labels = grouped.labels
     if len(labels) < 2:
         raise DataError(
             f"This test needs two or more groups, and {grouped.design.plan.formula!r} gives one "
             f"group, {few(labels)}. Name a column with several values on the right side."
         )
-    check_size(
-        "design_columns",
-        len(labels),
-        f"Groups of {labels.name or 'the formula'!r}",
-        _TOO_MANY_GROUPS,
-    )
-    return len(labels)
+    variable = labels.name if labels.name else "the formula"
+    check_size("design_columns", len(labels), f"Groups of {variable!r}", _TOO_MANY_GROUPS)
 
 
 def compare_groups(
-    title: str, grouped: Grouped, moments: Moments, trend: Values, notes: list[str]
+    grouped: Grouped,
+    moments_of: Callable[[Grouped], Moments],
+    *,
+    title: str,
+    notes: list[str],
+    trend: Values = None,
 ) -> LogrankTest:
-    observed, expected, variance = moments(grouped)
-    labels, excess = grouped.labels, observed - expected
-    sizes = bin_sums(grouped.groups, len(labels), grouped.sample.subject_weights(grouped.groups))
-    sizes = sizes if grouped.design.fractional_weights else sizes.astype(np.int64)
-    table = pd.DataFrame({"n": sizes, "observed": observed, "expected": expected}, labels)
+    """The chi-squared test that observed minus expected is zero in every group, or has no trend.
+
+    ``moments_of`` is called for all groups now, and for each pair if pairwise tests are asked for.
+    """
+    labels = grouped.labels
+    observed, expected, variance = moments_of(grouped)
+    excess = observed - expected
+
     if trend is None:
         # The excesses sum to zero. Leaving out the largest group loses the fewest digits.
-        contrasts = np.delete(np.eye(len(labels)), variance.diagonal().argmax(), axis=0)
+        largest_group = variance.diagonal().argmax()
+        contrasts = np.delete(np.eye(len(labels)), largest_group, axis=0)
     else:
-        contrasts = _scores(trend, labels)[None]
-    reduced = contrasts @ variance @ contrasts.T
-    kept = ~redundant_columns(reduced, contrasts**2 @ variance.diagonal())
-    if not kept.any():
+        contrasts = _trend_scores(trend, labels)[None, :]
+    contrast_variance = contrasts @ variance @ contrasts.T
+    is_testable = ~redundant_columns(contrast_variance, contrasts**2 @ variance.diagonal())
+    if not is_testable.any():
         raise DataError(
             "The groups cannot be compared: at no event time are two of them at risk in one "
             "stratum, with a survivor and a positive weighting."
         )
-    statistic = inverse_form(contrasts[kept] @ excess, reduced[np.ix_(kept, kept)])
+    statistic = inverse_form(
+        contrasts[is_testable] @ excess, contrast_variance[np.ix_(is_testable, is_testable)]
+    )
+
     z = None
-    if trend is not None or len(labels) == 2:
-        z = float(
-            np.copysign(statistic**0.5, excess[0] if trend is None else contrasts[0] @ excess)
-        )
-    covariance = pd.DataFrame(variance, labels, labels)
+    if trend is not None:
+        z = float(np.copysign(statistic**0.5, contrasts[0] @ excess))
+    elif len(labels) == 2:
+        z = float(np.copysign(statistic**0.5, excess[0]))
+
+    columns = {"n": _group_sizes(grouped), "observed": observed, "expected": expected}
     return LogrankTest(
-        title,
-        statistic,
-        int(kept.sum()),
-        z,
-        table,
-        covariance,
-        notes,
-        partial(_pairs, grouped, moments),
+        name=title,
+        statistic=statistic,
+        df=int(is_testable.sum()),
+        z=z,
+        table=pd.DataFrame(columns, index=labels),
+        variance=pd.DataFrame(variance, index=labels, columns=labels),
+        notes=notes,
+        _pairs=partial(_pairwise_tests, grouped, moments_of),
     )
 
 
-def _pairs(grouped: Grouped, moments: Moments) -> pd.DataFrame:
-    table = []
-    for pair in combinations(range(len(grouped.labels)), 2):
-        rows, labels = np.flatnonzero(np.isin(grouped.groups, pair)), grouped.labels[list(pair)]
-        part, statistic = (
-            Grouped(
-                grouped.design,
-                grouped.sample.take(rows),
-                1 * (grouped.groups[rows] == pair[1]),
-                labels,
-            ),
-            np.nan,
-        )
-        if part.sample.event.any():
-            observed, expected, variance = moments(part)
-            statistic = (observed - expected)[0] ** 2 / (variance[0, 0] or np.nan)
-        table.append((*labels, statistic, ChiSquaredTest("", statistic, 1).pvalue))
-    return pd.DataFrame(table, columns=["first", "second", "statistic", "pvalue"])
+def _group_sizes(grouped: Grouped) -> Array:
+    """The weighted number of subjects in each group."""
+    weights = grouped.sample.subject_weights(grouped.groups)
+    sizes = bin_sums(grouped.groups, len(grouped.labels), weights)
+    return sizes if grouped.design.fractional_weights else sizes.astype(np.int64)
 
 
-def _observed_and_expected(
-    grouped: Grouped, weighting: str, rho: float, gamma: float
-) -> tuple[Array, Array, Array]:
-    sample, groups, n_groups = grouped.sample, grouped.groups, len(grouped.labels)
-    events, sets = event_risk_sets(sample, grouped.design.plan.time_tol)
-    check_size(
-        "table_cells", n_groups * len(events.grid), "Groups times event times", _TOO_MANY_GROUPS
-    )
-    weights, deaths = sample.case_weights(), events.weight
-    at_risk = sets.sum_at_risk_by_group(weights, groups, n_groups)
-    total = at_risk @ np.ones(n_groups)
-    factor = _time_weights(events, total, weighting, rho, gamma)
-    observed = bin_sums(groups, n_groups, weights * sample.event * factor[sets.exit - 1])
-    spread = (
-        factor**2 * deaths * np.maximum(total - deaths, 0) / np.where(total > 1, total - 1, np.inf)
-    )
-    variance = -gram(at_risk, spread / total**2)
-    # Each row sums to zero; this way a group that is alone at risk adds exactly nothing.
-    np.fill_diagonal(variance, 0)
-    np.fill_diagonal(variance, -variance.sum(axis=1))
-    if sample.clusters:  # the sandwich of each row's share of observed minus expected
-        shares, jumps = at_risk / total[:, None], factor * deaths / total
-        own = sample.event * factor[sets.exit - 1]
-        scores = (
-            sets.sum_while_at_risk(shares * jumps[:, None]) - own[:, None] * shares[sets.exit - 1]
-        )
-        scores[np.arange(len(sample)), groups] += own - sets.sum_while_at_risk(jumps)
-        variance = meats_of(scores * weights[:, None], sample.clusters)[0].matrix
-    return observed, (factor * deaths / total) @ at_risk, variance
-
-
-def _time_weights(events: Events, total: Array, weighting: str, rho: float, gamma: float) -> Array:
-    segments = events.grid.segments
-    if weighting == "peto":
-        return segments.accumulate(1 - events.weight / (total + 1), ufunc=np.multiply)
-    if weighting == "fleming-harrington":
-        survival = segments.accumulate(np.maximum(1 - events.weight / total, 0), ufunc=np.multiply)
-        before = segments.previous(survival, 1.0)
-        return np.asarray(before**rho * (1 - before) ** gamma)
-    return np.asarray(total ** {"logrank": 0, "tarone-ware": 0.5, "gehan": 1}[weighting])
-
-
-def _scores(trend: Any, labels: pd.Index) -> Array:
+def _trend_scores(trend: Values, labels: pd.Index) -> Array:
+    """The user's scores for a test of trend, checked and centred, shape (n_groups,)."""
     if isinstance(trend, Mapping | pd.Series):
         trend = [trend.get(label, np.nan) for label in labels]
     scores = pd.to_numeric(np.atleast_1d(trend), errors="coerce").astype(float)
@@ -290,3 +371,30 @@ def _scores(trend: Any, labels: pd.Index) -> Array:
             f"trend needs a number for each of the groups {few(labels, 10)}, not all equal."
         )
     return np.asarray(scores - scores.mean())
+
+
+def _pairwise_tests(grouped: Grouped, moments_of: Callable[[Grouped], Moments]) -> pd.DataFrame:
+    """The test of each pair of groups on their rows alone, without a correction."""
+    records = []
+    for first, second in combinations(range(len(grouped.labels)), 2):
+        rows = np.flatnonzero(np.isin(grouped.groups, [first, second]))
+        pair = Grouped(
+            design=grouped.design,
+            sample=grouped.sample.take(rows),
+            groups=(grouped.groups[rows] == second).astype(np.intp),
+            labels=grouped.labels[[first, second]],
+        )
+        statistic = _two_group_statistic(pair, moments_of)
+        pvalue = ChiSquaredTest("", statistic, df=1).pvalue
+        records.append((*pair.labels, statistic, pvalue))
+    return pd.DataFrame(records, columns=["first", "second", "statistic", "pvalue"])
+
+
+def _two_group_statistic(pair: Grouped, moments_of: Callable[[Grouped], Moments]) -> float:
+    """The chi-squared statistic of two groups, or NaN if they cannot be compared."""
+    if not pair.sample.event.any():
+        return np.nan
+    observed, expected, variance = moments_of(pair)
+    if variance[0, 0] == 0:
+        return np.nan
+    return float((observed[0] - expected[0]) ** 2 / variance[0, 0])
