@@ -1,4 +1,7 @@
-"""The Aalen-Johansen estimator, as the user meets it."""
+"""The public function ``aalen_johansen``, which reads the formula and checks the histories.
+
+The estimate is in ``product_integral``, and its standard errors are in ``state_influence``.
+"""
 
 from __future__ import annotations
 
@@ -11,15 +14,17 @@ from coxformula.common.messages import as_list, show
 from coxformula.common.types import Data, Values
 from coxformula.curves.counted import warn_of_flat_curves
 from coxformula.curves.states import StateCurves
-from coxformula.design.groups import read_groups
+from coxformula.design.groups import Grouped, read_groups
 from coxformula.design.histories import check_clock_runs_on
 from coxformula.design.plan import HistoryRules, Request
 from coxformula.design.states import MARKOV_NOTE
 from coxformula.design.subjects import Subjects
 from coxformula.multistate.aalen_johansen import AalenJohansen, AalenJohansenInParts
+from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 
-_MOST_FINAL_STATES = 8  # that share one set of matrices
+# With more states in which no row starts, the estimate is made for a few of them at a time.
+_MOST_FINAL_STATES = 8
 
 
 def aalen_johansen(
@@ -41,17 +46,18 @@ def aalen_johansen(
     ----------
     formula : str
         Such as ``"Surv(time, cause) ~ arm"`` or ``"Surv(start, stop, to) ~ 1"``. The event is a
-        column of codes or text. ``cluster(g)`` clusters the errors.
+        column of codes or text. ``cluster(g)`` gives clustered standard errors.
     data : DataFrame
     censored : label or None, default 0
         The value that is no event; None if every row ends in one.
     id : str or array_like, optional
-        The subject of each row. Its history is checked, and the errors are clustered by it.
+        The subject of each row. Its history is checked, and the standard errors are clustered by
+        it.
     state : str or array_like, optional
         The state in which each row starts. By default the one that its subject last entered, or
         "initial".
     weights : str or array_like, optional
-        As in R, the errors take them as sampling weights, even if they are whole numbers.
+        As in R, the standard errors take them as sampling weights, even if they are whole numbers.
     absorbing : list, optional
         The states that no one can leave. By default those at which nearly all histories end.
     subset, missing, time_tol : optional
@@ -64,47 +70,83 @@ def aalen_johansen(
 
     Notes
     -----
-    With several starting states the estimate assumes a Markov process. Time must run on through
+    The estimate is that of Aalen and Johansen (1978), with the standard errors of the infinitesimal
+    jackknife. With several starting states it assumes a Markov process. Time must run on through
     all states, and a clock that resets at each move is refused.
     """
-    rules = HistoryRules(censored, as_list(absorbing))
     request = Request(
-        {"weights": weights, "id": id, "state": state}, subset, missing, time_tol, histories=rules
+        {"weights": weights, "id": id, "state": state},
+        subset=subset,
+        missing=missing,
+        time_tol=time_tol,
+        histories=HistoryRules(censored, as_list(absorbing)),
     )
     grouped = read_groups(formula, data, request, is_test=False)
-    design, sample = grouped.design, grouped.sample
-    notes = design.notes()
-    assert design.states is not None and sample.from_state is not None
+    design = grouped.design
     check_clock_runs_on(design.clock)
-    subjects = Subjects.of(design.plan, sample)
-    sample.subjects = subjects.codes
-    if "state" in design.plan.roles:
-        if not sample.clusters:
-            subjects.ask_for_id("the counts and standard errors treat them as independent")
+    sample = _sample_of_curves(grouped)
+
+    assert design.states is not None and sample.from_state is not None
+    states = design.states.names
+    n_origin_states = int(np.count_nonzero(np.bincount(sample.from_state)))
+    notes = _notes(grouped, n_origin_states)
+
+    curves: AalenJohansen | AalenJohansenInParts
+    if len(states) - n_origin_states > _MOST_FINAL_STATES:
+        curves = AalenJohansenInParts(
+            grouped.labels, states, sample, time_tol=design.plan.time_tol, notes=notes
+        )
+        _warn_of_unreliable_curves(curves.merged, n_origin_states)
     else:
+        curves = AalenJohansen(
+            grouped.labels, states, sample, time_tol=design.plan.time_tol, notes=notes
+        )
+        _warn_of_unreliable_curves(curves, n_origin_states)
+    return StateCurves(curves)
+
+
+def _sample_of_curves(grouped: Grouped) -> Sample:
+    """The rows with a stratum for each curve, and by default a cluster for each subject."""
+    plan = grouped.design.plan
+    sample = grouped.sample
+
+    subjects = Subjects.of(plan, sample)
+    if "state" not in plan.roles:
         subjects.ask_for_id("every row starts in the initial state, whatever came before it")
-    occupied = np.flatnonzero(np.bincount(sample.from_state))
-    if len(occupied) > 1:
-        notes.append(MARKOV_NOTE)
-    if not sample.clusters and sample.subjects is not None and sample.start is not None:
-        sample.clusters = [sample.subjects]
-    elif sample.clusters:
-        notes.append(grouped.robust_note())
-    sample = replace(
-        sample, strata=grouped.groups, n_strata=len(grouped.labels), index=None, positions=None
+    elif not sample.clusters:
+        subjects.ask_for_id("the counts and standard errors treat them as independent")
+
+    clusters = sample.clusters
+    if not clusters and subjects.codes is not None and sample.start is not None:
+        clusters = [subjects.codes]
+    return replace(
+        sample,
+        subjects=subjects.codes,
+        clusters=clusters,
+        strata=grouped.groups,
+        n_strata=len(grouped.labels),
+        index=None,
+        positions=None,
     )
+
+
+def _notes(grouped: Grouped, n_origin_states: int) -> list[str]:
+    """The lines to print under the curves."""
+    design = grouped.design
+    notes = design.notes()
+    if n_origin_states > 1:
+        notes.append(MARKOV_NOTE)
+    if grouped.sample.clusters:
+        notes.append(grouped.robust_note())
     if design.first_entry > 0:
         notes.append(f"Time in a state counts from {show(design.first_entry)}, the earliest entry.")
-    parts = grouped.labels, design.states.names, sample, design.plan.time_tol, notes
-    curves: AalenJohansen | AalenJohansenInParts
-    if len(design.states.names) - len(occupied) > _MOST_FINAL_STATES:
-        curves = AalenJohansenInParts(*parts)
-        overall = curves.merged
-    else:
-        curves = overall = AalenJohansen(*parts)
-    has_curve_without_event = np.any(np.diff(overall.openings) == 1)
-    if has_curve_without_event or (sample.start is not None and len(occupied) == 1):
-        warn_of_flat_curves(overall.risk_counts(), grouped.labels, can_condition=False)
-    if sample.start is not None and len(occupied) > 1:
-        overall.warn_of_decisive_rows()
-    return StateCurves(curves)
+    return notes
+
+
+def _warn_of_unreliable_curves(curves: AalenJohansen, n_origin_states: int) -> None:
+    """Warn of curves without an event, and of curves that a few early entrants decide."""
+    has_start = curves.sample.start is not None
+    if curves.has_curve_without_event() or (has_start and n_origin_states == 1):
+        warn_of_flat_curves(curves.risk_counts(), curves.labels, can_condition=False)
+    if has_start and n_origin_states > 1:
+        curves.warn_of_decisive_rows()
