@@ -281,11 +281,15 @@ class _WeightedValues(NamedTuple):
 
 
 class _GroupWeights(NamedTuple):
-    """Summands that are each row's weight in the column of its group, and zero in the others."""
+    """Summands that are each row's weight in the column of its group, and zero in the others.
+
+    Only the ``rows`` count. They are picked anew for each sum, so that no copy stays in memory.
+    """
 
     weights: Array
     groups: Array
     n_groups: int
+    rows: Array | slice = slice(None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -293,11 +297,11 @@ class _GroupWeights(NamedTuple):
         return (self.n_groups,)
 
     def take(self, rows: Array | slice) -> _GroupWeights:
-        return _GroupWeights(self.weights[rows], self.groups[rows], self.n_groups)
+        return self._replace(rows=rows)
 
     def sum_by_bin(self, bins: Array, n_bins: int) -> Array:
-        cells = bins * self.n_groups + self.groups
-        sums = bin_sums(cells, n_bins * self.n_groups, self.weights)
+        cells = bins * self.n_groups + self.groups[self.rows]
+        sums = bin_sums(cells, n_bins * self.n_groups, self.weights[self.rows])
         return sums.reshape(n_bins, self.n_groups)
 
 
