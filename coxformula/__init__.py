@@ -16,17 +16,20 @@ from coxformula.curves.survival import SurvivalCurves
 from coxformula.discrete.model import DiscreteTimeModel
 from coxformula.discrete.results import DiscreteTimeResults
 from coxformula.episodes import merge_episodes, split_episodes
-from coxformula.finegray.model import FineGrayModel, FineGrayResults
+from coxformula.finegray.model import FineGrayModel
+from coxformula.finegray.results import FineGrayResults
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.lifetables.comparison import DeviationTest, LifeTableComparison, compare_life_table
-from coxformula.lifetables.model import GraduationModel, GraduationResults
+from coxformula.lifetables.model import GraduationModel
+from coxformula.lifetables.results import GraduationResults
 from coxformula.multistate.estimators import aalen_johansen
 from coxformula.multistate.gray import gray_test
 from coxformula.multistate.model import CompetingRisksModel, MultiStateModel
 from coxformula.multistate.results import CompetingRisksResults, MultiStateResults
 from coxformula.nonparametric.estimators import kaplan_meier, nelson_aalen, risk_table, turnbull
 from coxformula.nonparametric.logrank import LogrankTest, logrank_test
-from coxformula.parametric.model import AFTModel, ParametricPHModel, compare_distributions
+from coxformula.parametric.comparison import compare_distributions
+from coxformula.parametric.model import AFTModel, ParametricPHModel
 from coxformula.parametric.results import AFTResults, ParametricPHResults
 from coxformula.postestimation.concordance import Concordance
 from coxformula.postestimation.estimates import MarginalEffects, Prediction

@@ -80,7 +80,7 @@ def test_concordance(case):
 
 
 @cases("diagnostics")
-@pytest.mark.filterwarnings("ignore:These robust errors treat the start-stop rows")
+@pytest.mark.filterwarnings("ignore:These robust standard errors treat the start-stop rows")
 @pytest.mark.filterwarnings(CGD_WITHOUT_START)
 def test_robust_and_clustered_inference(case):
     r = answer("diagnostics", case)

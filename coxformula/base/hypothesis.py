@@ -1,11 +1,11 @@
-"""A hypothesis, as the user wrote it, turned into ``R params = q``."""
+"""A hypothesis, as the user wrote it, turned into the linear constraints ``R params = q``."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,57 +17,98 @@ from coxformula.design.spelling import as_in_model, squeezed
 from coxformula.formula.constraints import linear_constraint
 
 
+class LinearHypothesis(NamedTuple):
+    """The hypothesis ``matrix @ params == values``."""
+
+    matrix: Array  # R, shape (n_constraints, n_params)
+    values: Array  # q, shape (n_constraints,)
+
+
 @dataclass
-class Coefficients:
-    """The names by which a hypothesis can refer to the parameters."""
+class HypothesisParser:
+    """Reads hypotheses about the parameters of one model.
+
+    Attributes
+    ----------
+    names, terms : list of str
+        The name and the term of each parameter.
+    omitted : list of str
+        The columns that were omitted as redundant.
+    aliases : Aliases or None
+        How those columns depend on the others.
+    other_labels : list of lists of str
+        Further ways to label the parameters. In a multi-state model, "x" labels its coefficient in
+        every transition.
+    """
 
     names: list[str]
     terms: Sequence[str]
     omitted: Sequence[str]
     aliases: Aliases | None
-    families: Sequence[Sequence[str]] = ()  # further labels, each of which picks several parameters
+    other_labels: Sequence[Sequence[str]] = ()
+
+    def parse(self, hypothesis: Hypothesis) -> LinearHypothesis:
+        """The constraints as they were written, in any of the forms that the results take."""
+        if isinstance(hypothesis, str):
+            return self._from_texts([hypothesis])
+        if hasattr(hypothesis, "coefs"):  # patsy's LinearConstraint
+            return self._from_arrays(hypothesis.coefs, hypothesis.constants)
+        if isinstance(hypothesis, dict):
+            hypothesis = [f"{name} = {float(value)!r}" for name, value in hypothesis.items()]
+
+        is_numeric_array = isinstance(hypothesis, np.ndarray) and hypothesis.dtype.kind not in "UO"
+        if is_numeric_array or not np.iterable(hypothesis):
+            return self._from_arrays(hypothesis, 0.0)
+
+        items = list(hypothesis)
+        are_texts = len(items) > 0 and all(isinstance(item, str) for item in items)
+        if are_texts and not isinstance(hypothesis, pd.DataFrame):  # which yields its columns
+            return self._from_texts(items)
+        is_pair = isinstance(hypothesis, tuple) and len(items) == 2 and np.ndim(items[0]) > 0
+        if is_pair:
+            return self._from_arrays(*items)
+        return self._from_arrays(hypothesis, 0.0)
+
+    def parse_joint(self, hypothesis: Hypothesis) -> LinearHypothesis:
+        """As ``parse``, but a list of whole terms stands for the fit without those terms.
+
+        The two differ only where an omitted column would come back in their place.
+        """
+        texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+        are_texts = isinstance(texts, list) and all(isinstance(text, str) for text in texts)
+        if self.aliases is None or not are_texts:
+            return self.parse(hypothesis)
+
+        pieces = [piece for text in texts for piece in self._split(text)]
+        wanted = [squeezed(self._as_in_model(piece)) for piece in pieces]
+        terms = [term for term in dict.fromkeys(self.terms) if squeezed(term) in wanted]
+        are_whole_terms = len(terms) == len(pieces)
+        are_single_coefficients = set(terms) <= set(self.names)
+        if are_whole_terms and not are_single_coefficients:
+            return self.parse(self.without_terms(terms))
+        return self.parse(hypothesis)
 
     def without_terms(self, terms: list[str]) -> Array:
-        """``R`` such that ``R params = 0`` is the fit without these terms."""
+        """R, such that ``R params = 0`` is the fit without these terms."""
         columns = np.flatnonzero([term in terms for term in self.terms])
         matrix = np.eye(len(self.names))[columns]
-        if self.aliases is None or np.any(columns >= len(self.aliases.weights)):
+        if self.aliases is None:
+            return matrix
+        are_all_coefficients = np.all(columns < len(self.aliases.weights))
+        if not are_all_coefficients:
             return matrix
         return self.aliases.constraints(terms, columns) @ matrix
 
-    def joint(self, hypothesis: Hypothesis) -> tuple[Array, Array]:
-        """As ``constraints``, but terms that are named as wholes are left out as in a refit."""
-        texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-        if self.aliases and isinstance(texts, list) and all(isinstance(t, str) for t in texts):
-            pieces = [
-                squeezed(self._as_in_model(piece)) for text in texts for piece in self._split(text)
-            ]
-            terms = [term for term in dict.fromkeys(self.terms) if squeezed(term) in pieces]
-            if len(terms) == len(pieces) and not set(terms) <= set(self.names):
-                hypothesis = self.without_terms(terms)
-        return self.constraints(hypothesis)
-
-    def constraints(self, hypothesis: Hypothesis) -> tuple[Array, Array]:
-        if isinstance(hypothesis, str):
-            return self._from_text([hypothesis])
-        if hasattr(hypothesis, "coefs"):  # patsy's own
-            hypothesis = (hypothesis.coefs, hypothesis.constants)
-        elif isinstance(hypothesis, dict):
-            hypothesis = [f"{name} = {float(value)!r}" for name, value in hypothesis.items()]
-        is_listed = not isinstance(hypothesis, np.ndarray) or hypothesis.dtype.kind in "UO"
-        items = list(hypothesis) if is_listed and np.iterable(hypothesis) else []
-        if items and all(isinstance(item, str) for item in items) and np.ndim(hypothesis) < 2:
-            return self._from_text(items)
-        is_pair = isinstance(hypothesis, tuple) and len(items) == 2 and np.ndim(items[0]) > 0
-        return self._from_arrays(*(items if is_pair else (hypothesis, 0.0)))
-
-    def _from_arrays(self, matrix: Any, values: Any) -> tuple[Array, Array]:
+    def _from_arrays(self, matrix: Any, values: Any) -> LinearHypothesis:
         if isinstance(matrix, pd.Series):
             matrix = matrix.to_frame().T
         if isinstance(matrix, pd.DataFrame) and any(isinstance(name, str) for name in matrix):
-            for name in matrix.columns.difference(self.names):
+            unknown = matrix.columns.difference(self.names)
+            if len(unknown):
+                name = unknown[0]
                 raise ValueError(f"{name!r} is no coefficient. {nearest(name, self.names)}")
             matrix = matrix.reindex(columns=self.names, fill_value=0)
+
         matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
         values = np.asarray(values, dtype=float).ravel()
         if matrix.shape[1:] != (len(self.names),) or len(values) not in (1, len(matrix)):
@@ -77,49 +118,65 @@ class Coefficients:
             )
         if not np.isfinite(matrix.sum() + values.sum()):
             raise ValueError("R and q must be finite.")
-        return matrix, np.broadcast_to(values, len(matrix)).copy()
+        return LinearHypothesis(matrix, np.broadcast_to(values, len(matrix)).copy())
 
-    def _from_text(self, texts: list[str]) -> tuple[Array, Array]:
-        parts = [self._piece(piece) for text in texts for piece in self._split(text)]
-        return np.vstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
-
-    def _as_in_model(self, text: str) -> str:
-        families = (label for labels in self.families for label in labels)
-        return str(as_in_model(text, [*self.terms, *self.names, *families]))
-
-    def _columns(self, text: str) -> list[int]:
-        """The coefficients that a name stands for, matched exactly or else apart from spacing."""
-        text = self._as_in_model(text)
-        for spelling in (str.strip, squeezed):
-            for labels in (self.terms, self.names, *self.families):
-                found = [i for i, label in enumerate(labels) if spelling(label) == spelling(text)]
-                if found:
-                    return found
-        return []
+    def _from_texts(self, texts: list[str]) -> LinearHypothesis:
+        parts = [self._from_piece(piece) for text in texts for piece in self._split(text)]
+        matrix = np.vstack([part.matrix for part in parts])
+        values = np.concatenate([part.values for part in parts])
+        return LinearHypothesis(matrix, values)
 
     def _split(self, text: str) -> list[str]:
-        """Split at commas, but not at those inside a name."""
-        known = sorted({*self.names, *self.terms}, key=len, reverse=True)
-        with_comma = [re.escape(name) for name in known if "," in name]
-        pieces, first, depth = [], 0, 0
-        for match in re.finditer("|".join([*with_comma, r"[][(),]"]), text):
-            depth += (match[0] in ("(", "[")) - (match[0] in (")", "]"))
-            if match[0] == "," and depth == 0:
-                pieces.append(text[first : match.start()])
-                first = match.end()
-        return [*pieces, text[first:]]
+        """The pieces between the commas, apart from those commas within a name or in brackets."""
+        longest_first = sorted({*self.names, *self.terms}, key=len, reverse=True)
+        names_with_comma = [re.escape(name) for name in longest_first if "," in name]
+        pattern = "|".join([*names_with_comma, r"[][(),]"])
 
-    def _piece(self, text: str) -> tuple[Array, Array]:
-        subject = re.sub(r"=\s*0\s*$", "", text)
-        if columns := self._columns(text) or self._columns(subject):
-            return np.eye(len(self.names))[columns], np.zeros(len(columns))
-        found = linear_constraint(text.replace("`", ""), self.names)
-        if found is not None:
-            return found
-        if omitted := [name for name in self.omitted if name in text]:
+        pieces = []
+        piece_start = 0
+        depth = 0
+        for match in re.finditer(pattern, text):
+            if match[0] in ("(", "["):
+                depth += 1
+            elif match[0] in (")", "]"):
+                depth -= 1
+            elif match[0] == "," and depth == 0:
+                pieces.append(text[piece_start : match.start()])
+                piece_start = match.end()
+        return [*pieces, text[piece_start:]]
+
+    def _from_piece(self, text: str) -> LinearHypothesis:
+        """The constraints of one term, one coefficient or one equation."""
+        columns = self._columns_named(text)
+        if not columns:
+            columns = self._columns_named(re.sub(r"=\s*0\s*$", "", text))
+        if columns:
+            return LinearHypothesis(np.eye(len(self.names))[columns], np.zeros(len(columns)))
+
+        equation = linear_constraint(text.replace("`", ""), self.names)
+        if equation is not None:
+            return LinearHypothesis(*equation)
+
+        omitted = [name for name in self.omitted if name in text]
+        if omitted:
             raise ValueError(f"{omitted[0]!r} was omitted as redundant, and cannot be tested.")
-        known = dict.fromkeys([*self.terms, *self.names])
+        labels = dict.fromkeys([*self.terms, *self.names])
         raise ValueError(
             f"{text.strip()!r} is no term, coefficient or linear constraint of this model. "
-            + nearest(text.split("=")[0], known)
+            + nearest(text.split("=")[0], labels)
         )
+
+    def _columns_named(self, text: str) -> list[int]:
+        """The parameters that a label stands for, matched exactly or else apart from spacing."""
+        text = self._as_in_model(text)
+        for normalize in (str.strip, squeezed):
+            wanted = normalize(text)
+            for labels in (self.terms, self.names, *self.other_labels):
+                columns = [i for i, label in enumerate(labels) if normalize(label) == wanted]
+                if columns:
+                    return columns
+        return []
+
+    def _as_in_model(self, text: str) -> str:
+        others = [label for labels in self.other_labels for label in labels]
+        return str(as_in_model(text, [*self.terms, *self.names, *others]))

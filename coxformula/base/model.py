@@ -1,4 +1,4 @@
-"""The statsmodels model that the Cox, parametric and graduation models build on."""
+"""The statsmodels model that every family builds on."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from coxformula.base.fit import fit_model
 from coxformula.base.results import RegressionResults, wrapped
 from coxformula.base.specification import Specification
 from coxformula.base.statsmodels_internals import SpecifiedModel
@@ -16,7 +17,7 @@ from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.fitting import Solver
 from coxformula.inference.likelihood import Derivatives
-from coxformula.inference.sandwich import choose_covariance
+from coxformula.inference.sandwich import CovarianceChoice, choose_covariance
 from coxformula.risksets.sample import Sample
 from coxformula.storage import Saved
 
@@ -25,7 +26,11 @@ _Model = TypeVar("_Model", bound="RegressionModel[Any]")
 
 
 class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
-    """A subclass names these two classes. Its constructor takes a specification as ``endog``."""
+    """A regression model, as the user meets it.
+
+    A family names its specification and results classes, and writes ``from_formula``. Its
+    constructor has statsmodels' signature, and so takes a ready specification as ``endog``.
+    """
 
     _specification_class: Callable[..., Specification]
     _results_class: type[_Results]
@@ -36,19 +41,20 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
             self.formula = specification.design.plan.formula
 
     @classmethod
-    def _of(cls: type[_Model], specification: Specification) -> _Model:
+    def _from_specification(cls: type[_Model], specification: Specification) -> _Model:
         construct: Callable[..., _Model] = cls
         return construct(specification, None)
 
     def __saved__(self) -> dict[str, object]:
-        spec = self._spec
-        return {"design": spec.design, "sample": spec.frame.sample, "options": spec.options}
+        frame = self._spec.frame
+        return {"design": frame.design, "sample": frame.sample, "options": self._spec.options}
 
     @classmethod
     def __restored__(
         cls: type[_Model], design: Design, sample: Sample | None, options: dict[str, object]
     ) -> _Model:
-        return cls._of(cls._specification_class(ModelFrame(design, sample), **options))
+        specification = cls._specification_class(ModelFrame(design, sample), **options)
+        return cls._from_specification(specification)
 
     @property
     def nobs(self) -> int:
@@ -67,11 +73,11 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         -------
         float
         """
-        working = self._spec.working(params)
+        working = self._spec.working_params(params)
         return float(self._spec.likelihood_at(working).loglike(working))
 
     def _derivatives(self, params: ArrayLike) -> Derivatives:
-        working = self._spec.working(params)
+        working = self._spec.working_params(params)
         return self._spec.likelihood_at(working).derivatives(working)
 
     def score(self, params: ArrayLike) -> Array:
@@ -115,7 +121,7 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         return -self.information(params)
 
     def score_obs(self, params: ArrayLike) -> Array:
-        """Each row's share of the score, weights included.
+        """Each row's part of the score, weights included.
 
         Parameters
         ----------
@@ -126,9 +132,10 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         ndarray
             A row for each observation in use, in the input's order. The rows sum to ``score``.
         """
-        self._spec.frame.rows_in_memory()
-        working = self._spec.working(params)
-        return self._spec.likelihood_at(working).score_rows(working) @ self._spec.from_reported
+        self._spec.frame.rows_in_memory()  # raises for a Dask frame
+        working = self._spec.working_params(params)
+        scores = self._spec.likelihood_at(working).score_rows(working)
+        return scores @ self._spec.from_reported
 
     def predict(self, params: ArrayLike, exog: Data = None) -> Array:
         """The linear predictor at given parameters. The results' ``predict`` does more.
@@ -144,15 +151,19 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         ndarray
         """
         coding = self._spec.design.coding
-        if self._spec.coefficient_names() != coding.names or any(coding.time_columns):
+        n_coefficients = self._spec.parameters.n_coefficients
+        has_one_for_each_column = self._spec.names[:n_coefficients] == coding.names
+        if not has_one_for_each_column or any(coding.time_columns):
             raise NotImplementedError(
                 "This model has no one linear predictor. Use the results' predict."
             )
-        coefficients = self._spec.checked(params)[: len(self._spec.design.coding.names)]
+
+        coefficients = self._spec.checked_params(params)[:n_coefficients]
         if exog is not None:
             return np.asarray(exog, dtype=float) @ coefficients
-        offset = self._spec.sample.offset
-        return self._spec.sample.exog @ coefficients + (0 if offset is None else offset)
+        sample = self._spec.sample
+        predictor = sample.exog @ coefficients
+        return predictor if sample.offset is None else predictor + sample.offset
 
     def fit(
         self,
@@ -185,8 +196,8 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         cov_type : {"nonrobust", "robust", "HC0", "cluster", "adjusted", "bootstrap"}, optional
             By default "cluster" where clusters are given, "robust" where a weight is not a
             whole number or a subject has several events, and otherwise "nonrobust". Under ``id``,
-            robust errors are clustered by subject. "adjusted" allows for the estimate of a Cox
-            model's frailty variance. "bootstrap" resamples the clusters, subjects or rows.
+            robust standard errors are clustered by subject. "adjusted" allows for the estimate of a
+            Cox model's frailty variance. "bootstrap" resamples the clusters, subjects or rows.
         cov_kwds : dict, optional
             ``groups``: one or two column names or arrays. ``use_correction``: multiply the
             covariance by G / (G - 1), for G clusters. For the bootstrap, ``reps`` (999) and
@@ -195,7 +206,7 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
             PHReg's spelling of ``cov_kwds={"groups": ...}``.
         firth : bool, default False
             For a Cox model: add Firth's penalty, which keeps the estimates finite where the data
-            separate. The summary then has penalised profile limits and tests.
+            separate. The summary then has penalised profile intervals and tests.
         callback : callable, optional
             Called with the parameters after each iteration.
         **kwargs
@@ -210,29 +221,41 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         if maxiter is None:
             maxiter = self._spec.default_maxiter if method == "newton" else 5000
         solver = Solver(method, maxiter, bool(disp), callback, kwargs)
+        covariance = self._choose_covariance(cov_type, cov_kwds, groups)
+        specification = self._spec.with_firth() if firth else self._spec
+
+        fitted, estimate = fit_model(specification, start_params, solver, covariance)
+
+        model = self if fitted is self._spec else self._from_specification(fitted)
+        return wrapped(self._results_class(model, estimate))
+
+    def _choose_covariance(
+        self,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        groups: Values,
+    ) -> CovarianceChoice:
         design = self._spec.design
         needs_robust = (
             design.fractional_weights or design.has_repeated_events or self._spec.is_always_robust
         )
-        covariance = choose_covariance(
+        return choose_covariance(
             cov_type,
             cov_kwds,
             groups,
-            bool(design.plan.clusters),
-            needs_robust,
-            "id" in design.plan.roles,
+            has_cluster_term=bool(design.plan.clusters),
+            needs_robust=needs_robust,
+            has_subjects="id" in design.plan.roles,
         )
-        specification = self._spec.with_firth() if firth else self._spec
-        fitted, found = specification.fit(start_params, solver, covariance)
-        model = self if fitted is self._spec else self._of(fitted)
-        return wrapped(self._results_class(model, found))
 
-    def fit_regularized(self, *args: Any, **kwargs: Any) -> Any:
+    def fit_regularized(self, *args: Any, **kwargs: Any) -> _Results:
         """Not available: only `CoxPHModel` has penalised fits."""
         raise NotImplementedError("This model has no penalised fits; CoxPHModel has. Use fit().")
 
 
 class FormulaOnlyModel(RegressionModel[_Results]):
+    """A model that has no constructor from arrays."""
+
     def __init__(self, endog: Specification, exog: None = None) -> None:
         if not isinstance(endog, Specification):
             raise TypeError(f"Build a {type(self).__name__} with from_formula.")

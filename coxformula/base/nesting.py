@@ -1,4 +1,8 @@
-"""Whether one fit is a special case of another, so that their likelihood ratio is chi-squared."""
+"""Whether one fit is a special case of another, so that their likelihood ratio is chi-squared.
+
+Where both fits have their rows, in one order, the columns themselves are compared by least squares.
+Otherwise the terms are compared by their names.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from coxformula.common.types import Array
+from coxformula.design.design import Design
+from coxformula.design.frame import ModelFrame
+from coxformula.design.group_codes import group_codes
 from coxformula.design.plan import Grouping
+from coxformula.design.spelling import variables_of
 from coxformula.inference.group_design import GroupDesign
 from coxformula.numerics.conjugate import conjugate_gradients
 
@@ -18,95 +26,170 @@ if TYPE_CHECKING:
 class Predictors(NamedTuple):
     """The values that a part of a model can take: offset + columns b + an effect for each group."""
 
-    columns: Array
-    groups: list[Array]  # codes
+    columns: Array  # (n_rows, n_columns)
+    groups: list[Array]  # for each grouping, the code of each row
     offset: Array | float = 0.0
     has_level: bool = True  # a constant may be added, even if no column gives one
 
 
 class NamedPart(NamedTuple):
-    """A term as its name tells it, for fits whose rows cannot be set side by side."""
+    """A term as its name tells it.
 
-    # Columns of the data. What is no covariate has a name of its own: "offset(o)", "strata(s)", or
-    # "transition" for a coefficient that differs between transitions.
+    Attributes
+    ----------
+    variables : frozenset of str
+        Its columns of the data. What is no covariate has a name of its own: "offset(o)",
+        "strata(s)", or "transition" for a coefficient that differs between transitions.
+    factors : frozenset of str
+        Those of them that have a coefficient for each level.
+    n_columns : int or None
+        None for absorbed effects, offsets and strata.
+    """
+
     variables: frozenset[str]
-    factors: frozenset[str] = frozenset()  # those of them that have a coefficient for each level
-    n_columns: int | None = None  # None for absorbed effects, offsets and strata
+    factors: frozenset[str] = frozenset()
+    n_columns: int | None = None
 
     def contains(self, other: NamedPart) -> bool:
-        has_enough = True
-        if self.n_columns is not None and other.n_columns is not None:
-            has_enough = self.n_columns >= other.n_columns
-        return self.variables == other.variables and self.factors >= other.factors and has_enough
+        if self.variables != other.variables or not self.factors >= other.factors:
+            return False
+        if self.n_columns is None or other.n_columns is None:
+            return True
+        return self.n_columns >= other.n_columns
 
 
 def parts_not_nested(full: Specification, restricted: Specification) -> list[str]:
-    """The parts of the restricted model that the full one does not contain."""
+    """The names of the parts of the restricted model that the full one does not contain."""
     parts = []
-    rows, other_rows = full.frame.sample, restricted.frame.sample
-    if rows is not None and other_rows is not None and rows.index.equals(other_rows.index):
+    if _have_aligned_rows(full.frame, restricted.frame):
         larger = full.predictors()
-        smaller = restricted.predictors()
-        parts += [name for name in smaller if not spans(larger.get(name), smaller[name])]
-    else:
-        full_parts = full.named_parts()
-        if not all(
-            any(big.contains(small) for big in full_parts) for small in restricted.named_parts()
-        ):
-            parts.append("terms")
-    for small in restricted.design.plan.frailties():
-        if not any(_contains(big, small) for big in full.design.plan.frailties()):
-            return [*parts, "frailty"]
+        for name, smaller in restricted.predictors().items():
+            if name not in larger or not contains_predictors(larger[name], smaller):
+                parts.append(name)
+    elif not _contains_named_parts(full.named_parts(), restricted.named_parts()):
+        parts.append("terms")
+
+    frailties = full.design.plan.frailties()
+    if not all(_contains_frailty(frailties, term) for term in restricted.design.plan.frailties()):
+        parts.append("frailty")
     return parts
 
 
-def _contains(big: Grouping, small: Grouping) -> bool:
-    is_same_kind = (big.name, big.law, big.points) == (small.name, small.law, small.points)
-    return is_same_kind and big.variance in (None, small.variance)
-
-
-def spans(full: Predictors | None, part: Predictors) -> bool:
-    """Whether the full model can give every predictor that the other can.
-
-    One random set of effects stands for each of the other's groupings.
-    """
-    if full is None:
+def _have_aligned_rows(first: ModelFrame, second: ModelFrame) -> bool:
+    if first.sample is None or second.sample is None:
         return False
+    return bool(first.sample.index.equals(second.sample.index))
+
+
+def _contains_frailty(frailties: list[Grouping], wanted: Grouping) -> bool:
+    for term in frailties:
+        is_same_kind = (term.name, term.law, term.points) == (
+            wanted.name,
+            wanted.law,
+            wanted.points,
+        )
+        if is_same_kind and term.variance in (None, wanted.variance):
+            return True
+    return False
+
+
+# By name
+
+
+def named_parts_of(design: Design) -> set[NamedPart]:
+    """The terms, absorbed effects, offsets and strata of a design."""
+    plan = design.plan
+    coding = design.coding
+    factors = frozenset(name for label in coding.levels for name in variables_of(label))
+
+    parts = set()
+    for term in set(coding.terms):
+        variables = variables_of(term)
+        parts.add(NamedPart(variables, variables & factors, coding.terms.count(term)))
+    for grouping in plan.groupings:
+        if grouping.law == "fixed":
+            variables = variables_of(grouping.name)
+            parts.add(NamedPart(variables, factors=variables))
+    for offset in plan.offsets:
+        parts.add(NamedPart(frozenset([f"offset({offset.label})"])))
+    for name in plan.strata_names:
+        parts.add(NamedPart(frozenset([f"strata({name})"])))
+    return parts
+
+
+def _contains_named_parts(larger: set[NamedPart], smaller: set[NamedPart]) -> bool:
+    return all(any(part.contains(wanted) for part in larger) for wanted in smaller)
+
+
+# By the columns
+
+
+def predictors_of_terms(frame: ModelFrame, has_level_for_each_stratum: bool) -> Predictors:
+    """The values that the linear predictor can take on the fitted rows."""
+    sample = frame.rows_in_memory()
+    columns = sample.exog
+    if any(frame.design.coding.time_columns):  # each row at a random one of the event times
+        times = np.random.default_rng(0).choice(sample.stop[sample.event], len(sample))
+        # Centred, since the baseline takes up any function of time alone.
+        columns = (columns - columns.mean(axis=0)) * frame.design.time_factors(times)
+
+    groups = [codes for term, codes in group_codes(frame).items() if term.law == "fixed"]
+    if has_level_for_each_stratum and sample.strata is not None:
+        groups.append(sample.strata)
+    offset = 0.0 if sample.offset is None else sample.offset
+    return Predictors(columns, groups, offset, has_level_for_each_stratum)
+
+
+def contains_predictors(larger: Predictors, smaller: Predictors) -> bool:
+    """Whether one part of a model can give every predictor that another can.
+
+    One random set of effects stands for each of the smaller one's groupings.
+    """
     rng = np.random.default_rng(0)
-    effects = [rng.normal(size=codes.max() + 1)[codes] for codes in part.groups]
-    offset = np.broadcast_to(part.offset - full.offset, len(part.columns))
-    needed = np.column_stack([part.columns, offset, *effects])
+    effects = [rng.normal(size=codes.max() + 1)[codes] for codes in smaller.groups]
+    offset = np.broadcast_to(smaller.offset - larger.offset, len(smaller.columns))
+    needed = np.column_stack([smaller.columns, offset, *effects])
     rounding = 1e-14 * np.linalg.norm(needed, axis=0)
-    available = full.columns
-    ones = np.ones((len(needed), 1))
-    if full.has_level or np.abs(_residuals(ones, available, [])).max() < 1e-8:
+
+    available = larger.columns
+    if larger.has_level or _can_fit_constant(available):
         needed = needed - needed.mean(axis=0)
         available = available - available.mean(axis=0)
-    left = np.linalg.norm(_residuals(needed, available, full.groups), axis=0)
-    return bool(np.all(left <= 1e-6 * np.linalg.norm(needed, axis=0) + rounding))
+
+    unexplained = np.linalg.norm(_residuals(needed, available, larger.groups), axis=0)
+    return bool(np.all(unexplained <= 1e-6 * np.linalg.norm(needed, axis=0) + rounding))
+
+
+def _can_fit_constant(columns: Array) -> bool:
+    ones = np.ones((len(columns), 1))
+    return bool(np.abs(_residuals(ones, columns, groups=[])).max() < 1e-8)
 
 
 def _residuals(responses: Array, columns: Array, groups: list[Array]) -> Array:
-    """Of least squares on the columns and the groups' dummies."""
+    """The residuals of least squares on the columns and the groups' dummies."""
     unit_columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     within = _within_groups(unit_columns, groups)
     within = within[:, np.linalg.norm(within, axis=0) > 1e-8]
     responses = _within_groups(responses, groups)
     if within.size == 0:
         return responses
-    return np.asarray(responses - within @ np.linalg.lstsq(within, responses, rcond=None)[0])
+    coefficients = np.linalg.lstsq(within, responses, rcond=None)[0]
+    return np.asarray(responses - within @ coefficients)
 
 
 def _within_groups(columns: Array, codes: list[Array]) -> Array:
-    """What least squares on the groups' dummies leaves of each column."""
-    if not codes or not columns.size:
+    """The residuals of each column on the groups' dummies Z, by solving Z'Z u = Z'x."""
+    if not codes or columns.size == 0:
         return columns
     groups = GroupDesign(codes, ["fixed"] * len(codes))
     counts = np.maximum(groups.level_sums(np.ones((len(columns), 1))), 1)
-    effects, _ = conjugate_gradients(
-        lambda values: groups.level_sums(groups.row_effects(values)),
-        groups.level_sums(columns),
-        lambda values: values / counts,
-        1e-22 * np.sum(columns**2, axis=0),
-    )
+
+    def product(effects: Array) -> Array:
+        return groups.level_sums(groups.row_effects(effects))
+
+    def precondition(values: Array) -> Array:
+        return np.asarray(values / counts)
+
+    tolerance = 1e-22 * np.sum(columns**2, axis=0)
+    effects, _ = conjugate_gradients(product, groups.level_sums(columns), precondition, tolerance)
     return np.asarray(columns - groups.row_effects(effects))

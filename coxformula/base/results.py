@@ -1,82 +1,119 @@
-"""The results that every regression model shares, and statsmodels' wrapper for them."""
+"""The results that every regression model shares, and statsmodels' wrapper for them.
+
+A method here is a docstring and a call. The work is done by the results' parts: the hypothesis
+tests, the fitted hazard and any frailty.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from itertools import compress
+from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import stdtrit
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from coxformula import storage
-from coxformula.base import summary
-from coxformula.base.statsmodels_internals import SpecifiedModel, unwrapped
-from coxformula.base.summary import Content, Description
-from coxformula.base.testing import TestableResults, warn_if_robust
-from coxformula.common.messages import choice, critical_value, few, warn
+from coxformula.base import wald
+from coxformula.base.hypothesis_tests import HypothesisTests, likelihood_ratio, warn_if_robust
+from coxformula.base.statsmodels_internals import SpecifiedModel, specification_of, unwrapped
+from coxformula.base.summary import (
+    SummaryContent,
+    SummaryParts,
+    has_ratio,
+    ratio_label,
+    summary_content,
+)
+from coxformula.common.messages import choice, critical_value
 from coxformula.common.tables import FrameSummary, Summary
-from coxformula.common.types import Array, Data, Destination, Hypothesis, Labels, Side
-from coxformula.design.newdata import NewRows, new_table, read_new_rows
+from coxformula.common.types import Destination, Hypothesis, Labels
 from coxformula.inference.estimate import ChiSquaredTest, Estimate
-from coxformula.inference.restricted import profile_interval
-from coxformula.storage import Saved, storable
-from coxformula.storage.files import save as save_to
+from coxformula.postestimation.estimates import exponentiated
+from coxformula.postestimation.hazard import FittedHazard
+from coxformula.postestimation.ratios import require_ratio
+from coxformula.storage import SAVING_LOCK, Saved, as_plain_pickle, files, storable
+from coxformula.storage.retained import Retained, compute_retained
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
 _Results = TypeVar("_Results", bound="RegressionResults")
 
 
-class RegressionResults(Saved, TestableResults):
+class RegressionResults(LikelihoodModelResults):
+    """The estimates of any regression, with their tests, summary and saving.
+
+    A family supplies ``_hazard`` and ``_summary_parts``.
+    """
+
     params: pd.Series
     bse: pd.Series
     tvalues: pd.Series
     pvalues: pd.Series
 
-    _title: str
-    _ratio_name: str | None = None
-    # What is computed from the rows before they go, under the names that saved files use.
-    _keeps: dict[str, str] = {
-        "llnull": "llnull",
-        "global score": "_global_score",
-        "fingerprint": "_fingerprint",
-    }
-
-    default_model_infos = {  # the rows that summary_col adds
+    default_model_infos = {  # the rows that statsmodels' summary_col adds, and ours
         "Observations": lambda results: f"{results.nobs:,}",
         "Events": lambda results: f"{results.n_events:,}",
         "Log-likelihood": lambda results: f"{results.llf:.2f}",
     }
+    # Inherited methods that can only refuse. They stay for the programs that call them, and say
+    # what to use in their place; but dir(), and so completion, does not offer them.
+    _unavailable: tuple[str, ...] = ()
 
-    def __init__(self, model: SpecifiedModel, estimate: Estimate) -> None:
-        self._spec, self._estimate = model.data.specification, estimate
-        is_plain = np.count_nonzero(estimate.to_reported) == len(estimate.params)
-        cov = (
-            estimate.cov.copy()
-            if is_plain
-            else estimate.to_reported @ estimate.cov @ estimate.to_reported.T
-        )
-        has_no_standard_error = estimate.at_bound | (estimate.divergence != 0)
-        cov[has_no_standard_error] = cov[:, has_no_standard_error] = np.nan
-        super().__init__(model, estimate.to_reported @ estimate.params, cov)
+    def __init__(
+        self,
+        model: SpecifiedModel,
+        estimate: Estimate,
+        retained: Retained | None = None,
+    ) -> None:
+        self._spec = specification_of(model)
+        self._estimate = estimate
+        self._retained = dict(retained or {})
+        super().__init__(model, estimate.reported_params(), estimate.reported_cov())
+
         design = self._spec.design
-        self.nobs, self.n_events = design.n_rows, design.n_events
+        self.nobs = design.n_rows
+        self.n_events = design.n_events
         self.n_subjects = design.n_subjects
-        self.df_model = len(estimate.null_constraints)
-        self.df_resid = self.nobs - self._n_params
-        self.mle_retvals, self.mle_settings = estimate.retvals, estimate.settings
-        self.converged = estimate.retvals["converged"]
+        self.omitted = list(design.omitted)
+        self.df_model = self._tests.df_model
+        self.df_resid = self.nobs - self._tests.n_params
+        self.mle_retvals = estimate.retvals
+        self.mle_settings = estimate.settings
+        self.converged = estimate.converged
         self.cov_type = estimate.cov_type
         self.cov_kwds = {"use_correction": estimate.use_correction}
         self.n_clusters = tuple(estimate.n_clusters)
-        self.omitted = list(design.omitted)
+
+    def initialize(self, model: SpecifiedModel, params: ArrayLike, **kwargs: Any) -> None:
+        """statsmodels' hook for the constructor. Results cannot be pointed at another model."""
+        if hasattr(self, "model"):
+            raise NotImplementedError(
+                "For results at other parameters, use fit(params, maxiter=0)."
+            )
+        super().initialize(model, params, **kwargs)
+
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if name not in self._unavailable]
+
+    # The parts
+
+    @cached_property
+    def _tests(self) -> HypothesisTests:
+        return HypothesisTests(self._spec, self._estimate, self._retained)
+
+    @cached_property
+    def _hazard(self) -> FittedHazard:
+        raise NotImplementedError
+
+    def _parts(self) -> list[object]:
+        """The parts that have quantities to retain when the fitted rows go."""
+        return [self._tests, self._hazard]
+
+    # The likelihood
 
     @property
     def llf(self) -> float:
@@ -84,62 +121,61 @@ class RegressionResults(Saved, TestableResults):
         return self._estimate.llf
 
     @property
+    def llnull(self) -> float:
+        """The log-likelihood without covariates; strata and offsets stay."""
+        return self._tests.null_loglike
+
+    @property
     def llr(self) -> float:
         """The likelihood-ratio statistic against the model without covariates."""
-        return self._lr(self.llnull)
+        return likelihood_ratio(self.llf, self.llnull)
 
     @property
     def llr_pvalue(self) -> float:
         """The p-value of ``llr``. It does not follow a robust ``cov_type``."""
-        return ChiSquaredTest("", self.llr, self.df_model).pvalue
+        return ChiSquaredTest("", self.llr, int(self.df_model)).pvalue
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return -2 * self.llf + 2 * self._n_params
+        return -2 * self.llf + 2 * self._tests.n_params
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion. It counts events for a Cox model, else rows, or
-        subjects where ``id`` names them."""
-        return float(-2 * self.llf + self._n_params * np.log(self._bic_size))
+        """The Bayesian information criterion.
 
-    @property
-    def _bic_size(self) -> int:
-        return self.n_subjects or self.nobs
+        Its sample size is the number of events for a Cox model. For other models it is the number
+        of rows, or of subjects where ``id`` names them.
+        """
+        return float(-2 * self.llf + self._tests.n_params * np.log(self._spec.bic_sample_size))
+
+    # The parameters
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Confidence limits for the parameters.
+        """Confidence intervals for the parameters.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            One minus the level.
+            One minus the confidence level.
         method : {"wald", "profile"}, default "wald"
-            Profile-likelihood limits refit the model several times for each parameter. Where
-            the data separate, one of them is infinite.
+            Profile-likelihood intervals refit the model several times for each parameter. Where
+            the data separate, one of their ends is infinite.
 
         Returns
         -------
         DataFrame or ndarray
-            A row a parameter: the lower and the upper limit.
+            A row a parameter: the lower and the upper end.
         """
-        z = critical_value(alpha)
-        if choice("method", method, ("wald", "profile")) == "wald":
-            return cast("pd.DataFrame", np.asarray(super().conf_int(alpha)).reshape(-1, 2))
-        found, likelihood = self._estimate, self._spec.likelihood
-        if not (self.converged or found.divergence.any() or found.infinite_effects):
-            raise ValueError("Profile limits need the maximum, and this fit did not converge.")
-        warn_if_robust(self.cov_type, "A profile-likelihood interval")
-        each = [profile_interval(likelihood, found, place, z) for place in range(len(self.params))]
-        limits = np.array(each).reshape(-1, 2)
-        if lost := list(compress(self._spec.names, np.isnan(limits).any(axis=1))):
-            warn(
-                f"A profile limit of {few(lost)} is NaN: the fits on the way to it did not "
-                "converge. The data may put no bound on that side.",
-                ConvergenceWarning,
-            )
-        return cast("pd.DataFrame", limits)  # the wrapper adds the labels
+        quantile = critical_value(alpha)
+        if choice("method", method, ("wald", "profile")) == "profile":
+            intervals = self._tests.profile_intervals(alpha)
+        else:
+            if self.use_t:  # statsmodels' switch
+                quantile = stdtrit(self.df_resid, 1 - alpha / 2)
+            half_widths = quantile * np.asarray(self.bse)
+            intervals = self._spec.parameters.wald_intervals(np.asarray(self.params), half_widths)
+        return cast("pd.DataFrame", intervals)  # the wrapper adds the labels
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The parameters as a tidy frame.
@@ -147,7 +183,7 @@ class RegressionResults(Saved, TestableResults):
         Parameters
         ----------
         alpha : float, default 0.05
-            One minus the level of the limits.
+            One minus the confidence level.
 
         Returns
         -------
@@ -166,37 +202,229 @@ class RegressionResults(Saved, TestableResults):
         return pd.DataFrame(np.column_stack(columns), self._spec.names, names)
 
     def _ratios(self, alpha: float) -> pd.DataFrame:
-        if self._ratio_name is None:
-            raise ValueError(
-                "The coefficients of this model are no logarithms of ratios. Use summary_frame."
-            )
-        table = self.summary_frame(alpha)[
-            self._estimate.is_slope
-            & (np.arange(len(self.params)) < len(self._spec.coefficient_names()))
-        ]
+        """The exponentials of the covariates' coefficients, whichever kind of ratio they are."""
+        require_ratio(self._spec.ratio, remedy="summary_frame")
+        covariates = self.summary_frame(alpha)[has_ratio(self._spec, self._estimate)]
+        ratios = exponentiated(covariates)[["estimate", "lower", "upper", "pvalue"]]
         if self._spec.design.cure_coding is not None:
-            table = table.rename_axis("among the uncured")
-        with np.errstate(over="ignore"):
-            return (
-                table[["estimate", "lower", "upper"]].apply(np.exp).assign(pvalue=table["pvalue"])
-            )
-
-    @property
-    def _ratio_label(self) -> str:
-        """How tables and plots name the ratios."""
-        has_cure = self._spec.design.cure_coding is not None
-        return f"{self._ratio_name} among the uncured" if has_cure else str(self._ratio_name)
+            return ratios.rename_axis("among the uncured")
+        return ratios
 
     def _plot_ratios(self, ax: Axes | None, alpha: float, labels: Labels | None) -> Axes:
         from coxformula.graphics.forest import draw_ratios
 
-        return draw_ratios(self._ratios(alpha), self._ratio_label, ax, alpha, labels)
+        return draw_ratios(self._ratios(alpha), ratio_label(self._spec), ax, alpha, labels)
 
-    def _describe(self, alpha: float) -> Description:
-        """What the summary shows. A kind of model adds its own facts, tables and notes."""
-        ratios = self._ratios(alpha).rename_axis(self._ratio_label) if self._ratio_name else None
-        tests = self._test_table(None) if self.df_model else None
-        return Description(self._title, self._spec.design, self._estimate, ratios, tests)
+    # Tests
+
+    def hypothesis_tests(self, hypothesis: Hypothesis = None) -> pd.DataFrame:
+        """The likelihood-ratio, Wald and score tests of one hypothesis.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, array_like or tuple, optional
+            A term (``"C(stage)"``), coefficients (``"age, sex"`` or a list), or linear
+            constraints (``"age = 0.02"``, ``"x1 = x2"``, ``R`` or ``(R, q)``). By default,
+            that the coefficients of all covariates are zero.
+
+        Returns
+        -------
+        DataFrame
+            Rows ``lr``, ``wald`` and ``score``; columns ``statistic``, ``df`` and ``pvalue``.
+            A statistic whose covariance is not positive definite is NaN.
+        """
+        table = self._tests.table(hypothesis)
+        warn_if_robust(self.cov_type)
+        return table
+
+    def lr_test(self, hypothesis: Hypothesis = None) -> ChiSquaredTest:
+        """The likelihood-ratio test.
+
+        Parameters
+        ----------
+        hypothesis : optional
+            See `hypothesis_tests`.
+
+        Returns
+        -------
+        ChiSquaredTest
+        """
+        test = self._tests.test(hypothesis, "lr")
+        warn_if_robust(self.cov_type)
+        return test
+
+    def score_test(self, hypothesis: Hypothesis = None) -> ChiSquaredTest:
+        """The score test, at the restricted maximum. It follows ``cov_type``.
+
+        Parameters
+        ----------
+        hypothesis : optional
+            See `hypothesis_tests`.
+
+        Returns
+        -------
+        ChiSquaredTest
+        """
+        return self._tests.test(hypothesis, "score")
+
+    def term_tests(self) -> pd.DataFrame:
+        """The three tests of each term, against the fit without it.
+
+        Returns
+        -------
+        DataFrame
+            A row a term, with ``df``, ``lr``, ``lr_pvalue``, ``wald``, ``wald_pvalue``,
+            ``score`` and ``score_pvalue``. A term that the others make redundant has no degree
+            of freedom. Where a term is also within an interaction, a further column ``note``
+            says at which reference levels its row holds.
+        """
+        return self._tests.term_table()
+
+    def wald_test(
+        self,
+        r_matrix: Hypothesis = None,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> ContrastResults:
+        """The Wald test. It follows ``cov_type``.
+
+        Parameters
+        ----------
+        r_matrix : optional
+            The hypothesis; see `hypothesis_tests`.
+        cov_p, invcov, use_f, df_constraints, scalar : optional
+            As in statsmodels.
+
+        Returns
+        -------
+        ContrastResults
+            With ``statistic``, ``pvalue`` and ``df``.
+        """
+        return wald.wald_test(
+            self,
+            self._tests,
+            r_matrix,
+            cov_p=cov_p,
+            invcov=invcov,
+            use_f=use_f,
+            df_constraints=df_constraints,
+            scalar=scalar,
+        )
+
+    def t_test(
+        self,
+        r_matrix: Hypothesis,
+        cov_p: ArrayLike | None = None,
+        use_t: bool | None = None,
+    ) -> ContrastResults:
+        """A z test of each constraint.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like or tuple
+            The constraints; see `hypothesis_tests`.
+        cov_p, use_t : optional
+            As in statsmodels.
+
+        Returns
+        -------
+        ContrastResults
+        """
+        return wald.t_test(self, self._tests, r_matrix, cov_p, use_t)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Hypothesis]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool | None = True,
+    ) -> WaldTestResults:
+        """A Wald test of each term.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Leave out the terms of one column.
+        extra_constraints : list of (name, hypothesis), optional
+            Further rows for the table.
+        combine_terms : list of str, optional
+            For each, one joint test of all terms whose names contain it.
+        scalar : bool, default True
+            As in statsmodels.
+
+        Returns
+        -------
+        WaldTestResults
+        """
+        return wald.wald_test_terms(
+            self,
+            self._tests,
+            skip_single=skip_single,
+            extra_constraints=extra_constraints or [],
+            combine_terms=combine_terms or [],
+            scalar=scalar,
+        )
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare each pair of a factor's levels, with p-values corrected for multiplicity.
+
+        Parameters
+        ----------
+        term_name : str
+            A term that is one factor.
+        method : str or list of str, default "hs"
+            The correction, as in statsmodels' ``multipletests``.
+        alpha : float, default 0.05
+            The level of the tests, and one minus that of the confidence intervals.
+        factor_labels : list of str, optional
+            Names for the levels.
+
+        Returns
+        -------
+        MultiCompResult
+            Its ``result_frame`` has a row a pair.
+        """
+        return wald.t_test_pairwise(
+            self,
+            self._tests,
+            term_name,
+            method=method,
+            alpha=alpha,
+            factor_labels=factor_labels,
+        )
+
+    def compare_lr_test(self, restricted: RegressionResults) -> tuple[float, float, int]:
+        """The likelihood-ratio test against a smaller model, fitted to the same rows.
+
+        Parameters
+        ----------
+        restricted : results
+            The fit of a model that is nested in this one.
+
+        Returns
+        -------
+        statistic : float
+        pvalue : float
+        df : int
+        """
+        if not isinstance(restricted, RegressionResults):
+            raise ValueError(
+                "The two fits cannot be compared: restricted must be the results of a coxformula "
+                f"model; got {type(restricted).__name__}."
+            )
+        test = self._tests.compare(restricted._tests, self._hazard, restricted._hazard)
+        return test.statistic, test.pvalue, test.df
+
+    # The summary
 
     def summary(
         self,
@@ -217,7 +445,7 @@ class RegressionResults(Saved, TestableResults):
             Names for the parameters.
         title : str, optional
         alpha : float, default 0.05
-            One minus the level of the limits.
+            One minus the confidence level.
         eform : bool, default False
             Show the ratios with their tests, in place of the coefficients.
 
@@ -225,7 +453,7 @@ class RegressionResults(Saved, TestableResults):
         -------
         statsmodels.iolib.summary.Summary
         """
-        return summary.as_text_tables(self._content(yname, xname, title, alpha, eform))
+        return self._summary_content(yname, xname, title, alpha, eform=eform).as_text_tables()
 
     def summary2(
         self,
@@ -247,89 +475,37 @@ class RegressionResults(Saved, TestableResults):
         -------
         statsmodels.iolib.summary2.Summary
         """
-        return summary.as_frames(self._content(yname, xname, title, alpha), float_format)
+        content = self._summary_content(yname, xname, title, alpha, eform=False)
+        return content.as_frames(float_format)
 
-    def __column__(self) -> tuple[str, str | None]:
-        """For ``summary_col``: a short name of the model, and that of its ratios."""
-        return self._spec.short_name, self._ratio_name
+    def _summary_parts(self, alpha: float) -> SummaryParts:
+        """The facts, tables and notes that the family adds to the summary."""
+        raise NotImplementedError
 
-    def _content(
+    def _summary_content(
         self,
         yname: str | None,
         xname: Sequence[str] | None,
         title: str | None,
         alpha: float,
-        eform: bool = False,
-    ) -> Content:
-        return summary.content_of(self, self._describe(alpha), yname, xname, title, alpha, eform)
-
-    def _frailty_choice(self, frailty: str | None = None) -> str:
-        """How a prediction treats the frailty. The default is the same for all rows and methods."""
-        if self._spec.design.plan.frailties():
-            frailty = "marginal" if frailty is None else frailty
-            return choice("frailty", frailty, ("marginal", "own", "none"))
-        if frailty is not None:
-            raise ValueError("frailty= has no effect: the formula has no frailty() term.")
-        return "none"
-
-    def _new_rows(
-        self,
-        data: Data,
-        side: Side,
-        strata: bool = True,
-        times: bool = False,
-        frailty: str = "none",
-    ) -> NewRows:
-        """New data, or the fitted rows."""
-        design = self._spec.design
-        if data is None:
-            if given := [name for name, value in side.items() if value is not None]:
-                raise ValueError(f"{given[0]}= describes new data, and none were given.")
-            sample = self._spec.sample
-            codes = zip(filter(lambda g: g.expression, design.plan.groupings), sample.groups)
-            groups = {g.label: own for g, own in codes if g.law == "fixed" or frailty == "own"}
-            return replace(
-                NewRows.of_sample(sample, design.plan.labelled), groups=groups, frailty=frailty
-            )
-        labelled = design.plan.formula is not None or isinstance(data, pd.DataFrame | pd.Series)
-        return read_new_rows(
-            design, new_table(design, data, side), strata, times, labelled, frailty
+        *,
+        eform: bool,
+    ) -> SummaryContent:
+        global_tests = self._tests.global_table()
+        return summary_content(
+            self,
+            self._spec,
+            self._estimate,
+            self._summary_parts(alpha),
+            global_tests,
+            title=title or self._spec.title,
+            yname=yname,
+            xname=xname,
+            alpha=alpha,
+            eform=eform,
         )
 
-    def _baseline_rows(self) -> NewRows:
-        design = self._spec.design
-        labels = pd.Index(["baseline"]) if design.strata_levels is None else design.strata_labels()
-        return NewRows(labels, None, design.baseline_exog(), None, np.arange(design.n_strata))
-
-    def _by_row(self, values: Array, name: str) -> Any:
-        columns = self._spec.names if values.ndim == 2 else None
-        return self._new_rows(None, {}).label(values, name, columns)
-
-    @classmethod
-    def _kept(cls) -> dict[str, str]:
-        return {k: v for base in cls.__mro__ for k, v in vars(base).get("_keeps", {}).items()}
-
-    def __saved__(self) -> dict[str, object]:
-        kept = {name: getattr(self, attribute) for name, attribute in self._kept().items()}
-        return {"model": self.model, "estimate": self._estimate, "kept": kept}
-
-    @classmethod
-    def __restored__(
-        cls: type[_Results], model: SpecifiedModel, estimate: Estimate, kept: dict[str, object]
-    ) -> _Results:
-        results = cls(model, estimate)
-        results.__dict__.update({cls._kept()[name]: value for name, value in kept.items()})
-        return results
-
-    def remove_data(self) -> None:
-        """Drop the fitted rows. Summaries, Wald tests and predictions for new data still work."""
-        self.__dict__ = self.__restored__(*self._without_rows(self._kept())).__dict__
-
-    def _without_rows(
-        self, kept: Iterable[str]
-    ) -> tuple[SpecifiedModel, Estimate, dict[str, object]]:
-        model = type(self.model).__restored__(self._spec.design, None, self._spec.options)
-        return model, self._estimate, {name: getattr(self, self._kept()[name]) for name in kept}
+    # Saving
 
     def save(self, fname: Destination, remove_data: bool = False) -> None:
         """Pickle the results, as plain data that later releases can read.
@@ -341,34 +517,40 @@ class RegressionResults(Saved, TestableResults):
             Leave the fitted rows out, as `remove_data` does. Once the file is written, these
             results lose their rows too.
         """
-        _save(self, fname, remove_data)
+        # A copy is saved first, so that the results keep their rows if that fails.
+        files.save(self._without_rows() if remove_data else self, fname)
+        if remove_data:
+            self.remove_data()
 
-    def initialize(self, model: Any, params: ArrayLike, **kwargs: Any) -> None:
-        """statsmodels' hook for the constructor. Results cannot be pointed at another model."""
-        if "model" in vars(self):
-            raise NotImplementedError(
-                "For results at other parameters, use fit(params, maxiter=0)."
-            )
-        super().initialize(model, params, **kwargs)
+    def remove_data(self) -> None:
+        """Drop the fitted rows. Summaries, Wald tests and predictions for new data still work."""
+        # statsmodels' interface changes the results in place. Every cache goes with the rows.
+        self.__dict__ = self._without_rows().__dict__
 
+    def _without_rows(self: _Results) -> _Results:
+        return type(self)(self._model_without_rows(), self._estimate, self._retain_all())
 
-def _save(results: LikelihoodModelResults, fname: Destination, remove_data: bool) -> None:
-    if not remove_data:
-        save_to(results, fname)
-        return
-    # A copy loses its rows first, so that the results keep theirs if the save fails.
-    inner = unwrapped(results)
-    without_rows = object.__new__(type(inner))
-    vars(without_rows).update(vars(inner))
-    with storage.SAVING_LOCK:
-        without_rows.remove_data()
-    save_to(without_rows if inner is results else wrapped(without_rows), fname)
-    inner.__dict__ = vars(without_rows)
+    def _model_without_rows(self) -> SpecifiedModel:
+        model_class = type(self.model)
+        return model_class.__restored__(self._spec.design, None, self._spec.options)
+
+    def _retain_all(self) -> Retained:
+        """Compute all that needs the fitted rows, and must outlive them."""
+        retained: Retained = {}
+        with SAVING_LOCK:
+            for part in self._parts():
+                retained |= compute_retained(part)
+        return retained
+
+    __reduce__ = as_plain_pickle
+
+    def __saved__(self) -> dict[str, object]:
+        return {"model": self.model, "estimate": self._estimate, "retained": self._retain_all()}
 
 
 @storable("results wrapper")
 class ResultsWrapper(Saved, LikelihoodResultsWrapper):
-    """Puts pandas labels on the results' arrays."""
+    """Puts pandas labels on the results' arrays. Every other attribute is that of the results."""
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -378,19 +560,20 @@ class ResultsWrapper(Saved, LikelihoodResultsWrapper):
     def cov_params(
         self,
         r_matrix: Hypothesis = None,
-        column: Any = None,
-        scale: Any = None,
+        column: ArrayLike | None = None,
+        scale: float | None = None,
         cov_p: ArrayLike | None = None,
-        other: Any = None,
+        other: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """The covariance of the parameters, of the chosen ``cov_type``; as in statsmodels."""
-        names = self.model.exog_names
-        if column is not None:
-            places = [
-                names.index(c) if isinstance(c, str) else c for c in np.ravel(column).tolist()
-            ]
-            column = np.reshape(places, np.shape(column))
-        cov_p = None if cov_p is None else np.asarray(cov_p)
+        if column is not None:  # statsmodels takes only positions
+            names = self.model.exog_names
+            entries = np.ravel(column).tolist()
+            positions = [names.index(key) if isinstance(key, str) else key for key in entries]
+            column = np.reshape(positions, np.shape(column))
+        if cov_p is not None:
+            cov_p = np.asarray(cov_p)
+
         cov = unwrapped(self).cov_params(r_matrix, column, scale, cov_p, other)
         is_whole = r_matrix is None and column is None
         return self.model.data.wrap_output(cov, "cov") if is_whole else cov
@@ -399,7 +582,9 @@ class ResultsWrapper(Saved, LikelihoodResultsWrapper):
         return self.model.data.wrap_output(unwrapped(self).conf_int(alpha, method), "columns")
 
     def save(self, fname: Destination, remove_data: bool = False) -> None:
-        _save(self, fname, remove_data)
+        files.save(wrapped(self._without_rows()) if remove_data else self, fname)
+        if remove_data:
+            self.remove_data()
 
     conf_int.__doc__ = RegressionResults.conf_int.__doc__
     save.__doc__ = RegressionResults.save.__doc__
@@ -417,8 +602,10 @@ class ResultsWrapper(Saved, LikelihoodResultsWrapper):
 
 
 def wrapped(results: _Results) -> _Results:
+    """The results as the user gets them, in statsmodels' wrapper."""
     return cast("_Results", ResultsWrapper(results))
 
 
 def estimate_of(results: RegressionResults) -> Estimate:
-    return cast("Estimate", vars(unwrapped(results))["_estimate"])
+    """For the package's functions of results. An attribute for this would be public."""
+    return results._estimate  # noqa: SLF001

@@ -1,263 +1,244 @@
-"""What a kind of model supplies, and the steps of a fit that all kinds share.
+"""What a family of models supplies to a fit.
 
-The model and its results are statsmodels' classes, and face the user. Both work through this one.
+The model and its results are statsmodels' classes, and face the user. Both work through a
+specification, whose hooks can then stay private to the package.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxformula.base.bootstrap import bootstrapped
-from coxformula.base.fit_warnings import Failure, fit_warnings
-from coxformula.base.hypothesis import Coefficients
-from coxformula.base.nesting import NamedPart, Predictors
+from coxformula.base import nesting
+from coxformula.base.fit_warnings import Failure
+from coxformula.base.hypothesis import HypothesisParser
 from coxformula.common.messages import few, warn
 from coxformula.common.types import Array
 from coxformula.curves.base import Loadings
 from coxformula.design.frame import ModelFrame
-from coxformula.design.spelling import variables_of
-from coxformula.exceptions import InferenceWarning, RedundantColumnWarning
+from coxformula.design.group_codes import group_codes
+from coxformula.design.plan import Grouping
+from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import Estimate
-from coxformula.inference.fitting import Solver, estimate
 from coxformula.inference.likelihood import Likelihood
+from coxformula.inference.parameters import Parameter, ParameterTable, Role
 from coxformula.inference.sandwich import CovarianceChoice
-from coxformula.numerics.linalg import alias_weights
+from coxformula.postestimation.ratios import RatioKind
 from coxformula.risksets.sample import Sample
 
 _Self = TypeVar("_Self", bound="Specification")
 
+# From the gradients of some statistics to each row's influence on them, (n_rows, n_statistics).
+Influence = Callable[[Loadings], Array]
+
 
 class Specification:
-    """A model frame with the model's options. A subclass takes those as keywords."""
+    """A model's data with its options: all that is known before the fit.
 
+    A family's subclass takes its options as keywords, refuses what it cannot honour, and supplies
+    ``build_likelihood``. The other hooks have defaults.
+
+    Attributes
+    ----------
+    frame : ModelFrame
+    options : dict
+        The keywords that rebuild this specification from a frame. They are saved with the model.
+    parameters : ParameterTable
+    title, short_name : str
+        The model's name in a summary, and in a column of ``summary_col``.
+    ratio : RatioKind or None
+        What the exponential of a coefficient is.
+    default_maxiter : int
+    is_always_robust : bool
+        Whether the covariance is robust by default, even for unweighted independent rows.
+    has_level_for_each_stratum : bool
+        Whether the baseline, and not a column of the design, sets each stratum's level.
+    """
+
+    title: str
+    short_name: str
+    ratio: RatioKind | None
     default_maxiter = 40
     is_always_robust = False
-    has_level_for_each_stratum = True  # in its baseline, and not among the columns
-    short_name = ""
+    has_level_for_each_stratum = True
 
-    def __init__(self, frame: ModelFrame, **options: object) -> None:
-        self.frame, self.design, self.options = frame, frame.design, options
-        self.names = [*self.coefficient_names(), *self.extra_names()]
+    def __init__(self, frame: ModelFrame, **options: Any) -> None:
+        self.frame = frame
+        self.design = frame.design
+        self.options = options
+
+        others = self.other_parameters()
+        self.parameters = ParameterTable([*self.coefficients(), *others])
+        self.names = self.parameters.names
         if len(set(self.names)) < len(self.names):
-            raise ValueError(f"A covariate has the name of a parameter: {few(self.extra_names())}.")
-
-    def build_likelihood(self) -> Likelihood:
-        raise NotImplementedError
-
-    def coefficient_names(self) -> list[str]:
-        return self.design.coding.names
-
-    def coefficients(self) -> Coefficients:
-        """The names by which a hypothesis can refer to the parameters."""
-        terms = [*self.design.coding.terms, *self.extra_terms()]
-        return Coefficients(self.names, terms, self.design.omitted, self.design.aliases)
-
-    def extra_names(self) -> list[str]:
-        """The parameters that follow the coefficients."""
-        return []
-
-    def extra_terms(self) -> list[str]:
-        return self.extra_names()
-
-    def check_covariance(self, cov_type: str) -> None:
-        if cov_type == "adjusted":
-            raise ValueError(
-                "cov_type='adjusted' is for a Cox model whose frailty variance is estimated."
-            )
-        is_by_row = cov_type == "robust" or (cov_type == "bootstrap" and not self.dependent_rows())
-        if is_by_row and "start" in self.design.plan.roles:
-            warn(
-                f"These {cov_type} errors treat the start-stop rows of one subject as independent. "
-                "If a subject has several rows, name it with id=.",
-                InferenceWarning,
-            )
-
-    @cached_property
-    def likelihood(self) -> Likelihood:
-        return self.build_likelihood()
-
-    @property
-    def sample(self) -> Sample:
-        return self.frame.rows_in_memory()
-
-    def likelihood_at(self, params: Array) -> Likelihood:
-        """With any frailty variances at their best for these working parameters."""
-        return self.likelihood.optimize_hyperparameters(params, np.zeros((len(params), 0)))[0]
+            taken = [parameter.name for parameter in others]
+            raise ValueError(f"A covariate has the name of a parameter: {few(taken)}.")
 
     def with_frame(self: _Self, frame: ModelFrame) -> _Self:
+        """The same model for other rows or columns."""
         return type(self)(frame, **self.options)
 
     def with_firth(self: _Self) -> _Self:
         raise NotImplementedError("firth=True is for CoxPHModel.")
 
-    def checked(self, params: ArrayLike, name: str = "params") -> Array:
+    @property
+    def sample(self) -> Sample:
+        """The fitted rows; an error if they are not in memory."""
+        return self.frame.rows_in_memory()
+
+    @property
+    def bic_sample_size(self) -> int:
+        """The n in the BIC's penalty."""
+        return self.design.n_subjects or self.design.n_rows
+
+    # The parameters
+
+    def coefficients(self) -> list[Parameter]:
+        """The first parameters. By default there is one for each column of the design."""
+        coding = self.design.coding
+        return [
+            Parameter(name, Role.COEFFICIENT, term)
+            for name, term in zip(coding.names, coding.terms)
+        ]
+
+    def other_parameters(self) -> list[Parameter]:
+        """The parameters that follow the coefficients."""
+        return []
+
+    def hypothesis_parser(self) -> HypothesisParser:
+        return HypothesisParser(
+            names=self.names,
+            terms=self.parameters.terms,
+            omitted=self.design.omitted,
+            aliases=self.design.aliases,
+        )
+
+    def checked_params(self, params: ArrayLike, argument: str = "params") -> Array:
+        """The user's values of all parameters as an array. A Series is matched by its labels."""
         if isinstance(params, pd.Series) and set(params.index) == set(self.names):
             params = params[self.names]
         values = np.atleast_1d(np.array(params, dtype=float))
         if values.shape != (len(self.names),) or not np.isfinite(values).all():
             raise ValueError(
-                f"{name} needs a finite value for each of {few(self.names, 10)}; "
+                f"{argument} needs a finite value for each of {few(self.names, 10)}; "
                 f"got {few(values.ravel())}."
             )
         return values
 
-    def working(self, params: ArrayLike, name: str = "params") -> Array:
-        return np.asarray(self.from_reported @ self.checked(params, name))
+    def working_params(self, params: ArrayLike, argument: str = "params") -> Array:
+        """The user's values as the likelihood's working parameters."""
+        return np.asarray(self.from_reported @ self.checked_params(params, argument))
 
     @cached_property
     def from_reported(self) -> Array:
+        """The inverse of the likelihood's ``to_reported``."""
         # Centring only shifts the intercept, so the inverse is the opposite shift, exactly.
         to_reported = self.likelihood.space.to_reported
         return np.asarray(2 * np.eye(len(to_reported)) - to_reported)
 
-    def fit(
-        self: _Self, start_params: ArrayLike | None, solver: Solver, covariance: CovarianceChoice
-    ) -> tuple[_Self, Estimate]:
-        """The specification as fitted, with its clusters and without redundant columns."""
-        covariance = self.resolved(covariance)
-        clustered = self.clustered(covariance)
-        early = (
-            clustered.likelihood.fit_to_subsample()
-            if start_params is None and solver.is_unwatched
-            else None
-        )
-        fitted = clustered.without_redundant()
-        fitted.check_covariance(covariance.cov_type)
-        if start_params is not None and np.size(start_params) == len(self.names):
-            every = pd.Series(self.checked(start_params, "start_params"), self.names)
-            start_params = every[fitted.names]
-        labels = [expression.label for expression in fitted.design.plan.clusters]
-        found = estimate(
-            fitted.likelihood,
-            fitted.start(start_params),
-            solver,
-            covariance,
-            labels,
-            early if fitted is clustered else None,
-        )
-        if covariance.cov_type == "bootstrap":
-            found = bootstrapped(fitted, found, covariance, solver)
-        found.infinite_effects = fitted.infinite_effects(found)
-        if solver.maxiter > 0 and (failure := fitted.failure(found)) is not None:
-            found.retvals["converged"] = False
-            found.settings["failure"] = failure
-        if cautions := fitted.cautions(found):
-            found.settings["cautions"] = [*found.settings.get("cautions", ()), *cautions]
-        if solver.maxiter > 0:  # maxiter=0 asks for an evaluation, not for a maximum
-            for message, category in fit_warnings(found, fitted.names, fitted.design.coding):
-                warn(message, category)
-        return fitted, found
+    # The likelihood
+
+    def build_likelihood(self) -> Likelihood:
+        raise NotImplementedError
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return self.build_likelihood()
+
+    def likelihood_at(self, params: Array) -> Likelihood:
+        """The likelihood with any frailty variances at their best for these working parameters."""
+        no_direction = np.zeros((len(params), 0))
+        likelihood, _ = self.likelihood.optimize_hyperparameters(params, no_direction)
+        return likelihood
+
+    def influence(self, estimate: Estimate) -> Influence | None:
+        """The rows' influence on statistics through the fit; None where that is not known."""
+        if estimate.is_penalized or self.frame.sample is None:
+            return None
+        dfbeta = self.likelihood.score_rows(estimate.params) @ estimate.naive_cov
+        n_params = dfbeta.shape[1]
+        return lambda gradient: dfbeta @ gradient.params[:, :n_params].T
+
+    # Dependence between rows
+
+    def frailty_groups(self) -> dict[Grouping, Array]:
+        """Each row's group, for each frailty that a group of rows shares."""
+        if not self.design.plan.frailties():
+            return {}
+        codes = group_codes(self.frame)
+        return {term: codes[term] for term in codes if term.law != "fixed"}
 
     def dependent_rows(self) -> list[Array]:
-        """Codes that link rows: clusters, subjects, and the groups of a frailty."""
-        terms = (term for term in self.design.plan.groupings if term.expression)
-        return [
-            *self.sample.units(),
-            *(own for term, own in zip(terms, self.sample.groups) if term.law != "fixed"),
-        ]
+        """The codes that link rows: clusters, subjects, and the groups of a frailty."""
+        return [*self.sample.units(), *self.frailty_groups().values()]
 
-    def predictors(self) -> dict[str, Predictors]:
-        """What each part of the model can fit, by name; to judge whether two fits are nested."""
-        sample, groupings = self.sample, self.design.plan.groupings
-        columns = sample.exog
-        if any(self.design.coding.time_columns):  # each row at a random one of the event times
-            times = np.random.default_rng(0).choice(sample.stop[sample.event], len(sample))
-            # Centred, since the baseline takes up any function of time alone.
-            columns = (columns - columns.mean(axis=0)) * self.design.time_factors(times)
-        terms = zip((term for term in groupings if term.expression), sample.groups)
-        groups = [codes for term, codes in terms if term.law == "fixed"]
-        if self.has_level_for_each_stratum and sample.strata is not None:
-            groups.append(sample.strata)
-        offset = 0.0 if sample.offset is None else sample.offset
-        return {"terms": Predictors(columns, groups, offset, self.has_level_for_each_stratum)}
+    def covariance_in_use(self, covariance: CovarianceChoice) -> CovarianceChoice:
+        """The user's choice, unless the model knows of clusters that the user did not name."""
+        return covariance
 
-    def named_parts(self) -> set[NamedPart]:
-        """For the same, where the rows of two fits cannot be set side by side."""
-        plan, coding = self.design.plan, self.design.coding
-        parts = {NamedPart(frozenset([f"offset({offset.label})"])) for offset in plan.offsets}
-        factors = frozenset(name for label in coding.levels for name in variables_of(label))
-        for term in set(coding.terms):
-            variables = variables_of(term)
-            parts.add(NamedPart(variables, variables & factors, coding.terms.count(term)))
-        absorbed = [term.name for term in plan.groupings if term.law == "fixed"]
-        parts |= {NamedPart(variables_of(name), variables_of(name)) for name in absorbed}
-        return parts | {NamedPart(frozenset([f"strata({name})"])) for name in plan.strata_names}
+    def check_covariance(self, cov_type: str) -> None:
+        """Refuse a covariance that the model does not have, and warn of one that misleads."""
+        if cov_type == "adjusted":
+            raise ValueError(
+                "cov_type='adjusted' is for a Cox model whose frailty variance is estimated."
+            )
+        if "start" not in self.design.plan.roles:
+            return
+        is_robust_by_row = cov_type == "robust" and not self.frailty_groups()
+        is_resampled_by_row = cov_type == "bootstrap" and not self.dependent_rows()
+        if is_robust_by_row or is_resampled_by_row:
+            warn(
+                f"These {cov_type} standard errors treat the start-stop rows of one subject as "
+                "independent. If a subject has several rows, name it with id=.",
+                InferenceWarning,
+            )
 
-    def influence(self, found: Estimate) -> Callable[[Loadings], Array] | None:
-        """Each row's share in the error of sums with given loadings; None where that is not
-        known."""
-        if found.settings["optimizer"] == "elastic_net" or self.frame.sample is None:
-            return None
-        moves = self.likelihood.score_rows(found.params) @ found.naive_cov
-        return lambda loadings: moves @ loadings.params[:, : moves.shape[1]].T
+    # What the data cannot identify
 
-    def cautions(self, found: Estimate) -> list[str]:
-        """What is doubtful in this fit, beyond what any fit can show."""
+    def without_idle_terms(self: _Self) -> _Self:
+        """Without the absorbed terms that change nothing. It comes before redundant columns."""
+        return self
+
+    def without_unidentified(self: _Self) -> _Self:
+        """Where a column has several coefficients: without those of them that are redundant."""
+        return self
+
+    def cautions(self, estimate: Estimate, has_default_start: bool) -> list[str]:
+        """What is doubtful in this fit, beyond what ``fit_warnings`` finds in any."""
         return []
 
-    def failure(self, found: Estimate) -> Failure | None:
-        """What Newton's method cannot see from the parameters that it moves."""
-        if not found.infinite_effects:
+    def failure(self, estimate: Estimate) -> Failure | None:
+        """Why the fit is no proper maximum, where Newton's method could not see that."""
+        if not estimate.infinite_effects:
             return None
-        label, signs = next(iter(found.infinite_effects.items()))
+        label, signs = next(iter(estimate.infinite_effects.items()))
+        levels = self.design.group_levels[label][signs != 0]
         return Failure(
-            f"The data separate: in {label}, the effect of "
-            f"{few(self.design.group_levels[label][signs != 0])} runs to infinity against the "
-            "reference, as when one level's events all come before those of the others. The "
+            f"The data separate: in {label}, the effect of {few(levels)} runs to infinity against "
+            "the reference, as when one level's events all come before those of the others. The "
             "coefficients are their limits. Merge those levels, or use strata() or frailty().",
             is_separation=True,
         )
 
-    def infinite_effects(self, found: Estimate) -> dict[str, Array]:
-        """By the label of each absorbed term that has some."""
-        if not any(term.law == "fixed" for term in self.design.plan.groupings):
-            return {}
-        signs = self.likelihood.infinite_effects(found.params)
-        terms = zip(self.design.plan.groupings, signs)
-        return {term.label: sign for term, sign in terms if term.law == "fixed" and sign.any()}
+    # Comparing two fits
 
-    def start(self, start_params: ArrayLike | None) -> Array:
-        if start_params is None:
-            return self.likelihood.start()
-        start = self.working(start_params, "start_params")
-        if np.any(start < self.likelihood.space.lower):
-            raise ValueError("start_params puts a parameter below its bound of zero.")
-        return start
+    def check_same_likelihood(self, restricted: Specification) -> None:
+        """Raise unless the other model's kind of likelihood is a special case of this one's."""
+        raise NotImplementedError
 
-    def resolved(self, covariance: CovarianceChoice) -> CovarianceChoice:
-        """A model may know of clusters that the user did not name."""
-        return covariance
+    def parts_not_nested(self, restricted: Any) -> list[str]:
+        """The parts of another model of this family that this one does not contain."""
+        return nesting.parts_not_nested(self, restricted)
 
-    def clustered(self: _Self, covariance: CovarianceChoice) -> _Self:
-        if covariance.groups is not None:
-            return self.with_frame(self.frame.with_clusters(covariance.groups))
-        if covariance.cov_type == "cluster" and not self.design.plan.clusters:
-            subjects = self.frame.sample.subjects if self.frame.sample else None
-            return self.with_frame(self.frame.clustered_by(self.design.plan.roles["id"], subjects))
-        return self
+    def predictors(self) -> dict[str, nesting.Predictors]:
+        """The values that each part of the model can take on the fitted rows, by its name."""
+        return {"terms": nesting.predictors_of_terms(self.frame, self.has_level_for_each_stratum)}
 
-    def without_unidentified(self: _Self) -> _Self:
-        """Where a column has several coefficients, some of those may still be redundant."""
-        return self
-
-    def without_redundant(self: _Self) -> _Self:
-        redundant, reduced = self.likelihood.redundant(), self
-        if redundant.any():
-            spans = self.likelihood.column_scale()[: len(redundant)]
-            weights = alias_weights(self.likelihood.column_products(), redundant, spans)
-            reduced = self.with_frame(self.frame.without(redundant, weights, spans))
-        reduced = reduced.without_unidentified()
-        if omitted := reduced.design.omitted:
-            warn(
-                f"Omitted as redundant: {few(omitted, 20)}. Such a column is constant (within "
-                "strata, risk sets or absorbed levels, in a Cox model) or a combination of the "
-                "columns before it.",
-                RedundantColumnWarning,
-            )
-        return reduced
+    def named_parts(self) -> set[nesting.NamedPart]:
+        """The model's terms by their names, for fits whose rows cannot be set side by side."""
+        return nesting.named_parts_of(self.design)

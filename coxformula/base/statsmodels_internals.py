@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from statsmodels.base.data import ModelData, PandasData
@@ -12,21 +12,32 @@ from coxformula.base.specification import Specification
 
 
 class SpecifiedModel(LikelihoodModel):
-    """Its ``data`` hold our specification beside the names and labels, and scan no array."""
+    """A statsmodels model whose ``data`` hold our specification, beside the names and labels.
+
+    statsmodels would scan the arrays for constants and missing values. The design has done that.
+    """
 
     def __init__(self, specification: Specification) -> None:
         self._spec = specification
         super().__init__(None, None, hasconst=False)
 
     def _handle_data(self, *_: object, **__: object) -> ModelData:
-        plan, sample = self._spec.design.plan, self._spec.frame.sample
-        data = (PandasData if plan.labelled else ModelData)(np.zeros(1), hasconst=False)
+        plan = self._spec.design.plan
+        sample = self._spec.frame.sample
+        data_class = PandasData if plan.labelled else ModelData
+
+        data = data_class(np.zeros(1), hasconst=False)
         data.endog = data.orig_endog = None if sample is None else sample.stop
         data.exog = data.orig_exog = None if sample is None else sample.exog
-        data.ynames, data.xnames = plan.response_label, list(self._spec.names)
-        vars(data)["_cache"]["row_labels"] = None if sample is None else sample.index
+        data.ynames = plan.response_label
+        data.xnames = list(self._spec.names)
+        data._cache["row_labels"] = None if sample is None else sample.index  # noqa: SLF001
         data.specification = self._spec
         return data
+
+
+def specification_of(model: SpecifiedModel) -> Specification:
+    return cast("Specification", model.data.specification)
 
 
 def unwrapped(results: object) -> Any:

@@ -1,106 +1,27 @@
-"""Several fits side by side, as in a journal."""
+"""Several fits side by side, as in a journal. A fit may be ours, or one of statsmodels'."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
 
-from coxformula.base.results import estimate_of
-from coxformula.base.summary import CURE_NOTE, exponentiated
+from coxformula.base.results import RegressionResults, estimate_of
+from coxformula.base.statsmodels_internals import specification_of
+from coxformula.base.summary import CURE_NOTE, has_ratio
 from coxformula.common.messages import as_list, nearest
 from coxformula.common.tables import FrameSummary, TextTable
 from coxformula.design.spelling import as_in_model
+from coxformula.inference.parameters import Role
+from coxformula.postestimation.estimates import exponentiated
+from coxformula.postestimation.ratios import RatioKind
 
-
-class ColumnSummary(FrameSummary):
-    n_footer = 0
-
-    def _text_tables(self) -> list[TextTable]:
-        tables = super()._text_tables()
-        tables[0].n_footer, tables[0].width = self.n_footer, 0
-        return tables
-
-    def as_text(self) -> str:
-        tables = self._text_tables()
-        tables[0].title = self.title
-        return "\n".join([*(table.as_text() for table in tables), *self.extra_txt])
-
-
-def _estimates(fit: Any, eform: bool, alpha: float) -> pd.DataFrame:
-    """The columns of ``summary_frame``; for statsmodels' own results too."""
-    if not hasattr(fit, "__column__"):
-        columns = [fit.params, fit.bse, fit.tvalues, fit.pvalues, fit.conf_int(alpha)]
-        table = pd.DataFrame(
-            np.column_stack(columns), getattr(fit.params, "index", fit.model.exog_names)
-        )
-        return exponentiated(table) if eform else table
-    table = fit.summary_frame(alpha)
-    if not eform:
-        return table
-    if fit.__column__()[1] is None:
-        raise ValueError(f"eform=True needs ratios, and the {fit.__column__()[0]} fit has none.")
-    width = len(fit.model.data.specification.coefficient_names())
-    ratios = table[:width][estimate_of(fit).is_slope[:width]]
-    return exponentiated(pd.concat([ratios, table[len(table) - _n_cure_params(fit) :]]))
-
-
-def _n_cure_params(fit: Any) -> int:
-    return fit.model.data.specification.design.n_cure_params if hasattr(fit, "__column__") else 0
-
-
-def _matches(fit: Any, wanted: Sequence[Hashable]) -> list[str]:
-    """The parameters with those names or terms, in that order."""
-    names = list(getattr(fit.params, "index", fit.model.exog_names))
-    terms = (
-        fit.model.data.specification.coefficients().terms if hasattr(fit, "__column__") else names
-    )
-    return [
-        name
-        for key in (as_in_model(key, [*names, *terms]) for key in wanted)
-        for name, term in zip(names, terms)
-        if key in (name, term, name.partition("[")[0])
-    ]
-
-
-def _chosen(fits: Sequence[Any], wanted: Any, keyword: str) -> list[str]:
-    keys = as_list(wanted) or []
-    for key in (key for key in keys if not any(_matches(fit, [key]) for fit in fits)):
-        raise ValueError(
-            f"{keyword}: no fit has {key!r}. "
-            f"{nearest(key, dict.fromkeys(n for fit in fits for n in fit.model.exog_names))}"
-        )
-    return list(
-        dict.fromkeys(name for key in keys for fit in fits for name in _matches(fit, [key]))
-    )
-
-
-def _facts(fit: Any, include_r2: bool) -> dict[str, str]:
-    if not hasattr(fit, "__column__"):
-        shares = {"R-squared": "rsquared", "R-squared Adj.": "rsquared_adj"} if include_r2 else {}
-        return {"Observations": f"{fit.nobs:,.0f}"} | {
-            k: f"{getattr(fit, v):.4f}" for k, v in shares.items() if hasattr(fit, v)
-        }
-    design = fit.model.data.specification.design
-    plan, facts = design.plan, {name: show(fit) for name, show in fit.default_model_infos.items()}
-    facts |= {
-        "Subjects": f"{design.n_subjects:,}" if design.n_subjects else "",
-        "Clusters": " and ".join(f"{n:,}" for n in fit.n_clusters),
-        "Strata": ", ".join(plan.strata_names),
-        "Absorbed effects": ", ".join(term.name for term in plan.groupings if term.law == "fixed"),
-        "Frailty": ", ".join(f"{term.law}: {term.name or 'subject'}" for term in plan.frailties()),
-    }
-    if facts["Frailty"]:
-        facts["Frailty variance"] = ", ".join(
-            f"{v:.3f}" for v in fit.frailty_variance()["estimate"]
-        )
-    return facts
-
-
-_FACTS = [
+_ORDER_OF_FACTS = [
     "Observations",
     "Subjects",
     "Events",
@@ -111,10 +32,11 @@ _FACTS = [
     "Frailty variance",
     "Log-likelihood",
 ]
+_STAR_LEVELS = np.array([0.1, 0.05, 0.01])
 
 
 def summary_col(
-    results: Any,
+    results: LikelihoodModelResults | Sequence[LikelihoodModelResults],
     *,
     model_names: Sequence[str] = (),
     eform: bool = False,
@@ -143,7 +65,7 @@ def summary_col(
     eform : bool, default False
         Show the ratios of the covariates and of any cure, in place of all parameters.
     ci : bool, default False
-        Show limits at the level 1 - ``alpha``, in place of standard errors.
+        Show confidence intervals at the level 1 - ``alpha``, in place of standard errors.
     alpha : float, default 0.05
     stars : bool, default False
     float_format : str, default "%.4f"
@@ -163,92 +85,246 @@ def summary_col(
         LaTeX needs the package booktabs.
     """
     fits = list(results) if isinstance(results, list | tuple) else [results]
-    tables = [_estimates(fit, eform, alpha) for fit in fits]
-    every = dict.fromkeys(name for table in tables for name in table.index)
+    columns = []
+    for fit in fits:
+        if isinstance(fit, RegressionResults):
+            columns.append(_column_of_our_fit(fit, eform, alpha))
+        else:
+            columns.append(_column_of_other_fit(fit, eform, alpha, include_r2))
+
+    # The rows of coefficients
+    all_names = list(dict.fromkeys(name for column in columns for name in column.estimates.index))
     dummies = {
-        key: [name for name in every if str(name).startswith(f"C({key})")]
-        for key in fixed_effects or ()
+        variable: [name for name in all_names if str(name).startswith(f"C({variable})")]
+        for variable in fixed_effects or ()
     }
-    hidden = {*_chosen(fits, drop, "drop"), *(name for names in dummies.values() for name in names)}
-    order = (
-        _chosen(fits, keep, "keep")
-        if keep is not None
-        else [*regressor_order, *(() if drop_omitted and regressor_order else every)]
-    )
-    names = [name for name in dict.fromkeys(order) if name in every and name not in hidden]
-    for key in dict(labels or {}).keys() - every.keys():
-        raise ValueError(f"labels: no row is called {key!r}. {nearest(key, every)}")
+    hidden = set(_names_matching(columns, drop, "drop")).union(*dummies.values())
+    if keep is not None:
+        order = _names_matching(columns, keep, "keep")
+    elif drop_omitted and regressor_order:
+        order = list(regressor_order)
+    else:
+        order = [*regressor_order, *all_names]
+    names = [name for name in dict.fromkeys(order) if name in all_names and name not in hidden]
+    row_labels = _row_labels(names, dict(labels or {}), all_names)
 
-    def cells(table: pd.DataFrame, name: str) -> list[str]:
-        if name not in table.index:
-            return ["", ""]
-        estimate, se, _, pvalue, lower, upper = table.loc[name].to_numpy()
-        under = (
-            f"[{float_format % lower}, {float_format % upper}]" if ci else f"({float_format % se})"
-        )
-        return [
-            float_format % estimate
-            + "*" * stars * int((pvalue < np.array([0.1, 0.05, 0.01])).sum()),
-            "" if np.isnan(se) else under,
-        ]
+    # The rows of facts
+    footers = []
+    for fit, column in zip(fits, columns):
+        footer = column.facts | _further_facts(fit, info_dict or {})
+        for variable, dummy_names in dummies.items():
+            has_dummies = column.estimates.index.isin(dummy_names).any()
+            footer[f"{variable} FE"] = fe_present if has_dummies else fe_absent
+        footers.append(footer)
+    candidates = dict.fromkeys([*_ORDER_OF_FACTS, *(key for footer in footers for key in footer)])
+    facts = [key for key in candidates if any(footer.get(key) for footer in footers)]
 
-    footers = [_facts(fit, include_r2) | _further(fit, info_dict or {}) for fit in fits]
-    for footer, table in zip(footers, tables):
-        footer |= {
-            f"{key} FE": fe_present if table.index.isin(own).any() else fe_absent
-            for key, own in dummies.items()
-        }
-    facts = [
-        key
-        for key in dict.fromkeys([*_FACTS, *(k for f in footers for k in f)])
-        if any(f.get(key) for f in footers)
-    ]
-    columns = [
-        [
-            *(c for name in names for c in cells(table, name)),
-            *(footer.get(key, "") for key in facts),
-        ]
-        for table, footer in zip(tables, footers)
-    ]
-    index = [*(text for name in names for text in ((labels or {}).get(name, name), "")), *facts]
-    summary = ColumnSummary()
-    summary.add_df(
-        pd.DataFrame(list(zip(*columns)), index, _headings(fits, model_names)), align="r"
-    )
-    summary.n_footer = len(facts)
-    if eform:
-        kinds = dict.fromkeys(
-            fit.__column__()[1] if hasattr(fit, "__column__") else "exponential" for fit in fits
-        )
-        if any(map(_n_cure_params, fits)):
-            kinds["odds ratio"] = None
-        summary.add_text(f"The entries are {' or '.join(f'{kind}s' for kind in kinds)}.")
-    if any(map(_n_cure_params, fits)):
-        summary.add_text(CURE_NOTE)
-    summary.add_text(
-        f"{100 * (1 - alpha):g}% limits in brackets." if ci else "Standard errors in parentheses."
-    )
-    if stars:
-        summary.add_text("* p<.1, ** p<.05, *** p<.01")
+    style = _CellStyle(float_format, ci, stars)
+    cells = []
+    for column, footer in zip(columns, footers):
+        texts = [text for name in names for text in style.cells(column.estimates, name)]
+        cells.append(texts + [footer.get(key, "") for key in facts])
+    table = pd.DataFrame(list(zip(*cells)), row_labels + facts, _headings(columns, model_names))
+
+    summary = _ColumnSummary(n_footer=len(facts))
+    summary.add_df(table, align="r")
+    for note in _notes(columns, style, eform, alpha):
+        summary.add_text(note)
     return summary
 
 
-def _further(fit: Any, info: Mapping[str, Any]) -> dict[str, str]:
+class _ColumnSummary(FrameSummary):
+    """One table, with a rule above its last ``n_footer`` rows, and only as wide as it needs."""
+
+    def __init__(self, n_footer: int) -> None:
+        super().__init__()
+        self.n_footer = n_footer
+
+    def _text_tables(self) -> list[TextTable]:
+        tables = super()._text_tables()
+        tables[0].n_footer = self.n_footer
+        tables[0].width = 0
+        return tables
+
+    def as_text(self) -> str:
+        tables = self._text_tables()
+        tables[0].title = self.title
+        return "\n".join([*(table.as_text() for table in tables), *self.extra_txt])
+
+
+@dataclass(frozen=True)
+class _Column:
+    """What the table needs of one fit."""
+
+    model_name: str
+    estimates: pd.DataFrame  # the rows to show, with the columns of summary_frame
+    names: list[str]  # of all parameters, shown or not
+    terms: list[str]  # of the same
+    facts: dict[str, str]
+    ratio_name: str  # of the exponential of a coefficient
+    has_cure: bool = False
+
+    def names_matching(self, key: Hashable) -> list[str]:
+        """The parameters that have this name, or belong to this term or variable."""
+        key = as_in_model(key, [*self.names, *self.terms])
+        return [
+            name
+            for name, term in zip(self.names, self.terms)
+            if key in (name, term, name.partition("[")[0])
+        ]
+
+
+def _column_of_our_fit(fit: RegressionResults, eform: bool, alpha: float) -> _Column:
+    specification = specification_of(fit.model)
+    is_cure = specification.parameters.has_role(Role.CURE)
+    estimates = fit.summary_frame(alpha)
+    if eform:
+        if specification.ratio is None:
+            raise ValueError(
+                f"eform=True needs ratios, and the {specification.short_name} fit has none."
+            )
+        estimates = exponentiated(estimates[has_ratio(specification, estimate_of(fit)) | is_cure])
+    return _Column(
+        model_name=specification.short_name,
+        estimates=estimates,
+        names=specification.names,
+        terms=specification.parameters.terms,
+        facts=_facts_of_our_fit(fit),
+        ratio_name="" if specification.ratio is None else specification.ratio.label(),
+        has_cure=bool(is_cure.any()),
+    )
+
+
+def _facts_of_our_fit(fit: RegressionResults) -> dict[str, str]:
+    """By their labels. An empty one is not shown."""
+    design = specification_of(fit.model).design
+    plan = design.plan
+    absorbed = [term for term in plan.groupings if term.law == "fixed"]
+    frailties = [f"{term.law}: {term.name or 'subject'}" for term in plan.frailties()]
+
+    facts = {label: describe(fit) for label, describe in fit.default_model_infos.items()}
+    facts["Subjects"] = f"{design.n_subjects:,}" if design.n_subjects else ""
+    facts["Clusters"] = " and ".join(f"{n:,}" for n in fit.n_clusters)
+    facts["Strata"] = ", ".join(plan.strata_names)
+    facts["Absorbed effects"] = ", ".join(term.name for term in absorbed)
+    facts["Frailty"] = ", ".join(frailties)
+    if frailties:
+        variances = fit.frailty_variance()["estimate"]
+        facts["Frailty variance"] = ", ".join(f"{variance:.3f}" for variance in variances)
+    return facts
+
+
+def _column_of_other_fit(
+    fit: LikelihoodModelResults,
+    eform: bool,
+    alpha: float,
+    include_r2: bool,
+) -> _Column:
+    names = list(getattr(fit.params, "index", fit.model.exog_names))
+    values = np.column_stack([fit.params, fit.bse, fit.tvalues, fit.pvalues, fit.conf_int(alpha)])
+    estimates = pd.DataFrame(values, names, ["estimate", "se", "z", "pvalue", "lower", "upper"])
+
+    facts = {"Observations": f"{fit.nobs:,.0f}"}
+    if include_r2 and hasattr(fit, "rsquared"):
+        facts["R-squared"] = f"{fit.rsquared:.4f}"
+    if include_r2 and hasattr(fit, "rsquared_adj"):
+        facts["R-squared Adj."] = f"{fit.rsquared_adj:.4f}"
+
+    return _Column(
+        model_name=type(fit.model).__name__,
+        estimates=exponentiated(estimates) if eform else estimates,
+        names=names,
+        terms=names,
+        facts=facts,
+        ratio_name="exponential",
+    )
+
+
+def _further_facts(fit: LikelihoodModelResults, info: Mapping[str, Any]) -> dict[str, str]:
     """As in statsmodels, a dict under the name of a model's class is for that class alone."""
-    rows: dict[str, str] = {}
-    for name, function in (dict(info) | dict(info.get(type(fit.model).__name__, {}))).items():
-        with suppress(AttributeError):
-            rows |= {} if isinstance(function, Mapping) else {name: str(function(fit))}
-    return rows
+    for_its_class: Mapping[str, Callable[[Any], object]] = info.get(type(fit.model).__name__, {})
+    facts = {}
+    for label, function in {**info, **for_its_class}.items():
+        if not isinstance(function, Mapping):
+            with suppress(AttributeError):  # this fit has no such statistic
+                facts[label] = str(function(fit))
+    return facts
 
 
-def _headings(fits: Sequence[Any], given: Sequence[str]) -> list[str]:
-    if len(given) not in (0, len(fits)):
-        raise ValueError(f"model_names needs {len(fits)} names; got {len(given)}.")
-    if len(set(given)) == len(fits):
-        return list(given)
-    names = given or [
-        fit.__column__()[0] if hasattr(fit, "__column__") else type(fit.model).__name__
-        for fit in fits
-    ]
-    return [f"({place + 1}) {name}" for place, name in enumerate(names)]
+def _names_matching(
+    columns: list[_Column],
+    wanted: Sequence[str] | None,
+    keyword: str,
+) -> list[str]:
+    """The parameters of any fit that the names or terms stand for, in their order."""
+    names = []
+    for key in as_list(wanted) or []:
+        matches = [name for column in columns for name in column.names_matching(key)]
+        if not matches:
+            known = dict.fromkeys(name for column in columns for name in column.names)
+            raise ValueError(f"{keyword}: no fit has {key!r}. {nearest(key, known)}")
+        names += matches
+    return list(dict.fromkeys(names))
+
+
+def _row_labels(names: list[str], labels: dict[str, str], all_names: list[str]) -> list[str]:
+    """Each coefficient's label, and a blank for the row of its standard error."""
+    for name in labels:
+        if name not in all_names:
+            raise ValueError(f"labels: no row is called {name!r}. {nearest(name, all_names)}")
+    return [text for name in names for text in (labels.get(name, name), "")]
+
+
+@dataclass(frozen=True)
+class _CellStyle:
+    float_format: str
+    shows_interval: bool
+    shows_stars: bool
+
+    def cells(self, estimates: pd.DataFrame, name: str) -> tuple[str, str]:
+        """A coefficient's estimate, and the standard error or interval that stands under it."""
+        if name not in estimates.index:
+            return "", ""
+        row = estimates.loc[name]
+
+        estimate = self.float_format % row["estimate"]
+        if self.shows_stars:
+            estimate += "*" * int(np.sum(row["pvalue"] < _STAR_LEVELS))
+
+        if np.isnan(row["se"]):
+            return estimate, ""
+        if self.shows_interval:
+            lower = self.float_format % row["lower"]
+            upper = self.float_format % row["upper"]
+            return estimate, f"[{lower}, {upper}]"
+        return estimate, f"({self.float_format % row['se']})"
+
+
+def _headings(columns: list[_Column], model_names: Sequence[str]) -> list[str]:
+    """The user's names, if they differ from each other; else names with the columns' numbers."""
+    if len(model_names) not in (0, len(columns)):
+        raise ValueError(f"model_names needs {len(columns)} names; got {len(model_names)}.")
+    if len(set(model_names)) == len(columns):
+        return list(model_names)
+    names = list(model_names) or [column.model_name for column in columns]
+    return [f"({number}) {name}" for number, name in enumerate(names, start=1)]
+
+
+def _notes(columns: list[_Column], style: _CellStyle, eform: bool, alpha: float) -> list[str]:
+    has_cure = any(column.has_cure for column in columns)
+    notes = []
+    if eform:
+        ratio_names = [column.ratio_name for column in columns]
+        if has_cure:
+            ratio_names.append(RatioKind.ODDS.label())
+        plurals = [f"{name}s" for name in dict.fromkeys(ratio_names)]
+        notes.append(f"The entries are {' or '.join(plurals)}.")
+    if has_cure:
+        notes.append(CURE_NOTE)
+    if style.shows_interval:
+        notes.append(f"{100 * (1 - alpha):g}% confidence intervals in brackets.")
+    else:
+        notes.append("Standard errors in parentheses.")
+    if style.shows_stars:
+        notes.append("* p<.1, ** p<.05, *** p<.01")
+    return notes

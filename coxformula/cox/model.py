@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, cast
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +28,7 @@ from coxformula.design.frame import read_arrays
 from coxformula.design.plan import Request
 from coxformula.distributed.entry import read_anywhere
 from coxformula.frames.table import is_dask
+from coxformula.inference.estimate import Estimate
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
 
@@ -58,7 +58,7 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         Case weights. Rows of weight 0 are dropped.
     id : array_like, optional
         The subject of each row. Subjects are then counted, and their rows must not overlap. If
-        one has several events, the errors are clustered by subject.
+        one has several events, the standard errors are clustered by subject.
     time_tol : float, default 1e-10
         Times this close, relative to their size, are tied. 0 turns that off.
 
@@ -77,6 +77,7 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
     -188.1794
     """
 
+    _spec: CoxSpecification
     _specification_class = CoxSpecification
     _results_class = CoxPHResults
 
@@ -95,14 +96,21 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         id: Values = None,
         time_tol: float = DEFAULT_TIME_TOL,
     ) -> None:
-        if not isinstance(endog, CoxSpecification):
-            side = dict(
-                status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
-            )
-            request = Request(side, None, missing, time_tol)
-            endog = CoxSpecification(read_arrays(endog, exog, request, Layout()), ties)
-        self.ties = endog.ties
-        super().__init__(endog)
+        if isinstance(endog, CoxSpecification):
+            specification = endog
+        else:
+            side = {
+                "status": status,
+                "entry": entry,
+                "strata": strata,
+                "offset": offset,
+                "weights": weights,
+                "id": id,
+            }
+            request = Request(side, missing=missing, time_tol=time_tol)
+            specification = CoxSpecification(read_arrays(endog, exog, request, Layout()), ties)
+        self.ties = specification.ties
+        super().__init__(specification)
 
     @classmethod
     def from_formula(
@@ -149,26 +157,29 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         -------
         CoxPHModel
         """
-        side = dict(
-            status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
-        )
         if tie_method(ties) == "exact" and is_dask(data):
             raise NotImplementedError(
                 "ties='exact' needs the data in memory. On Dask, use ties='efron'."
             )
-        request = Request(side, subset, missing, time_tol, eval_env)
-        frame = read_anywhere(
-            formula,
-            data,
-            request,
-            Layout(group_laws=("fixed", "gamma", "gaussian"), takes_tvc=True, drop_cols=drop_cols),
+        side = {
+            "status": status,
+            "entry": entry,
+            "strata": strata,
+            "offset": offset,
+            "weights": weights,
+            "id": id,
+        }
+        request = Request(side, subset, missing=missing, time_tol=time_tol, eval_env=eval_env)
+        layout = Layout(
+            group_laws=("fixed", "gamma", "gaussian"), takes_tvc=True, drop_cols=drop_cols
         )
-        return cls._of(CoxSpecification(frame, ties))
+        frame = read_anywhere(formula, data, request, layout)
+        return cls._from_specification(CoxSpecification(frame, ties))
 
     def fit_regularized(
         self,
         method: str = "elastic_net",
-        alpha: Any = 0.0,
+        alpha: ArrayLike | Mapping[str, float] = 0.0,
         start_params: ArrayLike | None = None,
         refit: bool = False,
         *,
@@ -204,26 +215,41 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         PenalizedResults
         """
         choice("method", method, ("elastic_net",))
-        spec = cast("CoxSpecification", self._spec)
-        spec.require_plain("A penalty")
-        factors = penalty_factors(spec, alpha)
-        if not factors.any():
+        specification = self._spec
+        specification.require_plain("A penalty")
+        alphas = penalty_factors(specification, alpha)  # one for each column
+        if not alphas.any():
             return self.fit(start_params, maxiter=maxiter)
-        start = 0 * factors if start_params is None else spec.checked(start_params, "start_params")
-        penalty = ElasticNetPenalty(spec, factors, L1_wt, standardize=False)
-        found = penalized_estimate(penalty, 1.0, start, cnvrg_tol, maxiter)
-        if np.any(is_small := (found.params != 0) & (np.abs(found.params) < zero_tol)):
-            found = penalty.estimate(found.params * ~is_small, 1.0, *found.retvals.values())
-        if refit:
-            chosen = self._of(
-                spec.with_frame(spec.frame.select(np.flatnonzero(found.params)))
-            ).fit()
-            found = refitted(
-                found,
-                np.flatnonzero(np.isin(spec.names, chosen.model.exog_names)),
-                estimate_of(chosen),
+
+        if start_params is None:
+            start = np.zeros(len(alphas))
+        else:
+            start = specification.checked_params(start_params, "start_params")
+        # The alphas are the columns' factors, so the overall strength of the penalty is 1.
+        penalty = ElasticNetPenalty(specification, alphas, L1_wt, standardize=False)
+        estimate = penalized_estimate(
+            penalty, alpha=1.0, start=start, tol=cnvrg_tol, maxiter=maxiter
+        )
+
+        is_negligible = (estimate.params != 0) & (np.abs(estimate.params) < zero_tol)
+        if is_negligible.any():
+            estimate = penalty.estimate(
+                np.where(is_negligible, 0.0, estimate.params),
+                alpha=1.0,
+                converged=estimate.converged,
+                n_steps=estimate.retvals["iterations"],
             )
-        return wrapped(PenalizedResults(self, found))
+        if refit:
+            estimate = self._refit_chosen_columns(estimate)
+        return wrapped(PenalizedResults(self, estimate))
+
+    def _refit_chosen_columns(self, penalized: Estimate) -> Estimate:
+        """The plain fit to the columns that a penalty left, with zeros for the others."""
+        frame = self._spec.frame.select(np.flatnonzero(penalized.params))
+        results = self._from_specification(self._spec.with_frame(frame)).fit()
+        # The refit may have omitted further columns as redundant.
+        columns = np.flatnonzero(np.isin(self._spec.names, results.model.exog_names))
+        return refitted(penalized, columns, estimate_of(results))
 
     def regularization_path(
         self,
@@ -231,7 +257,7 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         alphas: ArrayLike | None = None,
         standardize: bool = True,
         cv: Values = None,
-        seed: Any = None,
+        seed: int | np.random.Generator | None = None,
         *,
         unpenalized: Sequence[str] | None = None,
     ) -> RegularizationPath:
@@ -255,10 +281,8 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         -------
         RegularizationPath
         """
-        spec = cast("CoxSpecification", self._spec)
-        spec.require_plain("A penalty")
-        factors = 1 - penalty_factors(
-            spec, dict.fromkeys(as_list(unpenalized) or (), 1), "unpenalized"
-        )
-        settings = {"factors": factors, "L1_wt": L1_wt, "standardize": bool(standardize)}
+        self._spec.require_plain("A penalty")
+        free_terms = dict.fromkeys(as_list(unpenalized) or (), 1)
+        is_free = penalty_factors(self._spec, free_terms, "unpenalized")
+        settings = {"factors": 1 - is_free, "L1_wt": L1_wt, "standardize": bool(standardize)}
         return path_of(self, settings, alphas, cv, seed)

@@ -3,33 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, NoReturn, cast
 
-import numpy as np
 import pandas as pd
 
-from coxformula.base.predictions import ProportionalHazards
-from coxformula.base.summary import Description
-from coxformula.common.messages import critical_value, few, warn
-from coxformula.common.types import Array, Hypothesis
-from coxformula.cox import diagnostics
-from coxformula.cox.grouped import GroupedLikelihood
-from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.base.capabilities import FrailtyResults, HazardRatioResults
+from coxformula.base.hypothesis_tests import HypothesisTests
+from coxformula.base.summary import SummaryParts
+from coxformula.base.survival_results import SurvivalResults
+from coxformula.common.types import Array, Hypothesis, Times
+from coxformula.cox import coefficient_curves
+from coxformula.cox.firth_tests import FirthTests
+from coxformula.cox.frailty_fit import PenalizedFrailtyFit
+from coxformula.cox.hazard import CoxHazard
+from coxformula.cox.residuals import CoxResiduals, chosen_columns
 from coxformula.cox.specification import CoxSpecification
-from coxformula.cox.timecourse import TimeCourseResults
-from coxformula.curves.marginal import MarginalCurves, mixed
-from coxformula.curves.steps import StepCurves
-from coxformula.design.newdata import NewRows
-from coxformula.distributed.entry import map_partitions
-from coxformula.exceptions import InferenceWarning
-from coxformula.risksets.histories import path_ends
+from coxformula.postestimation.fixed_effects import fixed_effects_frame
 from coxformula.storage import storable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# What statsmodels' PHReg calls an attribute, and what to use here.
 _PHREG_NAMES = {
     "baseline_cumulative_hazard": "baseline_hazard()",
     "baseline_cumulative_hazard_function": "baseline_survival().cumhaz",
@@ -38,10 +34,18 @@ _PHREG_NAMES = {
     "score_residuals": "resid_score",
     "standard_errors": "bse",
 }
+# For the subclasses whose models take no absorb() and no frailty().
+METHODS_OF_GROUP_EFFECTS = (
+    "fixed_effects",
+    "frailty_test",
+    "frailty_variance",
+    "plot_random_effects",
+    "random_effects",
+)
 
 
 @storable("cox results")
-class CoxPHResults(ProportionalHazards, TimeCourseResults):
+class CoxPHResults(SurvivalResults, HazardRatioResults, FrailtyResults):
     """The results of `CoxPHModel.fit`.
 
     Attributes
@@ -67,61 +71,57 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
     """
 
     _spec: CoxSpecification
-    _map_partitions = staticmethod(map_partitions)
-    _title = "Cox Proportional Hazards Regression"
-    _keeps = {"baseline": "_baseline", "firth": "_firth_table"}
-    _for_curves = ("baseline",)
-    _predictions: tuple[str, ...] = ("linear", "hazard_ratio", "survival", "cumhaz", "expected")
 
     @cached_property
-    def _likelihood(self) -> CoxLikelihood:
-        """For what needs the rows in memory. Any group effects are in its offset."""
-        self._spec.frame.rows_in_memory()
-        if self._grouped is not None:
-            return self._grouped.given_effects(self._estimate.params)
-        return cast("CoxLikelihood", self._spec.likelihood)
+    def _hazard(self) -> CoxHazard:
+        return CoxHazard(self._spec, self._estimate, self._retained)
 
     @cached_property
-    def _absorbed(self) -> GroupedLikelihood | None:
-        """Diagnostics allow for absorbed effects, and as in R take frailties as offsets."""
-        if self._grouped is None or "fixed" not in self._grouped.groups.distributions:
-            return None
-        return self._grouped.absorbed_only(self._estimate.params)
+    def _tests(self) -> HypothesisTests:
+        tests_class = FirthTests if self._spec.firth else HypothesisTests
+        return tests_class(self._spec, self._estimate, self._retained)
 
-    def __getattr__(self, name: str) -> Any:
-        hint = f" Use {_PHREG_NAMES[name]}." if name in _PHREG_NAMES else ""
-        raise AttributeError(f"Cox results have no attribute {name!r}.{hint}")
+    @cached_property
+    def _frailty_fit(self) -> PenalizedFrailtyFit:
+        return PenalizedFrailtyFit(self._hazard)
 
-    @property
-    def _bic_size(self) -> int:
-        return self.n_events
+    @cached_property
+    def _residuals(self) -> CoxResiduals:
+        return CoxResiduals(self._hazard)
 
-    def _describe(self, alpha: float) -> Description:
-        about = super()._describe(alpha)
-        if self._estimate.settings.get("is_part"):
-            about.notes.append(
-                "Some coefficients are shared with other transitions: only Wald tests hold here."
-            )
+    if not TYPE_CHECKING:  # a type checker should still report a misspelt attribute
+
+        def __getattr__(self, name: str) -> NoReturn:
+            hint = f" Use {_PHREG_NAMES[name]}." if name in _PHREG_NAMES else ""
+            raise AttributeError(f"Cox results have no attribute {name!r}.{hint}")
+
+    # The summary
+
+    def _summary_parts(self, alpha: float) -> SummaryParts:
+        parts = SummaryParts(facts=[("Ties:", self._spec.ties.capitalize())])
+        parts += self._sizes_of_groups()
+        parts += self._frailty_parts(alpha)
+        if any(self._spec.design.coding.time_columns):
+            note = "An effect at time t is the sum of its terms there; see coefficient_curve."
+            parts += SummaryParts(notes=[note])
+        if self._estimate.is_one_transition_of_shared_fit:
+            note = "Some coefficients are shared with other transitions: only Wald tests hold here."
+            parts += SummaryParts(notes=[note])
         if self._spec.firth:
-            about.facts.append(("Penalty:", "Firth"))
-            about.notes.append(
-                "The limits are penalised profile limits. Each z is the signed root of a "
-                "penalised likelihood ratio."
+            note = (
+                "The confidence intervals are from the penalised profile likelihood. Each z is the "
+                "signed root of a penalised likelihood ratio."
             )
-        return replace(about, facts=[("Ties:", self._spec.ties.capitalize()), *about.facts])
+            parts += SummaryParts(facts=[("Penalty:", "Firth")], notes=[note])
+        return parts
 
-    def _profile_table(self, alpha: float) -> pd.DataFrame:
-        table, tests = super().summary_frame(alpha), map(self.lr_test, np.eye(len(self.params)))
-        table[["z", "pvalue"]] = np.reshape(
-            [(np.sqrt(t.statistic), t.pvalue) for t in tests], (-1, 2)
-        )
-        table["z"] *= np.sign(table["estimate"])
-        table[["lower", "upper"]] = self.conf_int(alpha, "profile") if self.converged else np.nan
-        return table
-
-    @cached_property
-    def _firth_table(self) -> pd.DataFrame | None:
-        return self._profile_table(0.05) if self._spec.firth else None
+    def _sizes_of_groups(self) -> SummaryParts:
+        if not self._spec.design.plan.groupings:
+            return SummaryParts()
+        effects = self._hazard.baseline.group_effects
+        assert effects is not None
+        sizes = pd.DataFrame(effects.sizes, ["groups", "fewest rows", "mean rows", "most rows"])
+        return SummaryParts(tables={"Groups": sizes.T})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The parameters as a tidy frame.
@@ -129,7 +129,7 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
         Parameters
         ----------
         alpha : float, default 0.05
-            One minus the level of the limits.
+            One minus the confidence level.
 
         Returns
         -------
@@ -137,28 +137,11 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
             A row a parameter, with ``estimate``, ``se``, ``z``, ``pvalue``, ``lower`` and
             ``upper``. Under ``firth=True`` the last four are from the penalised profile.
         """
-        if not self._spec.firth:
-            return super().summary_frame(alpha)
-        return (
-            cast("pd.DataFrame", self._firth_table).copy()
-            if alpha == 0.05
-            else self._profile_table(alpha)
-        )
+        if isinstance(self._tests, FirthTests):
+            return self._tests.profile_table(alpha)
+        return super().summary_frame(alpha)
 
-    def _check_nested(self, restricted: CoxPHResults) -> None:
-        if not isinstance(restricted, CoxPHResults) or restricted._title != self._title:
-            raise ValueError("A partial likelihood compares only with that of another Cox fit.")
-        if self._spec.firth or restricted._spec.firth:
-            raise ValueError(
-                "Two fits do not share Firth's penalty. Use lr_test on the larger one."
-            )
-        if self._spec.options != restricted._spec.options:
-            raise ValueError("The fits treat ties differently. Fit both with the same `ties`.")
-        if [t.label for t in self._spec.frailties] != [t.label for t in restricted._spec.frailties]:
-            raise ValueError(
-                "The fits have different frailties. To test for those, use frailty_test()."
-            )
-        self._baseline.check_same_risk_sets(restricted._baseline)
+    # The baseline, and the effects beside the coefficients
 
     def baseline_hazard(self) -> pd.DataFrame:
         """The baseline hazard, at covariates and offset zero.
@@ -173,127 +156,97 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
         """
         design = self._spec.design
         labels = None if design.strata_levels is None else design.strata_labels()
-        return self._baseline.frame(labels, not design.fractional_weights)
+        return self._hazard.baseline.frame(labels, whole_counts=not design.fractional_weights)
 
-    def _unknown_in_empty_strata(self, new: NewRows) -> NewRows:
-        """One transition of a multi-state fit can have strata in which no one was at risk."""
-        is_empty = np.isneginf(self._baseline.table.last_time)[new.stratum_codes()]
-        if not is_empty.any():
-            return new
-        strata = self._spec.design.strata_levels[np.unique(new.stratum_codes()[is_empty])]
-        warn(
-            f"The prediction is NaN in the stratum {few(strata)}, in which no one was at risk of "
-            "this transition.",
-            InferenceWarning,
-        )
-        offset = 0.0 if new.offset is None else new.offset
-        return replace(new, offset=np.where(is_empty, np.nan, offset))
+    def fixed_effects(self) -> pd.DataFrame:
+        """The absorbed effects, on the log-hazard scale.
 
-    def _curves(self, new: NewRows) -> StepCurves:
-        new = self._unknown_in_empty_strata(new)
-        curves = self._baseline.curves(new, self._risk_counts(), self._spec.design.time_notes())
-        return self._with_frailty(curves, new)
+        Returns
+        -------
+        DataFrame
+            ``term``, ``level`` and ``estimate``; each term's first level is zero. Levels that no
+            risk set links, as in different strata, cannot be compared with each other.
+        """
+        effects = self._hazard.baseline.group_effects
+        return fixed_effects_frame(self._spec.design, self._estimate, effects)
 
-    def _with_frailty(self, curves: StepCurves, new: NewRows) -> StepCurves:
-        effects, mixing = self._baseline.group_effects, self._mixing(new)
-        if self._spec.frailties:
-            curves.title += {
-                "marginal": ", marginal",
-                "own": ", own frailty",
-                "none": ", no frailty",
-            }[new.frailty]
-        if effects is not None and effects.du_dbeta is not None:
-            curves.notes.append(
-                "With so many groups, the errors take their effects as independent."
-            )
-        if mixing is None:
-            return curves
-        return MarginalCurves(**curves.step_fields(), law=mixing[0], variance=mixing[1])
+    def coefficient_curve(
+        self,
+        term: str,
+        times: Times | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The effect of a variable over time: its coefficient, plus those of its ``tvc()`` terms.
 
-    def _along_paths(self, new: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
-        """Survival to a path's start selects the frailties, so its first row also holds before."""
-        new = self._unknown_in_empty_strata(new)
-        assert new.start is not None and new.stop is not None
-        entries = path_ends(subjects, new.start, new.stop)[0]
-        first_event = self._baseline.table.grid.times[0]
-        is_selected = self._mixing(new) is not None and np.any(entries >= first_event)
-        if is_selected:
-            before_all = -np.finfo(float).max
-            new = replace(
-                new, start=np.where(new.start == entries[subjects], before_all, new.start)
-            )
-        curves = self._baseline.path_curves(new, subjects, labels, self._spec.design.time_notes())
-        curves = self._with_frailty(curves, new)
-        return replace(cast(MarginalCurves, curves), entries=entries) if is_selected else curves
+        Parameters
+        ----------
+        term : str
+            A variable, such as "age" or "arm"; or one column of it, such as "arm[T.b]".
+        times : array_like, optional
+            By default the event times.
+        alpha : float, default 0.05
+            One minus the confidence level.
 
-    def _cumhaz_between(self, new: NewRows, start: Array | None) -> Array:
-        if (mixing := self._mixing(new)) is None:
-            return self._baseline.cumhaz_between(self._unknown_in_empty_strata(new), start)
-        total = mixed(self._baseline.cumhaz_between(new, None), *mixing)[0]
-        return (
-            total if start is None else total - self._cumhaz_between(replace(new, stop=start), None)
-        )
+        Returns
+        -------
+        DataFrame
+            ``time``, ``estimate``, ``se``, ``lower`` and ``upper``, on the log-hazard scale. For a
+            variable of several columns, a first column ``coefficient`` names each.
+        """
+        return coefficient_curves.coefficient_curve(self._hazard, term, times, alpha)
 
-    @cached_property
-    def _expected(self) -> Array:
-        weighted = self._likelihood.expected_events(self._estimate.params)
-        return weighted / self._spec.sample.case_weights()
+    def plot_coefficient(self, term: str, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+        """Draw `coefficient_curve` with its confidence band, from the first event to the last.
 
-    @cached_property
-    def _score_rows(self) -> Array:
-        return self._likelihood.score_rows(self._estimate.params)
+        Parameters
+        ----------
+        term : str
+        ax : Axes, optional
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        Axes
+        """
+        return coefficient_curves.plot_coefficient(self._hazard, term, ax, alpha)
+
+    # Residuals
 
     @cached_property
     def resid_score(self) -> pd.DataFrame:
         """Score residuals, a row an observation and a column a coefficient. Unweighted."""
-        return self._by_row(self._score_rows / self._spec.sample.case_weights()[:, None], "score")
+        return self._hazard.by_fitted_row(self._residuals.score(), "score", self._spec.names)
 
     @cached_property
     def dfbeta(self) -> pd.DataFrame:
         """About how far each coefficient would fall without the row. Weighted, as in R."""
-        scores = (
-            self._grouped.score_rows(self._estimate.params) if self._grouped else self._score_rows
-        )
-        return self._by_row(scores @ self._estimate.naive_cov, "dfbeta")
-
-    @cached_property
-    def _schoenfeld(self) -> tuple[Array, Array]:
-        return diagnostics.schoenfeld_residuals(self._likelihood, self._estimate.params)
-
-    def _by_event(self, values: Array) -> Any:
-        if not self._spec.design.plan.labelled:
-            return values
-        sample = self._spec.sample
-        return pd.DataFrame(values, sample.index[sample.event], self._spec.names)
+        return self._hazard.by_fitted_row(self._residuals.dfbeta(), "dfbeta", self._spec.names)
 
     @cached_property
     def resid_schoenfeld(self) -> pd.DataFrame:
         """Schoenfeld residuals: a row an event, in the input's order. Unweighted."""
-        return self._by_event(self._schoenfeld[0].copy())
+        return self._by_event(self._residuals.schoenfeld())
 
     @cached_property
     def resid_scaled_schoenfeld(self) -> pd.DataFrame:
         """Schoenfeld residuals scaled as in R, so that each estimates the coefficient then."""
-        residuals, params = self._schoenfeld[0], self._estimate.params
-        if self._absorbed is not None:
-            residuals = diagnostics.schoenfeld_residuals(
-                self._absorbed.residualised(params), params
-            )[0]
-        scaled = self.n_events * residuals @ self._estimate.naive_cov
-        return self._by_event(scaled + self._estimate.params)
+        return self._by_event(self._residuals.scaled_schoenfeld())
 
-    def _transformed_times(self, transform: str) -> Array:
-        if len(self.params) == 0:
-            raise ValueError("This model has no covariate whose effect could change over time.")
-        grid = self._likelihood.events.grid
-        return diagnostics.transformed_times(self._spec.sample, grid, transform)
+    def _by_event(self, values: Array) -> pd.DataFrame:
+        """With the labels of the rows that have an event; a plain array, if the input had none."""
+        if not self._spec.design.plan.labelled:
+            return cast("pd.DataFrame", values)
+        sample = self._spec.sample
+        return pd.DataFrame(values, sample.index[sample.event], self._spec.names)
 
     def ph_test(self, transform: str = "km") -> pd.DataFrame:
         """Test proportional hazards, as R's ``cox.zph``.
 
         This is the score test of ``beta(t) = beta + theta g(t)`` against ``theta = 0``. As in
         R, it rests on the information, whatever the ``cov_type``. Where a term fails it,
-        ``tvc(x, log(t))`` lets its effect change, and ``strata(x)`` gives it up.
+        ``tvc(x, log(t))`` gives it a time-varying coefficient, and ``strata(x)`` gives each of its
+        levels a baseline hazard in place of a coefficient.
 
         Parameters
         ----------
@@ -306,11 +259,7 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
         DataFrame
             A row a term, and ``GLOBAL``: ``statistic``, ``df`` and ``pvalue``.
         """
-        times, terms = self._transformed_times(transform), self._spec.design.coding.terms
-        params = self._estimate.params
-        return diagnostics.proportional_hazards_test(
-            self._likelihood, params, times, terms, self._absorbed
-        )
+        return self._residuals.proportional_hazards_test(transform)
 
     def plot_schoenfeld(
         self,
@@ -335,7 +284,7 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
         df : int, default 4
             Degrees of freedom of the natural spline.
         alpha : float, default 0.05
-            One minus the level of the pointwise band.
+            One minus the level of the pointwise confidence band.
         residuals : bool, default True
             Draw the residuals too.
 
@@ -343,37 +292,11 @@ class CoxPHResults(ProportionalHazards, TimeCourseResults):
         -------
         Axes or array of Axes
         """
-        from coxformula.graphics.diagnostics import TimeAxis, draw_coefficients
-
-        z, places = critical_value(alpha), self._transformed_times(transform)
-        chosen = np.arange(len(self.params))
-        if (
-            coefficient is not None
-            and np.ndim(coefficient) < 2
-            and np.asarray(coefficient).dtype.kind in "iu"
-        ):
-            if not np.isin(coefficient, chosen).all():
-                raise ValueError(
-                    f"coefficient must be a name, or a position below {len(chosen)}; got "
-                    f"{coefficient!r}."
-                )
-            chosen = np.atleast_1d(coefficient)
-        elif coefficient is not None:
-            chosen = np.abs(self._coefficients.constraints(coefficient)[0]).argmax(axis=1)
-        x, sample = places[self._schoenfeld[1]], self._spec.sample
-        scaled = np.asarray(self.resid_scaled_schoenfeld)[:, chosen]
-        bands = diagnostics.smoothed_coefficients(
-            x,
-            scaled,
-            sample.case_weights()[sample.event],
-            self._estimate.naive_cov.diagonal()[chosen],
-            df,
-            z,
-        )
-        return draw_coefficients(
+        return self._residuals.plot_schoenfeld(
+            chosen_columns(coefficient, self._tests.parser),
             ax,
-            {self._spec.names[place]: band for place, band in zip(chosen, bands)},
-            self._estimate.params[chosen],
-            (x, scaled) if residuals else None,
-            TimeAxis(self._likelihood.events.grid.stratum_times, places, transform),
+            transform=transform,
+            df=df,
+            alpha=alpha,
+            shows_residuals=residuals,
         )

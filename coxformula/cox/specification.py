@@ -2,209 +2,238 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from coxformula.base.specification import Specification
+from coxformula.base.specification import Influence, Specification
 from coxformula.common.messages import choice, few, rows, warn
-from coxformula.common.types import Array
+from coxformula.cox.data import DataInMemory
 from coxformula.cox.firth import FirthLikelihood
 from coxformula.cox.grouped import GroupedLikelihood, idle_terms
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.marginal import MarginalLikelihood
 from coxformula.cox.partitioned import DataInPartitions
 from coxformula.cox.time_varying import data_of
-from coxformula.curves.base import Loadings
 from coxformula.design.frame import ModelFrame
-from coxformula.design.plan import Grouping
+from coxformula.design.group_codes import group_codes
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.group_design import GroupDesign, is_nested
 from coxformula.inference.sandwich import CovarianceChoice, is_robust
-from coxformula.risksets.sample import Sample
+from coxformula.postestimation.ratios import RatioKind
 from coxformula.risksets.sums import event_risk_sets
+
+_FEWEST_EVENTS_A_LEVEL = 5  # below which absorbed effects bias the coefficients
 
 
 def tie_method(ties: str) -> str:
+    """The user's choice as "breslow", "efron" or "exact"."""
     ties = choice("ties", ties, ("breslow", "efron", "exact", "discrete"))
     return "exact" if ties == "discrete" else ties
 
 
 class CoxSpecification(Specification):
-    likelihood: CoxLikelihood | GroupedLikelihood
-    short_name = "Cox"
+    """A Cox model: its data, its method for ties, and whether it has Firth's penalty."""
 
-    def __init__(self, frame: ModelFrame, ties: str, firth: bool = False) -> None:
-        self.ties, self.firth = tie_method(ties), firth
-        super().__init__(frame, ties=self.ties, **{"firth": True} if firth else {})
-        sample, groupings = frame.sample, self.design.plan.groupings
-        _check_groupings(groupings, self.ties, sample)
-        if self.design.plan.time_terms and (groupings or self.ties == "exact"):
-            raise NotImplementedError(
-                f"tvc() does not go with {groupings[0].label if groupings else 'exact ties'}. Cut "
-                "the rows at a few times with split_episodes, and interact with the episode."
-            )
-        if (
-            self.ties == "exact"
-            and sample is not None
-            and (odd := sample.case_weights() != 1).any()
-        ):
-            raise DataError(
-                "ties='exact' takes weights of 0 and 1 only, and "
-                f"{self.design.plan.roles['weights'].label!r} is {few(sample.case_weights()[odd])} "
-                f"in {rows(sample.index, odd)}. Use ties='efron', or repeat the rows."
-            )
+    likelihood: CoxLikelihood | GroupedLikelihood
+    title = "Cox Proportional Hazards Regression"
+    short_name = "Cox"
+    ratio = RatioKind.HAZARD
+
+    def __init__(self, frame: ModelFrame, ties: str, firth: bool = False, **options: Any) -> None:
+        """Further ``options`` are those of a subclass."""
+        self.ties = tie_method(ties)
+        self.firth = firth
+        if firth:
+            options["firth"] = True
+        super().__init__(frame, ties=self.ties, **options)
+
+        self._check_group_terms()
+        self._check_frailties_are_identified()
+        self._check_time_varying_terms()
+        self._check_weights_of_exact_ties()
+
+    @property
+    def bic_sample_size(self) -> int:
+        return self.design.n_events
+
+    # The likelihood
 
     def build_likelihood(self) -> CoxLikelihood | GroupedLikelihood:
         if self.frame.is_partitioned:
             return CoxLikelihood(DataInPartitions(self.frame, self.ties), self.ties)
-        risk_sets = event_risk_sets(self.sample, self.design.plan.time_tol)
-        data, terms = (
-            data_of(self.sample, self.ties, risk_sets, self.design),
-            self.design.plan.groupings,
-        )
-        if not terms:
-            return (FirthLikelihood if self.firth else CoxLikelihood)(data, self.ties)
-        groups = GroupDesign(
-            [data.rows.arranged(own) for own in self.sample.groups], [t.law for t in terms]
-        )
-        variances = np.array([np.inf if t.law == "fixed" else t.variance or 0.0 for t in terms])
-        n_absorbed = groups.n_identified(data.rows.arranged(self.sample.stratum_codes()))
-        if not self.frailties:
-            return GroupedLikelihood(data, groups, variances, n_absorbed)
-        is_free = np.array([t.law != "fixed" and t.variance is None for t in terms])
-        return MarginalLikelihood(data, groups, variances, is_free, n_absorbed + int(is_free.sum()))
 
-    def require_plain(self, what: str) -> None:
-        plan = self.design.plan
-        self.frame.rows_in_memory()
-        if others := [
-            *(g.label for g in plan.groupings),
-            *plan.time_terms,
-            *["ties='exact'"] * (self.ties == "exact"),
-        ]:
-            raise NotImplementedError(
-                f"{what} does not go with {others[0]}. Fit without one of them."
-            )
+        risk_sets = event_risk_sets(self.sample, self.design.plan.time_tol)
+        data = data_of(self.sample, self.ties, risk_sets, self.design)
+        if self.design.plan.groupings:
+            return self._likelihood_with_groups(data)
+        if self.firth:
+            return FirthLikelihood(data, self.ties)
+        return CoxLikelihood(data, self.ties)
+
+    def _likelihood_with_groups(self, data: DataInMemory) -> GroupedLikelihood:
+        terms = self.design.plan.groupings
+        codes = [data.rows.arranged(term_codes) for term_codes in self.sample.groups]
+        groups = GroupDesign(codes, [term.law for term in terms])
+        n_absorbed = groups.n_identified(data.rows.arranged(self.sample.stratum_codes()))
+
+        # An absorbed effect has no penalty, as under an infinite variance. A free one starts at 0.
+        variances = np.full(len(terms), np.inf)
+        is_free = np.zeros(len(terms), dtype=bool)
+        for k, term in enumerate(terms):
+            if term.law != "fixed":
+                is_free[k] = term.variance is None
+                variances[k] = 0.0 if term.variance is None else term.variance
+
+        if not self.design.plan.frailties():
+            return GroupedLikelihood(data, groups, variances, n_nuisance=n_absorbed)
+        n_nuisance = n_absorbed + int(is_free.sum())
+        return MarginalLikelihood(data, groups, variances, is_free, n_nuisance)
 
     def with_firth(self) -> CoxSpecification:
-        if type(self) is not CoxSpecification:
-            return super().with_firth()
         self.require_plain("firth=True")
-        return CoxSpecification(self.frame, self.ties, True)
+        return CoxSpecification(self.frame, self.ties, firth=True)
 
-    @property
-    def frailties(self) -> list[Grouping]:
-        return self.design.plan.frailties()
-
-    def influence(self, found: Estimate) -> Callable[[Loadings], Array] | None:
-        likelihood, through_params = (
-            self.likelihood,
-            None
-            if self.firth or self.design.plan.groupings or self.ties == "exact"
-            else super().influence(found),
-        )
-        if through_params is None or not isinstance(likelihood, CoxLikelihood):
-            return None
-        through_jumps = likelihood.baseline_influence(found.params)
-        return lambda loadings: through_params(loadings) + through_jumps(loadings.jumps)
-
-    def _outermost_frailty(self) -> Grouping:
-        codes = dict(zip(self.design.plan.groupings, self.sample.groups))
-        for term in self.frailties:
-            if all(is_nested(codes[other], codes[term]) for other in self.frailties):
-                return term
-        raise ValueError(
-            "Crossed frailties leave no independent clusters, so they have no robust errors. "
-            "Pass cov_type='nonrobust'."
-        )
-
-    def resolved(self, covariance: CovarianceChoice) -> CovarianceChoice:
-        is_clustered = self.frailties and is_robust(covariance.cov_type)
-        return covariance._replace(cov_type="cluster") if is_clustered else covariance
-
-    def clustered(self, covariance: CovarianceChoice) -> CoxSpecification:
-        """Rows that share a frailty are dependent, so its groups are the finest clusters."""
+    def require_plain(self, feature: str) -> None:
+        """Refuse a feature that needs the ordinary likelihood of rows in memory."""
+        self.frame.rows_in_memory()
         plan = self.design.plan
-        if (
-            not self.frailties
-            or covariance.cov_type != "cluster"
-            or covariance.groups is not None
-            or plan.clusters
-        ):
-            return super().clustered(covariance)
-        term = self._outermost_frailty()
-        assert term.expression is not None
-        codes = self.sample.groups[plan.groupings.index(term)]
-        return self.with_frame(
-            self.frame.clustered_by(replace(term.expression, label=term.name), codes)
-        )
+        conflicts = [term.label for term in plan.groupings]
+        conflicts += plan.time_terms
+        if self.ties == "exact":
+            conflicts.append("ties='exact'")
+        if conflicts:
+            raise NotImplementedError(
+                f"{feature} does not go with {conflicts[0]}. Fit without one of them."
+            )
 
-    def without_redundant(self) -> CoxSpecification:
+    def influence(self, estimate: Estimate) -> Influence | None:
+        """A row moves a curve through the coefficients, and through the baseline hazard."""
         likelihood = self.likelihood
-        if isinstance(likelihood, GroupedLikelihood) and (idle := idle_terms(likelihood)):
-            return self.with_frame(self.frame.without_groupings(idle)).without_redundant()
-        for term in self.design.plan.groupings:
-            n_levels = len(self.design.group_levels[term.label])
-            if term.law == "fixed" and self.design.n_events < 5 * n_levels:
-                warn(
-                    f"{term.label} has only {self.design.n_events / n_levels:.1f} events a level, "
-                    "and the coefficients are then biased away from zero. "
-                    f"strata({term.name.replace(':', ', ')}) removes the same effects without "
-                    f"that bias.",
-                    InferenceWarning,
-                )
-        return super().without_redundant()
+        if self.firth or self.ties == "exact" or not isinstance(likelihood, CoxLikelihood):
+            return None
+        through_coefficients = super().influence(estimate)
+        if through_coefficients is None:
+            return None
+        through_baseline = likelihood.baseline_influence(estimate.params)
+        return lambda gradient: through_coefficients(gradient) + through_baseline(gradient.jumps)
+
+    # The covariance
+
+    def covariance_in_use(self, covariance: CovarianceChoice) -> CovarianceChoice:
+        """Rows that share a frailty are dependent, so a robust covariance is a clustered one."""
+        if self.design.plan.frailties() and is_robust(covariance.cov_type):
+            return covariance._replace(cov_type="cluster")
+        return covariance
 
     def check_covariance(self, cov_type: str) -> None:
-        if cov_type == "adjusted" and any(term.variance is None for term in self.frailties):
+        has_free_variance = any(term.variance is None for term in self.design.plan.frailties())
+        if cov_type == "adjusted" and has_free_variance:
             return
         if cov_type != "nonrobust" and self.firth:
             raise ValueError(
-                "Firth's limits and tests assume independent rows, and have no robust form. Pass "
-                "cov_type='nonrobust'."
+                "Firth's confidence intervals and tests assume independent rows, and have no "
+                "robust form. Pass cov_type='nonrobust'."
             )
         if is_robust(cov_type) and isinstance(self.likelihood, CoxLikelihood):
             self.likelihood.require_row_scores("A robust or clustered covariance")
-        for term, codes in zip(
-            self.design.plan.groupings, self.frame.sample.groups if self.frame.sample else []
-        ):
-            if (
-                cov_type == "cluster"
-                and term.law != "fixed"
-                and not all(is_nested(codes, own) for own in self.sample.clusters)
-            ):
-                raise ValueError(
-                    f"The clusters cut across the groups of {term.label}, whose rows are "
-                    "dependent. Cluster by those groups, or by larger ones that hold them whole."
-                )
         super().check_covariance(cov_type)
 
+    # Absorbed effects
 
-def _check_groupings(groupings: list[Grouping], ties: str, sample: Sample | None) -> None:
-    laws = [term.law for term in groupings if term.law != "fixed"]
-    if groupings and ties == "exact":
-        raise NotImplementedError(
-            f"{groupings[0].label} does not go with ties='exact'. Use ties='efron'."
-        )
-    if "gamma" in laws and len(laws) > 1:
-        raise FormulaError(
-            "A gamma frailty must be the only frailty. For several, write Gaussian terms: (1 | "
-            "a) + (1 | b)."
-        )
-    if any(term.expression is None for term in groupings):
-        raise FormulaError("In a Cox model, frailty() needs a group, as in frailty(firm).")
-    if len({term.label for term in groupings}) < len(groupings):
-        raise FormulaError("A group has two frailty() terms. Drop one.")
-    if sample is None or not laws:
-        return
-    codes = dict(zip(groupings, sample.groups))
-    finer = [sample.stratum_codes(), *(codes[term] for term in groupings if term.law == "fixed")]
-    for term in groupings:
-        if term.law != "fixed" and any(is_nested(other, codes[term]) for other in finer):
+    def without_idle_terms(self) -> CoxSpecification:
+        if isinstance(self.likelihood, GroupedLikelihood):
+            idle = idle_terms(self.likelihood)
+            if idle:
+                return self.with_frame(self.frame.without_groupings(idle)).without_idle_terms()
+        self._warn_of_small_absorbed_groups()
+        return self
+
+    def _warn_of_small_absorbed_groups(self) -> None:
+        """The incidental-parameters problem."""
+        n_events = self.design.n_events
+        for term in self.design.plan.groupings:
+            n_levels = len(self.design.group_levels[term.label])
+            if term.law == "fixed" and n_events < _FEWEST_EVENTS_A_LEVEL * n_levels:
+                warn(
+                    f"{term.label} has only {n_events / n_levels:.1f} events a level, and the "
+                    "coefficients are then biased away from zero. "
+                    f"strata({term.name.replace(':', ', ')}) removes the same effects without "
+                    "that bias.",
+                    InferenceWarning,
+                )
+
+    # Comparing two fits
+
+    def check_same_likelihood(self, restricted: Specification) -> None:
+        if not isinstance(restricted, CoxSpecification) or type(restricted) is not type(self):
+            raise ValueError("A partial likelihood compares only with that of another Cox fit.")
+        if self.firth or restricted.firth:
+            raise ValueError(
+                "Two fits do not share Firth's penalty. Use lr_test on the larger one."
+            )
+        if self.options != restricted.options:
+            raise ValueError("The fits treat ties differently. Fit both with the same `ties`.")
+
+        frailties = [term.label for term in self.design.plan.frailties()]
+        if frailties != [term.label for term in restricted.design.plan.frailties()]:
+            raise ValueError(
+                "The fits have different frailties. To test for those, use frailty_test()."
+            )
+
+    # What the model refuses
+
+    def _check_group_terms(self) -> None:
+        terms = self.design.plan.groupings
+        distributions = [term.law for term in self.design.plan.frailties()]
+        if terms and self.ties == "exact":
+            raise NotImplementedError(
+                f"{terms[0].label} does not go with ties='exact'. Use ties='efron'."
+            )
+        if "gamma" in distributions and len(distributions) > 1:
             raise FormulaError(
-                f"{term.label} is not identified: it has one group, or the strata or absorbed "
-                "effects already tell its groups apart. Drop one of the terms."
+                "A gamma frailty must be the only frailty. For several, write Gaussian terms: (1 | "
+                "a) + (1 | b)."
+            )
+        if any(term.expression is None for term in terms):
+            raise FormulaError("In a Cox model, frailty() needs a group, as in frailty(firm).")
+        if len({term.label for term in terms}) < len(terms):
+            raise FormulaError("A group has two frailty() terms. Drop one.")
+
+    def _check_frailties_are_identified(self) -> None:
+        if self.frame.sample is None or not self.design.plan.frailties():
+            return
+        absorbed = [codes for term, codes in group_codes(self.frame).items() if term.law == "fixed"]
+        with_free_levels = [self.sample.stratum_codes(), *absorbed]
+        for term, codes in self.frailty_groups().items():
+            if any(is_nested(finer, codes) for finer in with_free_levels):
+                raise FormulaError(
+                    f"{term.label} is not identified: it has one group, or the strata or absorbed "
+                    "effects already tell its groups apart. Drop one of the terms."
+                )
+
+    def _check_time_varying_terms(self) -> None:
+        plan = self.design.plan
+        conflicts = [term.label for term in plan.groupings]
+        if self.ties == "exact":
+            conflicts.append("exact ties")
+        if plan.time_terms and conflicts:
+            raise NotImplementedError(
+                f"tvc() does not go with {conflicts[0]}. Cut the rows at a few times with "
+                "split_episodes, and interact with the episode."
+            )
+
+    def _check_weights_of_exact_ties(self) -> None:
+        sample = self.frame.sample
+        if self.ties != "exact" or sample is None:
+            return
+        weights = sample.case_weights()
+        is_weighted = weights != 1  # the rows of weight 0 are gone already
+        if is_weighted.any():
+            label = self.design.plan.roles["weights"].label
+            raise DataError(
+                f"ties='exact' takes weights of 0 and 1 only, and {label!r} is "
+                f"{few(weights[is_weighted])} in {rows(sample.index, is_weighted)}. Use "
+                "ties='efron', or repeat the rows."
             )

@@ -24,7 +24,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from coxformula.common.types import Array
-from coxformula.discrete.likelihood import PeriodLikelihood
+from coxformula.discrete.periods import PeriodLikelihood
 from coxformula.inference.group_design import (
     LOOSE_TOLERANCE,
     TIGHT_TOLERANCE,

@@ -11,7 +11,7 @@ from coxformula.design.design import Layout
 from coxformula.design.plan import Request
 from coxformula.discrete.baseline import baseline_of
 from coxformula.discrete.results import DiscreteTimeResults
-from coxformula.discrete.specification import LINKS, PeriodSpecification
+from coxformula.discrete.specification import RATIO_OF_LINK, PeriodSpecification
 from coxformula.distributed.entry import read_anywhere
 from coxformula.rowwise.specification import FRAILTY_LAWS
 from coxformula.storage import storable
@@ -26,7 +26,7 @@ class DiscreteTimeModel(FormulaOnlyModel[DiscreteTimeResults]):
     .. math:: \mathrm{link}(P(T = t \mid T \ge t)) = x'\beta + g(t)
 
     The complementary log-log link is what proportional hazards give when time is grouped (Prentice
-    and Gloeckler). The errors use the observed information, as Stata's do.
+    and Gloeckler). The standard errors use the observed information, as Stata's do.
     """
 
     _specification_class = PeriodSpecification
@@ -67,10 +67,9 @@ class DiscreteTimeModel(FormulaOnlyModel[DiscreteTimeResults]):
         -------
         DiscreteTimeModel
         """
-        link, request = (
-            choice("link", link, LINKS),
-            Request({"weights": weights, "id": id}, subset, missing, eval_env=eval_env),
-        )
+        link = choice("link", link, RATIO_OF_LINK)
+        request = Request({"weights": weights, "id": id}, subset, missing, eval_env=eval_env)
         layout = Layout(group_laws=("fixed", *FRAILTY_LAWS), in_periods=True, drop_cols=drop_cols)
         frame = read_anywhere(formula, data, request, layout)
-        return cls(PeriodSpecification(frame, link, baseline_of(frame, link, baseline, eval_env)))
+        period_baseline = baseline_of(frame, link, baseline, eval_env)
+        return cls(PeriodSpecification(frame, link, period_baseline))

@@ -2,109 +2,157 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import cast
-
 import numpy as np
 
-from coxformula.base.nesting import Predictors, spans
+from coxformula.base.nesting import Predictors, contains_predictors
+from coxformula.base.specification import Influence, Specification
 from coxformula.common.limits import check_size
-from coxformula.common.types import Array
-from coxformula.curves.base import Loadings
 from coxformula.design.frame import ModelFrame
 from coxformula.discrete.absorbed import AbsorbedLikelihood
 from coxformula.discrete.baseline import PeriodBaseline
-from coxformula.discrete.likelihood import (
-    CloglogLikelihood,
-    LogitLikelihood,
-    LongLogitLikelihood,
-    PeriodLikelihood,
-)
+from coxformula.discrete.likelihood import CloglogLikelihood
+from coxformula.discrete.logit import LogitLikelihood, LongLogitLikelihood
+from coxformula.discrete.periods import PeriodLikelihood, RowPeriods
 from coxformula.inference.estimate import Estimate
-from coxformula.rowwise.groups import Sharing, sharing_of
-from coxformula.rowwise.specification import MixedSpecification
+from coxformula.inference.parameters import Parameter, Role
+from coxformula.postestimation.ratios import RatioKind
+from coxformula.risksets.outline import Outline
+from coxformula.rowwise.data import RowData
+from coxformula.rowwise.groups import FrailtyGroups, frailty_groups_of
+from coxformula.rowwise.specification import RowwiseSpecification
 
-LINKS = {"cloglog": CloglogLikelihood, "logit": LogitLikelihood}
+RATIO_OF_LINK = {"cloglog": RatioKind.HAZARD, "logit": RatioKind.ODDS}
 
 
-class PeriodSpecification(MixedSpecification):
+class PeriodSpecification(RowwiseSpecification):
+    """A discrete-time model. After the coefficients come the parameters of its baseline."""
+
+    title = "Discrete-Time Hazard Regression"
+
     def __init__(self, frame: ModelFrame, link: str, baseline: PeriodBaseline) -> None:
-        self.link, self.baseline, self.short_name = link, baseline, link.capitalize()
+        self.link = link
+        self.baseline = baseline
+        self.ratio = RATIO_OF_LINK[link]
+        self.short_name = link.capitalize()
         super().__init__(frame, link=link, baseline=baseline)
-        is_late = frame.sample is not None and frame.sample.start is not None
-        if (
-            link == "logit"
-            and self.frailty
-            and (self.frailty.law != "discrete" or (is_late and self._enters_late()))
-        ):
+
+        is_logit_with_frailty = link == "logit" and self.frailty_term is not None
+        if is_logit_with_frailty and (not self.frailty.is_discrete or self._has_delayed_entry()):
             raise NotImplementedError(
-                "Under link='logit' a frailty must have dist='discrete', and no late entry. Use "
+                "Under link='logit' a frailty must have dist='discrete', and no delayed entry. Use "
                 "link='cloglog'."
             )
 
-    def _enters_late(self) -> bool:
-        sharing, start = sharing_of(self.sample, self.design.plan), cast(Array, self.sample.start)
-        return bool(start[slice(None) if sharing is None else sharing.enters].any())
+    def _has_delayed_entry(self) -> bool:
+        sample = self.frame.sample
+        if sample is None or sample.start is None:
+            return False
+        groups = frailty_groups_of(sample, self.design.plan)
+        entries = sample.start if groups is None else sample.start[groups.is_entry]
+        return bool(entries.any())
 
-    def extra_names(self) -> list[str]:
-        return [*self.baseline.names, *self.mixing_names()]
+    @property
+    def has_absorbed_effects(self) -> bool:
+        return len(self.design.plan.groupings) > 0 and self.frailty_term is None
 
-    def extra_terms(self) -> list[str]:
-        return [*["baseline"] * len(self.baseline.names), *self.mixing_terms()]
-
-    def collinear_by_construction(self) -> list[slice]:
-        return [slice(len(self.coefficient_names()) + len(self.baseline.names))]
-
-    def baseline_spans(self, other: PeriodSpecification) -> bool:
-        """Whether each stratum's baseline can take every shape that the other fit's can."""
-        mine, theirs = self.baseline, other.baseline
-        _, my_periods, their_periods = np.intersect1d(
-            mine.periods, theirs.periods, return_indices=True
+    def other_parameters(self) -> list[Parameter]:
+        role = (
+            Role.BASELINE_LEVEL
+            if self.baseline.title in ("each period", "piecewise")
+            else Role.ANCILLARY
         )
-        shapes = theirs.basis[their_periods].sum(axis=1)  # a column is zero in all strata but one
-        for stratum in range(mine.certain.shape[1]):
-            is_free = mine.certain[my_periods, stratum] == 0
-            available = mine.basis[my_periods, stratum][is_free]
-            available = available[:, available.any(axis=0)]
-            if is_free.any() and not spans(
-                Predictors(available, []), Predictors(shapes[is_free], [])
-            ):
-                return False
-        return True
+        baseline = [Parameter(name, role, term="baseline") for name in self.baseline.names]
+        return baseline + self.heterogeneity_parameters()
 
-    def predictors(self) -> dict[str, Predictors]:
-        """A stratum with only a level of its own is no more than a covariate."""
-        has_shapes = len(self.baseline.names) > self.design.n_strata
-        strata = [self.sample.stratum_codes()] if has_shapes else []
-        return super().predictors() | {
-            "strata": Predictors(np.zeros((len(self.sample), 0)), strata)
-        }
+    # The likelihood
 
     def build_likelihood(self) -> PeriodLikelihood | AbsorbedLikelihood:
-        kind = LINKS[self.link]
-        if self.link == "logit" and self.baseline.is_long:
-            kind = LongLogitLikelihood
-            n_cells = self.design.n_rows * len(self.baseline.periods)
-            remedy = "Use link='cloglog', which never repeats a row; or longer periods."
-            check_size("design_cells", n_cells, "Rows times periods under link='logit'", remedy)
-        likelihood = self.mixed(kind(self.frame, self.baseline))
-        if self.link == "logit" and self.frailty and likelihood.sharing is None:
-            likelihood.sharing = Sharing.of_rows(
-                self.sample
-            )  # which spares the products of all periods
-        return (
-            AbsorbedLikelihood(likelihood)
-            if self.design.plan.groupings and not self.frailty
-            else likelihood
+        likelihood_class = self._likelihood_class()
+        outline = self.frame.total(Outline.of)
+        data = RowData.of(self.frame, outline, centre=outline.total / self.design.n_rows)
+
+        groups = self.checked_frailty_groups()
+        if groups is None and self.link == "logit" and self.frailty_term is not None:
+            # The chain rule by groups spares the products of every pair of periods.
+            groups = FrailtyGroups.of_single_rows(self.sample)
+
+        likelihood = likelihood_class(
+            data=data,
+            baseline=self.baseline,
+            periods=RowPeriods.of(data.sample, self.baseline),
+            frailty=self.heterogeneity,
+            groups=groups,
         )
+        return AbsorbedLikelihood(likelihood) if self.has_absorbed_effects else likelihood
 
-    def influence(self, found: Estimate) -> Callable[[Loadings], Array] | None:
-        return None if isinstance(self.likelihood, AbsorbedLikelihood) else super().influence(found)
+    def _likelihood_class(self) -> type[PeriodLikelihood]:
+        if self.link == "cloglog":
+            return CloglogLikelihood
+        if not self.baseline.is_long:
+            return LogitLikelihood
+        check_size(
+            "design_cells",
+            self.design.n_rows * len(self.baseline.periods),
+            "Rows times periods under link='logit'",
+            "Use link='cloglog', which never repeats a row; or longer periods.",
+        )
+        return LongLogitLikelihood
 
-    def cautions(self, found: Estimate) -> list[str]:
-        if self.frailty is None and self.design.n_events < 5 * found.n_nuisance:
+    def influence(self, estimate: Estimate) -> Influence | None:
+        return None if self.has_absorbed_effects else super().influence(estimate)
+
+    # What is doubtful in a fit
+
+    def collinear_by_construction(self) -> list[slice]:
+        return [slice(self.parameters.n_coefficients + len(self.baseline.names))]
+
+    def cautions(self, estimate: Estimate, has_default_start: bool) -> list[str]:
+        if self.has_absorbed_effects and self.design.n_events < 5 * estimate.n_nuisance:
             return [
                 "The absorbed levels have fewer than five events each, and the coefficients are "
                 "then biased away from zero. Absorb coarser groups, or use frailty()."
             ]
-        return super().cautions(found)
+        return super().cautions(estimate, has_default_start)
+
+    # Comparing two fits
+
+    def check_same_likelihood(self, restricted: Specification) -> None:
+        is_alike = (
+            isinstance(restricted, PeriodSpecification)
+            and restricted.link == self.link
+            and restricted.frailty == self.frailty
+        )
+        if not is_alike:
+            raise ValueError(
+                "This test needs two discrete-time fits with one link and one frailty. Compare "
+                "their AIC."
+            )
+
+    def parts_not_nested(self, restricted: PeriodSpecification) -> list[str]:
+        parts = super().parts_not_nested(restricted)
+        if not _contains_baseline(self.baseline, restricted.baseline):
+            parts.append("baseline")
+        return parts
+
+    def predictors(self) -> dict[str, Predictors]:
+        # A stratum with only a level of its own is no more than a covariate.
+        strata_have_shapes = len(self.baseline.names) > self.design.n_strata
+        groups = [self.sample.stratum_codes()] if strata_have_shapes else []
+        no_columns = np.zeros((len(self.sample), 0))
+        return super().predictors() | {"strata": Predictors(no_columns, groups)}
+
+
+def _contains_baseline(larger: PeriodBaseline, smaller: PeriodBaseline) -> bool:
+    """Whether each stratum of one baseline can take every shape that the other baseline can."""
+    _, in_larger, in_smaller = np.intersect1d(larger.periods, smaller.periods, return_indices=True)
+    shapes = smaller.basis[in_smaller].sum(axis=1)  # a column is zero in all strata but one
+
+    for stratum in range(larger.certain.shape[1]):
+        has_parameter = larger.certain[in_larger, stratum] == 0
+        if not has_parameter.any():
+            continue
+        columns = larger.basis[in_larger, stratum][has_parameter]
+        available = Predictors(columns[:, columns.any(axis=0)], groups=[])
+        if not contains_predictors(available, Predictors(shapes[has_parameter], groups=[])):
+            return False
+    return True

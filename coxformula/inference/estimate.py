@@ -10,7 +10,9 @@ import numpy as np
 from scipy.special import chdtrc
 from statsmodels.stats.multitest import multipletests
 
+from coxformula.common.messages import warn
 from coxformula.common.types import Array
+from coxformula.exceptions import InferenceWarning
 from coxformula.numerics.arrays import quadratic_forms
 from coxformula.storage import Saved, storable
 
@@ -18,17 +20,48 @@ from coxformula.storage import Saved, storable
 @storable("estimate")
 @dataclass(eq=False)
 class Estimate:
-    """In working parameters; see ``Likelihood``."""
+    """The estimates and their covariance, in the working parameters of a ``ParameterSpace``.
+
+    Attributes
+    ----------
+    params : ndarray, shape (n_params,)
+    cov : ndarray, shape (n_params, n_params)
+        Of the type ``cov_type``. It is zero for a parameter at its bound.
+    naive_cov : ndarray, shape (n_params, n_params)
+        The inverse of the information.
+    to_reported, param_scale, is_slope : ndarray
+        As in ``ParameterSpace``.
+    null_constraints : ndarray, shape (df_model, n_params)
+        R, such that the model without covariates has ``R @ params == 0``.
+    at_bound : ndarray of bool, shape (n_params,)
+        The parameters at their lower bound, or those that a penalty set to zero.
+    divergence : ndarray of int, shape (n_params,)
+        The sign of each reported parameter that runs to infinity, and 0 for the others.
+    llf : float
+    cov_type : str
+    use_correction : bool
+        Whether a clustered covariance has the factor G / (G - 1).
+    n_clusters : list of int
+        For each dimension of clustering.
+    retvals, settings : dict
+        The results' ``mle_retvals`` and ``mle_settings``.
+    variances : ndarray, shape (n_group_terms,)
+        In a Cox model, the variance of each term of group effects; infinite if it is absorbed.
+    n_nuisance : int
+        The number of absorbed effects and variances that were estimated beside ``params``.
+    infinite_effects : dict
+        By the label of each absorbed term that has some: the sign of each level's divergence.
+    """
 
     params: Array
-    cov: Array  # of the chosen type; zero for a parameter at its bound
+    cov: Array
     naive_cov: Array
     to_reported: Array
     param_scale: Array
     is_slope: Array
     null_constraints: Array
     at_bound: Array
-    divergence: Array  # -1, 0 or 1 for each reported parameter
+    divergence: Array
     llf: float
     cov_type: str
     use_correction: bool
@@ -37,7 +70,36 @@ class Estimate:
     settings: dict[str, Any]
     variances: Array = field(default_factory=lambda: np.zeros(0))
     n_nuisance: int = 0
-    infinite_effects: dict[str, Array] = field(default_factory=dict)  # signs, by absorbed term
+    infinite_effects: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.retvals["converged"])
+
+    @property
+    def is_penalized(self) -> bool:
+        """Whether an elastic net chose the estimates, which are then no maximum of ``llf``."""
+        return bool(self.settings["optimizer"] == "elastic_net")
+
+    @property
+    def is_one_transition_of_shared_fit(self) -> bool:
+        """Whether other transitions helped to estimate these, which are then no maximum either."""
+        return bool(self.settings.get("is_part"))
+
+    def reported_params(self) -> Array:
+        return np.asarray(self.to_reported @ self.params)
+
+    def reported_cov(self) -> Array:
+        """The covariance of the reported parameters; NaN for those without a standard error."""
+        is_identity = np.count_nonzero(self.to_reported) == len(self.params)
+        if is_identity:
+            cov = self.cov.copy()
+        else:
+            cov = self.to_reported @ self.cov @ self.to_reported.T
+        has_no_standard_error = self.at_bound | (self.divergence != 0)
+        cov[has_no_standard_error, :] = np.nan
+        cov[:, has_no_standard_error] = np.nan
+        return cov
 
     def diverges(self, matrix: Array) -> Array:
         """Whether each row of ``matrix @ reported parameters`` runs to infinity.
@@ -49,14 +111,40 @@ class Estimate:
         cov = self.to_reported @ self.naive_cov @ self.to_reported.T
         uncancelled = matrix**2 @ np.where(self.divergence, cov.diagonal(), 0)
         cancels = quadratic_forms(matrix, cov) < 1e-5 * uncancelled
-        return np.asarray(matrix[:, self.divergence != 0].any(axis=1) & ~cancels)
+        uses_infinite = matrix[:, self.divergence != 0].any(axis=1)
+        return np.asarray(uses_infinite & ~cancels)
 
     def has_no_standard_error(self, matrix: Array) -> Array:
         """Whether each row diverges, or involves a parameter that is at a bound or was dropped."""
         return np.asarray(self.diverges(matrix) | matrix[:, self.at_bound].any(axis=1))
 
+    def standard_errors_of(self, matrix: Array) -> Array:
+        """The standard error of each row of ``matrix @ reported parameters``, or else NaN."""
+        se = np.sqrt(quadratic_forms(matrix @ self.to_reported, self.cov))
+        se[self.has_no_standard_error(matrix)] = np.nan
+        return se
+
+    def why_no_standard_errors(self) -> str | None:
+        """The reason, for a penalised fit that has no covariance at all."""
+        if self.cov_type != "none":
+            return None
+        if self.settings["L1_wt"]:
+            return (
+                "A lasso chooses and shrinks the coefficients, so they have no standard errors or "
+                "tests. With refit=True there are some, which ignore that choice."
+            )
+        return "A ridge has no robust standard errors, which these clusters or weights would need."
+
+    def warn_if_no_standard_errors(self) -> None:
+        reason = self.why_no_standard_errors()
+        if reason is not None:
+            warn(reason, InferenceWarning)
+
     def with_infinities(self, label: str, effects: Array) -> Array:
-        """A term's effects, for display: where the solver stopped on its way is no estimate."""
+        """An absorbed term's effects, with plus or minus infinity for those that diverge.
+
+        The point at which the solver stopped on its way there is no estimate.
+        """
         signs = self.infinite_effects.get(label, 0)
         return np.where(signs == 0, effects, np.copysign(np.inf, signs))
 
@@ -80,7 +168,9 @@ class ChiSquaredTest(Saved):
 
     @property
     def pvalue(self) -> float:
-        return float(chdtrc(self.df, self.statistic)) if self.df > 0 else float("nan")
+        if self.df > 0:
+            return float(chdtrc(self.df, self.statistic))
+        return float("nan")
 
     def __repr__(self) -> str:
         return f"<{self.name}: chi2={self.statistic:.6g}, df={self.df}, p={self.pvalue:.4g}>"
@@ -89,17 +179,22 @@ class ChiSquaredTest(Saved):
 @storable("boundary test")
 @dataclass(frozen=True, repr=False)
 class BoundaryTest(ChiSquaredTest):
-    """That ``df`` variances are zero. Under the hypothesis each estimate is zero half the time."""
+    """The likelihood-ratio test that ``df`` variances are zero, the edge of their range.
+
+    Under the hypothesis each estimate is zero half the time. So the statistic is chi-squared with
+    a binomial(df, 1/2) number of degrees of freedom (Self and Liang, 1987).
+    """
 
     @property
     def pvalue(self) -> float:
         if self.statistic <= 0:
             return 1.0
-        tails = (math.comb(self.df, k) * chdtrc(k, self.statistic) for k in range(1, self.df + 1))
+        tails = [math.comb(self.df, k) * chdtrc(k, self.statistic) for k in range(1, self.df + 1)]
         return float(sum(tails) / 2**self.df)
 
 
 def adjusted_pvalues(pvalues: Array, method: str) -> Array:
+    """The p-values, corrected for multiple testing. Those that are NaN do not count as tests."""
     adjusted = np.full(len(pvalues), np.nan)
     is_known = ~np.isnan(pvalues)
     if is_known.any():  # statsmodels 0.14 divides by their number

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from coxformula.common.messages import count, few, rows
+from coxformula.common.messages import count, rows, show
 from coxformula.common.tables import frame_html
 from coxformula.common.types import Array, Data, Values
 from coxformula.design.lifetable import read_life_table
 from coxformula.design.plan import Request
 from coxformula.exceptions import DataError
 from coxformula.inference.estimate import ChiSquaredTest
-from coxformula.numerics.arrays import bin_sums
 from coxformula.risksets.sample import Sample
 from coxformula.storage import Saved, storable
 
@@ -46,11 +45,18 @@ class DeviationTest(Saved):
     n: int
 
 
+class ComparedTable(NamedTuple):
+    """A life table's rows, a hazard for each, and the number of parameters fitted to them."""
+
+    sample: Sample
+    hazard: Array
+    n_params: int
+
+
 class LifeTableTests:
     """The table, tests and plot of a graduation, or of hazards from elsewhere."""
 
-    def _life_table(self) -> tuple[Sample, Array, int]:
-        """The rows, their hazards, and the number of parameters fitted to them."""
+    def _compared_table(self) -> ComparedTable:
         raise NotImplementedError
 
     def table(self) -> pd.DataFrame:
@@ -63,25 +69,34 @@ class LifeTableTests:
             ``graduated`` hazard, ``expected`` deaths, and the standardised ``deviation``,
             (deaths - expected) / sqrt(expected).
         """
-        sample, hazard, _ = self._life_table()
-        deaths, exposure = sample.life_table["deaths"], sample.life_table["exposure"]
+        sample, hazard, _ = self._compared_table()
+        deaths = sample.life_table["deaths"]
+        exposure = sample.life_table["exposure"]
         expected = exposure * hazard
-        columns = {"age": sample.stop, "deaths": deaths, "exposure": exposure}
-        columns |= {"crude": deaths / exposure, "graduated": hazard, "expected": expected}
-        columns["deviation"] = (deaths - expected) / np.sqrt(expected)
+        columns = {
+            "age": sample.stop,
+            "deaths": deaths,
+            "exposure": exposure,
+            "crude": deaths / exposure,
+            "graduated": hazard,
+            "expected": expected,
+            "deviation": (deaths - expected) / np.sqrt(expected),
+        }
         return pd.DataFrame(columns, sample.index)
 
-    def _within(self, ages: tuple[float, float] | None) -> pd.DataFrame:
+    def _table_within(self, ages: tuple[float, float] | None) -> pd.DataFrame:
         table = self.table()
         if ages is None:
             return table
         if np.shape(ages) != (2,):
             raise ValueError("ages must be a pair: the lowest and the highest age to include.")
-        part = table[table["age"].between(*ages)]
-        if part.empty:
-            span = few([table["age"].min(), table["age"].max()]).replace(", ", " to ")
-            raise ValueError(f"No row has an age in {tuple(ages)}; the ages run from {span}.")
-        return part
+        within = table[table["age"].between(*ages)]
+        if within.empty:
+            raise ValueError(
+                f"No row has an age in {tuple(ages)}; the ages run from "
+                f"{show(table['age'].min())} to {show(table['age'].max())}."
+            )
+        return within
 
     def chi2_test(self, min_expected: float = 5) -> ChiSquaredTest:
         """The sum of squared standardised deviations.
@@ -100,23 +115,17 @@ class LifeTableTests:
         if not min_expected >= 0:
             raise ValueError(f"min_expected must be 0 or more; got {min_expected!r}.")
         by_age = self.table().groupby("age")[["deaths", "expected"]].sum()
-        deaths, expected = by_age["deaths"].to_numpy(), by_age["expected"].to_numpy()
-        running, ends = np.append(0, np.cumsum(expected)), [0]
-        while ends[-1] < len(expected):
-            enough = running[ends[-1]] + min_expected * (1 - 1e-12)
-            end = max(int(np.searchsorted(running, enough)), ends[-1] + 1)
-            if end > len(expected):
-                break
-            ends.append(end)
-        n_groups, n_params = len(ends) - 1, self._life_table()[2]
+        group_starts = _starts_of_groups(by_age["expected"].to_numpy(), min_expected)
+        n_groups = len(group_starts)
+        n_params = self._compared_table().n_params
         if n_groups <= n_params:
             raise DataError(
                 f"Merging to {min_expected:g} expected deaths leaves {count(n_groups, 'group')} "
                 f"for {count(n_params, 'fitted parameter')}, and so no degree of freedom. Lower "
                 "min_expected."
             )
-        group = np.searchsorted(ends[1:-1], np.arange(len(expected)), "right")
-        deaths, expected = (bin_sums(group, n_groups, part) for part in (deaths, expected))
+        deaths = np.add.reduceat(by_age["deaths"].to_numpy(), group_starts)
+        expected = np.add.reduceat(by_age["expected"].to_numpy(), group_starts)
         statistic = float(np.sum((deaths - expected) ** 2 / expected))
         return ChiSquaredTest("Chi-squared test", statistic, n_groups - n_params)
 
@@ -134,7 +143,7 @@ class LifeTableTests:
         -------
         DeviationTest
         """
-        table = self._within(ages)
+        table = self._table_within(ages)
         expected = table["expected"].sum()
         z = float((table["deaths"].sum() - expected) / np.sqrt(expected))
         pvalue = float(2 * special.ndtr(-abs(z)))
@@ -153,13 +162,15 @@ class LifeTableTests:
         DeviationTest
             Rows with no deviation do not count.
         """
-        deviation = self._within(ages)["deviation"]
-        above, below = int((deviation > 1e-10).sum()), int((deviation < -1e-10).sum())
-        pvalue = min(1.0, float(2 * special.bdtr(min(above, below), above + below, 0.5)))
-        return DeviationTest("Signs test", above, pvalue, above + below)
+        deviation = self._table_within(ages)["deviation"]
+        n_above = int(np.sum(deviation > 1e-10))
+        n_below = int(np.sum(deviation < -1e-10))
+        n = n_above + n_below
+        smaller_tail = special.bdtr(min(n_above, n_below), n, 0.5)
+        return DeviationTest("Signs test", n_above, min(1.0, float(2 * smaller_tail)), n)
 
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05, log: bool = True) -> Axes:
-        """Draw the crude hazards, with exact Poisson limits, and the graduated ones.
+        """Draw the crude hazards, with exact Poisson confidence intervals, and the graduated ones.
 
         Parameters
         ----------
@@ -177,6 +188,21 @@ class LifeTableTests:
         return plot_life_table(self.table(), ax, alpha, log)
 
 
+def _starts_of_groups(expected: Array, min_expected: float) -> list[int]:
+    """The first age of each group that expects enough deaths, as a position among the ages."""
+    expected_before = np.append(0, np.cumsum(expected))
+    starts = []
+    start = 0
+    while start < len(expected):
+        enough = expected_before[start] + min_expected * (1 - 1e-12)
+        end = max(int(np.searchsorted(expected_before, enough)), start + 1)
+        if end > len(expected):  # the ages that are left expect too few
+            break
+        starts.append(start)
+        start = end
+    return starts
+
+
 @storable("life table comparison")
 @dataclass(eq=False, repr=False)
 class LifeTableComparison(Saved, LifeTableTests):
@@ -186,8 +212,8 @@ class LifeTableComparison(Saved, LifeTableTests):
     _n_params: int
     _notes: list[str] = field(default_factory=list)
 
-    def _life_table(self) -> tuple[Sample, Array, int]:
-        return self._sample, self._sample.life_table["hazard"], self._n_params
+    def _compared_table(self) -> ComparedTable:
+        return ComparedTable(self._sample, self._sample.life_table["hazard"], self._n_params)
 
     def __repr__(self) -> str:
         return "\n".join(["Life table beside given hazards", repr(self.table()), *self._notes])
@@ -230,8 +256,9 @@ def compare_life_table(
     request = Request({"exposure": exposure, "hazard": hazard}, subset, missing)
     frame = read_life_table(formula, data, request)
     sample = frame.rows_in_memory()
-    if not sample.life_table["hazard"].all():
-        where = rows(sample.index, sample.life_table["hazard"] == 0)
+    is_zero = sample.life_table["hazard"] == 0
+    if is_zero.any():
+        where = rows(sample.index, is_zero)
         label = frame.design.plan.roles["hazard"].label
         raise DataError(
             f"The hazard {label!r} is 0 in {where}. Give a positive one, or drop the row."

@@ -12,7 +12,7 @@ from coxformula.design.frame import read_formula
 from coxformula.design.plan import HistoryRules, Request
 from coxformula.distributed.entry import read_anywhere
 from coxformula.multistate.results import CompetingRisksResults, MultiStateResults
-from coxformula.multistate.specification import TransitionsSpecification
+from coxformula.multistate.specification import CompetingRisksSpecification, MultiStateSpecification
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
 
@@ -29,7 +29,7 @@ class CompetingRisksModel(FormulaOnlyModel[CompetingRisksResults]):
     of that cause depends on the other hazards too; see ``cumulative_incidence``.
     """
 
-    _specification_class = TransitionsSpecification
+    _specification_class = CompetingRisksSpecification
     _results_class = CompetingRisksResults
 
     @classmethod
@@ -67,12 +67,16 @@ class CompetingRisksModel(FormulaOnlyModel[CompetingRisksResults]):
         -------
         CompetingRisksModel
         """
-        rules = HistoryRules(censored, "all")
         request = Request(
-            {"id": id, "weights": weights}, subset, missing, time_tol, eval_env, rules
+            side={"id": id, "weights": weights},
+            subset=subset,
+            missing=missing,
+            time_tol=time_tol,
+            eval_env=eval_env,
+            histories=HistoryRules(censored, absorbing="all"),
         )
         frame = read_anywhere(formula, data, request, Layout(drop_cols=drop_cols))
-        return cls(TransitionsSpecification(frame, ties, as_list(shared)))
+        return cls(CompetingRisksSpecification(frame, ties, as_list(shared)))
 
 
 @storable("multi-state model")
@@ -89,7 +93,7 @@ class MultiStateModel(FormulaOnlyModel[MultiStateResults]):
     ratios, and no state probabilities.
     """
 
-    _specification_class = TransitionsSpecification
+    _specification_class = MultiStateSpecification
     _results_class = MultiStateResults
 
     @classmethod
@@ -134,14 +138,13 @@ class MultiStateModel(FormulaOnlyModel[MultiStateResults]):
                 "Name the subjects with id=, and their current states with state=. For one row a "
                 "subject, use CompetingRisksModel."
             )
-        side, rules = (
-            {"id": id, "state": state, "weights": weights},
-            HistoryRules(censored, as_list(absorbing)),
+        request = Request(
+            side={"id": id, "state": state, "weights": weights},
+            subset=subset,
+            missing=missing,
+            time_tol=time_tol,
+            eval_env=eval_env,
+            histories=HistoryRules(censored, absorbing=as_list(absorbing)),
         )
-        frame = read_formula(
-            formula,
-            data,
-            Request(side, subset, missing, time_tol, eval_env, rules),
-            Layout(drop_cols=drop_cols),
-        )
-        return cls(TransitionsSpecification(frame, ties, as_list(shared)))
+        frame = read_formula(formula, data, request, Layout(drop_cols=drop_cols))
+        return cls(MultiStateSpecification(frame, ties, as_list(shared)))

@@ -6,11 +6,11 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from coxformula.base.hypothesis import Coefficients
+from coxformula.base.hypothesis import HypothesisParser
 from coxformula.base.nesting import NamedPart, Predictors
 from coxformula.base.specification import Specification
 from coxformula.common.limits import check_size
@@ -18,15 +18,51 @@ from coxformula.common.messages import few, nearest
 from coxformula.common.types import Array
 from coxformula.cox.specification import CoxSpecification, tie_method
 from coxformula.design.aliases import Aliases, Remainders
+from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame
 from coxformula.design.newdata import NewRows
 from coxformula.design.spelling import as_in_model, variables_of
+from coxformula.inference.parameters import Parameter, Role
 from coxformula.multistate.likelihood import Transition, TransitionsLikelihood
 from coxformula.numerics.linalg import alias_weights
+from coxformula.postestimation.ratios import RatioKind
 from coxformula.risksets.sample import Sample
 
 
+class Coefficient(NamedTuple):
+    """Which column of the design one parameter multiplies, and in which transition."""
+
+    column: int
+    transition: int | None  # None if all transitions share it
+
+
 class TransitionsSpecification(Specification):
+    """A Cox model for each transition that occurs in the data.
+
+    Parameters
+    ----------
+    frame : ModelFrame
+    ties : str
+    shared : list of str or None
+        The terms and columns that have one coefficient for all transitions.
+    counts : ndarray, shape (n_states, n_states + 1), optional
+        The moves from each state to each, and last the rows that are censored. By default they are
+        counted; a saved model may have no rows to count.
+    unidentified : list of str
+        The parameters that were omitted, because their transition cannot estimate them.
+    aliases : list
+        For each transition, how the columns of those depend on its other columns; or None.
+
+    Attributes
+    ----------
+    moves : list of (int, int)
+        The codes of each transition's origin and target.
+    labels : list of str
+        Of each transition.
+    layout : list of Coefficient
+        For each parameter. The shared ones come last.
+    """
+
     likelihood: TransitionsLikelihood
     short_name = "Transitions"
 
@@ -39,53 +75,28 @@ class TransitionsSpecification(Specification):
         unidentified: Sequence[str] = (),
         aliases: Sequence[Aliases | None] = (),
     ) -> None:
-        """``counts`` has the moves from each state to each, and last the rows that are censored.
-
-        ``aliases`` has, for each transition, the columns whose coefficients are ``unidentified``.
-        """
-        design, self.ties = frame.design, tie_method(ties)
+        design = frame.design
         assert design.states is not None and design.plan.histories is not None
-        self.states, self.is_competing = design.states, design.plan.histories.absorbing == "all"
-        self.counts = (
-            frame.total(_count_moves, len(self.states.names)) if counts is None else counts
-        )
-        self.transitions = [(int(a), int(b)) for a, b in zip(*np.nonzero(self.counts[:, :-1]))]
+        self.ties = tie_method(ties)
+        self.states = design.states
+        self.is_competing = design.plan.histories.absorbing == "all"
         names = self.states.names
-        self.labels = [
-            str(names[b]) if self.is_competing else f"{names[a]}->{names[b]}"
-            for a, b in self.transitions
-        ]
-        coding, shared = design.coding, list(shared or ())
-        known = [
-            *coding.terms,
-            *coding.names,
-            *([] if design.aliases is None else design.aliases.coding.terms),
-            *design.omitted,
-        ]
-        shared = [as_in_model(name, known) for name in shared]
-        for name in shared:
-            if name not in known:
-                raise ValueError(
-                    f"shared: there is no term {name!r}. "
-                    f"{nearest(name, list(dict.fromkeys(known)))}"
-                )
-        is_shared = [
-            term in shared or name in shared for term, name in zip(coding.terms, coding.names)
-        ]
-        check_size(
-            "design_columns",
-            len(self.labels) * is_shared.count(False),
-            "Coefficients of all transitions",
-            "Merge some causes or states, or give some terms one coefficient with shared=.",
-        )
-        self.aliases = list(aliases) or [None] * len(self.transitions)
-        # Each parameter's column and transition. The shared ones come last, and have none.
-        pairs = [
-            (j, k) for k in range(len(self.labels)) for j, flag in enumerate(is_shared) if not flag
-        ]
-        pairs += [(j, -1) for j, flag in enumerate(is_shared) if flag]
-        self.pairs = [
-            (j, k) for j, k in pairs if self._tagged(coding.names[j], k) not in unidentified
+
+        self.counts = frame.total(_count_moves, len(names)) if counts is None else counts
+        origins, targets = np.nonzero(self.counts[:, :-1])
+        self.moves = list(zip(origins.tolist(), targets.tolist()))
+        self._arrows = [f"{names[origin]}->{names[target]}" for origin, target in self.moves]
+        self.labels = self._arrows
+        if self.is_competing:
+            self.labels = [str(names[target]) for _, target in self.moves]
+
+        shared = _checked_shared(shared or (), design)
+        self.has_shared_terms = len(shared) > 0
+        self.aliases = list(aliases) or [None] * len(self.moves)
+        self.layout = [
+            coefficient
+            for coefficient in _all_coefficients(design, shared, len(self.moves))
+            if self._tagged(design.coding.names, coefficient) not in unidentified
         ]
         super().__init__(
             frame,
@@ -96,141 +107,251 @@ class TransitionsSpecification(Specification):
             aliases=list(aliases),
         )
 
+    def with_frame(self, frame: ModelFrame) -> TransitionsSpecification:
+        has_same_rows = frame.design.n_rows == self.design.n_rows
+        if has_same_rows and frame.sample is not None:
+            has_same_rows = frame.sample.stop is self.sample.stop  # a resample has as many
+        counts = self.counts if has_same_rows else None
+        options: dict[str, Any] = self.options | {"counts": counts}
+        return type(self)(frame, **options)
+
+    @property
+    def bic_sample_size(self) -> int:
+        return self.design.n_events
+
     @property
     def first_state(self) -> int:
         """Of the states that no one enters, or else of all, the one that is left most often."""
         moves = self.counts[:, :-1]
-        return int(
-            np.argmax(np.where(moves.any(axis=0), -1, 1) * self.counts.sum() + moves.sum(axis=1))
-        )
-
-    def _tagged(self, name: str, transition: int) -> str:
-        return name if transition < 0 else f"{name}[{self.labels[transition]}]"
-
-    def coefficient_names(self) -> list[str]:
-        return [self._tagged(self.design.coding.names[j], k) for j, k in self.pairs]
-
-    def coefficients(self) -> Coefficients:
-        coding = self.design.coding
-        terms = [self._tagged(coding.terms[j], k) for j, k in self.pairs]
-        families = [[labels[j] for j, _ in self.pairs] for labels in (coding.terms, coding.names)]
-        return Coefficients(self.names, terms, self.design.omitted, None, families)
-
-    def with_frame(self, frame: ModelFrame) -> TransitionsSpecification:
-        is_same = frame.design.n_rows == self.design.n_rows and (
-            frame.sample is None or frame.sample.stop is self.sample.stop
-        )
-        options: dict[str, Any] = self.options | {"counts": self.counts if is_same else None}
-        return type(self)(frame, **options)
-
-    @cached_property
-    def parts(self) -> list[Transition]:
-        parts = []
-        for transition, (origin, target) in enumerate(self.transitions):
-            own = sorted(
-                (j, place) for place, (j, k) in enumerate(self.pairs) if k in (transition, -1)
-            )
-            columns, param_indices = np.array(own, dtype=np.intp).reshape(-1, 2).T
-            n_rows, n_events = self.counts[origin].sum(), self.counts[origin, target]
-            design = replace(self.design, cause=target, n_rows=int(n_rows), n_events=int(n_events))
-            sample, rows = self.frame.sample, None
-            if sample is not None:
-                sample = replace(sample, event=np.asarray(sample.to_state == target))
-                if n_rows < len(sample):
-                    rows = np.flatnonzero(sample.from_state == origin)
-                    sample = sample.take(rows)
-                    design.n_subjects = (
-                        None if sample.subjects is None else int(sample.subjects.max()) + 1
-                    )
-            if (aliases := self.aliases[transition]) is not None:
-                if design.aliases is not None:
-                    design.shared_aliases = replace(design.aliases, kept=design.coding)
-                design.aliases = aliases
-            frame = replace(self.frame, design=design, sample=sample)
-            frame = frame if len(columns) == len(design.coding.names) else frame.select(columns)
-            parts.append(Transition(CoxSpecification(frame, self.ties), param_indices, rows))
-        return parts
-
-    def build_likelihood(self) -> TransitionsLikelihood:
-        return TransitionsLikelihood(
-            self.frame, self.parts, np.array([j for j, _ in self.pairs], dtype=np.intp)
-        )
-
-    def without_unidentified(self) -> TransitionsSpecification:
-        is_unidentified = self.likelihood.unidentified()
-        names = list(compress(self.names, is_unidentified))
-        if not names:
-            return self
-        design = replace(self.design, omitted=[*self.design.omitted, *names])
-        aliases = [_aliases_of(part, is_unidentified[part.param_indices]) for part in self.parts]
-        options: dict[str, Any] = self.options | {"unidentified": names, "aliases": aliases}
-        return type(self)(replace(self.frame, design=design), **options)
-
-    def columns_of(self, part: Transition) -> list[int]:
-        """The columns of the design that have a coefficient in one transition."""
-        return [self.pairs[index][0] for index in part.param_indices]
-
-    def separate_columns(self) -> Array:
-        """For each column of the design: whether its coefficient differs between transitions."""
-        is_separate = np.zeros(len(self.design.coding.names), dtype=bool)
-        is_separate[[column for column, transition in self.pairs if transition >= 0]] = True
-        return is_separate
-
-    def predictors(self) -> dict[str, Predictors]:
-        parts = super().predictors()
-        separate = parts["terms"].columns[:, self.separate_columns()]
-        return parts | {"shared terms": Predictors(separate, parts["terms"].groups)}
-
-    def named_parts(self) -> set[NamedPart]:
-        separate = compress(self.design.coding.terms, self.separate_columns())
-        return super().named_parts() | {
-            NamedPart(variables_of(term) | {"transition"}) for term in separate
-        }
-
-    def is_estimable(self, new: NewRows) -> Array:
-        """Whether the data tell each row's hazard ratio in each transition: rows x transitions."""
-        is_estimable = np.ones((len(new.exog), len(self.transitions)), dtype=bool)
-        for transition, (part, aliases) in enumerate(zip(self.parts, self.aliases)):
-            if aliases is not None:
-                columns = self.columns_of(part)
-                kept = new.exog[:, columns]
-                omitted = np.delete(new.exog, columns, axis=1)
-                is_estimable[:, transition] = aliases.is_estimable(kept, omitted, new.strata)
-        return is_estimable
+        candidates = np.flatnonzero(~moves.any(axis=0))
+        if len(candidates) == 0:
+            candidates = np.arange(len(moves))
+        return int(candidates[moves[candidates].sum(axis=1).argmax()])
 
     def transition_code(self, transition: Hashable) -> int:
-        label = (
-            "->".join(map(str, transition))
-            if isinstance(transition, tuple | list)
-            else str(transition)
-        )
-        pairs = [f"{self.states.names[a]}->{self.states.names[b]}" for a, b in self.transitions]
-        for labels in (self.labels, pairs):
+        """The position of a transition that the user named by its label or its two states."""
+        if isinstance(transition, tuple | list):
+            label = "->".join(map(str, transition))
+        else:
+            label = str(transition)
+        for labels in (self.labels, self._arrows):
             if label in labels:
                 return labels.index(label)
         raise ValueError(f"There is no transition {transition!r}. They are {few(self.labels, 12)}.")
 
+    # The parameters
 
-def _aliases_of(part: Transition, is_omitted: Array) -> Aliases | None:
+    def _tagged(self, column_labels: Sequence[str], coefficient: Coefficient) -> str:
+        """A column's name or term, followed by the transition's label unless it is shared."""
+        label = column_labels[coefficient.column]
+        if coefficient.transition is None:
+            return label
+        return f"{label}[{self.labels[coefficient.transition]}]"
+
+    def coefficients(self) -> list[Parameter]:
+        coding = self.design.coding
+        return [
+            Parameter(
+                name=self._tagged(coding.names, coefficient),
+                role=Role.COEFFICIENT,
+                term=self._tagged(coding.terms, coefficient),
+            )
+            for coefficient in self.layout
+        ]
+
+    @cached_property
+    def columns(self) -> Array:
+        """The design column of each parameter."""
+        return np.array([coefficient.column for coefficient in self.layout], dtype=np.intp)
+
+    def hypothesis_parser(self) -> HypothesisParser:
+        coding = self.design.coding
+        plain_terms = [coding.terms[column] for column in self.columns]
+        plain_names = [coding.names[column] for column in self.columns]
+        return HypothesisParser(
+            names=self.names,
+            terms=self.parameters.terms,
+            omitted=self.design.omitted,
+            aliases=None,
+            other_labels=[plain_terms, plain_names],
+        )
+
+    # The likelihood
+
+    @cached_property
+    def transitions(self) -> list[Transition]:
+        """The Cox model of each transition."""
+        return [self._transition(code) for code in range(len(self.moves))]
+
+    def _transition(self, code: int) -> Transition:
+        origin, target = self.moves[code]
+        is_used = [coefficient.transition in (code, None) for coefficient in self.layout]
+        param_indices = np.flatnonzero(is_used)
+        param_indices = param_indices[np.argsort(self.columns[param_indices])]  # the design's order
+
+        design = replace(
+            self.design,
+            cause=target,
+            n_rows=int(self.counts[origin].sum()),
+            n_events=int(self.counts[origin, target]),
+        )
+        rows = None
+        sample = self.frame.sample
+        if sample is not None:
+            sample = replace(sample, event=np.asarray(sample.to_state == target))
+            if design.n_rows < len(sample):
+                rows = np.flatnonzero(sample.from_state == origin)
+                sample = sample.take(rows)
+                n_subjects = None if sample.subjects is None else int(sample.subjects.max()) + 1
+                design = replace(design, n_subjects=n_subjects)
+
+        aliases = self.aliases[code]
+        if aliases is not None:
+            if design.aliases is not None:  # the columns that are redundant in all transitions
+                design = replace(design, shared_aliases=replace(design.aliases, kept=design.coding))
+            design = replace(design, aliases=aliases)
+
+        frame = replace(self.frame, design=design, sample=sample)
+        if len(param_indices) < len(design.coding.names):
+            frame = frame.select(self.columns[param_indices])
+        return Transition(CoxSpecification(frame, self.ties), param_indices, rows)
+
+    def build_likelihood(self) -> TransitionsLikelihood:
+        return TransitionsLikelihood(self.frame, self.transitions, self.columns)
+
+    # What a transition cannot estimate
+
+    def without_unidentified(self) -> TransitionsSpecification:
+        is_unidentified = self.likelihood.unidentified()
+        names = self.parameters.names_where(is_unidentified)
+        if not names:
+            return self
+        design = replace(self.design, omitted=[*self.design.omitted, *names])
+        aliases = [
+            _aliases_of(transition, is_unidentified[transition.param_indices])
+            for transition in self.transitions
+        ]
+        options: dict[str, Any] = self.options | {"unidentified": names, "aliases": aliases}
+        return type(self)(replace(self.frame, design=design), **options)
+
+    def is_estimable(self, rows: NewRows) -> Array:
+        """Whether the data tell each row's hazard ratio, shape (n_rows, n_transitions)."""
+        is_estimable = np.ones((len(rows.exog), len(self.moves)), dtype=bool)
+        for code, (transition, aliases) in enumerate(zip(self.transitions, self.aliases)):
+            if aliases is not None:
+                columns = self.columns[transition.param_indices]
+                used = rows.exog[:, columns]
+                omitted = np.delete(rows.exog, columns, axis=1)
+                is_estimable[:, code] = aliases.is_estimable(used, omitted, rows.strata)
+        return is_estimable
+
+    # Comparing two fits
+
+    def check_same_likelihood(self, restricted: Specification) -> None:
+        is_alike = (
+            isinstance(restricted, TransitionsSpecification)
+            and restricted.ties == self.ties
+            and restricted.labels == self.labels
+        )
+        if not is_alike:
+            raise ValueError("The fits have different transitions or ties, and cannot be compared.")
+
+    def _differs_by_transition(self) -> Array:
+        """Whether each column of the design has a coefficient for each transition."""
+        differs = np.zeros(len(self.design.coding.names), dtype=bool)
+        for coefficient in self.layout:
+            if coefficient.transition is not None:
+                differs[coefficient.column] = True
+        return differs
+
+    def predictors(self) -> dict[str, Predictors]:
+        parts = super().predictors()
+        terms = parts["terms"]
+        separate_columns = terms.columns[:, self._differs_by_transition()]
+        return parts | {"shared terms": Predictors(separate_columns, terms.groups)}
+
+    def named_parts(self) -> set[NamedPart]:
+        separate_terms = compress(self.design.coding.terms, self._differs_by_transition())
+        by_transition = {NamedPart(variables_of(term) | {"transition"}) for term in separate_terms}
+        return super().named_parts() | by_transition
+
+
+class MultiStateSpecification(TransitionsSpecification):
+    title = "Multi-State Cox Regression"
+    ratio = RatioKind.HAZARD
+
+
+class CompetingRisksSpecification(TransitionsSpecification):
+    title = "Cause-Specific Cox Regression"
+    ratio = RatioKind.CAUSE_SPECIFIC_HAZARD
+
+
+def _count_moves(sample: Sample, n_states: int) -> Array:
+    """The rows that go from each state to each, and last those that are censored."""
+    assert sample.from_state is not None and sample.to_state is not None
+    n_endings = n_states + 1
+    ending = np.where(sample.to_state < 0, n_states, sample.to_state)
+    counts = np.bincount(sample.from_state * n_endings + ending, minlength=n_states * n_endings)
+    return counts.reshape(n_states, n_endings)
+
+
+def _checked_shared(shared: Sequence[Hashable], design: Design) -> list[Hashable]:
+    """The user's terms and columns, as the model spells them."""
+    labels = [*design.coding.terms, *design.coding.names]
+    if design.aliases is not None:
+        labels += design.aliases.coding.terms
+    labels += design.omitted
+
+    names = [as_in_model(name, labels) for name in shared]
+    for name in names:
+        if name not in labels:
+            raise ValueError(
+                f"shared: there is no term {name!r}. {nearest(name, dict.fromkeys(labels))}"
+            )
+    return names
+
+
+def _all_coefficients(
+    design: Design,
+    shared: Sequence[Hashable],
+    n_transitions: int,
+) -> list[Coefficient]:
+    """Those of the first transition, of the second, and so on; and then the shared ones."""
+    separate_columns = []
+    shared_columns = []
+    for column, (term, name) in enumerate(zip(design.coding.terms, design.coding.names)):
+        if term in shared or name in shared:
+            shared_columns.append(column)
+        else:
+            separate_columns.append(column)
+    check_size(
+        "design_columns",
+        n_transitions * len(separate_columns),
+        "Coefficients of all transitions",
+        "Merge some causes or states, or give some terms one coefficient with shared=.",
+    )
+
+    coefficients = []
+    for transition in range(n_transitions):
+        coefficients += [Coefficient(column, transition) for column in separate_columns]
+    return coefficients + [Coefficient(column, None) for column in shared_columns]
+
+
+def _aliases_of(transition: Transition, is_omitted: Array) -> Aliases | None:
     """The omitted columns as combinations of the others, among those at risk of one transition."""
     if not is_omitted.any():
         return None
-    products = part.likelihood.column_products()
-    spans = part.likelihood.space.scale
+    likelihood = transition.likelihood
+    scale = likelihood.space.scale
+
     # A shared coefficient is kept even where its column tells nothing in this transition.
-    is_informative = ~is_omitted & ~part.likelihood.redundant()
-    weights = np.zeros((len(is_omitted), len(is_omitted)))
-    weights[np.ix_(is_informative, ~is_informative)] = alias_weights(
-        products, ~is_informative, spans
-    )
-    weights = weights[np.ix_(~is_omitted, is_omitted)]
-    frame = part.specification.frame
+    is_informative = ~is_omitted & ~likelihood.redundant()
+    all_weights = np.zeros((len(is_omitted), len(is_omitted)))
+    informative_weights = alias_weights(likelihood.column_products(), ~is_informative, scale)
+    all_weights[np.ix_(is_informative, ~is_informative)] = informative_weights
+    weights = all_weights[np.ix_(~is_omitted, is_omitted)]
+
+    frame = transition.specification.frame
     remainders = frame.total(Remainders.of, is_omitted, weights)
     omitted = frame.design.coding.select(np.flatnonzero(is_omitted))
-    return Aliases(omitted, weights, remainders, spans[~is_omitted])
-
-
-def _count_moves(sample: Sample, size: int) -> Array:
-    assert sample.from_state is not None and sample.to_state is not None
-    cells = sample.from_state * (size + 1) + sample.to_state % (size + 1)
-    return np.bincount(cells, minlength=size * (size + 1)).reshape(size, size + 1)
+    return Aliases(omitted, weights, remainders, scale[~is_omitted])

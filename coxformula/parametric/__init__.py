@@ -1,4 +1,4 @@
-"""Parametric duration models, and the graduation of life tables.
+"""Parametric duration models: accelerated failure time, and proportional hazards.
 
-Start with ``laws``, then ``likelihood``.
+Start with ``likelihood``, and then one of the ``distributions``.
 """

@@ -13,10 +13,11 @@ from coxformula.common.types import Array
 from coxformula.curves.base import CurveSet, Loadings
 from coxformula.numerics.arrays import bin_sums, chunks
 from coxformula.numerics.jet import Jet
-from coxformula.parametric.flexible import LawName, law_of
-from coxformula.parametric.laws import Law
+from coxformula.parametric.distributions.base import Distribution
+from coxformula.parametric.distributions.marginal import averaged_over
+from coxformula.parametric.distributions.registry import DistributionKey
 from coxformula.risksets.counts import RiskCounts
-from coxformula.rowwise.frailty import NO_MIXING, MixingName
+from coxformula.rowwise.frailty import NO_FRAILTY, FrailtyDistribution
 from coxformula.storage import storable
 
 _LOG_TIME_RANGE = 230.0  # times from 1e-100 to 1e100
@@ -59,7 +60,7 @@ class Links:
 @dataclass(eq=False, repr=False)
 class SmoothCurves(CurveSet):
     labels: pd.Index
-    law_name: LawName
+    key: DistributionKey
     values: Array  # a row a curve: eta, then the shapes
     cov: Array  # of those, for each curve
     strata: Array
@@ -67,17 +68,17 @@ class SmoothCurves(CurveSet):
     counts: RiskCounts | Callable[[], RiskCounts] | None
     notes: list[str]
     survived: float = 0.0
-    mixing_name: MixingName = NO_MIXING
+    frailty: FrailtyDistribution = NO_FRAILTY
     links: Links | None = None
     is_smooth = True
 
     @property
-    def law(self) -> Law:
-        return law_of(self.law_name, self.mixing_name)
+    def distribution(self) -> Distribution:
+        return averaged_over(self.frailty, self.key.distribution)
 
     @property
     def title(self) -> str:  # type: ignore[override]
-        return f"{self.law.title} survival"
+        return f"{self.distribution.title} survival"
 
     def variables(self, curves: Array, differentiate: bool) -> list[Jet]:
         return Jet.variables(list(np.moveaxis(self.values[curves], -1, 0)), differentiate)
@@ -86,10 +87,12 @@ class SmoothCurves(CurveSet):
         return np.sqrt(np.einsum("...i,...ij,...j->...", gradient, self.cov[curves], gradient))
 
     def _cumhaz(self, curves: Array, times: Array, differentiate: bool) -> Jet:
-        start = np.asarray(self.survived) if self.survived != self.law.origin else None
+        start = np.asarray(self.survived) if self.survived != self.distribution.origin else None
         with np.errstate(all="ignore"):
             variables = self.variables(curves, differentiate)
-            jet = self.law.between(start, np.maximum(times, self.survived), *variables)
+            jet = self.distribution.cumhaz_between(
+                start, np.maximum(times, self.survived), *variables
+            )
         return jet + 0 * variables[0].value  # a row with missing values stays NaN at time 0
 
     def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
@@ -150,15 +153,15 @@ class SmoothCurves(CurveSet):
 
     def _hazard(self, curves: Array, times: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.exp(self.law.log_hazard(times, *self.variables(curves, False)).value)
+            return np.exp(self.distribution.log_hazard(times, *self.variables(curves, False)).value)
 
     def hazard_table(self, times: Array, bandwidth: float | None = None) -> Array:
         if bandwidth is not None:
             raise ValueError("bandwidth has no effect: a parametric hazard is smooth already.")
         curves = np.arange(len(self))[:, None]
         self.check_table(len(self) * len(times))
-        hazard = self._hazard(curves, np.maximum(times, self.law.origin))
-        if self.law.in_log_time and np.any(times == 0):
+        hazard = self._hazard(curves, np.maximum(times, self.distribution.origin))
+        if self.distribution.in_log_time and np.any(times == 0):
             # At 0 the hazard is a limit: nothing, a constant, or infinite.
             near, nearer = (self._hazard(curves, np.array([tiny])) for tiny in (1e-100, 1e-200))
             limit = np.where(
@@ -196,12 +199,14 @@ class SmoothCurves(CurveSet):
         bisection wherever a step would leave the bracket.
         """
         curves, cumhaz = np.broadcast_arrays(curves, cumhaz)
-        if self.law.is_signed:
+        if self.distribution.is_signed:
             with np.errstate(all="ignore"):
-                spent = self.law.between(
+                spent = self.distribution.cumhaz_between(
                     None, np.asarray(self.survived), *self.variables(curves, False)
                 ).value
-                return self.law.time_at(cumhaz + spent, *np.moveaxis(self.values[curves], -1, 0))
+                return self.distribution.time_at(
+                    cumhaz + spent, *np.moveaxis(self.values[curves], -1, 0)
+                )
         shape, curves, target = curves.shape, curves.ravel(), np.log(cumhaz).ravel()
         low, high = np.full((2, len(curves)), [[-_LOG_TIME_RANGE], [_LOG_TIME_RANGE]])
         log_time = np.full(len(curves), np.log(self.follow_up[1]))
@@ -242,13 +247,15 @@ class SmoothCurves(CurveSet):
                     if conf_type == "plain"
                     else left * np.exp(steps / left)
                 )
-            out[part] = times[:, None] + steps if self.law.is_signed else ends + self.survived
+            out[part] = (
+                times[:, None] + steps if self.distribution.is_signed else ends + self.survived
+            )
             out[part, 0] = times  # even where there is no error
         return out
 
     def _kinks(self, curves: Array) -> Array:
         """A row a curve: the times at which its hazard jumps."""
-        return np.tile(np.asarray(self.law.kinks, dtype=float), (len(curves), 1))
+        return np.tile(np.asarray(self.distribution.breakpoints, dtype=float), (len(curves), 1))
 
     def _areas(self, curves: Array, tau: Array) -> tuple[Array, Array]:
         """Gauss-Legendre panels, over none of which the time or the cumulative hazard doubles."""
@@ -275,10 +282,10 @@ class SmoothCurves(CurveSet):
 
     def means(self) -> Array:
         with np.errstate(all="ignore"):
-            closed = self.law.mean(*self.values.T)
+            closed = self.distribution.mean(*self.values.T)
             if closed is not None:
                 return closed
-            is_finite = self.law.tail(*self.values.T).has_finite_mean()
+            is_finite = self.distribution.tail(*self.values.T).has_finite_mean()
         is_complete = ~np.isnan(self.values[:, 0])
         means = np.where(is_complete, np.inf, np.nan)
         curves = np.flatnonzero(is_complete & is_finite)

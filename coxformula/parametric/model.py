@@ -6,17 +6,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import pandas as pd
-
 from coxformula.base.model import RegressionModel
-from coxformula.common.messages import HeldWarning, choice, few, holding_warnings, warn
 from coxformula.common.types import Data, Times, Values
 from coxformula.design.frame import ModelFrame, read_arrays
 from coxformula.design.plan import Request
 from coxformula.distributed.entry import read_anywhere
-from coxformula.exceptions import FormulaWarning
-from coxformula.parametric.flexible import DISTS
-from coxformula.parametric.options import law_options
+from coxformula.parametric.distributions.registry import (
+    DISTRIBUTIONS,
+    arguments_of,
+    check_options_exist,
+    checked_name,
+)
 from coxformula.parametric.results import AFTResults, ParametricPHResults, ParametricResults
 from coxformula.parametric.specification import (
     AFTSpecification,
@@ -25,12 +25,13 @@ from coxformula.parametric.specification import (
 )
 from coxformula.storage import storable
 
-_OWNERS = {"breaks": "piecewise", "df": "spline", "knots": "spline"}  # of those options
 _Results = TypeVar("_Results", bound=ParametricResults)
 _Model = TypeVar("_Model", bound="ParametricModel[Any]")
 
 
 class ParametricModel(RegressionModel[_Results]):
+    """What `AFTModel` and `ParametricPHModel` share: all but their distributions."""
+
     _specification_class: type[DurationSpecification]
 
     def __init__(
@@ -46,27 +47,41 @@ class ParametricModel(RegressionModel[_Results]):
         *,
         weights: Values = None,
         id: Values = None,
-        **law: Any,
+        **options: Any,
     ) -> None:
-        if not isinstance(endog, DurationSpecification):
-            side = dict(
-                status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
-            )
-            specify = self._specification_class
-            request = Request(side, None, missing, signed_times=_is_signed(dist))
-            endog = self._specified(read_arrays(endog, exog, request, specify.layout), dist, law)
-        self.dist = endog.dist
-        super().__init__(endog)
+        if isinstance(endog, DurationSpecification):
+            specification = endog
+        else:
+            check_options_exist(options, caller=type(self).__name__)
+            side = {
+                "status": status,
+                "entry": entry,
+                "strata": strata,
+                "offset": offset,
+                "weights": weights,
+                "id": id,
+            }
+            request = Request(side, missing=missing, signed_times=self._has_signed_times(dist))
+            frame = read_arrays(endog, exog, request, self._specification_class.layout)
+            specification = self._specify(frame, dist, options)
+        self.dist = specification.key.name
+        super().__init__(specification)
 
     @classmethod
-    def _specified(
-        cls, frame: ModelFrame, dist: str, law: Mapping[str, Any]
+    def _has_signed_times(cls, dist: str) -> bool:
+        form = cls._specification_class.form
+        return DISTRIBUTIONS[form][checked_name(form, dist)].origin < 0
+
+    @classmethod
+    def _specify(
+        cls,
+        frame: ModelFrame,
+        dist: str,
+        options: Mapping[str, Any],
     ) -> DurationSpecification:
-        specify = cls._specification_class
-        for name in law.keys() - {"scale", "breaks", "df", "knots"}:
-            raise TypeError(f"{cls.__name__} got an unexpected keyword argument {name!r}.")
-        dist = choice("dist", dist, DISTS[specify.family])
-        return specify(frame, dist, law_options(specify.family, dist, frame, law))
+        form = cls._specification_class.form
+        name = checked_name(form, dist)
+        return cls._specification_class(frame, name, arguments_of(form, name, frame, options))
 
     @classmethod
     def from_formula(
@@ -90,6 +105,7 @@ class ParametricModel(RegressionModel[_Results]):
         id: Values = None,
         missing: str = "drop",
         eval_env: object = 0,
+        **options: Any,
     ) -> _Model:
         """Build the model from a formula and a frame.
 
@@ -108,34 +124,41 @@ class ParametricModel(RegressionModel[_Results]):
         cure : str, optional
             A formula such as ``"~ 1"`` or ``"~ x"``, for the log odds of never failing.
         scale : float or {"hazard", "odds", "normal"}, optional
-            For an AFT law, a value at which to fix its scale. For a spline, what is proportional.
+            For an AFT model, a value at which to fix the scale. For a spline, what is proportional.
         breaks : array_like, optional
             For "piecewise": the times at which the hazard changes.
         df, knots : optional
             For "spline": its degrees of freedom, by default 3; or the times of its inner knots.
         status, entry, strata, offset, weights, id, missing, eval_env : optional
             As in `CoxPHModel.from_formula`.
+        **options
+            Any other option of the distribution. One that no distribution takes is refused.
 
         Returns
         -------
         model
         """
-        side = dict(
-            status=status, entry=entry, strata=strata, offset=offset, weights=weights, id=id
-        )
+        check_options_exist(options, caller="from_formula()")
+        side = {
+            "status": status,
+            "entry": entry,
+            "strata": strata,
+            "offset": offset,
+            "weights": weights,
+            "id": id,
+        }
         request = Request(
-            side, subset, missing, eval_env=eval_env, cure=cure, signed_times=_is_signed(dist)
+            side,
+            subset,
+            missing=missing,
+            eval_env=eval_env,
+            cure=cure,
+            signed_times=cls._has_signed_times(dist),
         )
-        frame = read_anywhere(
-            formula, data, request, replace(cls._specification_class.layout, drop_cols=drop_cols)
-        )
-        return cls._of(
-            cls._specified(frame, dist, dict(scale=scale, breaks=breaks, df=df, knots=knots))
-        )
-
-
-def _is_signed(dist: str) -> bool:
-    return str(dist).lower() in ("gaussian", "logistic")
+        layout = replace(cls._specification_class.layout, drop_cols=drop_cols)
+        frame = read_anywhere(formula, data, request, layout)
+        options |= {"scale": scale, "breaks": breaks, "df": df, "knots": knots}
+        return cls._from_specification(cls._specify(frame, dist, options))
 
 
 @storable("aft model")
@@ -152,16 +175,16 @@ class AFTModel(ParametricModel[AFTResults]):
         Each stratum has its own scale.
     dist : str, default "weibull"
         Or "exponential", "lognormal", "loglogistic", "gengamma", "gaussian" or "logistic". The last
-        two are laws of the time itself, and not of its logarithm.
-    **law
+        two are distributions of the time itself, and not of its logarithm.
+    **options
         ``scale``, as in `from_formula`.
 
     Notes
     -----
     .. math:: \log T = x'\beta + \mathrm{offset} + \mathrm{scale} \cdot W
 
-    W has the extreme-value, normal or logistic law; the exponential model fixes the scale at 1.
-    The log-likelihood is that of the times, not of their logarithms.
+    W has the extreme-value, normal or logistic distribution; the exponential model fixes the scale
+    at 1. The log-likelihood is that of the times, not of their logarithms.
     """
 
     _specification_class = AFTSpecification
@@ -181,7 +204,7 @@ class ParametricPHModel(ParametricModel[ParametricPHResults]):
     strata : array_like, optional
         Each stratum has its own baseline: its own shape, and its own level.
     dist : {"weibull", "exponential", "gompertz", "gompertz-makeham", "piecewise", "spline"}
-    **law
+    **options
         ``breaks``, ``df``, ``knots`` and ``scale``, as in `from_formula`.
 
     Notes
@@ -195,104 +218,3 @@ class ParametricPHModel(ParametricModel[ParametricPHResults]):
 
     _specification_class = PHSpecification
     _results_class = ParametricPHResults
-
-
-def _options_of(dist: str, options: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in options.items() if _OWNERS.get(key, dist) == dist}
-
-
-def _model_classes(
-    dists: list[str], formula: str, data: Data, options: dict[str, Any]
-) -> dict[str, type[AFTModel] | type[ParametricPHModel]]:
-    """The model for each distribution; none for one that cannot take the table's offset."""
-    all_have_aft_form = all(dist in DISTS["aft"] for dist in dists)
-    has_offset = False
-    has_strata = False
-    if "exponential" in dists or not all_have_aft_form:
-        with holding_warnings():  # each fit gives them again
-            options = _options_of("exponential", options) | {"scale": None}
-            model = ParametricPHModel.from_formula(formula, data, dist="exponential", **options)
-        plan = model.data.specification.design.plan
-        has_offset = bool(plan.offsets)
-        has_strata = bool(plan.strata_names)
-
-    in_aft_form = [dist for dist in dists if dist in DISTS["aft"]]
-    if has_strata:  # an AFT model's strata have their own scales, and the exponential has none
-        in_aft_form = [dist for dist in in_aft_form if dist != "exponential"]
-    if not has_offset:
-        return {dist: AFTModel if dist in in_aft_form else ParametricPHModel for dist in dists}
-    offset_is_on_log_time = all_have_aft_form and len(in_aft_form) > 0
-    if offset_is_on_log_time:
-        return dict.fromkeys(in_aft_form, AFTModel)
-    return {dist: ParametricPHModel for dist in dists if dist in DISTS["ph"]}
-
-
-def compare_distributions(
-    formula: str, data: Data, dists: Sequence[str] | None = None, **kwargs: Any
-) -> pd.DataFrame:
-    """Fit several laws to the same rows, and rank them by AIC.
-
-    Parameters
-    ----------
-    formula : str
-    data : DataFrame
-    dists : list of str, optional
-        By default "exponential", "weibull", "lognormal", "loglogistic" and "gompertz". Any other
-        law of the two models may be named.
-    **kwargs
-        For ``from_formula``, such as ``weights``. ``breaks``, ``df`` and ``knots`` go to their
-        laws.
-
-    Returns
-    -------
-    DataFrame
-        A row a law, the best first: the ``model`` class, ``n_params``, ``llf``, ``aic``, ``bic``
-        and ``converged``.
-
-    Notes
-    -----
-    An offset has one meaning in the whole table. It adds to log time if `AFTModel` has all the
-    distributions. Otherwise it adds to the log hazard, and those that only `AFTModel` has are NaN.
-    """
-    usual = ["exponential", "weibull", "lognormal", "loglogistic", "gompertz"]
-    known = dict.fromkeys([*usual, *DISTS["aft"], *DISTS["ph"]])
-    dists = usual if dists is None else [dists] if isinstance(dists, str) else dists
-    for option, owner in _OWNERS.items():
-        if option in kwargs and owner not in dists:
-            raise ValueError(f"{option} has no effect unless dists has {owner!r}.")
-    fits: dict[str, ParametricResults] = {}
-    raised: dict[HeldWarning, list[str]] = {}
-    dists = [choice("dists", name, known) for name in dists]
-    for dist, model in _model_classes(dists, formula, data, kwargs).items():
-        with holding_warnings() as held:
-            fits[dist] = model.from_formula(
-                formula, data, dist=dist, **_options_of(dist, kwargs)
-            ).fit()
-        for warning in dict.fromkeys(held):
-            raised.setdefault(warning, []).append(dist)
-    for (message, category), where in raised.items():
-        warn(message if len(where) == len(fits) else f"{', '.join(where)}: {message}", category)
-    left_out = [dist for dist in dists if dist not in fits]
-    if left_out == ["exponential"]:
-        warn(
-            "The offset is taken to add to log time, which the exponential distribution cannot do "
-            "with strata, so its row is NaN. Write the strata's variable as an ordinary term.",
-            FormulaWarning,
-        )
-    elif left_out:
-        warn(
-            f"The offset is taken to add to the log hazard, which {few(left_out)} cannot do, so "
-            "their rows are NaN. For an offset on log time, list only the distributions of "
-            "AFTModel in dists.",
-            FormulaWarning,
-        )
-    table = pd.DataFrame(
-        [
-            (type(fit.model).__name__, len(fit.params), fit.llf, fit.aic, fit.bic, fit.converged)
-            for fit in fits.values()
-        ],
-        pd.Index(list(fits), name="dist"),
-        ["model", "n_params", "llf", "aic", "bic", "converged"],
-    )
-    table = table.sort_values("aic", kind="stable")
-    return table.reindex(pd.Index([*table.index, *left_out], name="dist"))

@@ -52,7 +52,7 @@ class PathCurves(SmoothCurves):
         paths, start = self.paths, self.paths.start[rows]
         with np.errstate(all="ignore"):
             variables = Jet.variables(list(np.moveaxis(paths.values[rows], -1, 0)))
-            jet = self.law.between(start, np.maximum(times, start), *variables)
+            jet = self.distribution.cumhaz_between(start, np.maximum(times, start), *variables)
         slopes = np.einsum("...v,...vp->...p", jet.gradient(len(variables)), paths.slopes[rows])
         return np.concatenate([jet.value[..., None], slopes], axis=-1)
 
@@ -75,7 +75,7 @@ class PathCurves(SmoothCurves):
         rows = self.paths.row_at(curves, times)
         variables = Jet.variables(list(np.moveaxis(self.paths.values[rows], -1, 0)), False)
         with np.errstate(all="ignore"):
-            hazard = np.exp(self.law.log_hazard(times, *variables).value)
+            hazard = np.exp(self.distribution.log_hazard(times, *variables).value)
         return self._on_path(curves, times, np.where(times < self.paths.start[rows], 0, hazard))
 
     def _in_params(self, curves: Array, slopes: Mapping[int, Array]) -> Array:

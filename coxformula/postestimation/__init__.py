@@ -1,4 +1,4 @@
-"""Averages, contrasts and scores of any model's curves.
+"""What follows a fit: predictions, contrasts, standardised curves, marginal effects and scores.
 
-Start with ``averaged``. Nothing here knows which model made a curve.
+Each is a function of a ``FittedHazard``, and none knows which model made it. Start with ``hazard``.
 """

@@ -7,9 +7,10 @@ fitted rows, each row's two shares are added before they are squared.
 from __future__ import annotations
 
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -47,13 +48,23 @@ class Population:
         return combine_meats(meats_of(shares, self.clusters), False, [])
 
 
+class FittedPopulation(Protocol):
+    """The rows of a fit as a population, with their influence on the fit where that is known."""
+
+    @property
+    def population(self) -> Population: ...
+
+    @property
+    def influence(self) -> Callable[[Loadings], Array] | None: ...
+
+
 @storable("averaged curves")
 @dataclass(eq=False, repr=False)
 class AveragedCurves(CurveSet):
     labels: pd.Index
     parts: list[CurveSet]  # for each curve, those of the population's rows
     population: Population
-    fit: Any  # with its population, and the influence of those rows; None if they are gone
+    fit: FittedPopulation | None  # None if the fitted rows are gone
     is_fitted_population: bool
     notes: list[str]
     counts: None = None

@@ -1,4 +1,4 @@
-"""Small results: predictions with their errors, and marginal effects."""
+"""Small results: predictions with their standard errors, and marginal effects."""
 
 from __future__ import annotations
 
@@ -16,11 +16,29 @@ from coxformula.storage import Saved, storable
 
 
 def wald_frame(estimate: Array, se: Array, index: pd.Index, alpha: float) -> pd.DataFrame:
-    z = critical_value(alpha)
+    """Estimates with their z tests against zero, and their symmetric confidence intervals."""
+    half_width = critical_value(alpha) * se
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = estimate / se
-    columns = {"estimate": estimate, "se": se, "z": ratio, "pvalue": 2 * ndtr(-np.abs(ratio))}
-    return pd.DataFrame(columns | {"lower": estimate - z * se, "upper": estimate + z * se}, index)
+        z = estimate / se
+    columns = {
+        "estimate": estimate,
+        "se": se,
+        "z": z,
+        "pvalue": 2 * ndtr(-np.abs(z)),
+        "lower": estimate - half_width,
+        "upper": estimate + half_width,
+    }
+    return pd.DataFrame(columns, index)
+
+
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """A ``wald_frame`` of log ratios, as ratios. The standard errors are by the delta method."""
+    ratios = table.copy()
+    with np.errstate(over="ignore"):
+        for column in ("estimate", "lower", "upper"):
+            ratios[column] = np.exp(table[column])
+    ratios["se"] *= ratios["estimate"]
+    return ratios
 
 
 @storable("linear prediction")
@@ -35,46 +53,56 @@ class LinearPrediction:
 
     def frame(self, alpha: float) -> pd.DataFrame:
         table = wald_frame(self.estimate, self.se, self.index, alpha)
-        if self.is_ratio:
-            with np.errstate(over="ignore"):
-                for column in ("estimate", "lower", "upper"):
-                    table[column] = np.exp(table[column])
-            table["se"] *= table["estimate"]  # the delta method
-        return table
+        return exponentiated(table) if self.is_ratio else table
 
 
 @storable("curve prediction")
 @dataclass(eq=False)
 class CurvePrediction:
-    """One quantity of each row's survival curve. ``times`` has the horizon of a restricted mean."""
+    """One quantity of each row's survival curve.
+
+    Attributes
+    ----------
+    curves : SurvivalCurves
+    which : {"survival", "cumhaz", "incidence", "rmst", "median"}
+    times : ndarray or None
+        The times, or the one horizon of a restricted mean. None for the median.
+    median_scale : {"log", "identity", None}
+        The scale on which the median's confidence interval is symmetric; None for a step curve.
+    """
 
     curves: SurvivalCurves
     which: str
     times: Array | None
-    median_scale: str | None  # on which its interval is symmetric; None for a step curve
+    median_scale: str | None
 
     def frame(self, alpha: float) -> pd.DataFrame:
         if self.times is None:
             return self._medians(alpha)
         if self.which == "rmst":
             return self.curves.rmst(self.times[0], alpha)
+
         kind = "cumhaz" if self.which == "cumhaz" else "survival"
         table = self.curves.summary_frame(self.times, alpha, kind=kind)
         table["estimate"] = table[kind]
         if self.which == "incidence":
             table = table.assign(
-                estimate=1 - table["estimate"], lower=1 - table["upper"], upper=1 - table["lower"]
+                estimate=1 - table["estimate"],
+                lower=1 - table["upper"],
+                upper=1 - table["lower"],
             )
         return table.set_index("curve").rename_axis(None)
 
     def _medians(self, alpha: float) -> pd.DataFrame:
+        """The medians, with the standard errors that their confidence intervals imply."""
         table = self.curves.quantile(0.5, alpha)
-        median, upper = table["estimate"], table["upper"]
         if self.median_scale is None:
             return table.assign(se=np.nan)
-        half_width = (
-            median * np.log(upper / median) if self.median_scale == "log" else upper - median
-        )
+        median = table["estimate"]
+        if self.median_scale == "log":
+            half_width = median * np.log(table["upper"] / median)
+        else:
+            half_width = table["upper"] - median
         return table.assign(se=half_width / critical_value(alpha))
 
 
@@ -86,11 +114,12 @@ class Prediction(Saved):
     _source: LinearPrediction | CurvePrediction
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The predictions with their limits.
+        """The predictions with their confidence intervals.
 
         Parameters
         ----------
         alpha : float, default 0.05
+            One minus the confidence level.
 
         Returns
         -------
@@ -109,7 +138,7 @@ class Prediction(Saved):
 
     @property
     def se(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of the estimates."""
         return self.summary_frame()["se"]
 
 
@@ -133,7 +162,7 @@ class MarginalEffects(Saved):
 
     @property
     def margeff_se(self) -> Array:
-        """The standard errors."""
+        """The standard errors of the effects."""
         return np.sqrt(self.margeff_cov.diagonal())
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -142,6 +171,7 @@ class MarginalEffects(Saved):
         Parameters
         ----------
         alpha : float, default 0.05
+            One minus the confidence level.
 
         Returns
         -------
@@ -151,11 +181,12 @@ class MarginalEffects(Saved):
         return wald_frame(self.margeff, self.margeff_se, pd.Index(self.names), alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The same for text, HTML, LaTeX or CSV.
+        """The effects as a table for text, HTML, LaTeX or CSV.
 
         Parameters
         ----------
         alpha : float, default 0.05
+            One minus the confidence level.
 
         Returns
         -------

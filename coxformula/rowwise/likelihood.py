@@ -1,24 +1,23 @@
-"""A likelihood that adds up over rows, or over groups of rows that share a frailty.
+"""A log-likelihood that adds up over rows, or over groups of rows that share a frailty.
 
-A model supplies each row's variables, and its ``Terms``. The parameters are the model's own, then
-those of the frailty, then the coefficients of a cure.
+A family supplies each row's *variables*, such as its linear predictor and its stratum's log scale,
+and the row's ``Contributions`` as functions of them. ``Jet`` arithmetic gives the derivatives in
+the variables. Those are linear in the parameters, so the chain rule is a few matrix products.
+
+The parameters are the family's own, then those of the frailty, then the coefficients of a cure.
 """
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import product
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import logit
 
 from coxformula.common.types import Array, Sum
-from coxformula.design.frame import ModelFrame
 from coxformula.inference.chain_rule import (
     Variable,
     add_information,
@@ -27,402 +26,348 @@ from coxformula.inference.chain_rule import (
     gradients,
     n_parameters,
 )
-from coxformula.inference.constraints import Constraints
 from coxformula.inference.likelihood import (
     Derivatives,
     Likelihood,
     Meat,
-    OutOfRange,
     ParameterSpace,
     scale_of_columns,
 )
-from coxformula.inference.newton import Maximum, maximize
+from coxformula.inference.parameters import Role
 from coxformula.inference.sandwich import meats_of
-from coxformula.inference.variances import climb_other_peaks
-from coxformula.numerics.arrays import chunks, gram, subtract_row
-from coxformula.numerics.jet import Jet
-from coxformula.risksets.outline import PILOT_ROWS, Outline
+from coxformula.numerics.arrays import chunks
+from coxformula.numerics.jet import Jet, Number
 from coxformula.risksets.sample import Sample
-from coxformula.rowwise.frailty import Counts, MassPoints, Mixing, Terms
-from coxformula.rowwise.groups import Sharing
+from coxformula.rowwise.contributions import Contributions
+from coxformula.rowwise.data import RowData
+from coxformula.rowwise.frailty import NO_FRAILTY, Cured, EventCounts, FrailtyDistribution
+from coxformula.rowwise.groups import FrailtyGroups
+from coxformula.rowwise.search import Search, search_from_starts, start_without_frailty
+from coxformula.rowwise.shared import SharedFrailtyTerms
 
-_CHUNK_ROWS = 16_384
 _Self = TypeVar("_Self", bound="RowLikelihood")
-
-
-class Search(NamedTuple):
-    """The outcome of the fits from several starts."""
-
-    params: Array  # from which the final fit goes on
-    n_starts: int
-    n_at_best: int
-    shortfall: float | None  # in log-likelihood, of the next-best maximum; None if there is none
-    rises_beyond: bool = False  # the likelihood is higher still, as a variance grows without bound
-
-    @classmethod
-    def of(cls, fits: list[Maximum]) -> Search:
-        loglikes = np.array([fit.derivatives.loglike for fit in fits])
-        has_converged = np.array([fit.converged for fit in fits])
-        shortfalls = loglikes.max() - loglikes
-        # The first that converged, so that rounding does not choose among relabelled types.
-        at_best = [fit for fit, shortfall in zip(fits, shortfalls) if shortfall < 1e-6]
-        best = next((fit for fit in at_best if fit.converged), at_best[0])
-        params = best.params if best.converged else best.iterates[len(best.iterates) // 2]
-        others = shortfalls[has_converged & (shortfalls > 1e-3)]
-        shortfall = float(others.min()) if len(others) else None
-        return cls(params, len(fits), int(np.sum(shortfalls <= 1e-3)), shortfall)
+_CHUNK_ROWS = 16_384
+_SCALE_OF_FRAILTY_PARAMS = 3.0  # about how far a unit of one moves a log hazard
 
 
 def rows_in_a_chunk(n_params: int) -> int:
+    """Few enough to stay in cache, but enough to outweigh the work on the information matrix."""
     return max(_CHUNK_ROWS, n_params**2 // 4)
 
 
-class RowLikelihood(Likelihood):
-    sample: Sample
-    mixing: Mixing | None = None
-    sharing: Sharing | None = None
-    n_own: int  # parameters, before those of the mixing
-    level: Array  # the direction in those that raises the log hazard by about 1
+class Piece(NamedTuple):
+    """Some rows' log-likelihoods, with their derivatives in the rows' variables."""
 
-    centre: Array  # of the covariates
-    # The raw parameters can be thousands, one for each period. The information is
-    # then summed in the model's own parameters, row by row, and not carried over at the end.
-    sums_in_own_parameters = False
-    last_search: Search | None = None  # for the starting values of the full model
-
-    def __init__(self, frame: ModelFrame) -> None:
-        """Where the data are in partitions, ``sample`` is just their pilot."""
-        self.outline: Outline = frame.total(Outline.of)
-        self.partitions = frame if frame.is_partitioned else None
-        self.sample = self.outline.pilot if frame.is_partitioned else frame.rows_in_memory()
-        self.event_weight, self.n_events = self.outline.event_weight, max(self.outline.n_events, 1)
-
-    spans: Array
-    lower: Array
-    to_reported: Array
-    is_slope: Array
-
-    @property
-    def space(self) -> ParameterSpace:  # type: ignore[override]
-        return ParameterSpace(self.spans, self.lower, self.to_reported, self.is_slope)
-
-    def with_offset(self: _Self, offset: Array) -> _Self:
-        other = copy.copy(self)
-        other.sample = replace(self.sample, offset=offset)
-        return other
-
-    def use_rows(self, sample: Sample) -> None:
-        self.sample, self.exog = sample, subtract_row(sample.exog, self.centre)
-
-    def on(self: _Self, sample: Sample) -> _Self:
-        """The likelihood of some of the rows, in the same parameters."""
-        part = copy.copy(self)
-        part.partitions = None
-        part.use_rows(sample)
-        return part
-
-    @staticmethod
-    def _call_on_part(
-        sample: Sample, whole: RowLikelihood, function: Callable[..., Sum], *args: object
-    ) -> Sum:
-        return function(whole.on(sample), *args)
-
-    def own_variables(self, raw: Array, rows: slice) -> list[Variable]:
-        raise NotImplementedError
-
-    def terms(self, rows: slice, jets: list[Jet]) -> Terms:
-        raise NotImplementedError
-
-    def before_entry(self, rows: slice, jets: list[Jet]) -> Jet:
-        """The hazard from the origin to the row's start."""
-        raise NotImplementedError
-
-    def basis_coefficients(self, params: Array) -> tuple[Array, Array | None]:
-        """The raw parameters, in which the variables are linear; and their Jacobian, if they
-        differ."""
-        return params, None
-
-    def pull_back(self, params: Array, raw: Derivatives) -> Derivatives:
-        return raw
-
-    def total(self, function: Callable[..., Sum], *args: object) -> Sum:
-        """The sum over the parts of the data of ``function(likelihood of the part, *args)``."""
-        if self.partitions is None:
-            return function(self, *args)
-        return self.partitions.total(RowLikelihood._call_on_part, self._portable(), function, *args)
-
-    def _portable(self) -> RowLikelihood:
-        portable = self.on(self.sample.take(np.arange(1)))
-        portable.outline = replace(self.outline, pilot=portable.sample)
-        return portable
-
-    def use_mixing(self, mixing: Mixing, sharing: Sharing | None) -> None:
-        cure_spans, is_constant = scale_of_columns(
-            self.outline.low[len(self.centre) :], self.outline.high[len(self.centre) :]
-        )
-        self.mixing, self.sharing, added = mixing, sharing, len(mixing.names) + len(cure_spans)
-        lower = [0.0 if name in mixing.bounded else -np.inf for name in mixing.names]
-        self.spans = np.concatenate([self.spans, np.full(len(lower), 3.0), cure_spans])
-        self.lower = np.concatenate([self.lower, lower, np.full(len(cure_spans), -np.inf)])
-        self.is_slope = np.concatenate(
-            [self.is_slope, np.zeros(len(lower), dtype=bool), ~is_constant]
-        )
-        self.to_reported = block_diag(self.to_reported, np.eye(added))
-        if mixing.bounded:
-            self.variance_index = self.n_own
-
-    def unmixed(self: _Self) -> _Self:
-        plain, own = copy.copy(self), slice(self.n_own)
-        plain.mixing = plain.sharing = plain.variance_index = None
-        plain.spans, plain.lower, plain.is_slope = (
-            self.spans[own],
-            self.lower[own],
-            self.is_slope[own],
-        )
-        plain.to_reported = self.to_reported[own, own]
-        return plain
-
-    def variables(self, raw: Array, rows: slice) -> tuple[list[Variable], int]:
-        """The model's variables, then the mixing's; and where those begin."""
-        own, cure = self.own_variables(raw, rows), self.sample.cure_exog
-        if self.mixing is None:
-            return own, len(own)
-        first = len(raw) - len(self.spans) + self.n_own
-        others = [Variable.picked(raw, first + k) for k in range(len(self.mixing.names))]
-        if cure is not None:
-            others.append(Variable.linear(raw, first + len(others), cure[rows]))
-        return own + others, len(own)
-
-    def row_loglikes(self, rows: slice, jets: list[Jet], mixed: list[Jet]) -> Jet:
-        terms = self.terms(rows, jets)
-        if self.mixing is None:
-            total = terms.loglike()
-        else:
-            before, counts = (
-                self.before_entry(rows, jets),
-                Counts(1 * terms.is_exact, 1 * terms.is_failing),
-            )
-            total = self.mixing.loglike(
-                self.mixing.row_sums(terms, before, counts.failing, mixed), before, counts, mixed
-            )
-        return total if self.sample.weights is None else total * self.sample.weights[rows]
-
-    def pieces(
-        self, raw: Array, differentiate: bool = True
-    ) -> Iterator[tuple[slice, Jet, list[Variable]]]:
-        """Some rows at a time, with their log-likelihoods."""
-        if self.sharing is not None:
-            found = GroupTerms(self, raw, differentiate)
-            yield slice(None), found.by_row(), found.variables
-            return
-        for rows in chunks(
-            len(self.sample),
-            cells=rows_in_a_chunk(len(self.spans) if self.sums_in_own_parameters else len(raw)),
-        ):
-            variables, n_own = self.variables(raw, rows)
-            jets = Jet.variables([variable.value for variable in variables], differentiate)
-            yield rows, self.row_loglikes(rows, jets[:n_own], jets[n_own:]), variables
-
-    def _sums(self, raw: Array, differentiate: bool, jacobian: Array | None) -> Sums:
-        """The score is in the raw parameters. With a Jacobian, the information is in the others."""
-        size = n_parameters(raw, jacobian) if differentiate else 0
-        total = Sums(0.0, np.zeros(len(raw)), np.zeros((size, size)))
-        with np.errstate(all="ignore"):  # Newton halves a step that overflows
-            if self.sharing is not None:
-                return GroupTerms(self, raw, differentiate).add_to(total, jacobian)
-            for _, jet, variables in self.pieces(raw, differentiate):
-                total.loglike += jet.value.sum()
-                add_score(jet, variables, total.score)
-                add_information(jet, carried_through(variables, jacobian), total.information)
-        return total
-
-    def loglike(self, params: Array) -> float:
-        return float(
-            self.total(RowLikelihood._sums, self.basis_coefficients(params)[0], False, None).loglike
-        )
-
-    def derivatives(self, params: Array) -> Derivatives:
-        with np.errstate(all="ignore"):
-            raw, jacobian = self.basis_coefficients(params)
-            applied_by_row = jacobian if self.sums_in_own_parameters else None
-            sums = self.total(RowLikelihood._sums, raw, True, applied_by_row)
-            information = (sums.information + sums.information.T) / 2
-            derivatives = Derivatives(float(sums.loglike), sums.score, information)
-            return self.pull_back(params, derivatives)
-
-    def group_gradients(
-        self,
-        slopes: Mapping[int, Any],
-        variables: list[Variable],
-        jacobian: Array | None,
-        groups: Array,
-        n_groups: int,
-    ) -> Array:
-        """As ``gradients``, in the model's own parameters."""
-        if jacobian is None or self.sums_in_own_parameters:
-            variables = carried_through(variables, jacobian)
-            return gradients(slopes, variables, len(self.spans), groups, n_groups)
-        return gradients(slopes, variables, len(jacobian), groups, n_groups) @ jacobian
-
-    def score_rows(self, params: Array) -> Array:
-        (raw, jacobian), out = (
-            self.basis_coefficients(params),
-            np.empty((len(self.sample), len(params))),
-        )
-        with np.errstate(all="ignore"):
-            for rows, jet, variables in self.pieces(raw):
-                each = np.arange(len(out[rows]))
-                out[rows] = self.group_gradients(jet.first, variables, jacobian, each, len(each))
-        return out
-
-    def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        if self.partitions is not None:
-            scores = RowLikelihood._call_on_part, self._portable(), type(self).score_rows, params
-            return self.partitions.meats(clustered, len(params), *scores)
-        units = [] if self.sharing is None else [self.sharing.groups]
-        return meats_of(self.score_rows(params), self.sample.clusters if clustered else units)
-
-    def cold_start(self, null: bool) -> Array:
-        raise NotImplementedError
-
-    def plain_start(self, null: bool) -> Array:
-        """A fit to some of the rows saves about half the passes over all of them."""
-        some = self.outline.pilot
-        is_large = self.partitions is not None or len(self.sample) >= 10 * PILOT_ROWS
-        if is_large and not some.life_table and some.event.sum() >= 20 * len(self.spans):
-            pilot = self.on(some)
-            pilot.event_weight, pilot.n_events = (
-                float(some.case_weights() @ some.event),
-                int(some.event.sum()),
-            )
-            found = pilot.fitted(pilot.cold_start(null), null, 30)
-            if found.converged and (
-                self.partitions is not None or np.isfinite(self.loglike(found.params))
-            ):
-                return found.params
-        return self.cold_start(null)
-
-    def start(self, null: bool = False) -> Array:
-        if self.mixing is None:
-            return self.plain_start(null)
-        search = self.search(self.mixing, null)
-        if not null:
-            self.last_search = search
-        return search.params
-
-    def fitted(self, start: Array, null: bool, maxiter: int = 100) -> Maximum:
-        return maximize(self, start, maxiter, Constraints.null(self) if null else None, tol=1e-11)
-
-    def search(self, mixing: Mixing, null: bool) -> Search:
-        """The best of the fits from each fixed start, which all begin at the plain fit."""
-        plain, cure, fits = self.unmixed(), self.sample.cure_exog, []
-        base, cured = plain.fitted(plain.plain_start(null), null).params, [np.zeros(0)]
-        if cure is not None:
-            constant = np.linalg.lstsq(cure, np.ones(len(cure)), None)[0]
-            censored = max(1 - self.sample.event.mean(), 0.05)
-            cured = [logit(share * censored) * constant for share in (0.2, 0.8)]
-        for own, coefficients in product(mixing.starts, cured):
-            jets = Jet.variables([*own, *[-30.0] * (cure is not None)], False)
-            log_mean = mixing.log_moment(np.ones((), int), Jet(0.0), jets).value
-            with suppress(OutOfRange):
-                fits.append(
-                    self.fitted(
-                        np.concatenate([base - log_mean * self.level, own, coefficients]), null
-                    )
-                )
-        if not fits:
-            raise OutOfRange("The likelihood overflows at every default start. Pass start_params.")
-        rules = self.null_constraints() if null else np.zeros((0, len(self.spans)))
-        climbs = climb_other_peaks(self, fits, rules, np.zeros(len(rules)))
-        fits += [climb for climb in climbs if climb.converged]
-        highest = max(fit.derivatives.loglike for fit in fits)
-        rises_beyond = any(climb.derivatives.loglike > highest + 1e-3 for climb in climbs)
-        return Search.of(fits)._replace(rises_beyond=rises_beyond)
+    rows: slice
+    loglikes: Jet
+    variables: list[Variable]
 
 
 @dataclass
-class Sums:
+class _Sums:
+    """The log-likelihood and its derivatives, over some rows. Those of partitions add up."""
+
     loglike: float
     score: Array
     information: Array
 
-    def __add__(self, other: Sums) -> Sums:
-        return Sums(
+    def __add__(self, other: _Sums) -> _Sums:
+        return _Sums(
             self.loglike + other.loglike,
             self.score + other.score,
             self.information + other.information,
         )
 
 
-class GroupTerms:
-    """A group's log-likelihood is a function of a few sums over its rows. The chain rule
-    follows."""
+@dataclass(eq=False, kw_only=True)
+class RowLikelihood(Likelihood):
+    """The sum of the rows' contributions, with any frailty or cure integrated out.
 
-    def __init__(self, likelihood: RowLikelihood, raw: Array, differentiate: bool) -> None:
-        self.mixing = likelihood.mixing or Mixing()
-        rows = slice(0, len(likelihood.sample))
-        self.sharing = sharing = likelihood.sharing or Sharing.of_rows(likelihood.sample)
-        self.variables, n_own = likelihood.variables(raw, rows)
-        jets = Jet.variables([variable.value for variable in self.variables], differentiate)
-        terms, mixed = likelihood.terms(rows, jets[:n_own]), jets[n_own:]
-        before = likelihood.before_entry(rows, jets[:n_own]).where(sharing.enters)
-        ranks = sharing.ranks(
-            terms.is_failing, not isinstance(getattr(self.mixing, "inner", self.mixing), MassPoints)
+    Attributes
+    ----------
+    data : RowData
+    frailty : FrailtyDistribution
+        With any cure.
+    groups : FrailtyGroups or None
+        None where each row has its own frailty, or there is none.
+    """
+
+    data: RowData
+    frailty: FrailtyDistribution = NO_FRAILTY
+    groups: FrailtyGroups | None = None
+
+    def __post_init__(self) -> None:
+        self.event_weight = float(self.data.event_weight)
+        self.n_events = self.data.n_events
+        for k, parameter in enumerate(self.frailty.parameters):
+            if parameter.role is Role.FRAILTY_VARIANCE:
+                self.variance_index = self.n_family_params + k
+
+    # What a family supplies
+
+    @property
+    def n_family_params(self) -> int:
+        raise NotImplementedError
+
+    def family_space(self) -> ParameterSpace:
+        """The space of the family's own parameters."""
+        raise NotImplementedError
+
+    def level_direction(self) -> Array:
+        """The change in the family's parameters that raises every log hazard by about 1."""
+        raise NotImplementedError
+
+    def family_variables(self, coefficients: Array, rows: slice) -> list[Variable]:
+        """The variables of some rows, from ``basis_coefficients``. The first is the predictor."""
+        raise NotImplementedError
+
+    def contributions(self, rows: slice, variables: list[Jet]) -> Contributions:
+        raise NotImplementedError
+
+    def cumhaz_before_entry(self, rows: slice, variables: list[Jet]) -> Jet:
+        """The cumulative hazard from the origin to each row's start."""
+        raise NotImplementedError
+
+    def cold_start(self, null: bool) -> Array:
+        """Starting values of the family's parameters, for the model without a frailty."""
+        raise NotImplementedError
+
+    # A family whose variables are not linear in its parameters also supplies these.
+
+    def basis_coefficients(self, params: Array) -> tuple[Array, Array | None]:
+        """The vector in which the variables are linear, and its Jacobian in the parameters.
+
+        By default it is the parameters themselves, and there is no Jacobian.
+        """
+        return params, None
+
+    def pull_back(self, params: Array, derivatives: Derivatives) -> Derivatives:
+        """From the derivatives in the basis coefficients to those in the parameters."""
+        return derivatives
+
+    @property
+    def applies_jacobian_by_row(self) -> bool:
+        """Whether the information is summed in the parameters at once, and needs no pulling back.
+
+        That is for thousands of basis coefficients, whose information would be too large.
+        """
+        return False
+
+    # The parameters
+
+    @property
+    def sample(self) -> Sample:
+        return self.data.sample
+
+    @property
+    def has_frailty(self) -> bool:
+        """Or a cure."""
+        return self.frailty != NO_FRAILTY
+
+    @property
+    def cure_exog(self) -> Array | None:
+        return self.sample.cure_exog if isinstance(self.frailty, Cured) else None
+
+    @property
+    def n_params(self) -> int:
+        n_cure_params = 0 if self.cure_exog is None else self.cure_exog.shape[1]
+        return self.n_family_params + len(self.frailty.parameters) + n_cure_params
+
+    @cached_property
+    def space(self) -> ParameterSpace:  # type: ignore[override]
+        family = self.family_space()
+        if not self.has_frailty:
+            return family
+
+        outline = self.data.outline
+        cure_columns = slice(len(self.data.centre), None)  # they follow the covariates
+        cure_scale, is_constant = scale_of_columns(
+            outline.low[cure_columns],
+            outline.high[cure_columns],
         )
-        self.counts = Counts(
-            *(sharing.totals(flags).astype(np.intp) for flags in (terms.is_exact, terms.is_failing))
-        )
-        once = [jet * (sharing.leads / sharing.row_weights) for jet in mixed]
-        self.rows = [before, *once, *self.mixing.row_sums(terms, before, ranks, mixed)]
-        before, *sums = Jet.variables(
-            [sharing.totals(jet.value) for jet in self.rows], differentiate
-        )
-        self.params, self.sums = sums[: len(mixed)], sums[len(mixed) :]
-        self.loglikes = (
-            self.mixing.loglike(self.sums, before, self.counts, self.params) * sharing.weights
+        frailty_lower = [parameter.lower for parameter in self.frailty.parameters]
+        frailty_scale = np.full(len(frailty_lower), _SCALE_OF_FRAILTY_PARAMS)
+        no_slopes = np.zeros(len(frailty_lower), dtype=bool)
+        return ParameterSpace(
+            scale=np.concatenate([family.scale, frailty_scale, cure_scale]),
+            lower=np.concatenate([family.lower, frailty_lower, np.full(len(cure_scale), -np.inf)]),
+            to_reported=block_diag(family.to_reported, np.eye(self.n_params - len(family))),
+            is_slope=np.concatenate([family.is_slope, no_slopes, ~is_constant]),
         )
 
-    def by_row(self) -> Jet:
-        """Has the first derivatives of the whole, and its second through the rows' own
-        curvature."""
-        slopes = (
-            (k, np.broadcast_to(slope, len(self.sharing)))
-            for k, slope in self.loglikes.first.items()
-        )
-        return sum(
-            (
-                self.rows[k] * (slope[self.sharing.groups] * self.sharing.row_weights)
-                for k, slope in slopes
-            ),
-            Jet(0.0),
-        )
+    # The log-likelihood of rows
 
-    def add_to(self, total: Sums, jacobian: Array | None) -> Sums:
-        sharing = self.sharing
-        size = len(total.information)
-        by_row = self.by_row()
-        variables = carried_through(self.variables, jacobian)
-        total.loglike += self.loglikes.value.sum()
-        add_score(by_row, self.variables, total.score)
-        add_information(by_row, variables, total.information)
-        slopes = {
-            k: gradients(
-                (self.rows[k] * sharing.row_weights).first,
-                variables,
-                size,
-                sharing.groups,
-                len(sharing),
+    def variables(self, coefficients: Array, rows: slice) -> tuple[list[Variable], int]:
+        """The family's variables, and then the frailty's; and the number of the former."""
+        variables = self.family_variables(coefficients, rows)
+        n_family_variables = len(variables)
+
+        position = len(coefficients) - (self.n_params - self.n_family_params)
+        for _ in self.frailty.parameters:
+            variables.append(Variable.picked(coefficients, position))
+            position += 1
+        if self.cure_exog is not None:
+            variables.append(Variable.linear(coefficients, position, self.cure_exog[rows]))
+        return variables, n_family_variables
+
+    def row_loglikes(self, rows: slice, variables: list[Jet], frailty_params: list[Jet]) -> Jet:
+        """Each row's weighted log-likelihood, where no rows share a frailty."""
+        contributions = self.contributions(rows, variables)
+        if self.has_frailty:
+            before_entry = self.cumhaz_before_entry(rows, variables)
+            counts = EventCounts(
+                exact=contributions.is_exact.astype(int),
+                interval=contributions.is_interval.astype(int),
             )
-            for k in {k for pair in self.loglikes.second for k in pair}
-        }
-        for (i, j), curvature in self.loglikes.second.items():
-            part = gram(slopes[i], np.broadcast_to(curvature, len(sharing)), slopes[j])
-            total.information -= part if i == j else part + part.T
-        return total
+            parts = self.frailty.additive_parts(
+                contributions,
+                before_entry,
+                interval_numbers=counts.interval,
+                params=frailty_params,
+            )
+            loglikes = self.frailty.loglike(parts, before_entry, counts, frailty_params)
+        else:
+            loglikes = contributions.loglike()
 
-    def posterior(self) -> tuple[Array, Array]:
-        """The log of each group's expected u, given its history; and the relative spread of u."""
-        none, mean, square = (
-            self.mixing.log_joint(self.sums, self.counts, self.params, k).value for k in range(3)
-        )
-        return mean - none, np.sqrt(np.maximum(np.expm1(square + none - 2 * mean), 0))
+        weights = self.sample.weights
+        return loglikes if weights is None else loglikes * weights[rows]
+
+    def pieces(self, coefficients: Array, differentiate: bool = True) -> Iterator[Piece]:
+        """All rows in memory, some at a time."""
+        if self.groups is not None:
+            terms = SharedFrailtyTerms(self, self.groups, coefficients, differentiate)
+            yield Piece(slice(None), terms.linearized_by_row(), terms.variables)
+            return
+
+        size = self.n_params if self.applies_jacobian_by_row else len(coefficients)
+        for rows in chunks(len(self.sample), cells=rows_in_a_chunk(size)):
+            variables, n_family = self.variables(coefficients, rows)
+            jets = Jet.variables([variable.value for variable in variables], differentiate)
+            yield Piece(rows, self.row_loglikes(rows, jets[:n_family], jets[n_family:]), variables)
+
+    # Their sum, and its derivatives
+
+    def loglike(self, params: Array) -> float:
+        coefficients, _ = self.basis_coefficients(params)
+        return float(self.total(RowLikelihood._sum_of_loglikes, coefficients))
+
+    def derivatives(self, params: Array) -> Derivatives:
+        with np.errstate(all="ignore"):
+            coefficients, jacobian = self.basis_coefficients(params)
+            jacobian_by_row = jacobian if self.applies_jacobian_by_row else None
+            sums = self.total(RowLikelihood._sum_of_derivatives, coefficients, jacobian_by_row)
+            symmetric = (sums.information + sums.information.T) / 2
+            return self.pull_back(params, Derivatives(float(sums.loglike), sums.score, symmetric))
+
+    def _sum_of_loglikes(self, coefficients: Array) -> float:
+        with np.errstate(all="ignore"):
+            if self.groups is not None:
+                terms = SharedFrailtyTerms(self, self.groups, coefficients, differentiate=False)
+                return float(terms.loglikes.value.sum())
+            pieces = self.pieces(coefficients, differentiate=False)
+            return float(sum(piece.loglikes.value.sum() for piece in pieces))
+
+    def _sum_of_derivatives(self, coefficients: Array, jacobian: Array | None) -> _Sums:
+        """In the basis coefficients; but given a Jacobian, the information in the parameters."""
+        with np.errstate(all="ignore"):  # Newton's method halves a step that overflows
+            if self.groups is not None:
+                terms = SharedFrailtyTerms(self, self.groups, coefficients, differentiate=True)
+                return _Sums(*terms.derivatives(coefficients, jacobian))
+
+            size = n_parameters(coefficients, jacobian)
+            sums = _Sums(0.0, np.zeros(len(coefficients)), np.zeros((size, size)))
+            for _, loglikes, variables in self.pieces(coefficients):
+                sums.loglike += loglikes.value.sum()
+                add_score(loglikes, variables, sums.score)
+                add_information(loglikes, carried_through(variables, jacobian), sums.information)
+            return sums
+
+    # Scores by row
+
+    def group_gradients(
+        self,
+        slopes: Mapping[int, Number],
+        variables: list[Variable],
+        jacobian: Array | None,
+        groups: Array,
+        n_groups: int,
+    ) -> Array:
+        """From rows' slopes in their variables, to sums by group of slopes in the parameters."""
+        if jacobian is None or self.applies_jacobian_by_row:
+            variables = carried_through(variables, jacobian)
+            return gradients(slopes, variables, self.n_params, groups, n_groups)
+        return gradients(slopes, variables, len(jacobian), groups, n_groups) @ jacobian
+
+    def score_rows(self, params: Array) -> Array:
+        coefficients, jacobian = self.basis_coefficients(params)
+        scores = np.empty((len(self.sample), len(params)))
+        with np.errstate(all="ignore"):
+            for rows, loglikes, variables in self.pieces(coefficients):
+                n_rows = len(scores[rows])
+                each_row_alone = np.arange(n_rows)
+                scores[rows] = self.group_gradients(
+                    loglikes.first,
+                    variables,
+                    jacobian,
+                    groups=each_row_alone,
+                    n_groups=n_rows,
+                )
+        return scores
+
+    def meats(self, params: Array, clustered: bool) -> list[Meat]:
+        partitions = self.data.partitions
+        if partitions is not None:
+            arguments = (self._for_workers(), type(self).score_rows, params)
+            return partitions.meats(clustered, len(params), _call_on_part, *arguments)
+
+        if clustered:
+            units = self.sample.clusters
+        elif self.groups is not None:  # only the groups are independent
+            units = [self.groups.codes]
+        else:
+            units = []
+        return meats_of(self.score_rows(params), units)
+
+    # Starting values
+
+    def start(self, null: bool = False) -> Array:
+        if not self.has_frailty:
+            return start_without_frailty(self, null)
+        search = self.search(null=True) if null else self.full_search
+        return search.params.copy()
+
+    def search(self, null: bool) -> Search:
+        """With a frailty the likelihood can have several maxima. This tries several starts."""
+        return search_from_starts(self, null)
+
+    @cached_property
+    def full_search(self) -> Search:
+        return self.search(null=False)
+
+    # Related likelihoods
+
+    def without_frailty(self: _Self) -> _Self:
+        """And without a cure."""
+        return replace(self, frailty=NO_FRAILTY, groups=None)
+
+    def on_data(self: _Self, data: RowData) -> _Self:
+        """The likelihood of other rows, in the same parameters."""
+        return replace(self, data=data)
+
+    def total(self, function: Callable[..., Sum], *args: object) -> Sum:
+        """The sum over the parts of the data of ``function(likelihood of the part, *args)``."""
+        if self.data.partitions is None:
+            return function(self, *args)
+        return self.data.partitions.total(_call_on_part, self._for_workers(), function, *args)
+
+    def _for_workers(self) -> RowLikelihood:
+        return self.on_data(self.data.token())
+
+
+def _call_on_part(
+    sample: Sample,
+    likelihood: RowLikelihood,
+    function: Callable[..., Sum],
+    *args: object,
+) -> Sum:
+    return function(likelihood.on_data(likelihood.data.part(sample)), *args)

@@ -1,10 +1,9 @@
-"""What parametric and discrete-time specifications share: a frailty, and a cure."""
+"""What the parametric and discrete-time specifications share: a frailty, and a cure."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import cached_property
 from itertools import compress
-from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
@@ -16,69 +15,95 @@ from coxformula.design.subjects import Subjects, doubt_about_subjects
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.group_design import is_nested
-from coxformula.inference.sandwich import CovarianceChoice
+from coxformula.inference.parameters import Parameter, Role
 from coxformula.numerics.linalg import flat_parameters, redundant_columns
-from coxformula.rowwise.frailty import NO_MIXING, MixingName, mixing_of
-from coxformula.rowwise.groups import sharing_of, without_plain_cuts
+from coxformula.rowwise.frailty import (
+    NO_FRAILTY,
+    Cured,
+    FrailtyDistribution,
+    GammaFrailty,
+    InverseGaussianFrailty,
+    MassPoints,
+)
+from coxformula.rowwise.groups import FrailtyGroups, frailty_groups_of, without_plain_cuts
 from coxformula.rowwise.likelihood import RowLikelihood
-
-if TYPE_CHECKING:
-    pass
+from coxformula.rowwise.search import Search
 
 FRAILTY_LAWS = ("gamma", "invgauss", "discrete")
+_DROP_AT_95_PERCENT = 1.92  # in the log-likelihood, at the ends of a profile interval
 
 
-class MixedSpecification(Specification):
-    """The parameters end with those of a frailty, and then of a cure."""
+class RowwiseSpecification(Specification):
+    """A model with a row-wise likelihood. Its last parameters are a frailty's, and a cure's."""
 
     default_maxiter = 200
 
     @property
-    def frailty(self) -> Grouping | None:
-        return next(iter(self.design.plan.frailties()), None)
+    def frailty_term(self) -> Grouping | None:
+        terms = self.design.plan.frailties()
+        return terms[0] if terms else None
+
+    @cached_property
+    def frailty(self) -> FrailtyDistribution:
+        """The distribution of the frailty, among the uncured."""
+        term = self.frailty_term
+        if term is None:
+            return NO_FRAILTY
+        if term.law == "discrete":
+            return MassPoints(term.points)
+        if term.law == "gamma":
+            return GammaFrailty(term.variance)
+        return InverseGaussianFrailty(term.variance)
+
+    def with_cure(self, frailty: FrailtyDistribution) -> FrailtyDistribution:
+        """A frailty among the uncured, as one of all subjects."""
+        return frailty if self.design.cure_coding is None else Cured(frailty)
 
     @property
-    def mixing_name(self) -> MixingName:
-        term, has_cure = self.frailty, self.design.cure_coding is not None
-        if term is None:
-            return "none", None, has_cure
-        return term.law, term.points if term.law == "discrete" else term.variance, has_cure
+    def heterogeneity(self) -> FrailtyDistribution:
+        """The frailty together with any cure."""
+        return self.with_cure(self.frailty)
 
-    def mixing_names(self) -> list[str]:
+    def heterogeneity_parameters(self) -> list[Parameter]:
+        parameters = list(self.frailty.parameters)
         cure = self.design.cure_coding
-        return [
-            *mixing_of(self.mixing_name).names,
-            *(f"cure_{name}" for name in (cure.names if cure else ())),
-        ]
+        if cure is not None:
+            for name, term in zip(cure.names, cure.terms):
+                parameters.append(
+                    Parameter(f"cure_{name}", Role.CURE, f"cure_{term or 'Intercept'}")
+                )
+        return parameters
 
-    def mixing_terms(self) -> list[str]:
-        cure = self.design.cure_coding
-        return [
-            *mixing_of(self.mixing_name).names,
-            *(f"cure_{term or 'Intercept'}" for term in (cure.terms if cure else ())),
-        ]
+    # The rows that share a frailty
 
-    def mixed(self, likelihood: _Likelihood) -> _Likelihood:
-        plan, cure, term = self.design.plan, self.design.cure_coding, self.frailty
-        if self.mixing_name == NO_MIXING:
-            return likelihood
-        if len(plan.groupings) > 1 or (cure and term and term.expression):
+    def checked_frailty_groups(self) -> FrailtyGroups | None:
+        """For the likelihood; None if each row stands alone. It refuses what cannot be fitted."""
+        if self.heterogeneity == NO_FRAILTY:
+            return None
+
+        is_shared = self.frailty_term is not None and self.frailty_term.expression is not None
+        has_cure = self.design.cure_coding is not None
+        if len(self.design.plan.groupings) > 1 or (is_shared and has_cure):
             raise FormulaError(
                 "Here a frailty takes no second frailty() or absorb(); nor, if it is shared, a "
                 "cure."
             )
-        if cure is not None and self.sample.cure_exog is not None:
-            products = self.sample.cure_exog.T @ self.sample.cure_exog
-            if names := list(
-                compress(cure.names, redundant_columns(products, products.diagonal()))
-            ):
-                raise DataError(
-                    f"In cure=, {few(names)} adds nothing to the columns before it. Drop it."
-                )
-        if not (term and term.expression):
+        self._check_cure_columns()
+        if not is_shared:
             self._ask_for_subjects()
-        likelihood.use_mixing(mixing_of(self.mixing_name), sharing_of(self.sample, plan))
-        return likelihood
+        return frailty_groups_of(self.sample, self.design.plan)
+
+    def _check_cure_columns(self) -> None:
+        coding = self.design.cure_coding
+        exog = self.sample.cure_exog
+        if coding is None or exog is None:
+            return
+        products = exog.T @ exog
+        redundant = list(compress(coding.names, redundant_columns(products, products.diagonal())))
+        if redundant:
+            raise DataError(
+                f"In cure=, {few(redundant)} adds nothing to the columns before it. Drop it."
+            )
 
     def _ask_for_subjects(self) -> None:
         """A subject has one frailty or cure for all its rows."""
@@ -90,84 +115,60 @@ class MixedSpecification(Specification):
             warn(doubt_about_subjects("each has its own frailty or cure"), InferenceWarning)
 
     def check_covariance(self, cov_type: str) -> None:
-        term = self.frailty
-        if self.mixing_name != NO_MIXING and cov_type == "cluster":
-            groups = self.sample.groups[0] if term and term.expression else self.sample.subjects
-            if groups is not None and not all(
-                is_nested(groups, own) for own in self.sample.clusters
-            ):
+        if cov_type == "cluster" and self.heterogeneity != NO_FRAILTY:
+            subjects = self.sample.subjects
+            clusters = self.sample.clusters
+            if subjects is not None and not all(is_nested(subjects, codes) for codes in clusters):
                 raise ValueError(
                     "The clusters cut across rows that share a frailty. Cluster by their groups, "
                     "or by larger ones."
                 )
-        if not (cov_type == "robust" and term and term.expression):  # those are by group
-            super().check_covariance(cov_type)
+        super().check_covariance(cov_type)
 
-    def clustered(self: _Self, covariance: CovarianceChoice) -> _Self:
-        term, is_named = self.frailty, covariance.groups is not None or self.design.plan.clusters
-        if term and term.expression and covariance.cov_type == "cluster" and not is_named:
-            return self.with_frame(
-                self.frame.clustered_by(
-                    replace(term.expression, label=term.name), self.sample.groups[0]
-                )
-            )
-        return super().clustered(covariance)
+    # What the data hardly identify
 
-    def cautions(self, found: Estimate) -> list[str]:
-        term = self.frailty
-        if term is None:
+    def cautions(self, estimate: Estimate, has_default_start: bool) -> list[str]:
+        if self.frailty_term is None:
             return []
-        if term.law != "discrete":
-            return self._cautions_on_variance(term)
-        points = np.append(0, found.params[self.names.index("log_frailty[2]") :][: term.points - 1])
-        odds = np.append(0, found.params[self.names.index("log_odds[2]") :][: term.points - 1])
-        if np.diff(np.sort(points)).min() <= 0.01 or np.ptp(odds) >= 15:
+        if isinstance(self.frailty, MassPoints) and not self._mass_points_differ(estimate):
             return [
-                f"The data do not identify {term.points} mass points: two coincide, or one has no "
-                "mass. Use fewer."
+                f"The data do not identify {self.frailty.n_points} mass points: two coincide, or "
+                "one has no mass. Use fewer."
             ]
-        search = cast(RowLikelihood, self.likelihood).last_search
-        if search is None or search.shortfall is None:
+        if not has_default_start:  # there was no search
             return []
-        return [
-            f"The likelihood has several maxima: {search.n_at_best} of {search.n_starts} starts "
-            f"reached this one, and another is {search.shortfall:.3g} lower in log-likelihood. A "
-            "higher one may exist; try other start_params."
-        ]
 
-    def _cautions_on_variance(self, term: Grouping) -> list[str]:
-        search = cast(RowLikelihood, self.likelihood).last_search
-        if search is None:
-            return []
-        advice = "Compare with other distributions, or hold it with frailty(variance=)."
-        if search.rises_beyond:
-            return [
-                "This is the highest maximum, but the likelihood is higher still as the frailty "
-                f"variance grows without bound. The data say little of that variance. {advice}"
-            ]
-        # Without groups only the shape of the hazard tells the variance. 1.92 is the drop at 95%.
-        if term.expression is None and search.shortfall is not None and search.shortfall < 1.92:
-            return [
-                "The likelihood has several maxima in the frailty variance, and another is only "
-                f"{search.shortfall:.3g} lower in log-likelihood. {advice}"
-            ]
-        return []
+        assert isinstance(self.likelihood, RowLikelihood)
+        search = self.likelihood.full_search
+        if isinstance(self.frailty, MassPoints):
+            return _cautions_on_mass_points(search)
+        return _cautions_on_variance(search, is_shared=self.frailty_term.expression is not None)
+
+    def _mass_points_differ(self, estimate: Estimate) -> bool:
+        params = estimate.params[self.parameters.indices(Role.MASS_POINT)]
+        log_frailties, log_odds = np.split(params, 2)
+        # The first type has zero for both.
+        smallest_gap = np.diff(np.sort(np.append(0, log_frailties))).min()
+        range_of_odds = np.ptp(np.append(0, log_odds))
+        return bool(smallest_gap > 0.01 and range_of_odds < 15)
 
     def collinear_by_construction(self) -> list[slice]:
         """Blocks of parameters whose columns may be nearly collinear, and yet identified."""
-        cure = slice(len(self.names) - self.design.n_cure_params, len(self.names))
-        return [slice(len(self.coefficient_names())), cure]
+        n_params = len(self.parameters)
+        n_cure_params = len(self.parameters.indices(Role.CURE))
+        return [slice(self.parameters.n_coefficients), slice(n_params - n_cure_params, n_params)]
 
-    def failure(self, found: Estimate) -> Failure | None:
+    def failure(self, estimate: Estimate) -> Failure | None:
         """A frailty, a cure or wide intervals can leave the likelihood flat at its maximum."""
-        can_be_flat = self.mixing_name != NO_MIXING or "lower" in self.design.plan.roles
-        if not can_be_flat or not found.retvals["converged"]:
-            return super().failure(found)
-        information = self.likelihood.derivatives(found.params).information
+        can_be_flat = self.heterogeneity != NO_FRAILTY or "lower" in self.design.plan.roles
+        if not can_be_flat or not estimate.converged:
+            return super().failure(estimate)
+
+        information = self.likelihood.derivatives(estimate.params).information
         is_flat = flat_parameters(information, self.collinear_by_construction())
         if not is_flat.any():
             return None
-        last_first = list(compress(self.names, is_flat))[::-1]
+        last_first = self.parameters.names_where(is_flat)[::-1]
         return Failure(
             f"The model is not identified: other values of {few(last_first)} fit just as well, so "
             "these estimates and standard errors mean nothing. A frailty needs covariates or a "
@@ -176,5 +177,27 @@ class MixedSpecification(Specification):
         )
 
 
-_Self = TypeVar("_Self", bound=MixedSpecification)
-_Likelihood = TypeVar("_Likelihood", bound=RowLikelihood)
+def _cautions_on_mass_points(search: Search) -> list[str]:
+    if search.shortfall is None:
+        return []
+    return [
+        f"The likelihood has several maxima: {search.n_at_best} of {search.n_starts} starts "
+        f"reached this one, and another is {search.shortfall:.3g} lower in log-likelihood. A "
+        "higher one may exist; try other start_params."
+    ]
+
+
+def _cautions_on_variance(search: Search, is_shared: bool) -> list[str]:
+    advice = "Compare with other distributions, or hold it with frailty(variance=)."
+    if search.rises_beyond:
+        return [
+            "This is the highest maximum, but the likelihood is higher still as the frailty "
+            f"variance grows without bound. The data say little of that variance. {advice}"
+        ]
+    # Without groups, only the shape of the hazard tells the variance.
+    if not is_shared and search.shortfall is not None and search.shortfall < _DROP_AT_95_PERCENT:
+        return [
+            "The likelihood has several maxima in the frailty variance, and another is only "
+            f"{search.shortfall:.3g} lower in log-likelihood. {advice}"
+        ]
+    return []

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coxformula.common.types import Array
 from coxformula.numerics.jet import Number
 
 
@@ -19,17 +20,19 @@ class Tail(NamedTuple):
     log_power: Number = 0.0
     rate: Number = 0.0
 
-    def where(self, holds: np.ndarray, otherwise: Tail) -> Tail:
-        return Tail(*(np.where(holds, mine, other) for mine, other in zip(self, otherwise)))
-
-    def has_finite_mean(self) -> np.ndarray:
-        """Survival must fall faster than 1 / t, so H must grow faster than log t."""
-        is_like_log = np.equal(self.log_power, 1)
-        return (
-            np.greater(self.power, 0)
-            | np.greater(self.log_power, 1)
-            | (is_like_log & np.greater(self.rate, 1))
+    def where(self, holds: Array, otherwise: Tail) -> Tail:
+        """This tail where a condition holds, and another elsewhere."""
+        return Tail(
+            power=np.where(holds, self.power, otherwise.power),
+            log_power=np.where(holds, self.log_power, otherwise.log_power),
+            rate=np.where(holds, self.rate, otherwise.rate),
         )
 
+    def has_finite_mean(self) -> Array:
+        """Survival must fall faster than 1 / t, so H must grow faster than log t."""
+        is_faster_than_log = np.greater(self.power, 0) | np.greater(self.log_power, 1)
+        is_steep_log = np.equal(self.log_power, 1) & np.greater(self.rate, 1)
+        return np.asarray(is_faster_than_log | is_steep_log)
 
-SLOWER_THAN_LOG = Tail(0.0)  # bounded too, where some never fail
+
+SLOWER_THAN_LOG = Tail(0.0)  # also a bounded cumulative hazard, under which some never fail

@@ -37,6 +37,17 @@ def _record(tag: str, fields: Fields) -> Record:
     return {"record": tag, "fields": fields}
 
 
+def _items(state: Any) -> Fields:
+    """From the state of a dict whose keys are text, the states of its values by key."""
+    return dict(pair["value"] for pair in state["value"])
+
+
+def _dict(items: Fields) -> Any:
+    """The inverse of ``_items``."""
+    pairs = [{"type": "tuple", "value": [key, item]} for key, item in items.items()]
+    return {"type": "dict", "value": pairs}
+
+
 def _renamed(fields: Fields, new_names: dict[str, str]) -> Fields:
     return {new_names.get(name, name): item for name, item in fields.items()}
 
@@ -56,7 +67,7 @@ def _to_format_2(tag: str, fields: Fields) -> Record:
 _RENAMED_IN_FORMAT_3 = {
     "estimate": {"spans": "param_scale", "tested": "is_slope", "null_rules": "null_constraints"},
     "group effects": {"slopes": "du_dbeta"},
-    "period hazard": {"effects": "group_effects"},
+    "period hazard": {"effects": "group_effects", "mixing_places": "frailty_indices"},
     "cox baseline": {"effects": "group_effects", "factors": "time_factors"},
     "predicted states": {"places": "param_indices"},
     "predicted incidence": {"places": "param_indices"},
@@ -65,4 +76,36 @@ _RENAMED_IN_FORMAT_3 = {
 
 def _to_format_3(tag: str, fields: Fields) -> Record:
     fields = _renamed(fields, _RENAMED_IN_FORMAT_3.get(tag, {}))
+    if "kept" in fields and "model" in fields:  # the results of any regression
+        fields["retained"] = _retained_in_format_3(fields.pop("kept"))
+    if tag in ("aft model", "parametric ph model"):
+        fields["options"] = _dict(_renamed(_items(fields["options"]), {"law": "arguments"}))
+    if "law_name" in fields:  # smooth curves
+        form, name, *arguments = fields.pop("law_name")["value"]
+        key = {"form": form, "name": name, "arguments": {"type": "tuple", "value": arguments}}
+        fields["key"] = _record("distribution key", key)
+    if "mixing_name" in fields:
+        fields["frailty"] = _frailty_in_format_3(*fields.pop("mixing_name")["value"])
     return _record(tag, fields)
+
+
+def _retained_in_format_3(state: Any) -> Any:
+    """The frailty's two quantities were one pair."""
+    retained = _items(state)
+    pair = retained.pop("frailty", None)
+    if pair is not None:
+        retained["frailty variances"], retained["loglike without frailty"] = pair["value"]
+    return _dict(retained)
+
+
+def _frailty_in_format_3(name: str, option: Any, has_cure: bool) -> Record:
+    """It was a tuple, whose ``option`` is a fixed variance or the number of mass points."""
+    frailties = {
+        "none": _record("no frailty", {}),
+        "known": _record("known frailty", {}),
+        "gamma": _record("gamma frailty", {"variance": option}),
+        "invgauss": _record("inverse gaussian frailty", {"variance": option}),
+        "discrete": _record("mass points", {"n_points": option}),
+    }
+    frailty = frailties[name]
+    return _record("cured", {"uncured": frailty}) if has_cure else frailty

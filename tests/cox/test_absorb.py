@@ -40,7 +40,7 @@ def dummy_fit(right, data, **options):
 def test_everything_equals_the_dummies(panel, ties, options, cluster, absorbed, dummies):
     with warnings.catch_warnings():
         warnings.filterwarnings(
-            "ignore", "The two-way clustered variance|These robust errors treat"
+            "ignore", "The two-way clustered variance|These robust standard errors treat"
         )
         found, expected = (
             cox(

@@ -279,7 +279,7 @@ def test_a_profile_limit_that_cannot_be_reached_is_not_a_number(larynx):
     """The exponential law is within the limit here, so the data do not bound alpha."""
     formula = "Surv(time, delta) ~ age + C(stage)"
     results = ParametricPHModel.from_formula(formula, larynx, dist="gompertz-makeham").fit()
-    with pytest.warns(ConvergenceWarning, match="profile limit of .*'alpha'.* is NaN"):
+    with pytest.warns(ConvergenceWarning, match="profile interval of .*'alpha'.* is NaN"):
         limits = results.conf_int(method="profile")
     assert np.isnan(limits.loc["alpha", 1])
     assert np.isfinite(limits.loc["age"]).all()

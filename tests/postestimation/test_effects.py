@@ -109,7 +109,7 @@ def test_against_risk_regression(case):
         (cox("Surv(time, cause > 0) ~ x", data, start_params=[0.3], maxiter=0), "plain"),
         (fine_gray, "causes"),
     ):
-        model._results._risks = lambda new, times, _: np.tile(stats.norm.cdf(new.exog), len(times))
+        model._hazard.risks = lambda rows, times, _: np.tile(stats.norm.cdf(rows.exog), len(times))
         found = model.prediction_scores(data, [2, 6])
         assert_close(found[["brier_null", "brier", "auc"]].T, expected[key], 1e-8)
         assert_close(found.brier_se, expected[f"{key}_se"][0], 1e-6)

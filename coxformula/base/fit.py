@@ -1,0 +1,148 @@
+"""The steps of a fit, which all families share. ``fit_model`` is the whole of it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from coxformula.base.bootstrap import with_bootstrap_covariance
+from coxformula.base.clusters import check_clusters_hold_frailties, with_clusters
+from coxformula.base.fit_warnings import fit_warnings
+from coxformula.base.specification import Specification
+from coxformula.common.messages import few, warn
+from coxformula.common.types import Array
+from coxformula.exceptions import RedundantColumnWarning
+from coxformula.inference import fitting
+from coxformula.inference.estimate import Estimate
+from coxformula.inference.fitting import Solver
+from coxformula.inference.sandwich import CovarianceChoice
+from coxformula.numerics.linalg import alias_weights
+
+_Specification = TypeVar("_Specification", bound=Specification)
+
+
+def fit_model(
+    specification: _Specification,
+    start_params: ArrayLike | None,
+    solver: Solver,
+    covariance: CovarianceChoice,
+) -> tuple[_Specification, Estimate]:
+    """The specification as fitted, with its clusters and no redundant column; and its estimate."""
+    covariance = specification.covariance_in_use(covariance)
+    clustered = with_clusters(specification, covariance)
+
+    # This comes first, so that the search for redundant columns can share its reading of the data.
+    first_steps = None
+    if start_params is None and solver.is_unwatched:
+        first_steps = clustered.likelihood.fit_to_subsample()
+
+    fitted = _without_redundant_columns(clustered)
+    if fitted is not clustered:
+        first_steps = None
+
+    if covariance.cov_type == "cluster":
+        check_clusters_hold_frailties(fitted)
+    fitted.check_covariance(covariance.cov_type)
+
+    start = _starting_values(start_params, specification, fitted)
+    cluster_labels = [expression.label for expression in fitted.design.plan.clusters]
+    estimate = fitting.estimate(
+        fitted.likelihood,
+        start,
+        solver,
+        covariance,
+        cluster_labels,
+        first_steps,
+    )
+    if covariance.cov_type == "bootstrap":
+        estimate = with_bootstrap_covariance(fitted, estimate, covariance, solver)
+
+    estimate = replace(estimate, infinite_effects=_infinite_effects(fitted, estimate))
+    seeks_maximum = solver.maxiter > 0  # maxiter=0 asks only for an evaluation
+    if seeks_maximum:
+        estimate = _with_failure(fitted, estimate)
+    estimate = _with_cautions(fitted, estimate, has_default_start=start_params is None)
+
+    if seeks_maximum:
+        for message, category in fit_warnings(estimate, fitted.parameters, fitted.design.coding):
+            warn(message, category)
+    return fitted, estimate
+
+
+def _without_redundant_columns(specification: _Specification) -> _Specification:
+    reduced = specification.without_idle_terms()
+
+    likelihood = reduced.likelihood
+    is_redundant = likelihood.redundant()
+    if is_redundant.any():
+        scale = likelihood.column_scale()[: len(is_redundant)]
+        weights = alias_weights(likelihood.column_products(), is_redundant, scale)
+        reduced = reduced.with_frame(reduced.frame.without(is_redundant, weights, scale))
+
+    reduced = reduced.without_unidentified()
+    if reduced.design.omitted:
+        warn(
+            f"Omitted as redundant: {few(reduced.design.omitted, 20)}. Such a column is constant "
+            "(within strata, risk sets or absorbed levels, in a Cox model) or a combination of the "
+            "columns before it.",
+            RedundantColumnWarning,
+        )
+    return reduced
+
+
+def _starting_values(
+    start_params: ArrayLike | None,
+    whole: Specification,
+    fitted: Specification,
+) -> Array:
+    """In working parameters. The user's values may include the columns that were omitted."""
+    if start_params is None:
+        return fitted.likelihood.start()
+
+    if np.size(start_params) == len(whole.names):
+        by_name = pd.Series(whole.checked_params(start_params, "start_params"), whole.names)
+        start_params = by_name[fitted.names]
+    start = fitted.working_params(start_params, "start_params")
+    if np.any(start < fitted.likelihood.space.lower):
+        raise ValueError("start_params puts a parameter below its bound of zero.")
+    return start
+
+
+def _infinite_effects(specification: Specification, estimate: Estimate) -> dict[str, Array]:
+    """The signs of the absorbed effects that diverge, by the label of each term that has some."""
+    terms = specification.design.plan.groupings
+    if not any(term.law == "fixed" for term in terms):
+        return {}
+    signs_by_term = specification.likelihood.infinite_effects(estimate.params)
+    return {
+        term.label: signs
+        for term, signs in zip(terms, signs_by_term)
+        if term.law == "fixed" and signs.any()
+    }
+
+
+def _with_failure(specification: Specification, estimate: Estimate) -> Estimate:
+    failure = specification.failure(estimate)
+    if failure is None:
+        return estimate
+    return replace(
+        estimate,
+        retvals=estimate.retvals | {"converged": False},
+        settings=estimate.settings | {"failure": failure},
+    )
+
+
+def _with_cautions(
+    specification: Specification,
+    estimate: Estimate,
+    has_default_start: bool,
+) -> Estimate:
+    cautions = specification.cautions(estimate, has_default_start)
+    if not cautions:
+        return estimate
+    earlier = estimate.settings.get("cautions", [])
+    return replace(estimate, settings=estimate.settings | {"cautions": [*earlier, *cautions]})

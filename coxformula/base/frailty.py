@@ -1,0 +1,158 @@
+"""How a fit reports its frailty: the variance, the test of no frailty, and the groups' effects.
+
+There are two ways to fit one. The Cox model penalises the groups' effects, and the parametric and
+discrete-time models integrate them out. Each supplies the numbers, in a subclass of ``FrailtyFit``.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from coxformula.base.hypothesis_tests import likelihood_ratio
+from coxformula.base.summary import IntervalEstimate, SummaryParts, interval_frame
+from coxformula.common.messages import critical_value, nearest
+from coxformula.common.tables import p_value
+from coxformula.common.types import Array
+from coxformula.design.design import Design
+from coxformula.design.plan import Grouping
+from coxformula.inference.estimate import BoundaryTest, Estimate
+from coxformula.storage.retained import Retained, retained_as
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_USUAL_ALPHA = 0.05  # at which the variances' intervals are saved
+
+
+class LogFrailties(NamedTuple):
+    """The estimated log frailty of each group of one term, and its standard error."""
+
+    estimate: Array
+    se: Array
+
+
+def _name_of(term: Grouping) -> str:
+    return term.name or "subject"
+
+
+class FrailtyFit:
+    """The frailty terms of one fit."""
+
+    def __init__(self, design: Design, estimate: Estimate, retained: Retained) -> None:
+        self.design = design
+        self.estimate = estimate
+        self.retained = retained
+        self.terms = design.plan.frailties()
+
+    # What a way of fitting supplies
+
+    @property
+    def title(self) -> str:
+        """The name of the frailty's distribution."""
+        raise NotImplementedError
+
+    def variance_estimates(self, z: float) -> list[IntervalEstimate]:
+        """The variance of each term, with its confidence interval at the critical value z."""
+        raise NotImplementedError
+
+    def free_variances(self) -> Array:
+        """The estimates of the variances that were not fixed. Mass points have none."""
+        raise NotImplementedError
+
+    def fit_without_frailty(self) -> float:
+        """The maximum of the log-likelihood with the free variances at zero."""
+        raise NotImplementedError
+
+    def log_frailties(self, term: Grouping) -> LogFrailties:
+        raise NotImplementedError
+
+    def notes(self) -> list[str]:
+        """The notes for the summary."""
+        raise NotImplementedError
+
+    def summary_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        return {"Frailty variance": self.variances(alpha)}
+
+    # What follows from that
+
+    def variances(self, alpha: float = _USUAL_ALPHA) -> pd.DataFrame:
+        if alpha == _USUAL_ALPHA:
+            return self._usual_variances.copy()
+        return self._variance_table(alpha)
+
+    @retained_as("frailty variances")
+    def _usual_variances(self) -> pd.DataFrame:
+        return self._variance_table(_USUAL_ALPHA)
+
+    def _variance_table(self, alpha: float) -> pd.DataFrame:
+        estimates = self.variance_estimates(critical_value(alpha))
+        return interval_frame(dict(zip(map(_name_of, self.terms), estimates)))
+
+    @retained_as("loglike without frailty")
+    def _loglike_without_frailty(self) -> float:
+        return self.fit_without_frailty() if len(self.free_variances()) else np.nan
+
+    def test(self) -> BoundaryTest:
+        """The likelihood-ratio test that the free variances are zero."""
+        if any(term.law == "discrete" for term in self.terms):
+            raise ValueError("Mass points have no such test. Compare the AIC with the plain fit's.")
+        variances = self.free_variances()
+        if len(variances) == 0:
+            raise ValueError("The frailty's variance is fixed. Leave out variance= to test it.")
+
+        # At variances of zero the two fits are one, and what is left of the statistic is rounding.
+        statistic = 0.0
+        if variances.any():
+            statistic = max(likelihood_ratio(self.estimate.llf, self._loglike_without_frailty), 0.0)
+        return BoundaryTest("Test of no frailty", statistic, df=len(variances))
+
+    def note_on_test(self) -> str:
+        test = self.test()
+        return (
+            f"Likelihood-ratio test of no frailty: chi2 = {test.statistic:.2f}, p = "
+            f"{p_value(test.pvalue)}, allowing for the bound at zero."
+        )
+
+    def effects(self) -> pd.DataFrame:
+        """The log frailties of all terms, a row for each group."""
+        frames = []
+        for term in self.terms:
+            estimate, se = self.log_frailties(term)
+            # Without a group the subjects have no labels, and are numbered.
+            levels = self.design.group_levels.get(term.label, pd.RangeIndex(len(estimate)))
+            columns = {
+                "term": _name_of(term),
+                "level": levels.to_flat_index(),
+                "estimate": estimate,
+                "se": se,
+            }
+            frames.append(pd.DataFrame(columns))
+        return pd.concat(frames, ignore_index=True)
+
+    def plot_effects(self, term: str | None, ax: Axes | None, alpha: float) -> Axes:
+        from coxformula.graphics.forest import draw_ranked_effects
+
+        effects = self.effects()
+        names = [_name_of(frailty) for frailty in self.terms]
+        if term is None:
+            term = names[0]
+        elif term not in names:
+            raise ValueError(f"There is no frailty term {term!r}. {nearest(term, names)}")
+
+        table = effects[effects["term"] == term].sort_values("estimate")
+        half_width = critical_value(alpha) * table["se"]
+        table = table.assign(
+            lower=table["estimate"] - half_width,
+            upper=table["estimate"] + half_width,
+        )
+        return draw_ranked_effects(table.set_index("level").rename_axis(term), ax, alpha)
+
+    def summary_parts(self, alpha: float) -> SummaryParts:
+        return SummaryParts(
+            facts=[("Frailty:", self.title)],
+            tables=self.summary_tables(alpha),
+            notes=self.notes(),
+        )

@@ -1,0 +1,279 @@
+"""The likelihood-ratio, Wald and score tests of a fit.
+
+For the hypothesis R b = q, with the estimate b, its covariance V and the restricted maximum b0:
+
+    likelihood ratio = 2 (loglike(b) - loglike(b0))
+    Wald             = (R b - q)' (R V R')^-1 (R b - q)
+    score            = U(b0)' I(b0)^-1 U(b0), or its robust form; see ``inference.restricted``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from coxformula.base.hypothesis import HypothesisParser, LinearHypothesis
+from coxformula.base.specification import Specification
+from coxformula.common.messages import critical_value, few, warn
+from coxformula.common.types import Array, Hypothesis
+from coxformula.exceptions import InferenceWarning
+from coxformula.inference.constraints import independent_constraints
+from coxformula.inference.estimate import ChiSquaredTest, Estimate
+from coxformula.inference.newton import Maximum
+from coxformula.inference.restricted import (
+    null_maximum,
+    profile_interval,
+    restricted_maximum,
+    score_statistic,
+)
+from coxformula.inference.sandwich import is_robust
+from coxformula.numerics.linalg import inverse_form
+from coxformula.postestimation.hazard import FittedHazard
+from coxformula.risksets import comparison
+from coxformula.storage.retained import Retained, retained_as
+
+TEST_NAMES = {"lr": "Likelihood-ratio test", "wald": "Wald test", "score": "Score test"}
+
+
+def likelihood_ratio(loglike: float, restricted_loglike: float) -> float:
+    """Twice the difference; or zero, if it is negative only by rounding."""
+    statistic = 2 * (loglike - restricted_loglike)
+    is_rounding = -1e-9 * (1 + abs(restricted_loglike)) < statistic < 0
+    return 0.0 if is_rounding else float(statistic)
+
+
+def warn_if_robust(cov_type: str, subject: str = "The likelihood-ratio test") -> None:
+    if is_robust(cov_type):
+        warn(
+            f"{subject} assumes independent rows and a correct model, and does not follow "
+            f"cov_type={cov_type!r}. The Wald and score tests do.",
+            InferenceWarning,
+        )
+
+
+class HypothesisTests:
+    """The tests of one fit. The hypothesis None is that all covariates have no effect."""
+
+    def __init__(
+        self,
+        specification: Specification,
+        estimate: Estimate,
+        retained: Retained,
+    ) -> None:
+        self.specification = specification
+        self.estimate = estimate
+        self.retained = retained
+
+    @cached_property
+    def parser(self) -> HypothesisParser:
+        return self.specification.hypothesis_parser()
+
+    @property
+    def n_params(self) -> float:
+        """The number of parameters, with the absorbed effects and variances beside ``params``."""
+        return len(self.estimate.params) + self.estimate.n_nuisance
+
+    @property
+    def df_model(self) -> float:
+        """The number of constraints that leave no covariate."""
+        return len(self.estimate.null_constraints)
+
+    # The model without covariates
+
+    @cached_property
+    def _null_maximum(self) -> Maximum:
+        return null_maximum(self.specification.likelihood)
+
+    @retained_as("llnull")
+    def null_loglike(self) -> float:
+        if len(self.estimate.null_constraints) == 0:
+            return self.estimate.llf
+        return float(self._null_maximum.derivatives.loglike)
+
+    @retained_as("global score")
+    def global_score_statistic(self) -> float:
+        constraints = self.estimate.null_constraints
+        if len(constraints) == 0:
+            return 0.0
+        likelihood = self.specification.likelihood
+        return score_statistic(likelihood, self.estimate, self._null_maximum, constraints)
+
+    def global_table(self) -> pd.DataFrame | None:
+        """The three tests of all covariates, for a summary; None if there are none."""
+        return self.table(None) if self.df_model else None
+
+    # One hypothesis
+
+    def constraints(self, hypothesis: Hypothesis) -> LinearHypothesis:
+        """Independent constraints on the reported parameters."""
+        if hypothesis is None:
+            matrix = self.estimate.null_constraints
+            return LinearHypothesis(matrix, np.zeros(len(matrix)))
+        matrix, values = self.parser.parse_joint(hypothesis)
+        matrix, values = independent_constraints(matrix, values, self.estimate.param_scale)
+        return LinearHypothesis(matrix, values)
+
+    def wald_cov(self, matrix: Array) -> Array:
+        """R V R', for constraints on the reported parameters; NaN if any of them diverges."""
+        in_working = matrix @ self.estimate.to_reported
+        cov = in_working @ self.estimate.cov @ in_working.T
+        if self.estimate.diverges(matrix).any():
+            return np.full_like(cov, np.nan)
+        return np.asarray(cov)
+
+    def test(self, hypothesis: Hypothesis, kind: str) -> ChiSquaredTest:
+        """One test, of the kind "lr", "wald" or "score"."""
+        return self.tests(hypothesis, [kind])[kind]
+
+    def tests(
+        self,
+        hypothesis: Hypothesis,
+        kinds: Sequence[str] = tuple(TEST_NAMES),
+    ) -> dict[str, ChiSquaredTest]:
+        """Some kinds of test of one hypothesis, which share the restricted fit."""
+        estimate = self.estimate
+        in_reported, values = self.constraints(hypothesis)
+        matrix = in_reported @ estimate.to_reported
+
+        statistics = {}
+        if "wald" in kinds:
+            gap = matrix @ estimate.params - values
+            statistics["wald"] = inverse_form(gap, self.wald_cov(in_reported))
+
+        if hypothesis is None:  # these two outlive the fitted rows
+            if "lr" in kinds:
+                statistics["lr"] = likelihood_ratio(estimate.llf, self.null_loglike)
+            if "score" in kinds:
+                statistics["score"] = self.global_score_statistic
+        elif "lr" in kinds or "score" in kinds:
+            likelihood = self.specification.likelihood
+            restricted = restricted_maximum(likelihood, estimate, matrix, values)
+            statistics["lr"] = likelihood_ratio(estimate.llf, restricted.derivatives.loglike)
+            if "score" in kinds:
+                statistics["score"] = score_statistic(likelihood, estimate, restricted, matrix)
+
+        if estimate.is_one_transition_of_shared_fit:  # its likelihood alone is at no maximum
+            statistics["lr"] = statistics["score"] = np.nan
+        df = len(matrix)
+        return {kind: ChiSquaredTest(TEST_NAMES[kind], statistics[kind], df) for kind in kinds}
+
+    def table(self, hypothesis: Hypothesis) -> pd.DataFrame:
+        """The three tests of one hypothesis, a row each."""
+        tests = self.tests(hypothesis)
+        rows = [(test.statistic, test.df, test.pvalue) for test in tests.values()]
+        return pd.DataFrame(rows, list(tests), ["statistic", "df", "pvalue"])
+
+    # Each term
+
+    def constraints_by_term(self, parameters: Array) -> dict[str, Array]:
+        """For the term of each parameter that a mask picks, the R that leaves that term out.
+
+        Terms that were omitted as redundant are listed too. Their R may have no row.
+        """
+        terms = np.array(self.parser.terms, dtype=object)[parameters].tolist()
+        if self.parser.aliases is not None:
+            terms += self.parser.aliases.coding.terms
+        return {term: self.parser.without_terms([term]) for term in terms}
+
+    def term_table(self) -> pd.DataFrame:
+        """The three tests of each term of covariates, a row a term."""
+        constraints = self.constraints_by_term(self.estimate.is_slope)
+        rows = []
+        for matrix in constraints.values():
+            row: dict[str, float] = {"df": len(matrix)}
+            if len(matrix):
+                for kind, test in self.tests(matrix).items():
+                    row[kind] = test.statistic
+                    row[f"{kind}_pvalue"] = test.pvalue
+            rows.append(row)
+        warn_if_robust(self.estimate.cov_type)
+
+        columns = ["df", "lr", "lr_pvalue", "wald", "wald_pvalue", "score", "score_pvalue"]
+        table = pd.DataFrame(rows, list(constraints), columns)
+        notes = [self.specification.design.coding.where_it_holds(term) for term in constraints]
+        return table.assign(note=notes) if any(notes) else table
+
+    # Profile-likelihood intervals
+
+    def profile_intervals(self, alpha: float) -> Array:
+        """For each parameter, the values that the likelihood-ratio test accepts: (n_params, 2)."""
+        z = critical_value(alpha)
+        estimate = self.estimate
+        likelihood = self.specification.likelihood
+        is_at_supremum = estimate.divergence.any() or bool(estimate.infinite_effects)
+        if not (estimate.converged or is_at_supremum):
+            raise ValueError("Profile intervals need the maximum, and this fit did not converge.")
+        warn_if_robust(estimate.cov_type, "A profile-likelihood interval")
+
+        intervals = np.empty((len(estimate.params), 2))
+        for index in range(len(intervals)):
+            intervals[index] = profile_interval(likelihood, estimate, index, z)
+
+        has_unknown_end = np.isnan(intervals[:, 0]) | np.isnan(intervals[:, 1])
+        not_found = self.specification.parameters.names_where(has_unknown_end)
+        if not_found:
+            warn(
+                f"An end of the profile interval of {few(not_found)} is NaN: the fits on the way "
+                "to it did not converge. The data may put no bound on that side.",
+                ConvergenceWarning,
+            )
+        return intervals
+
+    # Two fits
+
+    @retained_as("fingerprint")
+    def fingerprint(self) -> dict[str, int]:
+        """Checksums by which two fits can tell that they used the same rows."""
+        return self.specification.frame.fingerprint()
+
+    def compare(
+        self,
+        restricted: HypothesisTests,
+        hazard: FittedHazard,
+        restricted_hazard: FittedHazard,
+    ) -> ChiSquaredTest:
+        """The likelihood-ratio test of this fit against a smaller one."""
+        if restricted.estimate.is_penalized:
+            raise ValueError(
+                "A penalised fit is no maximum of the likelihood. A partial likelihood compares "
+                "only with that of another Cox fit."
+            )
+        self.specification.check_same_likelihood(restricted.specification)
+        hazard.check_same_risk_sets(restricted_hazard)
+        self._check_same_rows(restricted)
+
+        df = int(self.n_params - restricted.n_params)
+        if df <= 0:
+            raise ValueError(
+                f"The restricted model has {restricted.n_params} parameters, and this one "
+                f"{self.n_params}. Call compare_lr_test on the larger model."
+            )
+        statistic = likelihood_ratio(self.estimate.llf, restricted.estimate.llf)
+
+        parts = self.specification.parts_not_nested(restricted.specification)
+        if parts or statistic < 0:
+            reason = f"see its {' and '.join(parts)}" if parts else "it fits better"
+            warn(
+                f"The restricted model seems not nested in this one ({reason}), and the test is "
+                "then invalid. Compare their AIC instead.",
+                InferenceWarning,
+            )
+        if is_robust(self.estimate.cov_type):
+            warn_if_robust(self.estimate.cov_type)
+        else:
+            warn_if_robust(restricted.estimate.cov_type)
+        return ChiSquaredTest(TEST_NAMES["lr"], statistic, df)
+
+    def _check_same_rows(self, other: HypothesisTests) -> None:
+        n_rows = self.specification.design.n_rows
+        n_other_rows = other.specification.design.n_rows
+        if n_rows != n_other_rows or not comparison.same_rows(self.fingerprint, other.fingerprint):
+            raise ValueError(
+                f"The fits use different rows, times or weights ({n_rows:,} and {n_other_rows:,} "
+                "rows), so their likelihoods cannot be compared. Drop the incomplete rows before "
+                "both fits, or use lr_test."
+            )

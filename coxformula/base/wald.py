@@ -1,0 +1,181 @@
+"""statsmodels' Wald tests, with our hypotheses and our parameters that have no standard error.
+
+Each function does the work of the results' method of the same name.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
+
+from coxformula.base.hypothesis_tests import HypothesisTests
+from coxformula.common.messages import few, holding_warnings, nearest
+from coxformula.common.types import Array, Hypothesis
+from coxformula.design.coding import Coding
+from coxformula.design.spelling import as_in_model
+from coxformula.inference.estimate import adjusted_pvalues
+from coxformula.inference.parameters import Role
+from coxformula.numerics.linalg import solve_definite
+
+
+def wald_test(
+    results: LikelihoodModelResults,
+    tests: HypothesisTests,
+    hypothesis: Hypothesis,
+    *,
+    cov_p: ArrayLike | None,
+    invcov: ArrayLike | None,
+    use_f: bool | None,
+    df_constraints: int | None,
+    scalar: bool | None,
+) -> ContrastResults:
+    matrix, values = tests.constraints(hypothesis)
+    if len(matrix) == 0:
+        raise ValueError("This model has no covariate to test.")
+    if invcov is None:
+        # statsmodels would take a pseudo-inverse, which drops coefficients of small units.
+        cov = tests.wald_cov(matrix) if cov_p is None else matrix @ np.asarray(cov_p) @ matrix.T
+        invcov = _inverse_or_nan(cov)
+
+    test = LikelihoodModelResults.wald_test(
+        results,
+        (matrix, values),
+        invcov=invcov,
+        use_f=use_f,
+        df_constraints=df_constraints,
+        scalar=scalar is not False,
+    )
+    test.pvalue = float(test.pvalue)
+    test.df = df_constraints or len(matrix)
+    return test
+
+
+def _inverse_or_nan(matrix: Array) -> Array:
+    inverse = solve_definite(matrix, np.eye(len(matrix)))
+    return np.full_like(matrix, np.nan) if inverse is None else inverse
+
+
+def t_test(
+    results: LikelihoodModelResults,
+    tests: HypothesisTests,
+    hypothesis: Hypothesis,
+    cov_p: ArrayLike | None,
+    use_t: bool | None,
+) -> ContrastResults:
+    matrix, values = tests.parser.parse(hypothesis)
+    if cov_p is not None:
+        return LikelihoodModelResults.t_test(results, (matrix, values), np.asarray(cov_p), use_t)
+
+    estimate = tests.estimate
+    estimate.warn_if_no_standard_errors()
+    # Not the results' own covariance, whose NaN for one parameter would spread to all tests.
+    cov = estimate.to_reported @ estimate.cov @ estimate.to_reported.T
+    test = LikelihoodModelResults.t_test(results, (matrix, values), cov, use_t)
+
+    has_no_standard_error = estimate.has_no_standard_error(matrix).reshape(np.shape(test.sd))
+    if not has_no_standard_error.any():
+        return test
+    sd = np.where(has_no_standard_error, np.nan, test.sd)
+    statistic = np.where(np.isnan(sd), np.nan, test.statistic)
+    common = {"effect": test.effect, "sd": sd, "df_denom": results.df_resid}
+    if use_t:
+        return ContrastResults(t=statistic, distribution="t", **common)
+    return ContrastResults(statistic=statistic, distribution="norm", **common)
+
+
+def wald_test_terms(
+    results: LikelihoodModelResults,
+    tests: HypothesisTests,
+    *,
+    skip_single: bool,
+    extra_constraints: Sequence[tuple[str, Hypothesis]],
+    combine_terms: Sequence[str],
+    scalar: bool | None,
+) -> WaldTestResults:
+    by_term = tests.constraints_by_term(tests.specification.parameters.has_role(Role.COEFFICIENT))
+    fewest_columns = 2 if skip_single else 1
+    hypotheses = [(term, rows) for term, rows in by_term.items() if len(rows) >= fewest_columns]
+
+    for text in combine_terms:
+        terms = [term for term in by_term if text in term]
+        if not terms:
+            raise ValueError(f"No term contains {text!r}. {nearest(text, by_term)}")
+        hypotheses.append((text, tests.parser.without_terms(terms)))
+    hypotheses += extra_constraints
+
+    rows = []
+    for _, hypothesis in hypotheses:
+        test = results.wald_test(hypothesis, scalar=scalar)
+        rows.append((test.statistic, test.pvalue, test.df))
+    names = [name for name, _ in hypotheses]
+    table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
+    return WaldTestResults(None, "chi2", None, table=table)
+
+
+def t_test_pairwise(
+    results: LikelihoodModelResults,
+    tests: HypothesisTests,
+    term: str,
+    *,
+    method: str | Sequence[str],
+    alpha: float,
+    factor_labels: Sequence[str] | None,
+) -> MultiCompResult:
+    coding = tests.specification.design.coding
+    term, encoding = _encoding_of_factor(coding, term)
+    levels = list(coding.levels[term] if factor_labels is None else factor_labels)
+    if len(levels) != len(encoding):
+        raise ValueError(f"factor_labels needs {len(encoding)} labels; got {few(levels)}.")
+
+    first, second = np.triu_indices(len(levels), 1)
+    contrasts = (encoding[second] - encoding[first]) @ tests.parser.parse(term).matrix
+    labels = [f"{levels[later]}-{levels[earlier]}" for earlier, later in zip(first, second)]
+    frame = t_test_multi(results, contrasts, method=method, alpha=alpha, contrast_names=labels)
+
+    with holding_warnings():  # the call above has given them
+        test = results.t_test(contrasts)
+    frame.iloc[:, 4:6] = test.conf_int(alpha)  # statsmodels leaves these two columns at 95%
+
+    # statsmodels would reject a pair that has no p-value, and count it among the tests.
+    methods = [method] if isinstance(method, str) else method
+    for name in methods:
+        adjusted = adjusted_pvalues(np.atleast_1d(test.pvalue), name)
+        if np.isnan(adjusted).any():
+            frame[f"pvalue-{name}"] = adjusted
+            frame[f"reject-{name}"] = adjusted <= alpha
+
+    return MultiCompResult(
+        result_frame=frame,
+        contrasts=contrasts,
+        term=term,
+        contrast_labels=labels,
+        term_encoding_matrix=encoding,
+    )
+
+
+def _encoding_of_factor(coding: Coding, term: str) -> tuple[str, Array]:
+    """The term as the model spells it, and its columns by level: (n_levels, n_columns)."""
+    encodings = {}
+    for subterm in coding.subterms:
+        has_all_columns = coding.terms.count(subterm.term) == subterm.width
+        if len(subterm.factors) == 1 and has_all_columns:
+            encodings[subterm.term] = subterm.contrasts[0]  # None for a number
+
+    term = str(as_in_model(term, encodings))
+    encoding = encodings.get(term)
+    if encoding is None:
+        factors = [name for name, matrix in encodings.items() if matrix is not None]
+        raise ValueError(
+            f"{term!r} is not a factor with all its columns in the model. {nearest(term, factors)}"
+        )
+    return term, encoding

@@ -1,0 +1,98 @@
+"""The numbers that a Cox fit reports of its frailties, from the marginal likelihood's profile."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coxformula.base.frailty import FrailtyFit, LogFrailties
+from coxformula.base.summary import IntervalEstimate
+from coxformula.common.messages import few
+from coxformula.common.types import Array
+from coxformula.cox.hazard import CoxHazard
+from coxformula.cox.marginal import MarginalLikelihood, VarianceProfile, is_dense
+from coxformula.design.plan import Grouping
+
+
+class PenalizedFrailtyFit(FrailtyFit):
+    """Frailties whose groups' effects were estimated under a penalty."""
+
+    def __init__(self, hazard: CoxHazard) -> None:
+        super().__init__(hazard.design, hazard.estimate, hazard.retained)
+        self.hazard = hazard
+        # The variances are listed for all terms of group effects, the absorbed ones too.
+        all_terms = self.design.plan.groupings
+        self.positions = [all_terms.index(term) for term in self.terms]
+
+    @property
+    def title(self) -> str:
+        return self.terms[0].law.capitalize()
+
+    def _likelihood(self) -> MarginalLikelihood:
+        likelihood = self.hazard.grouped_likelihood
+        assert isinstance(likelihood, MarginalLikelihood)
+        return likelihood
+
+    def variance_estimates(self, z: float) -> list[IntervalEstimate]:
+        likelihood = self._likelihood()
+        variances = likelihood.variances
+        profile = VarianceProfile(likelihood, self.estimate.params)
+
+        # The delta method, from the covariance of the standard deviations.
+        is_interior = likelihood.is_free & (variances > 0)
+        cov_of_sd, _ = profile.uncertainty()
+        se = np.full(len(variances), np.nan)
+        se[is_interior] = 2 * np.sqrt(variances[is_interior] * cov_of_sd.diagonal())
+
+        estimates = []
+        for k in self.positions:
+            if likelihood.is_free[k]:
+                lower, upper = profile.interval(k, se[k], z)
+                estimates.append(IntervalEstimate(variances[k], se[k], lower, upper))
+            else:
+                estimates.append(IntervalEstimate(variances[k]))
+        return estimates
+
+    def free_variances(self) -> Array:
+        is_free = [term.variance is None for term in self.terms]
+        return np.asarray(self.estimate.variances[self.positions][is_free])
+
+    def fit_without_frailty(self) -> float:
+        likelihood = self._likelihood()
+        at_zero = np.where(likelihood.is_free, 0, likelihood.variances)
+        return VarianceProfile(likelihood, self.estimate.params).loglike(at_zero)
+
+    def log_frailties(self, term: Grouping) -> LogFrailties:
+        effects = self.hazard.baseline.group_effects
+        assert effects is not None
+        # The last entry is for a new group.
+        estimate = effects.estimates[term.label][:-1]
+        variance = effects.variances[term.label][:-1]
+        return LogFrailties(estimate, np.sqrt(variance).round(14))
+
+    def notes(self) -> list[str]:
+        notes = []
+        fixed = [term.name for term in self.terms if term.variance is not None]
+        free = [term.name for term in self.terms if term.variance is None]
+        if fixed:
+            notes.append(f"The variance of {few(fixed)} is fixed.")
+        if free:
+            notes.append(self.note_on_test())
+            if self.estimate.cov_type == "adjusted":
+                treatment = "allow for the estimate of the variance"
+            else:
+                treatment = "treat the variance as known"
+            notes.append(f"The variance has a profile interval. Standard errors {treatment}.")
+
+        at_zero = [name for name, variance in zip(free, self.free_variances()) if variance == 0]
+        if at_zero:
+            notes.append(
+                f"The variance of {few(at_zero)} is at its bound of zero: this is the fit without "
+                "it."
+            )
+
+        n_levels = sum(len(self.design.group_levels[term.label]) for term in self.terms)
+        if self.terms[0].law == "gaussian" and not is_dense(n_levels, self.design.n_rows):
+            notes.append(
+                "With so many groups, the Laplace determinant keeps only each term's diagonal."
+            )
+        return notes

@@ -1,0 +1,201 @@
+"""What a Cox fit predicts. With the baseline's increments dH0 at the event times,
+
+    H(t | x) = exp(x'b + offset + u) * sum of dH0 up to t,      S(t | x) = exp(-H(t | x)),
+
+where u is the sum of the row's group effects. A marginal curve averages S over the frailty.
+``baseline`` has the increments and their variances.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from coxformula.common.messages import few, warn
+from coxformula.common.types import Array
+from coxformula.cox.baseline import Baseline
+from coxformula.cox.coefficient_curves import EffectWeights, effect_weights
+from coxformula.cox.grouped import GroupedLikelihood
+from coxformula.cox.grouped_baseline import grouped_baseline
+from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.cox.marginal import MarginalLikelihood
+from coxformula.cox.specification import CoxSpecification
+from coxformula.curves.marginal import MarginalCurves, mixed
+from coxformula.curves.steps import StepCurves
+from coxformula.design.newdata import NewRows
+from coxformula.exceptions import InferenceWarning
+from coxformula.inference.estimate import Estimate
+from coxformula.postestimation.hazard import SingleEventHazard
+from coxformula.risksets.histories import path_ends
+from coxformula.storage.retained import Retained, retained_as
+
+_TITLE_ENDINGS = {"marginal": ", marginal", "own": ", own frailty", "none": ", no frailty"}
+
+
+class _Frailty(NamedTuple):
+    """The frailty over which a marginal prediction averages. Gaussian terms add up to one."""
+
+    distribution: str
+    variance: float
+
+
+class CoxHazard(SingleEventHazard):
+    """The fitted hazard of a Cox model."""
+
+    def __init__(
+        self,
+        specification: CoxSpecification,
+        estimate: Estimate,
+        retained: Retained,
+    ) -> None:
+        super().__init__(specification.frame, estimate, specification.ratio, retained)
+        self.specification = specification
+
+    @property
+    def predictions(self) -> tuple[str, ...]:
+        return ("linear", "hazard_ratio", "survival", "cumhaz", "expected")
+
+    # The likelihood at the estimates
+
+    @cached_property
+    def grouped_likelihood(self) -> GroupedLikelihood | None:
+        """The likelihood with group effects, at the fitted variances; None without such terms."""
+        likelihood = self.specification.likelihood
+        if isinstance(likelihood, MarginalLikelihood):
+            return likelihood.with_variances(self.estimate.variances)
+        if isinstance(likelihood, GroupedLikelihood):
+            return likelihood
+        return None
+
+    @cached_property
+    def likelihood_given_effects(self) -> CoxLikelihood:
+        """The plain likelihood, with any estimated group effects in its offset."""
+        if self.grouped_likelihood is not None:
+            return self.grouped_likelihood.given_effects(self.estimate.params)
+        likelihood = self.specification.likelihood
+        assert isinstance(likelihood, CoxLikelihood)
+        return likelihood
+
+    @retained_as("baseline")
+    def baseline(self) -> Baseline:
+        estimate = self.estimate
+        if self.grouped_likelihood is None:
+            return Baseline.of(self.likelihood_given_effects, estimate.params, estimate.cov)
+        labels = [term.label for term in self.design.plan.groupings]
+        return grouped_baseline(self.grouped_likelihood, estimate, labels)
+
+    @retained_as("effect weights")
+    def effect_weights(self) -> EffectWeights | None:
+        """Under tvc(), which coefficients add up to each effect; None if not known."""
+        if self.frame.sample is None or not any(self.design.coding.time_columns):
+            return None
+        return effect_weights(self.design, self.frame.sample.exog)
+
+    @cached_property
+    def expected_events(self) -> Array:
+        weights = self.frame.rows_in_memory().case_weights()
+        return self.likelihood_given_effects.expected_events(self.estimate.params) / weights
+
+    def check_same_risk_sets(self, other: CoxHazard) -> None:
+        self.baseline.check_same_risk_sets(other.baseline)
+
+    # Predictions
+
+    def linear_predictor(self, rows: NewRows) -> Array:
+        if any(self.design.coding.time_columns):
+            raise NotImplementedError(
+                "Under tvc() the hazard ratio changes with time, so there is no one linear "
+                "predictor. Use coefficient_curve, or conditional_survival."
+            )
+        predictor = super().linear_predictor(rows)
+        if rows.groups and self.baseline.group_effects is not None:
+            return predictor + self.baseline.group_effects.log_hazard(rows)
+        return predictor
+
+    def cumhaz_between(self, rows: NewRows, start: Array | None) -> Array:
+        frailty = self._frailty_to_average(rows)
+        if frailty is None:
+            return self.baseline.cumhaz_between(self._unknown_in_empty_strata(rows), start)
+
+        conditional = self.baseline.cumhaz_between(rows, None)
+        until_stop = mixed(conditional, frailty.distribution, frailty.variance)[0]
+        if start is None:
+            return until_stop
+        return until_stop - self.cumhaz_between(replace(rows, stop=start), start=None)
+
+    def curves(self, rows: NewRows) -> StepCurves:
+        rows = self._unknown_in_empty_strata(rows)
+        curves = self.baseline.curves(rows, self.risk_counts(), self._curve_notes())
+        return self._with_frailty(curves, rows, entries=None)
+
+    def path_curves(self, rows: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
+        rows = self._unknown_in_empty_strata(rows)
+        assert rows.start is not None and rows.stop is not None
+
+        # Survival to a path's start selects the frailties, so its first row also holds before.
+        entries = None
+        if self._frailty_to_average(rows) is not None:
+            first_starts = path_ends(subjects, rows.start, rows.stop)[0]
+            first_event = self.baseline.table.grid.times[0]
+            if np.any(first_starts >= first_event):
+                entries = first_starts
+                is_first_row = rows.start == entries[subjects]
+                before_all = -np.finfo(float).max
+                rows = replace(rows, start=np.where(is_first_row, before_all, rows.start))
+
+        curves = self.baseline.path_curves(rows, subjects, labels, self._curve_notes())
+        return self._with_frailty(curves, rows, entries)
+
+    def _curve_notes(self) -> list[str]:
+        notes = self.design.time_notes()
+        effects = self.baseline.group_effects
+        if effects is not None and effects.du_dbeta is not None:
+            notes.append(
+                "With so many groups, the standard errors take their effects as independent."
+            )
+        return notes
+
+    def _frailty_to_average(self, rows: NewRows) -> _Frailty | None:
+        """None for a conditional prediction, or where the variance is zero."""
+        variances = self.estimate.variances
+        total = float(variances[np.isfinite(variances)].sum())
+        if rows.frailty != "marginal" or total == 0:
+            return None
+        return _Frailty(self.design.plan.frailties()[0].law, total)
+
+    def _with_frailty(self, curves: StepCurves, rows: NewRows, entries: Array | None) -> StepCurves:
+        """The curves at a frailty of 1, as those that the rows ask for."""
+        if not self.design.plan.frailties():
+            return curves
+        curves = replace(curves, title=curves.title + _TITLE_ENDINGS[rows.frailty])
+        frailty = self._frailty_to_average(rows)
+        if frailty is None:
+            return curves
+        return MarginalCurves(
+            **curves.step_fields(),
+            law=frailty.distribution,
+            variance=frailty.variance,
+            entries=entries,
+        )
+
+    def _unknown_in_empty_strata(self, rows: NewRows) -> NewRows:
+        """The rows, with an offset of NaN in any stratum in which no one was at risk.
+
+        One transition of a multi-state fit can have such strata.
+        """
+        strata = rows.stratum_codes()
+        is_empty = np.isneginf(self.baseline.table.last_time)[strata]
+        if not is_empty.any():
+            return rows
+        labels = self.design.strata_levels[np.unique(strata[is_empty])]
+        warn(
+            f"The prediction is NaN in the stratum {few(labels)}, in which no one was at risk of "
+            "this transition.",
+            InferenceWarning,
+        )
+        offset = 0.0 if rows.offset is None else rows.offset
+        return replace(rows, offset=np.where(is_empty, np.nan, offset))

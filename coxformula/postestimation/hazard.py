@@ -1,0 +1,232 @@
+"""The fitted hazard: all that post-estimation needs to know of a model.
+
+Each family has a subclass in its ``hazard.py``. It holds the estimates, and turns rows of
+covariates into linear predictors, cumulative hazards and curves. The curves carry their gradients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxformula.common.messages import choice
+from coxformula.common.types import Array, Data, Side
+from coxformula.curves.base import CurveSet
+from coxformula.curves.survival import SurvivalCurves
+from coxformula.design.frame import ModelFrame
+from coxformula.design.group_codes import group_codes
+from coxformula.design.newdata import NewRows, new_table, read_new_rows
+from coxformula.inference.estimate import Estimate
+from coxformula.numerics.arrays import chunks, row_products
+from coxformula.postestimation.ratios import RatioKind
+from coxformula.risksets.counts import RiskCounts
+from coxformula.storage.retained import Retained
+
+
+class FittedHazard:
+    """A fitted model with any number of kinds of event. It reads rows, and gives their risks.
+
+    Attributes
+    ----------
+    frame : ModelFrame
+        The design, with the fitted rows if they are still at hand.
+    estimate : Estimate
+    ratio : RatioKind or None
+        None where the coefficients are no logarithms of ratios.
+    retained : dict
+        What outlives the fitted rows; see ``storage.retained``.
+    """
+
+    def __init__(
+        self,
+        frame: ModelFrame,
+        estimate: Estimate,
+        ratio: RatioKind | None,
+        retained: Retained,
+    ) -> None:
+        self.frame = frame
+        self.design = frame.design
+        self.estimate = estimate
+        self.ratio = ratio
+        self.retained = retained
+
+    # The rows for which to predict
+
+    def frailty_choice(self, frailty: str | None = None) -> str:
+        """How a prediction treats the frailty: "marginal" by default, "own" or "none"."""
+        if self.design.plan.frailties():
+            frailty = "marginal" if frailty is None else frailty
+            return choice("frailty", frailty, ("marginal", "own", "none"))
+        if frailty is not None:
+            raise ValueError("frailty= has no effect: the formula has no frailty() term.")
+        return "none"
+
+    def rows_of(
+        self,
+        data: Data,
+        side: Side | None = None,
+        *,
+        with_strata: bool = True,
+        with_times: bool = False,
+        frailty: str = "none",
+    ) -> NewRows:
+        """New data, coded as the fitted data were; or the fitted rows, if ``data`` is None.
+
+        ``side`` has the new rows' values for what the model was given as arrays, by keyword.
+        """
+        side = side or {}
+        if data is None:
+            keywords = [keyword for keyword, value in side.items() if value is not None]
+            if keywords:
+                raise ValueError(f"{keywords[0]}= describes new data, and none were given.")
+            return self.fitted_rows(frailty)
+
+        has_formula = self.design.plan.formula is not None
+        return read_new_rows(
+            self.design,
+            new_table(self.design, data, side),
+            strata=with_strata,
+            times=with_times,
+            labelled=has_formula or isinstance(data, pd.DataFrame | pd.Series),
+            frailty=frailty,
+        )
+
+    def fitted_rows(self, frailty: str = "none") -> NewRows:
+        """The rows of the fit, with the codes of the groups whose effects a prediction adds."""
+        sample = self.frame.rows_in_memory()
+        groups = {}
+        for term, codes in group_codes(self.frame).items():
+            if term.law == "fixed" or frailty == "own":
+                groups[term.label] = codes
+        rows = NewRows.of_sample(sample, self.design.plan.labelled)
+        return replace(rows, groups=groups, frailty=frailty)
+
+    def baseline_rows(self) -> NewRows:
+        """A row for each stratum, with covariates and offset zero."""
+        if self.design.strata_levels is None:
+            labels = pd.Index(["baseline"])
+        else:
+            labels = self.design.strata_labels()
+        return NewRows(
+            index=labels,
+            known=None,
+            exog=self.design.baseline_exog(),
+            offset=None,
+            strata=np.arange(self.design.n_strata),
+        )
+
+    def by_fitted_row(self, values: Array, name: str, columns: list[str] | None = None) -> Any:
+        """Values for the fitted rows, with the labels of the input if it had any."""
+        return self.fitted_rows().label(values, name, columns)
+
+    # What the scores of prediction need
+
+    def cause_code(self, cause: Hashable) -> int | None:
+        """The code of the cause to score; None for a model with one kind of event."""
+        if cause is not None:
+            raise ValueError("cause has no effect: this model has one kind of event.")
+        return None
+
+    def risks(self, rows: NewRows, times: Array, cause: int | None) -> Array:
+        """The probability of the event by each time, shape (n_rows, n_times)."""
+        raise NotImplementedError
+
+    def ranking(self, rows: NewRows, tau: float, cause: int | None) -> Array:
+        """A number that is higher for the rows that should fail first. By default the risk."""
+        return self.risks(rows, np.array([tau]), cause)[:, 0]
+
+    def check_same_risk_sets(self, other: Any) -> None:
+        """Raise if another fit of this family has other risk sets, for a partial likelihood."""
+
+
+class SingleEventHazard(FittedHazard):
+    """A fitted model of one kind of event, which has a linear predictor and survival curves.
+
+    A family supplies ``curves``, ``path_curves``, ``cumhaz_between`` and ``expected_events``.
+    Arrays have a row for each complete row, unless their docstring says "for all rows"; those have
+    NaN for the incomplete ones.
+    """
+
+    @property
+    def predictions(self) -> tuple[str, ...]:
+        """The values of ``which`` that ``predict`` takes."""
+        raise NotImplementedError
+
+    @property
+    def strata_are_proportional(self) -> bool:
+        """Whether the strata's baselines have one shape, so that they too have a ratio."""
+        return False
+
+    def linear_predictor(self, rows: NewRows) -> Array:
+        """x'b plus the offset, not centred."""
+        coefficients = self.estimate.reported_params()[: rows.exog.shape[1]]
+        predictor = row_products(rows.exog, coefficients)
+        return predictor if rows.offset is None else predictor + rows.offset
+
+    def curves(self, rows: NewRows) -> CurveSet:
+        """A survival curve for each of all rows."""
+        raise NotImplementedError
+
+    def path_curves(self, rows: NewRows, subjects: Array, labels: pd.Index) -> CurveSet:
+        """A curve for each subject, along its start-stop rows. ``subjects`` has each row's code."""
+        raise NotImplementedError
+
+    def cumhaz_between(self, rows: NewRows, start: Array | None) -> Array:
+        """Each row's cumulative hazard from ``start``, or from the origin, to its own stop."""
+        raise NotImplementedError
+
+    def cumhaz_table(self, rows: NewRows, times: Array) -> Array:
+        """The cumulative hazard for all rows, shape (n_rows, n_times)."""
+        return self.curves(rows).cumhaz_table(times)
+
+    def median_time(self, rows: NewRows) -> Array:
+        """For all rows, in a model whose ``predictions`` include it."""
+        raise NotImplementedError
+
+    def mean_time(self, rows: NewRows) -> Array:
+        """For all rows, in a model whose ``predictions`` include it."""
+        raise NotImplementedError
+
+    @cached_property
+    def expected_events(self) -> Array:
+        """Each fitted row's expected number of events over its time at risk, unweighted."""
+        raise NotImplementedError
+
+    def risks(self, rows: NewRows, times: Array, cause: int | None) -> Array:
+        # Under tvc() each row has a baseline table of its own.
+        rows_at_once = 200 if any(self.design.coding.time_columns) else 20_000
+        parts = chunks(len(rows.exog), cells=rows_at_once)
+        cumhaz = np.vstack([self.cumhaz_table(rows.take(part), times) for part in parts])
+        return -np.expm1(-cumhaz)
+
+    def ranking(self, rows: NewRows, tau: float, cause: int | None) -> Array:
+        return self.linear_predictor(rows)
+
+    def as_survival_curves(self, curves: CurveSet) -> SurvivalCurves:
+        """The curves as the user gets them."""
+        return SurvivalCurves(curves)
+
+    def check_intervention(self, variables: Collection[str]) -> None:
+        """Warn if the standard errors do not hold for a change of these columns of the data."""
+
+    def risk_counts(self) -> Callable[[], RiskCounts] | None:
+        """A function that counts the fitted rows at risk. Only plots need that, so it waits."""
+        if self.frame.sample is None:
+            return None
+        return partial(RiskCounts.of, self.frame.sample, self.design.plan.time_tol)
+
+    def frailty_of_baseline(self) -> str:
+        """The frailty choice of the baseline. Mass points have no typical frailty of 1."""
+        has_mass_points = any(term.law == "discrete" for term in self.design.plan.frailties())
+        return "marginal" if has_mass_points else "none"
+
+    def frailty_of_residuals(self) -> str:
+        """The frailty choice of the residuals: each group's own, where the rows have groups."""
+        if any(term.expression is not None for term in self.design.plan.frailties()):
+            return "own"
+        return self.frailty_choice()

@@ -1,0 +1,131 @@
+"""Average marginal effects: how a standardised prediction changes with each variable.
+
+For a factor, the effect of a level is the difference between two standardised predictions: with all
+rows at that level, and with all at the first. For a number it is the same difference over a small
+step, divided by the step.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from coxformula.common.messages import choice, show, warn
+from coxformula.common.types import Array, Data
+from coxformula.curves.base import Loadings, as_times
+from coxformula.design.design import Design
+from coxformula.exceptions import InferenceWarning
+from coxformula.frames.table import Table
+from coxformula.postestimation.averaged_curves import AveragedCurves, FittedPopulation
+from coxformula.postestimation.estimates import MarginalEffects
+from coxformula.postestimation.hazard import SingleEventHazard
+from coxformula.postestimation.scenarios import MOST_LEVELS, is_factor, levels_of, population_table
+from coxformula.postestimation.standardize import Interventions, standardized_curves
+
+
+class _Changes(NamedTuple):
+    """The values of one variable that are compared."""
+
+    names: list[str]  # of its effects
+    values: list[Table]  # the base, and then one for each effect
+    step: float  # by which each difference is divided
+
+
+def average_marginal_effects(
+    hazard: SingleEventHazard,
+    fitted: FittedPopulation | None,
+    *,
+    which: str,
+    time: float | None,
+    data: Data,
+    dummy: bool,
+) -> MarginalEffects:
+    """The effect of each variable of the model, with their joint covariance."""
+    if "incidence" in hazard.predictions:
+        which = choice("which", which, ("incidence",))
+    else:
+        which = choice("which", which, ("survival", "rmst", "median"))
+    table = population_table(hazard, data)
+    if (time is None) != (which == "median"):
+        raise ValueError("time is needed for 'survival' and 'rmst', and has no effect on 'median'.")
+
+    factors = hazard.design.plan.factors.values()
+    variables = dict.fromkeys(column for expression in factors for column in expression.columns)
+    names: list[str] = []
+    effects: list[float] = []
+    gradients = []
+    for variable in variables:
+        changes = _changes_of(hazard.design, table, variable, dummy)
+        scenarios = [{variable: value} for value in changes.values]
+        interventions = Interventions(scenarios, pd.RangeIndex(len(scenarios)))
+        curves = standardized_curves(hazard, fitted, interventions, data)
+        averages, gradient = _averages(curves, which, time)
+
+        # Each scenario less the base. A cumulative incidence is one minus the survival.
+        identity = np.eye(len(scenarios))
+        step = -changes.step if which == "incidence" else changes.step
+        differences = (identity[1:] - identity[0]) / step
+        names += changes.names
+        effects += list(differences @ averages)
+        gradients.append(gradient.combined(differences))
+    if not names:
+        raise ValueError("This model has no covariate.")
+
+    hazard.estimate.warn_if_no_standard_errors()
+    if which == "median" and np.isnan(effects).any():
+        warn(
+            "Some rows have no median, as their survival never falls to one half, so the "
+            "average effect on it is NaN. Use which='rmst' or which='survival'.",
+            InferenceWarning,
+        )
+    # The curves of all variables share the fit and the population, so the last serve for all.
+    cov = curves.covariance(Loadings.stacked(gradients))
+    return MarginalEffects(names, np.array(effects), cov, _title(which, time))
+
+
+def _changes_of(design: Design, table: Table, name: str, dummy: bool) -> _Changes:
+    values = table.column(name).values
+    if is_factor(design, table, name) or (dummy and np.isin(values, (0, 1)).all()):
+        if len(np.unique(values)) > MOST_LEVELS:
+            raise ValueError(
+                f"{name!r} enters the model in steps, and has no slope. Compute its classes as a "
+                "column."
+            )
+        levels = levels_of(table, name)
+        names = [f"{name}[{level}]" for level in list(levels)[1:]]
+        return _Changes(names, list(levels.values()), step=1.0)
+
+    x = table.numbers(name, "a covariate")
+    step = 1e-5 * float(np.nanstd(x) or 1)
+    # The step goes inwards at the ends of the range, beyond which a spline may not be defined.
+    lowest = np.nanmin(x)
+    highest = max(np.nanmax(x) - step, lowest)
+    below = np.clip(x - step / 2, lowest, highest)
+    return _Changes([name], [Table({name: below}), Table({name: below + step})], step)
+
+
+def _averages(curves: AveragedCurves, which: str, time: float | None) -> tuple[Array, Loadings]:
+    """The average prediction under each scenario, shape (n_scenarios,), and their gradients."""
+    weight = np.ones(1)
+    averages = []
+    gradients = []
+    for index in range(len(curves)):
+        curve = np.array([index])
+        if time is None:
+            average, gradient = curves.linearised_medians(curve, weight)
+        else:
+            is_area = which == "rmst"
+            average, gradient = curves.linearised(curve, weight, as_times(time), is_area)
+        averages.append(average)
+        gradients.append(gradient)
+    return np.ravel(averages), Loadings.stacked(gradients)
+
+
+def _title(which: str, time: float | None) -> str:
+    if which == "median":
+        return "Average marginal effects on the median"
+    if which == "rmst":
+        return f"Average marginal effects on the restricted mean to time {show(time)}"
+    return f"Average marginal effects on {which} at time {show(time)}"

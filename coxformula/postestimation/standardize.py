@@ -1,0 +1,128 @@
+"""Standardisation (the g-formula): a model's curves, averaged over one population.
+
+Under the scenario a, with the population's weights w, which sum to 1,
+
+    S(t; a) = sum over rows of w S(t | x, with the scenario's variables set to a).
+
+This module chooses the population and the scenarios. ``averaged_curves`` does the averaging.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from coxformula.common.messages import as_list, count
+from coxformula.common.types import Array, Data
+from coxformula.design.newdata import NewRows
+from coxformula.exceptions import DataError
+from coxformula.frames.table import Table
+from coxformula.postestimation.averaged_curves import AveragedCurves, FittedPopulation, Population
+from coxformula.postestimation.hazard import FittedHazard, SingleEventHazard
+from coxformula.postestimation.scenarios import (
+    Scenario,
+    check_in_model,
+    levels_of,
+    population_table,
+    rows_under,
+)
+
+By = str | Mapping[str, Any] | None
+
+
+class Interventions(NamedTuple):
+    """Some scenarios, with a label for each."""
+
+    scenarios: Sequence[Scenario]
+    labels: pd.Index
+
+
+class Standardization(NamedTuple):
+    """One population, with its rows under each scenario, and the notes that describe it."""
+
+    rows: list[NewRows]
+    population: Population
+    notes: list[str]
+
+
+def interventions_of(hazard: FittedHazard, by: By, data: Data) -> Interventions:
+    """The scenarios that the argument ``by`` asks for: one for each value of one variable."""
+    if by is None:
+        return Interventions([{}], pd.Index(["all"]))
+
+    if isinstance(by, str):
+        name = by
+        check_in_model(hazard.design.plan, name)
+        # The levels are those of the fit, where its columns are at hand.
+        source = data if hazard.frame.table is None else None
+        values = levels_of(population_table(hazard, source), name)
+    elif isinstance(by, Mapping) and len(by) == 1:
+        (name,) = by
+        check_in_model(hazard.design.plan, name)
+        values = {value: Table({name: [value]}) for value in as_list(by[name]) or ()}
+    else:
+        raise ValueError(
+            f"by must be one column, or one with its values, as in {{'age': [40, 60]}}; got {by!r}."
+        )
+    scenarios = [{name: value} for value in values.values()]
+    return Interventions(scenarios, pd.Index(list(values), name=name))
+
+
+def standardize(
+    hazard: FittedHazard,
+    fitted: FittedPopulation | None,
+    scenarios: Sequence[Scenario],
+    data: Data,
+) -> Standardization:
+    """The population of ``data``, or if that is None the fitted one, under each scenario."""
+    table = population_table(hazard, data)
+    rows = [rows_under(hazard, table, scenario) for scenario in scenarios]
+
+    is_complete = np.all([_has_prediction(part) for part in rows], axis=0)
+    if not is_complete.any() or (data is None and not is_complete.all()):
+        raise DataError(
+            "The model has no prediction for some rows at these values, so there is no "
+            "average. Fit a simpler model."
+        )
+
+    units = "rows"
+    if data is None and fitted is not None:
+        population = fitted.population
+        subjects = hazard.frame.subjects
+        subjects.ask_for_id("the average counts a subject once for each of its rows")
+        if subjects.codes is not None:
+            units = "subjects, at their first rows"
+    else:
+        population = Population(weights=is_complete / is_complete.sum(), clusters=[], repeats=None)
+
+    notes = [f"Averaged over {np.count_nonzero(population.weights):,} {units}."]
+    n_dropped = int(np.sum(~is_complete))
+    if n_dropped:
+        notes.append(f"Dropped {count(n_dropped, 'row')} for missing values.")
+    return Standardization(rows, population, notes)
+
+
+def _has_prediction(rows: NewRows) -> Array:
+    return rows.spread(np.ones(len(rows.exog), dtype=bool), filler=False)
+
+
+def standardized_curves(
+    hazard: SingleEventHazard,
+    fitted: FittedPopulation | None,
+    interventions: Interventions,
+    data: Data,
+) -> AveragedCurves:
+    """The average survival curve under each scenario."""
+    hazard.check_intervention({name for scenario in interventions.scenarios for name in scenario})
+    standardization = standardize(hazard, fitted, interventions.scenarios, data)
+    return AveragedCurves(
+        labels=interventions.labels,
+        parts=[hazard.curves(rows) for rows in standardization.rows],
+        population=standardization.population,
+        fit=fitted,
+        is_fitted_population=data is None,
+        notes=standardization.notes,
+    )
