@@ -1,4 +1,4 @@
-"""Size limits, checked before allocating, so that a slip fails at once and not out of memory."""
+"""Size limits, checked before allocating, so that a mistake cannot exhaust the memory."""
 
 from __future__ import annotations
 
@@ -45,7 +45,23 @@ limits = Limits()
 
 
 def check_size(limit: str, size: float, what: str, remedy: str, allowed: int | None = None) -> None:
-    allowed = getattr(limits, limit) if allowed is None else allowed
+    """Raise `SizeLimitError` if a size is past its limit.
+
+    Parameters
+    ----------
+    limit : str
+        The name of an attribute of `Limits`.
+    size : float
+        The size that is about to be allocated.
+    what : str
+        What is counted, to open the message, such as "Cells in the episodes".
+    remedy : str
+        A sentence that tells the user how to ask for less.
+    allowed : int, optional
+        The limit's value, for a Dask worker, whose ``coxformula.limits`` is not the user's.
+    """
+    if allowed is None:
+        allowed = getattr(limits, limit)
     if size > allowed:
         raise SizeLimitError(
             f"{what}: {size:,.0f} is past the limit of {allowed:,}. {remedy} "

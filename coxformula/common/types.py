@@ -1,4 +1,4 @@
-"""Names for the kinds of argument that users pass."""
+"""Type aliases, most of them for the kinds of argument that users pass."""
 
 from __future__ import annotations
 
@@ -9,19 +9,33 @@ from typing import Any, BinaryIO, TypeAlias, TypeVar
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+# A NumPy array of any shape and dtype. Docstrings give the shapes.
+Array: TypeAlias = NDArray[Any]
+
 # A pandas, Polars or Dask frame, an Arrow table, a dict of columns or a list of records.
 Data: TypeAlias = Any
+
 # A column's name, or its values in any storage.
 Values: TypeAlias = Any
+
+# The columns that are passed by keyword and not in the formula, such as weights=, by that keyword.
+Side: TypeAlias = Mapping[str, Values]
+
 # What a formula's code computes with: a column, a number, text, or an object of the caller's.
 Operand: TypeAlias = Any
-# Terms, coefficients or constraints as text; a dict of values; a matrix R; or (R, q).
+
+# A linear hypothesis R b = q: terms, coefficients or constraints as text; a dict of values; the
+# matrix R; or the pair (R, q).
 Hypothesis: TypeAlias = Any
 
+# One time or several, as numbers or durations.
 Times: TypeAlias = ArrayLike | pd.Timedelta | Sequence[pd.Timedelta]
-Labels: TypeAlias = Sequence[object] | Mapping[Hashable, object] | pd.Series
-Side: TypeAlias = Mapping[str, Values]  # the columns that are passed by keyword
 
-Sum = TypeVar("Sum")  # anything that can be added up over the parts of the data
-Array: TypeAlias = NDArray[Any]
+# New labels, either in order or by the old label.
+Labels: TypeAlias = Sequence[object] | Mapping[Hashable, object] | pd.Series
+
+# A path, or a file that is open in binary mode.
 Destination: TypeAlias = str | os.PathLike[str] | BinaryIO
+
+# Any result that can be added up over the partitions of the data.
+Sum = TypeVar("Sum")
