@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import as_list, few, rows, warn
+from coxformula.common.messages import as_names, few, rows, warn
 from coxformula.common.types import Array, Data
 from coxformula.design.labels import warn_of_rounded_identifiers
 from coxformula.episodes.changes import Changes
-from coxformula.episodes.events import (
+from coxformula.episodes.event_coding import no_event_value_of_changes, no_event_values_of_spells
+from coxformula.episodes.event_columns import (
     USUAL_EVENT_NAMES,
-    change_no_event_value,
     guess_event_columns,
-    mark_codes_one_and_two,
-    spell_no_event_values,
     warn_of_other_events,
 )
+from coxformula.episodes.events import mark_codes_one_and_two
 from coxformula.episodes.pieces import Pieces, SpellTimes
-from coxformula.episodes.record import EpisodeRecord, remember
+from coxformula.episodes.record import EpisodeRecord, write_record
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.frames import roles
 from coxformula.frames.levels import find_levels
@@ -28,6 +27,8 @@ from coxformula.frames.table import Table
 from coxformula.numerics.ranking import ranked
 from coxformula.risksets.histories import Histories
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
+
+_SECONDS_PER_DAY = 86_400
 
 
 def merge_episodes(
@@ -42,24 +43,29 @@ def merge_episodes(
     events: Sequence[str] = (),
     censored: Hashable = None,
 ) -> pd.DataFrame:
-    """Cut spells where a subject's covariates change or an event happens, as R's ``tmerge``.
+    """Add time-dependent covariates and recurrent events to spells, as R's ``tmerge``.
+
+    Each spell is cut at the times at which its subject's covariates change or an event happens.
 
     Parameters
     ----------
     spells : DataFrame
-        A row a spell. It may be the result of an earlier merge or split, which remembers its
-        times, its events and the origin of its dates in ``attrs``. A file does not keep those, so
-        list all the event columns of a table that was read back.
+        A row for each spell of follow-up. It may be the result of an earlier merge or split, which
+        remembers its times, its events and the origin of its dates in ``attrs``. A file does not
+        keep those, so list all the event columns of a table that was read back.
     changes : DataFrame
-        A row a change: the subject, the time, and the new values in any other columns. A value
-        holds from just after its time until the next one that is not missing. Before the first,
-        it is that of the spells' column of the same name, or else missing. No column may have
-        the name of the spells' start or stop; nor of their event, unless it is in ``events``.
-    id, time : str
-        The columns of the subject, in both tables, and of the time of a change.
-    start, stop : str, optional
-        The spells' columns. By default "start", which is added as 0 if it is absent; and "stop", or
-        else the one called as ``time``.
+        A row for each change: the subject, the time, and the new values in any other columns. A
+        value holds from just after its time until the next one that is not missing. Before the
+        first, it is that of the spells' column of the same name, or else missing. No column may
+        have the name of the spells' start or stop; nor of their event, unless it is in ``events``.
+    id : str, default "id"
+        The column of the subject, in both tables.
+    time : str, default "time"
+        The column of the time of a change.
+    start : str, optional
+        The spells' column of start times. By default "start", which is added as 0 if it is absent.
+    stop : str, optional
+        The spells' column of stop times. By default "stop", or else the one that ``time`` names.
     event : str or list of str, optional
         The spells' columns that belong to their last piece only. By default "event", or else
         "status", with a warning if another column could be an event. Pass ``[]`` if there is none.
@@ -75,104 +81,165 @@ def merge_episodes(
     DataFrame
         The pieces of each spell in turn, under its label. Durations become days, and dates days
         since the earliest start. An event coded 1 and 2 is returned as by `split_episodes`.
+
+    See Also
+    --------
+    split_episodes : Cut every subject's follow-up at the same times.
     """
     spell_table = Table(spells)
     change_table = Table(changes)
     if len(spell_table) == 0:
         raise DataError("The spells have no rows, so there is nothing to cut.")
     spell_frame = spell_table.to_frame()
-    change_events = [str(name) for name in as_list(events) or ()]
+    change_event_names = as_names(events)
     record = EpisodeRecord.read(spell_frame)
-    stop = stop or record.stop or ("stop" if "stop" in spell_table else time)
-    start = start or record.start or ("start" if "start" in spell_table else None)
 
-    times = SpellTimes.read(spell_table, start, stop, record)
-    is_invalid = ~(times.stop > times.start)
-    if is_invalid.any():
-        where = rows(spell_table.index, is_invalid)
-        raise DataError(f"{stop!r} is missing or not after the start in {where}. Correct them.")
-    subjects, subjects_of_changes = _subject_codes(spell_table, change_table, id)
-    change_times = _times_of_changes(change_table, time, times, record)
-    dated = Changes.of(
-        change_table, [id, time], subjects_of_changes, change_times, int(subjects.max()) + 1
+    # Read the times of the spells.
+    if not start:
+        start = _default_start_column(spell_table, record)
+    if not stop:
+        stop = _default_stop_column(spell_table, record, time)
+    has_start = start is not None
+    start_name = "start" if start is None else start
+    times = SpellTimes.read(spell_table, start=start, stop=stop, record=record)
+    _check_stop_follows_start(spell_table, stop, times)
+
+    # Match the changes with the spells' subjects, and put them on the same time scale.
+    spell_subjects, change_subjects = _subject_codes(spell_table, change_table, id)
+    n_subjects = int(spell_subjects.max()) + 1
+    dated_changes = Changes.read(
+        change_table,
+        id=id,
+        time=time,
+        subjects=change_subjects,
+        times=_times_of_changes(change_table, time, times, record),
+        n_subjects=n_subjects,
     )
-    for name in change_events:
-        if name not in dated.values:
+    for name in change_event_names:
+        if name not in dated_changes.values:
             raise change_table.unknown_column(name)
 
+    # Cut each spell at the times of its subject's changes.
     pieces = Pieces.cut(
         times,
-        dated.grid,
-        subjects=subjects,
+        dated_changes.cuts,
+        subjects=spell_subjects,
         can_be_cut=True,
-        n_columns=len(spell_table.names) + len(dated.values.columns) + 1,
+        n_columns=len(spell_table.names) + len(dated_changes.values.columns) + 1,
         remedy=f"Check that {id!r} names the subjects, or merge fewer of them at a time.",
     )
-    _check_overlaps(spell_table, id, subjects, times, start is not None, bool(change_events))
+    _check_overlaps(
+        spell_table,
+        id=id,
+        subjects=spell_subjects,
+        times=times,
+        has_start=has_start,
+        adds_events=bool(change_event_names),
+    )
 
-    if event is None:
-        spell_events = _unrecorded_events(spell_table, record)
-    else:
-        spell_events = [str(name) for name in as_list(event) or ()]
-    spell_events += [name for name in change_events if name in spell_table]
-    for name in spell_events:
-        if name not in spell_table:
-            raise spell_table.unknown_column(name)
-    start = start or "start"
+    # Decide which columns of the spells are events, and how each is coded.
+    spell_event_names = _spell_event_columns(spell_table, event, change_event_names, record)
     _check_no_replacement(
-        dated.values, [start, stop], [*spell_events, *record.no_event], change_events
+        dated_changes.values,
+        time_names=[start_name, stop],
+        spell_event_names=[*spell_event_names, *record.no_event_values],
+        change_event_names=change_event_names,
     )
-    no_event = spell_no_event_values(
+    no_event_values = no_event_values_of_spells(
         spell_frame,
-        list(dict.fromkeys(spell_events)),
-        censored,
-        record.no_event,
-        others=[dated.values[name] for name in change_events],
+        spell_event_names,
+        censored=censored,
+        recorded_values=record.no_event_values,
+        change_events=[dated_changes.values[name] for name in change_event_names],
     )
 
-    reported = record.warn_of_copied_events([*no_event, id, start, stop])
+    # Warn of any other column that may be an event.
+    key_names = [id, start_name, stop]
+    warned_names = record.warn_of_copied_events(in_use=[*no_event_values, *key_names])
     if event is None:
+        recorded_names = [*record.covariates, *record.no_event_values]
         warn_of_other_events(
             spell_table,
-            no_event=no_event,
-            accounted_for=[
-                id,
-                start,
-                stop,
-                *change_events,
-                *record.covariates,
-                *record.no_event,
-                *reported,
-            ],
-            has_several_spells=subjects.max() + 1 < len(subjects),
+            no_event_values=no_event_values,
+            accounted_for=[*key_names, *change_event_names, *recorded_names, *warned_names],
+            has_several_spells=n_subjects < len(spell_table),
         )
 
-    newly_coded = no_event.keys() - record.no_event.keys()
-    spells_use_censored = any(no_event[name] == censored for name in newly_coded)
-    out = pieces.frame(spell_frame, start, stop, no_event)
-    for name in dated.values.columns:
-        given = out.get(name)
-        if name not in change_events:
-            out[name] = dated.covariate(name, pieces, subjects[pieces.spell], given).array
-            continue
-        if name not in no_event:
-            no_event[name] = change_no_event_value(
-                dated.values[name], censored, spells_use_censored
-            )
-        out[name] = dated.event(name, pieces, subjects[pieces.spell], given, no_event[name]).array
-    if censored is None:
-        mark_codes_one_and_two(out, no_event)
-    remember(
-        out, start=start, stop=stop, no_event=no_event, origin=times.origin, has_zone=times.has_zone
+    # Give the pieces the columns of their spells, and then those of the changes.
+    spells_use_censored = _uses_censored(no_event_values, censored, record)
+    episodes = pieces.to_frame(
+        spell_frame, start=start_name, stop=stop, no_event_values=no_event_values
     )
-    return out
+    for name in dated_changes.values.columns:
+        if name in change_event_names:
+            if name not in no_event_values:
+                no_event_values[name] = no_event_value_of_changes(
+                    dated_changes.values[name], censored, spells_use_censored
+                )
+            episodes[name] = dated_changes.event_column(
+                name,
+                pieces,
+                subjects=spell_subjects[pieces.spell_index],
+                spell_events=episodes.get(name),
+                no_event=no_event_values[name],
+            ).array
+        else:
+            episodes[name] = dated_changes.covariate_column(
+                name,
+                pieces,
+                subjects=spell_subjects[pieces.spell_index],
+                spell_values=episodes.get(name),
+            ).array
+    if censored is None:
+        mark_codes_one_and_two(episodes, no_event_values)
+
+    write_record(
+        episodes,
+        start=start_name,
+        stop=stop,
+        no_event_values=no_event_values,
+        origin=times.origin,
+        has_zone=times.has_zone,
+    )
+    return episodes
 
 
-def _unrecorded_events(spells: Table, record: EpisodeRecord) -> list[str]:
-    """Without ``event=``: the event columns other than those that the record vouches for."""
+def _default_start_column(spells: Table, record: EpisodeRecord) -> str | None:
+    """The recorded column of start times, or else "start"; None if the spells have neither."""
+    if record.start:
+        return record.start
+    return "start" if "start" in spells else None
+
+
+def _default_stop_column(spells: Table, record: EpisodeRecord, time: str) -> str:
+    """The recorded column of stop times, or else "stop", or else the name of the changes' time."""
+    if record.stop:
+        return record.stop
+    return "stop" if "stop" in spells else time
+
+
+def _spell_event_columns(
+    spells: Table,
+    event: str | Sequence[str] | None,
+    change_event_names: list[str],
+    record: EpisodeRecord,
+) -> list[str]:
+    """The spells' event columns, each once. Those that the record knows need not be among them."""
+    names = _guess_unrecorded_events(spells, record) if event is None else as_names(event)
+    names += [name for name in change_event_names if name in spells]
+
+    for name in names:
+        if name not in spells:
+            raise spells.unknown_column(name)
+    return list(dict.fromkeys(names))
+
+
+def _guess_unrecorded_events(spells: Table, record: EpisodeRecord) -> list[str]:
+    """The event columns where ``event=`` is not given; none if the record still has them."""
     is_recoded = any(name in record.changed_events for name in USUAL_EVENT_NAMES)
-    if record.no_event and not is_recoded:
+    if record.no_event_values and not is_recoded:
         return []
+
     names = guess_event_columns(spells)
     former_covariates = [name for name in names if name in record.covariates]
     if former_covariates:
@@ -185,68 +252,119 @@ def _unrecorded_events(spells: Table, record: EpisodeRecord) -> list[str]:
     return names
 
 
+def _uses_censored(
+    no_event_values: Mapping[str, Hashable], censored: Hashable, record: EpisodeRecord
+) -> bool:
+    """Whether this call, and not an earlier one, coded an event column with ``censored``."""
+    newly_coded_names = no_event_values.keys() - record.no_event_values.keys()
+    return any(no_event_values[name] == censored for name in newly_coded_names)
+
+
 def _subject_codes(spells: Table, changes: Table, id: str) -> tuple[Array, Array]:
-    """A code for the subject of each spell, and of each change; -1 where a change has no spell."""
+    """The subject of each spell and of each change, as codes 0 .. n_subjects - 1.
+
+    The shapes are (n_spells,) and (n_changes,). A change whose subject has no spell gets -1.
+    """
     for table in (spells, changes):
-        column = table.column(id)
-        if column.missing is not None:
-            where = rows(table.index, column.missing)
-            raise DataError(f"{id!r} is missing in {where}. Fill or drop them.")
+        is_missing = table.column(id).missing
+        if is_missing is not None:
+            raise DataError(
+                f"{id!r} is missing in {rows(table.index, is_missing)}. Fill or drop them."
+            )
     if spells.column(id).skips_whole_numbers() or changes.column(id).skips_whole_numbers():
         warn_of_rounded_identifiers([id])
-    of_spells = spells.column(id).as_category()
-    of_changes = changes.column(id).as_category()
-    used, subjects = ranked(of_spells.values)
+
+    spell_ids = spells.column(id).as_category()
+    change_ids = changes.column(id).as_category()
+    # A categorical column may list levels that no spell has.
+    used_levels, spell_subjects = ranked(spell_ids.values)
     if len(changes) == 0:
-        return subjects, np.zeros(0, dtype=np.intp)
-    owners = find_levels(of_spells.levels[used], of_changes.levels)[of_changes.values]
-    if np.any(owners < 0):
-        strangers = of_changes.levels[np.unique(of_changes.values[owners < 0])]
+        return spell_subjects, np.zeros(0, dtype=np.intp)
+
+    subject_of_change_level = find_levels(spell_ids.levels[used_levels], change_ids.levels)
+    change_subjects = subject_of_change_level[change_ids.values]
+    is_unmatched = change_subjects < 0
+    if is_unmatched.any():
+        unmatched_ids = change_ids.levels[np.unique(change_ids.values[is_unmatched])]
         warn(
-            f"The changes of {id!r} {few(strangers)} match no spell, and are left out.", DataWarning
+            f"The changes of {id!r} {few(unmatched_ids)} match no spell, and are left out.",
+            DataWarning,
         )
-    return subjects, owners
+    return spell_subjects, change_subjects
 
 
 def _times_of_changes(
-    changes: Table, time: str, spells: SpellTimes, record: EpisodeRecord
+    changes: Table, time: str, spell_times: SpellTimes, record: EpisodeRecord
 ) -> Array:
-    """On the clock of the spells."""
+    """The time of each change on the time scale of the spells, shape (n_changes,)."""
     column = changes.column(time)
     if column.missing is not None:
-        where = rows(changes.index, column.missing)
-        raise DataError(f"{time!r} is missing in {where} of the changes. Fill or drop them.")
+        raise DataError(
+            f"{time!r} is missing in {rows(changes.index, column.missing)} of the changes. Fill or "
+            "drop them."
+        )
     if len(changes) == 0:
         return np.zeros(0)
+
     if column.kind != "date":
-        if spells.origin is not None and record.origin is None:
+        # Spells whose dates an earlier call turned into days take either days or dates.
+        spells_hold_dates = spell_times.origin is not None and record.origin is None
+        if spells_hold_dates:
             raise DataError(f"The spells have dates, so {time!r} must hold dates too.")
         return changes.numbers(time, "a time")
-    if spells.origin is None:
-        advice = "Subtract the date that is time 0 of the spells."
-        if record.origin is not None:
-            origin = pd.Timestamp(round(record.origin * 86_400), unit="s")
-            advice = (
-                f"They were days since {origin}{' UTC' if record.has_zone else ''} when they were "
-                "made, but their rows or times have changed since. Subtract their time 0."
-            )
-        raise DataError(f"{time!r} holds dates, and the spells' times are numbers. {advice}")
-    if roles.has_zone(column) != spells.has_zone:
+
+    if spell_times.origin is None:
+        raise DataError(
+            f"{time!r} holds dates, and the spells' times are numbers. {_advice_on_origin(record)}"
+        )
+    if roles.has_zone(column) != spell_times.has_zone:
         raise DataError(
             f"Only one of {time!r} and the spells' dates has a time zone, so the time between "
             "them is unknown. Say where the other's clock stood, with .dt.tz_localize."
         )
-    return column.days() - spells.origin
+    return column.days() - spell_times.origin
+
+
+def _advice_on_origin(record: EpisodeRecord) -> str:
+    """What to tell a user whose changes have dates, where the date of time 0 is not known."""
+    if record.origin is None:
+        return "Subtract the date that is time 0 of the spells."
+
+    former_origin = pd.Timestamp(round(record.origin * _SECONDS_PER_DAY), unit="s")
+    zone = " UTC" if record.has_zone else ""
+    return (
+        f"They were days since {former_origin}{zone} when they were made, but their rows or times "
+        "have changed since. Subtract their time 0."
+    )
+
+
+def _check_stop_follows_start(spells: Table, stop: str, times: SpellTimes) -> None:
+    is_invalid = ~(times.stop > times.start)  # unlike <=, this is true for a missing time
+    if is_invalid.any():
+        raise DataError(
+            f"{stop!r} is missing or not after the start in {rows(spells.index, is_invalid)}. "
+            "Correct them."
+        )
 
 
 def _check_overlaps(
-    spells: Table, id: str, subjects: Array, times: SpellTimes, has_start: bool, adds_events: bool
+    spells: Table,
+    *,
+    id: str,
+    subjects: Array,
+    times: SpellTimes,
+    has_start: bool,
+    adds_events: bool,
 ) -> None:
+    """Warn if two spells of one subject overlap; raise where the result could not be right."""
     histories = Histories(subjects, times.start, times.stop, DEFAULT_TIME_TOL)
-    overlapping = histories.pairs[1][histories.gaps < 0]
-    if len(overlapping) == 0:
+    _, later_spells = histories.pairs
+    overlapping_spells = later_spells[histories.gaps < 0]
+    if len(overlapping_spells) == 0:
         return
-    problem = f"The spells of one {id!r} overlap in time, at {rows(spells.index, overlapping)}"
+
+    row_labels = rows(spells.index, overlapping_spells)
+    problem = f"The spells of one {id!r} overlap in time, at {row_labels}"
     if not has_start:
         raise DataError(
             f"{problem}: with no start, each begins at 0. Name the column of their starts with "
@@ -265,16 +383,21 @@ def _check_overlaps(
 
 
 def _check_no_replacement(
-    changes: pd.DataFrame, times: list[str], events: list[str], change_events: list[str]
+    change_values: pd.DataFrame,
+    *,
+    time_names: list[str],
+    spell_event_names: list[str],
+    change_event_names: list[str],
 ) -> None:
-    for name in changes:
+    """Raise if a covariate of the changes would overwrite a time or an event of the spells."""
+    for name in change_values:
         remedy = f"Drop it with changes.drop(columns={name!r}), or rename it."
-        if name in times:
+        if name in time_names:
             raise DataError(
                 f"The changes have a column {name!r}, which would replace the spells' own times. "
                 f"{remedy} A value that holds for a period needs one change at each end."
             )
-        if name in events and name not in change_events:
+        if name in spell_event_names and name not in change_event_names:
             raise DataError(
                 f"The changes have a column {name!r}, which would replace the spells' event. "
                 f"{remedy} If it marks events at the times of the changes, pass events=[{name!r}]."

@@ -1,4 +1,4 @@
-"""Spells on one clock, and the pieces into which some times cut them."""
+"""The times of spells as numbers, and the pieces into which a grid of times cuts them."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import pandas as pd
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
 from coxformula.curves.base import as_time
-from coxformula.episodes.events import on_last_pieces
+from coxformula.episodes.events import events_of_pieces
 from coxformula.episodes.record import EpisodeRecord
 from coxformula.frames import roles
 from coxformula.frames.table import Table
@@ -19,41 +19,85 @@ from coxformula.numerics.arrays import ranges
 from coxformula.risksets.timegrid import TimeGrid
 
 
-@dataclass
+@dataclass(frozen=True)
 class SpellTimes:
-    """Each spell's start and stop as numbers. Durations and dates are in days."""
+    """Each spell's interval (start, stop], as numbers.
+
+    Attributes
+    ----------
+    start, stop : ndarray, shape (n_spells,)
+        Durations are in days, and dates in days since the earliest start. NaN if missing.
+    origin : float or None
+        The date of time 0, in days since 1970. None if the times do not come from dates.
+    has_zone : bool
+        Whether those dates had a time zone.
+    """
 
     start: Array
     stop: Array
-    origin: float | None = None  # days from 1970 to time 0, where that is known
+    origin: float | None = None
     has_zone: bool = False
 
     @classmethod
     def read(
-        cls, table: Table, start: str | None, stop: str, record: EpisodeRecord, first: float = 0
+        cls,
+        table: Table,
+        *,
+        start: str | None,
+        stop: str,
+        record: EpisodeRecord,
+        default_start: float = 0,
     ) -> SpellTimes:
-        """Without a column of starts, every spell begins at the time ``first``."""
+        """The times in the columns ``start`` and ``stop``.
+
+        If ``start`` is None, every spell begins at ``default_start``.
+        """
         if start is None:
-            starts = np.full(len(table), as_time(first, "origin"))
-            return cls(starts, table.numbers(stop, "a time"))
-        columns = table.column(start), table.column(stop)
-        if all(column.kind == "date" for column in columns):
-            starts, stops = roles.as_dates(*columns, [start, stop])
-            origin = float(np.nanmin(starts))
-            return cls(starts - origin, stops - origin, origin, roles.has_zone(columns[0]))
-        times = cls(table.numbers(start, "a time"), table.numbers(stop, "a time"))
-        if (start, stop) == (record.start, record.stop) and record.has_same_times(times.stop):
-            times.origin = record.origin
-            times.has_zone = record.has_zone
-        return times
+            start_times = np.full(len(table), as_time(default_start, "origin"))
+            return cls(start_times, table.numbers(stop, "a time"))
+
+        start_column = table.column(start)
+        stop_column = table.column(stop)
+        if start_column.kind == "date" and stop_column.kind == "date":
+            start_days, stop_days = roles.as_dates(start_column, stop_column, [start, stop])
+            origin = float(np.nanmin(start_days))
+            return cls(
+                start=start_days - origin,
+                stop=stop_days - origin,
+                origin=origin,
+                has_zone=roles.has_zone(start_column),
+            )
+
+        start_times = table.numbers(start, "a time")
+        stop_times = table.numbers(stop, "a time")
+        # Numbers that an earlier call made from dates keep their origin, unless they were edited.
+        are_recorded_columns = start == record.start and stop == record.stop
+        if are_recorded_columns and record.has_same_times(stop_times):
+            return cls(start_times, stop_times, origin=record.origin, has_zone=record.has_zone)
+        return cls(start_times, stop_times)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Pieces:
-    """The pieces of each spell in turn. Each array has one entry for each piece."""
+    """The pieces of all spells: those of the first spell in order of time, then the next spell's.
 
-    spell: Array  # the position of the spell that it is a part of
-    next_cut: Array  # the index in the grid of the first cut after its start
+    The cuts c1 < ... < ck that lie strictly inside a spell (start, stop] divide it into the k + 1
+    pieces (start, c1], (c1, c2], ..., (ck, stop].
+
+    Attributes
+    ----------
+    spell_index : ndarray, shape (n_pieces,)
+        The position of the spell that each piece is a part of.
+    next_cut : ndarray, shape (n_pieces,)
+        The index, in the grid of cuts, of the first cut after the piece's start. If there is no
+        such cut, it is one past the index of the subject's last cut.
+    is_last : ndarray, shape (n_pieces,)
+        Whether the piece is the last of its spell.
+    start, stop : ndarray, shape (n_pieces,)
+    """
+
+    spell_index: Array
+    next_cut: Array
     is_last: Array
     start: Array
     stop: Array
@@ -69,28 +113,66 @@ class Pieces:
         n_columns: int,
         remedy: str,
     ) -> Pieces:
-        """With ``subjects``, the grid has each subject's own cuts. ``remedy`` is for too many."""
+        """Cut the spells at the times of a grid.
+
+        Parameters
+        ----------
+        times : SpellTimes
+        cuts : TimeGrid
+            It has a stratum for each subject, or else one stratum that applies to all spells.
+        subjects : ndarray of shape (n_spells,), or None
+            Each spell's stratum in that grid.
+        can_be_cut : ndarray of shape (n_spells,), or bool
+            False for a spell that must stay whole. It must be False where a time is missing.
+        n_columns : int
+            The width of the table that will be built, to check its size beforehand.
+        remedy : str
+            The advice to give if that table would be too large.
+        """
+        # The cuts inside a spell are those of the grid from first_cut up to, but without, end_cut.
         first_cut = cuts.count_until(np.nan_to_num(times.start), subjects)
-        end_of_cuts = cuts.count_until(np.nan_to_num(times.stop), subjects, strict=True)
-        n_pieces = 1 + np.where(can_be_cut, np.maximum(end_of_cuts - first_cut, 0), 0)
-        check_size("table_cells", int(n_pieces.sum()) * n_columns, "Cells in the episodes", remedy)
+        end_cut = cuts.count_until(np.nan_to_num(times.stop), subjects, strict=True)
+        pieces_per_spell = 1 + np.where(can_be_cut, np.maximum(end_cut - first_cut, 0), 0)
 
-        spell = np.repeat(np.arange(len(n_pieces)), n_pieces)
-        next_cut = ranges(first_cut, n_pieces)
-        is_first = next_cut == first_cut[spell]
-        is_last = next_cut == (first_cut + n_pieces - 1)[spell]
+        n_cells = int(pieces_per_spell.sum()) * n_columns
+        check_size("table_cells", n_cells, "Cells in the episodes", remedy)
+
+        spell_index = np.repeat(np.arange(len(pieces_per_spell)), pieces_per_spell)
+        next_cut = ranges(first_cut, pieces_per_spell)
+        is_first = next_cut == first_cut[spell_index]
+        is_last = next_cut == (first_cut + pieces_per_spell - 1)[spell_index]
+
+        # The NaN is never chosen. It keeps next_cut in range for a piece after the last cut.
         cut_times = np.append(cuts.stratum_times, np.nan)
-        start = np.where(is_first, times.start[spell], cut_times[next_cut - 1])
-        stop = np.where(is_last, times.stop[spell], cut_times[next_cut])
-        return cls(spell, next_cut, is_last, start, stop)
+        start = np.where(is_first, times.start[spell_index], cut_times[next_cut - 1])
+        stop = np.where(is_last, times.stop[spell_index], cut_times[next_cut])
+        return cls(
+            spell_index=spell_index,
+            next_cut=next_cut,
+            is_last=is_last,
+            start=start,
+            stop=stop,
+        )
 
-    def frame(
-        self, spells: pd.DataFrame, start: str, stop: str, no_event: Mapping[str, Hashable]
+    def to_frame(
+        self,
+        spells: pd.DataFrame,
+        *,
+        start: str,
+        stop: str,
+        no_event_values: Mapping[str, Hashable],
     ) -> pd.DataFrame:
-        """The spells' columns for the pieces. ``no_event`` has an entry for each event column."""
-        out = spells.take(self.spell).copy()
-        out[start] = self.start
-        out[stop] = self.stop
-        for name, value in no_event.items():
-            out[name] = on_last_pieces(spells[name], value, self.spell, self.is_last).array
-        return out
+        """A row for each piece, with the label and the columns of its spell.
+
+        The columns ``start`` and ``stop`` get the piece's times. ``no_event_values`` names the
+        event columns, and gives the value that each has in all but a spell's last piece.
+        """
+        episodes = spells.take(self.spell_index).copy()
+        episodes[start] = self.start
+        episodes[stop] = self.stop
+        for name, no_event in no_event_values.items():
+            # A Series would be aligned on the labels, which repeat.
+            episodes[name] = events_of_pieces(
+                spells[name], no_event, self.spell_index, self.is_last
+            ).array
+        return episodes

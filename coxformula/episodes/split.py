@@ -1,19 +1,19 @@
-"""Start-stop rows by cutting follow-up."""
+"""Start-stop rows from cutting every subject's follow-up at the same times."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import as_list, few, rows
-from coxformula.common.types import Data
+from coxformula.common.messages import as_names, few, rows
+from coxformula.common.types import Array, Data, Times
 from coxformula.curves.base import as_times
-from coxformula.episodes.events import is_event, mark_codes_one_and_two, spell_no_event_values
+from coxformula.episodes.event_coding import no_event_values_of_spells
+from coxformula.episodes.events import is_event, mark_codes_one_and_two
 from coxformula.episodes.pieces import Pieces, SpellTimes
-from coxformula.episodes.record import EpisodeRecord, remember
+from coxformula.episodes.record import EpisodeRecord, write_record
 from coxformula.exceptions import DataError
 from coxformula.frames import roles
 from coxformula.frames.table import Table
@@ -22,7 +22,7 @@ from coxformula.risksets.timegrid import DEFAULT_TIME_TOL, TimeGrid
 
 def split_episodes(
     data: Data,
-    at: Any,
+    at: Times | str,
     time: str,
     event: str | Sequence[str],
     start: str | None = None,
@@ -32,11 +32,14 @@ def split_episodes(
     origin: float = 0,
     censored: Hashable = None,
 ) -> pd.DataFrame:
-    """Cut each row's follow-up at given times, so that an effect can change over time.
+    """Cut each row's follow-up at given times, as R's ``survSplit``.
+
+    The pieces can then take time-dependent covariates, or a coefficient for each interval.
 
     Parameters
     ----------
     data : DataFrame
+        A row for each spell of follow-up.
     at : array_like or "events"
         The times at which to cut, or every event time.
     time : str
@@ -53,7 +56,7 @@ def split_episodes(
     id : str, optional
         Add a column of this name that numbers the input's rows from 1, for an estimator's ``id=``.
     origin : float, default 0
-        Where follow-up begins, without ``start``.
+        The time at which follow-up begins, where there is no column of start times.
     censored : label, optional
         For an event with several causes, the value that is no event. It must occur in the data.
 
@@ -65,74 +68,126 @@ def split_episodes(
         missing time or event stays whole. Without ``censored``, an event coded 1 and 2 becomes an
         ordered category of those values, so that any slice of the pieces is still read in that
         coding.
+
+    See Also
+    --------
+    merge_episodes : Cut each subject's follow-up at the times of that subject's changes.
     """
     table = Table(data)
-    frame = table.to_frame()
-    record = EpisodeRecord.read(frame)
+    spells = table.to_frame()
+    record = EpisodeRecord.read(spells)
+
+    # Settle the names of the columns.
     if start is None and time == record.stop:
         start = record.start
-    _check_new_names(table, ["start" if start is None else None, episode, id])
-    if start is not None and origin != 0:
+    has_start = start is not None
+    start_name = start or "start"
+    _check_added_columns(table, adds_start=not has_start, episode=episode, id=id)
+    if has_start and origin != 0:
         raise ValueError("origin has no effect where start names a column.")
-    events = [str(name) for name in as_list(event) or ()]
-    record.warn_of_copied_events([*events, start or "start", time])
-    times = SpellTimes.read(table, start, time, record, origin)
-    no_event = _no_event_values(table, events, censored, record)
-    is_early = times.stop <= times.start if start is None else times.stop < times.start
-    if is_early.any():
-        remedy = "Pass an earlier origin, such as origin=-1." if start is None else "Correct them."
-        where = rows(table.index, is_early)
-        raise DataError(f"{time!r} is not after the start in {where}. {remedy}")
+    event_names = as_names(event)
+    record.warn_of_copied_events(in_use=[*event_names, start_name, time])
 
-    is_known = ~np.isnan(times.start + times.stop) & frame[events].notna().all(axis=1).to_numpy()
+    # Read the times and the events.
+    times = SpellTimes.read(table, start=start, stop=time, record=record, default_start=origin)
+    _check_event_columns(table, event_names, censored, record)
+    no_event_values = no_event_values_of_spells(
+        spells, event_names, censored=censored, recorded_values=record.no_event_values
+    )
+    _check_stop_follows_start(table, time, times, has_start=has_start)
+
+    # Cut the spells that have no missing time or event.
+    is_complete = ~np.isnan(times.start + times.stop)
+    is_complete &= spells[event_names].notna().all(axis=1).to_numpy()
     if isinstance(at, str):
         if at != "events":
             raise ValueError(f"at must be a list of times, or 'events'; got {at!r}.")
-        has_event = np.any([is_event(frame[name], no_event[name]) for name in events], axis=0)
-        at = times.stop[is_known & has_event]
+        at = times.stop[is_complete & _has_any_event(spells, event_names, no_event_values)]
+    cuts = TimeGrid.of(as_times(at, "at"), strata=None, n_strata=1, tolerance=DEFAULT_TIME_TOL)
     pieces = Pieces.cut(
         times,
-        TimeGrid.of(as_times(at, "at"), None, 1, DEFAULT_TIME_TOL),
+        cuts,
         subjects=None,
-        can_be_cut=is_known,
-        n_columns=len(table.names) + 2,
+        can_be_cut=is_complete,
+        n_columns=len(table.names) + 2,  # with the start and the episode
         remedy="Cut `at` fewer times, or pass fewer columns.",
     )
 
-    start = start or "start"
-    out = pieces.frame(frame, start, time, no_event)
+    episodes = pieces.to_frame(spells, start=start_name, stop=time, no_event_values=no_event_values)
     if censored is None:
-        mark_codes_one_and_two(out, no_event)
-    out[episode] = pieces.next_cut + 1
+        mark_codes_one_and_two(episodes, no_event_values)
+    episodes[episode] = pieces.next_cut + 1
     if id is not None:
-        out[id] = pieces.spell + 1
-    remember(
-        out, start=start, stop=time, no_event=no_event, origin=times.origin, has_zone=times.has_zone
+        episodes[id] = pieces.spell_index + 1
+
+    write_record(
+        episodes,
+        start=start_name,
+        stop=time,
+        no_event_values=no_event_values,
+        origin=times.origin,
+        has_zone=times.has_zone,
     )
-    return out
+    return episodes
 
 
-def _check_new_names(table: Table, names: list[str | None]) -> None:
-    for name in filter(None, names):
-        if name in table or names.count(name) > 1:
+def _has_any_event(
+    spells: pd.DataFrame, event_names: list[str], no_event_values: Mapping[str, Hashable]
+) -> Array:
+    """Whether each spell has an event in any of the named columns, shape (n_spells,)."""
+    has_event = np.zeros(len(spells), dtype=bool)
+    for name in event_names:
+        has_event |= is_event(spells[name], no_event_values[name])
+    return has_event
+
+
+def _check_added_columns(table: Table, *, adds_start: bool, episode: str, id: str | None) -> None:
+    """Raise if a column that will be added has the name of another column."""
+    added_names = [name for name in (episode, id) if name]
+    if adds_start:
+        added_names.insert(0, "start")
+
+    for name in added_names:
+        if name in table or added_names.count(name) > 1:
             raise DataError(
                 f"The data already have a column {name!r}. Pass it as start= if it holds the "
                 "start times; otherwise rename it, or choose another name with episode= or id=."
             )
 
 
-def _no_event_values(
-    table: Table, events: list[str], censored: Hashable, record: EpisodeRecord
-) -> dict[str, Hashable]:
-    for name in events:
+def _check_event_columns(
+    table: Table, event_names: list[str], censored: Hashable, record: EpisodeRecord
+) -> None:
+    """Raise if an event column is absent, or holds numbered causes and ``censored`` is not set."""
+    for name in event_names:
         column = table.column(name).known()
         is_numeric = column.levels is None or column.levels.dtype.kind in "iufb"
-        if censored is None and is_numeric and name not in record.no_event:
-            codes = np.unique(roles.event_values(column, name))
-            if not set(codes) <= {0, 1} and not set(codes) <= {1, 2}:
-                raise DataError(
-                    f"The event {name!r} must be 0 (censored) or 1 (event), and has the values "
-                    f"{few(codes, 8)}. If these are causes, name the one that is no event, as in "
-                    "censored=0."
-                )
-    return spell_no_event_values(table.to_frame(), events, censored, record.no_event)
+        is_coding_known = censored is not None or name in record.no_event_values
+        if is_coding_known or not is_numeric:
+            continue
+
+        codes = np.unique(roles.event_values(column, name))
+        is_binary = set(codes) <= {0, 1} or set(codes) <= {1, 2}
+        if not is_binary:
+            raise DataError(
+                f"The event {name!r} must be 0 (censored) or 1 (event), and has the values "
+                f"{few(codes, 8)}. If these are causes, name the one that is no event, as in "
+                "censored=0."
+            )
+
+
+def _check_stop_follows_start(
+    table: Table, time: str, times: SpellTimes, *, has_start: bool
+) -> None:
+    """Raise if a spell stops before its start; or at the origin, if there are no start times."""
+    if has_start:
+        is_too_early = times.stop < times.start
+        remedy = "Correct them."
+    else:
+        is_too_early = times.stop <= times.start
+        remedy = "Pass an earlier origin, such as origin=-1."
+
+    if is_too_early.any():
+        raise DataError(
+            f"{time!r} is not after the start in {rows(table.index, is_too_early)}. {remedy}"
+        )

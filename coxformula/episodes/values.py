@@ -1,4 +1,8 @@
-"""One column from the values of the spells and of the changes, with none of them altered."""
+"""Combining a column of the spells with one of the changes, without altering any value.
+
+The two may have different dtypes. Left to itself, pandas would round large integers to floats,
+and drop the order of categories.
+"""
 
 from __future__ import annotations
 
@@ -12,71 +16,109 @@ from coxformula.frames.column import EXACT_IN_FLOAT
 from coxformula.frames.widening import as_typed
 
 
-def picked(changes: pd.Series, source: Array, otherwise: pd.Series | None) -> pd.Series:
-    """For each piece, the change at the position ``source``.
+def take_changes(
+    change_values: pd.Series, change_index: Array, fallback: pd.Series | None
+) -> pd.Series:
+    """For each piece, the value of its change, or else its value in ``fallback``.
 
-    Where that is -1, the piece has its entry of ``otherwise``, or a missing value.
+    Parameters
+    ----------
+    change_values : Series, length n_changes
+    change_index : ndarray, shape (n_pieces,)
+        The position of each piece's change, or -1 if it has none.
+    fallback : Series of length n_pieces, or None
+        If it is None, a piece without a change gets a missing value.
     """
-    has_change = source >= 0
-    if otherwise is None:
-        if not has_change.all() and changes.dtype.kind in "iu" and _has_large_integers(changes):
-            changes = changes.convert_dtypes()  # NaN would turn them into floats
-        return pd.Series(changes.array.take(source, allow_fill=True))
-    both = pd.concat(_in_one_dtype(otherwise, changes), ignore_index=True)
-    return both.take(np.where(has_change, len(otherwise) + source, np.arange(len(source))))
+    has_change = change_index >= 0
+    if fallback is None:
+        if not has_change.all() and _has_large_integers(change_values):
+            change_values = change_values.convert_dtypes()  # NaN would turn them into floats
+        return pd.Series(change_values.array.take(change_index, allow_fill=True))
+
+    n_pieces = len(change_index)
+    stacked = pd.concat(_in_common_dtype(fallback, change_values), ignore_index=True)
+    stacked_index = np.where(has_change, n_pieces + change_index, np.arange(n_pieces))
+    return stacked.take(stacked_index)
 
 
 def _has_large_integers(values: pd.Series) -> bool:
+    """Whether a column has integers that a float cannot hold exactly."""
     if values.dtype.kind not in "iu" or values.count() == 0:
         return False
-    return max(int(values.max()), -int(values.min())) >= EXACT_IN_FLOAT
+    largest_magnitude = max(int(values.max()), -int(values.min()))
+    return largest_magnitude >= EXACT_IN_FLOAT
 
 
-def _in_one_dtype(first: pd.Series, second: pd.Series) -> list[pd.Series]:
-    """Both columns in a dtype that holds all their values exactly."""
-    both = [first, second]
-    if any(isinstance(values.dtype, pd.CategoricalDtype) for values in both):
-        dtype = _common_categories(first, second)
-        return [pd.Series(pd.Categorical(values.astype(object), dtype=dtype)) for values in both]
-    if first.dtype == second.dtype:
-        return both
-    kinds = {values.dtype.kind for values in both}
-    if len(kinds) > 1 and any(map(_has_large_integers, both)):
-        return [values.astype(object) for values in both]
-    if kinds <= set("biuf"):  # pandas would hold True beside 2 as objects
-        widened = [as_typed(values) for values in both]
-        if len(kinds) == 1:
-            return widened
-        return [values * 1 if values.dtype.kind == "b" else values for values in widened]
-    if len(kinds) == 1:  # dates or durations in two units, or two kinds of text
-        return both
-    return [values.astype(object) for values in both]
+def _in_common_dtype(spell_values: pd.Series, change_values: pd.Series) -> list[pd.Series]:
+    """Both columns, in dtypes that ``pd.concat`` joins without altering a value."""
+    columns = [spell_values, change_values]
+
+    if any(isinstance(column.dtype, pd.CategoricalDtype) for column in columns):
+        dtype = _common_categories(spell_values, change_values)
+        return [pd.Series(pd.Categorical(column.astype(object), dtype=dtype)) for column in columns]
+    if spell_values.dtype == change_values.dtype:
+        return columns
+
+    kinds = {column.dtype.kind for column in columns}
+    are_numbers = kinds <= set("biuf")
+    if len(kinds) == 1:
+        if are_numbers:
+            return [as_typed(column) for column in columns]
+        return columns  # dates or durations in two units, or two dtypes of text
+
+    if are_numbers and not any(_has_large_integers(column) for column in columns):
+        return [_as_numbers(column) for column in columns]
+    return [column.astype(object) for column in columns]
 
 
-def _common_categories(first: pd.Series, second: pd.Series) -> pd.CategoricalDtype:
-    """The levels of both, in an order that agrees with each that is a category."""
-    dtypes = [part.dtype for part in (first, second) if isinstance(part.dtype, pd.CategoricalDtype)]
+def _as_numbers(values: pd.Series) -> pd.Series:
+    """A numeric column with short floats widened, and with True and False as 1 and 0."""
+    if values.dtype.kind == "b":
+        # pandas would hold True beside 2 as objects. Unlike astype(int), this keeps missing values.
+        return values * 1
+    return as_typed(values)
+
+
+def _common_categories(spell_values: pd.Series, change_values: pd.Series) -> pd.CategoricalDtype:
+    """A categorical dtype with the levels of both columns, of which at least one is categorical.
+
+    An ordered category must list every level of the other column, in an order that agrees.
+    """
+    columns = [spell_values, change_values]
+    dtypes = [column.dtype for column in columns if isinstance(column.dtype, pd.CategoricalDtype)]
+
     # An ordered category sets the order; among equals, the one that lists more levels.
     leading = max(dtypes, key=lambda dtype: (bool(dtype.ordered), len(dtype.categories)))
-    levels = leading.categories.tolist()
-    listed = [level for dtype in dtypes for level in dtype.categories]
-    present = dict.fromkeys([*listed, *first.dropna().unique(), *second.dropna().unique()])
-    added = [level for level in present if level not in leading.categories]
+    leading_levels = leading.categories.tolist()
 
-    other_orders = [
-        dtype.categories.tolist()
-        for dtype in dtypes
-        if dtype.ordered and not _keeps_order(levels, dtype.categories.tolist())
-    ]
-    if leading.ordered and (added or other_orders):
-        raise DataError(
-            f"{second.name!r} is an ordered category of {few(levels, 8)}, and the order does not "
-            f"cover {few(added or other_orders[0], 8)}. Give the column the same categories in "
-            "the spells and in the changes."
-        )
-    return pd.CategoricalDtype([*levels, *added], ordered=leading.ordered)
+    all_levels: list[object] = []
+    for dtype in dtypes:
+        all_levels.extend(dtype.categories)
+    for column in columns:
+        all_levels.extend(column.dropna().unique())
+    new_levels = [level for level in dict.fromkeys(all_levels) if level not in leading.categories]
+
+    if leading.ordered:
+        uncovered_levels = new_levels
+        if not uncovered_levels:
+            uncovered_levels = _conflicting_order(leading_levels, dtypes)
+        if uncovered_levels:
+            raise DataError(
+                f"{change_values.name!r} is an ordered category of {few(leading_levels, 8)}, and "
+                f"the order does not cover {few(uncovered_levels, 8)}. Give the column the same "
+                "categories in the spells and in the changes."
+            )
+    return pd.CategoricalDtype([*leading_levels, *new_levels], ordered=leading.ordered)
 
 
-def _keeps_order(longer: list[object], shorter: list[object]) -> bool:
-    wanted = set(shorter)
-    return [level for level in longer if level in wanted] == shorter
+def _conflicting_order(order: list[object], dtypes: list[pd.CategoricalDtype]) -> list[object]:
+    """The levels of the first ordered dtype that disagrees with ``order``; empty if none does."""
+    for dtype in dtypes:
+        if not dtype.ordered:
+            continue
+        levels = dtype.categories.tolist()
+        level_set = set(levels)
+        levels_in_order = [level for level in order if level in level_set]
+        if levels_in_order != levels:
+            return levels
+    return []
