@@ -20,7 +20,7 @@ class FormulaError(ValueError):
 
 
 class DataError(ValueError):
-    """A column holds values that cannot play its role."""
+    """A column's values do not suit its role, such as a time, an event or a weight."""
 
 
 class SizeLimitError(ValueError):
@@ -40,11 +40,11 @@ class FormulaWarning(DataWarning):
 
 
 class RedundantColumnWarning(UserWarning):
-    """A column carries no information of its own, and was omitted."""
+    """A column is constant or collinear with others, and was omitted from the fit."""
 
 
 class SeparationWarning(PerfectSeparationWarning, ConvergenceWarning):
-    """The likelihood keeps rising as a coefficient runs to infinity."""
+    """The likelihood keeps rising as a coefficient runs to infinity (monotone likelihood)."""
 
 
 class InferenceWarning(UserWarning):

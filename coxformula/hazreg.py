@@ -37,22 +37,12 @@ __all__ = [
     "steps4plot",
 ]
 
+# The columns of the table that hazdat returns. Columns 2 and 3 are only for the user.
+_TIME = 0
+_EVENT = 1
+_FIRST_COVARIATE = 4
+
 _ONE_GROUP = "Surv(t, delta) ~ 1"
-
-
-def _sorted_table(data: ArrayLike) -> Array:
-    table = np.asarray(data, dtype=float)
-    if table.ndim != 2 or table.shape[1] < 4 or np.any(np.diff(table[:, 0]) < 0):
-        raise ValueError("data must be the first result of hazdat: n x (p + 4), sorted by time.")
-    return table
-
-
-def _columns(data: Array) -> dict[str, Array]:
-    return {"t": data[:, 0], "delta": data[:, 1]}
-
-
-def _model(data: Array) -> CoxPHModel:
-    return CoxPHModel(data[:, 0], data[:, 4:], status=data[:, 1], missing="raise")
 
 
 def hazdat(t: ArrayLike, delta: ArrayLike, z: ArrayLike | None = None) -> tuple[Array, int]:
@@ -75,14 +65,18 @@ def hazdat(t: ArrayLike, delta: ArrayLike, z: ArrayLike | None = None) -> tuple[
     ties : int
         1 if any times are equal, else 0.
     """
+    request = Request({"status": delta}, missing="raise")
     layout = Layout(needs_events=False)
-    sample = read_arrays(t, z, Request({"status": delta}, missing="raise"), layout).rows_in_memory()
+    sample = read_arrays(t, z, request, layout).rows_in_memory()
+
     counts = RiskCounts.of(sample, DEFAULT_TIME_TOL).at(sample.stop, sample.stratum_codes())
-    tied = counts["n_event"] + counts["n_censor"]
-    data = np.column_stack(
-        [sample.stop, sample.event, np.arange(len(sample)) + 1, tied, sample.exog]
-    )
-    return data[np.argsort(sample.stop, kind="stable")], int(tied.max() > 1)
+    n_at_same_time = counts["n_event"] + counts["n_censor"]
+    has_ties = n_at_same_time.max() > 1
+
+    position = np.arange(len(sample)) + 1
+    data = np.column_stack([sample.stop, sample.event, position, n_at_same_time, sample.exog])
+    time_order = np.argsort(sample.stop, kind="stable")
+    return data[time_order], int(has_ties)
 
 
 def haznar(data: ArrayLike) -> Array:
@@ -96,15 +90,15 @@ def haznar(data: ArrayLike) -> Array:
     Returns
     -------
     ndarray
+        n counts.
     """
-    data = _sorted_table(data)
-    return risk_table(_ONE_GROUP, _columns(data), data[:, 0], missing="raise")["n_risk"].to_numpy(
-        copy=True
-    )
+    data = _read_sorted_data(data)
+    table = risk_table(_ONE_GROUP, _outcome_columns(data), data[:, _TIME], missing="raise")
+    return table["n_risk"].to_numpy(copy=True)
 
 
 def hazrisk(data: ArrayLike, i: int) -> Array:
-    """Who is at risk at the i-th sorted time.
+    """The risk set at the i-th sorted time.
 
     Parameters
     ----------
@@ -116,33 +110,40 @@ def hazrisk(data: ArrayLike, i: int) -> Array:
     Returns
     -------
     ndarray
-        0 or 1 for each row.
+        For each row, 1 if it is at risk, and else 0.
     """
-    at_risk = haznar(data)
-    if not isinstance(i, numbers.Integral) or not 1 <= i <= len(at_risk):
-        raise ValueError(f"i must be a whole number from 1 to {len(at_risk)}; got {i!r}.")
-    return (at_risk <= at_risk[i - 1]).astype(int)
+    n_at_risk = haznar(data)
+    if not isinstance(i, numbers.Integral) or not 1 <= i <= len(n_at_risk):
+        raise ValueError(f"i must be a whole number from 1 to {len(n_at_risk)}; got {i!r}.")
+
+    # The risk set shrinks with time, so these are the rows whose times are not before the i-th.
+    is_at_risk = n_at_risk <= n_at_risk[i - 1]
+    return is_at_risk.astype(int)
 
 
 def hazkpm(data: ArrayLike, alpha: float = 0.05) -> tuple[Array, Array, Array]:
-    """The Kaplan-Meier curve at each observation, with plain Greenwood limits.
+    """The Kaplan-Meier curve at each observation, with Greenwood's plain confidence intervals.
 
     Parameters
     ----------
     data : ndarray
         From `hazdat`.
     alpha : float, default 0.05
+        The confidence level is 1 - ``alpha``.
 
     Returns
     -------
     cil, kme, ciu : ndarray
-        The lower limit, the curve and the upper limit, each n x 2: time and value. Where the
-        curve is 0, so are the limits.
+        The lower end of the confidence interval, the curve and the upper end, each n x 2: time and
+        value. Where the curve is 0, so are both ends.
     """
-    data = _sorted_table(data)
-    curve = kaplan_meier(_ONE_GROUP, _columns(data), missing="raise")
-    table = curve.summary_frame(data[:, 0], alpha, "plain").fillna(0)
-    lower, estimate, upper = (table[["time", c]].to_numpy() for c in ("lower", "survival", "upper"))
+    data = _read_sorted_data(data)
+    curve = kaplan_meier(_ONE_GROUP, _outcome_columns(data), missing="raise")
+    table = curve.summary_frame(data[:, _TIME], alpha, conf_type="plain").fillna(0)
+
+    lower = table[["time", "lower"]].to_numpy()
+    estimate = table[["time", "survival"]].to_numpy()
+    upper = table[["time", "upper"]].to_numpy()
     return lower, estimate, upper
 
 
@@ -164,18 +165,26 @@ def steps4plot(xy: ArrayLike, xymin: ArrayLike | None = None, xmax: float | None
         (2n + 2) x 2.
     """
     points = np.asarray(xy, dtype=float)
-    if points.ndim != 2 or points.shape[1] != 2 or not len(points) or np.isnan(points[:, 0]).any():
+    is_n_by_2 = points.ndim == 2 and points.shape[1] == 2 and len(points) > 0
+    if not is_n_by_2 or np.isnan(points[:, 0]).any():
         raise ValueError(f"xy must be n x 2, with no missing x; got shape {points.shape}.")
     x, y = points[np.argsort(points[:, 0], kind="stable")].T
-    first = np.array([x[0], y[0]]) if xymin is None else np.ravel(xymin).astype(float)
-    if first.shape != (2,):
+
+    first_point = np.array([x[0], y[0]])
+    start_point = first_point if xymin is None else np.ravel(xymin).astype(float)
+    if start_point.shape != (2,):
         raise ValueError("xymin must be one point: an x and a y.")
-    if first[0] > x[0]:
-        first = np.array([x[0], y[0]])
-    end = x[-1] + 0.01 * (x[-1] - x[0]) if xmax is None else max(xmax, x[-1])
-    return np.column_stack(
-        [np.r_[first[0], np.repeat(x, 2), end], np.repeat(np.r_[first[1], y], 2)]
-    )
+    if start_point[0] > x[0]:
+        start_point = first_point
+    start_x, start_y = start_point
+
+    x_range = x[-1] - x[0]
+    end_x = x[-1] + 0.01 * x_range if xmax is None else max(xmax, x[-1])
+
+    # Each x has two corners, before and after its jump; each height has two, at its ends.
+    corner_x = np.r_[start_x, np.repeat(x, 2), end_x]
+    corner_y = np.repeat(np.r_[start_y, y], 2)
+    return np.column_stack([corner_x, corner_y])
 
 
 def hazregll(data: ArrayLike, beta: ArrayLike) -> tuple[float, Array, Array]:
@@ -191,20 +200,15 @@ def hazregll(data: ArrayLike, beta: ArrayLike) -> tuple[float, Array, Array]:
     Returns
     -------
     ll : float
+        The partial log-likelihood.
     ll1 : ndarray
-        The score.
+        The score: the p first derivatives.
     ll2 : ndarray
-        The information: the negative of the second derivatives.
+        The information: the negative of the second derivatives, p x p.
     """
-    model, beta = _model(_sorted_table(data)), np.ravel(beta)
+    model = _cox_model(_read_sorted_data(data))
+    beta = np.ravel(beta)
     return model.loglike(beta), model.score(beta), model.information(beta)
-
-
-def _fit(data: Array, **options: Any) -> CoxPHResults:
-    results = _model(data).fit(**options)
-    if results.omitted:
-        raise ValueError(f"Remove the redundant covariates from z: {', '.join(results.omitted)}.")
-    return results
 
 
 def hazbeta(data: ArrayLike, maxit: int = 40) -> tuple[Array, Array, Array]:
@@ -215,25 +219,26 @@ def hazbeta(data: ArrayLike, maxit: int = 40) -> tuple[Array, Array, Array]:
     data : ndarray
         From `hazdat`.
     maxit : int, default 40
+        The greatest number of steps.
 
     Returns
     -------
     betahat : ndarray
+        The p estimates.
     betak : ndarray
-        The coefficients after each step, a row a step.
+        The coefficients after each step, with a row for each step.
     ck : ndarray
         The convergence criterion after each step.
     """
-    results = _fit(_sorted_table(data), maxiter=maxit)
-    return (
-        np.asarray(results.params),
-        results.mle_retvals["iterates"][1:],
-        results.mle_retvals["criteria"][1:],
-    )
+    results = _fit_cox(_read_sorted_data(data), maxiter=maxit)
+    # The first entry of each history belongs to the starting values.
+    iterates = results.mle_retvals["iterates"][1:]
+    criteria = results.mle_retvals["criteria"][1:]
+    return np.asarray(results.params), iterates, criteria
 
 
 def hazcoxb(data: ArrayLike) -> tuple[Array, Array]:
-    """The baseline at each observation. Also named ``hazbase``.
+    """Breslow's estimate of the baseline at each observation. Also named ``hazbase``.
 
     Parameters
     ----------
@@ -245,9 +250,11 @@ def hazcoxb(data: ArrayLike) -> tuple[Array, Array]:
     bcumhaz, bsurv : ndarray
         The cumulative hazard and the survival, each n x 2: time and value.
     """
-    data = _sorted_table(data)
-    curve = _fit(data).baseline_survival()
-    return _pairs(curve.cumhaz(data[:, 0])), _pairs(curve.survival(data[:, 0]))
+    data = _read_sorted_data(data)
+    baseline = _fit_cox(data).baseline_survival()
+    cumhaz = baseline.cumhaz(data[:, _TIME])
+    survival = baseline.survival(data[:, _TIME])
+    return _time_and_value(cumhaz), _time_and_value(survival)
 
 
 hazbase = hazcoxb
@@ -268,12 +275,10 @@ def hazsurv(data: ArrayLike, z: ArrayLike) -> Array:
     ndarray
         n x 2: time and survival.
     """
-    data = _sorted_table(data)
-    return _pairs(_fit(data).conditional_survival(np.reshape(z, (1, -1))).survival(data[:, 0]))
-
-
-def _pairs(curve: pd.DataFrame) -> Array:
-    return np.column_stack([curve.index, curve])
+    data = _read_sorted_data(data)
+    results = _fit_cox(data)
+    curve = results.conditional_survival(np.reshape(z, (1, -1)))
+    return _time_and_value(curve.survival(data[:, _TIME]))
 
 
 def haztest(data: ArrayLike, index: ArrayLike) -> tuple[str, Array, Array, Array]:
@@ -289,18 +294,61 @@ def haztest(data: ArrayLike, index: ArrayLike) -> tuple[str, Array, Array, Array
     Returns
     -------
     table : str
+        The three tests, ready to print.
     val, df, pval : ndarray
-        Three values each, in the order above.
+        The statistics, their degrees of freedom and their p-values, each in the order above.
     """
-    data, index = _sorted_table(data), np.ravel(index)
-    if len(index) != data.shape[1] - 4 or not np.isin(index, (0, 1)).all() or index.all():
+    data = _read_sorted_data(data)
+    is_free = np.ravel(index)
+    n_covariates = data.shape[1] - _FIRST_COVARIATE
+    if len(is_free) != n_covariates or not np.isin(is_free, (0, 1)).all() or is_free.all():
         raise ValueError(
-            f"index needs a 0 or 1 for each of the {data.shape[1] - 4} covariates, "
-            "and at least one 0."
+            f"index needs a 0 or 1 for each of the {n_covariates} covariates, and at least one 0."
         )
-    tests = _fit(data).hypothesis_tests(np.eye(len(index))[index == 0])
-    table = tests.set_axis(["Likelihood ratio", "Wald", "Score"]).to_string(
-        float_format="{:.5f}".format
-    )
-    statistic, df, pvalue = (tests[name].to_numpy(copy=True) for name in tests)
+
+    # The hypothesis is R b = 0, where R has a row of the identity for each tested coefficient.
+    restrictions = np.eye(n_covariates)[is_free == 0]
+    tests = _fit_cox(data).hypothesis_tests(restrictions)
+
+    labelled_tests = tests.set_axis(["Likelihood ratio", "Wald", "Score"])
+    table = labelled_tests.to_string(float_format="{:.5f}".format)
+    statistic = tests["statistic"].to_numpy(copy=True)
+    df = tests["df"].to_numpy(copy=True)
+    pvalue = tests["pvalue"].to_numpy(copy=True)
     return table, statistic, df, pvalue
+
+
+def _read_sorted_data(data: ArrayLike) -> Array:
+    """The table of `hazdat` as floats, shape (n, p + 4). Raises if it cannot be that table."""
+    table = np.asarray(data, dtype=float)
+    has_right_shape = table.ndim == 2 and table.shape[1] >= _FIRST_COVARIATE
+    if not has_right_shape or np.any(np.diff(table[:, _TIME]) < 0):
+        raise ValueError("data must be the first result of hazdat: n x (p + 4), sorted by time.")
+    return table
+
+
+def _outcome_columns(data: Array) -> dict[str, Array]:
+    """The times and events, under the names that the formula ``_ONE_GROUP`` uses."""
+    return {"t": data[:, _TIME], "delta": data[:, _EVENT]}
+
+
+def _cox_model(data: Array) -> CoxPHModel:
+    return CoxPHModel(
+        data[:, _TIME],
+        data[:, _FIRST_COVARIATE:],
+        status=data[:, _EVENT],
+        missing="raise",
+    )
+
+
+def _fit_cox(data: Array, **fit_options: Any) -> CoxPHResults:
+    """The Cox fit. A redundant covariate is refused, as omitting it would shift the positions."""
+    results = _cox_model(data).fit(**fit_options)
+    if results.omitted:
+        raise ValueError(f"Remove the redundant covariates from z: {', '.join(results.omitted)}.")
+    return results
+
+
+def _time_and_value(curve: pd.DataFrame) -> Array:
+    """One curve that is indexed by time, as an array of shape (n_times, 2)."""
+    return np.column_stack([curve.index, curve])

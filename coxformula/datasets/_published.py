@@ -8,7 +8,9 @@ import pandas as pd
 
 
 def _load(name: str) -> pd.DataFrame:
-    with resources.files("coxformula.datasets").joinpath(f"{name}.csv").open() as file:
+    """The table that the package ships as ``name``.csv."""
+    path = resources.files("coxformula.datasets").joinpath(f"{name}.csv")
+    with path.open() as file:
         return pd.read_csv(file)
 
 
