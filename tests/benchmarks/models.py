@@ -1,275 +1,380 @@
 """The other models: each beside a peer, or in units of a plain Cox fit to the same rows."""
 
-import json
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 import coxformula as cf
 from benchmarks import measure
-from benchmarks.peers import duration, run_r
+from benchmarks.measure import Output
+from benchmarks.peers import run_r
 from benchmarks.workloads import MILLION, Workload, simulate
 
-
-def with_groups(*sizes):
-    def add(data, rng):
-        for place, size in enumerate(sizes):
-            codes = data[f"g{place}"] = rng.integers(0, size, len(data))
-            data["time"] = np.ceil(data.time / rng.gamma(2, 0.5, size)[codes].clip(0.05))
-        return data
-
-    return add
+LIMIT = 300  # seconds for each process
+N_PERIODS = 60
+N_RESAMPLES = 500
+LASSO_PENALTIES = np.geomspace(0.2, 0.0002, 60)
 
 
-def cox(terms="", **options):
-    def call(formula, data):
-        results = cf.CoxPHModel.from_formula(formula + terms, data, ties="efron").fit(**options)
-        return results.params, results.bse
+@dataclass(frozen=True)
+class Task:
+    """A row of the table: a model, its data, and any peer that computes the same estimates.
 
-    return call
+    Attributes
+    ----------
+    workload : Workload
+    ours : callable
+        Takes the workload's formula and the data, and returns an `Output`.
+    prepare : callable or None
+        Takes the workload's simulated data and a random generator, and returns the model's data.
+    peer_name : str
+        The peer's name in the table. It is empty if there is no peer.
+    python_peer : callable or None
+        The peer's counterpart of ``ours``.
+    r_peer : str or None
+        An expression in R for the estimates, which may use the variables ``formula`` and ``data``.
+    """
+
+    workload: Workload
+    ours: Callable
+    prepare: Callable | None = None
+    peer_name: str = ""
+    python_peer: Callable | None = None
+    r_peer: str | None = None
+
+    def data(self, n_rows=None):
+        """The task's data, with ``n_rows`` rows in place of the workload's number if given."""
+        workload = self.workload
+        if n_rows is not None:
+            workload = replace(workload, n_rows=int(n_rows))
+
+        data = simulate(workload)
+        if self.prepare is None:
+            return data
+        return self.prepare(data, np.random.default_rng(1))
+
+
+# Preparing the data.
+
+
+def with_groups(data, rng, group_counts):
+    """Add the columns g0, g1, ... with so many groups each. Every group has a gamma frailty."""
+    for i, n_groups in enumerate(group_counts):
+        groups = rng.integers(0, n_groups, len(data))
+        frailties = rng.gamma(2, 0.5, n_groups).clip(min=0.05)
+        data[f"g{i}"] = groups
+        data["time"] = np.ceil(data.time / frailties[groups])
+    return data
 
 
 def with_causes(data, rng):
-    return data.assign(
-        event=data.event * rng.integers(1, 3, len(data)), arm=rng.integers(2, size=len(data))
-    )
-
-
-def fitted(kind, **options):
-    def call(formula, data):
-        results = kind.from_formula(formula, data, **options).fit()
-        return results.params, results.bse
-
-    return call
-
-
-def comprisk(formula, data):
-    from comprisk import FineGrayRegression
-
-    model = FineGrayRegression(cause=1, robust_se=True)
-    model.fit(
-        data.filter(regex=r"^x").to_numpy(), time=data.time.to_numpy(), event=data.event.to_numpy()
-    )
-    return model.coef_, model.se_
-
-
-def incidence(formula, data):
-    formula = "Surv(time, event) ~ arm"
-    table = cf.aalen_johansen(formula, data).summary_frame()
-    return [cf.gray_test(formula, data, cause).statistic for cause in (1, 2)], table
-
-
-def lasso(formula, data):
-    path = cf.CoxPHModel.from_formula(formula, data).regularization_path(alphas=ALPHAS)
-    return path.params.iloc[-1], path
-
-
-def coxnet(formula, data):
-    from sksurv.linear_model import CoxnetSurvivalAnalysis
-    from sksurv.util import Surv
-
-    exog = data.filter(regex=r"^x")
-    model = CoxnetSurvivalAnalysis(l1_ratio=1, alphas=ALPHAS)
-    model.fit(exog / exog.std(ddof=0), Surv.from_arrays(data.event, data.time))
-    return model.coef_[:, -1] / exog.std(ddof=0), model
-
-
-ALPHAS = np.geomspace(0.2, 0.0002, 60)
-LASSO = Workload("A lasso path of 60 penalties, 20,000 x 200", 20_000, 200, resolution=0)
+    """Give each event the cause 1 or 2, and add two arms."""
+    cause = rng.integers(1, 3, len(data))
+    arm = rng.integers(2, size=len(data))
+    return data.assign(event=data.event * cause, arm=arm)
 
 
 def in_periods(data, rng):
-    return data.assign(time=np.ceil(data.time / data.time.quantile(0.97) * 60).clip(upper=60))
+    """Number the periods from 1 to N_PERIODS. The last also takes the longest 3% of the times."""
+    period = np.ceil(data.time / data.time.quantile(0.97) * N_PERIODS)
+    return data.assign(time=period.clip(upper=N_PERIODS))
+
+
+def in_intervals(data, rng):
+    """Censor each event to the interval (left, right] between two visits, 30 days apart."""
+    has_event = data.event == 1
+    next_visit = np.ceil(data.time / 30) * 30
+    last_seen = (next_visit - 30).where(has_event, data.time)
+    # A missing end is an open one: left censoring before the first visit, or right censoring.
+    return data.assign(left=last_seen.replace(0, np.nan), right=next_visit.where(has_event))
+
+
+# The calls to coxformula.
+
+
+def _fit_cox(formula, data, **fit_options):
+    return cf.CoxPHModel.from_formula(formula, data, ties="efron").fit(**fit_options)
+
+
+def cox(formula, data, extra_term=None, **fit_options):
+    if extra_term is not None:
+        formula = f"{formula} + {extra_term}"
+    results = _fit_cox(formula, data, **fit_options)
+    return Output(results.params, results.bse)
+
+
+def bootstrap(formula, data):
+    return cox(formula, data, cov_type="bootstrap", cov_kwds={"reps": N_RESAMPLES, "seed": 0})
+
+
+def lasso(formula, data):
+    path = cf.CoxPHModel.from_formula(formula, data).regularization_path(alphas=LASSO_PENALTIES)
+    return Output(path.params.iloc[-1], path)
 
 
 def cloglog(formula, data):
     results = cf.DiscreteTimeModel.from_formula(formula, data).fit()
-    return results.params[:10], results.bse
-
-
-def glm(formula, data):
-    import statsmodels.api as sm
-
-    long = cf.split_episodes(data, np.arange(1, 60), "time", "event")
-    exog = np.column_stack(
-        [long.filter(regex=r"^x"), long.episode.to_numpy()[:, None] == np.arange(1, 61)]
-    )
-    results = sm.GLM(
-        long.event.to_numpy(), exog, sm.families.Binomial(sm.families.links.CLogLog())
-    ).fit()
-    return results.params[:10], results.bse
-
-
-def in_intervals(data, rng):
-    visit = np.ceil(data.time / 30) * 30
-    return data.assign(
-        left=(visit - 30).where(data.event == 1, data.time).replace(0, np.nan),
-        right=visit.where(data.event == 1),
-    )
+    return Output(results.params[:10], results.bse)  # the covariates come before the periods
 
 
 def interval_weibull(formula, data):
-    results = cf.AFTModel.from_formula(
-        f"Surv(left, right, type='interval2') ~ {formula.partition('~')[2]}", data
-    ).fit()
-    return results.params[:-1], results.bse
+    _, _, right_side = formula.partition("~")
+    interval_formula = f"Surv(left, right, type='interval2') ~ {right_side}"
+    results = cf.AFTModel.from_formula(interval_formula, data).fit()
+    return Output(results.params[:-1], results.bse)  # R's coef() leaves out the scale
 
 
-def adjusted(formula, data):
-    results = cf.CoxPHModel.from_formula(formula, data, ties="efron").fit()
-    return results.adjusted_survival("x0").summary_frame(np.arange(1, 51) * 10).se, results
+def adjusted_curves(formula, data):
+    results = _fit_cox(formula, data)
+    times = np.arange(1, 51) * 10
+    table = results.adjusted_survival("x0").summary_frame(times)
+    return Output(table.se, results)
 
 
-def scores(formula, data):
-    results = cf.CoxPHModel.from_formula(formula, data, ties="efron").fit()
-    return results.prediction_scores(data, [100, 300]).auc, results
+def prediction_scores(formula, data):
+    results = _fit_cox(formula, data)
+    scores = results.prediction_scores(data, [100, 300])
+    return Output(scores.auc, results)
 
 
-def bootstrap(formula, data):
-    return cox(cov_type="bootstrap", cov_kwds={"reps": 500, "seed": 0})(formula, data)
+def fine_gray(formula, data):
+    results = cf.FineGrayModel.from_formula(formula, data).fit()
+    return Output(results.params, results.bse)
+
+
+def incidence(formula, data):
+    """The cumulative incidence in each arm, and Gray's tests. The covariates are not used."""
+    by_arm = "Surv(time, event) ~ arm"
+    table = cf.aalen_johansen(by_arm, data).summary_frame()
+    statistics = [cf.gray_test(by_arm, data, cause).statistic for cause in (1, 2)]
+    return Output(statistics, table)
+
+
+# The calls to the peers in Python.
+
+
+def _covariates(data):
+    return data.filter(regex=r"^x")
 
 
 def rust_bootstrap(formula, data):
     import survival
 
-    draws = np.random.default_rng(0).integers(len(data), size=(500, len(data)))
-    fits = [survival.coxph(formula, data=rows) for rows in (data, *map(data.take, draws))]
-    return survival.coef(fits[0]), fits
+    resamples = np.random.default_rng(0).integers(len(data), size=(N_RESAMPLES, len(data)))
+    resampled_frames = [data.take(rows) for rows in resamples]
+    fit = survival.coxph(formula, data=data)
+    refits = [survival.coxph(formula, data=frame) for frame in resampled_frames]
+    return Output(survival.coef(fit), refits)
 
 
-@dataclass
-class Task:
-    work: Workload
-    ours: Callable
-    prepare: Callable = lambda data, rng: data
-    peer_name: str = ""
-    peer: Callable | str | None = None  # Python's call, or R's code
+def sksurv_lasso(formula, data):
+    from sksurv.linear_model import CoxnetSurvivalAnalysis
+    from sksurv.util import Surv
 
-    def data(self, n_rows=None):
-        work = replace(self.work, n_rows=int(n_rows or self.work.n_rows))
-        return self.prepare(simulate(work), np.random.default_rng(1))
+    # coxformula penalises the coefficients of standardised covariates.
+    exog = _covariates(data)
+    standard_deviations = exog.std(ddof=0)
+    model = CoxnetSurvivalAnalysis(l1_ratio=1, alphas=LASSO_PENALTIES)
+    model.fit(exog / standard_deviations, Surv.from_arrays(data.event, data.time))
+    return Output(model.coef_[:, -1] / standard_deviations, model)
 
+
+def glm_cloglog(formula, data):
+    """The discrete-time model as a binomial GLM, on a row for each spell and period."""
+    import statsmodels.api as sm
+
+    person_periods = cf.split_episodes(data, np.arange(1, N_PERIODS), "time", "event")
+    period_dummies = person_periods.episode.to_numpy()[:, None] == np.arange(1, N_PERIODS + 1)
+    exog = np.column_stack([_covariates(person_periods), period_dummies])
+    del period_dummies  # it would count towards the peer's peak memory
+
+    family = sm.families.Binomial(sm.families.links.CLogLog())
+    results = sm.GLM(person_periods.event.to_numpy(), exog, family).fit()
+    return Output(results.params[:10], results.bse)
+
+
+def comprisk_fine_gray(formula, data):
+    from comprisk import FineGrayRegression
+
+    model = FineGrayRegression(cause=1, robust_se=True)
+    model.fit(_covariates(data).to_numpy(), time=data.time.to_numpy(), event=data.event.to_numpy())
+    return Output(model.coef_, model.se_)
+
+
+LASSO_WORKLOAD = Workload(
+    "A lasso path of 60 penalties, 20,000 x 200",
+    20_000,
+    n_numbers=200,
+    resolution=0,
+)
 
 TASKS = {
     "dummies": Task(
         Workload("20,000 rows, 500 absorbed levels", 20_000),
-        cox("+ absorb(g0)"),
-        with_groups(500),
-        "R, dummies",
-        "coef(coxph(update(formula, ~ . + factor(g0)), data))[1:10]",
+        ours=partial(cox, extra_term="absorb(g0)"),
+        prepare=partial(with_groups, group_counts=[500]),
+        peer_name="R, dummies",
+        r_peer="coef(coxph(update(formula, ~ . + factor(g0)), data))[1:10]",
     ),
     "gamma": Task(
         Workload("20,000 rows, 1,000 gamma frailties", 20_000),
-        cox("+ frailty(g0)"),
-        with_groups(1000),
-        "R",
-        "coef(coxph(update(formula, ~ . + frailty(g0)), data))",
+        ours=partial(cox, extra_term="frailty(g0)"),
+        prepare=partial(with_groups, group_counts=[1000]),
+        peer_name="R",
+        r_peer="coef(coxph(update(formula, ~ . + frailty(g0)), data))",
     ),
     "absorb": Task(
-        Workload("5,000 absorbed levels", MILLION), cox("+ absorb(g0)"), with_groups(5000)
+        Workload("5,000 absorbed levels", MILLION),
+        ours=partial(cox, extra_term="absorb(g0)"),
+        prepare=partial(with_groups, group_counts=[5000]),
     ),
     "two-way": Task(
         Workload("5,000 and 50 absorbed levels", MILLION),
-        cox("+ absorb(g0, g1)"),
-        with_groups(5000, 50),
+        ours=partial(cox, extra_term="absorb(g0, g1)"),
+        prepare=partial(with_groups, group_counts=[5000, 50]),
     ),
     "frailty": Task(
-        Workload("50,000 gamma frailties", MILLION), cox("+ frailty(g0)"), with_groups(50_000)
+        Workload("50,000 gamma frailties", MILLION),
+        ours=partial(cox, extra_term="frailty(g0)"),
+        prepare=partial(with_groups, group_counts=[50_000]),
     ),
     "tt": Task(
         Workload("`tvc(x1, log(t))`, 3,000 untied rows", 3000, resolution=0),
-        cox("+ tvc(x1, log(t))"),
+        ours=partial(cox, extra_term="tvc(x1, log(t))"),
         peer_name="R, `tt()`",
-        peer="coef(coxph(update(formula, ~ . + tt(x1)), data, "
-        "tt = function(x, t, ...) x * "
-        "log(t)))",
+        r_peer=(
+            "coef(coxph(update(formula, ~ . + tt(x1)), data, tt = function(x, t, ...) x * log(t)))"
+        ),
     ),
-    "tvc": Task(Workload("`tvc(x1, log(t))`", MILLION), cox("+ tvc(x1, log(t))")),
-    "firth": Task(Workload("Firth's estimates, 100,000 rows", 100_000), cox(firth=True)),
+    "tvc": Task(
+        Workload("`tvc(x1, log(t))`", MILLION),
+        ours=partial(cox, extra_term="tvc(x1, log(t))"),
+    ),
+    "firth": Task(
+        Workload("Firth's estimates, 100,000 rows", 100_000),
+        ours=partial(cox, firth=True),
+    ),
     "glmnet": Task(
-        LASSO,
-        lasso,
+        LASSO_WORKLOAD,
+        ours=lasso,
         peer_name="R, glmnet",
-        peer="glmnet::glmnet(as.matrix(data[paste0('x', 0:199)]), "
-        "Surv(data$time, data$event), 'cox', lambda = 0.2 * 0.001^(0:59 / 59))$beta[, 60]",
+        r_peer=(
+            "glmnet::glmnet(as.matrix(data[paste0('x', 0:199)]), Surv(data$time, data$event), "
+            "'cox', lambda = 0.2 * 0.001^(0:59 / 59))$beta[, 60]"
+        ),
     ),
-    "coxnet": Task(LASSO, lasso, peer_name="scikit-survival", peer=coxnet),
-    "cloglog": Task(Workload("Complementary log-log, 60 periods", MILLION), cloglog, in_periods),
+    "coxnet": Task(
+        LASSO_WORKLOAD,
+        ours=lasso,
+        peer_name="scikit-survival",
+        python_peer=sksurv_lasso,
+    ),
+    "cloglog": Task(
+        Workload("Complementary log-log, 60 periods", MILLION),
+        ours=cloglog,
+        prepare=in_periods,
+    ),
     "glm": Task(
-        Workload("the same, 50,000 spells", 50_000), cloglog, in_periods, "statsmodels' GLM", glm
+        Workload("the same, 50,000 spells", 50_000),
+        ours=cloglog,
+        prepare=in_periods,
+        peer_name="statsmodels' GLM",
+        python_peer=glm_cloglog,
     ),
     "intervals": Task(
         Workload("Interval-censored Weibull", MILLION),
-        interval_weibull,
-        in_intervals,
-        "R, `survreg`",
-        "coef(survreg(update(formula, Surv(left, right, type = 'interval2') ~ .), data))",
+        ours=interval_weibull,
+        prepare=in_intervals,
+        peer_name="R, `survreg`",
+        r_peer="coef(survreg(update(formula, Surv(left, right, type = 'interval2') ~ .), data))",
     ),
-    "adjusted": Task(Workload("A fit, and two adjusted curves at 50 times", MILLION), adjusted),
-    "scores": Task(Workload("A fit, and its scores at two times", MILLION), scores),
+    "adjusted": Task(
+        Workload("A fit, and two adjusted curves at 50 times", MILLION),
+        ours=adjusted_curves,
+    ),
+    "scores": Task(
+        Workload("A fit, and its scores at two times", MILLION),
+        ours=prediction_scores,
+    ),
     "bootstrap": Task(
-        Workload("500 bootstrap refits, 200 x 3", 200, 3),
-        bootstrap,
+        Workload("500 bootstrap refits, 200 x 3", 200, n_numbers=3),
+        ours=bootstrap,
         peer_name="survival (Rust)",
-        peer=rust_bootstrap,
+        python_peer=rust_bootstrap,
     ),
     "fine-gray": Task(
-        Workload("Fine-Gray", MILLION), fitted(cf.FineGrayModel), with_causes, "comprisk", comprisk
+        Workload("Fine-Gray", MILLION),
+        ours=fine_gray,
+        prepare=with_causes,
+        peer_name="comprisk",
+        python_peer=comprisk_fine_gray,
     ),
     "incidence": Task(
         Workload("Incidence with errors, and Gray's tests", MILLION),
-        incidence,
-        with_causes,
-        "R, cuminc",
-        "cmprsk::cuminc(data$time, data$event, data$arm)$Tests[, 1]",
+        ours=incidence,
+        prepare=with_causes,
+        peer_name="R, cuminc",
+        r_peer="cmprsk::cuminc(data$time, data$event, data$arm)$Tests[, 1]",
     ),
 }
 
 
-def contender(name, who, n_rows=None):
-    task = TASKS[name]
-    call, data = {"ours": task.ours, "plain": cox(), "peer": task.peer}[who], task.data(n_rows)
+def contender(task_name, who, n_rows=None):
+    """The call to time for "ours", the "peer", or a "plain" Cox fit, in the measured process."""
+    task = TASKS[task_name]
+    functions = {"ours": task.ours, "peer": task.python_peer, "plain": cox}
+    function = functions[who]
+
+    data = task.data(n_rows)
     if who == "plain":
-        data = data.assign(event=np.sign(data.event))
+        data = data.assign(event=np.sign(data.event))  # any cause is an event
 
-    def run():
+    def call():
         try:
-            return call(task.work.formula, data)
+            return function(task.workload.formula, data)
         except ImportError:
-            print(json.dumps({"failure": "absent"}))
-            sys.exit()
+            measure.exit_with_failure("absent")
 
-    return run
+    return call
 
 
-def report(names):
+def report(task_names):
+    """Print a row of a Markdown table for each of the named tasks."""
     header = ["Workload", "coxformula", "MB", "Plain Cox fits", "Peer", "Times faster", "Gap"]
-    measure.print_row(*header, header=True)
-    for name in names:
-        task, beside = TASKS[name], ["", "", ""]
-        ours, plain = (
-            measure.run_python("models", "contender", name, who, limit=300)
-            for who in ("ours", "plain")
-        )
-        if isinstance(task.peer, str):
-            peer = run_r(task.work, 300, task.data(), task.peer)
-        elif task.peer:
-            peer = measure.run_python("models", "contender", name, "peer", limit=300)
-        if task.peer and "failure" in peer:
-            beside[0] = f"{task.peer_name}: {peer['failure']}"
-        elif task.peer:
-            gap = (
-                np.abs(np.subtract(peer["estimates"], ours["estimates"])).max()
-                / np.abs(ours["estimates"]).max()
-            )
-            beside = [
-                f"{task.peer_name}: {duration(peer['seconds'])}",
-                f"{peer['seconds'] / ours['seconds']:.3g}",
-                f"{gap:.0e}",
-            ]
-        in_fits = f"{ours['seconds'] / plain['seconds']:.3g}"
+    measure.print_header(*header)
+
+    for name in task_names:
+        ours = _measure_python(name, "ours")
+        plain_cox = _measure_python(name, "plain")
         measure.print_row(
-            task.work.title, duration(ours["seconds"]), f"{ours['memory']:.0f}", in_fits, *beside
+            TASKS[name].workload.title,
+            measure.duration(ours.seconds),
+            f"{ours.memory:.0f}",
+            f"{ours.seconds / plain_cox.seconds:.3g}",
+            *_peer_cells(name, ours),
         )
+
+
+def _measure_python(task_name, who):
+    return measure.run_python("models", "contender", task_name, who, limit=LIMIT)
+
+
+def _peer_cells(task_name, ours):
+    """Measure a task's peer, and return the cells "Peer", "Times faster" and "Gap"."""
+    task = TASKS[task_name]
+    if task.r_peer is not None:
+        peer = run_r(task.workload, LIMIT, data=task.data(), code=task.r_peer)
+    elif task.python_peer is not None:
+        peer = _measure_python(task_name, "peer")
+    else:
+        return ["", "", ""]
+
+    if isinstance(peer, measure.Failure):
+        return [f"{task.peer_name}: {peer.reason}", "", ""]
+    return [
+        f"{task.peer_name}: {measure.duration(peer.seconds)}",
+        f"{peer.seconds / ours.seconds:.3g}",
+        f"{measure.relative_gap(peer, ours):.0e}",
+    ]
