@@ -1,3 +1,5 @@
+"""Settings and fixtures for the whole suite."""
+
 import os
 import sys
 
@@ -6,14 +8,17 @@ import pytest
 os.environ["MPLBACKEND"] = "Agg"
 pytest.register_assert_rewrite("support")
 
-if engine := os.environ.get("COXFORMULA_TEST_ENGINE"):
+# tox sets this, to run the suite with statsmodels on its other formula engine.
+formula_engine = os.environ.get("COXFORMULA_TEST_ENGINE")
+if formula_engine:
     import statsmodels.formula
 
-    statsmodels.formula.options.formula_engine = engine
+    statsmodels.formula.options.formula_engine = formula_engine
 
 
 @pytest.fixture(autouse=True)
 def close_figures():
+    """Close the figures of each test, without importing matplotlib for those that draw none."""
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
@@ -21,6 +26,7 @@ def close_figures():
 
 @pytest.fixture
 def frame():
+    """80 simulated rows with tied times, and a column for every role."""
     from support import random_frame
 
     return random_frame()

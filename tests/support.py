@@ -1,4 +1,4 @@
-"""What many tests share."""
+"""Assertions, data and shortcuts that many tests share."""
 
 from pathlib import Path
 
@@ -10,24 +10,41 @@ from coxformula import CoxPHModel
 
 ROOT = Path(__file__).resolve().parents[1]
 
+_OPTIONS_OF_FIT = {"cov_type", "cov_kwds", "groups", "maxiter", "method", "start_params"}
+
 
 def assert_close(actual, expected, rtol=1e-8):
-    """Equal to a relative tolerance. Entries that are nearly 0 are judged by the largest."""
-    actual, expected = (np.squeeze(np.array(part, dtype=float)) for part in (actual, expected))
+    """Assert equality to a relative tolerance, ignoring axes of length 1.
+
+    An entry near 0 cannot meet a relative tolerance, so every entry may also differ by ``rtol``
+    times a thousandth of the largest expected one.
+    """
+    actual = np.squeeze(np.array(actual, dtype=float))
+    expected = np.squeeze(np.array(expected, dtype=float))
     assert actual.shape == expected.shape
-    floor = 1e-3 * np.abs(expected[np.isfinite(expected)]).max(initial=1e-9)
+
+    largest = np.abs(expected[np.isfinite(expected)]).max(initial=1e-9)
+    floor = 1e-3 * largest
     np.testing.assert_allclose(actual, expected, rtol=rtol, atol=rtol * floor)
 
 
 def assert_printed(actual, printed):
-    """Equal to figures given as text, to the digits that each shows."""
+    """Assert equality to figures such as "0.51 -1.203", to the decimals that each shows."""
     figures = printed.split()
-    rounded = [f"{x:.{len(f.partition('.')[2])}f}" for x, f in zip(np.ravel(actual), figures)]
-    assert (np.size(actual), rounded) == (len(figures), figures)
+    assert np.size(actual) == len(figures)
+
+    rounded = []
+    for value, figure in zip(np.ravel(actual), figures):
+        _, _, decimals = figure.partition(".")
+        rounded.append(f"{value:.{len(decimals)}f}")
+    assert rounded == figures
 
 
 def shared_path(name):
-    """A data set that cannot be redistributed, from the folder ``shared/data`` beside ours."""
+    """The path of a data set that cannot be redistributed. Skips the test if it is absent.
+
+    Such data sets are looked for in the folder ``shared/data`` beside the repository.
+    """
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():
         pytest.skip(f"{name} cannot be redistributed, and is not in ../shared/data")
@@ -35,29 +52,58 @@ def shared_path(name):
 
 
 def digest(values):
-    """As in reference/answers.R: five evenly spaced rows, and the sum of squares."""
-    values = np.reshape(np.asarray(values), (len(values), -1))
-    return np.vstack([values[np.arange(5) * (len(values) - 1) // 4], (values**2).sum(axis=0)])
+    """Five evenly spaced rows and each column's sum of squares, shape (6, n_columns).
+
+    reference/answers.R stores the same digest in place of a long array.
+    """
+    n_rows = len(values)
+    table = np.reshape(np.asarray(values), (n_rows, -1))
+    sampled_rows = np.arange(5) * (n_rows - 1) // 4
+    sum_of_squares = (table**2).sum(axis=0)
+    return np.vstack([table[sampled_rows], sum_of_squares])
 
 
 def cox(formula, data, **options):
-    """A Cox fit, with the options split between the model and ``fit``."""
-    fitting = {"cov_type", "cov_kwds", "groups", "maxiter", "method", "start_params"}
-    model_options = {key: value for key, value in options.items() if key not in fitting}
+    """A Cox fit. Each option goes to the model or to ``fit``, whichever takes it."""
+    model_options = {key: value for key, value in options.items() if key not in _OPTIONS_OF_FIT}
+    fit_options = {key: value for key, value in options.items() if key in _OPTIONS_OF_FIT}
+    # With eval_env=1, the formula sees the variables of the test that calls this function.
     model = CoxPHModel.from_formula(formula, data, eval_env=1, **model_options)
-    return model.fit(**{key: value for key, value in options.items() if key in fitting})
+    return model.fit(**fit_options)
 
 
 def random_frame(seed=0, n=80, tied=True):
-    """A column for every role. Times are whole numbers if ``tied``."""
+    """Survival data with a column for every role. The times are whole numbers if ``tied``.
+
+    R's stored answers were computed from these data, so the order of the draws must not change.
+
+    ==================  ==========================================================
+    entry, time, event  the outcome; about half of the rows have delayed entry
+    x, z                a normal and a binary covariate, with effects 0.5 and -0.4
+    age, arm            a whole number and a text covariate, without effects
+    g, id               strata and clusters
+    k, w                frequency weights and sampling weights
+    off                 an offset
+    ==================  ==========================================================
+    """
     rng = np.random.default_rng(seed)
-    x, z = rng.normal(size=n), rng.integers(0, 2, n)
+    x = rng.normal(size=n)
+    z = rng.integers(0, 2, n)
+
     time = rng.exponential(8 * np.exp(-0.5 * x + 0.4 * z))
-    time = np.ceil(time) if tied else time
-    entry = time * rng.uniform(0, 0.8, n) * (rng.random(n) < 0.5)
+    if tied:
+        time = np.ceil(time)
+
+    delay = time * rng.uniform(0, 0.8, n)
+    has_delayed_entry = rng.random(n) < 0.5
+    entry = np.where(has_delayed_entry, delay, 0.0)
+    if tied:
+        entry = np.floor(entry)
+
+    n_clusters = max(n // 4, 2)
     return pd.DataFrame(
         {
-            "entry": np.floor(entry) if tied else entry,
+            "entry": entry,
             "time": time,
             "event": (rng.random(n) < 0.7).astype(int),
             "x": x,
@@ -65,7 +111,7 @@ def random_frame(seed=0, n=80, tied=True):
             "age": rng.integers(20, 90, n),
             "arm": rng.choice(["a", "b", "c"], n),
             "g": rng.integers(0, 3, n),
-            "id": rng.integers(0, max(n // 4, 2), n),
+            "id": rng.integers(0, n_clusters, n),
             "k": rng.integers(1, 4, n),
             "w": rng.uniform(0.5, 2, n),
             "off": rng.normal(0, 0.3, n),
@@ -74,16 +120,28 @@ def random_frame(seed=0, n=80, tied=True):
 
 
 def formula_with(right="x + z", strata=False, entry=False, offset=False):
+    """A formula for `random_frame`: the terms ``right``, and the roles that are switched on."""
     left = "Surv(entry, time, event)" if entry else "Surv(time, event)"
-    return f"{left} ~ {right}{' + strata(g)' * strata}{' + offset(off)' * offset}"
+    formula = f"{left} ~ {right}"
+    if strata:
+        formula += " + strata(g)"
+    if offset:
+        formula += " + offset(off)"
+    return formula
 
 
 def gradient(function, point, step=1e-4):
-    """Central differences of the fourth order, along the last axis."""
+    """The derivatives of a function at a point, with the last axis for the point's coordinates.
+
+    They are central differences of the fourth order, with the step h:
+
+        f'(x) = (8 [f(x + h) - f(x - h)] - [f(x + 2h) - f(x - 2h)]) / (12 h).
+    """
     point = np.asarray(point, dtype=float)
 
-    def slope(move):
-        near, far = (function(point + k * move) - function(point - k * move) for k in (1, 2))
-        return (8 * near - far) / (12 * step)
-
-    return np.stack([slope(move) for move in step * np.eye(len(point))], axis=-1)
+    derivatives = []
+    for h in step * np.eye(len(point)):
+        near_difference = function(point + h) - function(point - h)
+        far_difference = function(point + 2 * h) - function(point - 2 * h)
+        derivatives.append((8 * near_difference - far_difference) / (12 * step))
+    return np.stack(derivatives, axis=-1)

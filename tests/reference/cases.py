@@ -1,4 +1,8 @@
-"""The questions that R is asked, and its stored answers. ``regenerate`` writes those."""
+"""The questions that R is asked, and its stored answers. ``regenerate`` writes those.
+
+A case is a dict of options, which ``answers.R`` reads as JSON. Its "study" names a data set of
+``reference.data``, and its "name" is the key of R's answer in ``answers/<kind>.jsonl``.
+"""
 
 import json
 from functools import cache
@@ -10,37 +14,13 @@ from reference.data import STUDIES
 ANSWERS = Path(__file__).parent / "answers"
 # R is also asked about cgd's recurrent infections without their starts, which we rightly report.
 CGD_WITHOUT_START = "ignore:The rows of each 'id' look like a panel"
-_LIGHT_TIES = ("lung", "veteran", "pbc", "ovarian", "kidney", "heart", "cgd")
-_DIAGNOSED = ("lung", "veteran", "cgd", "unemployment")
+
 _NO_YES = (False, True)
+_CURVE_ESTIMATORS = ("kaplan_meier", "nelson_aalen")
+# The exact likelihood is asked for only where few events are tied.
+_STUDIES_WITH_FEW_TIES = ("lung", "veteran", "pbc", "ovarian", "kidney", "heart", "cgd")
 
-
-def _case(study, right, strata=False, entry=False, weights=False, offset=False, **options):
-    left = "Surv(entry, time, status)" if entry else "Surv(time, status)"
-    flags = {"strata": strata, "entry": entry, "weights": weights, "offset": offset}
-    words = [study, *(str(value) for value in options.values() if not isinstance(value, bool))]
-    return {
-        "name": "-".join([*words, *(flag for flag, is_set in flags.items() if is_set)]),
-        "study": study,
-        "formula": f"{left} ~ {right}{' + strata(g)' * strata}{' + offset(off)' * offset}",
-        "weights": "w" if weights else None,
-        **options,
-    }
-
-
-def _grid(**choices):
-    cases = [dict(zip(choices, values)) for values in product(*choices.values())]
-    return [case | {"name": "-".join(f"{k}={v}" for k, v in case.items())} for case in cases]
-
-
-def _cox(studies, methods):
-    return [
-        _case(name, STUDIES[name].covariates, *flags, ties=ties)
-        for name, ties, *flags in product(studies, methods, *[_NO_YES] * 4)
-        if ties != "exact" or (name in _LIGHT_TIES and not flags[2])
-    ]
-
-
+# Right sides that use R's functions and operators, for the lung data.
 _R_FORMULAS = [
     "factor(ph.ecog) + as.factor(sex)",
     "relevel(factor(ph.ecog), ref = '1') + age",
@@ -68,52 +48,166 @@ _R_FORMULAS = [
     "factor(sex) * factor(ph.ecog > 0) - 1",
 ]
 
+
+def answer(kind, case):
+    """R's stored answer to one of ``CASES[kind]``."""
+    return _answers_by_name(kind)[case["name"]]
+
+
+def name_of(case):
+    return case["name"]
+
+
+@cache
+def _answers_by_name(kind):
+    lines = (ANSWERS / f"{kind}.jsonl").read_text().splitlines()
+    records = [json.loads(line) for line in lines]
+    return {record["name"]: record for record in records}
+
+
+def _grid(**choices):
+    """A dict for each combination of the choices. The last keyword varies fastest."""
+    return [dict(zip(choices, values)) for values in product(*choices.values())]
+
+
+def _named_grid(**choices):
+    """A case for each combination of the choices, with a name like "study=illness-late=True"."""
+    cases = []
+    for options in _grid(**choices):
+        name = "-".join(f"{key}={value}" for key, value in options.items())
+        cases.append(options | {"name": name})
+    return cases
+
+
+def _case(study, right=None, *, strata=False, entry=False, weights=False, offset=False, **options):
+    """A case with a formula, and a name like "lung-efron-strata-weights".
+
+    ``right`` is the formula's right side, by default the study's covariates. The four flags switch
+    on the roles of the same names. The options are passed on, and their values enter the name.
+    """
+    if right is None:
+        right = STUDIES[study].covariates
+    left = "Surv(entry, time, status)" if entry else "Surv(time, status)"
+    formula = f"{left} ~ {right}"
+    if strata:
+        formula += " + strata(g)"
+    if offset:
+        formula += " + offset(off)"
+
+    roles = {"strata": strata, "entry": entry, "weights": weights, "offset": offset}
+    roles_in_use = [role for role, is_used in roles.items() if is_used]
+    option_values = [str(value) for value in options.values()]
+    return {
+        "name": "-".join([study, *option_values, *roles_in_use]),
+        "study": study,
+        "formula": formula,
+        "weights": "w" if weights else None,
+        **options,
+    }
+
+
+_EVERY_ROLE = {"strata": _NO_YES, "entry": _NO_YES, "weights": _NO_YES, "offset": _NO_YES}
+
+
+def _cox_cases(studies, ties):
+    cases = []
+    for options in _grid(study=studies, ties=ties, **_EVERY_ROLE):
+        allows_exact_ties = options["study"] in _STUDIES_WITH_FEW_TIES and not options["weights"]
+        if options["ties"] != "exact" or allows_exact_ties:
+            cases.append(_case(**options))
+    return cases
+
+
+def _formula_cases():
+    return [_case("lung", right, ties="efron") | {"name": right} for right in _R_FORMULAS]
+
+
+def _covariate_path_cases():
+    grid = _grid(study=("heart", "cgd"), ties=("breslow", "efron"), strata=_NO_YES, weights=_NO_YES)
+    return [_case(entry=True, **options) for options in grid]
+
+
+def _curve_cases():
+    """Curves without weights, or with frequency weights."""
+    cases = []
+    for options in _grid(
+        study=STUDIES, estimator=_CURVE_ESTIMATORS, entry=_NO_YES, weights=_NO_YES
+    ):
+        if STUDIES[options["study"]].has_frequency_weights or not options["weights"]:
+            cases.append(_case(right="g", **options))
+    return cases
+
+
+def _robust_curve_cases():
+    """Curves with sampling weights or clusters, whose standard errors are robust."""
+    grid = _grid(
+        study=("lung", "kidney", "cgd"),
+        estimator=_CURVE_ESTIMATORS,
+        entry=_NO_YES,
+        weights=_NO_YES,
+        units=("rows", "clusters"),
+    )
+    cases = []
+    for options in grid:
+        if options["weights"] or options["units"] == "clusters":
+            cases.append(_case(right="g", **options))
+    return cases
+
+
+def _frailty_cases():
+    """Frailties of a known variance: with no other role, with one, or with all."""
+    cases = []
+    for study, dist, ties in product(
+        ("kidney", "cgd"), ("gamma", "gaussian"), ("breslow", "efron")
+    ):
+        frailty = f"frailty(id, dist='{dist}', theta=0.6, sparse=FALSE)"
+        right = f"{STUDIES[study].covariates} + {frailty}"
+        for roles in _grid(**_EVERY_ROLE):
+            n_roles = sum(roles.values())
+            # R's penalised code leaves its own likelihood under Efron's ties with weights and
+            # delayed entry.
+            if n_roles <= 1 or (n_roles == len(roles) and ties == "breslow"):
+                cases.append(_case(study, right, ties=ties, dist=dist, **roles))
+    return cases
+
+
+def _logrank_cases():
+    groups = {"lung": "ph.ecog", "veteran": "celltype", "rossi": "fin", "unemployment": "ui"}
+    grid = _grid(study=groups, rho=(0, 1, 0.5), strata=_NO_YES)
+    return [_case(right=groups[options["study"]], **options) for options in grid]
+
+
+def _survreg_cases():
+    grid = _grid(
+        study=("lung", "veteran", "kidney"),
+        dist=("exponential", "weibull", "lognormal", "loglogistic"),
+        strata=_NO_YES,
+        weights=_NO_YES,
+        offset=_NO_YES,
+    )
+    cases = []
+    for options in grid:
+        # Each stratum has a scale of its own, and the exponential distribution has no scale.
+        if options["strata"] and options["dist"] == "exponential":
+            continue
+        cases.append(_case(**options))
+    return cases
+
+
 CASES = {
-    "cox": _cox(STUDIES, ("breslow", "efron", "exact")),
-    "diagnostics": _cox(_DIAGNOSED, ("breslow", "efron")),
-    "formulas": [_case("lung", right, ties="efron") | {"name": right} for right in _R_FORMULAS],
-    "paths": [
-        _case(name, STUDIES[name].covariates, strata, True, weights, ties=ties)
-        for name, ties, strata, weights in product(
-            ("heart", "cgd"), ("breslow", "efron"), _NO_YES, _NO_YES
-        )
-    ],
-    "curves": [
-        _case(name, "g", False, entry, weights, estimator=estimator)
-        for name, estimator, entry, weights in product(
-            STUDIES, ("kaplan_meier", "nelson_aalen"), _NO_YES, _NO_YES
-        )
-        if STUDIES[name].whole_weights or not weights
-    ],
-    "robust_curves": [
-        _case(name, "g", False, entry, weights, estimator=estimator, units=units)
-        for name, estimator, entry, weights, units in product(
-            ("lung", "kidney", "cgd"),
-            ("kaplan_meier", "nelson_aalen"),
-            _NO_YES,
-            _NO_YES,
-            ("rows", "clusters"),
-        )
-        if weights or units == "clusters"
-    ],
-    "frailty": [
-        _case(
-            name,
-            f"{STUDIES[name].covariates} + frailty(id, dist='{dist}', theta=0.6, sparse=FALSE)",
-            *flags,
-            ties=ties,
-            dist=dist,
-        )
-        for name, dist, ties, *flags in product(
-            ("kidney", "cgd"), ("gamma", "gaussian"), ("breslow", "efron"), *[_NO_YES] * 4
-        )
-        # R's penalised code leaves its own likelihood under Efron's ties with weights and entry.
-        if sum(flags) <= 1 or (all(flags) and ties == "breslow")
-    ],
-    "states": _grid(
+    "cox": _cox_cases(STUDIES, ties=("breslow", "efron", "exact")),
+    "diagnostics": _cox_cases(
+        ("lung", "veteran", "cgd", "unemployment"), ties=("breslow", "efron")
+    ),
+    "formulas": _formula_cases(),
+    "paths": _covariate_path_cases(),
+    "curves": _curve_cases(),
+    "robust_curves": _robust_curve_cases(),
+    "frailty": _frailty_cases(),
+    "states": _named_grid(
         study=("tied_causes", "illness"), late=_NO_YES, weights=(None, "w"), ties=("breslow",)
     ),
-    "transitions": _grid(
+    "transitions": _named_grid(
         study=("tied_causes", "illness"),
         late=(True,),
         weights=(None, "w"),
@@ -121,55 +215,23 @@ CASES = {
         strata=_NO_YES,
         shared=_NO_YES,
     ),
-    "tt": _grid(study=("tied_causes", "untied_causes"), ties=("breslow", "efron", "crr")),
-    "glmnet": _grid(study=("untied_causes",), mixing=(0, 0.5, 1)),
-    "intervals": _grid(
+    "tt": _named_grid(study=("tied_causes", "untied_causes"), ties=("breslow", "efron", "crr")),
+    "glmnet": _named_grid(study=("untied_causes",), mixing=(0, 0.5, 1)),
+    "intervals": _named_grid(
         study=("tied_causes",),
         weights=("w",),
         dist=("weibull", "lognormal", "loglogistic", "gaussian", "logistic"),
         scale=(0, 9),
     ),
-    "glm": _grid(study=("tied_causes",), link=("cloglog", "logit"), baseline=("pieces", "log")),
-    "tmerge": _grid(study=[f"histories{seed}" for seed in range(6)]),
-    "ate": _grid(study=("untied_causes",)),
-    "gray": _grid(study=("tied_causes", "untied_causes"), rho=(0, 1), strata=_NO_YES),
-    "crr": _grid(study=("tied_causes", "untied_causes"), groups=(None, "arm"), cause=(1, 2)),
-    "finegray": _grid(study=("untied_causes",), late=_NO_YES, strata=_NO_YES),
-    "tied_finegray": _grid(study=("tied_causes",), late=_NO_YES, strata=_NO_YES),
-    "logrank": [
-        _case(name, groups, strata, rho=rho)
-        for (name, groups), rho, strata in product(
-            [
-                ("lung", "ph.ecog"),
-                ("veteran", "celltype"),
-                ("rossi", "fin"),
-                ("unemployment", "ui"),
-            ],
-            (0, 1, 0.5),
-            _NO_YES,
-        )
-    ],
-    "survreg": [
-        _case(name, STUDIES[name].covariates, strata, False, weights, offset, dist=dist)
-        for name, dist, strata, weights, offset in product(
-            ("lung", "veteran", "kidney"),
-            ("exponential", "weibull", "lognormal", "loglogistic"),
-            *[_NO_YES] * 3,
-        )
-        if not (strata and dist == "exponential")
-    ],
+    "glm": _named_grid(
+        study=("tied_causes",), link=("cloglog", "logit"), baseline=("pieces", "log")
+    ),
+    "tmerge": _named_grid(study=[f"histories{seed}" for seed in range(6)]),
+    "ate": _named_grid(study=("untied_causes",)),
+    "gray": _named_grid(study=("tied_causes", "untied_causes"), rho=(0, 1), strata=_NO_YES),
+    "crr": _named_grid(study=("tied_causes", "untied_causes"), groups=(None, "arm"), cause=(1, 2)),
+    "finegray": _named_grid(study=("untied_causes",), late=_NO_YES, strata=_NO_YES),
+    "tied_finegray": _named_grid(study=("tied_causes",), late=_NO_YES, strata=_NO_YES),
+    "logrank": _logrank_cases(),
+    "survreg": _survreg_cases(),
 }
-
-
-@cache
-def _answers(kind):
-    lines = (ANSWERS / f"{kind}.jsonl").read_text().splitlines()
-    return {answer["name"]: answer for answer in map(json.loads, lines)}
-
-
-def answer(kind, case):
-    return _answers(kind)[case["name"]]
-
-
-def name_of(case):
-    return case["name"]

@@ -1,4 +1,7 @@
-"""Ask R again. From the folder ``tests``: ``python -m reference.regenerate [KINDS]``.
+"""Compute R's stored answers again.
+
+From the folder ``tests``: ``python -m reference.regenerate [KINDS]``, where the kinds are keys of
+``CASES``; by default all of them.
 
 This hands the data and the cases to ``answers.R``, which needs the packages survival and jsonlite.
 """
@@ -12,11 +15,20 @@ from pathlib import Path
 from reference.cases import ANSWERS, CASES
 from reference.data import SIMULATED, STUDIES, load
 
-if __name__ == "__main__":
+R_SCRIPT = Path(__file__).parent / "answers.R"
+
+
+def main(kinds):
+    if not kinds:
+        kinds = list(CASES)
+    cases = {kind: CASES[kind] for kind in kinds}
+
     with tempfile.TemporaryDirectory() as folder:
         for name in (*STUDIES, *SIMULATED):
             load(name).to_csv(Path(folder, f"{name}.csv"), index=False)
-        Path(folder, "cases.json").write_text(
-            json.dumps({k: CASES[k] for k in sys.argv[1:] or CASES})
-        )
-        subprocess.run(["Rscript", ANSWERS.with_suffix(".R"), folder, ANSWERS], check=True)
+        Path(folder, "cases.json").write_text(json.dumps(cases))
+        subprocess.run(["Rscript", R_SCRIPT, folder, ANSWERS], check=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -12,126 +12,187 @@ import numpy as np
 import coxformula as cf
 from coxformula.storage import FORMAT
 
-NEW = {"stage": [1, 4], "age": [60, 70], "diagyr": [72, 76], "late": ["no", "yes"]}
-RIGHT = "C(stage) + ns(age, 2) + center(diagyr) + strata(late)"
+NEW_ROWS = {"stage": [1, 4], "age": [60, 70], "diagyr": [72, 76], "late": ["no", "yes"]}
 
 
 def build():
+    """One result of each kind, by the name of its file."""
+    larynx = _larynx()
+    life_table = _life_table()
+
+    fits = _fits(larynx, life_table)
+    results = dict(fits)
+    for name, fit in _fits(larynx, life_table).items():
+        fit.remove_data()
+        results[f"{name}_without_data"] = fit
+
+    model_from_arrays = cf.CoxPHModel(larynx.time.values, larynx.age.values, larynx.delta.values)
+    results["cox_from_arrays"] = model_from_arrays.fit()
+    return results | _postestimation(fits) | _nonparametric(larynx, life_table)
+
+
+def _larynx():
+    """The larynx data, with a made-up text column, clusters and two causes."""
     larynx = cf.datasets.load_larynx()
-    larynx = larynx.assign(late=np.where(larynx.diagyr > 74, "yes", "no"), id=larynx.index // 2)
-    larynx["cause"] = larynx.delta * (1 + larynx.index % 2)
-    formula, causes = f"Surv(time, delta) ~ {RIGHT}", "Surv(time, cause) ~ age + strata(late)"
-    table = {"age": range(60, 90, 3), "deaths": [21, 25, 22, 31, 38, 52, 61, 90, 118, 160]}
-    table |= {"exposure": 1000, "standard": np.geomspace(0.015, 0.15, 10)}
+    return larynx.assign(
+        late=np.where(larynx.diagyr > 74, "yes", "no"),
+        id=larynx.index // 2,
+        cause=larynx.delta * (1 + larynx.index % 2),
+    )
 
-    def fits():
-        return {
-            "cox": cf.CoxPHModel.from_formula(
-                f"{formula} + cluster(id)", larynx, ties="efron"
-            ).fit(),
-            "gamma_frailty": cf.CoxPHModel.from_formula(
-                "Surv(time, delta) ~ age + absorb(late) + frailty(stage)", larynx
-            ).fit(),
-            "varying": cf.CoxPHModel.from_formula(
-                "Surv(time, delta) ~ age + tvc(age, ns(t, 2))", larynx
-            ).fit(),
-            "firth": cf.CoxPHModel.from_formula("Surv(time, delta) ~ age", larynx).fit(firth=True),
-            "ridge": cf.CoxPHModel.from_formula(formula, larynx).fit_regularized(
-                alpha=0.1, L1_wt=0
-            ),
-            "periods": cf.DiscreteTimeModel.from_formula(
-                "Surv(ceiling(time), delta) ~ age + absorb(stage)",
-                larynx,
-                link="logit",
-                baseline=[3],
-            ).fit(),
-            "spline_frailty": cf.ParametricPHModel.from_formula(
-                "Surv(time, delta) ~ age + frailty(stage)", larynx, dist="spline", df=2
-            ).fit(),
-            "causes": cf.CompetingRisksModel.from_formula(causes, larynx).fit(),
-            "fine_gray": cf.FineGrayModel.from_formula(causes, larynx).fit(),
-            "aft": cf.AFTModel.from_formula(formula, larynx, dist="lognormal").fit(),
-            "ph": cf.ParametricPHModel.from_formula(formula, larynx, dist="gompertz").fit(),
-            "graduation": cf.GraduationModel.from_formula(
-                "deaths ~ age", table, exposure="exposure", law="gompertz-makeham"
-            ).fit(),
-        }
 
-    found = fits()
-    for name, results in fits().items():
-        results.remove_data()
-        found[f"{name}_without_data"] = results
-    return found | {
-        "cox_from_arrays": cf.CoxPHModel(
-            *(larynx[c].values for c in ("time", "age", "delta"))
-        ).fit(),
-        "cox_curves": found["cox"].conditional_survival(NEW),
-        "marginal_curves": found["gamma_frailty"].conditional_survival(NEW),
-        "path": found["cox"].model.regularization_path(alphas=[0.1, 0.01], cv=3, seed=0),
-        "turnbull": cf.turnbull("Surv(floor(time), time + 1, type='interval2') ~ late", larynx),
-        "adjusted": found["cox"].adjusted_survival("stage"),
-        "marginal_effects": found["aft"].get_margeff("rmst", 5),
-        "adjusted_incidence": found["causes"].adjusted_incidence({"age": [60, 70]}),
-        "adjusted_fine_gray": found["fine_gray"].adjusted_incidence("late"),
-        "incidence": found["fine_gray"].cumulative_incidence(NEW),
-        "predicted_states": found["causes"].cumulative_incidence(NEW),
-        "aalen_johansen": cf.aalen_johansen("Surv(time, cause) ~ late", larynx),
-        "robust_curves": cf.kaplan_meier("Surv(time, delta) ~ late + cluster(id)", larynx),
-        "smooth_curves": found["aft"].conditional_survival(NEW).given(1),
-        "kaplan_meier": cf.kaplan_meier("Surv(time, delta) ~ stage + late", larynx),
-        "logrank": cf.logrank_test("Surv(time, delta) ~ stage", larynx),
-        "predicted_ratios": found["cox"].get_prediction(NEW, "hazard_ratio"),
-        "predicted_medians": found["aft"].get_prediction(NEW, "median"),
-        "period_curves": found["periods"].conditional_survival(NEW),
-        "many_causes": cf.aalen_johansen("Surv(time, delta * diagyr) ~ late", larynx),
-        "concordance": found["cox"].concordance(),
-        "score_test": found["cox"].score_test(),
-        "signs_test": found["graduation"].signs_test(),
-        "life_table": cf.compare_life_table("deaths ~ age", table, "exposure", "standard"),
+def _life_table():
+    return {
+        "age": range(60, 90, 3),
+        "deaths": [21, 25, 22, 31, 38, 52, 61, 90, 118, 160],
+        "exposure": 1000,
+        "standard": np.geomspace(0.015, 0.15, 10),
     }
 
 
-def numbers(name, thing):
-    if isinstance(thing, cf.SurvivalCurves):
-        parts = [
-            thing.summary_frame([2, 5])[["survival", "se"]],
-            thing.quantile(0.3),
-            thing.rmst(5),
-        ]
-    elif isinstance(thing, cf.StateCurves):
-        parts = [thing.summary_frame([2, 5])[["probability", "se"]], thing.time_in_state(5).se]
-    elif isinstance(thing, cf.MarginalEffects | cf.Prediction):
-        parts = [thing.summary_frame()]
-    elif name == "path":
-        parts = [thing.params, thing.deviance, thing.results().llf]
-    elif name == "life_table":
-        parts = [thing.table(), thing.chi2_test().pvalue]
-    elif name == "concordance":
-        parts = [thing.estimate, thing.se, thing.concordant]
-    elif not hasattr(thing, "params"):
-        parts = [thing.statistic, thing.pvalue, getattr(thing, "table", [])]
+def _fits(larynx, life_table):
+    """A new fit of each model."""
+    # Each of these terms learns something from the data, which a saved fit must keep.
+    formula = "Surv(time, delta) ~ C(stage) + ns(age, 2) + center(diagyr) + strata(late)"
+    causes_formula = "Surv(time, cause) ~ age + strata(late)"
+
+    def cox_model(formula, **options):
+        return cf.CoxPHModel.from_formula(formula, larynx, **options)
+
+    discrete_model = cf.DiscreteTimeModel.from_formula(
+        "Surv(ceiling(time), delta) ~ age + absorb(stage)", larynx, link="logit", baseline=[3]
+    )
+    spline_model = cf.ParametricPHModel.from_formula(
+        "Surv(time, delta) ~ age + frailty(stage)", larynx, dist="spline", df=2
+    )
+    graduation_model = cf.GraduationModel.from_formula(
+        "deaths ~ age", life_table, exposure="exposure", law="gompertz-makeham"
+    )
+    return {
+        "cox": cox_model(f"{formula} + cluster(id)", ties="efron").fit(),
+        "gamma_frailty": cox_model("Surv(time, delta) ~ age + absorb(late) + frailty(stage)").fit(),
+        "varying": cox_model("Surv(time, delta) ~ age + tvc(age, ns(t, 2))").fit(),
+        "firth": cox_model("Surv(time, delta) ~ age").fit(firth=True),
+        "ridge": cox_model(formula).fit_regularized(alpha=0.1, L1_wt=0),
+        "periods": discrete_model.fit(),
+        "spline_frailty": spline_model.fit(),
+        "causes": cf.CompetingRisksModel.from_formula(causes_formula, larynx).fit(),
+        "fine_gray": cf.FineGrayModel.from_formula(causes_formula, larynx).fit(),
+        "aft": cf.AFTModel.from_formula(formula, larynx, dist="lognormal").fit(),
+        "ph": cf.ParametricPHModel.from_formula(formula, larynx, dist="gompertz").fit(),
+        "graduation": graduation_model.fit(),
+    }
+
+
+def _postestimation(fits):
+    """The curves, predictions and tests that are computed from fits."""
+    return {
+        "cox_curves": fits["cox"].conditional_survival(NEW_ROWS),
+        "marginal_curves": fits["gamma_frailty"].conditional_survival(NEW_ROWS),
+        "path": fits["cox"].model.regularization_path(alphas=[0.1, 0.01], cv=3, seed=0),
+        "adjusted": fits["cox"].adjusted_survival("stage"),
+        "marginal_effects": fits["aft"].get_margeff("rmst", 5),
+        "adjusted_incidence": fits["causes"].adjusted_incidence({"age": [60, 70]}),
+        "adjusted_fine_gray": fits["fine_gray"].adjusted_incidence("late"),
+        "incidence": fits["fine_gray"].cumulative_incidence(NEW_ROWS),
+        "predicted_states": fits["causes"].cumulative_incidence(NEW_ROWS),
+        "smooth_curves": fits["aft"].conditional_survival(NEW_ROWS).given(1),
+        "predicted_ratios": fits["cox"].get_prediction(NEW_ROWS, "hazard_ratio"),
+        "predicted_medians": fits["aft"].get_prediction(NEW_ROWS, "median"),
+        "period_curves": fits["periods"].conditional_survival(NEW_ROWS),
+        "concordance": fits["cox"].concordance(),
+        "score_test": fits["cox"].score_test(),
+        "signs_test": fits["graduation"].signs_test(),
+    }
+
+
+def _nonparametric(larynx, life_table):
+    """The curves and tests that need no fit."""
+    return {
+        "turnbull": cf.turnbull("Surv(floor(time), time + 1, type='interval2') ~ late", larynx),
+        "aalen_johansen": cf.aalen_johansen("Surv(time, cause) ~ late", larynx),
+        "robust_curves": cf.kaplan_meier("Surv(time, delta) ~ late + cluster(id)", larynx),
+        "kaplan_meier": cf.kaplan_meier("Surv(time, delta) ~ stage + late", larynx),
+        "logrank": cf.logrank_test("Surv(time, delta) ~ stage", larynx),
+        "many_causes": cf.aalen_johansen("Surv(time, delta * diagyr) ~ late", larynx),
+        "life_table": cf.compare_life_table("deaths ~ age", life_table, "exposure", "standard"),
+    }
+
+
+def numbers(name, result):
+    """The main numbers of a result of `build`, as a flat list.
+
+    They are compared with the lists that were stored beside the files of every released format,
+    so neither their choice nor their order may change.
+    """
+    outputs = _outputs(name, result)
+    flat_outputs = [np.ravel(output) for output in outputs]
+    return np.hstack(flat_outputs).astype(float).tolist()
+
+
+def _outputs(name, result):
+    """The numbers, arrays and frames by which a result is checked."""
+    if isinstance(result, cf.SurvivalCurves | cf.StateCurves):
+        return _outputs_of_curves(result)
+    if isinstance(result, cf.MarginalEffects | cf.Prediction):
+        return [result.summary_frame()]
+    if name == "path":
+        return [result.params, result.deviance, result.results().llf]
+    if name == "life_table":
+        return [result.table(), result.chi2_test().pvalue]
+    if name == "concordance":
+        return [result.estimate, result.se, result.concordant]
+    if hasattr(result, "params"):
+        return _outputs_of_fit(name, result)
+    return _outputs_of_test(result)
+
+
+def _outputs_of_curves(curves):
+    table = curves.summary_frame([2, 5])
+    if isinstance(curves, cf.SurvivalCurves):
+        return [table[["survival", "se"]], curves.quantile(0.3), curves.rmst(5)]
+    return [table[["probability", "se"]], curves.time_in_state(5).se]
+
+
+def _outputs_of_test(test):
+    outputs = [test.statistic, test.pvalue]
+    if hasattr(test, "table"):
+        outputs.append(test.table)
+    return outputs
+
+
+def _outputs_of_fit(name, fit):
+    outputs = [fit.params, fit.cov_params(), fit.llf, fit.llnull, fit.bic]
+    assert f"{fit.llf:.3f}" in fit.summary().as_text()
+
+    if name.startswith("graduation"):
+        outputs.append(fit.predict([65, 100]))
+    elif hasattr(fit, "cumulative_incidence"):
+        outputs += _outputs_of_curves(fit.cumulative_incidence(NEW_ROWS))
+    elif name == "cox_from_arrays":
+        outputs += _outputs_of_curves(fit.conditional_survival([[60]]))
     else:
-        parts = [thing.params, thing.cov_params(), thing.llf, thing.llnull, thing.bic]
-        assert f"{thing.llf:.3f}" in thing.summary().as_text()
-        if name.startswith("graduation"):
-            parts.append(thing.predict([65, 100]))
-        elif hasattr(thing, "cumulative_incidence"):
-            parts.append(numbers("curves", thing.cumulative_incidence(NEW)))
-        else:
-            new = [[60]] if name == "cox_from_arrays" else NEW
-            parts.append(numbers("curves", thing.conditional_survival(new)))
-        if "frailty" in name:
-            parts += [thing.frailty_variance(), thing.frailty_test().pvalue]
-        if name in ("cox", "aft", "ph"):
-            parts += [thing.resid_martingale[:3], thing.score_test("C(stage)").statistic]
-    return np.hstack([np.ravel(part) for part in parts]).astype(float).tolist()
+        outputs += _outputs_of_curves(fit.conditional_survival(NEW_ROWS))
+
+    if "frailty" in name:
+        outputs += [fit.frailty_variance(), fit.frailty_test().pvalue]
+    if name in ("cox", "aft", "ph"):  # these outputs need the rows that were saved with the fit
+        outputs += [fit.resid_martingale[:3], fit.score_test("C(stage)").statistic]
+    return outputs
+
+
+def main():
+    """Write a file for each kind, and their numbers, into the folder of the current format."""
+    folder = Path(__file__).parent / f"format{FORMAT}"
+    folder.mkdir(exist_ok=True)
+
+    results = build()
+    for name, result in results.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(result, protocol=4))
+
+    expected = {name: numbers(name, result) for name, result in results.items()}
+    (folder / "numbers.json").write_text(json.dumps(expected, indent=0) + "\n")
 
 
 if __name__ == "__main__":
-    folder = Path(__file__).parent / f"format{FORMAT}"
-    folder.mkdir(exist_ok=True)
-    things = build()
-    for name, thing in things.items():
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing, protocol=4))
-    expected = {name: numbers(name, thing) for name, thing in things.items()}
-    (folder / "numbers.json").write_text(json.dumps(expected, indent=0) + "\n")
+    main()
