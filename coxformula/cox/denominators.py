@@ -1,15 +1,27 @@
-"""The sums over event times in the Cox likelihood, given the sums over each risk set.
+"""The sums over event times in the Cox likelihood, from the sums over each risk set.
 
-With d events tied, Efron's method takes the share l / d of their scores out of the risk set for
-the l-th of them. Breslow's takes none. So Efron's is Breslow's, with a few averages over l as
-factors at the tied times.
+The symbols are those of ``cox/likelihood.py``. At one time, let s0 and s1 be the sums of w r and of
+w r x over the risk set, and tied_s0 and tied_s1 those over its d events. With f = l / d,
+
+    S0_l = s0 q,    where q = 1 - f tied_s0 / s0,
+    S1_l = s1 - f tied_s1.
+
+Only the scalars f and q depend on l. So each mean over l is Breslow's term, with a few means of
+f and q as factors:
+
+    mean(log S0) = log s0 + mean(log q)
+    mean(1 / S0) = mean(1 / q) / s0
+    mean(m)      = [mean(1 / q) s1 - mean(f / q) tied_s1] / s0
+    mean(m / S0) = [mean(1 / q^2) s1 - mean(f / q^2) tied_s1] / s0^2
+    mean(m m')   = [mean(1 / q^2) s1 s1' - mean(f / q^2) (s1 tied_s1' + tied_s1 s1')
+                    + mean(f^2 / q^2) tied_s1 tied_s1'] / s0^2.
+
+At a time with one event, and for Breslow's method, f = 0 and q = 1.
 """
 
 from __future__ import annotations
 
-import copy
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,117 +30,213 @@ from coxformula.common.types import Array
 from coxformula.cox.risk_sums import HazardIncrements, RiskSetSums
 from coxformula.numerics.arrays import chunks, gram
 
+_EVENTS_PER_CHUNK = 16_384
+
 
 class EfronMeans(NamedTuple):
-    """Averages over a time's events, with f = l / d and u = 1 / (1 - f * tied share)."""
+    """The means over l = 0, ..., d - 1 at each tied time, with f = l / d and q = S0_l / s0.
 
-    log: Array  # of 1 / u
-    u: Array
-    fu: Array
-    uu: Array
-    fuu: Array
-    ffuu: Array
+    Attributes
+    ----------
+    log_q, one_over_q, f_over_q : ndarray, shape (n_tied,)
+        The means of log q, 1 / q and f / q.
+    one_over_q2, f_over_q2, f2_over_q2 : ndarray, shape (n_tied,)
+        The means of 1 / q^2, f / q^2 and f^2 / q^2.
+    """
+
+    log_q: Array
+    one_over_q: Array
+    f_over_q: Array
+    one_over_q2: Array
+    f_over_q2: Array
+    f2_over_q2: Array
 
 
-def efron_means(counts: Array, shares: Array) -> EfronMeans:
-    sums = np.zeros((6, len(counts)))
+def efron_means(counts: Array, tied_fractions: Array) -> EfronMeans:
+    """Efron's means, from each tied time's d and tied_s0 / s0, both of shape (n_tied,).
+
+    The events of all times are laid end to end, and read in chunks that stay in cache. A chunk may
+    begin or end within a time.
+    """
     ends = counts.cumsum()
     starts = ends - counts
-    for events in chunks(int(ends[-1]) if len(ends) else 0, cells=16_384):
-        indices = slice(ends.searchsorted(events.start, "right"), starts.searchsorted(events.stop))
-        first = np.maximum(starts[indices], events.start)
-        lengths = np.minimum(ends[indices], events.stop) - first
-        f = np.arange(events.start, events.stop) - starts[indices].repeat(lengths)
-        f = f / counts[indices].repeat(lengths)
-        left = 1 - f * shares[indices].repeat(lengths)
-        log, u, fu, uu, fuu, ffuu = terms = np.empty((6, len(f)))
-        np.log(left, out=log)
-        np.divide(1, left, out=u)
-        for product, one, other in ((fu, f, u), (uu, u, u), (fuu, fu, u), (ffuu, fu, fu)):
-            np.multiply(one, other, out=product)
-        sums[:, indices] += np.add.reduceat(terms, first - events.start, axis=1)
-    return EfronMeans(*sums / np.maximum(counts, 1))
+    n_events = int(counts.sum())
+    sums = np.zeros((len(EfronMeans._fields), len(counts)))
+
+    for chunk in chunks(n_events, cells=_EVENTS_PER_CHUNK):
+        times = slice(ends.searchsorted(chunk.start, "right"), starts.searchsorted(chunk.stop))
+        first_in_chunk = np.maximum(starts[times], chunk.start)
+        n_in_chunk = np.minimum(ends[times], chunk.stop) - first_in_chunk
+
+        f = np.arange(chunk.start, chunk.stop) - starts[times].repeat(n_in_chunk)  # l
+        f = f / counts[times].repeat(n_in_chunk)
+        q = 1 - f * tied_fractions[times].repeat(n_in_chunk)
+
+        terms = np.empty((len(sums), len(f)))
+        log_q, one_over_q, f_over_q, one_over_q2, f_over_q2, f2_over_q2 = terms
+        np.log(q, out=log_q)
+        np.divide(1, q, out=one_over_q)
+        np.multiply(f, one_over_q, out=f_over_q)
+        np.multiply(one_over_q, one_over_q, out=one_over_q2)
+        np.multiply(f_over_q, one_over_q, out=f_over_q2)
+        np.multiply(f_over_q, f_over_q, out=f2_over_q2)
+
+        sums[:, times] += np.add.reduceat(terms, first_in_chunk - chunk.start, axis=1)
+
+    means = sums / np.maximum(counts, 1)
+    return EfronMeans(*means)
 
 
+@dataclass(frozen=True, eq=False)
 class Denominators:
-    """All that follows from the risk-set sums at one value of the coefficients."""
+    """The denominators S0_kl of the partial likelihood at one beta, and the sums that use them.
 
-    def __init__(self, sums: RiskSetSums, count: Array, weight: Array) -> None:
-        self.sums, self.weight, self.tied = sums, weight, sums.tied
-        self.efron = efron_means(count[self.tied], sums.tied_s0 / sums.s0[self.tied])
-        self.breslow_jump = weight / sums.s0
+    Attributes
+    ----------
+    sums : RiskSetSums
+    event_weights : ndarray, shape (n_times,)
+        W_k, the total weight of each time's events.
+    efron : EfronMeans
+    breslow_jumps : ndarray, shape (n_times,)
+        W_k / s0.
+    hazard : HazardIncrements
+        The baseline hazard's jumps, W_k mean(1 / S0_kl).
+    """
 
-    def of_columns(self, s1: Array, tied_s1: Array) -> Denominators:
-        """At the same risk scores, for the sums of other columns."""
-        other = copy.copy(self)
-        other.sums = replace(self.sums, s1=s1, tied_s1=tied_s1)
-        return other
+    sums: RiskSetSums
+    event_weights: Array
+    efron: EfronMeans
+    breslow_jumps: Array
+    hazard: HazardIncrements
 
-    def _with_tied(self, values: Array, factor: Array) -> Array:
-        if len(self.tied):
-            values = values.copy()
-            values[self.tied] *= factor
-        return values
-
-    def sum_of_logs(self) -> float:
-        """The sum over event times of W mean(log S0)."""
-        breslow = self.weight @ (np.log(self.sums.s0) + self.sums.shift)
-        return float(breslow + self.weight[self.tied] @ self.efron.log)
-
-    @cached_property
-    def hazard(self) -> HazardIncrements:
-        """The baseline hazard's jumps, W mean(1 / S0)."""
-        jump = self.breslow_jump
-        at_risk = self._with_tied(jump, self.efron.u)
-        return HazardIncrements(self.sums.shift, at_risk, jump[self.tied] * self.efron.fu)
-
-    def scaled_hazard(self, factor: Array) -> HazardIncrements:
-        hazard = self.hazard
-        return HazardIncrements(
-            hazard.shift, hazard.at_risk * factor, hazard.efron_correction * factor[self.tied]
+    @classmethod
+    def of(cls, sums: RiskSetSums, event_counts: Array, event_weights: Array) -> Denominators:
+        """The denominators for the risk sets' sums, and each time's d_k and W_k."""
+        tied = sums.tied_times
+        efron = efron_means(event_counts[tied], sums.tied_s0 / sums.s0[tied])
+        breslow_jumps = event_weights / sums.s0
+        hazard = HazardIncrements(
+            shift=sums.shift,
+            at_risk=_multiply_at(breslow_jumps, tied, efron.one_over_q),
+            tied_times=tied,
+            efron_correction=breslow_jumps[tied] * efron.f_over_q,
+        )
+        return cls(
+            sums=sums,
+            event_weights=event_weights,
+            efron=efron,
+            breslow_jumps=breslow_jumps,
+            hazard=hazard,
         )
 
-    def sum_of_means(self, hazard: HazardIncrements) -> Array:
-        """The sum over event times of W mean(m), for the hazard that has this W."""
-        return np.asarray(
-            hazard.at_risk @ self.sums.s1 - hazard.efron_correction @ self.sums.tied_s1
-        )
+    def with_s1(self, s1: Array, tied_s1: Array) -> Denominators:
+        """The same denominators, with the sums of other columns in place of those of x."""
+        return replace(self, sums=replace(self.sums, s1=s1, tied_s1=tied_s1))
 
-    def sum_of_mean_products(self, factor: Array | None = None) -> Array:
-        """The sum over event times of W mean(m m'), each times its factor."""
-        sums, tied, efron = self.sums, self.tied, self.efron
-        weight = self.breslow_jump / sums.s0
-        weight = weight if factor is None else weight * factor
-        products = gram(sums.s1, self._with_tied(weight, efron.uu))
+    # The three sums in the likelihood
+
+    def sum_W_log_S0(self) -> float:
+        """The sum over the event times of W_k mean(log S0_kl)."""
+        sums = self.sums
+        breslow_term = self.event_weights @ (np.log(sums.s0) + sums.shift)
+        efron_term = self.event_weights[sums.tied_times] @ self.efron.log_q
+        return float(breslow_term + efron_term)
+
+    def sum_W_m(self, factor: Array | None = None) -> Array:
+        """The sum over the event times of W_k mean(m_kl), shape (n_params,).
+
+        Each time's term is multiplied by its ``factor``, of shape (n_times,).
+        """
+        hazard = self.hazard if factor is None else self.hazard.multiplied_by(factor)
+        return hazard.sum_over_times(self.sums)
+
+    def sum_W_mm(self, factor: Array | None = None) -> Array:
+        """The sum over the event times of W_k mean(m_kl m_kl'), shape (n_params, n_params).
+
+        Each time's term is multiplied by its ``factor``, of shape (n_times,).
+        """
+        sums = self.sums
+        efron = self.efron
+        tied = sums.tied_times
+
+        weights = self.breslow_jumps / sums.s0  # W / s0^2
+        if factor is not None:
+            weights = weights * factor
+
+        total = gram(sums.s1, _multiply_at(weights, tied, efron.one_over_q2))
         if len(tied):
-            cross = gram(sums.s1[tied], weight[tied] * efron.fuu, sums.tied_s1)
-            products += gram(sums.tied_s1, weight[tied] * efron.ffuu) - cross - cross.T
-        return products
+            cross_term = gram(sums.s1[tied], weights[tied] * efron.f_over_q2, sums.tied_s1)
+            tied_term = gram(sums.tied_s1, weights[tied] * efron.f2_over_q2)
+            total += tied_term - cross_term - cross_term.T
+        return total
 
-    def _blend(self, whole: Array, own: Array) -> Array:
-        """(whole * risk set's s1 - own * tied events' s1) / s0, for each time."""
-        sums, tied = self.sums, self.tied
-        out = sums.s1 / sums.s0[:, None]
-        out[tied] = out[tied] * whole[:, None] - sums.tied_s1 * (own / sums.s0[tied])[:, None]
-        return out
+    # Values at each time, for residuals and curves
 
     def event_means(self) -> Array:
-        """The mean that each time's events are compared with."""
-        return self._blend(self.efron.u, self.efron.fu)
+        """mean(m_kl), with which each time's events are compared, shape (n_times, n_params)."""
+        return self._means(self.efron.one_over_q, self.efron.f_over_q)
 
     def hazard_means(self) -> Array:
-        """The mean that goes with each hazard jump: minus the gradient of its logarithm."""
-        return self._blend(self.efron.uu / self.efron.u, self.efron.fuu / self.efron.u)
+        """Minus the gradient in beta of each log hazard jump, shape (n_times, n_params).
 
-    def hazard_moments(self) -> HazardIncrements:
-        sums, tied, efron = self.sums, self.tied, self.efron
-        efron_correction = sums.s1[tied] * efron.fuu[:, None] - sums.tied_s1 * efron.ffuu[:, None]
-        efron_correction *= (self.breslow_jump[tied] / sums.s0[tied])[:, None]
+        It is mean(m_kl / S0_kl) / mean(1 / S0_kl), which for Breslow's method is just m_k.
+        """
+        efron = self.efron
+        return self._means(efron.one_over_q2 / efron.one_over_q, efron.f_over_q2 / efron.one_over_q)
+
+    def _means(self, a: Array, b: Array) -> Array:
+        """(a s1 - b tied_s1) / s0 at the tied times, and s1 / s0 at the others."""
+        sums = self.sums
+        tied = sums.tied_times
+        means = sums.s1 / sums.s0[:, None]
+        means[tied] = means[tied] * a[:, None] - sums.tied_s1 * (b / sums.s0[tied])[:, None]
+        return means
+
+    def hazard_moments(self, factor: Array | None = None) -> HazardIncrements:
+        """The hazard jumps times the risk sets' means, W_k mean(m_kl / S0_kl).
+
+        There is a column for each covariate. Each time's values are multiplied by its ``factor``,
+        of shape (n_times,).
+        """
+        sums = self.sums
+        efron = self.efron
+        tied = sums.tied_times
+
+        # W mean(f m / S0) = W [mean(f / q^2) s1 - mean(f^2 / q^2) tied_s1] / s0^2
+        correction = (
+            sums.s1[tied] * efron.f_over_q2[:, None] - sums.tied_s1 * efron.f2_over_q2[:, None]
+        )
+        correction *= (self.breslow_jumps[tied] / sums.s0[tied])[:, None]
+
         at_risk = self.hazard_means()
         at_risk *= self.hazard.at_risk[:, None]
-        return HazardIncrements(sums.shift, at_risk, efron_correction)
 
-    def log_jumps(self) -> tuple[Array, Array]:
-        """The logarithms of the hazard jumps, and of their variances."""
-        variance = self._with_tied(self.breslow_jump / self.sums.s0, self.efron.uu)
-        return np.log(self.hazard.at_risk) - self.sums.shift, np.log(variance) - 2 * self.sums.shift
+        if factor is not None:
+            at_risk *= factor[:, None]
+            correction *= factor[tied, None]
+        return HazardIncrements(
+            shift=sums.shift,
+            at_risk=at_risk,
+            tied_times=tied,
+            efron_correction=correction,
+        )
+
+    def log_jumps(self) -> Array:
+        """The logarithm of each hazard jump, at the centre of the covariates, shape (n_times,)."""
+        return np.asarray(np.log(self.hazard.at_risk) - self.sums.shift)
+
+    def log_jump_variances(self) -> Array:
+        """The logarithm of each jump's variance at known beta, W_k mean(1 / S0_kl^2)."""
+        sums = self.sums
+        breslow_variances = self.breslow_jumps / sums.s0
+        variances = _multiply_at(breslow_variances, sums.tied_times, self.efron.one_over_q2)
+        return np.asarray(np.log(variances) - 2 * sums.shift)
+
+
+def _multiply_at(values: Array, indices: Array, factors: Array) -> Array:
+    """The values, with those at ``indices`` multiplied by the factors. The input is unchanged."""
+    if len(indices) == 0:
+        return values
+    products = values.copy()
+    products[indices] *= factors
+    return products

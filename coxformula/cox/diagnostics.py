@@ -1,9 +1,27 @@
-"""Schoenfeld residuals, and the test of proportional hazards that rests on them."""
+"""Schoenfeld residuals, and the test of proportional hazards that rests on them.
+
+The test is the score test of theta = 0 in beta(t) = beta + theta g(t). In the symbols of
+``cox/likelihood.py``, let U_k and I_k be the parts of the score and the information that come from
+event time k, and let g_k = g(t_k). At theta = 0,
+
+    U_beta  = sum_k U_k,        I_beta_beta   = sum_k I_k,
+    U_theta = sum_k g_k U_k,    I_theta_beta  = sum_k g_k I_k,    I_theta_theta = sum_k g_k^2 I_k.
+
+Allowing for the estimation of beta, with A = I_beta_beta^-1 I_beta_theta, the efficient score and
+its information are
+
+    U = U_theta - A' U_beta,    I = I_theta_theta - I_theta_beta A.
+
+The statistic for some columns is U' I^-1 U, with U and I restricted to those columns.
+
+References: Schoenfeld (1982), Grambsch and Therneau (1994).
+"""
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,23 +42,35 @@ TRANSFORMS = ("km", "rank", "identity", "log")
 
 
 def schoenfeld_residuals(likelihood: CoxLikelihood, params: Array) -> tuple[Array, Array]:
-    """A row for each event, in the input's order; and each event's time."""
+    """The Schoenfeld residuals x_i - mean(m_kl), and the index k of each one's event time.
+
+    The shapes are (n_events, n_params) and (n_events,). The events are in the input's order.
+    """
     likelihood.require_row_scores("A Schoenfeld residual")
     rows = likelihood.rows
-    failing = np.flatnonzero(rows.event)
-    if rows.order is not None:
-        failing = failing[np.argsort(rows.order[failing])]
-    indices = rows.sets.exit[failing] - 1
-    return rows.covariates_at_exit()[failing] - likelihood.denominators(params).event_means()[
-        indices
-    ], indices
+    layout = rows.layout
+
+    event_rows = np.flatnonzero(layout.event)
+    if layout.order is not None:
+        event_rows = event_rows[np.argsort(layout.order[event_rows])]
+    time_indices = rows.sets.exit[event_rows] - 1
+
+    residuals = rows.covariates_at_exit()[event_rows]
+    residuals -= likelihood.denominators(params).event_means()[time_indices]
+    return residuals, time_indices
 
 
 def transformed_times(sample: Sample, grid: TimeGrid, transform: str) -> Array:
-    """g(t) for each time. As in R, ranks and Kaplan-Meier ignore the strata and the weights."""
-    times, transform = grid.stratum_times, choice("transform", transform, TRANSFORMS)
+    """g(t) at each event time of the grid, shape (n_times,).
+
+    As in R, the ranks and the Kaplan-Meier curve ignore the strata and the weights.
+    """
+    transform = choice("transform", transform, TRANSFORMS)
+    times = grid.stratum_times
+
     if transform == "identity":
         return times
+
     if transform == "log":
         if times.min() <= 0:
             raise DataError(
@@ -48,15 +78,19 @@ def transformed_times(sample: Sample, grid: TimeGrid, transform: str) -> Array:
                 "Use 'km' or 'rank'."
             )
         return np.log(times)
+
     start = sample.start if transform == "km" else None
-    counts = RiskCounts.of(Sample(sample.stop, sample.event, sample.exog, start), grid.tolerance)
-    if transform == "rank":
-        exits = counts.n_event + counts.n_censor
-        values = np.cumsum(exits) - (exits - 1) / 2
-    else:
+    pooled_sample = Sample(sample.stop, sample.event, sample.exog, start)
+    counts = RiskCounts.of(pooled_sample, grid.tolerance)
+    if transform == "rank":  # the mid-rank among the stop times of all rows
+        n_leaving = counts.n_event + counts.n_censor
+        values = np.cumsum(n_leaving) - (n_leaving - 1) / 2
+    else:  # one minus the Kaplan-Meier curve just before each time
         survival = np.cumprod(1 - counts.n_event / np.maximum(counts.n_risk, 1))
         values = 1 - np.concatenate([[1], survival[:-1]])
-    return np.asarray(values[counts.grid.count_until(times, None) - 1])
+
+    pooled_indices = counts.grid.count_until(times, strata=None) - 1
+    return np.asarray(values[pooled_indices])
 
 
 def proportional_hazards_test(
@@ -66,53 +100,145 @@ def proportional_hazards_test(
     terms: Sequence[str],
     absorbed: GroupedLikelihood | None,
 ) -> pd.DataFrame:
-    """The score test of adding x * g(t) for the columns x of each term, and of all."""
+    """The score tests of proportional hazards: a row for each term, and GLOBAL for all.
+
+    ``times`` has g(t) at each event time, and ``terms`` the term of each column. If there are
+    absorbed effects, ``absorbed`` is the likelihood that estimates them.
+    """
     likelihood.require_row_scores("The proportional-hazards test")
-    rows, events, found = likelihood.rows, likelihood.events, likelihood.denominators(params)
-    factor = times - np.average(times, weights=events.count)
-    factor /= np.abs(factor).max() or 1
-    at_events = (rows.event_weights() * factor[rows.sets.exit - 1]) @ rows.covariates_at_exit()
-    score = at_events - found.sum_of_means(found.scaled_hazard(factor))
-    own_score = found.sums.event_covariates - found.sum_of_means(found.hazard)  # zero at a maximum
-    plain, cross, squared = (
-        rows.expected_products(params, found.scaled_hazard(factor**k))
-        - found.sum_of_mean_products(factor**k)
-        for k in range(3)
+
+    # The test does not depend on the origin or the unit of g, but its rounding does.
+    g = times - np.average(times, weights=likelihood.events.count)
+    largest = np.abs(g).max()
+    if largest != 0:
+        g /= largest
+    trend = _efficient_score(likelihood, params, g, absorbed)
+
+    term_of_column = np.array(terms, dtype=object)
+    distinct_terms = list(dict.fromkeys(terms))
+    tests = [
+        _test_columns(trend, np.flatnonzero(term_of_column == term)) for term in distinct_terms
+    ]
+    tests.append(_test_columns(trend, np.arange(len(terms))))
+    return pd.DataFrame(
+        [(test.statistic, test.df, test.pvalue) for test in tests],
+        index=[*distinct_terms, "GLOBAL"],
+        columns=["statistic", "df", "pvalue"],
     )
+
+
+class _EfficientScore(NamedTuple):
+    """The score for theta at zero, allowing for the estimation of beta. Columns have unit range.
+
+    Attributes
+    ----------
+    score : ndarray, shape (n_params,)
+    information : ndarray, shape (n_params, n_params)
+    magnitude : ndarray, shape (n_params,)
+        The diagonal of I_beta_beta, beside which a column's information is judged negligible.
+    """
+
+    score: Array
+    information: Array
+    magnitude: Array
+
+
+def _efficient_score(
+    likelihood: CoxLikelihood,
+    beta: Array,
+    g: Array,
+    absorbed: GroupedLikelihood | None,
+) -> _EfficientScore:
+    """The efficient score for theta and its information, for ``g`` of shape (n_times,)."""
+    rows = likelihood.rows
+    denominators = likelihood.denominators(beta)
+
+    sum_w_g_x = (rows.event_weights() * rows.at_exit(g)) @ rows.covariates_at_exit()
+    U_theta = sum_w_g_x - denominators.sum_W_m(g)
+    U_beta = denominators.sums.sum_w_x - denominators.sum_W_m()  # zero at a maximum
+
+    def weighted_information(factor: Array) -> Array:
+        """The sum over the event times of factor_k I_k."""
+        sum_E_xx = rows.sum_E_xx(beta, denominators.hazard.multiplied_by(factor))
+        return np.asarray(sum_E_xx - denominators.sum_W_mm(factor))
+
+    blocks = np.array([weighted_information(g**power) for power in (0, 1, 2)])
     if absorbed is not None:
-        plain, cross, squared = np.array([plain, cross, squared]) - information_taken_by_effects(
-            absorbed, params, factor
-        )
-    # The information that is left after estimating the coefficients themselves.
+        blocks = blocks - information_taken_by_effects(absorbed, beta, g)
+
+    # In columns of unit range, so that the solution does not depend on the units of the data.
     scale = 1 / likelihood.space.scale
-    plain, cross, squared = (part * scale * scale[:, None] for part in (plain, cross, squared))
-    taken = np.linalg.lstsq(plain, cross.T, rcond=1e-15)[0]
-    score, rest = score * scale - (own_score * scale) @ taken, squared - cross @ taken
-    labels = np.array(terms, dtype=object)
-    groups = [(term, labels == term) for term in dict.fromkeys(terms)]
-    table = []
-    for _, columns in [*groups, ("GLOBAL", np.ones(len(labels), dtype=bool))]:
-        chosen = np.flatnonzero(columns)
-        # A column that acts at one time only has no trend of its own to test.
-        chosen = chosen[~redundant_columns(rest[np.ix_(chosen, chosen)], plain.diagonal()[chosen])]
-        statistic = inverse_form(score[chosen], rest[np.ix_(chosen, chosen)])
-        test = ChiSquaredTest("", statistic if len(chosen) else np.nan, len(chosen))
-        table.append((test.statistic, test.df, test.pvalue))
-    return pd.DataFrame(table, [*dict(groups), "GLOBAL"], ["statistic", "df", "pvalue"])
+    I_beta_beta, I_theta_beta, I_theta_theta = blocks * scale * scale[:, None]
+    U_theta = U_theta * scale
+    U_beta = U_beta * scale
+
+    A = np.linalg.lstsq(I_beta_beta, I_theta_beta.T, rcond=1e-15)[0]
+    return _EfficientScore(
+        score=U_theta - U_beta @ A,
+        information=I_theta_theta - I_theta_beta @ A,
+        magnitude=I_beta_beta.diagonal(),
+    )
+
+
+def _test_columns(trend: _EfficientScore, columns: Array) -> ChiSquaredTest:
+    """The score test that theta is zero in the columns with these indices."""
+    # A column that acts at one time only has no trend to test.
+    information = trend.information[np.ix_(columns, columns)]
+    columns = columns[~redundant_columns(information, trend.magnitude[columns])]
+    if len(columns) == 0:
+        return ChiSquaredTest("", np.nan, 0)
+
+    information = trend.information[np.ix_(columns, columns)]
+    statistic = inverse_form(trend.score[columns], information)
+    return ChiSquaredTest("", statistic, len(columns))
 
 
 def smoothed_coefficients(
-    x: Array, scaled: Array, weights: Array, variances: Array, df: int, z: float
+    x: Array,
+    scaled: Array,
+    weights: Array,
+    variances: Array,
+    df: int,
+    z: float,
 ) -> list[pd.DataFrame]:
-    """For each column of scaled Schoenfeld residuals, a spline in x with its band."""
+    """Each coefficient against time: a natural spline through its scaled Schoenfeld residuals.
+
+    Parameters
+    ----------
+    x : ndarray, shape (n_events,)
+        g(t) at each event.
+    scaled : ndarray, shape (n_events, n_coefficients)
+        The scaled Schoenfeld residuals.
+    weights : ndarray, shape (n_events,)
+    variances : ndarray, shape (n_coefficients,)
+        The model-based variances of the coefficients.
+    df : int
+        The spline's degrees of freedom.
+    z : float
+        The normal quantile for the pointwise confidence intervals.
+
+    Returns
+    -------
+    list of DataFrame
+        For each coefficient, ``estimate``, ``lower`` and ``upper``, indexed by a grid of g(t).
+    """
     if not isinstance(df, numbers.Integral) or df < 2:
         raise ValueError(f"df must be a whole number, 2 or more; got {df!r}.")
     if np.ptp(x) == 0:
         raise ValueError("All events are at one time, so no coefficient can be drawn against time.")
-    grid, smooth, leverage = spline_smooth(x, scaled, weights, df)
+
+    grid, estimates, unit_variances = spline_smooth(x, scaled, weights, df)
+
     # A scaled residual has about the coefficient's variance times the number of events.
-    halves = z * np.sqrt(np.outer(len(x) * variances, leverage))
-    return [
-        pd.DataFrame({"estimate": mid, "lower": mid - half, "upper": mid + half}, grid)
-        for mid, half in zip(smooth.T, halves)
-    ]
+    residual_variances = len(x) * variances
+    half_widths = z * np.sqrt(np.outer(residual_variances, unit_variances))
+
+    frames = []
+    for estimate, half_width in zip(estimates.T, half_widths):
+        columns = {
+            "estimate": estimate,
+            "lower": estimate - half_width,
+            "upper": estimate + half_width,
+        }
+        frames.append(pd.DataFrame(columns, index=grid))
+    return frames

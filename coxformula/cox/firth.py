@@ -1,7 +1,18 @@
-"""Firth's correction: the partial likelihood plus half the log determinant of its information I.
+"""Firth's correction: the log partial likelihood plus half the log determinant of its information.
 
-With V the inverse of I, the penalty's gradient is half the sum over the events of the third moment
-E[(x - m)' V (x - m) (x - m)] in their risk sets. That takes one more pass over the rows.
+In the symbols of ``cox/likelihood.py``, with V the inverse of the information I, the gradient of
+log det I is a sum of third moments:
+
+    sum_k W_k mean( M[(x - m)' V (x - m) (x - m)] ),
+
+where M is the average over a risk set with the weights w r / S0_kl, and m = m_kl = M[x]. Multiplied
+out, that average is
+
+    M[(x'Vx - 2 x'Vm) x]  -  M[x'Vx] m  +  2 (m'Vm) m.
+
+Summed over the times, the first two terms are sums over the rows, and take one more pass.
+
+References: Firth (1993), Heinze and Schemper (2001).
 """
 
 from __future__ import annotations
@@ -17,43 +28,62 @@ from coxformula.numerics.linalg import solve_definite
 
 
 class FirthLikelihood(CoxLikelihood):
-    """As in R's coxphf, the information that it reports is that of the plain likelihood."""
+    """Cox's log partial likelihood with Firth's penalty, log det I / 2.
+
+    As in R's coxphf, the information that it reports is that of the unpenalised likelihood.
+    """
 
     omits_curvature = True
 
     def derivatives(self, params: Array) -> Derivatives:
-        plain = super().derivatives(params)
-        cov = solve_definite(plain.information, np.eye(len(params)))
+        unpenalised = super().derivatives(params)
+        information = unpenalised.information
+        cov = solve_definite(information, np.eye(len(params)))
         if cov is None:
-            return plain._replace(loglike=-np.inf)
-        loglike = plain.loglike + np.linalg.slogdet(plain.information)[1] / 2
-        return Derivatives(
-            loglike, plain.score + self._third_moments(params, cov) / 2, plain.information
-        )
+            return Derivatives(-np.inf, unpenalised.score, information)
 
-    def _third_moments(self, params: Array, cov: Array) -> Array:
-        rows, found = self.rows, self.denominators(params)
-        scaled = rows.exog @ cov
-        leverage = np.einsum("ij,ij->i", scaled, rows.exog)
-        expected, means = (
-            rows.integrate(params, j) for j in (found.hazard, found.hazard_moments())
-        )
-        by_row = (leverage * expected - 2 * np.einsum("ij,ij->i", scaled, means)) @ rows.exog
-        weights, at_events = self._event_means(found)
-        return np.asarray(
-            by_row - leverage @ means + 2 * (weights * quadratic_forms(at_events, cov)) @ at_events
-        )
+        _, log_determinant = np.linalg.slogdet(information)
+        loglike = unpenalised.loglike + log_determinant / 2
+        score = unpenalised.score + self._gradient_of_log_determinant(params, cov) / 2
+        return Derivatives(loglike, score, information)
 
-    def _event_means(self, found: Denominators) -> tuple[Array, Array]:
-        """Each weight with its mean m: one for each time, or under Efron's ties for each event."""
-        sums, counts = found.sums, np.ones(len(found.weight), dtype=np.intp)
-        counts[found.tied] = self.events.count[found.tied]
-        s0, s1 = sums.s0.repeat(counts), sums.s1.repeat(counts, axis=0)
-        sizes = counts[found.tied]
-        places, shares = (
-            ranges((counts.cumsum() - counts)[found.tied], sizes),
-            ranges(0 * sizes, sizes) / sizes.repeat(sizes),
-        )
-        s0[places] -= shares * sums.tied_s0.repeat(sizes)
-        s1[places] -= scale_rows(sums.tied_s1.repeat(sizes, axis=0), shares)
-        return (found.weight / counts).repeat(counts), scale_rows(s1, 1 / s0)
+    def _gradient_of_log_determinant(self, beta: Array, cov: Array) -> Array:
+        """The gradient of log det I, shape (n_params,), where ``cov`` is V."""
+        rows = self.rows
+        denominators = self.denominators(beta)
+
+        # For each row: E_i, and the same integral with m as its integrand.
+        expected = rows.integrate(beta, denominators.hazard)
+        integral_of_m = rows.integrate(beta, denominators.hazard_moments())
+
+        xV = rows.exog @ cov
+        xVx = np.einsum("ij,ij->i", xV, rows.exog)
+        first_term = (xVx * expected - 2 * np.einsum("ij,ij->i", xV, integral_of_m)) @ rows.exog
+        second_term = xVx @ integral_of_m
+
+        weights, m = self._means_with_weights(denominators)
+        third_term = 2 * (weights * quadratic_forms(m, cov)) @ m
+        return np.asarray(first_term - second_term + third_term)
+
+    def _means_with_weights(self, denominators: Denominators) -> tuple[Array, Array]:
+        """The weights W_k / d_k, shape (n_means,), and the means m_kl, shape (n_means, n_params).
+
+        Only a time with Efron's correction has d_k means. Any other has one, of weight W_k.
+        """
+        sums = denominators.sums
+        tied_counts = self.events.count[sums.tied_times]
+        n_means = np.ones(len(sums.s0), dtype=np.intp)
+        n_means[sums.tied_times] = tied_counts
+
+        # Where the tied times' means stand among all, and f = l / d_k for each of them.
+        first_of_tied_time = (n_means.cumsum() - n_means)[sums.tied_times]
+        tied = ranges(first_of_tied_time, tied_counts)
+        f = ranges(np.zeros_like(tied_counts), tied_counts) / tied_counts.repeat(tied_counts)
+
+        S0 = sums.s0.repeat(n_means)
+        S1 = sums.s1.repeat(n_means, axis=0)
+        S0[tied] -= f * sums.tied_s0.repeat(tied_counts)
+        S1[tied] -= scale_rows(sums.tied_s1.repeat(tied_counts, axis=0), f)
+
+        weights = (denominators.event_weights / n_means).repeat(n_means)
+        return weights, scale_rows(S1, 1 / S0)

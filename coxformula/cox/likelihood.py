@@ -1,27 +1,36 @@
 """Cox's partial likelihood, with its score and information, in the symbols of docs/methods.md.
 
-Row i has the weight w, the covariates x and the risk score r = exp(x'b + offset). At event time
-k the rows R are at risk. Of those the d rows D fail, with the total weight W. For l = 0 .. d - 1,
+Row i has the weight w_i, the covariates x_i and the risk score r_i = exp(x_i'beta + offset_i).
+At event time k of a stratum, the rows R_k are at risk. Of those, the d_k rows D_k fail, and
+have the total weight W_k. For l = 0, ..., d_k - 1, Efron's method takes
 
-    S0 = sum over R of w r    - f * sum over D of w r
-    S1 = sum over R of w r x  - f * sum over D of w r x,      m = S1 / S0,
+    S0_kl = sum_{i in R_k} w_i r_i      -  (l / d_k) sum_{i in D_k} w_i r_i
+    S1_kl = sum_{i in R_k} w_i r_i x_i  -  (l / d_k) sum_{i in D_k} w_i r_i x_i
+    m_kl  = S1_kl / S0_kl,
 
-where f = l / d for Efron's method and f = 0 for Breslow's. With means taken over l,
+and Breslow's leaves out the terms in l / d_k. With "mean" for the mean over l, which is the
+manual's bar, the log-likelihood, the score U and the information I are
 
-    loglike     = sum over events of w log r  - sum over k of W mean(log S0)
-    score       = sum over events of w x      - sum over k of W mean(m)
-    information = sum over rows of E x x'     - sum over k of W mean(m m').
+    loglike = sum_k sum_{i in D_k} w_i log r_i  -  sum_k W_k mean(log S0_kl)
+    U       = sum_k sum_{i in D_k} w_i x_i      -  sum_k W_k mean(m_kl)
+    I       = sum_i E_i x_i x_i'                -  sum_k W_k mean(m_kl m_kl').
 
-E is the row's expected number of events: w r times the hazard jumps W mean(1 / S0) of the times
-at which it is at risk. So no array is rows x p x p.
+E_i is the row's expected number of events: w_i r_i times the hazard jumps W_k mean(1 / S0_kl) of
+the times at which it is at risk. At its own event, each term of that mean has the factor
+1 - l / d_k. In this form, the information needs no matrix for each row or for each time.
 
-``CoxRows`` has the sums over rows, and ``Denominators`` the sums over event times.
+The code names each of the six sums by its summand, such as ``sum_E_xx``. Those on the left are
+over rows, and come from ``CoxRows``. Those on the right are over event times, and come from
+``Denominators``.
+
+References: Cox (1972), Breslow (1974), Efron (1977).
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +38,7 @@ from coxformula.common.types import Array
 from coxformula.cox.data import CoxData
 from coxformula.cox.denominators import Denominators
 from coxformula.cox.exact import ExactTies
-from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums
+from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums, ScoreResidualTerms
 from coxformula.inference.likelihood import (
     Derivatives,
     Likelihood,
@@ -43,125 +52,195 @@ from coxformula.numerics.linalg import redundant_columns
 
 
 class CoxLikelihood(Likelihood):
+    """Cox's log partial likelihood, as a function of the coefficients beta.
+
+    Attributes
+    ----------
+    data : CoxData
+        The rows, in memory or in partitions. They carry the choice of Breslow's or Efron's method.
+    events : Events
+        The event times, with d_k as ``count`` and W_k as ``weight``.
+    has_exact_ties : bool
+        Whether ``ties`` is "exact" and some time has several events.
+    """
+
     def __init__(self, data: CoxData, ties: str) -> None:
-        self.data, self.events = data, data.events
-        n_params = len(data.centre)
-        scale, self._is_constant = scale_of_columns(data.low, data.high)
-        self.space = ParameterSpace.of_slopes(scale)
+        self.data = data
+        self.events = data.events
         self.event_weight = float(self.events.weight.sum())
         self.n_events = int(self.events.count.sum())
+
+        self._ties = ties
         self.has_exact_ties = ties == "exact" and bool(np.any(self.events.count > 1))
-        self._start, self._first = np.zeros(n_params), LastResult[tuple[Derivatives, Array]]()
+
+        scale, self._is_constant = scale_of_columns(data.low, data.high)
+        self.space = ParameterSpace.of_slopes(scale)
+
+        self._start = np.zeros(len(data.centre))
+        self._start_evaluation: LastResult[Evaluation] = LastResult()
         self._last_sums: LastResult[RiskSetSums] = LastResult()
 
-    def evaluate(self, beta: Array) -> tuple[Derivatives, Array]:
-        """The three equations; and the information's diagonal before its two terms cancel."""
-        # At a time with one event the exact likelihood is Breslow's. The others follow below.
-        denominators = self.denominators(
-            beta, self.events.count == 1 if self.has_exact_ties else None
-        )
-        sums, hazard = denominators.sums, denominators.hazard
+    # The equations
 
-        loglike = sums.event_covariates @ beta + sums.event_offset - denominators.sum_of_logs()
-        score = sums.event_covariates - denominators.sum_of_means(hazard)
-        squares = self.data.expected_products(beta, hazard)
-        mean_products = denominators.sum_of_mean_products()
+    def evaluate(self, beta: Array) -> Evaluation:
+        """The log-likelihood, the score U and the information I at ``beta``."""
+        sums = self._risk_set_sums(beta)
+        W = self.events.weight
+        if self.has_exact_ties:
+            # With one event the exact denominator is Breslow's. The other times are added below.
+            W = np.where(self.events.count == 1, 1.0, 0.0)
+        denominators = Denominators.of(sums, self.events.count, W)
+
+        sum_w_log_r = sums.sum_w_x @ beta + sums.sum_w_offset
+        loglike = sum_w_log_r - denominators.sum_W_log_S0()
+        score = sums.sum_w_x - denominators.sum_W_m()
+        sum_E_xx = self.data.sum_E_xx(beta, denominators.hazard)
+        sum_W_mm = denominators.sum_W_mm()
 
         if self.has_exact_ties:
-            tied = self._exact.terms(beta)
-            loglike, score = loglike - tied.log_sum, score - tied.mean
-            squares, mean_products = squares + tied.squares, mean_products + tied.products
-        information = squares - mean_products
-        symmetric = (information + information.T) / 2
-        return Derivatives(float(loglike), score, symmetric), squares.diagonal()
+            exact = self._exact_ties.terms(beta)
+            loglike = loglike - exact.log_denominator
+            score = score - exact.gradient
+            sum_E_xx = sum_E_xx + exact.sum_xx
+            sum_W_mm = sum_W_mm + exact.sum_mm
 
-    def denominators(self, beta: Array, weight: Array | None = None) -> Denominators:
-        """``weight`` takes the place of W."""
-        sums = self._last_sums.get(beta, lambda: self.data.risk_set_sums(beta))
-        return Denominators(
-            sums, self.events.count, self.events.weight if weight is None else weight
-        )
+        information = sum_E_xx - sum_W_mm
+        information = (information + information.T) / 2  # symmetric but for rounding
+        derivatives = Derivatives(float(loglike), score, information)
+        return Evaluation(derivatives, magnitude=sum_E_xx.diagonal())
 
     def derivatives(self, params: Array) -> Derivatives:
-        return (self._at_start if np.array_equal(params, self._start) else self.evaluate(params))[0]
+        if np.array_equal(params, self._start):
+            return self._evaluate_at_start().derivatives
+        return self.evaluate(params).derivatives
 
-    def fit_to_subsample(self) -> Maximum | None:
-        pilot = (
-            self.data.pilot() if type(self) is CoxLikelihood and not self.has_exact_ties else None
-        )
-        if pilot is None or (likelihood := CoxLikelihood(pilot, "")).redundant().any():
-            return None
-        found = maximize(likelihood, likelihood.start(), 20)
-        self._start = found.params if found.converged else self._start
-        return found if found.converged else None
+    def denominators(self, beta: Array) -> Denominators:
+        """The sums over event times at ``beta``. Under exact ties they are Breslow's."""
+        return Denominators.of(self._risk_set_sums(beta), self.events.count, self.events.weight)
 
-    @property
-    def _at_start(self) -> tuple[Derivatives, Array]:
-        """Kept, because the search for redundant columns and the fit both need it."""
-        return self._first.get(self._start, partial(self.evaluate, self._start))
+    def _risk_set_sums(self, beta: Array) -> RiskSetSums:
+        return self._last_sums.get(beta, lambda: self.data.risk_set_sums(beta))
 
-    def redundant(self) -> Array:
-        magnitude = np.where(self._is_constant, 0, self._at_start[1])
-        return redundant_columns(self.column_products(), magnitude)
-
-    def column_products(self) -> Array:
-        return self._at_start[0].information
+    @cached_property
+    def _exact_ties(self) -> ExactTies:
+        return ExactTies(self.rows, self.events.count)
 
     @property
     def rows(self) -> CoxRows:
-        """All rows, for what needs them in memory."""
+        """All rows, which must be in memory."""
         return self.data.all_rows()
 
-    @cached_property
-    def _exact(self) -> ExactTies:
-        return ExactTies(self.rows, self.events.count)
+    # Where a fit starts
+
+    def fit_to_subsample(self) -> Maximum | None:
+        """A converged fit to a subsample, where the data offer one. The fit then starts there."""
+        is_plain = type(self) is CoxLikelihood and not self.has_exact_ties
+        if not is_plain:
+            return None
+        subsample = self.data.subsample()
+        if subsample is None:
+            return None
+
+        likelihood = CoxLikelihood(subsample, self._ties)
+        if likelihood.redundant().any():
+            return None
+        maximum = maximize(likelihood, likelihood.start(), maxiter=20)
+        if not maximum.converged:
+            return None
+
+        self._start = maximum.params
+        return maximum
+
+    def _evaluate_at_start(self) -> Evaluation:
+        """The evaluation that the search for redundant columns and Newton's first step share."""
+        return self._start_evaluation.get(self._start, lambda: self.evaluate(self._start))
+
+    # Redundant columns
+
+    def redundant(self) -> Array:
+        magnitude = np.where(self._is_constant, 0, self._evaluate_at_start().magnitude)
+        return redundant_columns(self.column_products(), magnitude)
+
+    def column_products(self) -> Array:
+        return self._evaluate_at_start().derivatives.information
+
+    # Residuals and influence
 
     def require_row_scores(self, what: str) -> None:
+        """Refuse ``what`` under exact ties, where the score is not a sum over the rows."""
         if self.has_exact_ties:
             raise NotImplementedError(
                 f"{what} under ties='exact' with tied events is not available. Fit with "
                 "ties='efron', which is close to it."
             )
 
-    def score_arguments(
-        self, beta: Array
-    ) -> tuple[Array, HazardIncrements, HazardIncrements, Array]:
+    def score_residual_terms(self, beta: Array) -> ScoreResidualTerms:
+        """What any row needs of the event times to compute its score residual at ``beta``."""
         self.require_row_scores("A score residual or robust covariance")
-        found = self.denominators(beta)
-        return beta, found.hazard, found.hazard_moments(), found.event_means()
+        denominators = self.denominators(beta)
+        return ScoreResidualTerms(
+            beta=beta,
+            hazard=denominators.hazard,
+            hazard_moments=denominators.hazard_moments(),
+            event_means=denominators.event_means(),
+        )
 
     def score_rows(self, params: Array) -> Array:
-        return self.rows.in_input_order(self.rows.score_rows(*self.score_arguments(params)))
+        rows = self.rows
+        residuals = rows.score_residuals(self.score_residual_terms(params))
+        return rows.in_input_order(residuals)
 
     def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        return self.data.meats(clustered, *self.score_arguments(params))
+        return self.data.meats(clustered, self.score_residual_terms(params))
 
     def expected_events(self, beta: Array) -> Array:
-        """E: each row's weighted expected number of events, in the input's order."""
+        """E_i: each row's weighted expected number of events, in the input's order: (n_rows,)."""
         hazard = self.denominators(beta).hazard
         return self.rows.in_input_order(self.rows.integrate(beta, hazard))
 
     def baseline_influence(self, beta: Array) -> Callable[[Array], Array]:
-        """The rows' influence on some statistics through the baseline, at known coefficients.
+        """A function for the rows' influence on statistics of the baseline hazard, at known beta.
 
-        The function takes the statistics' gradients in the log hazard increments, of shape
-        (n_statistics, n_times) or narrower, and returns shape (n_rows, n_statistics). A row moves
-        a log increment by the step of its martingale there, over the weight of that time's events.
+        The influence of row i on the logarithm of the hazard jump at time k is dM_ik / W_k, for the
+        step dM_ik of its weighted martingale residual. The function takes the statistics'
+        gradients in those logarithms, of shape (n_statistics, n_times), in which the last times
+        may be left out. It returns shape (n_rows, n_statistics), in the input's order.
         """
         rows = self.rows
         hazard = self.denominators(beta).hazard
+        n_times = len(hazard.at_risk)
 
         def influence(gradient: Array) -> Array:
-            slopes = np.zeros((len(hazard.at_risk), len(gradient)))
-            slopes[: gradient.shape[1]] = gradient.T
-            slopes /= self.events.weight[:, None]
-            weighted_hazard = HazardIncrements(
-                hazard.shift,
-                scale_rows(slopes, hazard.at_risk),
-                scale_rows(slopes[rows.tied], hazard.efron_correction),
+            n_statistics, n_leading_times = gradient.shape
+            integrand = np.zeros((n_times, n_statistics))
+            integrand[:n_leading_times] = gradient.T
+            integrand /= self.events.weight[:, None]
+
+            integrand_times_hazard = HazardIncrements(
+                shift=hazard.shift,
+                at_risk=scale_rows(integrand, hazard.at_risk),
+                tied_times=hazard.tied_times,
+                efron_correction=scale_rows(integrand[hazard.tied_times], hazard.efron_correction),
             )
-            martingale = scale_rows(slopes.take(rows.sets.exit - 1, axis=0), rows.event_weights())
-            martingale -= rows.integrate(beta, weighted_hazard)
-            return rows.in_input_order(martingale)
+
+            # The integral against dM: its value at the row's event, less its expectation.
+            integral = scale_rows(rows.at_exit(integrand), rows.event_weights())
+            integral -= rows.integrate(beta, integrand_times_hazard)
+            return rows.in_input_order(integral)
 
         return influence
+
+
+class Evaluation(NamedTuple):
+    """A partial likelihood at one value of the coefficients.
+
+    Attributes
+    ----------
+    derivatives : Derivatives
+    magnitude : ndarray, shape (n_params,)
+        The diagonal of sum_i E_i x_i x_i': the size of the information before its two terms
+        cancel. A column is redundant if its information is negligible beside this.
+    """
+
+    derivatives: Derivatives
+    magnitude: Array

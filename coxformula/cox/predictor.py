@@ -1,4 +1,15 @@
-"""The partial likelihood as a function of each row's linear predictor."""
+"""The partial likelihood as a function of each row's linear predictor.
+
+Fits with group effects or with a penalty use this form, since they have too many columns for a
+matrix of information. In the symbols of ``cox/likelihood.py``, with delta_i = 1 for an event, the
+gradient in the predictor of row i is its weighted martingale residual, w_i delta_i - E_i. The
+information times a column v has the entries
+
+    E_i v_i - w_i r_i sum_k W_k mean(m_kl / S0_kl),
+
+where k runs over the row's times at risk, and m_kl is the risk set's mean of v. So a product with
+the information costs one more pass over the rows.
+"""
 
 from __future__ import annotations
 
@@ -7,37 +18,58 @@ import numpy as np
 from coxformula.common.types import Array
 from coxformula.cox.data import DataInMemory
 from coxformula.cox.denominators import Denominators
+from coxformula.cox.risk_sums import CoxRows
 from coxformula.numerics.arrays import scale_rows
 
 _NO_PARAMS = np.zeros(0)
 
 
 class PartialAtPredictor:
-    """The gradient is the martingale residuals. A product with the information is one more pass."""
+    """The log partial likelihood and its derivatives, at one value of the linear predictor.
+
+    All arrays are in the working order of the data's rows. The argument ``predictor`` leaves out
+    the data's offset.
+
+    Attributes
+    ----------
+    predictor : ndarray, shape (n_rows,)
+        The linear predictor, with the offset.
+    loglike : float
+    expected : ndarray, shape (n_rows,)
+        E_i, each row's weighted expected number of events.
+    residuals : ndarray, shape (n_rows,)
+        The weighted martingale residuals, which are the gradient.
+    """
 
     def __init__(self, data: DataInMemory, predictor: Array) -> None:
-        """``predictor`` is in the order of the data's rows, and leaves out their offset."""
-        rows = data.rows
-        self.predictor = predictor if rows.offset is None else predictor + rows.offset
-        self._rows = rows.like(rows.exog[:, :0], self.predictor)
+        offset = data.rows.offset
+        self.predictor = predictor if offset is None else predictor + offset
+
+        # A model with no covariates, whose offset is the whole predictor.
+        no_columns = data.rows.exog[:, :0]
+        self._rows = CoxRows(data.rows.layout, no_columns, offset=self.predictor)
         sums = self._rows.risk_set_sums(_NO_PARAMS)
-        self._denominators = Denominators(sums, data.events.count, data.events.weight)
-        self.loglike = sums.event_offset - self._denominators.sum_of_logs()
+        self._denominators = Denominators.of(sums, data.events.count, data.events.weight)
+
+        self.loglike = sums.sum_w_offset - self._denominators.sum_W_log_S0()
         self.expected = self._rows.integrate(_NO_PARAMS, self._denominators.hazard)
-        self.residuals = rows.event_weights() - self.expected
+        self.residuals = self._rows.event_weights() - self.expected
 
     def information_times(self, columns: Array, factor: Array | None = None) -> Array:
-        """For each row, w r times the sum over its hazard jumps of (its columns - their mean).
+        """The information in the predictor times ``columns``, both of shape (n_rows, n_columns).
 
-        Each event time's share is multiplied by its ``factor``.
+        Each event time's part of the information is multiplied by its ``factor``, of shape
+        (n_times,).
         """
-        rows, expected = self._rows, self.expected
-        found = self._denominators.of_columns(*rows.moments(rows.scores(_NO_PARAMS), columns))
-        means = found.hazard_moments()
-        if factor is not None:
-            expected = rows.integrate(_NO_PARAMS, found.scaled_hazard(factor))
-            means.at_risk *= factor[:, None]
-            means.efron_correction *= factor[found.tied, None]
-        out = scale_rows(columns, expected)
-        out -= rows.integrate(_NO_PARAMS, means)
-        return out
+        rows = self._rows
+        s1, tied_s1 = rows.s1_sums(rows.scores(_NO_PARAMS), columns)
+        hazard_moments = self._denominators.with_s1(s1, tied_s1).hazard_moments(factor)
+
+        if factor is None:
+            expected = self.expected
+        else:
+            expected = rows.integrate(_NO_PARAMS, self._denominators.hazard.multiplied_by(factor))
+
+        product = scale_rows(columns, expected)
+        product -= rows.integrate(_NO_PARAMS, hazard_moments)
+        return product

@@ -1,9 +1,15 @@
-"""Risk scores, exp(linear predictor), scaled so that no risk set overflows or underflows."""
+"""The weighted risk scores w r, rescaled so that no sum over a risk set overflows or underflows.
+
+The sums at each event time are divided by exp(shift). Mostly one shift serves all times: the
+largest log(w r). If the values of log(w r) span more than 300, a risk set without the largest
+could underflow. The times are then divided into blocks, each of which is rescaled by the largest
+risk score among the rows that are at risk in it.
+"""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,84 +18,154 @@ from coxformula.common.types import Array
 from coxformula.inference.likelihood import OutOfRange
 from coxformula.risksets.sums import RiskSets
 
-_BAND = 300.0  # a sum above exp(-300) can still be squared
+_MAX_LOG_RANGE = 300.0  # a sum above exp(-300) can still be squared
 
 
-class Band(NamedTuple):
-    """A row's score at a time is the sum over the bands of its score times the time's share."""
+class RescaledBlock(NamedTuple):
+    """A block of event times, with the risk scores as they are rescaled for those times.
 
-    shares: Array | None  # None for 1 at all times
-    scores: Array
+    The rescaled w r of row i at time k is the sum over the blocks of
+    ``time_weights[k] * risks[i]``.
 
-
-class RelativeRisks:
-    """Each time's sums are in units of ``exp(shift)``.
-
-    One shift serves all times unless the predictors span more than 300. The times are then
-    summed in bands, each with the scores of just the rows that are at risk in it.
+    Attributes
+    ----------
+    time_weights : ndarray, shape (n_times,), or None
+        True at the block's times, and False at the others. None if the block has all times.
+        Under ``tvc()`` blocks overlap, and these are the weights of an interpolation.
+    risks : ndarray, shape (n_rows,)
     """
 
-    bands: Iterable[Band]
+    time_weights: Array | None
+    risks: Array
 
-    def __init__(self, sets: RiskSets, predictor: Array) -> None:
-        self.sets = sets
-        top = predictor.max(initial=-np.inf)
-        self.shift: float | Array = float(top)
-        self.has_one_shift = not top - predictor.min(initial=np.inf) > _BAND
-        if self.has_one_shift:
-            self.own = np.exp(np.subtract(predictor, top, out=predictor), out=predictor)
-            self.bands = [Band(None, self.own)]
-            self.total = sets.sum_at_risk(self.own)
-        else:
-            self._sum_in_bands(predictor)
 
-    def _sum_in_bands(self, predictor: Array) -> None:
-        sets, n_times = self.sets, len(self.sets.grid)
-        shift, self.total = np.zeros((2, n_times))
-        bands: list[Band] = []
-        pending = np.ones(n_times, dtype=bool)
-        while (at_risk := sets.sum_while_at_risk(pending.astype(float)) > 0).any():
-            top = predictor[at_risk].max()
-            if not np.isfinite(top) or len(bands) > max(8, 2e6 / len(predictor)):
+@dataclass(frozen=True, eq=False)
+class RelativeRisks:
+    """The weighted risk scores w r at one value of the coefficients, divided by exp(shift).
+
+    Attributes
+    ----------
+    sets : RiskSets
+    shift : float or ndarray of shape (n_times,)
+        A float if one shift serves all times.
+    bands : iterable of RescaledBlock
+        The blocks of times. They can be read more than once.
+    at_exit : ndarray, shape (n_rows,)
+        Each row's risk score, with the shift of its last event time. Unless there is one shift,
+        only the values of the rows that fail are meaningful.
+    s0 : ndarray, shape (n_times,)
+        The sum of the risk scores over each risk set.
+    """
+
+    sets: RiskSets
+    shift: float | Array
+    bands: Iterable[RescaledBlock]
+    at_exit: Array
+    s0: Array
+
+    @classmethod
+    def of(cls, sets: RiskSets, log_risks: Array) -> RelativeRisks:
+        """The risk scores for log(w r) of shape (n_rows,), an array that may be overwritten."""
+        largest = log_risks.max(initial=-np.inf)
+        smallest = log_risks.min(initial=np.inf)
+        if largest - smallest > _MAX_LOG_RANGE:
+            return cls._in_blocks(sets, log_risks)
+
+        log_risks -= largest
+        risks = np.exp(log_risks, out=log_risks)
+        return cls(
+            sets=sets,
+            shift=float(largest),
+            bands=[RescaledBlock(time_weights=None, risks=risks)],
+            at_exit=risks,
+            s0=sets.sum_at_risk(risks),
+        )
+
+    @classmethod
+    def _in_blocks(cls, sets: RiskSets, log_risks: Array) -> RelativeRisks:
+        """The risk scores in as many blocks of times as they need.
+
+        Each round rescales by the largest risk score that is at risk at a time not yet in a block.
+        Those of the remaining times whose sums are then large enough form the next block.
+        """
+        n_times = len(sets.grid)
+        max_blocks = max(8, 2e6 / len(log_risks))
+        shift = np.zeros(n_times)
+        s0 = np.zeros(n_times)
+        blocks: list[RescaledBlock] = []
+
+        is_remaining = np.ones(n_times, dtype=bool)
+        while True:
+            is_at_risk = sets.sum_while_at_risk(is_remaining.astype(float)) > 0
+            if not is_at_risk.any():
+                break
+
+            largest = log_risks[is_at_risk].max()
+            if not np.isfinite(largest) or len(blocks) > max_blocks:
                 raise OutOfRange(
                     "The linear predictors at these parameters are spread too widely to sum. "
                     "Check the units of the parameters, and for a covariate that orders the times."
                 )
-            scores = np.exp(np.where(at_risk, predictor - top, -np.inf))
-            total = sets.sum_at_risk(scores)
-            indices = pending & (total > np.exp(-_BAND))
-            shift[indices], self.total[indices] = top, total[indices]
-            bands.append(Band(indices, scores))
-            pending &= ~indices
-        self.shift, self.bands = shift, bands
-        # An event's score in the units of its own time; not used for other rows.
-        self.own = np.exp(np.minimum(predictor - shift[sets.exit - 1], 0))
+            risks = np.exp(np.where(is_at_risk, log_risks - largest, -np.inf))
+            sums = sets.sum_at_risk(risks)
 
-    def times(self, factors: Array) -> RelativeRisks:
-        """For sums only: each row's score times its factor."""
-        other = copy.copy(self)
-        other.own = self.own * factors
-        other.bands = (
-            [Band(None, other.own)]
-            if self.has_one_shift
-            else [Band(shares, own * factors) for shares, own in self.bands]
-        )
-        return other
+            is_in_block = is_remaining & (sums > np.exp(-_MAX_LOG_RANGE))
+            shift[is_in_block] = largest
+            s0[is_in_block] = sums[is_in_block]
+            blocks.append(RescaledBlock(is_in_block, risks))
+            is_remaining &= ~is_in_block
+
+        # The cap touches only rows that are never at risk, which could overflow.
+        at_exit = np.exp(np.minimum(log_risks - shift[sets.exit - 1], 0))
+        return cls(sets=sets, shift=shift, bands=blocks, at_exit=at_exit, s0=s0)
+
+    @property
+    def has_one_shift(self) -> bool:
+        return isinstance(self.shift, float)
+
+    def multiplied_by(self, factors: Array) -> RelativeRisks:
+        """Each row's risk score times its factor, for use in sums. ``s0`` is not recomputed."""
+        at_exit = self.at_exit * factors
+        if self.has_one_shift:
+            blocks = [RescaledBlock(time_weights=None, risks=at_exit)]
+        else:
+            blocks = [
+                RescaledBlock(block.time_weights, block.risks * factors) for block in self.bands
+            ]
+        return replace(self, bands=blocks, at_exit=at_exit)
 
     def sum_at_risk(self, values: Array) -> Array:
-        """For each time, the sum over its risk set of score times values."""
+        """For each time, the sum over its risk set of w r times the row's values.
+
+        The values have shape (n_rows, n_columns), and the sums (n_times, n_columns).
+        """
         if self.has_one_shift:
-            return self.sets.sum_at_risk(self.own, values)
-        out = np.zeros((len(self.total), values.shape[1]))
-        for shares, scores in self.bands:
-            out += (self.sets.sum_at_risk(scores, values).T * shares).T
-        return out
+            return self.sets.sum_at_risk(self.at_exit, values)
+
+        sums = np.zeros((len(self.s0), values.shape[1]))
+        for time_weights, risks in self.bands:
+            sums += (self.sets.sum_at_risk(risks, values).T * time_weights).T
+        return sums
 
     def sum_while_at_risk(self, values: Array) -> Array:
-        """For each row, the sum over its times of score times values."""
-        out = None
-        for shares, scores in self.bands:
-            part = self.sets.sum_while_at_risk(values if shares is None else (values.T * shares).T)
-            np.multiply(part.T, scores, out=part.T)
-            out = part if out is None else np.add(out, part, out=out)
-        return np.zeros((len(self.own), *values.shape[1:])) if out is None else out
+        """For each row, the sum over its times at risk of w r times the time's values.
+
+        The values have shape (n_times,) or (n_times, n_columns). The sums have n_rows in place of
+        n_times.
+        """
+        sums = None  # the first block's array takes the total, which saves one of that size
+        for time_weights, risks in self.bands:
+            if time_weights is None:
+                block_sums = self.sets.sum_while_at_risk(values)
+            else:
+                block_sums = self.sets.sum_while_at_risk((values.T * time_weights).T)
+            np.multiply(block_sums.T, risks, out=block_sums.T)
+
+            if sums is None:
+                sums = block_sums
+            else:
+                sums += block_sums
+
+        if sums is None:  # no row is ever at risk
+            return np.zeros((len(self.at_exit), *values.shape[1:]))
+        return sums

@@ -1,20 +1,21 @@
 """The sums over rows in the Cox likelihood: of all rows, or of one partition.
 
-The rows are read twice. First they add to the sums over each risk set. Those give the hazard
-jumps, and with them each row then gets its expected number of events.
+An evaluation reads the rows twice. First they add to the sums over each risk set. Those give the
+hazard jumps, from which each row then gets its expected number of events E_i.
+
+The symbols are those of ``cox/likelihood.py``.
 """
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.cox.relative_risks import RelativeRisks
+from coxformula.cox.row_layout import OptionalArray, RowLayout, in_order
 from coxformula.numerics.arrays import (
     LastResult,
     bin_sums,
@@ -28,207 +29,313 @@ from coxformula.numerics.arrays import (
 )
 from coxformula.numerics.threads import over_rows
 from coxformula.risksets.sample import Sample
-from coxformula.risksets.sums import RiskSets
-
-_Optional = TypeVar("_Optional", Array, Array | None)
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class RiskSetSums:
-    """For each event time, the sums of w r and of w r x, in units of ``exp(shift)``."""
+    """The sums of w r and of w r x over each risk set. Those of partitions add up.
+
+    Attributes
+    ----------
+    shift : float or ndarray of shape (n_times,)
+        Each time's sums of risk scores are divided by exp(shift), so that they do not overflow.
+    s0, s1 : ndarray, shapes (n_times,) and (n_times, n_params)
+        The sums of w r and of w r x over the risk set R_k: S0_kl and S1_kl at l = 0.
+    tied_times : ndarray of int, shape (n_tied,)
+        The indices of the times that get Efron's correction.
+    tied_s0, tied_s1 : ndarray, shapes (n_tied,) and (n_tied, n_params)
+        The same sums over the events D_k of those times.
+    sum_w_x : ndarray, shape (n_params,)
+        The sum of w x over all events.
+    sum_w_offset : float
+        The sum of w times the offset over all events.
+    """
 
     shift: float | Array
     s0: Array
     s1: Array
-    tied: Array  # the times whose own events are summed too, for Efron's method
+    tied_times: Array
     tied_s0: Array
     tied_s1: Array
-    event_covariates: Array  # the covariates of all events, weighted
-    event_offset: float
+    sum_w_x: Array
+    sum_w_offset: float
 
     def __add__(self, other: RiskSetSums) -> RiskSetSums:
-        shifts = [np.where(part.s0 > 0, part.shift, -1e300) for part in (self, other)]
-        shift = np.maximum(*shifts)
-        mine, theirs = (np.exp(own - shift) for own in shifts)
-        tied = self.tied
+        # Each time takes the larger shift, of the partitions that have a row at risk then.
+        left_shift = np.where(self.s0 > 0, self.shift, -1e300)
+        right_shift = np.where(other.s0 > 0, other.shift, -1e300)
+        shift = np.maximum(left_shift, right_shift)
+        left_scale = np.exp(left_shift - shift)
+        right_scale = np.exp(right_shift - shift)
+
+        tied = self.tied_times
         return RiskSetSums(
-            shift,
-            self.s0 * mine + other.s0 * theirs,
-            self.s1 * mine[:, None] + other.s1 * theirs[:, None],
-            tied,
-            self.tied_s0 * mine[tied] + other.tied_s0 * theirs[tied],
-            self.tied_s1 * mine[tied, None] + other.tied_s1 * theirs[tied, None],
-            self.event_covariates + other.event_covariates,
-            self.event_offset + other.event_offset,
+            shift=shift,
+            s0=self.s0 * left_scale + other.s0 * right_scale,
+            s1=self.s1 * left_scale[:, None] + other.s1 * right_scale[:, None],
+            tied_times=tied,
+            tied_s0=self.tied_s0 * left_scale[tied] + other.tied_s0 * right_scale[tied],
+            tied_s1=self.tied_s1 * left_scale[tied, None] + other.tied_s1 * right_scale[tied, None],
+            sum_w_x=self.sum_w_x + other.sum_w_x,
+            sum_w_offset=self.sum_w_offset + other.sum_w_offset,
         )
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class HazardIncrements:
-    """Something for each time, for each unit of risk score, in units of ``exp(-shift)``."""
+    """The baseline hazard's jump at each event time; or the jump times a function of time.
+
+    If that function is a vector, both arrays of values have a second axis for it.
+
+    Attributes
+    ----------
+    shift : float or ndarray of shape (n_times,)
+        The values are multiplied by exp(shift), as the risk scores are divided by it.
+    at_risk : ndarray, shape (n_times,)
+        The jump for a row that is at risk: W_k mean(1 / S0_kl).
+    tied_times : ndarray of int, shape (n_tied,)
+        The indices of the times that get Efron's correction.
+    efron_correction : ndarray, shape (n_tied,)
+        How much smaller the jump is for a row that fails then: W_k mean((l / d_k) / S0_kl).
+    """
 
     shift: float | Array
     at_risk: Array
-    efron_correction: Array  # at the tied times: how much less of it goes to the events themselves
+    tied_times: Array
+    efron_correction: Array
+
+    def multiplied_by(self, factor: Array) -> HazardIncrements:
+        """Each time's increment times its factor, for factors of shape (n_times,)."""
+        return HazardIncrements(
+            shift=self.shift,
+            at_risk=(self.at_risk.T * factor).T,
+            tied_times=self.tied_times,
+            efron_correction=(self.efron_correction.T * factor[self.tied_times]).T,
+        )
+
+    def sum_over_times(self, sums: RiskSetSums) -> Array:
+        """The sum over k of W_k mean(S1_kl / S0_kl), for the columns of ``sums.s1``."""
+        return np.asarray(self.at_risk @ sums.s1 - self.efron_correction @ sums.tied_s1)
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreResidualTerms:
+    """What the score residuals need of the event times. It is the same for every partition.
+
+    Attributes
+    ----------
+    beta : ndarray, shape (n_params,)
+    hazard : HazardIncrements
+        The hazard jumps, W_k mean(1 / S0_kl).
+    hazard_moments : HazardIncrements
+        The jumps times the risk sets' means, W_k mean(m_kl / S0_kl).
+    event_means : ndarray, shape (n_times, n_params)
+        The mean with which each time's events are compared, mean(m_kl).
+    """
+
+    beta: Array
+    hazard: HazardIncrements
+    hazard_moments: HazardIncrements
+    event_means: Array
 
 
 class CoxRows:
-    def __init__(
-        self,
-        sample: Sample,
-        sets: RiskSets,
-        centre: Array,
-        tied: Array,
-        order: Array | None = None,
-        overwrite: bool = False,
-    ) -> None:
-        """``order`` rearranges the rows for speed. ``overwrite`` centres the sample in place."""
-        self.order, self.tied = order, tied
-        self.sets = sets if order is None else sets.take(order)
-        exog = sample.exog if order is None else take_rows(sample.exog, order)
-        self.exog = subtract_row(exog, centre, exog if overwrite or order is not None else None)
-        self.event = self.arranged(sample.event)
-        self.weights = self.arranged(sample.weights)
-        self.offset = self.arranged(sample.offset)
-        self._last_scores: LastResult[RelativeRisks] = LastResult()
+    """The rows of a Cox likelihood, and the sums over them.
 
-    def arranged(self, values: _Optional) -> _Optional:
-        return values if values is None or self.order is None else values[self.order]
+    Every array with an entry for each row is in the layout's working order, also those that the
+    methods take and return.
 
-    def like(self, exog: Array, offset: Array | None) -> CoxRows:
-        """The same rows and risk sets, with other columns and offsets, in these rows' order."""
-        if len(self.tied):  # found once, for all copies
-            _ = self._tied_rows, self._tied_apart
-        other: CoxRows = copy.copy(self)
-        other.exog, other.offset, other._last_scores = exog, offset, LastResult()
-        for name in ("_event_sums", "_log_base"):
-            vars(other).pop(name, None)
-        return other
+    Attributes
+    ----------
+    layout : RowLayout
+    sets : RiskSets
+        The layout's risk sets.
+    exog : ndarray, shape (n_rows, n_params)
+        The centred covariates.
+    offset : ndarray, shape (n_rows,), or None
+    """
+
+    def __init__(self, layout: RowLayout, exog: Array, offset: Array | None) -> None:
+        self.layout = layout
+        self.sets = layout.sets
+        self.exog = exog
+        self.offset = offset
+        self._last_risks: LastResult[RelativeRisks] = LastResult()
+
+    @staticmethod
+    def of(sample: Sample, layout: RowLayout, centre: Array, *, overwrite: bool = False) -> CoxRows:
+        """A sample's rows, centred. With ``overwrite``, the sample may be centred in place."""
+        if layout.order is not None:
+            exog = take_rows(sample.exog, layout.order)
+            subtract_row(exog, centre, out=exog)
+        elif overwrite:
+            exog = subtract_row(sample.exog, centre, out=sample.exog)
+        else:
+            exog = subtract_row(sample.exog, centre)
+        return CoxRows(layout, exog, in_order(sample.offset, layout.order))
+
+    # The order of the rows
+
+    def arranged(self, values: OptionalArray) -> OptionalArray:
+        """Values in the input's order, put in the working order."""
+        return in_order(values, self.layout.order)
 
     def in_input_order(self, values: Array) -> Array:
-        if self.order is None:
+        """Values in the working order, put back in the input's."""
+        order = self.layout.order
+        if order is None:
             return values
-        places = np.empty_like(self.order)
-        places[self.order] = np.arange(len(places))
-        return values.take(places, axis=0)
+        inverse_order = np.empty_like(order)
+        inverse_order[order] = np.arange(len(order))
+        return values.take(inverse_order, axis=0)
+
+    # Each row's values
 
     def event_weights(self) -> Array:
-        return self.event.astype(float) if self.weights is None else self.event * self.weights
+        """The weight of each row that fails, and 0 for a censored row, shape (n_rows,)."""
+        if self.layout.weights is None:
+            return self.layout.event.astype(float)
+        return self.layout.event * self.layout.weights
 
-    @cached_property
-    def _event_sums(self) -> tuple[Array, float]:
-        weights = self.event_weights()
-        return bin_sums(np.zeros(len(weights), np.intp), 1, weights, self.covariates_at_exit())[
-            0
-        ], 0.0 if self.offset is None else float(weights @ self.offset)
-
-    @cached_property
-    def _log_base(self) -> Array | None:
-        if self.weights is None:
-            return self.offset
-        return np.log(self.weights) + (0 if self.offset is None else self.offset)
-
-    @cached_property
-    def _tied_place(self) -> Array:
-        """For an event in a tied time, that time's place among them; for other rows, a spare."""
-        places = np.full(len(self.sets.grid) + 1, len(self.tied))
-        places[self.tied + 1] = np.arange(len(self.tied))
-        return places[self.sets.exit * self.event]
-
-    @cached_property
-    def _tied_rows(self) -> Array | slice:
-        """The rows to visit for the tied events: all, unless that would mostly be waste."""
-        if not len(self.tied):
-            return slice(0)
-        is_tied = self._tied_place < len(self.tied)
-        return slice(None) if 4 * is_tied.sum() > len(is_tied) else np.flatnonzero(is_tied)
-
-    @cached_property
-    def _tied_apart(self) -> Array:
-        """Bins: the tied events' places, and after them the last times of the other rows."""
-        places, n_tied = self._tied_place, len(self.tied)
-        return places + self.sets.last_index * (places == n_tied)
-
-    def scores(self, params: Array) -> RelativeRisks:
-        """Weighted risk scores. The last are kept, for the second reading."""
-        return self._last_scores.get(
-            params, lambda: RelativeRisks(self.sets, self.log_scores(params))
-        )
-
-    def log_scores(self, params: Array) -> Array:
-        predictor = matrix_times(self.exog, params) if params.any() else np.zeros(len(self.exog))
-        if self._log_base is not None:
-            predictor += self._log_base
-        return predictor
-
-    def risk_set_sums(self, params: Array) -> RiskSetSums:
-        scores, rows = self.scores(params), self._tied_rows
-        tied_s0 = np.zeros(0)
-        if len(self.tied):
-            tied_s0 = bin_sums(self._tied_place[rows], len(self.tied) + 1, scores.own[rows])[:-1]
-        s1, tied_s1 = self.moments(scores, self.exog)
-        return RiskSetSums(
-            scores.shift, scores.total, s1, self.tied, tied_s0, tied_s1, *self._event_sums
-        )
-
-    def moments(self, scores: RelativeRisks, columns: Array) -> tuple[Array, Array]:
-        """Scores times columns, summed over each risk set and over each time's tied events."""
-        n_tied, n_times = len(self.tied), len(self.sets.grid)
-        if n_tied == 0 or columns.shape[1] == 0:
-            return scores.sum_at_risk(columns), np.zeros((n_tied, columns.shape[1]))
-        rows = self._tied_rows
-        if isinstance(rows, slice) and scores.has_one_shift and self.sets.is_nested:
-            # One reading of the rows serves both sums.
-            table = bin_sums(self._tied_apart, n_tied + n_times + 1, scores.own, columns)
-            tied_s1, leaving = table[:n_tied], table[n_tied:]
-            leaving[self.tied] += tied_s1
-            return self.sets.sum_of_leaving(leaving), tied_s1
-        picked = scores.own[rows], pick_rows(columns, rows)
-        tied_s1 = bin_sums(self._tied_place[rows], n_tied + 1, *picked)[:-1]
-        return scores.sum_at_risk(columns), tied_s1
-
-    def integrate(self, params: Array, jumps: HazardIncrements) -> Array:
-        """For each row, its weighted score times the jumps of the times that it lives through."""
-        scores = self.scores(params)
-        at_risk, efron_correction = jumps.at_risk, jumps.efron_correction
-        if jumps.shift is not scores.shift:
-            rescale = np.exp(np.where(scores.total > 0, scores.shift - jumps.shift, -np.inf))
-            at_risk, efron_correction = (
-                (at_risk.T * rescale).T,
-                (efron_correction.T * rescale[self.tied]).T,
-            )
-        out = scores.sum_while_at_risk(at_risk)
-        if len(self.tied):
-            rows = self._tied_rows
-            padded = np.concatenate([efron_correction, np.zeros((1, *efron_correction.shape[1:]))])
-            less = padded.take(self._tied_place[rows], axis=0)
-            out[rows] -= np.multiply(less.T, scores.own[rows], out=less.T).T
-        return out
-
-    def expected_products(self, params: Array, hazard: HazardIncrements) -> Array:
-        return gram(self.exog, self.integrate(params, hazard))
+    def at_exit(self, values_by_time: Array) -> Array:
+        """For each row, the value at its last event time. An event's is that at its own time."""
+        return values_by_time.take(self.sets.exit - 1, axis=0)
 
     def factors(self) -> Array | float:
-        """What multiplies each column at each event time."""
+        """What multiplies each column at each event time: 1, unless the coefficients vary."""
         return 1.0
 
     def covariates_at_exit(self) -> Array:
-        """Each row's covariates at the last event time of its follow-up."""
+        """Each row's covariates at its last event time, shape (n_rows, n_params)."""
         return self.exog
 
-    def score_rows(
-        self, params: Array, hazard: HazardIncrements, moments: HazardIncrements, means: Array
-    ) -> Array:
-        """Weighted score residuals, in these rows' order. ``means`` are those of the events."""
-        out = self.integrate(params, moments)
+    def scores(self, params: Array) -> RelativeRisks:
+        """The weighted risk scores w r. The latest are cached, for the second reading."""
+        return self._last_risks.get(params, lambda: self._relative_risks(params))
+
+    def _relative_risks(self, beta: Array) -> RelativeRisks:
+        return RelativeRisks.of(self.sets, self._log_risks(beta))
+
+    def _log_risks(self, beta: Array) -> Array:
+        """log(w r) = x'beta + offset + log w, in a new array of shape (n_rows,)."""
+        log_risks = matrix_times(self.exog, beta) if beta.any() else np.zeros(len(self.exog))
+        if self._offset_plus_log_weight is not None:
+            log_risks += self._offset_plus_log_weight
+        return log_risks
+
+    @cached_property
+    def _offset_plus_log_weight(self) -> Array | None:
+        if self.layout.weights is None:
+            return self.offset
+        if self.offset is None:
+            return np.log(self.layout.weights)
+        return np.log(self.layout.weights) + self.offset
+
+    # The first reading: for each time, sums over rows
+
+    def risk_set_sums(self, beta: Array) -> RiskSetSums:
+        risks = self.scores(beta)
+        tied_s0 = self._sum_over_tied_events(risks) if self.layout.n_tied else np.zeros(0)
+        s1, tied_s1 = self.s1_sums(risks, self.exog)
+        sum_w_x, sum_w_offset = self._event_sums
+        return RiskSetSums(
+            shift=risks.shift,
+            s0=risks.s0,
+            s1=s1,
+            tied_times=self.layout.tied_times,
+            tied_s0=tied_s0,
+            tied_s1=tied_s1,
+            sum_w_x=sum_w_x,
+            sum_w_offset=sum_w_offset,
+        )
+
+    def s1_sums(self, risks: RelativeRisks, columns: Array) -> tuple[Array, Array]:
+        """``s1`` and ``tied_s1``, with any columns of shape (n_rows, n_columns) in place of x."""
+        layout = self.layout
+        n_columns = columns.shape[1]
+        if layout.n_tied == 0 or n_columns == 0:
+            return risks.sum_at_risk(columns), np.zeros((layout.n_tied, n_columns))
+
+        reads_all_rows = isinstance(layout.tied_rows, slice)
+        if reads_all_rows and risks.has_one_shift and self.sets.is_nested:
+            # Both sums from one pass: a risk set is all who leave at its time or later.
+            n_bins = layout.n_tied + layout.n_times + 1
+            sums_by_bin = bin_sums(layout.tied_or_exit_bins, n_bins, risks.at_exit, columns)
+            tied_s1 = sums_by_bin[: layout.n_tied]
+            sums_of_leavers = sums_by_bin[layout.n_tied :]
+            sums_of_leavers[layout.tied_times] += tied_s1
+            return self.sets.sum_of_leaving(sums_of_leavers), tied_s1
+
+        tied_s1 = self._sum_over_tied_events(risks, columns)
+        return risks.sum_at_risk(columns), tied_s1
+
+    def _sum_over_tied_events(self, risks: RelativeRisks, columns: Array | None = None) -> Array:
+        """For each tied time, the sum over its events of w r, or of w r times the columns."""
+        layout = self.layout
+        rows = layout.tied_rows
+        values = None if columns is None else pick_rows(columns, rows)
+        sums = bin_sums(layout.tied_bins[rows], layout.n_tied + 1, risks.at_exit[rows], values)
+        return sums[:-1]  # without the spare bin
+
+    @cached_property
+    def _event_sums(self) -> tuple[Array, float]:
+        """The sums over all events of w x and of w times the offset, which are free of beta."""
         event_weights = self.event_weights()
-        martingale = event_weights - self.integrate(params, hazard)
 
-        def finish(part: slice) -> None:
-            for rows in chunks(part.stop, out.shape[1], start=part.start):
-                own_mean = means.take(self.sets.exit[rows] - 1, axis=0)
-                out[rows] += scale_rows(self.exog[rows], martingale[rows])
-                out[rows] -= scale_rows(own_mean, event_weights[rows])
+        # A sum into one bin is event_weights @ x, without waking the threads of BLAS.
+        one_bin = np.zeros(len(event_weights), dtype=np.intp)
+        sum_w_x = bin_sums(one_bin, 1, event_weights, self.covariates_at_exit())[0]
 
-        over_rows(finish, *out.shape)
-        return out
+        sum_w_offset = 0.0 if self.offset is None else float(event_weights @ self.offset)
+        return sum_w_x, sum_w_offset
+
+    # The second reading: for each row, sums over times
+
+    def integrate(self, beta: Array, increments: HazardIncrements) -> Array:
+        """For each row, w r times the sum of the increments over its times at risk.
+
+        For the hazard jumps themselves this is E_i. The shape is (n_rows,), with a second axis if
+        the increments have one.
+        """
+        layout = self.layout
+        risks = self.scores(beta)
+        if increments.shift is not risks.shift:
+            # The increments have the shift of all partitions, and the risk scores that of this one.
+            rescale = np.exp(np.where(risks.s0 > 0, risks.shift - increments.shift, -np.inf))
+            increments = increments.multiplied_by(rescale)
+
+        integral = risks.sum_while_at_risk(increments.at_risk)
+
+        if layout.n_tied:
+            rows = layout.tied_rows
+            spare_bin = np.zeros((1, *increments.efron_correction.shape[1:]))
+            correction_by_bin = np.concatenate([increments.efron_correction, spare_bin])
+            correction = correction_by_bin.take(layout.tied_bins[rows], axis=0)
+            np.multiply(correction.T, risks.at_exit[rows], out=correction.T)
+            integral[rows] -= correction
+        return integral
+
+    def sum_E_xx(self, beta: Array, hazard: HazardIncrements) -> Array:
+        """The sum over the rows of E_i x_i x_i', shape (n_params, n_params)."""
+        return gram(self.exog, self.integrate(beta, hazard))
+
+    def score_residuals(self, terms: ScoreResidualTerms) -> Array:
+        """The weighted score residuals, shape (n_rows, n_params).
+
+        With delta_i = 1 for an event, the residual of a row that leaves at time k is
+
+            w_i delta_i (x_i - mean(m_kl)) - E_i x_i + w_i r_i (integral of m against the hazard).
+        """
+        residuals = self.integrate(terms.beta, terms.hazard_moments)
+        event_weights = self.event_weights()
+        martingale_residuals = event_weights - self.integrate(terms.beta, terms.hazard)
+        n_rows, n_params = residuals.shape
+
+        def add_other_terms(part: slice) -> None:
+            for rows in chunks(part.stop, n_params, start=part.start):
+                means_at_exit = terms.event_means.take(self.sets.exit[rows] - 1, axis=0)
+                residuals[rows] += scale_rows(self.exog[rows], martingale_residuals[rows])
+                residuals[rows] -= scale_rows(means_at_exit, event_weights[rows])
+
+        over_rows(add_other_terms, n_rows, n_params)
+        return residuals

@@ -1,8 +1,14 @@
-"""Coefficients that change with time, without cutting the rows.
+"""Time-varying coefficients, ``tvc()``, without splitting the rows at the event times.
 
-At event time k, column j of the covariates is multiplied by ``factors[k, j]``. The risk score is
-then exp(x'b + z'c[k]), for the columns z that vary. ``numerics.kernels`` writes that as a short sum
-of scores that are constant in time, and each of those needs only the usual sums.
+At event time k, column j of the covariates is multiplied by a function of time, g_j(t_k), which is
+1 for a column outside ``tvc()``. Let z be the variables under ``tvc()``, and c_k their coefficients
+at time k: for each variable, the sum of beta_j g_j(t_k) over its columns. The risk score is then
+
+    r_ik = exp(x_i'beta + offset_i + z_i'c_k),
+
+where x has only the other columns. Within a block of times, ``numerics/kernels.py`` writes
+exp(z'c_k) as a weighted sum of exp(z'c) at a few values c, the nodes. The risk scores at a node are
+constant in time, so each node needs only the usual sums over risk sets.
 """
 
 from __future__ import annotations
@@ -10,13 +16,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.cox.data import DataInMemory
-from coxformula.cox.relative_risks import Band, RelativeRisks
-from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums
+from coxformula.cox.data import CentredRows, DataInMemory
+from coxformula.cox.relative_risks import RelativeRisks, RescaledBlock
+from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums, ScoreResidualTerms
 from coxformula.design.design import Design
 from coxformula.inference.likelihood import OutOfRange
 from coxformula.numerics.arrays import gram, scale_rows
@@ -25,130 +32,241 @@ from coxformula.numerics.ranking import ranked
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import Events, RiskSets
 
-_KEPT_CELLS = 16_000_000  # of the nodes' scores; any more are computed anew for each sum
-
-
-class VaryingRows(CoxRows):
-    def __init__(self, rows: CoxRows, design: Design) -> None:
-        vars(self).update(vars(rows))
-        self.functions = np.array(design.coding.time_columns, dtype=np.intp)
-        times, self.time_codes = ranked(self.sets.grid.stratum_times)
-        self.by_time = design.time_factors(times)
-        # A variable stands in the design once for each column of its function.
-        self.varying = np.flatnonzero(self.functions)
-        _, first, copies = np.unique(
-            design.coding.kept[self.varying], return_index=True, return_inverse=True
-        )
-        self.z, self.to_z = self.exog[:, self.varying[first]], np.eye(len(first))[copies]
-        self.probes = probe_rows(self.z)
-
-    def factors(self) -> Array:
-        return self.by_time.take(self.time_codes, axis=0)
-
-    def covariates_at_exit(self) -> Array:
-        return np.asarray(self.exog * self.factors().take(self.sets.exit - 1, axis=0))
-
-    def scores(self, params: Array) -> RelativeRisks:
-        return self._last_scores.get(params, lambda: _VaryingRisks(self, params))
-
-    def risk_set_sums(self, params: Array) -> RiskSetSums:
-        sums, factors = super().risk_set_sums(params), self.factors()
-        return replace(sums, s1=sums.s1 * factors, tied_s1=sums.tied_s1 * factors[self.tied])
-
-    def _expected(self, params: Array, hazard: HazardIncrements, factor: Array) -> Array:
-        scaled = HazardIncrements(
-            hazard.shift, hazard.at_risk * factor, hazard.efron_correction * factor[self.tied]
-        )
-        return self.integrate(params, scaled)
-
-    def _by_function(self) -> list[tuple[Array, Array]]:
-        """The columns of each function of time, and its value at each event time."""
-        each = (np.flatnonzero(self.functions == k) for k in np.unique(self.functions))
-        return [(columns, self.by_time[self.time_codes, columns[0]]) for columns in each]
-
-    def expected_products(self, params: Array, hazard: HazardIncrements) -> Array:
-        out = np.zeros((len(params),) * 2)
-        parts = [
-            (columns, self.exog.take(columns, axis=1), g) for columns, g in self._by_function()
-        ]
-        for (rows, left, g), (columns, right, h) in combinations_with_replacement(parts, 2):
-            if np.any(g * h):
-                out[np.ix_(rows, columns)] = block = gram(
-                    left, self._expected(params, hazard, g * h), right
-                )
-                out[np.ix_(columns, rows)] = block.T
-        return out
-
-    def score_rows(
-        self, params: Array, hazard: HazardIncrements, moments: HazardIncrements, means: Array
-    ) -> Array:
-        out = scale_rows(
-            self.covariates_at_exit() - means.take(self.sets.exit - 1, axis=0), self.event_weights()
-        )
-        for columns, factor in self._by_function():
-            out[:, columns] -= (
-                self.exog[:, columns] * self._expected(params, hazard, factor)[:, None]
-            )
-        return np.add(out, self.integrate(params, moments), out=out)
-
-
-class _VaryingRisks(RelativeRisks):
-    has_one_shift = False
-
-    def __init__(self, rows: VaryingRows, params: Array) -> None:
-        self.sets, codes = rows.sets, rows.time_codes
-        constant = rows.log_scores(params * (rows.functions == 0))
-        c = (rows.by_time * params)[:, rows.varying] @ rows.to_z
-        blocks, shift = list(kernel_blocks(rows.probes, c)), np.empty(len(c))
-        for block in blocks:
-            shift[block.times] = (constant + rows.z @ block.nodes[0]).max()
-        self.shift = shift[codes]
-        self.bands = _Nodes(rows.z, constant, blocks, shift, codes)
-        self.total = sum(
-            (self.sets.sum_at_risk(own) * shares for shares, own in self.bands),
-            np.zeros(len(codes)),
-        )
-        if not np.all(self.total > 1e-130):
-            raise OutOfRange(
-                "The linear predictors are spread too widely to sum. Check the units of tvc()."
-            )
-        last = codes[self.sets.exit - 1]
-        self.own = np.exp(
-            np.minimum(constant + np.einsum("ij,ij->i", rows.z, c[last]) - shift[last], 300)
-        )
-
-
-@dataclass
-class _Nodes:
-    z: Array
-    constant: Array
-    blocks: list[Block]
-    shift: Array
-    codes: Array
-    kept: list[Array] = field(default_factory=list)
-
-    def __iter__(self) -> Iterator[Band]:
-        every = (
-            (block.times, *pair) for block in self.blocks for pair in zip(block.nodes, block.shares)
-        )
-        for place, (times, node, own_shares) in enumerate(every):
-            if place < len(self.kept):
-                scores = self.kept[place]
-            else:
-                scores = self.z.dot(node) + self.constant
-                np.exp(np.minimum(scores - self.shift[times.start], 300, out=scores), out=scores)
-                self.kept += [scores] * (place * len(scores) < _KEPT_CELLS)
-            shares = np.zeros(len(self.shift))
-            shares[times] = own_shares
-            yield Band(shares[self.codes], scores)
+_MAX_CACHED_CELLS = 16_000_000  # of the nodes' risk scores; any more are computed anew for each sum
+_MAX_EXPONENT = 300
+_MIN_RISK_SET_SUM = 1e-130  # about exp(-300), which can still be squared
 
 
 def data_of(
-    sample: Sample, ties: str, risk_sets: tuple[Events, RiskSets], design: Design
+    sample: Sample,
+    ties: str,
+    risk_sets: tuple[Events, RiskSets],
+    design: Design,
 ) -> DataInMemory:
-    data = DataInMemory(sample, ties, risk_sets)
-    if any(design.coding.time_columns):
-        data.rows = rows = VaryingRows(data.rows, design)
-        size = np.abs(rows.by_time).max(axis=0)
-        data.low, data.high = data.low * size, data.high * size
-    return data
+    """The data of a Cox likelihood in memory, with any time-varying coefficients of the design."""
+    if not any(design.coding.time_columns):
+        return DataInMemory(sample, ties, risk_sets)
+
+    constant = CentredRows.of(sample, ties, risk_sets)
+    rows = VaryingRows(constant.rows, design)
+
+    # A coefficient's scale is that of its column times its function of time.
+    largest_factors = np.abs(rows.distinct_factors).max(axis=0)
+    varying = CentredRows(
+        rows=rows,
+        centre=constant.centre,
+        low=constant.low * largest_factors,
+        high=constant.high * largest_factors,
+    )
+    return DataInMemory(sample, ties, risk_sets, centred_rows=varying)
+
+
+class _TimeFunction(NamedTuple):
+    """One function of time g, and the columns of the design that it multiplies.
+
+    Attributes
+    ----------
+    columns : ndarray of int, shape (n_columns,)
+    values : ndarray, shape (n_times,)
+    """
+
+    columns: Array
+    values: Array
+
+
+class VaryingRows(CoxRows):
+    """The rows of a Cox likelihood whose covariates at time k are x_ij g_j(t_k).
+
+    Strata can have event times in common. The functions are computed once for each distinct time.
+
+    Attributes
+    ----------
+    function_codes : ndarray of int, shape (n_params,)
+        Which function of time multiplies each column; 0 for a column outside ``tvc()``.
+    varying_columns : ndarray of int, shape (n_varying,)
+        The columns under ``tvc()``.
+    time_codes : ndarray of int, shape (n_times,)
+        The position of each event time among the distinct times.
+    distinct_factors : ndarray, shape (n_distinct_times, n_params)
+        g_j(t) at each distinct time.
+    z : ndarray, shape (n_rows, n_variables)
+        The centred variables under ``tvc()``, each once.
+    column_to_variable : ndarray, shape (n_varying, n_variables)
+        1 where a varying column is a copy of a variable, else 0.
+    probes : ndarray, shape (n_probes, n_variables)
+        The values of z for which the nodes are chosen.
+    """
+
+    def __init__(self, rows: CoxRows, design: Design) -> None:
+        super().__init__(rows.layout, rows.exog, rows.offset)
+
+        self.function_codes = np.array(design.coding.time_columns, dtype=np.intp)
+        self.varying_columns = np.flatnonzero(self.function_codes)
+        distinct_times, self.time_codes = ranked(self.sets.grid.stratum_times)
+        self.distinct_factors = design.time_factors(distinct_times)
+
+        # A variable stands in the design once for each of its functions, as for a spline in time.
+        _, first_copies, variable_of_column = np.unique(
+            design.coding.kept[self.varying_columns],
+            return_index=True,
+            return_inverse=True,
+        )
+        self.z = self.exog[:, self.varying_columns[first_copies]]
+        self.column_to_variable = np.eye(len(first_copies))[variable_of_column]
+        self.probes = probe_rows(self.z)
+
+    def factors(self) -> Array:
+        """g_j(t_k), shape (n_times, n_params)."""
+        return self.distinct_factors.take(self.time_codes, axis=0)
+
+    def covariates_at_exit(self) -> Array:
+        return np.asarray(self.exog * self.at_exit(self.factors()))
+
+    def _time_functions(self) -> list[_TimeFunction]:
+        """The distinct functions of time, among them the constant 1 if a column has it."""
+        functions = []
+        for code in np.unique(self.function_codes):
+            columns = np.flatnonzero(self.function_codes == code)
+            values = self.distinct_factors[self.time_codes, columns[0]]
+            functions.append(_TimeFunction(columns, values))
+        return functions
+
+    def _relative_risks(self, beta: Array) -> RelativeRisks:
+        constant_log_risks = self._log_risks(beta * (self.function_codes == 0))
+        # The coefficients of z at each distinct time, shape (n_distinct_times, n_variables).
+        c = (self.distinct_factors * beta)[:, self.varying_columns] @ self.column_to_variable
+
+        # Each block of times is rescaled by the largest risk score at its first node.
+        blocks = list(kernel_blocks(self.probes, c))
+        distinct_shifts = np.empty(len(c))
+        for block in blocks:
+            distinct_shifts[block.times] = (constant_log_risks + self.z @ block.nodes[0]).max()
+        shift = distinct_shifts[self.time_codes]
+
+        nodes = _RisksAtNodes(
+            z=self.z,
+            constant_log_risks=constant_log_risks,
+            blocks=blocks,
+            distinct_shifts=distinct_shifts,
+            time_codes=self.time_codes,
+        )
+        s0 = nodes.sum_at_risk(self.sets)
+        if not np.all(s0 > _MIN_RISK_SET_SUM):
+            raise OutOfRange(
+                "The linear predictors are spread too widely to sum. Check the units of tvc()."
+            )
+
+        # A row's risk score at one time needs no interpolation.
+        exit_codes = self.at_exit(self.time_codes)
+        at_exit = constant_log_risks + np.einsum("ij,ij->i", self.z, c[exit_codes])
+        at_exit -= distinct_shifts[exit_codes]
+        _capped_exp_in_place(at_exit)
+        return RelativeRisks(sets=self.sets, shift=shift, bands=nodes, at_exit=at_exit, s0=s0)
+
+    def risk_set_sums(self, beta: Array) -> RiskSetSums:
+        """The sums over risk sets. All rows at a time share g, so it multiplies their sum."""
+        sums = super().risk_set_sums(beta)
+        factors = self.factors()
+        return replace(sums, s1=sums.s1 * factors, tied_s1=sums.tied_s1 * factors[sums.tied_times])
+
+    def sum_E_xx(self, beta: Array, hazard: HazardIncrements) -> Array:
+        """The sum over the rows of the integral of w r x(t) x(t)' against the hazard.
+
+        For the columns of two functions g and h, it is the usual sum of E_i x_i x_i', with each
+        hazard jump multiplied by g h.
+        """
+        functions = self._time_functions()
+        exog_by_function = [self.exog.take(function.columns, axis=1) for function in functions]
+
+        total = np.zeros((len(beta), len(beta)))
+        pairs = combinations_with_replacement(zip(functions, exog_by_function), 2)
+        for (g, g_exog), (h, h_exog) in pairs:
+            if not np.any(g.values * h.values):  # as for two steps in time
+                continue
+            expected = self.integrate(beta, hazard.multiplied_by(g.values * h.values))
+            submatrix = gram(g_exog, expected, h_exog)
+            del expected  # before the next pair allocates as much again
+            total[np.ix_(g.columns, h.columns)] = submatrix
+            total[np.ix_(h.columns, g.columns)] = submatrix.T
+        return total
+
+    def score_residuals(self, terms: ScoreResidualTerms) -> Array:
+        """The weighted score residuals, with the covariates x g(t) inside the integrals."""
+        residuals = scale_rows(
+            self.covariates_at_exit() - self.at_exit(terms.event_means),
+            self.event_weights(),
+        )
+        for g in self._time_functions():
+            residuals[:, g.columns] -= self._integral_of_columns(terms, g)
+        residuals += self.integrate(terms.beta, terms.hazard_moments)
+        return residuals
+
+    def _integral_of_columns(self, terms: ScoreResidualTerms, g: _TimeFunction) -> Array:
+        """For each row, the integral of w r x g(t) against the hazard, for the columns of g."""
+        expected = self.integrate(terms.beta, terms.hazard.multiplied_by(g.values))
+        return np.asarray(self.exog[:, g.columns] * expected[:, None])
+
+
+@dataclass(eq=False)
+class _RisksAtNodes:
+    """An iterable with a ``RescaledBlock`` for each node of each block of times.
+
+    The risk scores of the first nodes are cached. Those of the rest are computed in each pass, so
+    that the memory is bounded however many nodes there are.
+
+    Attributes
+    ----------
+    z : ndarray, shape (n_rows, n_variables)
+    constant_log_risks : ndarray, shape (n_rows,)
+        The part of log(w r) that does not change with time.
+    blocks : list of Block
+        The blocks of distinct times, with their nodes and the weights of the interpolation.
+    distinct_shifts : ndarray, shape (n_distinct_times,)
+        The shift at each distinct time, which is constant within a block.
+    time_codes : ndarray of int, shape (n_times,)
+        The position of each event time among the distinct times.
+    """
+
+    z: Array
+    constant_log_risks: Array
+    blocks: list[Block]
+    distinct_shifts: Array
+    time_codes: Array
+    _cached_risks: list[Array] = field(default_factory=list, init=False)
+
+    def __iter__(self) -> Iterator[RescaledBlock]:
+        node_index = 0
+        for block in self.blocks:
+            shift = self.distinct_shifts[block.times.start]
+            for node, weights_in_block in zip(block.nodes, block.shares):
+                risks = self._risks_at(node_index, node, shift)
+                distinct_weights = np.zeros(len(self.distinct_shifts))
+                distinct_weights[block.times] = weights_in_block
+                yield RescaledBlock(distinct_weights[self.time_codes], risks)
+                node_index += 1
+
+    def _risks_at(self, node_index: int, node: Array, shift: float) -> Array:
+        """The rescaled risk scores when the coefficients of z are ``node``, shape (n_rows,)."""
+        if node_index < len(self._cached_risks):
+            return self._cached_risks[node_index]
+
+        risks = self.z.dot(node)
+        risks += self.constant_log_risks
+        risks -= shift
+        _capped_exp_in_place(risks)
+        if node_index * len(risks) < _MAX_CACHED_CELLS:
+            self._cached_risks.append(risks)
+        return risks
+
+    def sum_at_risk(self, sets: RiskSets) -> Array:
+        """The sum of the rescaled risk scores over each risk set, shape (n_times,)."""
+        s0 = np.zeros(len(self.time_codes))
+        for time_weights, risks in self:
+            s0 += sets.sum_at_risk(risks) * time_weights
+        return s0
+
+
+def _capped_exp_in_place(values: Array) -> None:
+    """Replace the values by their exponentials, capped so that sums of them stay finite."""
+    np.minimum(values, _MAX_EXPONENT, out=values)
+    np.exp(values, out=values)
