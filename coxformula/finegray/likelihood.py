@@ -1,14 +1,36 @@
-"""Fine and Gray's risk sets, and the share of their weights in the scores.
+"""Fine and Gray's (1999) weighted partial likelihood, and each row's influence on its score.
 
-A subject with a competing event at T stays at risk, with the weight G(t) / G(T): the chance of
-still being observed. That factorises. So a sum over the risk set at t is the usual one, plus G(t)
-times a running sum over the earlier competing events. With late entry, G includes the chance of
-having entered (Geskus 2011).
+Row i has the weight w, the covariates x, the risk score r = exp(x'b + offset) and the stop time T.
+G is the censoring distribution. At an event time t of the cause, the row is weighted further by
 
-Where censorings are tied with events, G depends on their order. With "together", as in cmprsk's
-crr, those who fail at a time are still at risk of censoring then. With "after", as in survival's
-finegray, they have left first; only then is the product limit of the hazard without covariates
-Aalen-Johansen's estimate.
+    v(t) = 1               while it is at risk in the usual sense,
+    v(t) = G(t-) / G(T-)   after a competing event at T,
+    v(t) = 0               otherwise.
+
+With these weights the likelihood is Cox's. For Breslow's ties, and events of total weight W at t,
+
+    S0(t) = sum over rows of w v(t) r
+    S1(t) = sum over rows of w v(t) r x,        m(t) = S1 / S0,        dH(t) = W / S0,
+
+    loglike = sum over events of w log r  - sum over t of W log S0(t)
+    score   = sum over events of w x      - sum over t of W m(t).
+
+G is estimated, so the covariance is a sandwich. A row's influence on the score is w (eta + psi),
+where eta is its score residual, and psi its influence through G:
+
+    psi  = sum over the times u of q(u) dM(u) / Y(u)
+    q(u) = sum over competing events before u, and event times t from u on,
+           of w v(t) r (x - m(t)) dH(t).
+
+M is the row's martingale of censoring, and Y the number at risk.
+
+Where censorings are tied with events, G depends on their order. Under "together", as in R's
+cmprsk::crr, those who fail at a time are still at risk of censoring then. Under "after", as in
+survival::finegray, they have left first. Only then is the product limit of the hazard without
+covariates Aalen-Johansen's estimate. The events at u itself then count as before u in q(u), and
+psi is the exact derivative of the score.
+
+``SubdistributionSets`` has the sums with v, and ``CensoringDistribution`` has G and the sum in psi.
 """
 
 from __future__ import annotations
@@ -17,280 +39,162 @@ from typing import cast
 
 import numpy as np
 
-from coxformula.common.messages import few
 from coxformula.common.types import Array
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.time_varying import data_of
 from coxformula.design.design import Design
-from coxformula.exceptions import DataError
+from coxformula.finegray.risk_sets import (
+    SubdistributionSets,
+    bound_on_order_of_ties,
+    incidence_without_covariates,
+)
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import bin_sums, gram, scale_rows
+from coxformula.risksets.censoring import CensoringDistribution
 from coxformula.risksets.sample import Sample
-from coxformula.risksets.sums import RiskSets, event_risk_sets
-from coxformula.risksets.timegrid import TimeGrid
+from coxformula.risksets.sums import event_risk_sets
 
 TIED_CENSORING = ("together", "after")
 
 
-def _ratio(counts: Array, totals: Array) -> Array:
-    return counts / np.maximum(totals, 1e-300)
-
-
-def _inverse(counts: Array, scale: Array) -> Array:
-    """Zero where no one is left, apart from rounding."""
-    return 1 / np.where(counts > 1e-12 * scale, counts, np.inf)
-
-
-class CensoringDistribution:
-    """Censoring and entry in each *cell*: a stratum, within a censoring group."""
-
-    def __init__(self, sample: Sample, time_tol: float, tied_censoring: str) -> None:
-        assert sample.to_state is not None
-        self.censors_after = tied_censoring == "after"
-        self.has_failed = sample.to_state >= 0
-        groups = sample.censoring_groups
-        self.n_groups = 1 if groups is None else int(groups.max()) + 1
-        self.cells = sample.stratum_codes() * self.n_groups + (0 if groups is None else groups)
-        is_late, self.weights = sample.start is not None, sample.case_weights()
-        times = sample.stop if sample.start is None else np.append(sample.stop, sample.start)
-        n_cells = sample.n_strata * self.n_groups
-        self.grid, ends = TimeGrid.locating(
-            times, np.tile(self.cells, 1 + is_late), n_cells, time_tol
-        )
-        self.exit = ends[: len(sample)]
-        self.sets = RiskSets(
-            self.grid, self.exit, ends[len(sample) :] if is_late else None, self.cells
-        )
-        self.is_censored, self.enters = sample.to_state < 0, np.full(len(sample), is_late)
-        if sample.subjects is not None:  # a cut between a subject's rows is neither
-            histories = sample.histories(time_tol, self.cells)
-            self.is_censored &= ~histories.goes_on()
-            self.enters[histories.pairs[1][histories.gaps == 0]] = False
-        size, runs = len(self.grid), self.grid.segments
-        self.n_risk = self.sets.sum_at_risk(self.weights)
-        self.n_censored = bin_sums(self.exit - 1, size, self.weights * self.is_censored)
-        self.n_after, self.n_entered = np.append(self.n_risk[1:], 0), np.zeros(size)
-        self.n_failed = bin_sums(self.exit - 1, size, self.weights * self.has_failed)
-        self.n_exposed = self.n_risk - self.n_failed if self.censors_after else self.n_risk
-        self.censoring_hazard = _ratio(self.n_censored, self.n_exposed).clip(0, 1)
-        factors = 1 - self.censoring_hazard
-        if is_late:
-            self.n_entered = bin_sums(self.sets.entry - 1, size, self.weights * self.enters)
-            earlier = self.n_after - self.n_entered
-            is_new = (self.n_entered > 0) & (earlier <= 1e-12 * self.n_after)
-            competing = bin_sums(
-                self.exit - 1, size, 1.0 * ((sample.to_state >= 0) & ~sample.event)
-            )
-            if (is_lost := is_new & (runs.accumulate(competing) > 0)).any():
-                raise DataError(
-                    "No one is at risk just before the entries at time "
-                    f"{few(self.grid.stratum_times[is_lost], 3)}, so the earlier competing events "
-                    "have no weight. If those rows continue others, name the subjects with id=. "
-                    "Otherwise use the rows that end after that time, or coarser strata and "
-                    "censoring groups."
-                )
-            factors = np.where(
-                is_new,
-                1,
-                factors
-                * np.divide(
-                    self.n_after, earlier, np.ones(size), where=~is_new & (self.n_entered > 0)
-                ),
-            )
-        self.chance = runs.previous(runs.accumulate(factors, ufunc=np.multiply), 1.0)
-
-    def chance_at(self, times: Array, cells: Array) -> Array:
-        """G just before each time. As in cmprsk, it is zero after the cell's last row."""
-        following = self.grid.count_until(times, cells, strict=True)
-        return np.where(
-            following < self.grid.segments.bounds[cells + 1],
-            self.chance.take(following, mode="clip"),
-            0,
-        )
-
-    def influence(self, q: Array) -> Array:
-        """The change in the score through G, for a unit of each row's weight.
-
-        Under "after", ``q`` is minus the slope of the score in the log of G's factor at each time,
-        and this derivative is exact. Fine and Gray, and crr, take the slope for the factor just
-        before each time, and linearise its logarithm.
-        """
-        if self.censors_after:
-            through_censoring = self._through_censoring(q, self.n_exposed - self.n_censored)
-            return through_censoring + self._through_entry(q, self.n_after - self.n_entered)
-        through_censoring = self._through_censoring(q, self.n_risk)
-        at_next_time = np.roll(q, -1, axis=0)  # no one is at risk after the last, which wraps round
-        return through_censoring + self._through_entry(at_next_time, self.n_after)
-
-    def _through_censoring(self, q: Array, denominators: Array) -> Array:
-        """The integral of q / denominator against each row's martingale of censoring."""
-        slopes = scale_rows(q, _inverse(denominators, self.n_risk))
-        expected = scale_rows(slopes, self.censoring_hazard)
-        influence = scale_rows(slopes.take(self.exit - 1, axis=0), 1.0 * self.is_censored)
-        influence -= self.sets.sum_while_at_risk(expected)
-        if self.censors_after:  # a row that fails was not exposed at its own time
-            influence += scale_rows(expected.take(self.exit - 1, axis=0), 1.0 * self.has_failed)
-        return influence
-
-    def _through_entry(self, q: Array, denominators: Array) -> Array | float:
-        """The same backwards in time, among those who are at risk just after each time."""
-        if not self.enters.any():
-            return 0.0
-        slopes = scale_rows(q, _inverse(denominators, self.n_after))
-        expected = scale_rows(slopes, _ratio(self.n_entered, self.n_after))
-        observed = scale_rows(slopes.take(self.sets.entry - 1, axis=0), 1.0 * self.enters)
-        # The rows at risk at one time are those that were at risk just after the previous one.
-        at_previous_time = np.roll(expected, 1, axis=0)
-        return np.asarray(self.sets.sum_while_at_risk(at_previous_time) - observed)
-
-
-class SubdistributionSets(RiskSets):
-    def __init__(self, sets: RiskSets, chances: Array, groups: Array, inverse: Array) -> None:
-        """``chances`` has G by censoring group and event time. ``inverse`` has 1 / G(T) for the
-        rows with a competing event, and 0 for the others."""
-        super().__init__(
-            sets.grid, sets.exit, sets.entry if sets.has_late_entry else None, sets.strata
-        )
-        self.chances, self.groups, self.inverse = chances, groups, inverse
-        ends = self.grid.segments.bounds[1 if sets.strata is None else sets.strata + 1]
-        # Its first event time after its own, among those of its group; or a spare past the end.
-        stays = (inverse > 0) & (self.exit < ends)
-        self.resumes = np.where(stays, groups * len(self.grid) + self.exit, chances.size)
-
-    @classmethod
-    def of(cls, sets: RiskSets, sample: Sample, seen: CensoringDistribution) -> SubdistributionSets:
-        assert sample.to_state is not None
-        grid = sets.grid
-        chances = [
-            seen.chance_at(grid.stratum_times, grid.segments.codes * seen.n_groups + g)
-            for g in range(seen.n_groups)
-        ]
-        is_competing = (sample.to_state >= 0) & ~sample.event
-        inverse = is_competing / np.maximum(seen.chance[seen.exit - 1], 1e-300)
-        return cls(sets, np.array(chances), seen.cells % seen.n_groups, inverse)
-
-    @property
-    def is_nested(self) -> bool:
-        return False
-
-    def take(self, rows: Array) -> SubdistributionSets:
-        return SubdistributionSets(
-            super().take(rows), self.chances, self.groups[rows], self.inverse[rows]
-        )
-
-    def sum_at_risk(self, weights: Array, values: Array | None = None) -> Array:
-        total = super().sum_at_risk(weights, values)
-        resuming = bin_sums(self.resumes, self.chances.size + 1, weights * self.inverse, values)
-        for chance, own in zip(self.chances, np.split(resuming[:-1], len(self.chances))):
-            total += (self.grid.segments.accumulate_in_place(own).T * chance).T
-        return total
-
-    def tails(self, values: Array, shares: Array | float = 1.0) -> Array:
-        """For each group and event time, the later sum of G times the values; then a zero."""
-        runs, factors = self.grid.segments, self.chances * shares
-        tails = [runs.accumulate((values.T * factor).T, reverse=True) for factor in factors]
-        return np.concatenate([*tails, np.zeros((1, *values.shape[1:]))])
-
-    def sum_while_at_risk(self, values: Array) -> Array:
-        later = self.tails(values).take(self.resumes, axis=0)
-        later = later * self.inverse if later.ndim == 1 else scale_rows(later, self.inverse)
-        return np.add(later, super().sum_while_at_risk(values), out=later)
-
-
 class FineGrayLikelihood(CoxLikelihood):
+    """Cox's partial likelihood on the risk sets of the subdistribution hazard.
+
+    Attributes
+    ----------
+    sample : Sample
+        Its ``event`` marks the cause of interest.
+    seen : CensoringDistribution
+        The estimate of G.
+    has_frequency_weights : bool
+        Whether a weight stands for that many subjects.
+    """
+
     def __init__(self, sample: Sample, ties: str, design: Design, tied_censoring: str) -> None:
-        self.sample, self.weights_are_counts = sample, not design.fractional_weights
-        self.seen = CensoringDistribution(sample, design.plan.time_tol, tied_censoring)
-        events, sets = event_risk_sets(sample, design.plan.time_tol)
-        risk_sets = events, SubdistributionSets.of(sets, sample, self.seen)
-        super().__init__(data_of(sample, ties, risk_sets, design), ties)
+        time_tol = design.plan.time_tol
+        self.sample = sample
+        self.has_frequency_weights = not design.fractional_weights
+        self.seen = CensoringDistribution(sample, time_tol, events_first=tied_censoring == "after")
+
+        events, usual_sets = event_risk_sets(sample, time_tol)
+        weighted_sets = SubdistributionSets.of(usual_sets, sample, self.seen)
+        super().__init__(data_of(sample, ties, (events, weighted_sets), design), ties)
 
     def score_rows(self, params: Array) -> Array:
-        scores = super().score_rows(params)
-        return np.add(scores, self.censoring_share(self._q(params)), out=scores)
+        """w (eta + psi) for each row, in the input's order: (n_rows, n_params)."""
+        influence = super().score_rows(params)
+        influence += self._weighted_psi(self._q(params))
+        return influence
 
-    def censoring_share(self, q: Array) -> Array:
-        influence = self.seen.influence(q)
-        return (
-            influence if self.sample.weights is None else scale_rows(influence, self.sample.weights)
-        )
+    def _weighted_psi(self, q: Array) -> Array:
+        censoring = self.seen
+        if censoring.events_first:
+            psi = censoring.influence(q, exact=True)
+        else:
+            # Entries follow the events of their time, and so take the next time's q. No one is at
+            # risk after the last time, so it does no harm that the first wraps round to it.
+            psi = censoring.influence(q, exact=False, q_of_entries=np.roll(q, -1, axis=0))
+        return psi if self.sample.weights is None else scale_rows(psi, self.sample.weights)
 
     def _q(self, params: Array) -> Array:
-        """Fine and Gray's q(u): over the competing events before u and the event times from u on,
-        the sum of w r G(t) / G(T) times (x - m) times the hazard jump.
+        """q(u) at each time of G's grid, shape (n_censoring_times, n_params).
 
-        Under "after", the events at u itself count as before it.
+        It factorises into sums over the earlier competing events and over the later event times:
+
+            q = (sum of w r x / G(T-)) (sum of G(t-) dH) - (sum of w r / G(T-)) (sum of G(t-) m dH).
         """
-        rows, found = self.rows, self.denominators(params)
-        scores, out = rows.scores(params), np.zeros((len(self.seen.grid), len(params)))
-        for band, risk in scores.bands:
-            hazard, means = (jumps.at_risk for jumps in (found.hazard, found.hazard_moments()))
-            if band is not None:
-                hazard, means = hazard * band, scale_rows(means, 1.0 * band)
-            s0, s1 = (self.competing_before(risk, values) for values in (None, rows.exog))
-            out += s1 * self.from_then_on(hazard[:, None] * rows.factors()) - s0[
-                :, None
-            ] * self.from_then_on(means)
-        return out
+        denominators = self.denominators(params)
+        q = np.zeros((len(self.seen.grid), len(params)))
 
-    def competing_before(self, risk: Array, values: Array | None) -> Array:
-        """For each time of each cell, the sum of risk / G(T), or of that times the values."""
-        seen, sets = self.seen, cast("SubdistributionSets", self.rows.sets)
-        at_time = bin_sums(
-            self.rows.arranged(seen.exit) - 1, len(seen.grid), risk * sets.inverse, values
-        )
-        so_far = seen.grid.segments.accumulate(at_time)
-        return so_far if seen.censors_after else so_far - at_time
+        # One band serves all times, unless coefficients vary with time or risk scores are extreme.
+        for band_weights, risk_scores in self.rows.scores(params).bands:
+            hazard = denominators.hazard.at_risk
+            mean_times_hazard = denominators.hazard_moments().at_risk
+            if band_weights is not None:
+                hazard = hazard * band_weights
+                mean_times_hazard = scale_rows(mean_times_hazard, band_weights.astype(float))
 
-    def from_then_on(self, values: Array) -> Array:
-        """For each time of each cell, the sum of G times the values over the later event times."""
-        seen, sets = self.seen, cast("SubdistributionSets", self.rows.sets)
-        stratum, group = np.divmod(seen.grid.segments.codes, seen.n_groups)
-        first = sets.grid.count_until(
-            seen.grid.stratum_times, stratum, strict=not seen.censors_after
+            s0 = self._sum_over_earlier_competing(risk_scores)
+            s1 = self._sum_over_earlier_competing(risk_scores, self.rows.exog)
+            term = s1 * self._sum_over_later_times(hazard[:, None] * self.rows.factors())
+            term -= s0[:, None] * self._sum_over_later_times(mean_times_hazard)
+            q += term
+        return q
+
+    def _sum_over_earlier_competing(self, risk_scores: Array, exog: Array | None = None) -> Array:
+        """For each time of G's grid, the sum of w r / G(T-), or of that times x, in its cell."""
+        censoring = self.seen
+        at_each_time = bin_sums(
+            self.rows.arranged(censoring.exit_index),
+            len(censoring.grid),
+            risk_scores * self._weighted_sets.inverse_survival,
+            exog,
         )
-        is_left = first < sets.grid.segments.bounds[stratum + 1]
-        indices = np.where(is_left, group * len(sets.grid) + first, -1)
-        if seen.censors_after:
-            return sets.tails(values).take(indices, axis=0)
-        # As in cmprsk, each censoring group takes the hazard jumps of its own events alone.
-        cells, size = sets.groups * len(sets.grid) + np.maximum(sets.exit - 1, 0), sets.chances.size
-        weights = self.rows.arranged(seen.weights * self.sample.event)
-        events = bin_sums(cells, size, weights).reshape(sets.chances.shape)
-        return sets.tails(values, events / events.sum(axis=0)).take(indices, axis=0)
+        running_sums = censoring.grid.segments.accumulate(at_each_time)
+        return running_sums if censoring.events_first else running_sums - at_each_time
+
+    def _sum_over_later_times(self, values: Array) -> Array:
+        """For each time of G's grid, the sum of G(t-) times ``values`` over the later event times.
+
+        ``values`` has a row for each event time.
+        """
+        censoring = self.seen
+        sets = self._weighted_sets
+        stratum, group = np.divmod(censoring.grid.segments.codes, censoring.n_groups)
+        first_later_time = sets.grid.count_until(
+            censoring.grid.stratum_times,
+            stratum,
+            strict=not censoring.events_first,
+        )
+        has_later_time = first_later_time < sets.grid.segments.bounds[stratum + 1]
+        positions = np.where(has_later_time, group * len(sets.grid) + first_later_time, -1)
+
+        if censoring.events_first:
+            return sets.tail_sums(values).take(positions, axis=0)
+        # As in cmprsk, each censoring group takes the hazard increments of its own events alone.
+        return sets.tail_sums(values, self._event_proportions()).take(positions, axis=0)
+
+    def _event_proportions(self) -> Array:
+        """Each censoring group's proportion of the events at each time: (n_groups, n_times)."""
+        sets = self._weighted_sets
+        n_groups, n_times = sets.censoring_survival.shape
+        bins = sets.censoring_groups * n_times + np.maximum(sets.exit - 1, 0)
+        event_weights = self.rows.arranged(self.seen.weights * self.sample.event)
+        n_events = bin_sums(bins, n_groups * n_times, event_weights).reshape(n_groups, n_times)
+        return n_events / n_events.sum(axis=0)
+
+    @property
+    def _weighted_sets(self) -> SubdistributionSets:
+        """The risk sets, with their rows in the order of ``rows``."""
+        return cast(SubdistributionSets, self.rows.sets)
 
     def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        return sandwich_meats(
-            self.score_rows(params), self.sample, clustered, self.weights_are_counts
-        )
+        influence = self.score_rows(params)
+        if clustered:
+            return meats_of(influence, self.sample.clusters)
+        weights = self.sample.weights
+        if self.has_frequency_weights and weights is not None:
+            # A row stands for w subjects, each with 1 / w of its influence.
+            return [Meat(gram(influence, 1 / weights), n_clusters=int(weights.sum()))]
+        return [Meat.of(influence)]
 
 
 def effect_of_tied_censoring(
-    sample: Sample, together: CensoringDistribution, time_tol: float
+    sample: Sample,
+    together: CensoringDistribution,
+    time_tol: float,
 ) -> float:
     """The most by which the two orders of tied times move the incidence without covariates.
 
     It is 0 where a bound shows that the effect is far below 0.01, which spares a second estimate.
     """
-    n_left = together.n_risk - together.n_failed - together.n_censored
-    goes_on = n_left > 0.5 * together.weights.min()
-    change_of_factors = (together.censoring_hazard * together.n_failed)[goes_on] / n_left[goes_on]
-    # Hazards then change by at most that proportion, and an incidence by 1 / e of it.
-    if change_of_factors.sum() < 0.005:
+    # Hazards change by at most that proportion, and an incidence by 1 / e of it.
+    if bound_on_order_of_ties(together) < 0.005:
         return 0.0
+
     events, sets = event_risk_sets(sample, time_tol)
-    incidences = []
-    for seen in (together, CensoringDistribution(sample, time_tol, "after")):
-        n_risk = SubdistributionSets.of(sets, sample, seen).sum_at_risk(sample.case_weights())
-        incidences.append(-np.expm1(-events.grid.segments.accumulate(events.weight / n_risk)))
-    return float(np.abs(incidences[0] - incidences[1]).max(initial=0))
-
-
-def sandwich_meats(
-    scores: Array, sample: Sample, clustered: bool, weights_are_counts: bool
-) -> list[Meat]:
-    """A whole weight stands for that many subjects, each with a score of its own."""
-    if weights_are_counts and sample.weights is not None and not clustered:
-        return [Meat(gram(scores, 1 / sample.weights), int(sample.weights.sum()))]
-    return meats_of(scores, sample.clusters if clustered else [])
+    after = CensoringDistribution(sample, time_tol, events_first=True)
+    incidence_together = incidence_without_covariates(sample, events, sets, together)
+    incidence_after = incidence_without_covariates(sample, events, sets, after)
+    return float(np.abs(incidence_together - incidence_after).max(initial=0))

@@ -1,11 +1,25 @@
-"""How well risks predict: the Brier score, the area under the ROC curve, and calibration.
+"""How well predicted risks agree with outcomes: the Brier score, the AUC, and calibration.
 
-Censoring is met by weights. With G the Kaplan-Meier curve of censoring, in which events come first
-at ties, a row that fails at T weighs 1 / G(T-), and one that outlives the horizon t weighs 1 /
-G(t). The errors allow for the estimate of G, and take the risks as given.
+At a horizon t, row i has the predicted risk p, and the outcome D = 1 if it has had the event by
+then. Censoring hides some outcomes, so the others are weighted by the inverse probability of
+censoring (Graf et al. 1999). With w the row's own weight and G the Kaplan-Meier curve of
+censoring, in which events come first at ties,
+
+    W = w / G(T-)   if the row fails, from any cause, at a time T <= t,
+    W = w / G(t)    if it outlives t,
+    W = 0           if it is censored by t.
+
+    Brier score   = sum of W (D - p)^2 / sum of w
+    observed risk = sum of W D / sum of w
+    AUC           = the W-weighted proportion of pairs of a case (D = 1) and a control (D = 0)
+                    in which the case has the higher p. A tie counts half.
+
+The standard errors allow for the estimation of G, and take the predicted risks as given.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,111 +27,164 @@ import pandas as pd
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.exceptions import InferenceWarning
-from coxformula.numerics.arrays import bin_sums
 from coxformula.numerics.ranking import ranked
 from coxformula.postestimation.averaged_curves import Population
+from coxformula.risksets.censoring import CensoringDistribution
 from coxformula.risksets.sample import Sample
-from coxformula.risksets.timegrid import TimeGrid
+
+_SCORE_COLUMNS = ["brier", "brier_se", "brier_null", "brier_null_se", "auc", "auc_se"]
 
 
-class Censoring:
+class _Score(NamedTuple):
+    estimate: float
+    se: float
+
+
+class _Outcomes(NamedTuple):
+    """The rows as they stand at one horizon. Each field has shape (n_rows,)."""
+
+    is_case: Array  # D
+    weights: Array  # W; NaN throughout if G has reached zero
+    n_factors: Array  # the G in a row's weight is the product over so many of the first times
+
+
+class _WeightedScorer:
+    """Scores of one sample under inverse-probability-of-censoring weights, with standard errors."""
+
     def __init__(self, sample: Sample, time_tol: float) -> None:
-        self.sample, self.weights = sample, sample.case_weights()
-        self.grid, exit = TimeGrid.locating(sample.stop, None, 1, time_tol)
-        self.ends = sample.event if sample.to_state is None else sample.to_state >= 0
-        self.own, size = exit - 1, len(self.grid)
-        censored, failing = (
-            bin_sums(self.own, size, self.weights * flags) for flags in (~self.ends, self.ends)
-        )
-        self.at_risk = np.maximum((censored + failing)[::-1].cumsum()[::-1] - failing, censored)
-        self.hazard = censored / np.maximum(self.at_risk, 1e-300)
-        self.chance = np.append(1, np.cumprod(1 - self.hazard))  # after so many of the times
+        self.event = sample.event
+        self.censoring = CensoringDistribution.pooled(sample, time_tol)
+        self.case_weights = self.censoring.weights
+        self.total_weight = self.case_weights.sum()
 
-    def seen_until(self, time: float) -> tuple[Array, Array, Array]:
-        """Whether each row has ended by then; its weight; and how many times its G spans."""
-        horizon = int(self.grid.count_until(np.array([time]), None)[0])
-        has_ended = self.own < horizon
-        spans = np.where(has_ended, self.own, horizon)
-        is_seen = self.ends | ~has_ended
-        weights = self.weights * is_seen / np.where(is_seen, self.chance[spans], 1)
-        return has_ended, weights * (1 if self.chance[horizon] > 0 else np.nan), spans
+        are_frequency_weights = sample.weights is None or not np.any(sample.weights % 1)
+        frequencies = self.case_weights if are_frequency_weights else None
+        self.n_observations = self.total_weight if are_frequency_weights else len(sample)
+        self.population = Population(self.case_weights, sample.clusters, frequencies)
 
-    def error(self, shares: Array, spans: Array, centre: float = 0.0) -> float:
-        """``shares`` are an estimate's slopes in the logarithms of the rows' weights."""
-        later = np.bincount(spans, shares, len(self.chance))[::-1].cumsum()[::-1][1:]
-        slopes = later / np.maximum(self.at_risk, 1e-300)
-        expected = np.append(0, (slopes * self.hazard).cumsum())[self.own + ~self.ends]
-        influence = shares + self.weights * (
-            ~self.ends * slopes[self.own] - expected - centre / self.weights.sum()
-        )
-        repeats = None if np.any(self.weights % 1) else self.weights
-        size = len(shares) if repeats is None else repeats.sum()
-        variance = Population(self.weights, self.sample.clusters, repeats).covariance(
-            influence[:, None]
-        )
-        return float(np.sqrt(variance[0, 0] * size / (size - 1)))
+    def outcomes_at(self, horizon: float) -> _Outcomes:
+        censoring = self.censoring
+        n_times_passed = int(censoring.grid.count_until(np.array([horizon]), strata=None)[0])
+        has_ended = censoring.exit_index < n_times_passed
+        is_observed = censoring.has_failed | ~has_ended
+        n_factors = np.where(has_ended, censoring.exit_index, n_times_passed)
 
-    def mean(self, values: Array, weights: Array, spans: Array) -> tuple[float, float]:
-        shares = values * weights / self.weights.sum()
-        return float(shares.sum()), self.error(shares, spans, shares.sum())
+        survival = np.append(1, censoring.survival)  # G after 0, 1, 2, ... of the times
+        weights = self.case_weights * is_observed / np.where(is_observed, survival[n_factors], 1)
+        if not survival[n_times_passed] > 0:  # no row is left to stand for the censored ones
+            weights.fill(np.nan)
+        return _Outcomes(has_ended & self.event, weights, n_factors)
+
+    def mean(self, values: Array, outcomes: _Outcomes) -> _Score:
+        """The sum of W times the values, over the sum of w."""
+        terms = values * outcomes.weights / self.total_weight
+        mean = float(terms.sum())
+        return _Score(mean, self._standard_error(terms, outcomes, centre=mean))
+
+    def brier_score(self, risk: Array | float, outcomes: _Outcomes) -> _Score:
+        return self.mean((outcomes.is_case - risk) ** 2, outcomes)
+
+    def auc(self, risk: Array, outcomes: _Outcomes) -> _Score:
+        """The cumulative/dynamic area under the ROC curve; NaN without cases or controls."""
+        area, gradient = _area_under_roc_curve(risk, outcomes.is_case, outcomes.weights)
+        if gradient is None:
+            return _Score(np.nan, np.nan)
+        return _Score(area, self._standard_error(gradient, outcomes, centre=0.0))
+
+    def _standard_error(self, gradient: Array, outcomes: _Outcomes, centre: float) -> float:
+        """The standard error of an estimate, from its ``gradient`` in each row's log W.
+
+        ``centre`` is minus its derivative in the log of the sum of w: for a mean, the mean itself.
+        """
+        influence = self._influence_through_censoring(gradient, outcomes)
+        influence -= centre / self.total_weight
+        influence *= self.case_weights
+        influence += gradient
+
+        variance = self.population.covariance(influence[:, None])[0, 0]
+        return float(np.sqrt(variance * self.n_observations / (self.n_observations - 1)))
+
+    def _influence_through_censoring(self, gradient: Array, outcomes: _Outcomes) -> Array:
+        # G's factor at one time divides the weights of all rows that have a later factor too.
+        by_n_factors = np.bincount(outcomes.n_factors, gradient, len(self.censoring.grid) + 1)
+        q = self.censoring.grid.segments.accumulate_in_place(by_n_factors[1:], reverse=True)
+        return self.censoring.influence(q[:, None], exact=False)[:, 0]
 
 
-def _auc(
-    seen: Censoring, risk: Array, is_case: Array, weights: Array, spans: Array
-) -> tuple[float, float]:
-    levels, ranks = ranked(risk)
-    cases, controls = (
-        np.bincount(ranks, weights * flags, len(levels)) for flags in (is_case, ~is_case)
+def _area_under_roc_curve(
+    risk: Array, is_case: Array, weights: Array
+) -> tuple[float, Array | None]:
+    """The area, and its gradient in each row's log weight; None without cases or controls."""
+    distinct_risks, ranks = ranked(risk)
+    cases = np.bincount(ranks, weights * is_case, len(distinct_risks))
+    controls = np.bincount(ranks, weights * ~is_case, len(distinct_risks))
+    n_cases = cases.sum()
+    n_controls = controls.sum()
+    if not n_cases * n_controls > 0:
+        return np.nan, None
+
+    # Proportions at each distinct risk, with half of those who have just that risk.
+    controls_below = (controls.cumsum() - controls / 2) / n_controls
+    cases_above = 1 - (cases.cumsum() - cases / 2) / n_cases
+    area = float(cases @ controls_below / n_cases)
+
+    gradient = weights * np.where(
+        is_case,
+        (controls_below[ranks] - area) / n_cases,
+        (cases_above[ranks] - area) / n_controls,
     )
-    if not cases.sum() * controls.sum() > 0:
-        return np.nan, np.nan
-    below, above = (
-        (controls.cumsum() - controls / 2) / controls.sum(),
-        1 - (cases.cumsum() - cases / 2) / cases.sum(),
-    )
-    area = float(cases @ below / cases.sum())
-    shares = weights * np.where(
-        is_case, (below[ranks] - area) / cases.sum(), (above[ranks] - area) / controls.sum()
-    )
-    return area, seen.error(shares, spans)
+    return area, gradient
 
 
 def prediction_scores(sample: Sample, risks: Array, times: Array, time_tol: float) -> pd.DataFrame:
-    seen, table = Censoring(sample, time_tol), []
-    for time, risk in zip(times, risks.T):
-        has_ended, weights, spans = seen.seen_until(time)
-        is_case = has_ended & sample.event
-        overall = weights @ is_case / seen.weights.sum()
-        brier, null = (seen.mean((is_case - own) ** 2, weights, spans) for own in (risk, overall))
-        table.append([*brier, *null, *_auc(seen, risk, is_case, weights, spans)])
-    columns = [name + end for name in ("brier", "brier_null", "auc") for end in ("", "_se")]
-    found = pd.DataFrame(table, pd.Index(times, name="time"), columns)
-    if found["brier"].isna().any():
+    """The Brier score, that of one risk for all, and the AUC, with a row for each time.
+
+    ``risks`` has the predicted probabilities of the event, of shape (n_rows, n_times).
+    """
+    scorer = _WeightedScorer(sample, time_tol)
+    table = np.empty((len(times), len(_SCORE_COLUMNS)))
+    for row, (time, risk) in enumerate(zip(times, risks.T)):
+        outcomes = scorer.outcomes_at(time)
+        overall_risk = outcomes.weights @ outcomes.is_case / scorer.total_weight
+        brier = scorer.brier_score(risk, outcomes)
+        null_brier = scorer.brier_score(overall_risk, outcomes)
+        auc = scorer.auc(risk, outcomes)
+        table[row] = [*brier, *null_brier, *auc]
+
+    if np.isnan(table[:, _SCORE_COLUMNS.index("brier")]).any():
         warn(
             f"The scores are NaN from time {sample.stop.max():g} on, when the last rows are "
-            f"censored. Choose earlier times.",
+            "censored. Choose earlier times.",
             InferenceWarning,
         )
-    return found
+    return pd.DataFrame(table, index=pd.Index(times, name="time"), columns=_SCORE_COLUMNS)
 
 
 def calibration(
-    sample: Sample, risk: Array, time: float, n_groups: int, z: float, time_tol: float
+    sample: Sample,
+    risk: Array,
+    time: float,
+    n_groups: int,
+    z: float,
+    time_tol: float,
 ) -> pd.DataFrame:
-    """In groups of like risk, the mean prediction beside the Kaplan-Meier or Aalen-Johansen
-    risk."""
-    groups, table = np.quantile(risk, np.linspace(0, 1, n_groups + 1)[1:-1]).searchsorted(risk), []
-    for rows in (np.flatnonzero(groups == group) for group in np.unique(groups)):
-        seen = Censoring(sample.take(rows), time_tol)
-        has_ended, weights, spans = seen.seen_until(time)
+    """The mean predicted risk beside the observed one, in quantile groups of the prediction.
+
+    G is estimated within each group, so the observed risk is Kaplan-Meier's or Aalen-Johansen's.
+    Its confidence interval spans ``z`` standard errors on each side.
+    """
+    cut_points = np.quantile(risk, np.linspace(0, 1, n_groups + 1)[1:-1])
+    groups = cut_points.searchsorted(risk)
+
+    table = []
+    for group in np.unique(groups):
+        rows = np.flatnonzero(groups == group)
+        scorer = _WeightedScorer(sample.take(rows), time_tol)
+        outcomes = scorer.outcomes_at(time)
         with np.errstate(divide="ignore", invalid="ignore"):
-            observed, se = seen.mean(1.0 * (has_ended & sample.event[rows]), weights, spans)
-        table.append(
-            [
-                np.average(risk[rows], weights=seen.weights),
-                observed,
-                max(observed - z * se, 0),
-                min(observed + z * se, 1),
-            ]
-        )
+            observed, se = scorer.mean(outcomes.is_case.astype(float), outcomes)
+        predicted = np.average(risk[rows], weights=scorer.case_weights)
+        lower = max(observed - z * se, 0)
+        upper = min(observed + z * se, 1)
+        table.append([predicted, observed, lower, upper])
     return pd.DataFrame(table, columns=["predicted", "observed", "lower", "upper"])

@@ -1,30 +1,41 @@
-"""Harrell's concordance, with each row's share of the pairs counted in n log n.
+"""The concordance of Harrell and of Uno et al. (2011), with all pairs counted in n log n steps.
 
-An event is compared with every row that is still at risk and has no event then. Give events the
-key 2 * time + 1 and censored rows 2 * exit: a pair is comparable exactly when the event's key is
-the smaller. Late entry is a second item of negative weight. With the items in order of risk,
-each pair is counted at the highest binary digit in which its two keys differ.
+An event is compared with every row of its stratum that is still at risk and has no event then.
+The pair is concordant if the event has the higher risk, and
+
+    C = (concordant pairs + half of the pairs tied in risk) / comparable pairs.
+
+The count works on *items*. Each row is one, with a key: 2 k + 1 for an event at its stratum's
+event time k = 0, 1, ..., and 2 k for a row that is censored after k of those times. So a pair is
+comparable exactly when the event's key is the smaller. A delayed entry is a second item, like a
+censoring of negative weight, which cancels the row's pairs with the events before it. With the
+items in order of risk, each pair is counted at the highest binary digit in which its keys differ.
+
+An item has two weights: as the event of a pair, and as the *survivor*, the row that outlives it.
+A table of *partners* has shape (2, n_items). Among some set of items, it holds for each item the
+weight of the events of smaller key, and then the weight of the survivors of larger key.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.inference.sandwich import meats_of
+from coxformula.inference.sandwich import INCLUSION_EXCLUSION, meats_of
 from coxformula.numerics.arrays import bin_sums, chunks
 from coxformula.numerics.ranking import sorting_order
 from coxformula.numerics.threads import in_threads
-from coxformula.postestimation.accuracy import Censoring
+from coxformula.risksets.censoring import CensoringDistribution
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import Saved, storable
 
-_CACHED_ITEMS = 32_768
+_CACHED_ITEMS = 32_768  # so many items can be counted without leaving the processor's cache
 
 
 @storable("concordance")
@@ -35,11 +46,12 @@ class Concordance(Saved):
     Attributes
     ----------
     estimate : float
-        The share of comparable pairs in which the row of higher risk fails first. A tie in
+        The proportion of comparable pairs in which the row of higher risk fails first. A tie in
         risk counts half. NaN if no pair is comparable.
     se : float
         Its infinitesimal-jackknife standard error, clustered if the fit is.
     concordant, discordant : float
+        Comparable pairs in which the row of higher risk fails first, and last.
     tied_risk : float
         Comparable pairs of equal risk; R's ``tied.x``.
     tied_time : float
@@ -58,197 +70,390 @@ class Concordance(Saved):
 
 
 def concordance(
-    sample: Sample, risk: Array, time_tol: float, is_uno: bool, tau: float | None
+    sample: Sample,
+    risk: Array,
+    time_tol: float,
+    is_uno: bool,
+    tau: float | None,
 ) -> Concordance:
-    """With competing risks this is Wolbers' C: an event is also compared with earlier competing
-    ones."""
-    weights, sets = sample.case_weights(), event_risk_sets(sample, time_tol)[1]
-    inverse: Array = np.ones(len(sample))
-    counted = inverse
+    """The concordance of ``risk``, of shape (n_rows,), over the events up to ``tau``.
+
+    Uno's weights a pair by 1 / G(T-)^2, for the event's time T and the censoring distribution G.
+    With competing risks this is the C of Wolbers et al. (2014): an event is also compared with
+    each earlier competing event, and Uno's weight then has one factor for each of the two times.
+    """
+    weights = sample.case_weights()
+    inverse_survival: Array | float = 1.0
     if is_uno:
-        seen = Censoring(sample, time_tol)
-        inverse = 1 / seen.chance[seen.own]
+        inverse_survival = 1 / CensoringDistribution.pooled(sample, time_tol).survival_before_exit()
+    event_weights = weights
     if tau is not None:
-        counted = 1.0 * (sample.stop <= tau + time_tol * abs(tau))
-    shares, ties = _pairs(sample, sets, risk, weights * counted * inverse**2, weights)
-    if sample.to_state is not None:  # the same count, backwards in time
+        event_weights = weights * (sample.stop <= tau + time_tol * abs(tau))
+
+    _, sets = event_risk_sets(sample, time_tol)
+    pairs = _count_pairs(
+        sample,
+        sets,
+        risk,
+        event_weights=event_weights * inverse_survival**2,
+        survivor_weights=weights,
+    )
+    pairs_by_row = pairs.by_row
+
+    if sample.to_state is not None:
         is_competing = (sample.to_state >= 0) & ~sample.event
-        backwards = replace(
-            sample,
-            stop=-TimeGrid.locating(sample.stop, None, 1, time_tol)[1] - 0.5 * is_competing,
-            start=None,
-        )
-        shares += _pairs(
+        backwards = _reverse_time(sample, is_competing, time_tol)
+        _, backward_sets = event_risk_sets(backwards, 0.0)
+        pairs_by_row += _count_pairs(
             backwards,
-            event_risk_sets(backwards, 0.0)[1],
+            backward_sets,
             risk,
-            weights * counted * inverse,
-            weights * inverse * is_competing,
-        )[0]
-    concordant, tied, comparable = (shares.sum(axis=1) / 2).tolist()
+            event_weights=event_weights * inverse_survival,
+            survivor_weights=weights * inverse_survival * is_competing,
+        ).by_row
+
+    # Each pair is counted for both of its rows.
+    concordant, tied_risk, comparable = (pairs_by_row.sum(axis=1) / 2).tolist()
     estimate = se = np.nan
     if comparable > 0:
-        estimate = (concordant + tied / 2) / comparable
-        meats = meats_of(
-            (np.array([1, 0.5, -estimate]) @ shares / comparable)[:, None], sample.clusters
-        )
-        variance = sum(way * meat.matrix[0, 0] for way, meat in zip((1, 1, -1), meats))
-        se = float(np.sqrt(variance)) if variance >= 0 else np.nan
-    return Concordance(estimate, se, concordant, comparable - concordant - tied, tied, *ties)
-
-
-def _pairs(
-    sample: Sample, sets: RiskSets, risk: Array, first: Array, second: Array
-) -> tuple[Array, tuple[float, float]]:
-    """Each row's concordant, tied and comparable pairs; and the pairs of events at one time.
-
-    ``first`` weighs a row as the event of a pair, and ``second`` as the other row.
-    """
-    row, level, strata, key, as_event, as_other = _items_by_risk(sample, sets, risk, first, second)
-
-    # For each item: the events of smaller key, and the other rows of larger key.
-    timeline = key + 2 * sets.grid.segments.bounds[strata] + strata
-    all_before, all_after, same_time = _by_key(timeline, strata, as_event, as_other)
-    tied_before, tied_after, same_both = _by_run(level, key, as_event, as_other)
-    lower_before, lower_after = _among_earlier(strata, key, as_event, as_other)
-    lower_before -= tied_before  # equal risks stand in order of key
-
-    def share(as_second: Array, as_first: Array) -> Array:
-        return bin_sums(row, len(sample), as_other * as_second + as_event * as_first)
-
-    concordant = share(all_before - lower_before - tied_before, lower_after)
-    tied, comparable = share(tied_before, tied_after), share(all_before, all_after)
-    tied_both, tied_any = (
-        float((as_other * (key & 1)) @ (part - as_event)) / 2 for part in (same_both, same_time)
+        estimate = (concordant + tied_risk / 2) / comparable
+        influence = np.array([1, 0.5, -estimate]) @ pairs_by_row / comparable
+        se = _standard_error(influence, sample.clusters)
+    return Concordance(
+        estimate=estimate,
+        se=se,
+        concordant=concordant,
+        discordant=comparable - concordant - tied_risk,
+        tied_risk=tied_risk,
+        tied_time=pairs.tied_time,
+        tied_both=pairs.tied_both,
     )
-    return np.array([concordant, tied, comparable]), (tied_any - tied_both, tied_both)
+
+
+def _reverse_time(sample: Sample, is_competing: Array, time_tol: float) -> Sample:
+    """The sample backwards in time, so that the earlier competing events outlive an event.
+
+    They move half a step towards the new origin, as those tied with an event were compared already.
+    """
+    _, time_ranks = TimeGrid.locating(sample.stop, None, 1, time_tol)
+    return replace(sample, stop=-time_ranks - 0.5 * is_competing, start=None)
+
+
+def _standard_error(influence: Array, clusters: list[Array]) -> float:
+    """From each row's influence. NaN if two-way clustering gives a negative variance."""
+    meats = meats_of(influence[:, None], clusters)
+    variance = sum(sign * meat.matrix[0, 0] for sign, meat in zip(INCLUSION_EXCLUSION, meats))
+    return float(np.sqrt(variance)) if variance >= 0 else np.nan
+
+
+# From rows to items, and back
+
+
+class _PairCounts(NamedTuple):
+    """Weighted numbers of pairs."""
+
+    by_row: Array  # (3, n_rows): each row's concordant, risk-tied and comparable pairs
+    tied_time: float  # as in Concordance
+    tied_both: float
+
+
+class _Items(NamedTuple):
+    """The rows' exits and delayed entries. Each field has shape (n_items,)."""
+
+    row: Array
+    risk_rank: Array  # from 1, and rising from one stratum to the next
+    stratum: Array
+    key: Array
+    event_weight: Array
+    survivor_weight: Array
+
+
+class _Partners(NamedTuple):
+    """For each item, the weights of some set of items. Each field has shape (n_items,)."""
+
+    earlier_events: Array  # of smaller key
+    later_survivors: Array  # of larger key
+    simultaneous_events: Array  # of the same key, with the item itself
+
+
+def _count_pairs(
+    sample: Sample,
+    sets: RiskSets,
+    risk: Array,
+    event_weights: Array,
+    survivor_weights: Array,
+) -> _PairCounts:
+    """Count the pairs, each with the product of its event's and its survivor's weights."""
+    items = _items_by_risk(sample, sets, risk, event_weights, survivor_weights)
+    any_risk = _partners_in_stratum(items, sets.grid)
+    equal_risk = _partners_of_equal_risk(items)
+    lower_risk_events, lower_risk_survivors = _partners_among_preceding(items)
+    # Equal risks stand in order of key, so their events of smaller key were counted as preceding.
+    lower_risk_events -= equal_risk.earlier_events
+
+    def pairs_by_row(events: Array, survivors: Array) -> Array:
+        pairs = items.survivor_weight * events + items.event_weight * survivors
+        return bin_sums(items.row, len(sample), pairs)
+
+    def pairs_of_events(partners: _Partners) -> float:
+        is_event = items.key & 1
+        other_events = partners.simultaneous_events - items.event_weight
+        return float((items.survivor_weight * is_event) @ other_events) / 2
+
+    concordant = pairs_by_row(
+        events=any_risk.earlier_events - lower_risk_events - equal_risk.earlier_events,
+        survivors=lower_risk_survivors,
+    )
+    tied_risk = pairs_by_row(equal_risk.earlier_events, equal_risk.later_survivors)
+    comparable = pairs_by_row(any_risk.earlier_events, any_risk.later_survivors)
+    tied_both = pairs_of_events(equal_risk)
+    tied_time = pairs_of_events(any_risk) - tied_both
+    return _PairCounts(np.array([concordant, tied_risk, comparable]), tied_time, tied_both)
 
 
 def _items_by_risk(
-    sample: Sample, sets: RiskSets, risk: Array, first: Array, second: Array
-) -> list[Array]:
-    """Each item's row, rank of risk, stratum, key and weights; by stratum, risk and key."""
+    sample: Sample,
+    sets: RiskSets,
+    risk: Array,
+    event_weights: Array,
+    survivor_weights: Array,
+) -> _Items:
+    """The items in order of stratum, then of risk, and then of key."""
+    n_rows = len(sample)
     row = sorting_order(risk)
-    if sample.strata is not None:
-        row = row.take(sorting_order(sample.strata.take(row) * len(row) + np.arange(len(row))))
-    strata = sample.stratum_codes() if sample.strata is None else sample.strata.take(row)
-    weights = second.take(row)
-    level = np.cumsum(_opens_run(strata, risk.take(row)))
-    base = sets.grid.segments.bounds[strata]
-    key = (2 * sets.exit - sample.event).take(row) - 2 * base
-    items = [row, level, strata, key, first.take(row) * (key & 1), weights]
+    if sample.strata is None:
+        stratum = sample.stratum_codes()
+    else:
+        row = row.take(sorting_order(sample.strata.take(row) * n_rows + np.arange(n_rows)))
+        stratum = sample.strata.take(row)
+
+    first_time = sets.grid.segments.bounds[stratum]
+    key = (2 * sets.exit - sample.event).take(row) - 2 * first_time
+    items = _Items(
+        row=row,
+        risk_rank=np.cumsum(_starts_run(stratum, risk.take(row))),
+        stratum=stratum,
+        key=key,
+        event_weight=event_weights.take(row) * (key & 1),  # only events have odd keys
+        survivor_weight=survivor_weights.take(row),
+    )
+    n_ranks = items.risk_rank[-1]
+
     if sets.has_late_entry:
-        entry = 2 * (sets.entry.take(row) - base)
-        entering = [row, level, strata, entry, 0 * weights, -weights]
-        items = [np.append(own, late[entry > 0]) for own, late in zip(items, entering)]
-    if level[-1] < len(items[0]):  # some items share a risk
-        order = sorting_order(items[1] * (int(key.max()) + 1) + items[3])
-        items = [values.take(order) for values in items]
+        items = _with_entries(items, entry_key=2 * (sets.entry.take(row) - first_time))
+    if n_ranks < len(items.row):  # some items have the same risk
+        n_keys = int(key.max()) + 1
+        order = sorting_order(items.risk_rank * n_keys + items.key)
+        items = _Items(*(field.take(order) for field in items))
     return items
 
 
-def _opens_run(*codes: Array) -> Array:
-    is_new = np.zeros(len(codes[0]), dtype=bool)
-    is_new[0] = True
-    for values in codes:
-        is_new[1:] |= values[1:] != values[:-1]
-    return is_new
+def _with_entries(exits: _Items, entry_key: Array) -> _Items:
+    """Append an item of negative weight for each row that enters after some event time."""
+    entries = exits._replace(
+        key=entry_key,
+        event_weight=np.zeros(len(entry_key)),
+        survivor_weight=-exits.survivor_weight,
+    )
+    is_delayed = entry_key > 0
+    fields = [np.append(at_exit, at_entry[is_delayed]) for at_exit, at_entry in zip(exits, entries)]
+    return _Items(*fields)
 
 
-def _runs(*codes: Array) -> tuple[Array, Array]:
-    """The starts and lengths of the runs in which no code changes."""
-    starts = np.flatnonzero(_opens_run(*codes))
-    return starts, np.diff(starts, append=len(codes[0]))
+# Partners of any risk and of equal risk, by running totals
 
 
-def _earlier_in_run(values: Array, starts: Array, lengths: Array) -> Array:
-    before = np.cumsum(values)
-    before -= values
-    before -= np.repeat(before[starts], lengths)
-    return before
+def _partners_in_stratum(items: _Items, grid: TimeGrid) -> _Partners:
+    """Each item's partners among all items of its stratum."""
+    # A stratum with k event times has the keys 0 to 2 k. Lay those end to end.
+    overall_key = items.key + 2 * grid.segments.bounds[items.stratum] + items.stratum
+    n_keys = int(overall_key.max()) + 1
+    events = bin_sums(overall_key, n_keys, items.event_weight)
+    survivors = bin_sums(overall_key, n_keys, items.survivor_weight)
+
+    stratum_of_key = np.zeros(n_keys, dtype=np.intp)
+    stratum_of_key[overall_key] = items.stratum
+    np.maximum.accumulate(stratum_of_key, out=stratum_of_key)  # also the keys that no item has
+
+    earlier_events, later_survivors = _partners_of_sorted_keys(stratum_of_key, events, survivors)
+    return _Partners(earlier_events[overall_key], later_survivors[overall_key], events[overall_key])
 
 
-def _around(groups: Array, as_event: Array, as_other: Array) -> tuple[Array, Array]:
-    """Within each group of sorted keys, the events before and the other rows after each key."""
-    starts, lengths = _runs(groups)
-    others = np.repeat(np.add.reduceat(as_other, starts), lengths)
-    after = others - as_other - _earlier_in_run(as_other, starts, lengths)
-    return _earlier_in_run(as_event, starts, lengths), after
+def _partners_of_equal_risk(items: _Items) -> _Partners:
+    """Each item's partners among the items of its stratum that have its risk."""
+    n_items = len(items.key)
+    if items.risk_rank[-1] == n_items:  # no two risks are equal
+        return _Partners(np.zeros(n_items), np.zeros(n_items), items.event_weight)
+
+    runs = _Runs.of(items.risk_rank, items.key)
+    events = np.add.reduceat(items.event_weight, runs.starts)
+    survivors = np.add.reduceat(items.survivor_weight, runs.starts)
+    rank_of_run = items.risk_rank[runs.starts]
+    earlier_events, later_survivors = _partners_of_sorted_keys(rank_of_run, events, survivors)
+    return _Partners(runs.repeat(earlier_events), runs.repeat(later_survivors), runs.repeat(events))
 
 
-def _by_key(key: Array, strata: Array, as_event: Array, as_other: Array) -> list[Array]:
-    n_keys = int(key.max()) + 1
-    events, others = (bin_sums(key, n_keys, values) for values in (as_event, as_other))
-    owner = np.zeros(n_keys, dtype=np.intp)
-    owner[key] = strata
-    return [part[key] for part in (*_around(np.maximum.accumulate(owner), events, others), events)]
+def _partners_of_sorted_keys(groups: Array, events: Array, survivors: Array) -> tuple[Array, Array]:
+    """The events before each key, and the survivors after it, within its group.
+
+    The arguments have an entry for each distinct key, in order of group and then of key.
+    """
+    runs = _Runs.of(groups)
+    group_survivors = runs.repeat(np.add.reduceat(survivors, runs.starts))
+    later_survivors = group_survivors - survivors - runs.sum_of_preceding(survivors)
+    return runs.sum_of_preceding(events), later_survivors
 
 
-def _by_run(level: Array, key: Array, as_event: Array, as_other: Array) -> list[Array]:
-    if level[-1] == len(level):  # no two risks are equal
-        return [np.zeros(len(key)), np.zeros(len(key)), as_event]
-    starts, lengths = _runs(level, key)
-    events, others = (np.add.reduceat(values, starts) for values in (as_event, as_other))
-    return [np.repeat(part, lengths) for part in (*_around(level[starts], events, others), events)]
+class _Runs(NamedTuple):
+    """Runs of consecutive positions. Each field has shape (n_runs,)."""
+
+    starts: Array
+    lengths: Array
+
+    @classmethod
+    def of(cls, *columns: Array) -> _Runs:
+        """The runs in which none of the columns changes."""
+        starts = np.flatnonzero(_starts_run(*columns))
+        return cls(starts, np.diff(starts, append=len(columns[0])))
+
+    def repeat(self, values: Array) -> Array:
+        """Each run's value at all of its positions."""
+        return np.repeat(values, self.lengths)
+
+    def sum_of_preceding(self, values: Array) -> Array:
+        """For each position, the sum of the values before it in its run."""
+        sums = np.cumsum(values)
+        sums -= values
+        sums -= self.repeat(sums[self.starts])
+        return sums
 
 
-def _among_earlier(strata: Array, key: Array, as_event: Array, as_other: Array) -> list[Array]:
-    """Among the stratum's earlier items: the events of smaller key, the others of larger key."""
-    n_digits = int(key.max()).bit_length()
-    return list(_count_in_parts((strata << n_digits) | key, as_event, as_other, n_digits))
+def _starts_run(*columns: Array) -> Array:
+    """Whether each position is the first, or differs from the one before in some column."""
+    is_start = np.zeros(len(columns[0]), dtype=bool)
+    is_start[0] = True
+    for values in columns:
+        is_start[1:] |= values[1:] != values[:-1]
+    return is_start
 
 
-def _count_in_parts(code: Array, events: Array, others: Array, n_digits: int) -> Array:
-    """Split many items up, to stay in cache. Only those that agree above the digits meet."""
-    if len(code) <= _CACHED_ITEMS:
-        return _count_by_digit(code, events, others, n_digits)
-    out = np.empty((2, len(code)))
-
-    def count(part: Any, n_left: int) -> Array:
-        return _count_in_parts(code[part], events[part], others[part], n_left)
-
-    if code[0] >> n_digits != code[-1] >> n_digits:
-        starts = _runs(code >> n_digits)[0]
-        cut = starts[len(starts) // 2]
-        out[:, :cut], out[:, cut:] = in_threads(
-            lambda p: count(p, n_digits), [slice(cut), slice(cut, None)]
-        )
-    elif 1 << n_digits <= _CACHED_ITEMS:  # so few keys that a table can stand for earlier parts
-        seen = np.zeros((2, 1 << n_digits))
-        parts = list(chunks(len(code), cells=_CACHED_ITEMS))
-        for part, within in zip(parts, in_threads(lambda p: count(p, n_digits), parts)):
-            key = code[part] & ((1 << n_digits) - 1)
-            around = np.array(_around(np.zeros(seen.shape[1]), *seen))
-            out[:, part] = within + around.take(key, axis=1)
-            seen += [bin_sums(key, seen.shape[1], values[part]) for values in (events, others)]
-    else:
-        halves, across = _halve(code, events, others, n_digits - 1)
-        halves = [half for half in halves if len(half)]
-        for half, within in zip(halves, in_threads(lambda p: count(p, n_digits - 1), halves)):
-            out[0, half], out[1, half] = within
-        out += across
-    return out
+# Partners of lower risk, by binary digits
 
 
-def _count_by_digit(code: Array, events: Array, others: Array, n_digits: int) -> Array:
-    counts, places = np.zeros((2, len(code))), np.arange(len(code))
+def _partners_among_preceding(items: _Items) -> Array:
+    """The table of partners among the items that precede each one in its stratum."""
+    n_digits = int(items.key.max()).bit_length()
+    code = (items.stratum << n_digits) | items.key
+    return _count_in_parts(_CodedItems(code, items.event_weight, items.survivor_weight), n_digits)
+
+
+class _CodedItems(NamedTuple):
+    """Items in order of risk, each with a code. Each field has shape (n_items,).
+
+    The lowest ``n_digits`` binary digits of a code are compared. The higher ones name a *block*
+    of consecutive items, at first a stratum, and only items of one block are partners.
+    """
+
+    code: Array
+    event_weight: Array
+    survivor_weight: Array
+
+    def select(self, part: Array | slice) -> _CodedItems:
+        return _CodedItems(self.code[part], self.event_weight[part], self.survivor_weight[part])
+
+
+def _count_in_parts(items: _CodedItems, n_digits: int) -> Array:
+    """The table of partners among preceding items, counted in parts that stay in cache."""
+    if len(items.code) <= _CACHED_ITEMS:
+        return _count_digit_by_digit(items, n_digits)
+    has_several_blocks = items.code[0] >> n_digits != items.code[-1] >> n_digits
+    if has_several_blocks:
+        return _count_by_blocks(items, n_digits)
+    if 1 << n_digits <= _CACHED_ITEMS:
+        return _count_by_chunks(items, n_digits)
+    return _count_by_highest_digit(items, n_digits)
+
+
+def _count_within(
+    items: _CodedItems,
+    parts: Sequence[Array | slice],
+    n_digits: int,
+) -> list[Array]:
+    """A table for each part, of the partners within that part."""
+
+    def count(part: Array | slice) -> Array:
+        return _count_in_parts(items.select(part), n_digits)
+
+    return in_threads(count, parts)
+
+
+def _count_by_blocks(items: _CodedItems, n_digits: int) -> Array:
+    """Count on each side of the middle boundary between blocks, which no pair crosses."""
+    block_starts = _Runs.of(items.code >> n_digits).starts
+    cut = block_starts[len(block_starts) // 2]
+    tables = _count_within(items, [slice(cut), slice(cut, None)], n_digits)
+    return np.concatenate(tables, axis=1)
+
+
+def _count_by_chunks(items: _CodedItems, n_digits: int) -> Array:
+    """Count in consecutive chunks, where keys are so few that totals by key sum up earlier ones."""
+    n_keys = 1 << n_digits
+    one_group = np.zeros(n_keys)
+    events_by_key = np.zeros(n_keys)
+    survivors_by_key = np.zeros(n_keys)
+
+    partners = np.empty((2, len(items.code)))
+    parts = list(chunks(len(items.code), cells=_CACHED_ITEMS))
+    for part, within_chunk in zip(parts, _count_within(items, parts, n_digits)):
+        key = items.code[part] & (n_keys - 1)
+        earlier_chunks = _partners_of_sorted_keys(one_group, events_by_key, survivors_by_key)
+        partners[:, part] = within_chunk + np.array(earlier_chunks).take(key, axis=1)
+        events_by_key += bin_sums(key, n_keys, items.event_weight[part])
+        survivors_by_key += bin_sums(key, n_keys, items.survivor_weight[part])
+    return partners
+
+
+def _count_by_highest_digit(items: _CodedItems, n_digits: int) -> Array:
+    """Count the pairs that differ in the highest digit, and then those within each half."""
+    halves, across_halves = _split_by_digit(items, n_digits - 1)
+    halves = [half for half in halves if len(half)]
+
+    partners = np.empty((2, len(items.code)))
+    for half, within_half in zip(halves, _count_within(items, halves, n_digits - 1)):
+        partners[0, half], partners[1, half] = within_half
+    partners += across_halves
+    return partners
+
+
+def _count_digit_by_digit(items: _CodedItems, n_digits: int) -> Array:
+    """The table of partners among preceding items, in one pass for each digit from the highest."""
+    partners = np.zeros((2, len(items.code)))
+    positions = np.arange(len(items.code))
     for digit in reversed(range(n_digits)):
-        halves, across = _halve(code, events, others, digit)
-        counts += across
+        halves, across_halves = _split_by_digit(items, digit)
+        partners += across_halves
+
         # A stable split keeps together, and in order, the items that agree so far.
         order = np.concatenate(halves)
-        code, events, others = code.take(order), events.take(order), others.take(order)
-        places, counts = places.take(order), counts.take(order, axis=1)
-    out = np.empty_like(counts)
-    out[0, places], out[1, places] = counts
-    return out
+        items = _CodedItems(*(field.take(order) for field in items))
+        positions = positions.take(order)
+        partners = partners.take(order, axis=1)
+
+    in_given_order = np.empty_like(partners)
+    in_given_order[0, positions], in_given_order[1, positions] = partners
+    return in_given_order
 
 
-def _halve(code: Array, events: Array, others: Array, digit: int) -> tuple[list[Array], Array]:
-    """The items that are low and high in a digit, and their counts among each other."""
-    is_high = (code & (1 << digit)) > 0
+def _split_by_digit(items: _CodedItems, digit: int) -> tuple[list[Array], Array]:
+    """The positions of the items with 0 and with 1 in a digit; and a table of partners.
+
+    It counts the preceding items that agree with each item above the digit, and differ in it.
+    """
+    is_high = (items.code & (1 << digit)) > 0
     is_low = ~is_high
-    runs, across = _runs(code >> (digit + 1)), np.empty((2, len(code)))
-    np.multiply(is_high, _earlier_in_run(events * is_low, *runs), out=across[0])
-    np.multiply(is_low, _earlier_in_run(others * is_high, *runs), out=across[1])
-    return [np.flatnonzero(is_low), np.flatnonzero(is_high)], across
+    blocks = _Runs.of(items.code >> (digit + 1))
+
+    partners = np.empty((2, len(items.code)))
+    np.multiply(is_high, blocks.sum_of_preceding(items.event_weight * is_low), out=partners[0])
+    np.multiply(is_low, blocks.sum_of_preceding(items.survivor_weight * is_high), out=partners[1])
+    return [np.flatnonzero(is_low), np.flatnonzero(is_high)], partners
