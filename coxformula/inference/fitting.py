@@ -1,10 +1,10 @@
-"""From a likelihood to an ``Estimate``, with a warning for each thing that went wrong."""
+"""From a likelihood to an ``Estimate``: the maximum, and the covariance there."""
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,32 +18,52 @@ from coxformula.inference.optimizers import METHODS, checked_options, maximize_w
 from coxformula.inference.sandwich import CovarianceChoice, combine_meats, is_robust
 from coxformula.numerics.linalg import inverse_information
 
+_FLAT_VARIANCE = 1e6  # of a linear predictor; past it, the likelihood counts as flat
 
-@dataclass
+
 class Solver:
-    method: str
-    maxiter: int
-    disp: bool
-    callback: Callable[[Array], Any] | None
-    options: dict[str, Any]
+    """The optimiser that ``fit`` was asked for, with its arguments checked.
 
-    def __post_init__(self) -> None:
-        self.method = choice("method", self.method, METHODS)
-        if not isinstance(self.maxiter, numbers.Integral) or self.maxiter < 0:
-            raise ValueError(f"maxiter must be a whole number, 0 or more; got {self.maxiter!r}.")
-        self.options = checked_options(self.method, self.options)
+    Attributes
+    ----------
+    method : str
+        "newton", or another of statsmodels' methods.
+    maxiter : int
+        The most steps to take. With 0 the likelihood is only evaluated.
+    disp : bool
+        Whether to print the progress.
+    callback : callable or None
+        Called with the reported parameters after each step.
+    options : dict
+        The method's own options.
+    """
+
+    def __init__(
+        self,
+        method: str,
+        maxiter: int,
+        disp: bool,
+        callback: Callable[[Array], object] | None,
+        options: dict[str, Any],
+    ) -> None:
+        self.method = choice("method", method, METHODS)
+        _check_maxiter(maxiter)
+        self.maxiter = maxiter
+        self.disp = disp
+        self.callback = callback
+        self.options = checked_options(self.method, options)
 
     @property
     def is_unwatched(self) -> bool:
         """Whether no one counts or follows the steps, so that the first may be on a subsample."""
-        return (
-            self.method == "newton"
-            and self.maxiter >= 40
-            and not (self.disp or self.callback or self.options)
-        )
+        is_followed = self.disp or bool(self.callback)
+        is_limited = self.maxiter < 40 or bool(self.options)
+        return self.method == "newton" and not is_followed and not is_limited
 
     def run(self, likelihood: Likelihood, start: Array) -> Maximum:
-        def notify(params: Array) -> None:
+        """Maximise the likelihood from the working parameters ``start``."""
+
+        def call_back(params: Array) -> None:
             if self.callback is not None:
                 self.callback(likelihood.space.to_reported @ params)
 
@@ -51,15 +71,27 @@ class Solver:
             if self.disp:
                 progress = f"log-likelihood {loglike:.6f}, criterion {criterion:.3g}"
                 print(f"Iteration {iteration}: {progress}", flush=True)
-            if iteration:
-                notify(params)
+            if iteration > 0:
+                call_back(params)
 
-        if self.method == "newton" or self.maxiter == 0 or len(start) == 0:
+        has_nothing_to_search = self.maxiter == 0 or len(start) == 0
+        if self.method == "newton" or has_nothing_to_search:
             tol = self.options.get("tol", DEFAULT_TOL)
             return maximize(likelihood, start, self.maxiter, tol=tol, monitor=monitor)
         return maximize_with(
-            self.method, likelihood, start, self.maxiter, self.disp, notify, self.options
+            self.method,
+            likelihood,
+            start,
+            maxiter=self.maxiter,
+            disp=self.disp,
+            callback=call_back,
+            options=self.options,
         )
+
+
+def _check_maxiter(maxiter: object) -> None:
+    if not isinstance(maxiter, numbers.Integral) or maxiter < 0:
+        raise ValueError(f"maxiter must be a whole number, 0 or more; got {maxiter!r}.")
 
 
 def estimate(
@@ -70,46 +102,52 @@ def estimate(
     cluster_labels: list[str],
     early: Maximum | None = None,
 ) -> Estimate:
-    """``early`` has the first steps, where they were taken on some of the rows."""
-    found = solver.run(likelihood, start if early is None else early.params)
-    for name in ("iterates", "loglikes", "criteria") if early else ():
-        getattr(found, name)[:0] = getattr(early, name)[:-1]
-    likelihood = found.likelihood
-    to_reported, spans = likelihood.space.to_reported, likelihood.space.scale
-    at_bound = found.params <= likelihood.space.lower
-    free = np.ix_(~at_bound, ~at_bound)
-    cov = naive = np.zeros((len(start), len(start)))
-    naive[free] = inverse_information(found.derivatives.information[free], spans[~at_bound])
-    n_clusters = []
+    """Maximise the likelihood, and find the covariance of the chosen type.
+
+    ``early`` is a fit to a subsample. The search then goes on from there in place of ``start``.
+    A bootstrap is left to the caller: ``cov`` is then the model-based covariance.
+    """
+    if early is None:
+        maximum = solver.run(likelihood, start)
+    else:
+        maximum = _with_earlier_steps(solver.run(likelihood, early.params), early)
+    likelihood = maximum.likelihood
+    space = likelihood.space
+
+    # A parameter at its bound has no variance.
+    at_bound = maximum.params <= space.lower
+    interior = np.ix_(~at_bound, ~at_bound)
+    information = maximum.derivatives.information[interior]
+    naive_cov = np.zeros((len(start), len(start)))
+    naive_cov[interior] = inverse_information(information, space.scale[~at_bound])
+
+    cov = naive_cov
+    n_clusters: list[int] = []
     if covariance.cov_type == "adjusted":
-        cov = naive + likelihood.variance_adjustment(found.params)
+        cov = naive_cov + likelihood.variance_adjustment(maximum.params)
     elif is_robust(covariance.cov_type):
-        meats = likelihood.meats(found.params, covariance.cov_type == "cluster")
-        cov = naive @ combine_meats(meats, covariance.use_correction, cluster_labels) @ naive
-        cov = (cov + cov.T) / 2
-        if found.divergence.any():  # the scores vanish there, and the sandwich with them
-            cov += _flat_part(naive, spans)
-        n_clusters = [meat.n_clusters for meat in meats[:2] if covariance.cov_type == "cluster"]
+        cov, n_clusters = _sandwich(maximum, naive_cov, covariance, cluster_labels)
+
     return Estimate(
-        params=found.params,
+        params=maximum.params,
         cov=cov,
-        naive_cov=naive,
-        to_reported=to_reported,
-        param_scale=spans,
-        is_slope=likelihood.space.is_slope,
+        naive_cov=naive_cov,
+        to_reported=space.to_reported,
+        param_scale=space.scale,
+        is_slope=space.is_slope,
         null_constraints=likelihood.null_constraints(),
         at_bound=at_bound,
-        divergence=divergence_signs(likelihood, found.divergence),
-        llf=float(found.derivatives.loglike),
+        divergence=divergence_signs(likelihood, maximum.divergence),
+        llf=float(maximum.derivatives.loglike),
         cov_type=covariance.cov_type,
         use_correction=covariance.use_correction,
         n_clusters=n_clusters,
         retvals={
-            "converged": bool(found.converged),
-            "iterations": len(found.iterates) - 1,
-            "iterates": np.array(found.iterates) @ to_reported.T,
-            "loglikes": np.array(found.loglikes),
-            "criteria": np.array(found.criteria),
+            "converged": bool(maximum.converged),
+            "iterations": len(maximum.iterates) - 1,
+            "iterates": np.array(maximum.iterates) @ space.to_reported.T,
+            "loglikes": np.array(maximum.loglikes),
+            "criteria": np.array(maximum.criteria),
         },
         settings={"optimizer": solver.method, "maxiter": int(solver.maxiter)},
         variances=likelihood.variances,
@@ -117,15 +155,53 @@ def estimate(
     )
 
 
-def _flat_part(cov: Array, spans: Array) -> Array:
-    """The huge variance along the directions in which the likelihood is flat."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(cov) * spans * spans[:, None])
-    vectors = vectors / spans[:, None]
-    return np.asarray((vectors * np.where(values > 1e6, values, 0)) @ vectors.T)
+def _with_earlier_steps(maximum: Maximum, earlier: Maximum) -> Maximum:
+    """The maximum, with the path of the fit at whose last iterate it began."""
+    return replace(
+        maximum,
+        iterates=earlier.iterates[:-1] + maximum.iterates,
+        loglikes=earlier.loglikes[:-1] + maximum.loglikes,
+        criteria=earlier.criteria[:-1] + maximum.criteria,
+    )
+
+
+def _sandwich(
+    maximum: Maximum,
+    naive_cov: Array,
+    covariance: CovarianceChoice,
+    cluster_labels: list[str],
+) -> tuple[Array, list[int]]:
+    """The robust covariance, and the number of clusters in each dimension if it is clustered."""
+    is_clustered = covariance.cov_type == "cluster"
+    meats = maximum.likelihood.meats(maximum.params, is_clustered)
+    meat = combine_meats(meats, covariance.use_correction, cluster_labels)
+    cov = naive_cov @ meat @ naive_cov
+    cov = (cov + cov.T) / 2
+
+    if maximum.divergence.any():  # the scores vanish there, and the sandwich with them
+        cov += _variance_of_flat_directions(naive_cov, maximum.likelihood.space.scale)
+
+    if not is_clustered:
+        return cov, []
+    return cov, [dimension.n_clusters for dimension in meats[:2]]
+
+
+def _variance_of_flat_directions(cov: Array, scale: Array) -> Array:
+    """The part of a covariance along the directions in which the likelihood is flat."""
+    variances, directions = np.linalg.eigh(np.nan_to_num(cov) * scale * scale[:, None])
+    directions = directions / scale[:, None]
+    flat_variances = np.where(variances > _FLAT_VARIANCE, variances, 0)
+    return np.asarray((directions * flat_variances) @ directions.T)
 
 
 def divergence_signs(likelihood: Likelihood, direction: Array) -> Array:
-    reported = likelihood.space.to_reported @ direction
-    size = np.abs(reported * likelihood.space.scale)
-    largest = np.abs(direction * likelihood.space.scale).max(initial=0)
-    return np.where(size > 1e-3 * largest, np.sign(reported), 0).astype(int)
+    """For each reported parameter, -1 or 1 if it runs to that infinity, and otherwise 0.
+
+    ``direction`` is a ``Maximum.divergence``. A parameter takes part if it moves a linear
+    predictor more than a thousandth as far as the one that moves it most.
+    """
+    scale = likelihood.space.scale
+    reported_direction = likelihood.space.to_reported @ direction
+    largest_move = np.abs(direction * scale).max(initial=0)
+    takes_part = np.abs(reported_direction * scale) > 1e-3 * largest_move
+    return np.where(takes_part, np.sign(reported_direction), 0).astype(int)
