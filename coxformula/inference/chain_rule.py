@@ -1,12 +1,18 @@
 """From each row's derivatives in a few variables, to the derivatives in the parameters.
 
-A variable is linear in the parameters: a predictor x'b, or one parameter, picked by the row's code.
+A row's log-likelihood l depends on the parameters through a few *variables* v_1, v_2, ..., such as
+its linear predictor and a shape. Each is linear in the parameters, with the gradient g_i. So
+
+    score       =   sum over rows and i    of (dl / dv_i) g_i
+    information = - sum over rows, i and j of (d2l / dv_i dv_j) g_i g_j'.
+
+A ``Jet`` holds the derivatives in the variables, and a ``Variable`` holds g_i.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +22,21 @@ from coxformula.numerics.jet import Jet
 
 
 class Variable(NamedTuple):
-    """For some rows. With neither ``exog`` nor ``codes``, it is one parameter."""
+    """A linear function of some consecutive parameters, for each of n_rows rows.
+
+    It is of one of three kinds: a linear predictor, if it has ``exog``; one parameter that each
+    row picks by its code, if it has ``codes``; or else the same single parameter for all rows.
+
+    Attributes
+    ----------
+    value : ndarray of shape (n_rows,), or float
+    params_slice : slice
+        The ``width`` parameters on which it depends.
+    exog : ndarray of shape (n_rows, width), or None
+        Each row's gradient g in those parameters.
+    codes : ndarray of int, of shape (n_rows,), or None
+        The position of the 1 in each row's gradient, which is otherwise 0.
+    """
 
     value: Array | float
     params_slice: slice
@@ -25,91 +45,129 @@ class Variable(NamedTuple):
 
     @classmethod
     def linear(
-        cls, params: Array, first: int, exog: Array, offset: Array | None = None
+        cls,
+        params: Array,
+        first: int,
+        exog: Array,
+        offset: Array | None = None,
     ) -> Variable:
+        """The linear predictor x'b + offset, where b begins at ``params[first]``."""
         params_slice = slice(first, first + exog.shape[1])
-        return cls(
-            exog @ params[params_slice] + (0 if offset is None else offset), params_slice, exog
-        )
+        predictor = exog @ params[params_slice]
+        if offset is not None:
+            predictor = predictor + offset
+        return cls(predictor, params_slice, exog=exog)
 
     @classmethod
     def picked(
-        cls, params: Array, first: int, size: int = 1, codes: Array | None = None
+        cls,
+        params: Array,
+        first: int,
+        size: int = 1,
+        codes: Array | None = None,
     ) -> Variable:
+        """``params[first + code]`` for each row's code below ``size``; or ``params[first]``."""
         params_slice = slice(first, first + size)
-        return cls(
-            params[first] if codes is None else params[params_slice].take(codes),
-            params_slice,
-            None,
-            codes,
-        )
+        if codes is None:
+            return cls(params[first], params_slice)
+        return cls(params[params_slice].take(codes), params_slice, codes=codes)
 
-    def through(self, jacobian: Array) -> Variable:
-        """The same variable, with its gradient in the parameters on which these ones depend."""
+    @property
+    def width(self) -> int:
+        return self.params_slice.stop - self.params_slice.start
+
+    def reparametrized(self, jacobian: Array) -> Variable:
+        """The same variable, with its gradient in other parameters on which these ones depend.
+
+        ``jacobian`` has a row for each present parameter, and a column for each other one.
+        """
         block = jacobian[self.params_slice]
-        used = np.flatnonzero(block.any(axis=0))
-        params_slice = slice(used[0], used[-1] + 1) if len(used) else slice(0, 0)
-        if self.exog is not None:
-            return Variable(self.value, params_slice, self.exog @ block[:, params_slice])
-        if self.codes is not None:
-            return Variable(self.value, params_slice, block[self.codes, params_slice])
-        return Variable(self.value, params_slice)  # a single parameter stands for itself
+        used_columns = np.flatnonzero(block.any(axis=0))
+        new_slice = slice(0, 0)
+        if len(used_columns):
+            new_slice = slice(used_columns[0], used_columns[-1] + 1)
 
-    def total(self, weights: Array, values: Array | None = None) -> Array:
-        """The weighted sum of the rows' gradients; or of their outer products with ``values``."""
+        if self.exog is not None:
+            return Variable(self.value, new_slice, exog=self.exog @ block[:, new_slice])
+        if self.codes is not None:
+            return Variable(self.value, new_slice, exog=block[self.codes, new_slice])
+        return Variable(self.value, new_slice)  # a single parameter stands for itself
+
+    def sum_gradients(self, weights: Array, values: Array | None = None) -> Array:
+        """The weighted sum over the rows of g, shape (width,).
+
+        With ``values`` of shape (n_rows, k), that of g times the row's values: (width, k).
+        """
         if self.exog is not None:
             return weights @ self.exog if values is None else gram(self.exog, weights, values)
         if self.codes is not None:
-            return bin_sums(
-                self.codes, self.params_slice.stop - self.params_slice.start, weights, values
-            )
-        return np.asarray(weights.sum() if values is None else weights @ values)[None]
+            return bin_sums(self.codes, self.width, weights, values)
+        total = weights.sum() if values is None else weights @ values
+        return np.asarray(total)[None]
 
-    def cross(self, weights: Array, other: Variable) -> Array:
+    def sum_outer_products(self, weights: Array, other: Variable) -> Array:
+        """The weighted sum over the rows of g times the other's g': (width, other.width)."""
         if other.exog is not None:
-            return self.total(weights, other.exog)
-        if other.codes is None:
-            return self.total(weights)[:, None]
+            return self.sum_gradients(weights, other.exog)
+        if other.codes is None:  # its gradient is 1
+            return self.sum_gradients(weights)[:, None]
         if self.codes is None:
-            return other.cross(weights, self).T
+            return other.sum_outer_products(weights, self).T
         if self.codes is other.codes:
-            return np.diag(self.total(weights))
-        height, width = (v.params_slice.stop - v.params_slice.start for v in (self, other))
-        return bin_sums(self.codes * width + other.codes, height * width, weights).reshape(
-            height, width
-        )
+            return np.diag(self.sum_gradients(weights))
+
+        cells = self.codes * other.width + other.codes
+        table = bin_sums(cells, self.width * other.width, weights)
+        return table.reshape(self.width, other.width)
 
 
 def add_score(jet: Jet, variables: list[Variable], score: Array) -> None:
+    """Add the score of the rows whose log-likelihoods are ``jet`` to ``score``, in place."""
     shape = np.shape(variables[0].value)
-    for i, slope in jet.first.items():
-        score[variables[i].params_slice] += variables[i].total(np.broadcast_to(slope, shape))
+    for i, derivative in jet.first.items():
+        variable = variables[i]
+        score[variable.params_slice] += variable.sum_gradients(np.broadcast_to(derivative, shape))
 
 
 def add_information(jet: Jet, variables: list[Variable], information: Array) -> None:
+    """Add the information of the rows whose log-likelihoods are ``jet``, in place."""
     shape = np.shape(variables[0].value)
-    for (i, j), curvature in jet.second.items():
-        part = variables[i].cross(np.broadcast_to(curvature, shape), variables[j])
-        information[variables[i].params_slice, variables[j].params_slice] -= part
-        if i != j:
-            information[variables[j].params_slice, variables[i].params_slice] -= part.T
+    for (i, j), derivative in jet.second.items():
+        left, right = variables[i], variables[j]
+        hessian_block = left.sum_outer_products(np.broadcast_to(derivative, shape), right)
+        information[left.params_slice, right.params_slice] -= hessian_block
+        if i != j:  # a jet holds each mixed derivative once
+            information[right.params_slice, left.params_slice] -= hessian_block.T
 
 
 def carried_through(variables: list[Variable], jacobian: Array | None) -> list[Variable]:
-    return variables if jacobian is None else [variable.through(jacobian) for variable in variables]
+    """The variables with their gradients in the parameters of the Jacobian's columns, if any."""
+    if jacobian is None:
+        return variables
+    return [variable.reparametrized(jacobian) for variable in variables]
 
 
 def n_parameters(raw: Array, jacobian: Array | None) -> int:
-    """Of those in which variables that were ``carried_through`` have their gradients."""
+    """The length of a gradient after ``carried_through``, for variables made from ``raw``."""
     return len(raw) if jacobian is None else jacobian.shape[1]
 
 
 def gradients(
-    slopes: Mapping[int, Any], variables: list[Variable], size: int, groups: Array, n_groups: int
+    slopes: Mapping[int, Array | float],
+    variables: list[Variable],
+    size: int,
+    groups: Array,
+    n_groups: int,
 ) -> Array:
-    """For each group, the sum over its rows of the slopes times the variables' gradients."""
-    out, by_group = np.zeros((n_groups, size)), Variable(0.0, slice(0, n_groups), None, groups)
-    for i, slope in slopes.items():
-        own = variables[i]
-        out[:, own.params_slice] += by_group.cross(np.broadcast_to(slope, groups.shape), own)
-    return out
+    """Each group's sum of its rows' gradients in all ``size`` parameters: (n_groups, size).
+
+    ``slopes[i]`` has the rows' derivatives in variable i, and ``groups`` has the rows' codes.
+    """
+    # The gradient of this variable is the indicator of a row's group.
+    membership = Variable(0.0, slice(0, n_groups), codes=groups)
+    totals = np.zeros((n_groups, size))
+    for i, derivative in slopes.items():
+        variable = variables[i]
+        weights = np.broadcast_to(derivative, groups.shape)
+        totals[:, variable.params_slice] += membership.sum_outer_products(weights, variable)
+    return totals

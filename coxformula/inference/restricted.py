@@ -1,8 +1,13 @@
-"""Maxima under a hypothesis, and the tests and intervals that rest on them."""
+"""Maxima under a hypothesis, and what rests on them: score tests and profile intervals.
+
+A hypothesis is ``R @ params == q`` in the working parameters. R is called ``matrix``, and has the
+shape (n_constraints, n_params); q is called ``values``.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -20,126 +25,174 @@ from coxformula.inference.variances import climb_other_peaks
 from coxformula.numerics.linalg import inverse_form, solve_definite
 
 _MAXITER = 200
+_MOST_DOUBLINGS = 30
 
 
 def restricted_maximum(
-    likelihood: Likelihood, estimate: Estimate, matrix: Array, values: Array
+    likelihood: Likelihood,
+    estimate: Estimate,
+    matrix: Array,
+    values: Array,
 ) -> Maximum:
-    """The maximum where ``matrix @ working parameters == values``."""
-    best = _best_under(likelihood, estimate, matrix, values)
-    for climb in climb_other_peaks(likelihood, [best], matrix, values):
-        if climb.converged and climb.derivatives.loglike > best.derivatives.loglike + 1e-6:
-            restriction = Constraints.of(matrix, values, likelihood.space.scale)
-            best = maximize(likelihood, climb.params, _MAXITER, restriction)
-    return _checked(best)
-
-
-def _best_under(
-    likelihood: Likelihood, estimate: Estimate, matrix: Array, values: Array
-) -> Maximum:
-    restriction = Constraints.of(matrix, values, likelihood.space.scale)
-    if np.any(restriction.project(estimate.params) < likelihood.space.lower):
-        raise ValueError("The hypothesis puts a parameter below its bound of zero.")
-    starts: list[Callable[[], Array]] = [likelihood.start]
-    if estimate.retvals["converged"]:
-        starts.insert(0, lambda: estimate.params)
-    found = None
-    for start in starts:
-        try:
-            found = maximize(likelihood, start(), _MAXITER, restriction)
-        except OutOfRange:
-            continue
-        if found.converged:
-            break
-    if found is None:
-        raise OutOfRange("The likelihood overflows under this hypothesis. Check its values.")
-    return found
+    """The highest maximum under the hypothesis, with a warning if it was not reached."""
+    constraints = Constraints.of(matrix, values, likelihood.space.scale)
+    best = _nearest_maximum(likelihood, estimate, constraints)
+    for peak in climb_other_peaks(likelihood, [best], matrix, values):
+        if peak.converged and peak.derivatives.loglike > best.derivatives.loglike + 1e-6:
+            best = maximize(likelihood, peak.params, _MAXITER, constraints)
+    _warn_unless_supremum(best)
+    return best
 
 
 def null_maximum(likelihood: Likelihood) -> Maximum:
-    restriction = Constraints.null(likelihood)
-    return _checked(maximize(likelihood, likelihood.start(null=True), _MAXITER, restriction))
+    """The maximum without covariates, with a warning if it was not reached."""
+    start = likelihood.start(null=True)
+    maximum = maximize(likelihood, start, _MAXITER, Constraints.null(likelihood))
+    _warn_unless_supremum(maximum)
+    return maximum
 
 
-def _is_highest(found: Maximum) -> bool:
-    """Where other coefficients diverge, the likelihood has still reached its supremum."""
-    return found.converged or (bool(found.divergence.any()) and len(found.iterates) <= _MAXITER)
+def _nearest_maximum(
+    likelihood: Likelihood,
+    estimate: Estimate,
+    constraints: Constraints,
+) -> Maximum:
+    """A fit under the constraints: from the estimate, or failing that from the default start."""
+    if np.any(constraints.project(estimate.params) < likelihood.space.lower):
+        raise ValueError("The hypothesis puts a parameter below its bound of zero.")
+
+    maximum = None
+    if estimate.retvals["converged"]:
+        with suppress(OutOfRange):
+            maximum = maximize(likelihood, estimate.params, _MAXITER, constraints)
+    if maximum is None or not maximum.converged:
+        with suppress(OutOfRange):
+            maximum = maximize(likelihood, likelihood.start(), _MAXITER, constraints)
+    if maximum is None:
+        raise OutOfRange("The likelihood overflows under this hypothesis. Check its values.")
+    return maximum
 
 
-def _checked(found: Maximum) -> Maximum:
-    if not _is_highest(found):
+def _has_reached_supremum(maximum: Maximum) -> bool:
+    """Whether the likelihood can rise no further, even if some coefficients run to infinity."""
+    if maximum.converged:
+        return True
+    ran_out_of_steps = len(maximum.iterates) > _MAXITER
+    return bool(maximum.divergence.any()) and not ran_out_of_steps
+
+
+def _warn_unless_supremum(maximum: Maximum) -> None:
+    if not _has_reached_supremum(maximum):
         warn(
             "The fit under the hypothesis did not converge, so its likelihood-ratio and score "
             "statistics are unreliable. Use wald_test.",
             ConvergenceWarning,
         )
-    return found
+
+
+# Score tests
 
 
 def score_statistic(
-    likelihood: Likelihood, estimate: Estimate, found: Maximum, matrix: Array
+    likelihood: Likelihood,
+    estimate: Estimate,
+    restricted: Maximum,
+    matrix: Array,
 ) -> float:
-    """Rao's statistic; under a robust covariance, that of the efficient score's sandwich."""
-    statistic = _score_form(likelihood, estimate, found, matrix, found.derivatives.information)
-    likelihood_ratio = 2 * (estimate.llf - found.derivatives.loglike)
+    """Rao's statistic U' I^-1 U, for the score and information at the ``restricted`` maximum.
+
+    Under a robust covariance with the meat M, it is the generalised score statistic (Boos 1992),
+
+        (A'U)' (A' M A)^-1 (A'U),    with A = I^-1 R'.
+
+    It is NaN if a matrix to invert is not positive definite.
+    """
+    statistic = _score_form(estimate, restricted, matrix, restricted.derivatives.information)
+
     # Far from the maximum the observed information can be nearly singular, or worse.
-    if np.isnan(statistic) or (
-        not is_robust(estimate.cov_type) and statistic > 3 * likelihood_ratio + 5
-    ):
-        expected = likelihood.expected_information(found.params)
-        if expected is not None:
-            return _score_form(likelihood, estimate, found, matrix, expected)
+    likelihood_ratio = 2 * (estimate.llf - restricted.derivatives.loglike)
+    is_implausible = not is_robust(estimate.cov_type) and statistic > 3 * likelihood_ratio + 5
+    if np.isnan(statistic) or is_implausible:
+        expected_information = likelihood.expected_information(restricted.params)
+        if expected_information is not None:
+            return _score_form(estimate, restricted, matrix, expected_information)
     return statistic
 
 
 def _score_form(
-    likelihood: Likelihood, estimate: Estimate, found: Maximum, matrix: Array, information: Array
+    estimate: Estimate, restricted: Maximum, matrix: Array, information: Array
 ) -> float:
-    score = found.derivatives.score
-    free = (found.params > likelihood.space.lower) | matrix.any(axis=0)
-    score, information = score[free], information[np.ix_(free, free)]
+    """The statistic under this information. A parameter at its bound counts only if tested."""
+    likelihood = restricted.likelihood
+    is_used = (restricted.params > likelihood.space.lower) | matrix.any(axis=0)
+    used_block = np.ix_(is_used, is_used)
+    score = restricted.derivatives.score[is_used]
     if not is_robust(estimate.cov_type):
-        return inverse_form(score, information)
-    efficient = solve_definite(information, matrix[:, free].T)
-    if efficient is None:
+        return inverse_form(score, information[used_block])
+
+    to_efficient_score = solve_definite(information[used_block], matrix[:, is_used].T)
+    if to_efficient_score is None:
         return np.nan
-    meats = found.likelihood.meats(found.params, estimate.cov_type == "cluster")
-    meat = combine_meats(meats, estimate.use_correction, [])[np.ix_(free, free)]
-    return inverse_form(score @ efficient, efficient.T @ meat @ efficient)
+    meats = likelihood.meats(restricted.params, clustered=estimate.cov_type == "cluster")
+    meat = combine_meats(meats, estimate.use_correction, labels=[])[used_block]
+    efficient_score = score @ to_efficient_score
+    return inverse_form(efficient_score, to_efficient_score.T @ meat @ to_efficient_score)
+
+
+# Profile-likelihood confidence intervals
 
 
 def profile_interval(
-    likelihood: Likelihood, estimate: Estimate, place: int, z: float
+    likelihood: Likelihood,
+    estimate: Estimate,
+    index: int,
+    z: float,
 ) -> list[float]:
-    """Where twice the drop in the profile log-likelihood of one parameter is ``z ** 2``."""
-    row = estimate.to_reported[[place]]
-    centre = float(row[0] @ estimate.params)
-    spread = float(np.sqrt(row[0] @ estimate.naive_cov @ row[0]))
-    unit = 1 / likelihood.space.scale[place]
-    step = z * spread if 0 < spread < np.inf and not estimate.divergence[place] else unit
+    """The two values of a reported parameter at which the likelihood-ratio statistic is z^2.
+
+    An end is infinite where the profile never falls so far, and NaN where the fits fail.
+    """
+    matrix = estimate.to_reported[[index]]
+    centre = float(matrix[0] @ estimate.params)
+    se = float(np.sqrt(matrix[0] @ estimate.naive_cov @ matrix[0]))
+    has_wald_interval = 0 < se < np.inf and not estimate.divergence[index]
+    step = z * se if has_wald_interval else 1 / likelihood.space.scale[index]
 
     @cache
     def excess(value: float) -> float:
-        found = _best_under(likelihood, estimate, row, np.array([value]))
-        # The signed root is nearly linear, so that the root finder needs few fits.
-        beyond = float(np.sqrt(2 * max(estimate.llf - found.derivatives.loglike, 0)) - z)
-        if beyond > 0 and not _is_highest(found):  # a better fit might still be within the limit
-            raise OutOfRange
-        return beyond
+        """The root of the statistic, less z. It is nearly linear, so that few fits are needed."""
+        constraints = Constraints.of(matrix, np.array([value]), likelihood.space.scale)
+        maximum = _nearest_maximum(likelihood, estimate, constraints)
+        drop = max(estimate.llf - maximum.derivatives.loglike, 0)
+        root = float(np.sqrt(2 * drop))
+        if root > z and not _has_reached_supremum(maximum):
+            raise OutOfRange  # a better fit might still be within the interval
+        return root - z
 
-    return [
-        sign * np.inf
-        if estimate.divergence[place] == sign
-        else first_crossing(excess, centre, sign * step, likelihood.space.lower[place])
-        for sign in (-1, 1)
-    ]
+    ends = []
+    for sign in (-1, 1):
+        if estimate.divergence[index] == sign:
+            ends.append(sign * np.inf)
+        else:
+            ends.append(first_crossing(excess, centre, sign * step, likelihood.space.lower[index]))
+    return ends
 
 
 def first_crossing(
-    excess: Callable[[float], float], centre: float, step: float, lower: float, tol: float = 1e-10
+    excess: Callable[[float], float],
+    centre: float,
+    step: float,
+    lower: float,
+    tol: float = 1e-10,
 ) -> float:
+    """The nearest value beyond ``centre``, in the direction of ``step``, at which ``excess`` is 0.
+
+    The step doubles until ``excess`` is positive, and the root is then found to ``tol`` times
+    that step. Without a root, the result is the bound ``lower`` or an infinity. It is NaN if
+    ``excess`` is positive at the centre, or raises ``OutOfRange``.
+    """
     inner = centre
-    for _ in range(30):
+    for _ in range(_MOST_DOUBLINGS):
         outer = max(inner + step, lower)
         try:
             if excess(outer) > 0:
@@ -150,5 +203,6 @@ def first_crossing(
             return np.nan
         if outer == lower:
             return lower
-        inner, step = outer, 2 * step
+        inner = outer
+        step = 2 * step
     return float(np.sign(step) * np.inf)

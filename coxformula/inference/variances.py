@@ -6,8 +6,6 @@ a peak lies wherever that score turns from positive to negative along ``SCANNED_
 
 from __future__ import annotations
 
-from contextlib import suppress
-
 import numpy as np
 
 from coxformula.common.types import Array
@@ -17,47 +15,65 @@ from coxformula.inference.newton import Maximum, maximize
 
 
 def climb_other_peaks(
-    likelihood: Likelihood, known: list[Maximum], rules: Array, values: Array
+    likelihood: Likelihood,
+    known: list[Maximum],
+    rules: Array,
+    values: Array,
 ) -> list[Maximum]:
     """A fit for each peak that is none of the ``known`` ones, under ``rules @ params == values``.
 
-    If the profile still rises at the end of the scan, that fit may not converge.
+    There are none if the likelihood has no such variance, or if the constraints involve it. If the
+    profile still rises at the end of the scan, the last fit may not converge.
     """
     index = likelihood.variance_index
     if index is None or rules[:, index].any():
         return []
+    constraints = Constraints.of(rules, values, likelihood.space.scale) if len(rules) else None
+
     known_variances = np.array([fit.params[index] for fit in known])
     start = known[int(known_variances.argmin())].params
-    profile = _profile(likelihood, index, start, rules, values)
-    restriction = Constraints.of(rules, values, likelihood.space.scale) if len(rules) else None
+    profile = _scan_profile(likelihood, index, start, matrix=rules, values=values)
+    slopes = [fit.derivatives.score[index] for fit in profile]
 
-    climbs = []
-    for k, point in enumerate(profile):
-        if point.derivatives.score[index] <= 0:
+    peaks = []
+    for k, fit in enumerate(profile):
+        is_last = k + 1 == len(profile)
+        if slopes[k] <= 0 or (not is_last and slopes[k + 1] > 0):
             continue
-        upper_end = np.inf
-        if k + 1 < len(profile):
-            if profile[k + 1].derivatives.score[index] > 0:
-                continue
-            upper_end = SCANNED_VARIANCES[k + 1]
-        is_known = (SCANNED_VARIANCES[k] <= known_variances) & (known_variances <= upper_end)
-        if not is_known.any():
-            with suppress(OutOfRange):
-                climbs.append(maximize(likelihood, point.params, 100, restriction, tol=1e-11))
-    return climbs
+        low = SCANNED_VARIANCES[k]
+        high = np.inf if is_last else SCANNED_VARIANCES[k + 1]
+        if np.any((low <= known_variances) & (known_variances <= high)):
+            continue
+        try:
+            peak = maximize(likelihood, fit.params, maxiter=100, restriction=constraints, tol=1e-11)
+        except OutOfRange:
+            continue
+        peaks.append(peak)
+    return peaks
 
 
-def _profile(
-    likelihood: Likelihood, index: int, start: Array, rules: Array, values: Array
+def _scan_profile(
+    likelihood: Likelihood,
+    index: int,
+    start: Array,
+    *,
+    matrix: Array,
+    values: Array,
 ) -> list[Maximum]:
-    """Rough fits at the scanned variances in turn, up to the first that overflows."""
-    with_variance = np.vstack([rules, np.eye(len(start))[index]])
+    """Rough fits with parameter ``index`` at each scanned variance, up to the first overflow."""
+    matrix_with_variance = np.vstack([matrix, np.eye(len(start))[index]])
     profile = []
-    with suppress(OutOfRange):
-        for variance in SCANNED_VARIANCES:
-            held = Constraints.of(
-                with_variance, np.append(values, variance), likelihood.space.scale
-            )
-            profile.append(maximize(likelihood, start, 15, held, tol=1e-7))
-            start = profile[-1].params
+    for variance in SCANNED_VARIANCES:
+        values_with_variance = np.append(values, variance)
+        constraints = Constraints.of(
+            matrix_with_variance,
+            values_with_variance,
+            likelihood.space.scale,
+        )
+        try:
+            fit = maximize(likelihood, start, maxiter=15, restriction=constraints, tol=1e-7)
+        except OutOfRange:
+            break
+        profile.append(fit)
+        start = fit.params
     return profile
