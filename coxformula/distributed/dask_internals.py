@@ -6,5 +6,8 @@ from coxformula.common.types import Data
 
 
 def empty_like(lazy: object) -> Data:
-    """A pandas object with the columns and dtypes of a Dask one, and no rows; else None."""
+    """A pandas object with the columns and dtypes of a Dask one, and no rows.
+
+    It is None for anything that is not a Dask object.
+    """
     return getattr(lazy, "_meta", None)

@@ -1,4 +1,4 @@
-"""Where a model's data part ways: into memory, or to Dask."""
+"""Readers for data in memory or in a Dask frame. Only the latter makes them import Dask."""
 
 from __future__ import annotations
 
@@ -16,23 +16,33 @@ from coxformula.frames.table import is_dask
 
 
 def read_anywhere(formula: str, data: Data, request: Request, layout: Layout) -> ModelFrame:
+    """The model frame of a regression's formula. The rows of a Dask frame stay where they are."""
     if not is_dask(data):
         return read_formula(formula, data, request, layout)
+
     from coxformula.distributed.frame import read_partitions
 
     return read_partitions(formula, data, request, layout)
 
 
 def read_groups_anywhere(formula: str, data: Data, request: Request, is_test: bool) -> Grouped:
+    """The rows and groups for Kaplan-Meier curves, or with ``is_test`` for the log-rank test.
+
+    A Dask frame is reduced to its distinct rows, each with its total weight.
+    """
     if not is_dask(data):
         return read_groups(formula, data, request, is_test)
-    from coxformula.distributed.frame import read_partitions
-    from coxformula.distributed.tallies import tallied_groups
 
-    frame = read_partitions(formula, data, request, Layout(needs_events=is_test, names_groups=True))
+    from coxformula.distributed.frame import read_partitions
+    from coxformula.distributed.tallies import tally_groups
+
+    layout = Layout(needs_events=is_test, names_groups=True)
+    frame = read_partitions(formula, data, request, layout)
     check_group_formula(frame.design.plan, is_test)
-    return tallied_groups(frame, is_test)
+    return tally_groups(frame, is_test)
 
 
 def map_partitions(function: Callable[[pd.DataFrame], Data], data: Data) -> Data:
-    return data.map_partitions(function, meta=function(empty_like(data)))
+    """Apply a function lazily to each partition. It must also accept a frame without rows."""
+    empty_result = function(empty_like(data))
+    return data.map_partitions(function, meta=empty_result)

@@ -33,7 +33,7 @@ from coxformula.design.rows import Rows
 from coxformula.design.subjects import report_missing_start
 from coxformula.design.summary import DataSummary, merge_counts
 from coxformula.distributed.dask_internals import empty_like
-from coxformula.distributed.shuffles import cluster_meat, count_subjects, panel_evidence
+from coxformula.distributed.shuffles import cluster_meat, panel_evidence, with_subject_counts
 from coxformula.distributed.tasks import Job, add_up, fitted_rows, for_each
 from coxformula.exceptions import DataError
 from coxformula.formula.evaluation import PendingTransform, remember_order
@@ -43,64 +43,58 @@ from coxformula.risksets.comparison import fingerprint
 from coxformula.risksets.sample import Sample
 
 
-@dataclass
-class _Counted:
-    n_rows: int
-    value: Any
-
-    def __add__(self, other: _Counted) -> _Counted:
-        return _Counted(self.n_rows + other.n_rows, self.value + other.value)
-
-
-def _on_sample(
-    partition: pd.DataFrame, design: Design, function: Callable[..., Any], *args: Any
-) -> Any:
-    rows = fitted_rows(partition, design)
-    if len(rows.table) == 0:
-        return None
-    return _Counted(len(rows.table), function(design.sample(rows, with_clusters=False), *args))
-
-
-def _rows_in_use(partition: pd.DataFrame, design: Design) -> pd.DataFrame:
-    positions = fitted_rows(partition, design).table.positions
-    return partition if positions is None else partition.iloc[positions]
-
-
-def _row_meat(sample: Sample, scores: Job) -> Meat:
-    return Meat.of(scores.run(sample))
-
-
-def _fingerprints(sample: Sample) -> list[dict[str, int]]:
-    return [fingerprint(sample)]
-
-
 @dataclass(eq=False)
 class PartitionedFrame(ModelFrame):
-    frame: Data = None
+    """A model frame whose rows stay in a Dask frame. It has no ``sample`` and no ``table``.
+
+    Attributes
+    ----------
+    dask_frame : dask.dataframe.DataFrame
+        The user's data, after any ``subset``.
+    """
+
+    dask_frame: Data = None
     is_partitioned = True
 
     @cached_property
-    def parts(self) -> list[Delayed]:
-        return _used_columns(self.frame, self.design.plan).to_delayed()
+    def partitions(self) -> list[Delayed]:
+        """The delayed pandas frames, with only the columns that the model reads."""
+        return _used_columns(self.dask_frame, self.design.plan).to_delayed()
 
     def total(self, function: Callable[..., Sum], *args: object) -> Sum:
-        found = add_up(for_each(self.parts, _on_sample, self.design, function, *args))
-        if found is None or found.n_rows != self.design.n_rows:
+        """The sum over the partitions of ``function(sample, *args)``, in one pass."""
+        total = add_up(for_each(self.partitions, _call_on_sample, self.design, function, *args))
+        if total is None or total.n_rows != self.design.n_rows:
+            n_rows = 0 if total is None else total.n_rows
             raise DataError(
                 f"The Dask frame had {self.design.n_rows:,} rows in use, and now has "
-                f"{0 if found is None else found.n_rows:,}. A fit reads it many times, so it must "
-                "not change: write it to Parquet, or call .persist() on it."
+                f"{n_rows:,}. A fit reads it many times, so it must not change: write it to "
+                "Parquet, or call .persist() on it."
             )
-        return found.value
+        return total.value
 
     def meats(
-        self, clustered: bool, width: int, scores: Callable[..., Array], *args: object
+        self,
+        clustered: bool,
+        width: int,
+        scores: Callable[..., Array],
+        *args: object,
     ) -> list[Meat]:
+        """The meats of ``scores(sample, *args)``, which has ``width`` columns."""
         job = Job(scores, args)
         if not clustered:
-            return [self.total(_row_meat, job)]
-        ways = [[0], [1], [0, 1]] if len(self.design.plan.clusters) == 2 else [[0]]
-        return [cluster_meat(self.design, self.parts, way, width, job) for way in ways]
+            return [self.total(_meat_of_rows, job)]
+
+        clusters = self.design.plan.clusters
+        if len(clusters) == 2:
+            first, second = clusters
+            clusterings = [[first], [second], [first, second]]
+        else:
+            clusterings = [[clusters[0]]]
+        return [
+            cluster_meat(self.design, self.partitions, clustering, scores=job, n_params=width)
+            for clustering in clusterings
+        ]
 
     def rows_in_memory(self) -> Sample:
         raise NotImplementedError(
@@ -109,109 +103,227 @@ class PartitionedFrame(ModelFrame):
         )
 
     def lazy_rows(self) -> Data:
-        frame = _used_columns(self.frame, self.design.plan)
-        return frame.map_partitions(Job(_rows_in_use, (self.design,)).run, meta=empty_like(frame))
+        """The rows in use, as a Dask frame."""
+        columns = _used_columns(self.dask_frame, self.design.plan)
+        job = Job(_rows_in_use, args=(self.design,))
+        return columns.map_partitions(job.run, meta=empty_like(columns))
 
     def fingerprint(self) -> dict[str, int]:
-        parts = self.total(_fingerprints)
-        sums = {name: sum(part[name] for part in parts) % 2**64 for name in parts[0]}
-        return sums | {"all rows": not self.design.dropped}
+        """Hashes of the rows, by which to tell whether two fits used the same ones."""
+        by_partition = self.total(_fingerprint_in_a_list)
+        hashes = {}
+        for name in by_partition[0]:
+            hashes[name] = sum(partition[name] for partition in by_partition) % 2**64
+        hashes["all rows"] = not self.design.dropped
+        return hashes
 
     def with_clusters(self, groups: Values) -> ModelFrame:
-        _check_named("groups", groups)
-        clusters = side_expressions("groups", groups, Table(empty_like(self.frame)))
+        """The same frame, clustered by the one or two columns that ``groups`` names."""
+        _require_column_names("groups", groups)
+        clusters = side_expressions("groups", groups, Table(empty_like(self.dask_frame)))
         check_cluster_count(len(clusters))
         plan = replace(self.design.plan, clusters=clusters)
-        ids = _used_columns(self.frame, Plan(None, "", {}, clusters=clusters))
-        if ids.isna().any().compute().any():
-            return _learn(plan.unlearned(), self.frame, self.layout)
+
+        only_clusters = Plan(formula=None, response_label="", roles={}, clusters=clusters)
+        cluster_labels = _used_columns(self.dask_frame, only_clusters)
+        if cluster_labels.isna().any().compute().any():
+            # Those rows are dropped, which can change the levels, the knots and the counts.
+            return _learn_design(plan.unlearned(), self.dask_frame, self.layout)
+
         clustered = replace(self, design=replace(self.design, plan=plan))
-        _warn_of_panel_without_start(clustered.design, clustered.parts)
+        _warn_of_panel_without_start(clustered.design, clustered.partitions)
         return clustered
 
 
+def _used_columns(dask_frame: Data, plan: Plan) -> Data:
+    """Only the columns that the plan reads, so that Dask need not load the others."""
+    used_names = set(plan.columns())
+    return dask_frame[[name for name in dask_frame.columns if str(name) in used_names]]
+
+
+# What a fit runs on each partition
+
+
+@dataclass
+class _CountedSum:
+    """A sum over some partitions, with their number of rows, which shows if the data change."""
+
+    n_rows: int
+    value: Any
+
+    def __add__(self, other: _CountedSum) -> _CountedSum:
+        return _CountedSum(self.n_rows + other.n_rows, self.value + other.value)
+
+
+def _call_on_sample(
+    partition: pd.DataFrame,
+    design: Design,
+    function: Callable[..., object],
+    *args: object,
+) -> _CountedSum | None:
+    """``function(sample, *args)`` for the partition's rows in use; None if it has none."""
+    rows = fitted_rows(partition, design)
+    if len(rows.table) == 0:
+        return None
+    sample = design.sample(rows, with_clusters=False)
+    return _CountedSum(len(rows.table), function(sample, *args))
+
+
+def _rows_in_use(partition: pd.DataFrame, design: Design) -> pd.DataFrame:
+    positions = fitted_rows(partition, design).table.positions
+    return partition if positions is None else partition.iloc[positions]
+
+
+def _meat_of_rows(sample: Sample, scores: Job) -> Meat:
+    return Meat.of(scores.run(sample))
+
+
+def _fingerprint_in_a_list(sample: Sample) -> list[dict[str, int]]:
+    """The sample's fingerprint, in a list so that adding up the partitions collects them all."""
+    return [fingerprint(sample)]
+
+
+# Learning the design
+
+
 def read_partitions(formula: str, data: Data, request: Request, layout: Layout) -> PartitionedFrame:
-    subset = request.subset
+    """Learn a formula's design from a Dask frame. What needs the rows in memory is refused."""
     if not isinstance(empty_like(data), pd.DataFrame):
         raise DataError(f"The data must be a Dask DataFrame; got {type(data).__name__}.")
     for keyword, value in request.side.items():
-        _check_named(keyword, value)
+        _require_column_names(keyword, value)
+    dask_frame = _select_subset(data, request.subset)
+
+    plan = plan_formula(formula, Table(empty_like(dask_frame)), request)
+    _refuse_terms_that_need_memory(plan)
+    check_terms(plan, layout)
+    if layout.names_groups:
+        plan.terms = [(label,) for label in plan.factors]
+    return _learn_design(plan, dask_frame, layout)
+
+
+def _require_column_names(keyword: str, value: Values) -> None:
+    """Refuse an array of values, which cannot be aligned with the partitions."""
+    if value is None:
+        return
+    names = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(name, str) for name in names):
+        raise DataError(f"With a Dask frame, {keyword} must be the name of one of its columns.")
+
+
+def _select_subset(data: Data, subset: Values) -> Data:
+    """The chosen rows, as a Dask frame that later assignments to ``data`` do not reach."""
+    if subset is None:
+        return data.copy()
     mask = empty_like(subset)
-    if subset is not None and not (isinstance(mask, pd.Series) and mask.dtype.kind == "b"):
+    if not isinstance(mask, pd.Series) or mask.dtype.kind != "b":
         raise DataError("With a Dask frame, subset must be a lazy mask, such as ddf['age'] > 50.")
-    frame = data.copy() if subset is None else data[subset]
-    plan = plan_formula(formula, Table(empty_like(frame)), request)
-    if labels := [
-        *(g.label for g in plan.groupings),
-        *plan.time_terms,
-        *["cure="] * (plan.cure_terms is not None),
-        *["With causes, id="] * (plan.histories is not None and "id" in plan.roles),
-    ]:
+    return data[subset]
+
+
+def _refuse_terms_that_need_memory(plan: Plan) -> None:
+    labels = [term.label for term in plan.groupings]
+    labels.extend(plan.time_terms)
+    if plan.cure_terms is not None:
+        labels.append("cure=")
+    if plan.histories is not None and "id" in plan.roles:
+        labels.append("With causes, id=")
+    if labels:
         raise NotImplementedError(
             f"{labels[0]} needs the data in memory. Select the columns and rows that "
             "you need, and call .compute() on them."
         )
-    check_terms(plan, layout)
-    if layout.names_groups:
-        plan.terms = [(label,) for label in plan.factors]
-    return _learn(plan, frame, layout)
 
 
-def _declare_orders(plan: Plan, frame: Any) -> None:
+def _learn_design(plan: Plan, dask_frame: Data, layout: Layout) -> PartitionedFrame:
+    """Read all partitions for the levels, transforms and counts, and warn of doubtful data."""
+    _remember_category_orders(plan, dask_frame)
+    partitions = _used_columns(dask_frame, plan).to_delayed()
+    summary = _summarize(plan, partitions)
+
+    design = Design.learn(plan, summary, layout, rows=None)
+    if "id" in plan.roles:
+        design = with_subject_counts(design, partitions)
+
+    _warn_of_future_covariates(design, partitions, layout)
+    _warn_of_panel_without_start(design, partitions)
+    return PartitionedFrame(design, sample=None, table=None, layout=layout, dask_frame=dask_frame)
+
+
+def _remember_category_orders(plan: Plan, dask_frame: Data) -> None:
     """Give code that uses an ordered category the order of the first partition."""
-    meta = Table(empty_like(frame))
-    for expression in (e for e in plan.expressions() if e.program.bare_name is None):
+    empty_table = Table(empty_like(dask_frame))
+    for expression in plan.expressions():
+        if expression.program.bare_name is not None:  # a column as it is, with no code
+            continue
         for name in expression.columns:
-            if name in meta.names and meta.column(name).is_ordinal:
-                column = Table(frame[[name]].partitions[0].compute()).column(name)
-                remember_order(expression.states, name, column)
-
-
-def _check_named(keyword: str, value: Any) -> None:
-    names = value if isinstance(value, list | tuple) else [value]
-    if value is not None and not all(isinstance(name, str) for name in names):
-        raise DataError(f"With a Dask frame, {keyword} must be the name of one of its columns.")
-
-
-def _used_columns(frame: Any, plan: Plan) -> Any:
-    wanted = set(plan.columns())
-    return frame[[name for name in frame.columns if str(name) in wanted]]
+            if name in empty_table.names and empty_table.column(name).is_ordinal:
+                first_partition = dask_frame[[name]].partitions[0].compute()
+                remember_order(expression.states, name, Table(first_partition).column(name))
 
 
 @dataclass
-class _Findings:
-    """The summary is whole once no transform has anything left to learn."""
+class _PartialSummary:
+    """What one pass has learned from some partitions.
+
+    Attributes
+    ----------
+    summary : DataSummary
+        It is complete only if nothing is pending.
+    pending : dict of PendingTransform
+        The moments that transforms such as ``center`` must learn before they can be evaluated, by
+        the position of their expression in the plan.
+    """
 
     summary: DataSummary
-    pending: dict[int, PendingTransform]  # by the expression's place in the plan
+    pending: dict[int, PendingTransform]
 
-    def __add__(self, other: _Findings) -> _Findings:
-        return _Findings(self.summary + other.summary, merge_counts(self.pending, other.pending))
+    def __add__(self, other: _PartialSummary) -> _PartialSummary:
+        pending = merge_counts(self.pending, other.pending)
+        return _PartialSummary(self.summary + other.summary, pending)
 
 
-def _summarize(partition: pd.DataFrame, plan: Plan) -> _Findings:
+def _summarize(plan: Plan, partitions: list[Delayed]) -> DataSummary:
+    """The summary of all rows. Until the plan's transforms have learned, each pass teaches them."""
+    while True:
+        total: _PartialSummary = add_up(for_each(partitions, _summarize_partition, plan))
+        if not total.pending:
+            return total.summary
+        for position, transform in total.pending.items():
+            plan.expressions()[position].learn(transform)
+
+
+def _summarize_partition(partition: pd.DataFrame, plan: Plan) -> _PartialSummary:
     rows = Rows.for_fit(plan, Table(partition), "partition")
     if not rows.pending:
-        return _Findings(DataSummary.of(plan, rows), {})
-    pending = {plan.expressions().index(e): waiting for e, waiting in rows.pending.items()}
-    return _Findings(DataSummary(0, Counter(), Counter(), {}), pending)
+        return _PartialSummary(DataSummary.of(plan, rows), pending={})
+
+    # By position, since a worker may have a copy of the expression.
+    expressions = plan.expressions()
+    pending = {
+        expressions.index(expression): transform for expression, transform in rows.pending.items()
+    }
+    empty_summary = DataSummary(n_rows=0, dropped=Counter(), missing_counts=Counter(), undefined={})
+    return _PartialSummary(empty_summary, pending)
 
 
-def _learn(plan: Plan, frame: Any, layout: Layout) -> PartitionedFrame:
-    _declare_orders(plan, frame)
-    parts = _used_columns(frame, plan).to_delayed()
-    while (found := add_up(for_each(parts, _summarize, plan))).pending:
-        for place, waiting in found.pending.items():
-            plan.expressions()[place].learn(waiting)
-    design = Design.learn(plan, found.summary, layout, None)
-    if "id" in plan.roles:
-        count_subjects(design, parts)
-    _warn_of_future_covariates(design, parts, layout)
-    _warn_of_panel_without_start(design, parts)
-    return PartitionedFrame(design, None, None, layout, frame)
+# Warnings that need all partitions
 
 
-def _future_covariates(partition: pd.DataFrame, design: Design, layout: Layout) -> list[str]:
+def _warn_of_future_covariates(design: Design, partitions: list[Delayed], layout: Layout) -> None:
+    """Warn of covariates that are computed from a row's stop time, and so look ahead."""
+    if not covariates_on_the_stop_time(design.plan):
+        return
+    labels = add_up(for_each(partitions, _future_covariates_of_partition, design, layout))
+    distinct_labels = list(dict.fromkeys(labels))
+    warn_of_future_covariates(design.plan, distinct_labels)
+
+
+def _future_covariates_of_partition(
+    partition: pd.DataFrame,
+    design: Design,
+    layout: Layout,
+) -> list[str]:
     rows = fitted_rows(partition, design)
     if len(rows.table) == 0:
         return []
@@ -219,17 +331,14 @@ def _future_covariates(partition: pd.DataFrame, design: Design, layout: Layout) 
     return future_covariates(design.plan, rows.table, sample, layout.has_smooth_hazard)
 
 
-def _warn_of_future_covariates(design: Design, parts: list[Delayed], layout: Layout) -> None:
-    if covariates_on_the_stop_time(design.plan):
-        labels = add_up(for_each(parts, _future_covariates, design, layout))
-        warn_of_future_covariates(design.plan, list(dict.fromkeys(labels)))
-
-
-def _warn_of_panel_without_start(design: Design, parts: list[Delayed]) -> None:
+def _warn_of_panel_without_start(design: Design, partitions: list[Delayed]) -> None:
+    """Warn, once, if each cluster's rows look like one subject's visits without start times."""
     plan = design.plan
-    if "start" in plan.roles or not plan.roles.keys() & {"event", "outcome"}:
+    has_endings = "event" in plan.roles or "outcome" in plan.roles
+    if "start" in plan.roles or not has_endings:
         return
     for cluster in plan.clusters:
-        continuation = panel_evidence(design, parts, cluster).continuation()
-        if report_missing_start(plan, cluster.label, continuation):
+        continuation = panel_evidence(design, partitions, cluster).continuation()
+        has_warned = report_missing_start(plan, cluster.label, continuation)
+        if has_warned:
             return

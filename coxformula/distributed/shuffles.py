@@ -1,9 +1,13 @@
-"""Sums by cluster or subject.
+"""Sums by cluster or by subject, whose rows may lie in several partitions.
 
-There may be too many of those to hold, so Dask gathers each one's rows.
+There may be too many clusters for one table in memory. So each partition makes a small frame, and
+Dask *shuffles* those, which brings all rows of one cluster into one partition. In these frames a
+cluster is named by a *key* of two integers, which is the same in whichever partition it occurs.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import dask.dataframe
 import numpy as np
@@ -22,112 +26,222 @@ from coxformula.inference.sandwich import cluster_totals, intersection
 from coxformula.risksets.continuation import Continuation, PanelEvidence, Verdict, endings_of
 from coxformula.risksets.histories import Histories
 
-_NO_SPELLS = pd.DataFrame({"key0": 0, "key1": 0, "start": 0.0, "stop": 0.0, "ending": 0}, [0])[:0]
+# The columns of a frame of spells: a row's subject, its times, and how it ends (see endings_of).
+_NO_SPELLS = pd.DataFrame(
+    {"key0": 0, "key1": 0, "start": 0.0, "stop": 0.0, "ending": 0},
+    index=[0],
+).iloc[:0]
 
 
-def _gathered(shares: list[Delayed], empty: pd.DataFrame) -> list[Delayed]:
-    keys = [name for name in empty.columns if name.startswith("key")]
-    return list(dask.dataframe.from_delayed(shares, meta=empty).shuffle(on=keys).to_delayed())
+def _shuffle_by_key(frames: list[Delayed], empty: pd.DataFrame) -> list[Delayed]:
+    """New partitions, each with all rows of its keys. ``empty`` shows the frames' columns."""
+    combined = dask.dataframe.from_delayed(frames, meta=empty)
+    return list(combined.shuffle(on=_key_columns(empty)).to_delayed())
+
+
+def _key_columns(frame: pd.DataFrame) -> list[str]:
+    return [name for name in frame.columns if name.startswith("key")]
+
+
+# Clustered covariances
 
 
 def cluster_meat(
-    design: Design, parts: list[Delayed], dimensions: list[int], width: int, scores: Job
+    design: Design,
+    partitions: list[Delayed],
+    clusters: list[Expression],
+    *,
+    scores: Job,
+    n_params: int,
 ) -> Meat:
-    empty = _keyed(np.zeros((0, 2 * len(dimensions)), dtype=np.int64), np.zeros((0, width)))
-    shares = for_each(parts, _partial_totals, design, dimensions, scores, empty)
-    return add_up(for_each(_gathered(shares, empty), _meat, list(empty)[: 2 * len(dimensions)]))
+    """The meat for one dimension of clusters, or for the intersection of two.
+
+    ``scores`` gives a sample's scores, of shape (n_rows, n_params).
+    """
+    no_keys = np.zeros((0, 2 * len(clusters)), dtype=np.int64)
+    empty = _score_frame(no_keys, np.zeros((0, n_params)))
+    partial_totals = for_each(partitions, _totals_by_cluster, design, clusters, scores, empty)
+    whole_clusters = _shuffle_by_key(partial_totals, empty)
+    return add_up(for_each(whole_clusters, _meat_of_whole_clusters))
 
 
-def _keyed(keys: Array, totals: Array) -> pd.DataFrame:
-    columns = {f"key{place}": column for place, column in enumerate(keys.T)}
-    return pd.DataFrame(columns | {f"score{place}": part for place, part in enumerate(totals.T)})
+def _score_frame(keys: Array, totals: Array) -> pd.DataFrame:
+    """A frame with the columns key0, key1, ... and score0, score1, ..., and a row a cluster."""
+    key_columns = {f"key{j}": column for j, column in enumerate(keys.T)}
+    score_columns = {f"score{j}": column for j, column in enumerate(totals.T)}
+    return pd.DataFrame(key_columns | score_columns)
 
 
-def _partial_totals(
-    partition: pd.DataFrame, design: Design, dimensions: list[int], scores: Job, empty: pd.DataFrame
+def _totals_by_cluster(
+    partition: pd.DataFrame,
+    design: Design,
+    clusters: list[Expression],
+    scores: Job,
+    empty: pd.DataFrame,
 ) -> pd.DataFrame:
-    """The partition's share of each of its clusters' scores."""
+    """Each cluster's sum of scores over its rows in this partition."""
     rows = fitted_rows(partition, design)
     if len(rows.table) == 0:
         return empty
-    found = [_cluster_keys(rows, design.plan.clusters[dimension]) for dimension in dimensions]
-    codes = pd.factorize(intersection([codes for codes, _ in found]))[0]
-    example = np.empty(codes.max() + 1, dtype=np.intp)
-    example[codes] = np.arange(len(codes))
-    keys = np.hstack([keys[own[example]] for own, keys in found])
-    return _keyed(keys, cluster_totals(scores.run(design.sample(rows, with_clusters=False)), codes))
+
+    dimensions = [_codes_and_keys(rows, cluster) for cluster in clusters]
+    combined_codes, _ = pd.factorize(intersection([codes for codes, _ in dimensions]))
+    example_rows = one_row_of_each(combined_codes)
+    combined_keys = np.hstack([keys[codes[example_rows]] for codes, keys in dimensions])
+
+    totals = cluster_totals(scores.run(design.sample(rows, with_clusters=False)), combined_codes)
+    return _score_frame(combined_keys, totals)
 
 
-def _meat(partition: pd.DataFrame, keys: list[str]) -> Meat:
-    return Meat.of(partition.groupby(keys, sort=False).sum().to_numpy(dtype=float))
+def _meat_of_whole_clusters(partial_totals: pd.DataFrame) -> Meat:
+    totals = partial_totals.groupby(_key_columns(partial_totals), sort=False).sum()
+    return Meat.of(totals.to_numpy(dtype=float))
+
+
+def one_row_of_each(codes: Array) -> Array:
+    """For each code from 0 to the largest, all of which occur, a row that has it."""
+    rows = np.empty(codes.max() + 1, dtype=np.intp)
+    rows[codes] = np.arange(len(codes))
+    return rows
+
+
+# Subjects
+
+
+@dataclass
+class _SubjectCounts:
+    """Counts over some subjects. They add up, if no subject is split between the parts."""
+
+    n_subjects: int
+    n_with_several_events: int
+    n_overlaps: int  # of a row with its subject's next one
+
+    @classmethod
+    def of(cls, spells: pd.DataFrame, time_tol: float) -> _SubjectCounts:
+        subjects = _subject_codes(spells)
+        start = spells["start"].to_numpy()
+        stop = spells["stop"].to_numpy()
+        histories = Histories(subjects, start, stop, time_tol)
+        n_events = np.bincount(subjects, spells["ending"] > 0)
+        return cls(
+            n_subjects=len(n_events),
+            n_with_several_events=int(np.sum(n_events > 1)),
+            n_overlaps=int(np.sum(histories.gaps < 0)),
+        )
+
+    def __add__(self, other: _SubjectCounts) -> _SubjectCounts:
+        return _SubjectCounts(
+            self.n_subjects + other.n_subjects,
+            self.n_with_several_events + other.n_with_several_events,
+            self.n_overlaps + other.n_overlaps,
+        )
+
+
+def with_subject_counts(design: Design, partitions: list[Delayed]) -> Design:
+    """The design with the number of subjects that ``id`` names, and whether events recur.
+
+    Raises ``DataError`` if two rows of one subject overlap in time.
+    """
+    plan = design.plan
+    subject = plan.roles["id"]
+    spells = for_each(partitions, _spells, design, subject)
+    whole_subjects = _shuffle_by_key(spells, _NO_SPELLS)
+    counts: _SubjectCounts = add_up(for_each(whole_subjects, _SubjectCounts.of, plan.time_tol))
+
+    if counts.n_overlaps > 0:
+        if "start" in plan.roles:
+            continuation = Continuation(Verdict.SEPARATE)
+        else:
+            continuation = panel_evidence(design, partitions, subject).continuation()
+        raise design.overlap_error(f"{counts.n_overlaps:,} times", continuation)
+    return replace(
+        design,
+        n_subjects=counts.n_subjects,
+        has_repeated_events=counts.n_with_several_events > 0,
+    )
+
+
+def panel_evidence(design: Design, partitions: list[Delayed], group: Expression) -> PanelEvidence:
+    """The evidence on whether the rows of each group are the visits of one subject."""
+    spells = for_each(partitions, _spells, design, group)
+
+    # What one partition contradicts needs no shuffle, and that is the usual case.
+    in_first_partition = add_up(for_each(spells[:1], _panel_evidence_of_spells))
+    n_endings = 2 if design.states is None else len(design.states.names)
+    if in_first_partition.is_ruled_out(n_endings):
+        return in_first_partition
+
+    whole_groups = _shuffle_by_key(spells, _NO_SPELLS)
+    return add_up(for_each(whole_groups, _panel_evidence_of_spells))
+
+
+def _panel_evidence_of_spells(spells: pd.DataFrame) -> PanelEvidence:
+    stop = spells["stop"].to_numpy()
+    endings = spells["ending"].to_numpy()
+    return PanelEvidence.of(stop, endings, _subject_codes(spells))
 
 
 def _spells(partition: pd.DataFrame, design: Design, subject: Expression) -> pd.DataFrame:
+    """The partition's rows in use, with the columns of ``_NO_SPELLS``."""
     rows = fitted_rows(partition, design)
     if len(rows.table) == 0:
         return _NO_SPELLS
-    codes, keys = _cluster_keys(rows, subject)
+
+    codes, keys = _codes_and_keys(rows, subject)
+    key0, key1 = keys[codes].T
     sample = design.sample(rows, with_clusters=False)
     start = np.full(len(sample), -np.inf) if sample.start is None else sample.start
-    columns = [*keys[codes].T, start, sample.stop, endings_of(sample)]
-    return pd.DataFrame(dict(zip(_NO_SPELLS, columns)))
-
-
-def _tally_subjects(spells: pd.DataFrame, time_tol: float) -> Array:
-    """The numbers of subjects, of those with several events, and of overlaps."""
-    codes = spells.groupby(["key0", "key1"], sort=False).ngroup().to_numpy()
-    histories = Histories(codes, spells["start"].to_numpy(), spells["stop"].to_numpy(), time_tol)
-    events = np.bincount(codes, spells["ending"] > 0)
-    return np.array([len(events), np.sum(events > 1), np.sum(histories.gaps < 0)])
-
-
-def count_subjects(design: Design, parts: list[Delayed]) -> None:
-    gathered = _gathered(for_each(parts, _spells, design, design.plan.roles["id"]), _NO_SPELLS)
-    n_subjects, n_repeated, n_overlaps = add_up(
-        for_each(gathered, _tally_subjects, design.plan.time_tol)
+    return pd.DataFrame(
+        {
+            "key0": key0,
+            "key1": key1,
+            "start": start,
+            "stop": sample.stop,
+            "ending": endings_of(sample),
+        }
     )
-    if n_overlaps:
-        continuation = Continuation(Verdict.SEPARATE)
-        if "start" not in design.plan.roles:
-            continuation = panel_evidence(design, parts, design.plan.roles["id"]).continuation()
-        raise design.overlap_error(f"{n_overlaps:,} times", continuation)
-    design.n_subjects, design.has_repeated_events = int(n_subjects), bool(n_repeated)
 
 
-def _panel_evidence(spells: pd.DataFrame) -> PanelEvidence:
-    groups = spells.groupby(["key0", "key1"], sort=False).ngroup().to_numpy()
-    return PanelEvidence.of(spells["stop"].to_numpy(), spells["ending"].to_numpy(), groups)
+def _subject_codes(spells: pd.DataFrame) -> Array:
+    return spells.groupby(_key_columns(spells), sort=False).ngroup().to_numpy()
 
 
-def panel_evidence(design: Design, parts: list[Delayed], group: Expression) -> PanelEvidence:
-    """Whether the rows of each group are the visits of one subject, wherever they lie."""
-    spells = for_each(parts, _spells, design, group)
-    # What one partition contradicts needs no shuffle, and that is the usual case.
-    in_first = add_up(for_each(spells[:1], _panel_evidence))
-    n_endings = 2 if design.states is None else len(design.states.names)
-    if in_first.is_ruled_out(n_endings):
-        return in_first
-    return add_up(for_each(_gathered(spells, _NO_SPELLS), _panel_evidence))
+# Keys
 
 
-def _cluster_keys(rows: Rows, expression: Expression) -> tuple[Array, Array]:
-    """Each row's cluster as a code, and for each code two integers that all partitions share."""
-    column = rows.columns[expression].as_category()
-    check_finite_levels(column, expression.label, rows.table.index)
-    levels = np.asarray(column.levels)
-    if levels.dtype.kind == "f":  # a whole number is the same cluster as that integer
-        is_whole = (levels % 1 == 0) & (np.abs(levels) < 2**63)
-        whole = np.where(is_whole, levels, 0).astype(np.int64)
-        keys = [np.where(is_whole, whole, levels.astype(float).view(np.int64)), ~is_whole]
-    elif levels.dtype.kind in "mM":  # files may store them in different units
-        seconds = levels.astype(f"{levels.dtype.kind}8[s]")
-        keys = [seconds, (levels - seconds).astype("m8[ns]")]
-    elif levels.dtype.kind in "uO" and infer_dtype(levels) == "integer":  # past 63 bits
-        shifted = levels.astype(object) + 2**63
-        keys = [shifted % 2**64 - 2**63, shifted // 2**64 * 2]
-    elif levels.dtype.kind == "O":  # 128 bits, so that no two names collide
-        salts = ("first cluster id", "other cluster id")
-        keys = [pd.util.hash_array(levels, hash_key=salt, categorize=False) for salt in salts]
-    else:
-        keys = [levels, np.zeros(len(levels))]
-    return column.values, np.column_stack([key.astype(np.int64) for key in keys])
+def _codes_and_keys(rows: Rows, cluster: Expression) -> tuple[Array, Array]:
+    """Each row's cluster as a code, shape (n_rows,); and each code's key, shape (n_codes, 2)."""
+    column = rows.columns[cluster].as_category()
+    check_finite_levels(column, cluster.label, rows.table.index)
+    first, second = _key_of_labels(np.asarray(column.levels))
+    return column.values, np.column_stack([first.astype(np.int64), second.astype(np.int64)])
+
+
+def _key_of_labels(labels: Array) -> tuple[Array, Array]:
+    """The two parts of each label's key, which does not depend on how a partition stores it.
+
+    A whole number n that fits in 64 bits has the key (n, 0), also if it is stored as a float.
+    """
+    kind = labels.dtype.kind
+    if kind == "f":  # any other float has the key (its bits, 1)
+        is_whole = (labels % 1 == 0) & (np.abs(labels) < 2**63)
+        as_integer = np.where(is_whole, labels, 0).astype(np.int64)
+        bits = labels.astype(float).view(np.int64)
+        return np.where(is_whole, as_integer, bits), ~is_whole
+
+    if kind in "mM":  # files may store dates and durations in different units
+        seconds = labels.astype(f"{kind}8[s]")
+        nanoseconds = (labels - seconds).astype("m8[ns]")
+        return seconds, nanoseconds
+
+    if kind in "uO" and infer_dtype(labels) == "integer":
+        # These may pass 63 bits. The second part is even, so that it is no float's.
+        shifted = labels.astype(object) + 2**63
+        return shifted % 2**64 - 2**63, shifted // 2**64 * 2
+
+    if kind == "O":  # a hash of 128 bits, so that no two names collide
+        first = pd.util.hash_array(labels, hash_key="first cluster id", categorize=False)
+        second = pd.util.hash_array(labels, hash_key="other cluster id", categorize=False)
+        return first, second
+
+    return labels, np.zeros(len(labels))

@@ -1,6 +1,7 @@
-"""Groups on Dask, for Kaplan-Meier and the log-rank test.
+"""Kaplan-Meier curves and log-rank tests of a Dask frame, through a tally of its distinct rows.
 
-Each partition merges its equal rows. The small table of their weights then goes the usual way.
+Rows with the same groups, times, event and stratum are merged into one, with their total weight.
+That table is small, and is then analysed in memory like any weighted sample.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from coxformula.common.types import Array
 from coxformula.design.design import Design
 from coxformula.design.groups import Grouped, grouped_rows
 from coxformula.distributed.frame import PartitionedFrame
+from coxformula.distributed.shuffles import one_row_of_each
 from coxformula.distributed.tasks import add_up, fitted_rows, for_each
 from coxformula.exceptions import FormulaError
 from coxformula.frames.column import Column
@@ -23,89 +25,119 @@ from coxformula.frames.levels import fitted_codes
 from coxformula.risksets.sample import Sample
 
 
-@dataclass
-class _Tally:
-    keys: pd.DataFrame  # the codes of the groups, then the times, the event and the stratum
-    weights: Array
-    most_rows: int
+def tally_groups(frame: PartitionedFrame, is_test: bool) -> Grouped:
+    """The frame's distinct rows as a weighted sample, with their groups."""
+    design = frame.design
+    _check_tally_suffices(design, is_test)
+    tally: _Tally = add_up(
+        for_each(frame.partitions, _tally_partition, design, limits.risk_set_cells)
+    )
 
-    def merged(self) -> _Tally:
-        codes = self.keys.groupby(list(self.keys), sort=False).ngroup().to_numpy()
-        first = np.empty(codes.max() + 1, dtype=np.intp)
-        first[codes] = np.arange(len(codes))
-        check_size(
-            "risk_set_cells",
-            len(first),
-            "Distinct rows of times and groups (so far)",
-            "Round the times, as in Surv(ceiling(time), event).",
-            self.most_rows,
-        )
-        return _Tally(self.keys.take(first), np.bincount(codes, self.weights), self.most_rows)
+    values = {name: column.to_numpy() for name, column in tally.rows.items()}
+    n_rows = len(tally.weights)
+    sample = Sample(
+        stop=values["stop"],
+        event=values["event"],
+        exog=np.zeros((n_rows, 0)),
+        start=values.get("start"),
+        weights=tally.weights,
+        strata=values.get("strata"),
+        n_strata=design.n_strata,
+        index=pd.RangeIndex(n_rows),
+    )
 
-    def __add__(self, other: _Tally) -> _Tally:
-        return _Tally(
-            pd.concat([self.keys, other.keys]),
-            np.append(self.weights, other.weights),
-            self.most_rows,
-        ).merged()
-
-
-def _tally(partition: pd.DataFrame, design: Design, most_rows: int) -> _Tally | None:
-    rows = fitted_rows(partition, design)
-    if len(rows.table) == 0:
-        return None
-    sample, keys = design.sample(rows, with_clusters=False), {}
-    for label, expression in design.plan.factors.items():
-        column, levels = rows.columns[expression], design.coding.levels.get(label)
-        keys[f"={label}"] = (
-            column.values
-            if levels is None
-            else fitted_codes(column, levels, label, rows.table.index)
-        )
-    keys |= {
-        k: v for k in ("start", "stop", "event", "strata") if (v := getattr(sample, k)) is not None
+    group_columns = {
+        label: _as_column(values[_group_column_name(label)], design.coding.levels.get(label))
+        for label in design.plan.factors
     }
-    return _Tally(pd.DataFrame(keys), sample.case_weights(), most_rows).merged()
+    strata = None if sample.strata is None else _as_column(sample.strata, design.strata_levels)
+    return grouped_rows(design, sample, group_columns, strata, is_test)
 
 
-def tallied_groups(frame: PartitionedFrame, is_test: bool) -> Grouped:
-    design, plan = frame.design, frame.design.plan
-    if plan.clusters or "id" in plan.roles or (design.fractional_weights and not is_test):
+def _check_tally_suffices(design: Design, is_test: bool) -> None:
+    """Refuse what needs the rows one by one, or has no single value in a row."""
+    plan = design.plan
+    has_robust_curves = design.fractional_weights and not is_test
+    if plan.clusters or "id" in plan.roles or has_robust_curves:
         raise NotImplementedError(
             "With subjects or robust errors, this needs the data in memory. Call .compute() on "
             "the frame."
         )
     if any(width > 1 for width in design.coding.widths.values()):
         raise FormulaError("A variable of several columns cannot name groups.")
-    tally = add_up(for_each(frame.parts, _tally, design, limits.risk_set_cells))
-    keys = {name: column.to_numpy() for name, column in tally.keys.items()}
-    sample = Sample(
-        keys["stop"],
-        keys["event"],
-        np.zeros((len(tally.weights), 0)),
-        keys.get("start"),
-        weights=tally.weights,
-    )
-    sample.strata, sample.n_strata, sample.index = (
-        keys.get("strata"),
-        design.n_strata,
-        pd.RangeIndex(len(sample)),
-    )
 
-    def coded(codes: Array, levels: pd.Index | None) -> Column:
-        return (
-            read_column(pd.Series(codes), "")
-            if levels is None
-            else Column("category", codes, None, levels, has_order=True)
+
+@dataclass
+class _Tally:
+    """The distinct rows of some partitions. Tallies add up.
+
+    Attributes
+    ----------
+    rows : DataFrame
+        A column for each grouping variable, and then start, stop, event and strata, where the
+        model has them. Categorical variables and strata are codes.
+    weights : ndarray, shape (n_distinct,)
+        The total weight of each distinct row.
+    most_rows : int
+        The caller's limit on n_distinct, which another process would not know.
+    """
+
+    rows: pd.DataFrame
+    weights: Array
+    most_rows: int
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame, weights: Array, most_rows: int) -> _Tally:
+        """Merge the equal ones among weighted rows."""
+        codes = rows.groupby(list(rows), sort=False).ngroup().to_numpy()
+        distinct_rows = one_row_of_each(codes)
+        check_size(
+            "risk_set_cells",
+            len(distinct_rows),
+            "Distinct rows of times and groups (so far)",
+            remedy="Round the times, as in Surv(ceiling(time), event).",
+            allowed=most_rows,
         )
+        return cls(rows.take(distinct_rows), np.bincount(codes, weights), most_rows)
 
-    columns = {
-        label: coded(keys[f"={label}"], design.coding.levels.get(label)) for label in plan.factors
-    }
-    return grouped_rows(
-        design,
-        sample,
-        columns,
-        None if sample.strata is None else coded(sample.strata, design.strata_levels),
-        is_test,
-    )
+    def __add__(self, other: _Tally) -> _Tally:
+        rows = pd.concat([self.rows, other.rows])
+        weights = np.append(self.weights, other.weights)
+        return _Tally.of(rows, weights, self.most_rows)
+
+
+def _tally_partition(partition: pd.DataFrame, design: Design, most_rows: int) -> _Tally | None:
+    rows = fitted_rows(partition, design)
+    if len(rows.table) == 0:
+        return None
+    sample = design.sample(rows, with_clusters=False)
+
+    columns = {}
+    for label, expression in design.plan.factors.items():
+        column = rows.columns[expression]
+        levels = design.coding.levels.get(label)
+        if levels is None:
+            values = column.values
+        else:
+            values = fitted_codes(column, levels, label, rows.table.index)
+        columns[_group_column_name(label)] = values
+
+    if sample.start is not None:
+        columns["start"] = sample.start
+    columns["stop"] = sample.stop
+    columns["event"] = sample.event
+    if sample.strata is not None:
+        columns["strata"] = sample.strata
+    return _Tally.of(pd.DataFrame(columns), sample.case_weights(), most_rows)
+
+
+def _group_column_name(label: str) -> str:
+    """A name in the tally that differs from "start", "stop" and the like, whatever the label."""
+    return f"={label}"
+
+
+def _as_column(values: Array, levels: pd.Index | None) -> Column:
+    """A column of numbers; or with ``levels``, of the categories that the values code."""
+    if levels is None:
+        return read_column(pd.Series(values), "")
+    return Column("category", values, missing=None, levels=levels, has_order=True)
