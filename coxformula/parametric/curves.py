@@ -1,4 +1,14 @@
-"""The smooth curves of a parametric fit, with limits by the delta method."""
+"""The smooth survival curves of a parametric fit, with standard errors by the delta method.
+
+Each curve depends on a few *variables* v: its linear predictor eta, the ancillary parameters of its
+stratum, and any parameters of a frailty or a cure. With g the gradient of an estimate in v,
+
+    se^2 = g' cov(v) g.
+
+An estimate that involves several curves needs its gradient in the model's parameters, which all
+the curves share. ``Links`` supplies that step of the chain rule. The integrals behind means and
+restricted means are in ``quadrature``.
+"""
 
 from __future__ import annotations
 
@@ -13,56 +23,123 @@ from coxformula.common.types import Array
 from coxformula.curves.base import CurveSet, Loadings
 from coxformula.numerics.arrays import bin_sums, chunks
 from coxformula.numerics.jet import Jet
+from coxformula.parametric import quadrature
 from coxformula.parametric.distributions.base import Distribution
 from coxformula.parametric.distributions.marginal import averaged_over
 from coxformula.parametric.distributions.registry import DistributionKey
+from coxformula.parametric.quadrature import MAX_LOG_TIME
 from coxformula.risksets.counts import RiskCounts
 from coxformula.rowwise.frailty import NO_FRAILTY, FrailtyDistribution
 from coxformula.storage import storable
 
-_LOG_TIME_RANGE = 230.0  # times from 1e-100 to 1e100
+_PAIRS_PER_BLOCK = 32_768  # of a curve and a time, which are differentiated at once
+_MAX_NEWTON_ITERATIONS = 200
+_LOG_TIME_TOLERANCE = 1e-12
 
 
 @storable("links")
 @dataclass(eq=False)
 class Links:
-    """How each curve's variables depend on the parameters, which all curves share."""
+    """The gradient of each curve's variables in the model's parameters.
 
-    exogs: list[Array]  # for each variable, a row a curve
-    firsts: Array  # curve x variable: the parameter of the first of those columns
+    Each variable is linear in a run of consecutive parameters. For curve c, variable k has the
+    gradient ``exogs[k][c]`` in the parameters from ``firsts[c, k]`` on, and 0 in the others.
+
+    Attributes
+    ----------
+    exogs : list of ndarray, each shape (n_curves, n_columns)
+        A design matrix for each variable.
+    firsts : ndarray of int, shape (n_curves, n_variables)
+        The index of the parameter that multiplies the first column. It differs between curves only
+        for a variable with one column, such as the shape parameter of each stratum.
+    cov : ndarray, shape (n_params, n_params)
+        The covariance of the parameters.
+    """
+
+    exogs: list[Array]
+    firsts: Array
     cov: Array
 
-    def cov_of_variables(self) -> Array:
-        out = np.empty((*self.firsts.shape, len(self.exogs)))
-        for (i, left), (j, right) in combinations_with_replacement(enumerate(self.exogs), 2):
-            mine, theirs = (
-                self.firsts[: 1 if part.shape[1] > 1 else None, k, None] + np.arange(part.shape[1])
-                for k, part in ((i, left), (j, right))
-            )
-            block = self.cov[mine[:, :, None], theirs[:, None, :]]
-            inner = left @ block[0] if len(block) == 1 else np.einsum("ci,cij->cj", left, block)
-            out[:, i, j] = out[:, j, i] = np.einsum("cj,cj->c", inner, right)
-        return out
+    def _param_indices(self, variable: int) -> Array:
+        """The parameter of each column of a variable, shape (n_curves, n_columns).
 
-    def total(self, curves: Array, slopes: Mapping[int, Array]) -> Array:
-        """From slopes in the variables, a row a curve, to their sums' slopes in the parameters."""
-        out = np.zeros((len(self.cov), next(iter(slopes.values())).shape[1]))
-        for k, slope in slopes.items():
-            exog, firsts = self.exogs[k][curves], self.firsts[curves, k]
-            if exog.shape[1] == 1:
-                out += bin_sums(firsts, len(out), exog[:, 0], slope)
+        A variable with several columns has only one row here, which holds for all the curves.
+        """
+        n_columns = self.exogs[variable].shape[1]
+        firsts = self.firsts[:, variable]
+        if n_columns > 1:
+            firsts = firsts[:1]
+        return firsts[:, None] + np.arange(n_columns)
+
+    def cov_of_variables(self) -> Array:
+        """The covariance of each curve's variables, shape (n_curves, n_variables, n_variables).
+
+        For the variables i and j it is x_i' V_ij x_j, where V_ij is their block of ``cov``.
+        """
+        n_curves, n_variables = self.firsts.shape
+        cov = np.empty((n_curves, n_variables, n_variables))
+        for i, j in combinations_with_replacement(range(n_variables), 2):
+            row_indices = self._param_indices(i)[:, :, None]
+            column_indices = self._param_indices(j)[:, None, :]
+            blocks = self.cov[row_indices, column_indices]
+            if len(blocks) == 1:  # all the curves share one block
+                left_product = self.exogs[i] @ blocks[0]
             else:
-                out[firsts[0] : firsts[0] + exog.shape[1]] += exog.T @ slope
-        return out.T
+                left_product = np.einsum("ci,cij->cj", self.exogs[i], blocks)
+            cov[:, i, j] = np.einsum("cj,cj->c", left_product, self.exogs[j])
+            cov[:, j, i] = cov[:, i, j]
+        return cov
+
+    def gradient_of_sum(self, curves: Array, derivatives: Mapping[int, Array]) -> Array:
+        """The gradient in the parameters of sums over some curves, shape (n_estimates, n_params).
+
+        ``derivatives[k]`` has the shape (n_curves, n_estimates). It is the derivative of each
+        curve's term of each sum in that curve's variable k.
+        """
+        n_params = len(self.cov)
+        n_estimates = next(iter(derivatives.values())).shape[1]
+        gradient = np.zeros((n_params, n_estimates))
+        for variable, derivative in derivatives.items():
+            exog = self.exogs[variable][curves]
+            firsts = self.firsts[curves, variable]
+            n_columns = exog.shape[1]
+            if n_columns == 1:
+                gradient += bin_sums(firsts, n_params, exog[:, 0], derivative)
+            else:
+                gradient[firsts[0] : firsts[0] + n_columns] += exog.T @ derivative
+        return gradient.T
 
 
 @storable("smooth curves")
 @dataclass(eq=False, repr=False)
 class SmoothCurves(CurveSet):
+    """Survival curves from one parametric distribution, each at its own variables.
+
+    Attributes
+    ----------
+    labels, strata, counts, notes
+        As in `CurveSet`.
+    key : DistributionKey
+        Names the distribution, as it is before any averaging over a frailty.
+    values : ndarray, shape (n_curves, n_variables)
+        Each curve's variables, eta first. They are NaN for a row with missing values.
+    cov : ndarray, shape (n_curves, n_variables, n_variables)
+        Their covariance.
+    follow_up : tuple of float
+        The shortest positive time in the data, and the longest.
+    survived : float
+        The curves are conditional on survival beyond this time. For unconditional curves it is the
+        distribution's origin.
+    frailty : FrailtyDistribution
+        The frailty or cure over which the curves are averaged.
+    links : Links or None
+        None for curves along covariate paths, and for those from a file that was saved without it.
+    """
+
     labels: pd.Index
     key: DistributionKey
-    values: Array  # a row a curve: eta, then the shapes
-    cov: Array  # of those, for each curve
+    values: Array
+    cov: Array
     strata: Array
     follow_up: tuple[float, float]
     counts: RiskCounts | Callable[[], RiskCounts] | None
@@ -70,253 +147,299 @@ class SmoothCurves(CurveSet):
     survived: float = 0.0
     frailty: FrailtyDistribution = NO_FRAILTY
     links: Links | None = None
+
     is_smooth = True
 
     @property
     def distribution(self) -> Distribution:
+        """The distribution of the survival time, averaged over any frailty."""
         return averaged_over(self.frailty, self.key.distribution)
 
     @property
     def title(self) -> str:  # type: ignore[override]
         return f"{self.distribution.title} survival"
 
-    def variables(self, curves: Array, differentiate: bool) -> list[Jet]:
-        return Jet.variables(list(np.moveaxis(self.values[curves], -1, 0)), differentiate)
-
-    def standard_error(self, curves: Array, gradient: Array) -> Array:
-        return np.sqrt(np.einsum("...i,...ij,...j->...", gradient, self.cov[curves], gradient))
-
-    def _cumhaz(self, curves: Array, times: Array, differentiate: bool) -> Jet:
-        start = np.asarray(self.survived) if self.survived != self.distribution.origin else None
-        with np.errstate(all="ignore"):
-            variables = self.variables(curves, differentiate)
-            jet = self.distribution.cumhaz_between(
-                start, np.maximum(times, self.survived), *variables
-            )
-        return jet + 0 * variables[0].value  # a row with missing values stays NaN at time 0
-
-    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
-        jet = self._cumhaz(curves, times, with_se)
-        if not with_se:
-            return jet.value, np.zeros(())
-        with np.errstate(all="ignore"):
-            return jet.value, self.standard_error(curves, jet.gradient(self.values.shape[1]))
-
-    def _in_params(self, curves: Array, slopes: Mapping[int, Array]) -> Array:
-        return self._links().total(curves, slopes)
-
-    def _links(self) -> Links:
-        if self.links is None:
-            raise ValueError(
-                "These curves were saved without their joint errors. Predict them again."
-            )
-        return self.links
-
-    def linearised(
-        self, curves: Array, weights: Array, times: Array, is_area: bool
-    ) -> tuple[Array, Loadings]:
-        mix = np.eye(len(times))
-        if is_area:
-            kinks = np.append(self._kinks(curves), self.survived).clip(0, times[0])
-            edges = np.union1d(
-                times[0] * np.append(0.4 ** np.arange(22), np.linspace(0, 1, 13)), kinks
-            )
-            (nodes, shares), half = np.polynomial.legendre.leggauss(7), np.diff(edges)[:, None] / 2
-            times, mix = (
-                (edges[:-1, None] + half * (1 + nodes)).ravel(),
-                (half * shares).reshape(-1, 1),
-            )
-        values, parts = np.empty((len(curves), mix.shape[1])), []
-        for rows in chunks(len(curves), len(times), 32_768):
-            jet = self._cumhaz(curves[rows, None], times, True)
-            survival = np.exp(-jet.value)
-            values[rows], kept = (
-                survival @ mix,
-                np.where(survival > 0, -survival * weights[rows, None], 0),
-            )
-            parts.append(
-                self._in_params(
-                    curves[rows],
-                    {k: (np.where(kept, slope, 0) * kept) @ mix for k, slope in jet.first.items()},
-                )
-            )
-        return values, Loadings(np.sum(parts, axis=0), np.zeros((mix.shape[1], 0)))
-
-    def linearised_medians(self, curves: Array, weights: Array) -> tuple[Array, Loadings]:
-        times = self.time_at(curves, np.asarray(np.log(2)))
-        jet, factors = self._cumhaz(curves, times, True), -weights / self._hazard(curves, times)
-        slopes = {k: (slope * factors)[:, None] for k, slope in jet.first.items()}
-        return times[:, None], Loadings(self._in_params(curves, slopes), np.zeros((1, 0)))
-
-    def covariance(self, loadings: Loadings) -> Array:
-        return np.asarray(loadings.params @ self._links().cov @ loadings.params.T)
-
-    def _hazard(self, curves: Array, times: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.exp(self.distribution.log_hazard(times, *self.variables(curves, False)).value)
-
-    def hazard_table(self, times: Array, bandwidth: float | None = None) -> Array:
-        if bandwidth is not None:
-            raise ValueError("bandwidth has no effect: a parametric hazard is smooth already.")
-        curves = np.arange(len(self))[:, None]
-        self.check_table(len(self) * len(times))
-        hazard = self._hazard(curves, np.maximum(times, self.distribution.origin))
-        if self.distribution.in_log_time and np.any(times == 0):
-            # At 0 the hazard is a limit: nothing, a constant, or infinite.
-            near, nearer = (self._hazard(curves, np.array([tiny])) for tiny in (1e-100, 1e-200))
-            limit = np.where(
-                np.isclose(near, nearer, atol=0), near, np.where(nearer > near, np.inf, 0)
-            )
-            hazard[:, times == 0] = limit + 0 * self.values[:, :1]
-        return np.where(times < self.survived, 0 * self.values[:, :1], hazard)
-
-    def times_to_draw(self, in_log_time: bool) -> list[Array]:
-        first, last = self.follow_up
-        return [
-            np.geomspace(first, last, 200)
-            if in_log_time
-            else np.linspace(self.first_time(), last, 400)
-        ] * len(self)
-
-    def all_times(self) -> Array:
-        return np.linspace(0, self.follow_up[1], 101)
-
-    def last_times(self) -> Array:
-        return np.full(len(self), self.follow_up[1])
+    @property
+    def n_variables(self) -> int:
+        return self.values.shape[1]
 
     def given(self, time: float) -> SmoothCurves:
         note = f"Conditional on survival beyond time {time:g}."
         return replace(self, survived=max(time, self.survived), notes=[*self.notes, note])
 
     def first(self, n_curves: int) -> SmoothCurves:
-        names = ("labels", "values", "cov", "strata")
-        return replace(self, **{name: getattr(self, name)[:n_curves] for name in names})
+        return replace(
+            self,
+            labels=self.labels[:n_curves],
+            values=self.values[:n_curves],
+            cov=self.cov[:n_curves],
+            strata=self.strata[:n_curves],
+        )
+
+    # Times.
+
+    def all_times(self) -> Array:
+        _, longest_time = self.follow_up
+        return np.linspace(0, longest_time, 101)
+
+    def last_times(self) -> Array:
+        _, longest_time = self.follow_up
+        return np.full(len(self), longest_time)
+
+    def times_to_draw(self, in_log_time: bool) -> list[Array]:
+        shortest_time, longest_time = self.follow_up
+        if in_log_time:
+            times = np.geomspace(shortest_time, longest_time, 200)
+        else:
+            times = np.linspace(self.first_time(), longest_time, 400)
+        return [times] * len(self)
+
+    def breakpoints(self, curves: Array) -> Array:
+        """The times at which each curve's hazard jumps, shape (n_curves, n_breakpoints)."""
+        breakpoints = np.asarray(self.distribution.breakpoints, dtype=float)
+        return np.tile(breakpoints, (len(curves), 1))
+
+    # The cumulative hazard and the hazard. ``curves`` and ``times`` are broadcast together.
+
+    def variables(self, curves: Array, differentiate: bool) -> list[Jet]:
+        """The variables of some curves, each a jet with the shape of ``curves``."""
+        by_variable = np.moveaxis(self.values[curves], -1, 0)
+        return Jet.variables(list(by_variable), differentiate)
+
+    def standard_error(self, curves: Array, gradient: Array) -> Array:
+        """sqrt(g' cov(v) g), for gradients g in the variables, shape (..., n_variables)."""
+        variance = np.einsum("...i,...ij,...j->...", gradient, self.cov[curves], gradient)
+        return np.sqrt(variance)
+
+    def cumhaz_jet(self, curves: Array, times: Array, differentiate: bool) -> Jet:
+        """The cumulative hazard since ``survived``; on request, with derivatives in v."""
+        distribution = self.distribution
+        is_conditional = self.survived != distribution.origin
+        start = np.asarray(self.survived) if is_conditional else None
+        with np.errstate(all="ignore"):
+            variables = self.variables(curves, differentiate)
+            stop = np.maximum(times, self.survived)
+            cumhaz = distribution.cumhaz_between(start, stop, *variables)
+
+        nan_if_missing = 0 * variables[0].value  # else an incomplete row would be 0 at the origin
+        return cumhaz + nan_if_missing
+
+    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
+        cumhaz = self.cumhaz_jet(curves, times, differentiate=with_se)
+        if not with_se:
+            return cumhaz.value, np.zeros(())
+        with np.errstate(all="ignore"):
+            return cumhaz.value, self.standard_error(curves, cumhaz.gradient(self.n_variables))
+
+    def hazard_at(self, curves: Array, times: Array) -> Array:
+        """The hazard rate h(t), for pairs of a curve and a time."""
+        with np.errstate(all="ignore"):
+            variables = self.variables(curves, differentiate=False)
+            return np.exp(self.distribution.log_hazard(times, *variables).value)
+
+    def hazard_table(self, times: Array, bandwidth: float | None = None) -> Array:
+        if bandwidth is not None:
+            raise ValueError("bandwidth has no effect: a parametric hazard is smooth already.")
+        self.check_table(len(self) * len(times))
+        curves = np.arange(len(self))[:, None]
+        zero_or_nan = 0 * self.values[:, :1]  # NaN for a row with missing values
+
+        hazard = self.hazard_at(curves, np.maximum(times, self.distribution.origin))
+        if self.distribution.in_log_time and np.any(times == 0):
+            hazard[:, times == 0] = self._hazard_at_zero(curves) + zero_or_nan
+        return np.where(times < self.survived, zero_or_nan, hazard)
+
+    def _hazard_at_zero(self, curves: Array) -> Array:
+        """The limit of the hazard as time falls to 0, which is 0, a constant or infinity."""
+        near = self.hazard_at(curves, np.array([1e-100]))
+        nearer = self.hazard_at(curves, np.array([1e-200]))
+        is_constant = np.isclose(near, nearer, atol=0)
+        infinity_or_zero = np.where(nearer > near, np.inf, 0)
+        return np.where(is_constant, near, infinity_or_zero)
+
+    # Quantiles.
 
     def time_at(self, curves: Array, cumhaz: Array) -> Array:
-        """When the cumulative hazard reaches a value; NaN if never.
+        """The time at which each curve's cumulative hazard reaches a value; NaN if it never does.
 
-        Newton's method in log time, on which the log cumulative hazard is nearly straight, with
-        bisection wherever a step would leave the bracket.
+        ``curves`` and ``cumhaz`` are broadcast together.
         """
         curves, cumhaz = np.broadcast_arrays(curves, cumhaz)
-        if self.distribution.is_signed:
-            with np.errstate(all="ignore"):
-                spent = self.distribution.cumhaz_between(
-                    None, np.asarray(self.survived), *self.variables(curves, False)
-                ).value
-                return self.distribution.time_at(
-                    cumhaz + spent, *np.moveaxis(self.values[curves], -1, 0)
-                )
-        shape, curves, target = curves.shape, curves.ravel(), np.log(cumhaz).ravel()
-        low, high = np.full((2, len(curves)), [[-_LOG_TIME_RANGE], [_LOG_TIME_RANGE]])
-        log_time = np.full(len(curves), np.log(self.follow_up[1]))
-        active, found = (
-            np.flatnonzero(np.isfinite(self.values[curves, 0])),
-            np.full(len(curves), np.nan),
-        )
-        for attempt in range(200):
+        distribution = self.distribution
+        if not distribution.is_signed:
+            times = self._solve_for_times(curves.ravel(), np.log(cumhaz).ravel())
+            return times.reshape(curves.shape)
+
+        # A distribution of signed times has an inverse of its own, which counts from the origin.
+        with np.errstate(all="ignore"):
+            variables = self.variables(curves, differentiate=False)
+            landmark = np.asarray(self.survived)
+            until_landmark = distribution.cumhaz_between(None, landmark, *variables).value
+            values = [variable.value for variable in variables]
+            return distribution.time_at(cumhaz + until_landmark, *values)
+
+    def _solve_for_times(self, curves: Array, log_targets: Array) -> Array:
+        """The t at which log H(t) equals each target, or NaN. All arrays have the shape (n_pairs,).
+
+        This is Newton's method in u = log(t - survived), in which log H is nearly straight:
+
+            d log H / du = h(t) exp(u) / H(t).
+
+        A bisection replaces any step that would leave the bracket around the root. It also replaces
+        every eighth step, so that the bracket is sure to shrink.
+        """
+        _, longest_time = self.follow_up
+        log_time = np.full(len(curves), np.log(longest_time))
+        lower = np.full(len(curves), -MAX_LOG_TIME)
+        upper = np.full(len(curves), MAX_LOG_TIME)
+        solutions = np.full(len(curves), np.nan)
+        active = np.flatnonzero(np.isfinite(self.values[curves, 0]))
+
+        for iteration in range(_MAX_NEWTON_ITERATIONS):
             if not len(active):
                 break
-            here = log_time[active]
-            times = self.survived + np.exp(here)
+            u = log_time[active]
+            times = self.survived + np.exp(u)
             with np.errstate(all="ignore"):
-                value = np.maximum(self._cumhaz(curves[active], times, False).value, 0)
-                gap = np.log(value) - target[active]
-                step = -gap * value / (self._hazard(curves[active], times) * np.exp(here))
-            low[active], high[active] = np.where(gap < 0, [here, high[active]], [low[active], here])
-            is_safe = (
-                (low[active] <= here + step) & (here + step <= high[active]) & (attempt % 8 < 7)
+                cumhaz = self.cumhaz_jet(curves[active], times, differentiate=False).value
+                cumhaz = np.maximum(cumhaz, 0)
+                excess = np.log(cumhaz) - log_targets[active]
+                newton_u = u - excess * cumhaz / (self.hazard_at(curves[active], times) * np.exp(u))
+
+            is_too_early = excess < 0
+            lower[active] = np.where(is_too_early, u, lower[active])
+            upper[active] = np.where(is_too_early, upper[active], u)
+
+            is_in_bracket = (lower[active] <= newton_u) & (newton_u <= upper[active])
+            takes_newton_step = is_in_bracket & (iteration % 8 < 7)
+            log_time[active] = np.where(
+                takes_newton_step,
+                newton_u,
+                (lower[active] + upper[active]) / 2,
             )
-            log_time[active] = np.where(is_safe, here + step, (low[active] + high[active]) / 2)
-            done = np.abs(log_time[active] - here) < 1e-12
-            reached = active[done & (here < _LOG_TIME_RANGE - 1)]
-            found[reached] = self.survived + np.exp(log_time[reached])
-            active = active[~done]
-        return found.reshape(shape)
+
+            # A search that ends at the top of the range is for a value that H never reaches.
+            has_converged = np.abs(log_time[active] - u) < _LOG_TIME_TOLERANCE
+            solved = active[has_converged & (u < MAX_LOG_TIME - 1)]
+            solutions[solved] = self.survived + np.exp(log_time[solved])
+            active = active[~has_converged]
+        return solutions
 
     def quantiles(self, q: float, z: float, conf_type: str) -> Array:
-        out = np.empty((len(self), 3))
-        for part in chunks(len(self)):
-            curves = np.arange(part.start, part.stop)
+        """See `CurveSet.quantiles`. The quantile t solves H(t) = -log(1 - q), so that
+
+            se(t) = se(H(t)) / h(t).
+
+        The confidence interval is symmetric in log(t - survived). It is symmetric in t itself if
+        ``conf_type`` is "plain", or if times can be negative.
+        """
+        quantiles = np.empty((len(self), 3))
+        for block in chunks(len(self)):
+            curves = np.arange(block.start, block.stop)
             times = self.time_at(curves, np.asarray(-np.log1p(-q)))
-            se = self.evaluate(curves, times, True)[1] / self._hazard(curves, times)
-            left, steps = (times - self.survived)[:, None], np.array([0, -z, z]) * se[:, None]
+            se = self.evaluate(curves, times, with_se=True)[1] / self.hazard_at(curves, times)
+            margins = np.array([0, -z, z]) * se[:, None]
+
+            residual_times = (times - self.survived)[:, None]
             with np.errstate(over="ignore", invalid="ignore"):
-                ends = (
-                    np.maximum(left + steps, 0)
-                    if conf_type == "plain"
-                    else left * np.exp(steps / left)
-                )
-            out[part] = (
-                times[:, None] + steps if self.distribution.is_signed else ends + self.survived
-            )
-            out[part, 0] = times  # even where there is no error
-        return out
+                if self.distribution.is_signed:
+                    ends = times[:, None] + margins
+                elif conf_type == "plain":
+                    ends = np.maximum(residual_times + margins, 0) + self.survived
+                else:
+                    ends = residual_times * np.exp(margins / residual_times) + self.survived
+            quantiles[block] = ends
+            quantiles[block, 0] = times  # even where the standard error is NaN
+        return quantiles
 
-    def _kinks(self, curves: Array) -> Array:
-        """A row a curve: the times at which its hazard jumps."""
-        return np.tile(np.asarray(self.distribution.breakpoints, dtype=float), (len(curves), 1))
-
-    def _areas(self, curves: Array, tau: Array) -> tuple[Array, Array]:
-        """Gauss-Legendre panels, over none of which the time or the cumulative hazard doubles."""
-        nodes, weights = np.polynomial.legendre.leggauss(10)
-        begin = np.minimum(max(self.survived, 0), tau)[:, None]
-        by_time = begin + (tau[:, None] - begin) * np.append(0, 2.0 ** np.arange(-40, 1))
-        by_hazard = self.time_at(curves[:, None], 2.0 ** np.arange(-30, 7))
-        inner = np.maximum(np.hstack([by_hazard, self._kinks(curves)]), begin)
-        edges = np.sort(np.hstack([by_time, np.fmin(inner, tau[:, None])]), axis=1)
-        half = np.diff(edges)[:, :, None] / 2
-        jet = self._cumhaz(curves[:, None, None], edges[:, :-1, None] + half * (1 + nodes), True)
-        mass = half * weights * np.exp(-jet.value)
-        area = begin[:, 0] + mass.sum(axis=(1, 2))
-        slopes = np.where(mass[..., None] > 0, jet.gradient(self.values.shape[1]), 0)
-        return area, self.standard_error(curves, np.einsum("cpn,cpni->ci", mass, slopes))
+    # Means.
 
     def restricted_means(self, tau: float) -> tuple[Array, Array]:
-        self.check_table(780 * len(self))  # the nodes of each curve's integral
-        area, se = np.empty((2, len(self)))
-        for part in chunks(len(self), 780):
-            curves = np.arange(part.start, part.stop)
-            area[part], se[part] = self._areas(curves, np.full(len(curves), tau))
-        return area, se
+        self.check_table(quadrature.NODES_PER_RESTRICTED_MEAN * len(self))
+        means, se = np.empty((2, len(self)))
+        for block in chunks(len(self), quadrature.NODES_PER_RESTRICTED_MEAN):
+            curves = np.arange(block.start, block.stop)
+            means[block], se[block] = quadrature.restricted_means(self, curves, tau)
+        return means, se
 
     def means(self) -> Array:
+        """Each curve's mean survival time, shape (n_curves,). A heavy tail makes it infinite."""
         with np.errstate(all="ignore"):
-            closed = self.distribution.mean(*self.values.T)
-            if closed is not None:
-                return closed
-            is_finite = self.distribution.tail(*self.values.T).has_finite_mean()
+            closed_form = self.distribution.mean(*self.values.T)
+            if closed_form is not None:
+                return closed_form
+            has_finite_mean = self.distribution.tail(*self.values.T).has_finite_mean()
+
         is_complete = ~np.isnan(self.values[:, 0])
         means = np.where(is_complete, np.inf, np.nan)
-        curves = np.flatnonzero(is_complete & is_finite)
-        self.check_table(780 * len(curves))
-        for part in chunks(len(curves), 1500):
-            means[curves[part]] = self._finite_means(curves[part])
+        curves = np.flatnonzero(is_complete & has_finite_mean)
+        self.check_table(quadrature.NODES_PER_RESTRICTED_MEAN * len(curves))
+        for block in chunks(len(curves), quadrature.MAX_NODES_PER_MEAN):
+            means[curves[block]] = quadrature.finite_means(self, curves[block])
         return means
 
-    def _finite_means(self, curves: Array) -> Array:
-        """The integral of t S(t) over log t, by Gauss-Legendre panels, and then the tail.
+    # The delta method, for weighted sums of curves.
 
-        Where survival falls like t^-a, the area after a time T is T S(T) / (a - 1), with
-        a = T h(T). For a lighter tail that term is negligible.
+    def _required_links(self) -> Links:
+        if self.links is None:
+            raise ValueError(
+                "These curves were saved without their joint errors. Predict them again."
+            )
+        return self.links
+
+    def _gradient_of_sum(self, curves: Array, derivatives: Mapping[int, Array]) -> Array:
+        """See `Links.gradient_of_sum`."""
+        return self._required_links().gradient_of_sum(curves, derivatives)
+
+    def linearised(
+        self,
+        curves: Array,
+        weights: Array,
+        times: Array,
+        is_area: bool,
+    ) -> tuple[Array, Loadings]:
+        """See `CurveSet.linearised`. The derivative of w S in a variable v is -w S dH/dv.
+
+        An area is a weighted sum of survival at quadrature nodes, which all the curves share.
         """
-        # Panels end where the cumulative hazard has these values, from 2e-10 to 135; and 60 even
-        # ones cover any plateau between two of them.
-        levels = np.concatenate([2.0 ** np.arange(-32, 0, 2), 1.25 ** np.arange(23)])
-        by_hazard = np.log(self.time_at(curves[:, None], levels))
-        by_hazard = np.nan_to_num(by_hazard, nan=_LOG_TIME_RANGE)
-        first, last = by_hazard[:, :1], by_hazard[:, -1:]
-        evenly = first + (last - first) * np.linspace(0, 1, 60)
-        at_kinks = np.log(self._kinks(curves)).clip(first, last)
-        edges = np.sort(np.hstack([by_hazard, evenly, at_kinks]), axis=1)
+        # The estimates are survival @ time_weights, which has the shape (n_times, n_estimates).
+        if is_area:
+            kinks = np.append(self.breakpoints(curves), self.survived)
+            times, node_weights = quadrature.shared_rule(tau=times[0], kinks=kinks)
+            time_weights = node_weights[:, None]
+        else:
+            time_weights = np.eye(len(times))
 
-        nodes, weights = np.polynomial.legendre.leggauss(10)
-        half = np.diff(edges)[:, :, None] / 2
-        log_times = edges[:, :-1, None] + half * (1 + nodes)
-        cumhaz = self._cumhaz(curves[:, None, None], np.exp(log_times), False).value
-        area = np.sum(half * weights * np.exp(log_times - cumhaz), axis=(1, 2))
+        n_estimates = time_weights.shape[1]
+        estimates = np.empty((len(curves), n_estimates))
+        block_gradients = []
+        for block in chunks(len(curves), len(times), _PAIRS_PER_BLOCK):
+            cumhaz = self.cumhaz_jet(curves[block, None], times, differentiate=True)
+            survival = np.exp(-cumhaz.value)
+            estimates[block] = survival @ time_weights
 
-        end = np.exp(last[:, 0])
-        index = end * self._hazard(curves, end)
-        beyond = end * np.exp(-self._cumhaz(curves, end, False).value) / np.maximum(index - 1, 1e-9)
-        return np.asarray(np.exp(first[:, 0]) + area + beyond)
+            factors = np.where(survival > 0, -survival * weights[block, None], 0)
+            derivatives = {}
+            for variable, cumhaz_derivative in cumhaz.first.items():
+                # Where survival is 0, the derivative of H need not be finite.
+                terms = np.where(factors != 0, cumhaz_derivative, 0) * factors
+                derivatives[variable] = terms @ time_weights
+            block_gradients.append(self._gradient_of_sum(curves[block], derivatives))
+
+        gradient = np.sum(block_gradients, axis=0)
+        return estimates, Loadings(params=gradient, jumps=np.zeros((n_estimates, 0)))
+
+    def linearised_medians(self, curves: Array, weights: Array) -> tuple[Array, Loadings]:
+        """See `CurveSet.linearised_medians`. As H(t) = log 2, dt/dv = -(dH/dv) / h(t)."""
+        medians = self.time_at(curves, np.asarray(np.log(2)))
+        cumhaz = self.cumhaz_jet(curves, medians, differentiate=True)
+        factors = -weights / self.hazard_at(curves, medians)
+        derivatives = {
+            variable: (cumhaz_derivative * factors)[:, None]
+            for variable, cumhaz_derivative in cumhaz.first.items()
+        }
+        gradient = self._gradient_of_sum(curves, derivatives)
+        return medians[:, None], Loadings(params=gradient, jumps=np.zeros((1, 0)))
+
+    def covariance(self, loadings: Loadings) -> Array:
+        return np.asarray(loadings.params @ self._required_links().cov @ loadings.params.T)
