@@ -1,11 +1,23 @@
-"""What a discrete-time fit predicts: each row's hazard in each period, and its curve."""
+"""The arithmetic of a discrete-time fit's predictions, from linear predictors to survival curves.
+
+A row with the linear predictor x'b fails in period t with the probability p[t], where
+
+    eta[t] = link(p[t]) = x'b + g[t],
+
+for the baseline g of its stratum. Survival is S(t) = exp(-H(t)), where H(t) is the sum of the jumps
+up to period t:
+
+    -log(1 - p[t]) = log(1 + exp(eta[t]))      for the logit link
+                   = exp(eta[t])               for the complementary log-log link.
+
+With the second link, and no frailty or absorbed effects, the jumps are proportional between rows,
+and all curves share one table, as in a Cox model. Otherwise each curve has its own jumps.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,12 +26,12 @@ from scipy.linalg import block_diag
 from coxformula.common.limits import check_size
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
-from coxformula.curves.base import Loadings
 from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable
 from coxformula.design.newdata import NewRows
 from coxformula.discrete.baseline import PeriodBaseline
-from coxformula.exceptions import InferenceWarning, SizeLimitError
+from coxformula.discrete.extensible import ExtensibleCurves
+from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.numerics.arrays import chunks
 from coxformula.numerics.jet import Jet, log_sum_exp
@@ -30,14 +42,37 @@ from coxformula.risksets.timegrid import TimeGrid
 from coxformula.rowwise.frailty import FrailtyDistribution, MassPoints
 from coxformula.storage import storable
 
-# From a point in the parameters to the link of the hazard, shape (n_rows, n_periods).
+# From a point like `PeriodPredictor.point` to eta, shape (n_rows, n_periods).
 LinkFunction = Callable[[Array], Array]
+
+_TITLE = "Discrete-time survival"
+_CELLS_PER_BLOCK = 1_000_000  # rows times periods
+_DIFFERENCE_STEP = 1e-5  # of the central differences, before the scaling of each parameter
 
 
 @storable("period hazard")
 @dataclass(eq=False)
 class PeriodPredictor:
-    """The methods take new rows with ``linear``, their linear predictors at the estimates."""
+    """A fitted discrete-time model, which predicts over the periods of its baseline.
+
+    Its methods take new ``rows`` together with ``linear``, shape (n_complete_rows,): their linear
+    predictors at the estimates, with any offset and absorbed effects.
+
+    Attributes
+    ----------
+    link : {"logit", "cloglog"}
+    baseline : PeriodBaseline
+    estimate : Estimate
+    frailty : FrailtyDistribution
+    frailty_indices : ndarray of int
+        The positions of the frailty distribution's parameters among all the parameters.
+    group_effects : GroupEffects or None
+        The absorbed effects.
+    notes : list of str
+        Sentences to print below a summary of the curves.
+    n_extrapolated : float
+        The number of periods before the first entry, if the baseline is extrapolated back to them.
+    """
 
     link: str
     baseline: PeriodBaseline
@@ -46,11 +81,15 @@ class PeriodPredictor:
     frailty_indices: Array
     group_effects: GroupEffects | None
     notes: list[str]
-    n_extrapolated: float = 0.0  # periods before the first entry, to which the baseline extends
+    n_extrapolated: float = 0.0
 
     @property
     def point(self) -> Array:
-        """The parameters; and last, in standard units, the error of a row's absorbed effects."""
+        """The point at which predictions are differentiated, shape (n_params + 1,).
+
+        It holds the estimates, and then a 0. That last entry stands for the estimation error of a
+        row's absorbed effects at fixed parameters, in units of its standard deviation.
+        """
         return np.append(self.estimate.params, 0)
 
     @property
@@ -58,11 +97,14 @@ class PeriodPredictor:
         return float(self.baseline.periods[-1])
 
     def through(self, last: float = 0) -> PeriodPredictor:
-        """Back to period 1, and on to ``last``, as far as the baseline's rule reaches."""
+        """This predictor, extended back to period 1 and on to ``last`` where its rule allows."""
         return replace(self, baseline=self.baseline.through(last))
 
     def warn_of_long_extrapolation(self, landmark: float = 0.0) -> None:
-        """On an age scale, the periods before the first entry can decide the whole curve."""
+        """Warn if survival from ``landmark`` spans more periods before the data than within them.
+
+        On an age scale, the periods before the first entry can decide the whole curve.
+        """
         n_observed = self.last_period - self.n_extrapolated
         if self.n_extrapolated - max(landmark, 0) > n_observed:
             warn(
@@ -72,248 +114,298 @@ class PeriodPredictor:
                 InferenceWarning,
             )
 
-    def link_function(self, new: NewRows, linear: Array) -> LinkFunction:
-        fit, width, effects = self.estimate, new.exog.shape[1], self.group_effects
-        slopes = np.pad(new.exog, ((0, 0), (0, len(fit.params) + 1 - width)))
+    # From the parameters to the cumulative hazard.
+
+    def link_function(self, rows: NewRows, linear: Array) -> LinkFunction:
+        """The function that gives the complete rows' eta in every period, at any point."""
+        n_covariates = rows.exog.shape[1]
+        gradient = self._linear_predictor_gradient(rows)
+
+        def eta_at(point: Array) -> Array:
+            baseline = self._baseline_values(point, n_covariates)
+            predictor = linear + gradient @ (point - self.point)
+            return np.asarray(predictor[:, None] + baseline.T[rows.stratum_codes()])
+
+        return eta_at
+
+    def _linear_predictor_gradient(self, rows: NewRows) -> Array:
+        """The gradient of the linear predictors in `point`, shape (n_rows, n_params + 1)."""
+        n_other_entries = len(self.estimate.params) + 1 - rows.exog.shape[1]
+        gradient = np.pad(rows.exog, ((0, 0), (0, n_other_entries)))
+
+        effects = self.group_effects
         if effects is not None and effects.du_dbeta is not None:
-            for label, codes in new.groups.items():
-                slopes[:, :-1] -= effects.du_dbeta[label][codes]
-                slopes[:, -1] = np.sqrt(slopes[:, -1] ** 2 + effects.variances[label][codes])
+            for label, codes in rows.groups.items():
+                # An effect moves with the parameters, and has an error of its own besides. The
+                # variances of those errors add up over the terms.
+                gradient[:, :-1] -= effects.du_dbeta[label][codes]
+                gradient[:, -1] = np.sqrt(gradient[:, -1] ** 2 + effects.variances[label][codes])
+        return gradient
 
-        def link(point: Array) -> Array:
-            baseline = self.baseline.values(self._baseline_params(point, width))
-            predictor = linear + slopes @ (point - self.point)
-            return np.asarray(predictor[:, None] + baseline.T[new.stratum_codes()])
+    def _baseline_columns(self, n_covariates: int) -> slice:
+        """The positions of the baseline's parameters, which follow those of the covariates."""
+        return slice(n_covariates, n_covariates + len(self.baseline.names))
 
-        return link
+    def _baseline_values(self, point: Array, n_covariates: int) -> Array:
+        """The baseline g at a point, shape (n_periods, n_strata)."""
+        reported_params = self.estimate.to_reported @ point[:-1]
+        return self.baseline.values(reported_params[self._baseline_columns(n_covariates)])
 
-    def _baseline_params(self, point: Array, width: int) -> Array:
-        reported = self.estimate.to_reported @ point[:-1]
-        return np.asarray(reported[width : width + len(self.baseline.names)])
-
-    def jumps(self, link: Array) -> Array:
-        """Minus the log probability of surviving each period."""
+    def jumps(self, eta: Array) -> Array:
+        """-log(1 - p): minus the log probability of surviving each period."""
         with np.errstate(over="ignore"):
-            return np.logaddexp(0, link) if self.link == "logit" else np.exp(link)
+            if self.link == "logit":
+                return np.logaddexp(0, eta)
+            return np.exp(eta)
 
-    def cumhaz(self, link: Array, point: Array, frailty: str) -> Array:
-        total = self.jumps(link).cumsum(axis=1)
+    def cumhaz(self, eta: Array, point: Array, frailty: str) -> Array:
+        """-log S at the end of each period. It has the shape of ``eta``, (n_rows, n_periods).
+
+        If ``frailty`` is "marginal", S is averaged over the frailty distribution, whose parameters
+        are read from ``point``. A mass point adds its log frailty to eta. Any other frailty u
+        multiplies the cumulative hazard, so that S = E[exp(-u H)].
+        """
+        conditional = self.jumps(eta).cumsum(axis=1)
         if frailty != "marginal":
-            return total
-        mixing = self.frailty
-        params = Jet.variables(list(point[self.frailty_indices]), False)
-        with np.errstate(all="ignore"):
-            if isinstance(mixing, MassPoints):
-                log_survival = log_sum_exp(
-                    [
-                        log_mass - self.jumps(link + log_u.value).cumsum(axis=1)
-                        for log_u, log_mass in mixing.points(params)
-                    ]
-                )
-            else:
-                log_survival = mixing.log_moment(np.array(0), Jet(total), params)
-        return np.where(np.isinf(total) | (total == 0), total, -log_survival.value)
+            return conditional
 
-    def cumhaz_table(self, new: NewRows, linear: Array, times: Array) -> Array:
-        """For the complete rows, shape (n_rows, n_times). It needs no gradients, as curves do."""
-        n_cells = len(new.exog) * len(times)
+        params = Jet.variables(list(point[self.frailty_indices]), differentiate=False)
+        with np.errstate(all="ignore"):
+            if isinstance(self.frailty, MassPoints):
+                log_terms = [
+                    log_mass - self.jumps(eta + log_u.value).cumsum(axis=1)
+                    for log_u, log_mass in self.frailty.points(params)
+                ]
+                log_survival = log_sum_exp(log_terms)
+            else:
+                log_survival = self.frailty.log_moment(np.array(0), Jet(conditional), params)
+
+        # No frailty changes a survival of exactly 0 or 1.
+        is_certain = np.isinf(conditional) | (conditional == 0)
+        return np.where(is_certain, conditional, -log_survival.value)
+
+    # Predictions without standard errors.
+
+    def cumhaz_table(self, rows: NewRows, linear: Array, times: Array) -> Array:
+        """The complete rows' cumulative hazards at some times, shape (n_rows, n_times)."""
+        n_rows = len(rows.exog)
+        n_cells = n_rows * len(times)
         check_size("table_cells", n_cells, "Cells in the predictions", "Pass fewer `times`.")
-        n_periods = np.searchsorted(self.baseline.periods, times, "right")
-        table = np.empty((len(new.exog), len(times)))
-        for rows in chunks(len(table), len(self.baseline.periods), 1_000_000):
-            link = self.link_function(new.take(rows), linear[rows])(self.point)
-            cumhaz = self.cumhaz(link[:, : n_periods.max(initial=0)], self.point, new.frailty)
-            table[rows] = np.pad(cumhaz, ((0, 0), (1, 0)))[:, n_periods]
+
+        n_periods_ended = np.searchsorted(self.baseline.periods, times, side="right")
+        n_periods_needed = n_periods_ended.max(initial=0)
+        table = np.empty((n_rows, len(times)))
+        for block in chunks(n_rows, len(self.baseline.periods), _CELLS_PER_BLOCK):
+            eta = self.link_function(rows.take(block), linear[block])(self.point)
+            cumhaz = self.cumhaz(eta[:, :n_periods_needed], self.point, rows.frailty)
+            # The added column is the cumulative hazard before any period has ended.
+            table[block] = np.pad(cumhaz, ((0, 0), (1, 0)))[:, n_periods_ended]
+
         if self.baseline.rule is not None:
-            table[:, times >= self.last_period + 1] = np.nan
+            table[:, times >= self.last_period + 1] = np.nan  # beyond the reach of the rule
         return table
 
+    def row_totals(
+        self,
+        rows: NewRows,
+        linear: Array,
+        start: Array | None,
+        total: Callable[[Array], Array],
+    ) -> Array:
+        """A total over the periods in which each complete row is at risk, shape (n_rows,).
+
+        ``total`` takes the eta of a block of rows, shape (n_block, n_periods), and returns a value
+        for each row. Outside a row's periods, eta is minus infinity, which is a hazard of 0.
+        """
+        assert rows.stop is not None
+        totals = np.empty(len(rows.exog))
+        for block in chunks(len(totals), len(self.baseline.periods), _CELLS_PER_BLOCK):
+            block_start = None if start is None else start[block]
+            is_at_risk = self._is_at_risk(block_start, rows.stop[block])
+            eta = self.link_function(rows.take(block), linear[block])(self.point)
+            totals[block] = total(np.where(is_at_risk, eta, -np.inf))
+
+        if self.baseline.rule is not None:
+            totals[rows.stop >= self.last_period + 1] = np.nan  # beyond the reach of the rule
+        return totals
+
+    def _is_at_risk(self, start: Array | None, stop: Array) -> Array:
+        """Whether start < period <= stop, shape (n_rows, n_periods). By default start is 0."""
+        periods = self.baseline.periods
+        entry = 0 if start is None else start[:, None]
+        return np.asarray((entry < periods) & (periods <= stop[:, None]))
+
+    # Curves, with what the delta method needs.
+
     def curves(
-        self, new: NewRows, linear: Array, counts: Callable[[], RiskCounts] | None
+        self,
+        rows: NewRows,
+        linear: Array,
+        counts: Callable[[], RiskCounts] | None,
     ) -> StepCurves:
-        """Up to the last period of the data. Under a rule, they go on when asked for later ones."""
-        curves = self.through().curves_to_last_period(new, linear, counts)
+        """A survival curve for each row, up to the last period of the data.
+
+        If the baseline has a rule, the curves go on when they are asked about later periods.
+        """
+        curves = self.through().curves_to_last_period(rows, linear, counts)
         if self.baseline.rule is None:
             return curves
-        return ExtensibleCurves(**curves.step_fields(), hazard=self, rows=new, linear=linear)
+        return ExtensibleCurves(**curves.step_fields(), hazard=self, rows=rows, linear=linear)
 
     def curves_to_last_period(
-        self, new: NewRows, linear: Array, counts: Callable[[], RiskCounts] | None
+        self,
+        rows: NewRows,
+        linear: Array,
+        counts: Callable[[], RiskCounts] | None,
     ) -> StepCurves:
-        if self.link == "cloglog" and new.frailty != "marginal" and self.group_effects is None:
-            return self._proportional_curves(new, linear, counts)
-        link = self.link_function(new, linear)
-        ends = np.full(len(new.index), self.last_period)
-        entries = np.zeros(len(new.index))
-        return self._own_curves(
-            lambda at: new.spread(link(at)), new.index, new.frailty, entries, ends
-        )
+        """A survival curve for each row, over exactly the periods of this predictor's baseline."""
+        if self.link == "cloglog" and rows.frailty != "marginal" and self.group_effects is None:
+            return self._proportional_curves(rows, linear, counts)
 
-    def _proportional_curves(
-        self, new: NewRows, linear: Array, counts: Callable[[], RiskCounts] | None
-    ) -> StepCurves:
-        """All rows share the baseline's jumps, as in a Cox model."""
-        fit, baseline, width = self.estimate, self.baseline, new.exog.shape[1]
-        n_strata = baseline.certain.shape[1]
-        strata, period = np.nonzero(baseline.certain.T >= 0)
-        means = np.zeros((len(strata), len(fit.params)))
-        means[:, width : width + len(baseline.names)] = -baseline.basis[period, strata]
-        table = StepTable(
-            grid=TimeGrid.of(1.0 * baseline.periods[period], strata, n_strata, 0.0),
-            log_jump=baseline.values(self._baseline_params(self.point, width))[period, strata],
-            log_variance=np.full(len(strata), -np.inf),
-            mean=means @ fit.to_reported,
-            cov=fit.cov,
-            last_time=np.full(n_strata, self.last_period),
-        )
-        return StepCurves(
-            labels=new.index,
-            table=table,
-            strata=new.spread(new.stratum_codes(), 0),
-            log_risk=new.spread(linear),
-            exog=new.spread(np.pad(new.exog, ((0, 0), (0, len(fit.params) - width)))),
-            counts=counts,
-            title="Discrete-time survival",
-            notes=list(self.notes),
-        )
+        eta_of_complete_rows = self.link_function(rows, linear)
 
-    def _own_curves(
-        self, link: LinkFunction, labels: pd.Index, frailty: str, entries: Array, ends: Array
-    ) -> StepCurves:
-        """A stratum for each curve, which is conditional on survival to its entry.
+        def eta_of_all_rows(point: Array) -> Array:
+            return rows.spread(eta_of_complete_rows(point))
 
-        The gradients of the log jumps are central differences.
-        """
-        periods, point = self.baseline.periods, self.point
-        size = len(labels)
-        n_cells = size * len(periods) * (4 * len(point) + 12)  # the gradients, and working arrays
-        remedy = "Pass fewer rows at a time; for an average, a sample of them as data=."
-        check_size("table_cells", n_cells, "Cells in the curves", remedy)
-
-        def log_jumps(at: Array) -> Array:
-            return np.log(np.diff(self.cumhaz(link(at), at, frailty), prepend=0))
-
-        with np.errstate(all="ignore"):
-            values = log_jumps(point)
-            curve, period = np.nonzero((values > -np.inf) & (periods > entries[:, None]))
-            means = np.column_stack(
-                [
-                    (log_jumps(point - step) - log_jumps(point + step))[curve, period]
-                    / (2 * step.sum())
-                    for step in np.diag(1e-5 / np.append(self.estimate.param_scale, 1))
-                ]
-            )
-        table = StepTable(
-            grid=TimeGrid.of(1.0 * periods[period], curve, size, 0.0),
-            log_jump=values[curve, period],
-            log_variance=np.full(len(curve), -np.inf),
-            mean=np.nan_to_num(means, posinf=0, neginf=0),
-            cov=block_diag(self.estimate.cov, 1),
-            last_time=ends,
-        )
-        return StepCurves(
-            labels=labels,
-            table=table,
-            strata=np.arange(size),
-            log_risk=np.where(np.isnan(values[:, 0]), np.nan, 0),
-            exog=np.zeros((size, len(point))),
-            counts=None,
-            title="Discrete-time survival",
-            notes=list(self.notes),
-        )
-
-    def _at_risk(self, start: Array | None, stop: Array) -> Array:
-        periods = self.baseline.periods
-        return np.asarray(
-            (periods <= stop[:, None]) & (periods > (0 if start is None else start[:, None]))
+        n_curves = len(rows.index)
+        return self._separate_curves(
+            eta_of_all_rows,
+            labels=rows.index,
+            frailty=rows.frailty,
+            entries=np.zeros(n_curves),
+            ends=np.full(n_curves, self.last_period),
         )
 
     def along_paths(
-        self, new: NewRows, linear: Array, subjects: Array, labels: pd.Index
+        self,
+        rows: NewRows,
+        linear: Array,
+        subjects: Array,
+        labels: pd.Index,
     ) -> StepCurves:
-        """Survival to a path's start selects the frailties, so its first row also holds before."""
-        assert new.start is not None and new.stop is not None
-        entries, ends = path_ends(subjects, new.start, new.stop)
-        start = new.start
-        if new.frailty == "marginal":
-            start = np.where(start == entries[subjects], 0, start)
+        """A survival curve along each subject's start-stop rows, given survival to their start.
+
+        ``subjects`` has each row's position in ``labels``.
+        """
+        assert rows.start is not None and rows.stop is not None
+        entries, ends = path_ends(subjects, rows.start, rows.stop)
         if self.baseline.rule is not None:
             ends = np.minimum(ends, self.last_period)
-        link = self.link_function(new, linear)
-        rows, periods = np.nonzero(self._at_risk(start, new.stop))
 
-        def joined(point: Array) -> Array:
-            by_subject = np.full((len(labels), len(self.baseline.periods)), -np.inf)
-            by_subject[subjects[rows], periods] = link(point)[rows, periods]
-            return by_subject
+        start = rows.start
+        if rows.frailty == "marginal":
+            # Survival until entry selects the less frail. To find by how much, a path's first
+            # covariates are taken to hold from time 0.
+            start = np.where(start == entries[subjects], 0, start)
 
-        curves = self._own_curves(joined, labels, new.frailty, entries, ends)
+        eta_of_rows = self.link_function(rows, linear)
+        row, period = np.nonzero(self._is_at_risk(start, rows.stop))
+
+        def eta_of_subjects(point: Array) -> Array:
+            eta = np.full((len(labels), len(self.baseline.periods)), -np.inf)
+            eta[subjects[row], period] = eta_of_rows(point)[row, period]
+            return eta
+
+        curves = self._separate_curves(
+            eta_of_subjects,
+            labels=labels,
+            frailty=rows.frailty,
+            entries=entries,
+            ends=ends,
+        )
         return replace(curves, ends_with_follow_up=True)
 
-    def row_totals(
-        self, new: NewRows, linear: Array, start: Array | None, total: Callable[[Array], Array]
-    ) -> Array:
-        """``total`` of each row's links in its own periods."""
-        assert new.stop is not None
-        out = np.empty(len(new.exog))
-        for rows in chunks(len(out), len(self.baseline.periods), 1_000_000):
-            at_risk = self._at_risk(None if start is None else start[rows], new.stop[rows])
-            link = self.link_function(new.take(rows), linear[rows])(self.point)
-            out[rows] = total(np.where(at_risk, link, -np.inf))
-        if self.baseline.rule is not None:
-            out[new.stop >= self.last_period + 1] = np.nan
-        return out
+    def _proportional_curves(
+        self,
+        rows: NewRows,
+        linear: Array,
+        counts: Callable[[], RiskCounts] | None,
+    ) -> StepCurves:
+        """Curves with the jumps exp(x'b) exp(g[t]), which share one table of the baseline."""
+        baseline = self.baseline
+        n_params = len(self.estimate.params)
+        n_covariates = rows.exog.shape[1]
+        n_strata = baseline.certain.shape[1]
 
+        # There is a jump in each stratum and period whose hazard is not exactly 0.
+        stratum, period = np.nonzero(baseline.certain.T >= 0)
+        n_jumps = len(stratum)
+        minus_gradient = np.zeros((n_jumps, n_params))  # of g, in the reported parameters
+        minus_gradient[:, self._baseline_columns(n_covariates)] = -baseline.basis[period, stratum]
 
-@storable("extensible curves")
-@dataclass(eq=False, repr=False, kw_only=True)
-class ExtensibleCurves(StepCurves):
-    """The table ends with the data. For later times it is built anew, as far as the rule goes."""
+        table = StepTable(
+            grid=TimeGrid.of(baseline.periods[period].astype(float), stratum, n_strata, 0.0),
+            log_jump=self._baseline_values(self.point, n_covariates)[period, stratum],
+            log_variance=np.full(n_jumps, -np.inf),  # the parameters fix the jumps exactly
+            mean=minus_gradient @ self.estimate.to_reported,
+            cov=self.estimate.cov,
+            last_time=np.full(n_strata, self.last_period),
+        )
+        return StepCurves(
+            labels=rows.index,
+            table=table,
+            strata=rows.spread(rows.stratum_codes(), filler=0),
+            log_risk=rows.spread(linear),
+            exog=rows.spread(np.pad(rows.exog, ((0, 0), (0, n_params - n_covariates)))),
+            counts=counts,
+            title=_TITLE,
+            notes=list(self.notes),
+        )
 
-    hazard: PeriodPredictor
-    rows: NewRows
-    linear: Array
+    def _separate_curves(
+        self,
+        eta_at: LinkFunction,
+        labels: pd.Index,
+        frailty: str,
+        entries: Array,
+        ends: Array,
+    ) -> StepCurves:
+        """Curves that are not proportional, so that each is a stratum of the table by itself.
 
-    def _reaching(self, time: float) -> StepCurves:
-        """The plain curves, with a table that covers the time if the rule does."""
-        self.hazard.warn_of_long_extrapolation(self.landmark)
-        if time < self.hazard.last_period + 1:
-            return StepCurves(**self.step_fields())
-        curves = self.hazard.through(time).curves_to_last_period(self.rows, self.linear, None)
-        # The last step holds until just before the next period ends. Later times are NaN.
-        table = replace(curves.table, last_time=np.nextafter(curves.table.last_time + 1, 0))
-        curves = replace(curves, table=table, ends_with_follow_up=True).first(len(self))
-        return curves if self.landmark == -np.inf else curves.given(self.landmark)
+        A curve is conditional on survival to its time in ``entries``, and its follow-up lasts until
+        its time in ``ends``. The gradients of the log jumps are central differences.
+        """
+        periods = self.baseline.periods
+        point = self.point
+        n_curves = len(labels)
+        cells_per_jump = 4 * len(point) + 12  # the gradients, and working arrays
+        check_size(
+            "table_cells",
+            n_curves * len(periods) * cells_per_jump,
+            "Cells in the curves",
+            "Pass fewer rows at a time; for an average, a sample of them as data=.",
+        )
 
-    def later_steps(self) -> Array:
-        return np.arange(self.hazard.last_period + 1, self.hazard.through(np.inf).last_period + 1)
+        def log_jumps_at(point: Array) -> Array:
+            return np.log(np.diff(self.cumhaz(eta_at(point), point, frailty), prepend=0))
 
-    def first(self, n_curves: int) -> StepCurves:
-        curves = super().first(n_curves)
-        if self.rows.known is not None:
-            return curves
-        rows = self.rows.take(slice(n_curves))
-        return replace(cast(ExtensibleCurves, curves), rows=rows, linear=self.linear[:n_curves])
+        with np.errstate(all="ignore"):
+            log_jumps = log_jumps_at(point)
+            curve, period = np.nonzero((log_jumps > -np.inf) & (periods > entries[:, None]))
+            n_jumps = len(curve)
 
-    def quantiles(self, q: float, z: float, conf_type: str) -> Array:
-        """Each search that fails goes on over four times as many periods."""
-        end = self.hazard.last_period
-        furthest = self.later_steps().max(initial=end)
-        quantiles = self._reaching(end).quantiles(q, z, conf_type)
-        is_complete = self.rows.spread(np.ones(len(self.linear), dtype=bool), False)[: len(self)]
-        while end < furthest and np.isnan(quantiles[is_complete]).any():
-            end = min(4 * end, furthest)
-            with suppress(SizeLimitError):  # they stay NaN, as after the last step of any curve
-                quantiles = self._reaching(end).quantiles(q, z, conf_type)
-        return quantiles
+            minus_gradient = np.empty((n_jumps, len(point)))
+            step_sizes = _DIFFERENCE_STEP / np.append(self.estimate.param_scale, 1)
+            for j, step in enumerate(np.diag(step_sizes)):
+                decrease = (log_jumps_at(point - step) - log_jumps_at(point + step))[curve, period]
+                minus_gradient[:, j] = decrease / (2 * step_sizes[j])
 
-    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
-        return self._reaching(np.max(times, initial=0)).evaluate(curves, times, with_se)
-
-    def linearised(
-        self, curves: Array, weights: Array, times: Array, is_area: bool
-    ) -> tuple[Array, Loadings]:
-        return self._reaching(times.max()).linearised(curves, weights, times, is_area)
-
-    def restricted_means(self, tau: float) -> tuple[Array, Array]:
-        return self._reaching(tau).restricted_means(tau)
+        table = StepTable(
+            grid=TimeGrid.of(periods[period].astype(float), curve, n_curves, 0.0),
+            log_jump=log_jumps[curve, period],
+            log_variance=np.full(n_jumps, -np.inf),  # the point fixes the jumps exactly
+            mean=np.nan_to_num(minus_gradient, copy=False, posinf=0, neginf=0),
+            cov=block_diag(self.estimate.cov, 1),
+            last_time=ends,
+        )
+        is_incomplete = np.isnan(log_jumps[:, 0])
+        return StepCurves(
+            labels=labels,
+            table=table,
+            strata=np.arange(n_curves),
+            log_risk=np.where(is_incomplete, np.nan, 0),
+            exog=np.zeros((n_curves, len(point))),
+            counts=None,
+            title=_TITLE,
+            notes=list(self.notes),
+        )
