@@ -1,49 +1,64 @@
-"""Cumulative incidences from cause-specific hazards, averaged over one population.
+"""Standardised cumulative incidences: a cause-specific model's, averaged over one population.
 
-At event time k a row has the jumps a[q] of the causes, with the sum a. Cause c then gains S a[c]
-phi(a), for the survival S before it and phi(a) = (1 - exp(-a)) / a. A jump moves that gain, and
-lowers all later ones in proportion.
+Each row's incidences, and their derivatives in the log jumps of its hazards, are those of
+``causes``, whose symbols this module uses. Here they are found for many rows at once.
+
+An average has three sources of error, which are taken as independent: the coefficients, the jumps
+of the baseline hazards, and the sample of covariates.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
-from coxformula.curves.stateset import StateSet, step_weights, steps_until
-from coxformula.multistate.causes import phi
-from coxformula.multistate.predicted import PredictedStates
+from coxformula.curves.stateset import StateSet, step_weights
+from coxformula.multistate.causes import MAX_LOG_RISK, phi, reverse_cumsum
+from coxformula.multistate.predicted import PredictedStates, jump_slice, log_jump_se
 from coxformula.numerics.arrays import chunks
-from coxformula.postestimation.averaged_curves import Population
+from coxformula.postestimation.averaged_curves import Population, thinned
 from coxformula.storage import storable
 
-_MOST_TIMES = 40  # by default, as each costs a pass over the population
+_MAX_DEFAULT_TIMES = 40  # each time costs a pass over the population
+_CELLS_PER_BLOCK = 500_000
 
 
 @storable("averaged incidence")
 @dataclass(eq=False)
 class AveragedIncidence(StateSet):
+    """The standardised survival and cumulative incidences under each of some scenarios.
+
+    Attributes
+    ----------
+    labels, notes
+        As in `StateSet`.
+    parts : list of PredictedStates
+        For each scenario, the predicted curves of all the population's rows.
+    population : Population
+    """
+
     labels: pd.Index
-    parts: list[PredictedStates]  # for each curve, those of the population's rows
+    parts: list[PredictedStates]
     population: Population
     notes: list[str]
+
     title = "Adjusted incidence"
 
     def __post_init__(self) -> None:
         self.states = self.parts[0].states
 
     def own_times(self, curve: int) -> Array:
-        times = np.unique(
-            np.concatenate([b.table.grid.stratum_times for b in self.parts[curve].baselines])
-        )
-        return times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).astype(int))]
+        times_by_cause = [hazard.table.grid.stratum_times for hazard in self.parts[curve].baselines]
+        event_times = np.unique(np.concatenate(times_by_cause))
+        return thinned(event_times, _MAX_DEFAULT_TIMES)
 
     def first_time(self, curve: int) -> float:
-        """When the last of the population's strata is first observed."""
+        """The time by which every stratum of the population has come under observation."""
         first_entries = self.parts[curve].first_entries
         origin = float(self.origins()[curve])
         if first_entries is None:
@@ -55,68 +70,146 @@ class AveragedIncidence(StateSet):
 
     def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
         if not with_se:
-            used = np.flatnonzero(self.population.weights)
-            return np.tensordot(
-                self.population.weights[used], self.parts[curve].table(times)[used], 1
-            ), np.zeros(())
-        values, sources = zip(*(self.loadings(curve, time, False) for time in times))
-        return np.clip(values, 0, 1), np.sqrt([self.covariance(own, own) for own in sources])
+            rows = np.flatnonzero(self.population.weights)
+            row_probabilities = self.parts[curve].table(times)[rows]
+            average = np.tensordot(self.population.weights[rows], row_probabilities, axes=1)
+            return average, np.zeros(())
+
+        probabilities = []
+        variances = []
+        for time in times:
+            probability, influence = self.loadings(curve, time, is_area=False)
+            probabilities.append(probability)
+            variances.append(self.covariance(influence, influence))
+        return np.clip(probabilities, 0, 1), np.sqrt(variances)
 
     def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
-        part, weights = self.parts[curve], self.population.weights
-        strata, size = part.baselines[0].strata, len(part.baselines)
-        values, in_params = np.zeros((len(weights), size)), np.zeros((len(part.cov), size))
-        in_jumps = [np.zeros((len(b.table.grid), size)) for b in part.baselines]
-        for stratum in np.unique(strata[weights > 0]):
-            rows = np.flatnonzero((strata == stratum) & (weights > 0))
-            times, jumps = part.baseline_jumps(rows[0])
-            check_size(
-                "table_cells",
-                10 * jumps.size * size,
-                "Cells for an adjusted incidence, which grow as the square of the causes",
-                "Merge the causes that are not of interest.",
-            )
-            shares = step_weights(times, time, is_area, part.tolerance)
-            for some in (rows[own] for own in chunks(len(rows), jumps.size * size, 500_000)):
-                risks = np.exp(np.minimum([b.log_risk[some] for b in part.baselines], 300))
-                values[some], slopes = _walk(risks[:, :, None] * jumps[:, None], shares)
-                for cause, (baseline, own) in enumerate(
-                    zip(part.baselines, slopes * weights[some, None])
-                ):
-                    in_params[part.param_indices[cause]] += (
-                        baseline.exog[some].T @ own.sum(axis=2).T
-                    )
-                    indices = part.jumps_of(baseline, rows[0])
-                    at = steps_until(
-                        times, baseline.table.grid.stratum_times[indices], part.tolerance
-                    )
-                    in_jumps[cause][indices] += own.sum(axis=1).T[at]
-        mean, sources = weights @ values, []
-        for baseline, param_indices, own in zip(part.baselines, part.param_indices, in_jumps):
-            in_params[param_indices] -= baseline.table.mean.T @ own
-            sources.append(
-                own * np.exp(baseline.table.log_variance / 2 - baseline.table.log_jump)[:, None]
-            )
-        causes = np.vstack(
-            [in_params, *sources, self.population.independent((values - mean) * weights[:, None])]
-        )
-        return np.append((time if is_area else 1) - mean.sum(), mean), np.column_stack(
-            [-causes.sum(axis=1), causes]
-        )
+        """See `StateSet.loadings`.
+
+        The sources are the parameters, then every baseline's jumps, and then the population's
+        independent units.
+        """
+        part = self.parts[curve]
+        weights = self.population.weights
+        row_estimates, gradient, jump_derivatives = _sum_over_rows(part, weights, time, is_area)
+        incidences = weights @ row_estimates
+
+        # The coefficients act through the baselines too: the gradient of log h is -m.
+        jump_influences = []
+        for cause, hazard in enumerate(part.baselines):
+            gradient[part.param_indices[cause]] -= hazard.table.mean.T @ jump_derivatives[cause]
+            jump_influences.append(jump_derivatives[cause] * log_jump_se(hazard)[:, None])
+
+        # Through its covariates, a row has the influence w (its estimate - the average).
+        row_influence = np.subtract(row_estimates, incidences, out=row_estimates)
+        row_influence *= weights[:, None]
+        unit_influence = self.population.independent_influence(row_influence)
+        influence = np.vstack([gradient, *jump_influences, unit_influence])
+
+        # The first state, survival, has whatever the causes leave.
+        total = time if is_area else 1
+        estimates = np.append(total - incidences.sum(), incidences)
+        return estimates, np.column_stack([-influence.sum(axis=1), influence])
 
     def covariance(self, first: Array, second: Array) -> Array:
         return self.parts[0].covariance(first, second)
 
 
-def _walk(jumps: Array, shares: Array) -> tuple[Array, Array]:
-    """From jumps by cause, row and time: each row's incidences, summed over time with those shares;
-    and their slopes in each log jump, by the jump's cause, the incidence's cause, row and time."""
+class _RowSums(NamedTuple):
+    """Each row's estimate for each cause, and the derivatives of their weighted sum over the rows.
+
+    Attributes
+    ----------
+    row_estimates : ndarray, shape (n_rows, n_causes)
+        They are 0 for a row of weight 0.
+    direct_gradient : ndarray, shape (n_params, n_causes)
+        The gradient in the coefficients, through the risk scores alone.
+    jump_derivatives : list of ndarray, each shape (n_jumps, n_causes)
+        For each cause, the derivatives in the log jumps of its baseline.
+    """
+
+    row_estimates: Array
+    direct_gradient: Array
+    jump_derivatives: list[Array]
+
+
+def _sum_over_rows(part: PredictedStates, weights: Array, time: float, is_area: bool) -> _RowSums:
+    """The rows' incidences at ``time``, or the areas up to it, by stratum and in blocks of rows."""
+    hazards = part.baselines
+    n_causes = len(hazards)
+    strata = hazards[0].strata
+
+    row_estimates = np.zeros((len(weights), n_causes))
+    direct_gradient = np.zeros((len(part.cov), n_causes))
+    jump_derivatives = [np.zeros((len(hazard.table.grid), n_causes)) for hazard in hazards]
+
+    for stratum in np.unique(strata[weights > 0]):
+        stratum_rows = np.flatnonzero((strata == stratum) & (weights > 0))
+        first_row = stratum_rows[0]
+        event_times, baseline_jumps = part.baseline_jumps(first_row)
+        cells_per_row = baseline_jumps.size * n_causes
+        check_size(
+            "table_cells",
+            10 * cells_per_row,
+            "Cells for an adjusted incidence, which grow as the square of the causes",
+            "Merge the causes that are not of interest.",
+        )
+        jump_positions = part.jump_positions(first_row, event_times)
+        time_weights = step_weights(event_times, time, is_area, part.tolerance)
+
+        for block in chunks(len(stratum_rows), cells_per_row, _CELLS_PER_BLOCK):
+            rows = stratum_rows[block]
+            log_risks = [hazard.log_risk[rows] for hazard in hazards]
+            risks = np.exp(np.minimum(log_risks, MAX_LOG_RISK))
+            jumps = risks[:, :, None] * baseline_jumps[:, None]
+            row_estimates[rows], derivatives = _incidences_and_derivatives(jumps, time_weights)
+            derivatives *= weights[rows, None]
+
+            # log a = x'b + log h. So a coefficient acts on all of one row's jumps, and a jump of
+            # the baseline on all rows at one position.
+            for cause, hazard in enumerate(hazards):
+                by_row = derivatives[cause].sum(axis=2).T
+                direct_gradient[part.param_indices[cause]] += hazard.exog[rows].T @ by_row
+
+                by_position = derivatives[cause].sum(axis=1).T
+                indices = jump_slice(hazard, first_row)
+                jump_derivatives[cause][indices] += by_position[jump_positions[cause]]
+    return _RowSums(row_estimates, direct_gradient, jump_derivatives)
+
+
+def _incidences_and_derivatives(jumps: Array, time_weights: Array) -> tuple[Array, Array]:
+    """Weighted sums over time of some rows' cumulative incidences, and their derivatives.
+
+    With W[k] the sum of the time weights from position k on, cause c has the estimate
+    sum of W[k] g[k, c]. Its derivative in log a[k, q] is
+
+        (W[k] g[k, c] if c is q) + a[k, q] (W[k] S a[k, c] phi'(A[k]) - later[k, c]),
+
+    where later[k, c] is the sum of W[j] g[j, c] over j > k.
+
+    Parameters
+    ----------
+    jumps : ndarray, shape (n_causes, n_rows, n_positions)
+        The hazard jumps a.
+    time_weights : ndarray, shape (n_positions,)
+
+    Returns
+    -------
+    estimates : ndarray, shape (n_rows, n_causes)
+    derivatives : ndarray, shape (n_causes, n_causes, n_rows, n_positions)
+        The first axis is the jump's cause q, and the second is the estimate's cause c.
+    """
     total = jumps.sum(axis=0)
-    before = np.exp(-np.pad(total[:, :-1].cumsum(axis=1), ((0, 0), (1, 0))))
-    phi_value, phi_slope = phi(total)
-    later_shares = shares[::-1].cumsum()[::-1]
-    gains = before * jumps * phi_value * later_shares
-    later_gains = gains[..., ::-1].cumsum(axis=2)[..., ::-1] - gains
-    slopes = jumps[:, None] * (before * phi_slope * later_shares * jumps - later_gains)
-    slopes[range(len(jumps)), range(len(jumps))] += gains
-    return gains.sum(axis=2).T, slopes
+    survival_before = np.exp(-np.pad(total[:, :-1].cumsum(axis=1), ((0, 0), (1, 0))))
+    phi_value, phi_derivative = phi(total)
+    later_weight = reverse_cumsum(time_weights)
+
+    terms = survival_before * jumps * phi_value * later_weight  # W g
+    later_terms = reverse_cumsum(terms, axis=2) - terms
+
+    # The derivative in the total jump A[k], which is the same whichever cause jumps.
+    through_total = survival_before * phi_derivative * later_weight * jumps - later_terms
+    derivatives = jumps[:, None] * through_total
+    causes = np.arange(len(jumps))
+    derivatives[causes, causes] += terms
+    return terms.sum(axis=2).T, derivatives

@@ -1,7 +1,16 @@
-"""State probabilities from a Cox model for each transition, with errors by the delta method.
+"""State probabilities that are predicted from a Cox model for each transition.
 
-At each event time the row vector p moves by T = exp(A), where A holds the hazard jumps. The
-baselines' jumps are independent of each other, and of the coefficients.
+A curve's hazard for a transition jumps by a = r h at each of that transition's event times, for the
+curve's risk score r and the baseline's jump h. This module lines up those jumps in time. ``markov``
+turns them into probabilities; for competing risks, ``causes`` does so in closed form.
+
+Standard errors are by the delta method. The baselines' jumps are independent of each other, and of
+the coefficients. In the symbols of ``curves.steptable``, log a has
+
+    the standard error sqrt(v) / h    at fixed coefficients,
+    the gradient x - m                in the coefficients of its transition.
+
+A curve has a *position* for its start, which is 0, and then one for each of its event times.
 """
 
 from __future__ import annotations
@@ -25,35 +34,84 @@ from coxformula.curves.stateset import (
     steps_until,
 )
 from coxformula.curves.steps import StepCurves
-from coxformula.multistate.causes import LARGEST_JUMP, CauseCurve
+from coxformula.multistate.causes import MAX_LOG_RISK, CauseCurve
+from coxformula.multistate.markov import MarkovCurve, markov_curve
 from coxformula.numerics.arrays import chunks, quadratic_forms
-from coxformula.numerics.recurrence import exponential, recur, recur_backwards
+from coxformula.numerics.recurrence import recur, recur_backwards
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
 
+_CELLS_PER_BLOCK = 262_144  # curves times positions
 
-class _Walk(NamedTuple):
-    """One curve: the start, and then each event time."""
 
-    steps: Array  # position x state x state
-    probability: Array  # position x state
-    slopes: Array  # of p in the log of each transition's jump: position x transition x state
+def jump_slice(hazard: StepCurves, curve: int) -> slice:
+    """The indices of a curve's jumps in the table of one transition's hazard."""
+    return hazard.table.grid.segments.slice_of(hazard.strata[curve])
+
+
+def jump_times(hazard: StepCurves, curve: int) -> Array:
+    """The times at which a curve's hazard for one transition jumps."""
+    return hazard.table.grid.stratum_times[jump_slice(hazard, curve)]
+
+
+def log_jump_se(hazard: StepCurves, jumps: slice = slice(None)) -> Array:
+    """sqrt(v) / h: the standard error of the log of a baseline's jumps, at fixed coefficients."""
+    return np.exp(hazard.table.log_variance[jumps] / 2 - hazard.table.log_jump[jumps])
+
+
+class _LinearisedSum(NamedTuple):
+    """A weighted sum over the positions of one curve, with its first-order errors.
+
+    Attributes
+    ----------
+    estimates : ndarray, shape (n_states,)
+    gradient : ndarray, shape (n_params, n_states)
+        The gradient in the coefficients.
+    jump_influences : list of ndarray, each shape (n_jumps, n_states)
+        For each transition, the effect of one standard error in each of the curve's jumps.
+    """
+
+    estimates: Array
+    gradient: Array
+    jump_influences: list[Array]
 
 
 @storable("predicted states")
 @dataclass(eq=False)
 class PredictedStates(StateSet):
+    """The probability of each state over time, for rows of new data or for covariate paths.
+
+    Attributes
+    ----------
+    labels, states, notes, title
+        As in `StateSet`.
+    transitions : list of (int, int)
+        The codes of each transition's origin and target.
+    baselines : list of StepCurves
+        For each transition, the cumulative hazards of all the curves.
+    param_indices : list of ndarray
+        For each transition, the positions of its coefficients among all the parameters.
+    cov : ndarray, shape (n_params, n_params)
+        The covariance of the parameters.
+    starts : ndarray of int, shape (n_curves,)
+        The state in which each curve starts.
+    start_times : ndarray, shape (n_curves,), or None
+        The time at which it starts. None means 0.
+    first_entries : ndarray, shape (n_curves,), or None
+        The earliest entry into each curve's stratum, in the fitted data.
+    """
+
     labels: pd.Index
     states: pd.Index
     transitions: list[tuple[int, int]]
-    baselines: list[StepCurves]  # for each transition, its hazard for every curve
-    param_indices: list[Array]  # of each transition's coefficients
+    baselines: list[StepCurves]
+    param_indices: list[Array]
     cov: Array
-    starts: Array  # each curve's state at the landmark
+    starts: Array
     notes: list[str]
     title: str
-    start_times: Array | None = None  # of each curve; by default 0
-    first_entries: Array | None = None  # of each curve's stratum in the fitted data
+    start_times: Array | None = None
+    first_entries: Array | None = None
 
     @cached_property
     def _is_competing(self) -> bool:
@@ -61,29 +119,13 @@ class PredictedStates(StateSet):
         ends_at_once = all(origin == 0 and target > 0 for origin, target in self.transitions)
         return ends_at_once and not self.starts.any() and len(self.states) > 1
 
-    def first_time(self, curve: int) -> float:
-        known = [
-            times[curve] for times in (self.start_times, self.first_entries) if times is not None
-        ]
-        return float(max(known, default=0.0))
-
-    def origins(self) -> Array:
-        return super().origins() if self.start_times is None else self.start_times.clip(0)
-
-    def is_known(self, curves: Array | int, times: Array) -> Array:
-        """Not before the start, in a state that can be entered; nor after a covariate path."""
-        is_known = super().is_known(curves, times)
-        if self.start_times is not None:
-            targets = [target for _, target in self.transitions]
-            can_be_entered = np.isin(self.starts[curves], targets)
-            has_started = at_or_after(times, self.start_times[curves], self.tolerance)
-            is_known &= has_started | ~can_be_entered
-        if self.baselines[0].ends_with_follow_up:
-            is_known &= at_or_after(self.baselines[0].last_times()[curves], times, self.tolerance)
-        return is_known
+    def _has_no_prediction(self, curve: int) -> bool:
+        return any(np.isnan(hazard.log_risk[curve]) for hazard in self.baselines)
 
     def check_work(self) -> None:
-        n_jumps = sum(int(b.table.grid.segments.lengths[b.strata].sum()) for b in self.baselines)
+        n_jumps = 0
+        for hazard in self.baselines:
+            n_jumps += int(hazard.table.grid.segments.lengths[hazard.strata].sum())
         check_size(
             "table_cells",
             n_jumps * len(self.states),
@@ -91,209 +133,327 @@ class PredictedStates(StateSet):
             "Pass fewer rows of new data; or without standard errors, use probability().",
         )
 
-    def jumps_of(self, baseline: StepCurves, curve: int) -> slice:
-        stratum = baseline.strata[curve]
-        return slice(*baseline.table.grid.segments.bounds[stratum : stratum + 2])
+    # Times.
 
     @property
     def tolerance(self) -> float:
+        """The relative difference within which two times count as equal."""
         return self.baselines[0].table.grid.tolerance
 
+    def first_time(self, curve: int) -> float:
+        lower_bounds = []
+        if self.start_times is not None:
+            lower_bounds.append(self.start_times[curve])
+        if self.first_entries is not None:
+            lower_bounds.append(self.first_entries[curve])
+        return float(max(lower_bounds, default=0.0))
+
+    def origins(self) -> Array:
+        if self.start_times is None:
+            return super().origins()
+        return self.start_times.clip(0)
+
+    def is_known(self, curves: Array | int, times: Array) -> Array:
+        """See `StateSet.is_known`. A curve is not defined after the end of its covariate path.
+
+        Nor is it before its start, if it starts in a state that it may have entered from another.
+        """
+        is_known = super().is_known(curves, times)
+        if self.start_times is not None:
+            targets = [target for _, target in self.transitions]
+            can_be_entered = np.isin(self.starts[curves], targets)
+            has_started = at_or_after(times, self.start_times[curves], self.tolerance)
+            is_known &= has_started | ~can_be_entered
+        if self.baselines[0].ends_with_follow_up:
+            path_ends = self.baselines[0].last_times()[curves]
+            is_known &= at_or_after(path_ends, times, self.tolerance)
+        return is_known
+
     def _event_times(self, curve: int) -> Array:
-        times = np.concatenate(
-            [b.table.grid.stratum_times[self.jumps_of(b, curve)] for b in self.baselines]
-        )
-        return TimeGrid.of(times, None, 1, self.tolerance).times
+        """The sorted, distinct times at which any of a curve's hazards jumps."""
+        times = np.concatenate([jump_times(hazard, curve) for hazard in self.baselines])
+        return TimeGrid.of(times, strata=None, n_strata=1, tolerance=self.tolerance).times
 
     def own_times(self, curve: int) -> Array:
-        last = max(baseline.last_times()[curve] for baseline in self.baselines)
-        return np.unique(np.append(self._event_times(curve), last))
+        last_time = max(hazard.last_times()[curve] for hazard in self.baselines)
+        return np.unique(np.append(self._event_times(curve), last_time))
 
-    def _aligned(
-        self, curve: int, values: Callable[[StepCurves], Array], filler: float
+    # The jumps of all the transitions, lined up by position.
+
+    def jump_positions(self, curve: int, event_times: Array) -> list[Array]:
+        """For each transition, the positions of a curve's jumps among its ``event_times``."""
+        return [
+            steps_until(event_times, jump_times(hazard, curve), self.tolerance)
+            for hazard in self.baselines
+        ]
+
+    def _by_position(
+        self,
+        curve: int,
+        values_of: Callable[[StepCurves, slice], Array],
+        filler: float,
     ) -> list[Array]:
-        """For each transition, its values at the curve's positions."""
-        times = self._event_times(curve)
-        aligned = []
-        for baseline in self.baselines:
-            jumps = self.jumps_of(baseline, curve)
-            jump_times = baseline.table.grid.stratum_times[jumps]
-            at_jumps = values(baseline)[jumps]
-            at_positions = np.full((len(times) + 1, *at_jumps.shape[1:]), filler)
-            at_positions[steps_until(times, jump_times, self.tolerance)] = at_jumps
-            aligned.append(at_positions)
-        return aligned
+        """For each transition, some values of its jumps in an array of shape (n_positions, ...).
 
-    def _cause_curve(self, curve: int) -> CauseCurve:
-        times = self._event_times(curve)
-        positions, states, log_jumps, relative_se, gradients = [], [], [], [], []
-        for (_, target), baseline, columns in zip(
-            self.transitions, self.baselines, self.param_indices
-        ):
-            table = baseline.table
-            jumps = self.jumps_of(baseline, curve)
-            positions.append(steps_until(times, table.grid.stratum_times[jumps], self.tolerance))
-            states.append(np.full(len(positions[-1]), target))
-            log_jumps.append(table.log_jump[jumps] + baseline.log_risk[curve])
-            relative_se.append(np.exp(table.log_variance[jumps] / 2 - table.log_jump[jumps]))
-            # A log jump's gradient is x less the risk set's mean, in this cause's coefficients.
-            centred = baseline.exog[curve] - table.mean[jumps]
-            row_starts = np.arange(len(centred) + 1) * len(columns)
-            entries = (centred.ravel(), np.tile(columns, len(centred)), row_starts)
-            gradients.append(sparse.csr_array(entries, shape=(len(centred), len(self.cov))))
-        return CauseCurve(
-            position=np.concatenate(positions),
-            state=np.concatenate(states),
-            log_jump=np.concatenate(log_jumps),
-            relative_se=np.concatenate(relative_se),
-            gradient=sparse.vstack(gradients, format="csr"),
-            n_positions=len(times) + 1,
-            n_states=len(self.states),
-        )
+        ``values_of`` takes a transition's hazard and the indices of the curve's jumps. The
+        positions at which that transition has no jump get the ``filler``.
+        """
+        event_times = self._event_times(curve)
+        arrays = []
+        for hazard, positions in zip(self.baselines, self.jump_positions(curve, event_times)):
+            values = values_of(hazard, jump_slice(hazard, curve))
+            array = np.full((len(event_times) + 1, *values.shape[1:]), filler)
+            array[positions] = values
+            arrays.append(array)
+        return arrays
 
-    def _has_no_prediction(self, curve: int) -> bool:
-        return any(np.isnan(baseline.log_risk[curve]) for baseline in self.baselines)
+    def _baseline_log_jumps(self, curve: int) -> list[Array]:
+        """For each transition, log h at a curve's positions, shape (n_positions,)."""
+        return self._by_position(curve, lambda hazard, jumps: hazard.table.log_jump[jumps], -np.inf)
 
-    def _walk(self, curve: int, with_slopes: bool) -> _Walk:
-        check_transition_matrices(10 * len(self._event_times(curve)) * len(self.states) ** 2)
-        size, log_risk = len(self.states), np.array([b.log_risk[curve] for b in self.baselines])
-        log_jumps = np.column_stack(
-            self._aligned(curve, lambda b: b.table.log_jump, -np.inf)
-        ) + np.nan_to_num(log_risk)
-        # Scaled together, so that the causes keep their shares.
-        jumps = np.exp(
-            log_jumps - np.maximum(log_jumps.max(axis=1, keepdims=True) - np.log(LARGEST_JUMP), 0)
-        )
-        moves = np.zeros((len(self.transitions), size, size))
-        for move, (origin, target) in zip(moves, self.transitions):
-            move[origin] = np.eye(size)[target] - np.eye(size)[origin]
-        rates = np.einsum("kq,qij->kij", jumps, moves)
-        steps, start = exponential(rates).clip(0, 1), np.zeros((len(jumps), 1, size))
-        steps[0], start[0, 0, self.starts[curve]] = 0, 1 + 0 * log_risk.sum()
-        probability, slopes = recur(steps, start).clip(0, 1), np.zeros((*jumps.shape, size))
-        for place, move in enumerate(moves if with_slopes else ()):
-            # The exponential of [[A, E], [0, A]] has the derivative in the direction E at its top
-            # right.
-            at = np.flatnonzero(jumps[:, place])
-            paired = np.block(
-                [[rates[at], jumps[at, place, None, None] * move], [0 * rates[at], rates[at]]]
-            )
-            slopes[at, place] = (probability[at - 1] @ exponential(paired)[:, :size, size:])[:, 0]
-        return _Walk(steps, probability[:, 0], slopes)
+    def baseline_jumps(self, curve: int) -> tuple[Array, Array]:
+        """The event times of a curve's stratum, and its h, shape (n_transitions, n_positions)."""
+        return self._event_times(curve), np.exp(self._baseline_log_jumps(curve))
 
-    def _errors(self, curve: int, slopes: Array) -> tuple[Array, Array]:
-        """The slopes times the jumps' own errors; and the slopes in the coefficients."""
-        spreads = self._aligned(
-            curve, lambda b: np.exp(b.table.log_variance / 2 - b.table.log_jump), 0.0
-        )
-        gaps = self._aligned(curve, lambda b: b.exog[curve] - b.table.mean, 0.0)
-        in_params = np.zeros((len(slopes), len(self.cov), len(self.states)))
-        for transition, (param_indices, gap) in enumerate(zip(self.param_indices, gaps)):
-            in_params[:, param_indices] += gap[:, :, None] * slopes[:, transition, None]
-        return slopes * np.column_stack(spreads)[:, :, None], in_params
+    # What all the curves offer.
 
     def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
         if self._has_no_prediction(curve):
-            unknown = np.full((len(times), len(self.states)), np.nan)
-            return unknown, unknown.copy()
-        at = steps_until(self._event_times(curve), times, self.tolerance)
-        if self._is_competing:
-            causes = self._cause_curve(curve)
-            se = np.sqrt(causes.variances(at, self.cov)) if with_se else np.zeros(())
-            return causes.probability[at], se
-        walk = self._walk(curve, with_se)
-        if not with_se:
-            return walk.probability[at], np.zeros(())
-        noise, in_params = self._errors(curve, walk.slopes)
-        variance = recur(walk.steps, noise.swapaxes(1, 2) @ noise, both_sides=True)[at].diagonal(
-            axis1=1, axis2=2
-        )
-        gradient = recur(walk.steps, in_params)[at].swapaxes(1, 2)
-        variance = np.maximum(variance + quadratic_forms(gradient, self.cov), 0)
-        return walk.probability[at], np.sqrt(variance) + 0 * walk.probability[at]
+            shape = (len(times), len(self.states))
+            return np.full(shape, np.nan), np.full(shape, np.nan)
 
-    def baseline_jumps(self, curve: int) -> tuple[Array, Array]:
-        """The event times of its stratum; and each transition's jumps, after a zero for the
-        start."""
-        return self._event_times(curve), np.exp(
-            self._aligned(curve, lambda b: b.table.log_jump, -np.inf)
-        )
+        positions = steps_until(self._event_times(curve), times, self.tolerance)
+        if self._is_competing:
+            return self._evaluate_competing(curve, positions, with_se)
+        return self._evaluate_markov(curve, positions, with_se)
 
     def table(self, times: Array) -> Array:
-        """With one starting state that all others end, many curves can be walked at once."""
-        if not self._is_competing:
-            return super().table(times)
-        out, strata = (
-            np.zeros((len(self.labels), len(times), len(self.states))),
-            self.baselines[0].strata,
-        )
-        log_risks = np.column_stack([baseline.log_risk for baseline in self.baselines])
-        for curves in (np.flatnonzero(strata == stratum) for stratum in np.unique(strata)):
-            steps, jumps = self.baseline_jumps(curves[0])
-            at = steps_until(steps, times, self.tolerance)
-            jumps = jumps[:, : at.max() + 1]
-            for part in chunks(len(curves), jumps.shape[1], 262_144):
-                risks = np.exp(np.minimum(log_risks[curves[part]], 300))
-                total = risks @ jumps
-                spent = total.cumsum(axis=1)
-                before = np.exp(-np.pad(spent[:, :-1], ((0, 0), (1, 0))))
-                leaving = before * -np.expm1(-total) / np.maximum(total, 1e-300)
-                out[curves[part], :, 0] = np.exp(-spent[:, at])
-                for (_, target), own, risk in zip(self.transitions, jumps, risks.T):
-                    out[curves[part], :, target] = (leaving * own).cumsum(axis=1)[:, at] * risk[
-                        :, None
-                    ]
-        out[np.isnan(log_risks).any(axis=1)] = np.nan
-        return out.clip(0, 1)
+        """See `StateSet.table`. With competing risks, a stratum's curves are found together."""
+        if self._is_competing:
+            return self._competing_table(times)
+        return super().table(times)
 
     def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
-        times = self._event_times(curve)
-        weights = step_weights(times, time, is_area, self.tolerance)
-        jumps = [self.jumps_of(baseline, curve) for baseline in self.baselines]
+        """See `StateSet.loadings`. The sources are the parameters, then every baseline's jumps."""
+        event_times = self._event_times(curve)
+        weights = step_weights(event_times, time, is_area, self.tolerance)
         if self._is_competing and not self._has_no_prediction(curve):
-            causes = self._cause_curve(curve)
-            probability = causes.probability
-            slopes = causes.slopes_of_sum(weights)
-            in_params = causes.gradient.T @ slopes
-            ends = np.cumsum([indices.stop - indices.start for indices in jumps])
-            in_jumps = np.split(slopes * causes.relative_se[:, None], ends[:-1])
+            weighted_sum = self._competing_sum(curve, weights)
         else:
-            walk = self._walk(curve, True)
-            probability = walk.probability
-            noise, by_time = self._errors(curve, walk.slopes @ recur_backwards(walk.steps, weights))
-            in_params = by_time.sum(axis=0)
-            in_jumps = [
-                noise[steps_until(times, b.table.grid.stratum_times[indices], self.tolerance), k]
-                for k, (b, indices) in enumerate(zip(self.baselines, jumps))
-            ]
-        # Each jump of a baseline has its own row, whichever curves share it.
-        sources = [in_params]
-        for baseline, indices, values in zip(self.baselines, jumps, in_jumps):
-            behind = baseline.table.sources()
-            sources.append(np.zeros((behind.max(initial=-1) + 1, len(self.states))))
-            sources[-1][behind[indices]] = values
-        return weights @ probability, np.vstack(sources)
+            weighted_sum = self._markov_sum(curve, event_times, weights)
+
+        # Each jump of a baseline has one row, whichever curves share that jump.
+        blocks = [weighted_sum.gradient]
+        for hazard, jump_influence in zip(self.baselines, weighted_sum.jump_influences):
+            sources = hazard.table.sources()
+            n_sources = sources.max(initial=-1) + 1
+            block = np.zeros((n_sources, len(self.states)))
+            block[sources[jump_slice(hazard, curve)]] = jump_influence
+            blocks.append(block)
+        return weighted_sum.estimates, np.vstack(blocks)
 
     def covariance(self, first: Array, second: Array) -> Array:
-        size = len(self.cov)
-        return super().covariance(np.vstack([self.cov @ first[:size], first[size:]]), second)
+        """See `StateSet.covariance`. The first sources, the parameters, have the covariance V."""
+        n_params = len(self.cov)
+        weighted_first = np.vstack([self.cov @ first[:n_params], first[n_params:]])
+        return super().covariance(weighted_first, second)
+
+    # Competing risks.
+
+    def _cause_curve(self, curve: int) -> CauseCurve:
+        """One curve of competing risks, from the jumps of one cause after another."""
+        event_times = self._event_times(curve)
+        targets = []
+        log_jumps = []
+        standard_errors = []
+        gradients = []
+        for transition, hazard in enumerate(self.baselines):
+            _, target = self.transitions[transition]
+            jumps = jump_slice(hazard, curve)
+            targets.append(np.full(jumps.stop - jumps.start, target))
+            log_jumps.append(hazard.table.log_jump[jumps] + hazard.log_risk[curve])
+            standard_errors.append(log_jump_se(hazard, jumps))
+            gradient = hazard.exog[curve] - hazard.table.mean[jumps]
+            gradients.append(_in_columns(gradient, self.param_indices[transition], len(self.cov)))
+
+        return CauseCurve(
+            position=np.concatenate(self.jump_positions(curve, event_times)),
+            target=np.concatenate(targets),
+            log_jump=np.concatenate(log_jumps),
+            log_jump_se=np.concatenate(standard_errors),
+            log_jump_gradient=sparse.vstack(gradients, format="csr"),
+            n_positions=len(event_times) + 1,
+            n_states=len(self.states),
+        )
+
+    def _evaluate_competing(
+        self,
+        curve: int,
+        positions: Array,
+        with_se: bool,
+    ) -> tuple[Array, Array]:
+        causes = self._cause_curve(curve)
+        se = np.sqrt(causes.variances(positions, self.cov)) if with_se else np.zeros(())
+        return causes.probability[positions], se
+
+    def _competing_sum(self, curve: int, weights: Array) -> _LinearisedSum:
+        """The sum of a curve's probabilities with these weights, shape (n_positions,)."""
+        causes = self._cause_curve(curve)
+        derivatives = causes.derivatives_of_sum(weights)
+        n_jumps_by_cause = [len(jump_times(hazard, curve)) for hazard in self.baselines]
+        cause_starts = np.cumsum(n_jumps_by_cause)[:-1]
+        return _LinearisedSum(
+            estimates=weights @ causes.probability,
+            gradient=causes.log_jump_gradient.T @ derivatives,
+            jump_influences=np.split(derivatives * causes.log_jump_se[:, None], cause_starts),
+        )
+
+    def _competing_table(self, times: Array) -> Array:
+        """The probabilities of all curves, shape (n_curves, n_times, n_states).
+
+        In the symbols of ``causes``, a cause's incidence is r times the sum of S phi(A) h.
+        """
+        table = np.zeros((len(self.labels), len(times), len(self.states)))
+        strata = self.baselines[0].strata
+        log_risks = np.column_stack([hazard.log_risk for hazard in self.baselines])
+
+        for stratum in np.unique(strata):
+            stratum_curves = np.flatnonzero(strata == stratum)
+            event_times, jumps = self.baseline_jumps(stratum_curves[0])
+            positions = steps_until(event_times, times, self.tolerance)
+            jumps = jumps[:, : positions.max() + 1]
+
+            for block in chunks(len(stratum_curves), jumps.shape[1], _CELLS_PER_BLOCK):
+                curves = stratum_curves[block]
+                risks = np.exp(np.minimum(log_risks[curves], MAX_LOG_RISK))
+                total = risks @ jumps  # A, shape (n_curves, n_positions)
+                cumhaz = total.cumsum(axis=1)
+                table[curves, :, 0] = np.exp(-cumhaz[:, positions])
+
+                survival_before = np.exp(-np.pad(cumhaz[:, :-1], ((0, 0), (1, 0))))
+                survival_phi = survival_before * -np.expm1(-total) / np.maximum(total, 1e-300)
+                for cause, (_, target) in enumerate(self.transitions):
+                    incidence = (survival_phi * jumps[cause]).cumsum(axis=1)[:, positions]
+                    incidence *= risks[:, cause, None]
+                    table[curves, :, target] = incidence
+
+        table[np.isnan(log_risks).any(axis=1)] = np.nan
+        return table.clip(0, 1, out=table)
+
+    # Any other set of transitions.
+
+    def _markov_curve(self, curve: int, differentiate: bool) -> MarkovCurve:
+        n_states = len(self.states)
+        check_transition_matrices(10 * len(self._event_times(curve)) * n_states**2)
+
+        # A missing risk score enters through the initial probabilities, and makes them all NaN.
+        log_risks = np.array([hazard.log_risk[curve] for hazard in self.baselines])
+        nan_if_missing = 0 * log_risks.sum()
+        initial = np.zeros(n_states)
+        initial[self.starts[curve]] = 1 + nan_if_missing
+
+        log_jumps = np.column_stack(self._baseline_log_jumps(curve)) + np.nan_to_num(log_risks)
+        return markov_curve(log_jumps, self.transitions, initial, differentiate)
+
+    def _first_order_errors(self, curve: int, derivatives: Array) -> tuple[Array, Array]:
+        """The effects of the jumps' own errors, and of the coefficients, at each position.
+
+        Parameters
+        ----------
+        curve : int
+        derivatives : ndarray, shape (n_positions, n_transitions, n_states)
+            The derivatives of an estimate for each state in the log jumps.
+
+        Returns
+        -------
+        jump_influence : ndarray, shape (n_positions, n_transitions, n_states)
+            The effect of one standard error in each jump.
+        gradient_terms : ndarray, shape (n_positions, n_params, n_states)
+            The gradient in the coefficients through the jumps at each position.
+        """
+
+        def log_jump_gradient(hazard: StepCurves, jumps: slice) -> Array:
+            return hazard.exog[curve] - hazard.table.mean[jumps]
+
+        gradients = self._by_position(curve, log_jump_gradient, filler=0.0)
+        gradient_terms = np.zeros((len(derivatives), len(self.cov), len(self.states)))
+        for transition, gradient in enumerate(gradients):
+            columns = self.param_indices[transition]
+            gradient_terms[:, columns] += gradient[:, :, None] * derivatives[:, transition, None]
+
+        standard_errors = np.column_stack(self._by_position(curve, log_jump_se, filler=0.0))
+        return derivatives * standard_errors[:, :, None], gradient_terms
+
+    def _evaluate_markov(self, curve: int, positions: Array, with_se: bool) -> tuple[Array, Array]:
+        """The probabilities at some positions, and their standard errors.
+
+        With the jump influences J[k] and the gradient terms D[k] of `_first_order_errors`, the
+        covariance C of p at fixed coefficients, and its gradient G in them, follow
+
+            C[k] = T[k]' C[k - 1] T[k] + J[k]' J[k],        G[k] = G[k - 1] T[k] + D[k].
+
+        The variances are the diagonal of C + G' V G.
+        """
+        markov = self._markov_curve(curve, differentiate=with_se)
+        probability = markov.probability[positions]
+        if not with_se:
+            return probability, np.zeros(())
+
+        jump_influence, gradient_terms = self._first_order_errors(curve, markov.derivatives)
+        jump_cov = jump_influence.swapaxes(1, 2) @ jump_influence
+        jump_cov = recur(markov.matrices, jump_cov, both_sides=True)[positions]
+        from_jumps = jump_cov.diagonal(axis1=1, axis2=2)
+
+        gradient = recur(markov.matrices, gradient_terms)[positions]
+        from_params = quadratic_forms(gradient.swapaxes(1, 2), self.cov)
+
+        se = np.sqrt(np.maximum(from_jumps + from_params, 0))
+        return probability, np.where(np.isnan(probability), np.nan, se)
+
+    def _markov_sum(self, curve: int, event_times: Array, weights: Array) -> _LinearisedSum:
+        """The sum of a curve's probabilities with these weights, shape (n_positions,)."""
+        markov = self._markov_curve(curve, differentiate=True)
+        derivatives = markov.derivatives @ recur_backwards(markov.matrices, weights)
+        jump_influence, gradient_terms = self._first_order_errors(curve, derivatives)
+        jump_influences = [
+            jump_influence[positions, transition]
+            for transition, positions in enumerate(self.jump_positions(curve, event_times))
+        ]
+        return _LinearisedSum(
+            estimates=weights @ markov.probability,
+            gradient=gradient_terms.sum(axis=0),
+            jump_influences=jump_influences,
+        )
+
+
+def _in_columns(values: Array, columns: Array, n_columns: int) -> sparse.csr_array:
+    """A sparse matrix that has ``values``, shape (n_rows, len(columns)), in those columns."""
+    n_rows = len(values)
+    row_starts = np.arange(n_rows + 1) * len(columns)
+    entries = (values.ravel(), np.tile(columns, n_rows), row_starts)
+    return sparse.csr_array(entries, shape=(n_rows, n_columns))
 
 
 @storable("predicted incidence")
 @dataclass(eq=False)
 class PredictedIncidence(PredictedStates):
-    """Fine and Gray's model is a Cox model for one transition. Its other state has no meaning."""
+    """The cumulative incidence of one cause, from the model of Fine and Gray (1999).
+
+    That is a Cox model for the one transition of two states. The first state has no meaning, so
+    ``states`` names only the second, and the estimates for the first are dropped.
+    """
 
     def __post_init__(self) -> None:
-        self._both = PredictedStates(
-            **{f.name: getattr(self, f.name) for f in fields(PredictedStates)}
-        )
-        self._both.states = pd.Index(["other", "cause"])
+        arguments = {field.name: getattr(self, field.name) for field in fields(PredictedStates)}
+        arguments["states"] = pd.Index(["other", "cause"])
+        self._two_states = PredictedStates(**arguments)
 
     def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
-        probability, se = self._both.evaluate(curve, times, with_se)
-        return probability[:, 1:], se[:, 1:] if with_se else se
+        probability, se = self._two_states.evaluate(curve, times, with_se)
+        if with_se:
+            se = se[:, 1:]
+        return probability[:, 1:], se
 
     def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
-        values, sources = self._both.loadings(curve, time, is_area)
-        return values[1:], sources[:, 1:]
+        estimates, influence = self._two_states.loadings(curve, time, is_area)
+        return estimates[1:], influence[:, 1:]

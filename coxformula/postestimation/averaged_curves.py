@@ -1,7 +1,13 @@
-"""Curves that each average a model's curves over one population: standardisation.
+"""Standardised survival curves: a model's curves, averaged over the rows of one population.
 
-Their error has two sources: the fit, and the sample of covariates. Where the population is the
-fitted rows, each row's two shares are added before they are squared.
+With the population's weights w[i], which sum to 1, and each row's predicted curve S[i],
+
+    S(t) = sum of w[i] S[i](t).
+
+Its error has two sources: the fit, and the sample of covariates. Through its covariates, row i has
+the influence w[i] (S[i](t) - S(t)). Where the population is the fitted rows, the two sources are
+correlated, so each row's two influences are added before they are squared. For another population,
+or where the rows' influence on the fit is not known, the two variances are added.
 """
 
 from __future__ import annotations
@@ -25,27 +31,56 @@ from coxformula.numerics.ranking import ranked
 from coxformula.numerics.threads import in_threads
 from coxformula.storage import storable
 
-_MOST_TIMES = 200  # by default, as each time costs a pass over the population
+_MAX_DEFAULT_TIMES = 200  # each time costs a pass over the population
+_CELLS_PER_BLOCK = 4_000_000
+
+
+def thinned(times: Array, max_times: int) -> Array:
+    """At most ``max_times`` of the sorted times, evenly spaced in rank, with the first and last."""
+    indices = np.linspace(0, len(times) - 1, max_times).astype(int)
+    return times[np.unique(indices)]
 
 
 @storable("population")
 @dataclass(eq=False)
 class Population:
-    weights: Array  # they sum to 1
+    """The weights of the rows in an average, and how those rows were sampled.
+
+    Attributes
+    ----------
+    weights : ndarray, shape (n_rows,)
+        They sum to 1. A row that is left out has the weight 0.
+    clusters : list of ndarray, each shape (n_rows,)
+        The rows' codes in each way of clustering. The list is empty for independent rows.
+    repeats : ndarray, shape (n_rows,), or None
+        Frequency weights: the number of independent observations that each row stands for.
+    """
+
+    weights: Array
     clusters: list[Array]
-    repeats: Array | None  # where whole weights stand for independent rows
+    repeats: Array | None
 
-    def independent(self, shares: Array) -> Array:
-        """The same shares, merged or scaled so that their squares add up to the variance."""
+    def independent_influence(self, influence: Array) -> Array:
+        """The influence of independent units, whose squares add up to the variance.
+
+        ``influence`` has the shape (n_rows, n_estimates), and the result (n_units, n_estimates).
+        """
         if self.clusters:
-            return cluster_totals(shares, linked_units(self.clusters, len(shares)))
-        return shares if self.repeats is None else shares / np.sqrt(self.repeats)[:, None]
+            return cluster_totals(influence, linked_units(self.clusters, len(influence)))
+        if self.repeats is None:
+            return influence
+        # A row stands for f observations with the influence d / f each, and f (d / f)^2 = d^2 / f.
+        return influence / np.sqrt(self.repeats)[:, None]
 
-    def covariance(self, shares: Array) -> Array:
-        """From each row's share in the errors: a row a row."""
+    def covariance(self, influence: Array) -> Array:
+        """The covariance of some estimates, shape (n_estimates, n_estimates).
+
+        ``influence`` is that of each row on each estimate, shape (n_rows, n_estimates).
+        """
         if self.repeats is not None and not self.clusters:
-            return gram(shares, 1 / self.repeats)
-        return combine_meats(meats_of(shares, self.clusters), False, [])
+            return gram(influence, 1 / self.repeats)
+        meats = meats_of(influence, self.clusters)
+        return combine_meats(meats, use_correction=False, labels=[])
 
 
 class FittedPopulation(Protocol):
@@ -55,165 +90,44 @@ class FittedPopulation(Protocol):
     def population(self) -> Population: ...
 
     @property
-    def influence(self) -> Callable[[Loadings], Array] | None: ...
+    def influence(self) -> Callable[[Loadings], Array] | None:
+        """A function from gradients to each row's influence, shape (n_rows, n_estimates)."""
 
 
 @storable("averaged curves")
 @dataclass(eq=False, repr=False)
 class AveragedCurves(CurveSet):
+    """A standardised survival curve for each of some scenarios.
+
+    Attributes
+    ----------
+    labels, notes
+        As in `CurveSet`.
+    parts : list of CurveSet
+        For each scenario, the predicted curves of all the population's rows.
+    population : Population
+    fit : FittedPopulation or None
+        None if the fitted rows are not in memory.
+    is_fitted_population : bool
+        Whether the population is the fitted rows themselves.
+    counts : None
+        No one is at risk behind a standardised curve.
+    """
+
     labels: pd.Index
-    parts: list[CurveSet]  # for each curve, those of the population's rows
+    parts: list[CurveSet]
     population: Population
-    fit: FittedPopulation | None  # None if the fitted rows are gone
+    fit: FittedPopulation | None
     is_fitted_population: bool
     notes: list[str]
     counts: None = None
+
     title = "Adjusted survival"
 
     def __post_init__(self) -> None:
-        self.strata, self.is_smooth = np.zeros(len(self), dtype=np.intp), self.parts[0].is_smooth
-        self._rows = np.flatnonzero(self.population.weights)
-
-    def _averaged(self, values: Array, loadings: Loadings) -> tuple[Array, Loadings]:
-        weights = self.population.weights[self._rows]
-        mean = weights @ values
-        values -= mean
-        shares = scale_rows(values, weights)
-        if len(shares) < len(self.population.weights):
-            shares = bin_sums(
-                self._rows, len(self.population.weights), np.ones(len(shares)), shares
-            )
-        return mean[None], replace(loadings, rows=shares.T)
-
-    def linearised(
-        self, curves: Array, weights: Array, times: Array, is_area: bool
-    ) -> tuple[Array, Loadings]:
-        """For one curve."""
-        return self._averaged(
-            *self.parts[curves[0]].linearised(
-                self._rows, self.population.weights[self._rows], times, is_area
-            )
-        )
-
-    def linearised_medians(self, curves: Array, weights: Array) -> tuple[Array, Loadings]:
-        return self._averaged(
-            *self.parts[curves[0]].linearised_medians(
-                self._rows, self.population.weights[self._rows]
-            )
-        )
-
-    def covariance(self, loadings: Loadings) -> Array:
-        shares = cast(Array, loadings.rows).T
-        if self.fit is None or self.fit.influence is None:
-            return np.asarray(
-                self.parts[0].covariance(loadings) + self.population.covariance(shares)
-            )
-        moves = self.fit.influence(loadings)
-        if self.is_fitted_population:
-            return self.population.covariance(np.add(moves, shares, out=moves))
-        return np.asarray(
-            self.fit.population.covariance(moves) + self.population.covariance(shares)
-        )
-
-    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
-        curves, times = np.broadcast_arrays(curves, times)
-        survival, se = np.zeros((2, *times.shape))
-        for curve in np.unique(curves):
-            at, codes = ranked(times[curves == curve])
-            parts = [
-                at[part]
-                for part in chunks(len(at), max(len(self._rows), len(self._steps)), 4_000_000)
-            ]
-            each = partial(self._survival, curve, with_se)
-            found = np.hstack(
-                [each(parts[0]), *in_threads(each, parts[1:])]
-            )  # the first fills the caches
-            survival[curves == curve], se[curves == curve] = found[:, codes]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.maximum(-np.log(survival), 0).round(15), se / survival
-
-    def _survival(self, curve: int, with_se: bool, times: Array) -> Array:
-        mean, loadings = self.linearised(np.array([curve]), np.ones(1), times, False)
-        return np.vstack(
-            [mean, np.sqrt(self.covariance(loadings).diagonal()) if with_se else 0 * mean]
-        )
-
-    @cached_property
-    def _steps(self) -> Array:
-        return np.unique(np.concatenate([part.all_times() for part in self.parts]))
-
-    def all_times(self) -> Array:
-        return self._steps[np.unique(np.linspace(0, len(self._steps) - 1, _MOST_TIMES).astype(int))]
-
-    def warn_of_no_standard_errors(self) -> None:
-        self.parts[0].warn_of_no_standard_errors()
-
-    def first_time(self) -> float:
-        return self.parts[0].first_time()
-
-    def last_times(self) -> Array:
-        return np.array([np.nanmax(part.last_times()) for part in self.parts])
-
-    def times_to_draw(self, in_log_time: bool) -> list[Array]:
-        each = (np.union1d(self.all_times(), last) for last in self.last_times())
-        return [
-            times[times > 0] if in_log_time else with_opening(times, self.first_time())
-            for times in each
-        ]
-
-    def hazard_table(self, times: Array, bandwidth: float | None = None) -> Array:
-        if not self.is_smooth:
-            return super().hazard_table(times, bandwidth)
-        alive = (
-            np.exp(-part.cumhaz_table(times)) * self.population.weights[:, None]
-            for part in self.parts
-        )
-        return np.array(
-            [
-                (part.hazard_table(times, bandwidth) * own).sum(axis=0) / own.sum(axis=0)
-                for part, own in zip(self.parts, alive)
-            ]
-        )
-
-    def _crossing(self, curve: int, q: float, z: float, conf_type: str) -> float:
-        """When the curve, or for a nonzero ``z`` a limit of its band, falls to 1 - q."""
-
-        def excess(time: float) -> float:
-            cumhaz, se = self.evaluate(np.array([curve]), np.array([time]), bool(z))
-            return float(1 - q - confidence_limit(cumhaz, se, z, conf_type)[0])
-
-        steps = self._steps
-        index = bisect_left(steps, 0.0, key=excess)
-        if not self.is_smooth:
-            if index == len(steps):
-                steps = self.parts[curve].later_steps()
-                try:
-                    index = bisect_left(steps, 0.0, key=excess)
-                except SizeLimitError:  # it stays NaN, as after the last step of any curve
-                    return np.nan
-            return float(steps[index]) if index < len(steps) else np.nan
-        if 0 < index < len(steps):
-            return float(brentq(excess, steps[index - 1], steps[index]))
-        # A smooth curve goes on past the follow-up, and that of a Tobit model below 0.
-        inner, direction = (steps[0], -1) if index == 0 else (steps[-1], 1)
-        for distance in (np.ptp(steps) or 1.0) * 4.0 ** np.arange(20):
-            outer = inner + direction * distance
-            if direction * excess(outer) >= 0:
-                return float(brentq(excess, inner, outer))
-            inner = outer
-        return np.nan
-
-    def quantiles(self, q: float, z: float, conf_type: str) -> Array:
-        return np.array(
-            [
-                [self._crossing(curve, q, sign * z, conf_type) for sign in (0, 1, -1)]
-                for curve in range(len(self))
-            ]
-        )
-
-    def restricted_means(self, tau: float) -> tuple[Array, Array]:
-        means, cov = self.jointly(tau, True)
-        return means, np.sqrt(cov.diagonal())
+        self.strata = np.zeros(len(self), dtype=np.intp)
+        self.is_smooth = self.parts[0].is_smooth
+        self._weighted_rows = np.flatnonzero(self.population.weights)
 
     def given(self, time: float) -> CurveSet:
         raise NotImplementedError(
@@ -222,3 +136,195 @@ class AveragedCurves(CurveSet):
 
     def first(self, n_curves: int) -> AveragedCurves:
         return replace(self, labels=self.labels[:n_curves], parts=self.parts[:n_curves])
+
+    def warn_of_no_standard_errors(self) -> None:
+        self.parts[0].warn_of_no_standard_errors()
+
+    # Times.
+
+    @cached_property
+    def _row_times(self) -> Array:
+        """The default times of the rows' curves, sorted. For step curves, these are the steps."""
+        return np.unique(np.concatenate([part.all_times() for part in self.parts]))
+
+    def all_times(self) -> Array:
+        return thinned(self._row_times, _MAX_DEFAULT_TIMES)
+
+    def first_time(self) -> float:
+        return self.parts[0].first_time()
+
+    def last_times(self) -> Array:
+        return np.array([np.nanmax(part.last_times()) for part in self.parts])
+
+    def times_to_draw(self, in_log_time: bool) -> list[Array]:
+        times_by_curve = []
+        for last_time in self.last_times():
+            times = np.union1d(self.all_times(), last_time)
+            if in_log_time:
+                times_by_curve.append(times[times > 0])
+            else:
+                times_by_curve.append(with_opening(times, self.first_time()))
+        return times_by_curve
+
+    # Averages, and the delta method.
+
+    def linearised(
+        self,
+        curves: Array,
+        weights: Array,
+        times: Array,
+        is_area: bool,
+    ) -> tuple[Array, Loadings]:
+        """See `CurveSet.linearised`. It takes only one curve, whose weight is taken as 1."""
+        rows = self._weighted_rows
+        part = self.parts[curves[0]]
+        estimates, gradient = part.linearised(rows, self.population.weights[rows], times, is_area)
+        return self._average(estimates, gradient)
+
+    def linearised_medians(self, curves: Array, weights: Array) -> tuple[Array, Loadings]:
+        """The average of the rows' medians, for one curve whose weight is taken as 1."""
+        rows = self._weighted_rows
+        part = self.parts[curves[0]]
+        medians, gradient = part.linearised_medians(rows, self.population.weights[rows])
+        return self._average(medians, gradient)
+
+    def _average(self, row_estimates: Array, gradient: Loadings) -> tuple[Array, Loadings]:
+        """The average, shape (1, n_estimates); and its gradient, with the rows' influence added.
+
+        ``row_estimates`` has the shape (n_weighted_rows, n_estimates), and is overwritten.
+        """
+        rows = self._weighted_rows
+        weights = self.population.weights[rows]
+        average = weights @ row_estimates
+
+        deviations = np.subtract(row_estimates, average, out=row_estimates)
+        influence = scale_rows(deviations, weights)
+        n_rows = len(self.population.weights)
+        if len(rows) < n_rows:  # put back the rows of weight 0, which have no influence
+            influence = bin_sums(rows, n_rows, np.ones(len(rows)), influence)
+        return average[None], replace(gradient, rows=influence.T)
+
+    def covariance(self, loadings: Loadings) -> Array:
+        """The covariance from both the fit and the covariates, as in this module's docstring."""
+        covariate_influence = cast(Array, loadings.rows).T
+        if self.fit is None or self.fit.influence is None:
+            from_fit = self.parts[0].covariance(loadings)
+        else:
+            influence = self.fit.influence(loadings)
+            if self.is_fitted_population:
+                influence += covariate_influence
+                return self.population.covariance(influence)
+            from_fit = self.fit.population.covariance(influence)
+        return np.asarray(from_fit + self.population.covariance(covariate_influence))
+
+    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
+        curves, times = np.broadcast_arrays(curves, times)
+        survival, se = np.zeros((2, *times.shape))
+        for curve in np.unique(curves):
+            is_of_curve = curves == curve
+            distinct_times, time_codes = ranked(times[is_of_curve])
+            curve_survival, curve_se = self._survival(curve, distinct_times, with_se)
+            survival[is_of_curve] = curve_survival[time_codes]
+            se[is_of_curve] = curve_se[time_codes]
+
+        # The weights sum to 1 only within rounding, which must not move a cumulative hazard off 0.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cumhaz = np.maximum(-np.log(survival), 0).round(15)
+            return cumhaz, se / survival
+
+    def _survival(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
+        """One curve's survival and its standard error, each shape (n_times,)."""
+
+        def evaluate_block(block: slice) -> tuple[Array, Array]:
+            average, gradient = self.linearised(
+                np.array([curve]),
+                weights=np.ones(1),
+                times=times[block],
+                is_area=False,
+            )
+            survival = average[0]
+            if not with_se:
+                return survival, np.zeros_like(survival)
+            return survival, np.sqrt(self.covariance(gradient).diagonal())
+
+        cells_per_time = max(len(self._weighted_rows), len(self._row_times))
+        first_block, *later_blocks = chunks(len(times), cells_per_time, _CELLS_PER_BLOCK)
+        results = [evaluate_block(first_block)]  # alone, to fill the caches that the threads share
+        results.extend(in_threads(evaluate_block, later_blocks))
+        survival_blocks, se_blocks = zip(*results)
+        return np.concatenate(survival_blocks), np.concatenate(se_blocks)
+
+    def restricted_means(self, tau: float) -> tuple[Array, Array]:
+        means, cov = self.jointly(tau, is_area=True)
+        return means, np.sqrt(cov.diagonal())
+
+    def hazard_table(self, times: Array, bandwidth: float | None = None) -> Array:
+        """See `CurveSet.hazard_table`. For smooth curves it is the mean hazard of the survivors:
+
+        h(t) = sum of w[i] S[i](t) h[i](t) / sum of w[i] S[i](t).
+        """
+        if not self.is_smooth:
+            return super().hazard_table(times, bandwidth)
+
+        hazards = []
+        for part in self.parts:
+            survivor_weights = np.exp(-part.cumhaz_table(times)) * self.population.weights[:, None]
+            density = (part.hazard_table(times, bandwidth) * survivor_weights).sum(axis=0)
+            hazards.append(density / survivor_weights.sum(axis=0))
+        return np.array(hazards)
+
+    # Quantiles.
+
+    def quantiles(self, q: float, z: float, conf_type: str) -> Array:
+        """See `CurveSet.quantiles`. The interval is where the pointwise band crosses 1 - q."""
+        quantiles = np.empty((len(self), 3))
+        for curve in range(len(self)):
+            for column, signed_z in enumerate([0.0, z, -z]):
+                shortfall = partial(self._shortfall, curve, q, signed_z, conf_type)
+                if self.is_smooth:
+                    quantiles[curve, column] = self._smooth_crossing(shortfall)
+                else:
+                    quantiles[curve, column] = self._step_crossing(curve, shortfall)
+        return quantiles
+
+    def _shortfall(self, curve: int, q: float, z: float, conf_type: str, time: float) -> float:
+        """How far a curve is below 1 - q at a time; for a nonzero ``z``, one edge of its band."""
+        cumhaz, se = self.evaluate(np.array([curve]), np.array([time]), with_se=bool(z))
+        survival = confidence_limit(cumhaz, se, z, conf_type)[0]
+        return float(1 - q - survival)
+
+    def _step_crossing(self, curve: int, shortfall: Callable[[float], float]) -> float:
+        """The first step at which the rising function ``shortfall`` is 0 or more; else NaN."""
+        steps = self._row_times
+        index = bisect_left(steps, 0.0, key=shortfall)
+        if index == len(steps):
+            steps = self.parts[curve].later_steps()
+            try:
+                index = bisect_left(steps, 0.0, key=shortfall)
+            except SizeLimitError:  # it stays NaN, as after the last step of any curve
+                return np.nan
+        return float(steps[index]) if index < len(steps) else np.nan
+
+    def _smooth_crossing(self, shortfall: Callable[[float], float]) -> float:
+        """The root of the continuous, rising function ``shortfall``; NaN if none is found."""
+        grid = self._row_times
+        index = bisect_left(grid, 0.0, key=shortfall)
+        if 0 < index < len(grid):
+            return float(brentq(shortfall, grid[index - 1], grid[index]))
+
+        # A smooth curve goes on past the follow-up, and that of a Tobit model below 0. So go
+        # outwards from that end of the grid, in growing strides, until the root is bracketed.
+        if index == 0:
+            inner = grid[0]
+            direction = -1
+        else:
+            inner = grid[-1]
+            direction = 1
+        grid_width = np.ptp(grid)
+        first_stride = grid_width if grid_width > 0 else 1.0
+        for stride in first_stride * 4.0 ** np.arange(20):
+            outer = inner + direction * stride
+            if direction * shortfall(outer) >= 0:
+                return float(brentq(shortfall, inner, outer))
+            inner = outer
+        return np.nan
