@@ -7,14 +7,21 @@ import decimal
 import fractions
 import re
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from coxformula.common.types import Array
 from coxformula.exceptions import StorageError
+
+_NULLABLE_ARRAYS = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
+
+# pandas 2.2 renamed these frequencies, and pandas 3 no longer reads the old names.
+_NEW_FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+_OLD_FREQUENCIES = {new: old for old, new in _NEW_FREQUENCIES.items()}
 
 
 def take_apart(value: Any) -> tuple[str, Iterable[Any]]:
@@ -27,6 +34,8 @@ def take_apart(value: Any) -> tuple[str, Iterable[Any]]:
         return "tuple", value
     if isinstance(value, dict):
         return "dict", value.items()
+
+    # Indexes, extension arrays and frames. A subclass comes before its base class.
     if isinstance(value, pd.RangeIndex):
         return "range", [value.start, value.stop, value.step, value.name]
     if isinstance(value, pd.MultiIndex):
@@ -49,6 +58,8 @@ def take_apart(value: Any) -> tuple[str, Iterable[Any]]:
             for _, column in value.items()
         ]
         return "frame", [value.index, value.columns, columns]
+
+    # Single values, which occur as levels and as labels of rows.
     if isinstance(value, pd.Interval):
         return "interval", [value.left, value.right, value.closed]
     if value is pd.NA or value is pd.NaT:
@@ -71,13 +82,11 @@ def take_apart(value: Any) -> tuple[str, Iterable[Any]]:
         return "fraction", [value.numerator, value.denominator]
     if isinstance(value, uuid.UUID):
         return "uuid", [value.hex]
+
     raise StorageError(
         f"Cannot save a value of type {type(value).__name__}: {value!r:.60}. If it is a level "
         "or a row's label, convert those with .astype(str), and fit again."
     )
-
-
-_NULLABLE_ARRAYS = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 
 
 def _needs_pandas_dtype(values: pd.Index | pd.Series) -> bool:
@@ -91,7 +100,9 @@ def _zone_name(zone: datetime.tzinfo | None) -> str | float | None:
     """A name such as "Europe/Oslo", or the offset in seconds of a zone that has no name."""
     if zone is None:
         return None
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo, pytz
+    name = getattr(zone, "key", None)  # zoneinfo
+    if not name:
+        name = getattr(zone, "zone", None)  # pytz
     if name is not None:
         return str(name)
     offset = zone.utcoffset(None)
@@ -99,18 +110,24 @@ def _zone_name(zone: datetime.tzinfo | None) -> str | float | None:
 
 
 def _zone(name: str | float) -> str | datetime.tzinfo:
-    return name if isinstance(name, str) else datetime.timezone(datetime.timedelta(seconds=name))
+    """The time zone for a result of `_zone_name`, in a form that pandas takes."""
+    if isinstance(name, str):
+        return name
+    return datetime.timezone(datetime.timedelta(seconds=name))
 
 
 def _timestamp(text: str, zone: str | float | None = None) -> pd.Timestamp:
-    return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(_zone(zone))
+    timestamp = pd.Timestamp(text)
+    if zone is None:
+        return timestamp
+    return timestamp.tz_convert(_zone(zone))
 
 
-def _zoned_times(utc: Array, zone: str | float) -> Any:
+def _zoned_times(utc: Array, zone: str | float) -> ExtensionArray:
     return pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(_zone(zone)).array
 
 
-def _nullable(filled: Array, is_missing: Array) -> Any:
+def _nullable(filled: Array, is_missing: Array) -> ExtensionArray:
     if filled.dtype.kind == "b":
         return pd.arrays.BooleanArray(filled, is_missing)
     if filled.dtype.kind == "f":
@@ -118,27 +135,36 @@ def _nullable(filled: Array, is_missing: Array) -> Any:
     return pd.arrays.IntegerArray(filled, is_missing)
 
 
-# pandas 2.2 renamed these frequencies, and pandas 3 no longer reads the old names.
-_NEW_FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
-_OLD_FREQUENCIES = {new: old for old, new in _NEW_FREQUENCIES.items()}
-
-
 def _period(text: str, frequency: str) -> pd.Period:
-    """In the spelling of the pandas that is running, whichever wrote it."""
+    """A period, with its frequency respelt for the running pandas, whichever version saved it."""
     has_new_names = pd.offsets.Hour().freqstr == "h"
     names = _NEW_FREQUENCIES if has_new_names else _OLD_FREQUENCIES
-    respelt = re.sub("[A-Za-z]+", lambda unit: names.get(unit[0], unit[0]), frequency, count=1)
-    return pd.Period(text, respelt)
+
+    def respell(match: re.Match[str]) -> str:
+        unit = match.group()
+        return names.get(unit, unit)
+
+    # The unit is the first run of letters, as in "2H" or "A-DEC".
+    return pd.Period(text, re.sub("[A-Za-z]+", respell, frequency, count=1))
 
 
 def _objects(shape: tuple[int, ...], items: list[Any]) -> Array:
     return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
 
 
-def _frame(index: pd.Index, columns: Any, values: list[Any]) -> pd.DataFrame:
-    return pd.DataFrame(dict(enumerate(values)), index=index).set_axis(columns, axis=1)
+def _index(values: Array, name: Hashable) -> pd.Index:
+    # From a list, pandas infers the labels' type. Tuples must not turn into a MultiIndex.
+    labels = list(values) if values.dtype == object else values
+    return pd.Index(labels, name=name, tupleize_cols=False)
 
 
+def _frame(index: pd.Index, columns: pd.Index, values: list[Any]) -> pd.DataFrame:
+    # The columns are numbered at first, because their names may repeat.
+    frame = pd.DataFrame(dict(enumerate(values)), index=index)
+    return frame.set_axis(columns, axis=1)
+
+
+# The keys are part of the saved format.
 REBUILDERS: dict[str, Callable[..., Any]] = {
     "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
     "objects": _objects,
@@ -146,9 +172,7 @@ REBUILDERS: dict[str, Callable[..., Any]] = {
     "dict": lambda *pairs: dict(pairs),
     "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "multiindex": lambda *levels: pd.MultiIndex.from_arrays(levels),
-    "index": lambda values, name: pd.Index(
-        list(values) if values.dtype == object else values, name=name, tupleize_cols=False
-    ),
+    "index": _index,
     "frame": _frame,
     "interval": pd.Interval,
     "missing": lambda: None,
