@@ -54,7 +54,7 @@ def test_everything_equals_the_dummies(panel, ties, options, cluster, absorbed, 
     own = ["x", "z"]
     assert_close(found.summary_frame(), expected.summary_frame().loc[own])
     assert_close([found.llf, found.aic], [expected.llf, expected.aic])
-    assert_close(found._test_table("x"), expected._test_table("x"))
+    assert_close(found._tests.table("x"), expected._tests.table("x"))
     assert_close(found.fixed_effects().estimate[1:12], expected.params[:11])
     assert_close(found.ph_test().loc[own], expected.ph_test().loc[own])
     assert_close(found.resid_martingale, expected.resid_martingale)
