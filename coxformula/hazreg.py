@@ -16,9 +16,8 @@ from numpy.typing import ArrayLike
 from coxformula.common.types import Array
 from coxformula.cox.model import CoxPHModel
 from coxformula.cox.results import CoxPHResults
-from coxformula.design.design import Layout
 from coxformula.design.frame import read_arrays
-from coxformula.design.plan import Request
+from coxformula.design.options import Layout, Request
 from coxformula.nonparametric.estimators import kaplan_meier, risk_table
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL

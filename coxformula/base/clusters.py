@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from coxformula.base.specification import Specification
 from coxformula.common.types import Array
-from coxformula.design.plan import Grouping
+from coxformula.design.terms.frailty import Frailty
 from coxformula.inference.group_design import is_nested
 from coxformula.inference.sandwich import CovarianceChoice
 
@@ -37,7 +37,7 @@ def with_clusters(specification: _Specification, covariance: CovarianceChoice) -
     return specification.with_frame(frame.clustered_by(plan.roles["id"], subjects))
 
 
-def _outermost(frailty_groups: dict[Grouping, Array]) -> Grouping:
+def _outermost(frailty_groups: dict[Frailty, Array]) -> Frailty:
     """The frailty whose groups hold those of all the others."""
     for term, codes in frailty_groups.items():
         if all(is_nested(other, codes) for other in frailty_groups.values()):

@@ -15,6 +15,7 @@ from coxformula.base.fit_warnings import fit_warnings
 from coxformula.base.specification import Specification
 from coxformula.common.messages import few, warn
 from coxformula.common.types import Array
+from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.exceptions import RedundantColumnWarning
 from coxformula.inference import fitting
 from coxformula.inference.estimate import Estimate
@@ -114,14 +115,14 @@ def _starting_values(
 
 def _infinite_effects(specification: Specification, estimate: Estimate) -> dict[str, Array]:
     """The signs of the absorbed effects that diverge, by the label of each term that has some."""
-    terms = specification.design.plan.groupings
-    if not any(term.law == "fixed" for term in terms):
+    plan = specification.design.plan
+    if not plan.absorbed_terms():
         return {}
     signs_by_term = specification.likelihood.infinite_effects(estimate.params)
     return {
         term.label: signs
-        for term, signs in zip(terms, signs_by_term)
-        if term.law == "fixed" and signs.any()
+        for term, signs in zip(plan.groupings, signs_by_term)
+        if isinstance(term, FixedEffects) and signs.any()
     }
 
 

@@ -17,7 +17,7 @@ from coxformula.common.messages import critical_value, nearest
 from coxformula.common.tables import p_value
 from coxformula.common.types import Array
 from coxformula.design.design import Design
-from coxformula.design.plan import Grouping
+from coxformula.design.terms.frailty import Frailty
 from coxformula.inference.estimate import BoundaryTest, Estimate
 from coxformula.storage.retained import Retained, retained_as
 
@@ -34,7 +34,7 @@ class LogFrailties(NamedTuple):
     se: Array
 
 
-def _name_of(term: Grouping) -> str:
+def _name_of(term: Frailty) -> str:
     return term.name or "subject"
 
 
@@ -66,7 +66,7 @@ class FrailtyFit:
         """The maximum of the log-likelihood with the free variances at zero."""
         raise NotImplementedError
 
-    def log_frailties(self, term: Grouping) -> LogFrailties:
+    def log_frailties(self, term: Frailty) -> LogFrailties:
         raise NotImplementedError
 
     def notes(self) -> list[str]:
@@ -97,7 +97,7 @@ class FrailtyFit:
 
     def test(self) -> BoundaryTest:
         """The likelihood-ratio test that the free variances are zero."""
-        if any(term.law == "discrete" for term in self.terms):
+        if any(term.has_mass_points for term in self.terms):
             raise ValueError("Mass points have no such test. Compare the AIC with the plain fit's.")
         variances = self.free_variances()
         if len(variances) == 0:

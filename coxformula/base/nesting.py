@@ -13,9 +13,9 @@ import numpy as np
 from coxformula.common.types import Array
 from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame
-from coxformula.design.group_codes import group_codes
-from coxformula.design.plan import Grouping
 from coxformula.design.spelling import variables_of
+from coxformula.design.terms.fixed_effects import FixedEffects
+from coxformula.design.terms.frailty import Frailty
 from coxformula.inference.group_design import GroupDesign
 from coxformula.numerics.conjugate import conjugate_gradients
 
@@ -81,12 +81,12 @@ def _have_aligned_rows(first: ModelFrame, second: ModelFrame) -> bool:
     return bool(first.sample.index.equals(second.sample.index))
 
 
-def _contains_frailty(frailties: list[Grouping], wanted: Grouping) -> bool:
+def _contains_frailty(frailties: list[Frailty], wanted: Frailty) -> bool:
     for term in frailties:
-        is_same_kind = (term.name, term.law, term.points) == (
-            wanted.name,
-            wanted.law,
-            wanted.points,
+        is_same_kind = (
+            term.name == wanted.name
+            and term.distribution == wanted.distribution
+            and term.n_points == wanted.n_points
         )
         if is_same_kind and term.variance in (None, wanted.variance):
             return True
@@ -106,10 +106,9 @@ def named_parts_of(design: Design) -> set[NamedPart]:
     for term in set(coding.terms):
         variables = variables_of(term)
         parts.add(NamedPart(variables, variables & factors, coding.terms.count(term)))
-    for grouping in plan.groupings:
-        if grouping.law == "fixed":
-            variables = variables_of(grouping.name)
-            parts.add(NamedPart(variables, factors=variables))
+    for absorbed in plan.absorbed_terms():
+        variables = variables_of(absorbed.name)
+        parts.add(NamedPart(variables, factors=variables))
     for offset in plan.offsets:
         parts.add(NamedPart(frozenset([f"offset({offset.label})"])))
     for name in plan.strata_names:
@@ -133,7 +132,9 @@ def predictors_of_terms(frame: ModelFrame, has_level_for_each_stratum: bool) -> 
         # Centred, since the baseline takes up any function of time alone.
         columns = (columns - columns.mean(axis=0)) * frame.design.time_factors(times)
 
-    groups = [codes for term, codes in group_codes(frame).items() if term.law == "fixed"]
+    groups = [
+        codes for term, codes in frame.group_codes().items() if isinstance(term, FixedEffects)
+    ]
     if has_level_for_each_stratum and sample.strata is not None:
         groups.append(sample.strata)
     offset = 0.0 if sample.offset is None else sample.offset
@@ -181,7 +182,7 @@ def _within_groups(columns: Array, codes: list[Array]) -> Array:
     """The residuals of each column on the groups' dummies Z, by solving Z'Z u = Z'x."""
     if not codes or columns.size == 0:
         return columns
-    groups = GroupDesign(codes, ["fixed"] * len(codes))
+    groups = GroupDesign.of_absorbed(codes)
     counts = np.maximum(groups.level_sums(np.ones((len(columns), 1))), 1)
 
     def product(effects: Array) -> Array:

@@ -21,8 +21,7 @@ from coxformula.common.messages import few, warn
 from coxformula.common.types import Array
 from coxformula.curves.base import Loadings
 from coxformula.design.frame import ModelFrame
-from coxformula.design.group_codes import group_codes
-from coxformula.design.plan import Grouping
+from coxformula.design.terms.frailty import Frailty
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood
@@ -166,12 +165,12 @@ class Specification:
 
     # Dependence between rows
 
-    def frailty_groups(self) -> dict[Grouping, Array]:
+    def frailty_groups(self) -> dict[Frailty, Array]:
         """Each row's group, for each frailty that a group of rows shares."""
         if not self.design.plan.frailties():
             return {}
-        codes = group_codes(self.frame)
-        return {term: codes[term] for term in codes if term.law != "fixed"}
+        group_codes = self.frame.group_codes()
+        return {term: codes for term, codes in group_codes.items() if isinstance(term, Frailty)}
 
     def dependent_rows(self) -> list[Array]:
         """The codes that link rows: clusters, subjects, and the groups of a frailty."""

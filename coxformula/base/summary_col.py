@@ -199,8 +199,8 @@ def _facts_of_our_fit(fit: RegressionResults) -> dict[str, str]:
     """By their labels. An empty one is not shown."""
     design = specification_of(fit.model).design
     plan = design.plan
-    absorbed = [term for term in plan.groupings if term.law == "fixed"]
-    frailties = [f"{term.law}: {term.name or 'subject'}" for term in plan.frailties()]
+    absorbed = plan.absorbed_terms()
+    frailties = [f"{term.distribution}: {term.name or 'subject'}" for term in plan.frailties()]
 
     facts = {label: describe(fit) for label, describe in fit.default_model_infos.items()}
     facts["Subjects"] = f"{design.n_subjects:,}" if design.n_subjects else ""

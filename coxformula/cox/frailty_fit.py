@@ -10,7 +10,7 @@ from coxformula.common.messages import few
 from coxformula.common.types import Array
 from coxformula.cox.hazard import CoxHazard
 from coxformula.cox.marginal import MarginalLikelihood, VarianceProfile, is_dense
-from coxformula.design.plan import Grouping
+from coxformula.design.terms.frailty import Frailty
 
 
 class PenalizedFrailtyFit(FrailtyFit):
@@ -25,7 +25,7 @@ class PenalizedFrailtyFit(FrailtyFit):
 
     @property
     def title(self) -> str:
-        return self.terms[0].law.capitalize()
+        return self.terms[0].distribution.capitalize()
 
     def _likelihood(self) -> MarginalLikelihood:
         likelihood = self.hazard.grouped_likelihood
@@ -61,7 +61,7 @@ class PenalizedFrailtyFit(FrailtyFit):
         at_zero = np.where(likelihood.is_free, 0, likelihood.variances)
         return VarianceProfile(likelihood, self.estimate.params).loglike(at_zero)
 
-    def log_frailties(self, term: Grouping) -> LogFrailties:
+    def log_frailties(self, term: Frailty) -> LogFrailties:
         effects = self.hazard.baseline.group_effects
         assert effects is not None
         # The last entry is for a new group.
@@ -91,7 +91,7 @@ class PenalizedFrailtyFit(FrailtyFit):
             )
 
         n_levels = sum(len(self.design.group_levels[term.label]) for term in self.terms)
-        if self.terms[0].law == "gaussian" and not is_dense(n_levels, self.design.n_rows):
+        if self.terms[0].distribution == "gaussian" and not is_dense(n_levels, self.design.n_rows):
             notes.append(
                 "With so many groups, the Laplace determinant keeps only each term's diagonal."
             )

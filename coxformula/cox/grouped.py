@@ -188,7 +188,7 @@ class GroupedLikelihood(Likelihood):
 
     def infinite_effects(self, params: Array) -> list[Array]:
         effects = self.solve(params).effects
-        absorbed_effects = np.where(self.groups.has_distribution("fixed"), effects, 0.0)
+        absorbed_effects = np.where(self.groups.is_absorbed(), effects, 0.0)
         if np.ptp(absorbed_effects) < 10:  # an infinite one would be much further from the rest
             return []
 
@@ -243,7 +243,7 @@ class GroupedLikelihood(Likelihood):
             return self
 
         effects = self.solve(beta).effects
-        log_frailties = np.where(self.groups.has_distribution("fixed"), 0.0, effects)
+        log_frailties = np.where(self.groups.is_absorbed(), 0.0, effects)
         offset = self.groups.row_effects(log_frailties)
         if self.data.rows.offset is not None:
             offset += self.data.rows.offset
@@ -289,7 +289,7 @@ def idle_terms(likelihood: GroupedLikelihood) -> list[int]:
     v' I v is zero for any v that is a function of its level. One arbitrary v is enough to tell.
     """
     groups = likelihood.groups
-    if "fixed" not in groups.distributions:
+    if not groups.has_absorbed_terms:
         return []
 
     n_rows = len(groups.codes[0])
@@ -298,7 +298,7 @@ def idle_terms(likelihood: GroupedLikelihood) -> list[int]:
 
     indices = []
     for index, (codes, distribution) in enumerate(zip(groups.codes, groups.distributions)):
-        if distribution != "fixed":
+        if distribution is not None:
             continue
         v = np.cos(codes[:, None] * 2.4)  # a different value for each level
         if np.vdot(v, at_zero.information_times(v)) < negligible:

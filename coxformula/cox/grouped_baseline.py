@@ -116,7 +116,7 @@ def _reported_effects(likelihood: GroupedLikelihood, effects: Array) -> Array:
     groups = likelihood.groups
     effects = effects.copy()
     for levels, distribution in zip(groups.term_slices, groups.distributions):
-        if distribution == "fixed":
+        if distribution is None:
             effects[levels] -= effects[levels.start]
 
     has_no_variance = np.repeat(likelihood.variances == 0, groups.sizes)

@@ -165,7 +165,7 @@ class CoxHazard(SingleEventHazard):
         total = float(variances[np.isfinite(variances)].sum())
         if rows.frailty != "marginal" or total == 0:
             return None
-        return _Frailty(self.design.plan.frailties()[0].law, total)
+        return _Frailty(self.design.plan.frailties()[0].distribution, total)
 
     def _with_frailty(self, curves: StepCurves, rows: NewRows, entries: Array | None) -> StepCurves:
         """The curves at a frailty of 1, as those that the rows ask for."""

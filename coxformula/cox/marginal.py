@@ -122,7 +122,7 @@ class MarginalLikelihood(GroupedLikelihood):
     @cached_property
     def _frailty_levels(self) -> Array:
         """The indices in u of the levels that are not absorbed."""
-        return np.flatnonzero(~self.groups.has_distribution("fixed"))
+        return np.flatnonzero(~self.groups.is_absorbed())
 
     @cached_property
     def _group_events(self) -> Array:

@@ -23,9 +23,9 @@ from coxformula.cox.penalty import (
 )
 from coxformula.cox.results import CoxPHResults
 from coxformula.cox.specification import CoxSpecification, tie_method
-from coxformula.design.design import Layout
 from coxformula.design.frame import read_arrays
-from coxformula.design.plan import Request
+from coxformula.design.options import Layout, Request
+from coxformula.design.terms.features import Estimator
 from coxformula.distributed.entry import read_anywhere
 from coxformula.frames.table import is_dask
 from coxformula.inference.estimate import Estimate
@@ -170,9 +170,7 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
             "id": id,
         }
         request = Request(side, subset, missing=missing, time_tol=time_tol, eval_env=eval_env)
-        layout = Layout(
-            group_laws=("fixed", "gamma", "gaussian"), takes_tvc=True, drop_cols=drop_cols
-        )
+        layout = Layout(estimator=Estimator.COX, drop_cols=drop_cols)
         frame = read_anywhere(formula, data, request, layout)
         return cls._from_specification(CoxSpecification(frame, ties))
 

@@ -38,7 +38,7 @@ class CoxResiduals:
     def _absorbed(self) -> GroupedLikelihood | None:
         """The likelihood in which only the absorbed effects are still to be estimated."""
         grouped = self.hazard.grouped_likelihood
-        if grouped is None or "fixed" not in grouped.groups.distributions:
+        if grouped is None or not grouped.groups.has_absorbed_terms:
             return None
         return grouped.absorbed_only(self.params)
 

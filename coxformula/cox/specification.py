@@ -16,7 +16,9 @@ from coxformula.cox.marginal import MarginalLikelihood
 from coxformula.cox.partitioned import DataInPartitions
 from coxformula.cox.time_varying import data_of
 from coxformula.design.frame import ModelFrame
-from coxformula.design.group_codes import group_codes
+from coxformula.design.terms.fixed_effects import FixedEffects
+from coxformula.design.terms.frailty import Frailty
+from coxformula.design.terms.group_term import GroupTerm
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.group_design import GroupDesign, is_nested
@@ -75,14 +77,14 @@ class CoxSpecification(Specification):
     def _likelihood_with_groups(self, data: DataInMemory) -> GroupedLikelihood:
         terms = self.design.plan.groupings
         codes = [data.rows.arranged(term_codes) for term_codes in self.sample.groups]
-        groups = GroupDesign(codes, [term.law for term in terms])
+        groups = GroupDesign(codes, [_distribution_of(term) for term in terms])
         n_absorbed = groups.n_identified(data.rows.arranged(self.sample.stratum_codes()))
 
         # An absorbed effect has no penalty, as under an infinite variance. A free one starts at 0.
         variances = np.full(len(terms), np.inf)
         is_free = np.zeros(len(terms), dtype=bool)
         for k, term in enumerate(terms):
-            if term.law != "fixed":
+            if isinstance(term, Frailty):
                 is_free[k] = term.variance is None
                 variances[k] = 0.0 if term.variance is None else term.variance
 
@@ -155,7 +157,7 @@ class CoxSpecification(Specification):
         n_events = self.design.n_events
         for term in self.design.plan.groupings:
             n_levels = len(self.design.group_levels[term.label])
-            if term.law == "fixed" and n_events < _FEWEST_EVENTS_A_LEVEL * n_levels:
+            if isinstance(term, FixedEffects) and n_events < _FEWEST_EVENTS_A_LEVEL * n_levels:
                 warn(
                     f"{term.label} has only {n_events / n_levels:.1f} events a level, and the "
                     "coefficients are then biased away from zero. "
@@ -186,7 +188,7 @@ class CoxSpecification(Specification):
 
     def _check_group_terms(self) -> None:
         terms = self.design.plan.groupings
-        distributions = [term.law for term in self.design.plan.frailties()]
+        distributions = [term.distribution for term in self.design.plan.frailties()]
         if terms and self.ties == "exact":
             raise NotImplementedError(
                 f"{terms[0].label} does not go with ties='exact'. Use ties='efron'."
@@ -196,7 +198,7 @@ class CoxSpecification(Specification):
                 "A gamma frailty must be the only frailty. For several, write Gaussian terms: (1 | "
                 "a) + (1 | b)."
             )
-        if any(term.expression is None for term in terms):
+        if not all(term.is_shared for term in self.design.plan.frailties()):
             raise FormulaError("In a Cox model, frailty() needs a group, as in frailty(firm).")
         if len({term.label for term in terms}) < len(terms):
             raise FormulaError("A group has two frailty() terms. Drop one.")
@@ -204,7 +206,11 @@ class CoxSpecification(Specification):
     def _check_frailties_are_identified(self) -> None:
         if self.frame.sample is None or not self.design.plan.frailties():
             return
-        absorbed = [codes for term, codes in group_codes(self.frame).items() if term.law == "fixed"]
+        absorbed = [
+            codes
+            for term, codes in self.frame.group_codes().items()
+            if isinstance(term, FixedEffects)
+        ]
         with_free_levels = [self.sample.stratum_codes(), *absorbed]
         for term, codes in self.frailty_groups().items():
             if any(is_nested(finer, codes) for finer in with_free_levels):
@@ -237,3 +243,7 @@ class CoxSpecification(Specification):
                 f"{few(weights[is_weighted])} in {rows(sample.index, is_weighted)}. Use "
                 "ties='efron', or repeat the rows."
             )
+
+
+def _distribution_of(term: GroupTerm) -> str | None:
+    return term.distribution if isinstance(term, Frailty) else None

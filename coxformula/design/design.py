@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,18 +13,21 @@ from coxformula.common.limits import check_size
 from coxformula.common.messages import as_list, count, few, nearest, show
 from coxformula.common.types import Array
 from coxformula.design.aliases import Aliases
-from coxformula.design.coding import Coding, Term, learn_coding
+from coxformula.design.coding import Coding
+from coxformula.design.columns import learn_cure_coding, learn_main_coding
 from coxformula.design.events import learn_event_code
 from coxformula.design.histories import current_states
-from coxformula.design.keywords import keyword_column_name
 from coxformula.design.labels import report_new_groups
-from coxformula.design.plan import Grouping, Plan
+from coxformula.design.options import Layout
+from coxformula.design.plan import Plan
 from coxformula.design.rows import Rows
 from coxformula.design.spelling import as_in_model
 from coxformula.design.states import States
 from coxformula.design.subjects import remedy_for_overlap
 from coxformula.design.summary import DataSummary, cluster_codes
-from coxformula.design.timeterms import time_factors, with_time_columns
+from coxformula.design.terms.frailty import Frailty
+from coxformula.design.terms.group_term import GroupTerm
+from coxformula.design.terms.time_varying import time_factors, with_time_columns
 from coxformula.exceptions import DataError, FormulaError
 from coxformula.formula.expression import Expression
 from coxformula.formula.functions import OPEN_END
@@ -35,53 +38,6 @@ from coxformula.risksets.sample import Sample
 from coxformula.storage import storable
 
 _SECONDS_PER_DAY = 86_400
-
-
-@dataclass(frozen=True)
-class Layout:
-    """An estimator's options for its design: the columns it needs, and the terms it accepts.
-
-    Attributes
-    ----------
-    intercept : bool
-        Whether the formula's intercept gets a column. If not, the baseline hazard absorbs it.
-    stratum_levels : bool
-        Whether the strata get dummy columns, as a factor would.
-    needs_events : bool
-        Whether data without any event are refused.
-    group_laws : tuple of str
-        The grouping terms that are accepted: "fixed" for ``absorb()``, and the names of the
-        frailty distributions.
-    takes_tvc : bool
-        Whether ``tvc()`` terms are accepted.
-    takes_intervals : bool
-        Whether left- and interval-censored times are accepted.
-    names_groups : bool
-        Whether the right side only names groups, so that its variables count and its terms do not.
-    in_periods : bool
-        Whether the times count discrete periods.
-    has_smooth_hazard : bool
-        Whether the likelihood reads a covariate throughout its row, and not only at event times.
-    needs_subjects : bool
-        Whether the estimate is wrong if the rows of one subject are taken for several subjects.
-    keeps_table : bool
-        Whether the user's data are kept, for ``fit(groups=...)`` and the plots.
-    drop_cols : sequence of str, or None
-        The columns or terms that the user asked to leave out of the design matrix.
-    """
-
-    intercept: bool = False
-    stratum_levels: bool = False
-    needs_events: bool = True
-    group_laws: tuple[str, ...] = ()
-    takes_tvc: bool = False
-    takes_intervals: bool = False
-    names_groups: bool = False
-    in_periods: bool = False
-    has_smooth_hazard: bool = False
-    needs_subjects: bool = False
-    keeps_table: bool = True
-    drop_cols: Sequence[str] | None = None
 
 
 @storable("design")
@@ -181,8 +137,8 @@ class Design:
             for label, counts in summary.levels.items()
         }
         n_rows_in_memory = 0 if rows is None else summary.n_rows
-        coding = _learn_main_coding(plan, summary, levels, layout, n_rows_in_memory)
-        cure_coding = _learn_cure_coding(plan, summary, levels)
+        coding = learn_main_coding(plan, summary, levels, layout, n_rows_in_memory)
+        cure_coding = learn_cure_coding(plan, summary, levels)
 
         strata = plan.roles.get("strata")
         has_dates = np.isfinite(summary.origin)
@@ -280,11 +236,6 @@ class Design:
     def n_strata(self) -> int:
         """The number of strata, which is 1 for a model without ``strata()``."""
         return 1 if self.strata_levels is None else len(self.strata_levels)
-
-    @property
-    def n_cure_params(self) -> int:
-        """The number of coefficients of the cure fraction, which come last among the parameters."""
-        return 0 if self.cure_coding is None else len(self.cure_coding.names)
 
     def strata_labels(self) -> pd.Index:
         """A printable label for each stratum."""
@@ -501,7 +452,7 @@ class Design:
         levels = self.group_levels[expression.label]
         return fitted_codes(rows.columns[expression], levels, expression.label, rows.table.index)
 
-    def new_group_codes(self, rows: Rows, term: Grouping) -> Array:
+    def new_group_codes(self, rows: Rows, term: GroupTerm) -> Array:
         """The group of each row of new data as a code, shape (n_rows,).
 
         A group that the fit never saw has no fixed effect, and is refused. Under a frailty it is
@@ -509,7 +460,7 @@ class Design:
         """
         assert term.expression is not None
         column = rows.columns[term.expression]
-        if term.is_absorbed or len(column) == 0:
+        if not isinstance(term, Frailty) or len(column) == 0:
             return self._group_codes(rows, term.expression)
 
         label = term.expression.label
@@ -517,7 +468,9 @@ class Design:
         codes = find_levels(levels, column.levels)[column.values]
         if np.any(codes < 0):
             new_groups = column.levels[np.unique(column.values[codes < 0])]
-            report_new_groups(label, new_groups, levels, has_typical_frailty=term.law != "discrete")
+            report_new_groups(
+                label, new_groups, levels, has_typical_frailty=not term.has_mass_points
+            )
         return codes
 
 
@@ -544,84 +497,3 @@ def _lower_ends(rows: Rows) -> Array | None:
         return None
     lower = rows.numbers["lower"]
     return np.where(lower == OPEN_END, -np.inf, lower)
-
-
-def _learn_main_coding(
-    plan: Plan,
-    summary: DataSummary,
-    levels: Mapping[str, pd.Index],
-    layout: Layout,
-    n_rows_in_memory: int,
-) -> Coding:
-    """The coding of the formula's terms, with the intercept and strata that the layout asks for.
-
-    An implicit term gets no column, but decides how the factors of the other terms are coded.
-    """
-    terms = list(plan.terms)
-    implicit_terms: list[Term] = []
-
-    if not layout.intercept:  # the baseline hazard absorbs the intercept and the strata
-        implicit_terms.append(())
-        implicit_terms += [(label,) for label in plan.strata_factors]
-    elif plan.intercept:
-        terms.insert(0, ())
-    elif plan.formula is None:  # an array brings its own constant
-        implicit_terms.append(())
-
-    if layout.stratum_levels and _strata_need_columns(plan, levels):
-        terms.append((plan.roles["strata"].label,))
-
-    coding = learn_coding(
-        terms=terms,
-        implicit_terms=implicit_terms,
-        levels=levels,
-        contrasts=summary.contrasts(),
-        widths=summary.widths,
-        n_rows_in_memory=n_rows_in_memory,
-    )
-    if keyword_column_name("exog") in plan.columns():
-        return _with_numbered_columns(coding)
-    return coding
-
-
-def _strata_need_columns(plan: Plan, levels: Mapping[str, pd.Index]) -> bool:
-    """Whether there are several strata, and no main effect has dummies for them already."""
-    strata = plan.roles.get("strata")
-    if strata is None:
-        return False
-
-    n_strata = len(levels[strata.label])
-    main_effects = [term[0] for term in plan.terms if len(term) == 1]
-    for label in main_effects:
-        reads_same_columns = plan.factors[label].columns == strata.columns
-        if reads_same_columns and label in levels and len(levels[label]) == n_strata:
-            return False
-    return n_strata > 1
-
-
-def _with_numbered_columns(coding: Coding) -> Coding:
-    """The coding with the columns of a plain matrix named x1, x2, ..., as in statsmodels."""
-    width = coding.widths["exog"]
-    first = coding.terms.index("exog")
-    numbered = [f"x{number}" for number in range(1, width + 1)]
-    return replace(
-        coding,
-        names=coding.names[:first] + numbered + coding.names[first + width :],
-        terms=coding.terms[:first] + numbered + coding.terms[first + width :],
-    )
-
-
-def _learn_cure_coding(
-    plan: Plan, summary: DataSummary, levels: Mapping[str, pd.Index]
-) -> Coding | None:
-    """The coding of the cure fraction's terms, or None if the model has no cure fraction."""
-    if plan.cure_terms is None:
-        return None
-    return learn_coding(
-        terms=plan.cure_terms,
-        implicit_terms=[],
-        levels=levels,
-        contrasts=summary.contrasts(),
-        widths=summary.widths,
-        n_rows_in_memory=0,
-    )

@@ -10,22 +10,17 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.types import Array, Data, Sum, Values
-from coxformula.design.absorbed import check_groupings, drop_infinite_levels, response_sample
 from coxformula.design.aliases import Aliases, Remainders
-from coxformula.design.design import Design, Layout
+from coxformula.design.binding import check_cluster_count, plan_arrays, plan_formula
+from coxformula.design.design import Design
 from coxformula.design.histories import check_histories, follow_through_dropped_rows, infer_clock
+from coxformula.design.infinite_levels import drop_infinite_levels
 from coxformula.design.keywords import is_pair_of_arrays, side_expressions
 from coxformula.design.labels import rounded_identifiers, warn_of_rounded_identifiers
+from coxformula.design.options import Layout, Request
 from coxformula.design.pitfalls import future_covariates, warn_of_future_covariates
-from coxformula.design.plan import (
-    Plan,
-    Request,
-    check_cluster_count,
-    columns_read_by,
-    plan_arrays,
-    plan_formula,
-)
-from coxformula.design.rows import Rows
+from coxformula.design.plan import Plan, columns_read_by
+from coxformula.design.rows import Rows, response_sample
 from coxformula.design.subjects import (
     Subjects,
     infer_subject_variable,
@@ -33,7 +28,9 @@ from coxformula.design.subjects import (
     warn_of_panel_without_start,
 )
 from coxformula.design.summary import DataSummary, cluster_codes
-from coxformula.exceptions import DataError, FormulaError
+from coxformula.design.terms.features import check_term
+from coxformula.design.terms.group_term import GroupTerm
+from coxformula.exceptions import DataError
 from coxformula.formula.expression import Expression
 from coxformula.frames.table import Table, has_rows
 from coxformula.inference.likelihood import Meat
@@ -94,22 +91,8 @@ def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Row
 
 def check_terms(plan: Plan, layout: Layout) -> None:
     """Refuse the special terms and the kinds of censoring that the estimator cannot honour."""
-    check_groupings(plan, layout.group_laws)
-
-    if plan.time_terms and not layout.takes_tvc:
-        first_label = next(iter(plan.time_terms))
-        raise FormulaError(
-            f"This estimator does not take {first_label}; CoxPHModel and "
-            "FineGrayModel do. Here, cut the rows at a few times with split_episodes, and interact "
-            "with the episode."
-        )
-
-    if "lower" in plan.roles and not layout.takes_intervals:
-        raise FormulaError(
-            "This estimator takes only right censoring. For left- or interval-censored times, use "
-            "ParametricPHModel with dist='spline', whose baseline is flexible; or turnbull for "
-            "curves."
-        )
+    for term in plan.special_terms():
+        check_term(term, layout.estimator)
 
 
 def _with_inferred_subjects(plan: Plan, rows: Rows, layout: Layout) -> Plan:
@@ -307,6 +290,13 @@ class ModelFrame:
         omitted_names = [*self.design.omitted, *omitted_coding.names]
         design = replace(reduced.design, omitted=omitted_names, aliases=aliases)
         return replace(reduced, design=design)
+
+    def group_codes(self) -> dict[GroupTerm, Array]:
+        """Each fitted row's group, for each term of group effects that names its groups."""
+        terms = [term for term in self.design.plan.groupings if term.expression is not None]
+        if not terms:
+            return {}
+        return dict(zip(terms, self.rows_in_memory().groups))
 
     def without_groupings(self, positions: list[int]) -> ModelFrame:
         """The frame without the terms at these positions of ``plan.groupings``."""

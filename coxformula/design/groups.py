@@ -9,10 +9,13 @@ import pandas as pd
 
 from coxformula.common.messages import warn
 from coxformula.common.types import Array, Data
-from coxformula.design.design import Design, Layout, combination_labels
+from coxformula.design.binding import plan_formula
+from coxformula.design.design import Design, combination_labels
 from coxformula.design.frame import read_rows
-from coxformula.design.plan import Plan, Request, plan_formula
+from coxformula.design.options import Layout, Request
+from coxformula.design.plan import Plan
 from coxformula.design.summary import check_finite_levels
+from coxformula.design.terms.features import Estimator
 from coxformula.exceptions import FormulaError, InferenceWarning
 from coxformula.frames import roles
 from coxformula.frames.column import Column, combine
@@ -69,7 +72,7 @@ def read_groups(
     data: Data,
     request: Request,
     is_test: bool,
-    takes_intervals: bool = False,
+    estimator: Estimator | None = None,
 ) -> Grouped:
     """Read the rows, and divide them by the combinations of the variables on the right side.
 
@@ -82,9 +85,9 @@ def read_groups(
     # Without a column of current states, they follow from each subject's earlier rows.
     infers_states = plan.histories is not None and "state" not in plan.roles
     layout = Layout(
+        estimator=estimator,
         needs_events=is_test,
         keeps_table=False,
-        takes_intervals=takes_intervals,
         needs_subjects=infers_states,
     )
     frame, rows = read_rows(replace(plan, terms=[]), table, layout)  # no design matrix is needed

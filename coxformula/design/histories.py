@@ -15,7 +15,8 @@ import pandas as pd
 from coxformula.common.messages import few, warn
 from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array
-from coxformula.design.plan import HistoryRules, Plan
+from coxformula.design.options import HistoryRules
+from coxformula.design.plan import Plan
 from coxformula.design.rows import MISSING, Rows
 from coxformula.design.states import States
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from coxformula.common.types import Array, Data
-from coxformula.design.design import Design, Layout
+from coxformula.design.binding import plan_formula
+from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame, read_rows
 from coxformula.design.newdata import NewRows
-from coxformula.design.plan import Request, plan_formula
+from coxformula.design.options import Layout, Request
 from coxformula.design.rows import Rows
 from coxformula.exceptions import FormulaError
 from coxformula.frames.table import Table

@@ -21,6 +21,7 @@ from coxformula.design.keywords import add_exog, keyword_column_name, side_expre
 from coxformula.design.labels import warn_of_respelt_labels
 from coxformula.design.plan import columns_read_by
 from coxformula.design.rows import Rows
+from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.formula.expression import Expression
 from coxformula.frames.table import Table, has_rows, is_frame
@@ -221,7 +222,7 @@ def read_new_rows(
 
     group_terms = []
     for term in plan.groupings:
-        if term.expression is not None and (term.is_absorbed or frailty == "own"):
+        if term.expression is not None and (isinstance(term, FixedEffects) or frailty == "own"):
             group_terms.append(term)
             expressions.append(term.expression)
 

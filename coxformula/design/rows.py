@@ -11,7 +11,8 @@ import pandas as pd
 from coxformula.common.messages import count, few
 from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array
-from coxformula.design.plan import LABELLING_ROLES, HistoryRules, Plan
+from coxformula.design.options import HistoryRules
+from coxformula.design.plan import LABELLING_ROLES, Plan
 from coxformula.exceptions import DataError
 from coxformula.formula.evaluation import PendingTransform, TransformPending
 from coxformula.formula.expression import Expression
@@ -20,6 +21,7 @@ from coxformula.frames import roles
 from coxformula.frames.column import Column
 from coxformula.frames.levels import find_levels
 from coxformula.frames.table import Table
+from coxformula.risksets.sample import Sample
 
 # Reasons for dropping a row. Each completes the sentence "Dropped 3 rows for ...".
 MISSING = "missing values"
@@ -338,3 +340,31 @@ class Rows:
                 f"one time, in {row_labels(self.table.index, is_refused)}. Keep only the later "
                 "move, or set the two a little apart."
             )
+
+
+def response_sample(plan: Plan, rows: Rows) -> Sample:
+    """The times, events, weights and strata alone, for checks before the design is learned."""
+    stop = rows.numbers["stop"]
+    n_rows = len(stop)
+
+    if "event" in rows.numbers:
+        indicator = rows.numbers["event"]
+        event = indicator == indicator.max(initial=1)  # 1, or 2 in R's coding
+    else:
+        event = np.ones(n_rows, dtype=bool)
+
+    strata = None
+    n_strata = 1
+    if "strata" in plan.roles and n_rows > 0:
+        strata = rows.columns[plan.roles["strata"]].values
+        n_strata = int(strata.max()) + 1
+
+    return Sample(
+        stop=stop,
+        event=event,
+        exog=np.zeros((n_rows, 0)),
+        start=rows.numbers.get("start"),
+        weights=rows.numbers.get("weights"),
+        strata=strata,
+        n_strata=n_strata,
+    )

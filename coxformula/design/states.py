@@ -13,7 +13,8 @@ from coxformula.common.limits import check_size
 from coxformula.common.messages import count, few, warn
 from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array
-from coxformula.design.plan import HistoryRules, Plan
+from coxformula.design.options import HistoryRules
+from coxformula.design.plan import Plan
 from coxformula.design.summary import DataSummary
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.expression import Expression

@@ -14,6 +14,7 @@ import numpy as np
 from coxformula.common.messages import quoted, show, warn
 from coxformula.common.types import Array
 from coxformula.design.plan import Plan
+from coxformula.design.terms.frailty import Frailty
 from coxformula.exceptions import FormulaWarning, InferenceWarning
 from coxformula.formula.expression import Expression
 from coxformula.risksets.continuation import (
@@ -56,7 +57,7 @@ def _candidate_codes(plan: Plan, sample: Sample) -> list[Array]:
     cluster_codes = sample.clusters[: len(plan.clusters)]
     terms_with_groups = [term for term in plan.groupings if term.expression is not None]
     frailty_codes = [
-        codes for term, codes in zip(terms_with_groups, sample.groups) if not term.is_absorbed
+        codes for term, codes in zip(terms_with_groups, sample.groups) if isinstance(term, Frailty)
     ]
     return [*cluster_codes, *frailty_codes]
 

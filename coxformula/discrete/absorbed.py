@@ -121,7 +121,7 @@ class AbsorbedLikelihood(Likelihood):
 
         codes_by_term = inner.sample.groups
         n_rows = len(inner.sample)
-        self.groups = GroupDesign(codes_by_term, ["fixed"] * len(codes_by_term))
+        self.groups = GroupDesign.of_absorbed(codes_by_term)
         self.n_nuisance = self.groups.n_identified(np.zeros(n_rows, dtype=np.intp))
 
         # The reference is the lowest combination of levels that occurs in the data.

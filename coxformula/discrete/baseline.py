@@ -79,6 +79,8 @@ class PeriodBaseline:
         Starting values, from the life table's hazards.
     title : str
         How a summary describes the baseline.
+    is_stepwise : bool
+        Whether each parameter is the level of one period or piece, and not a term of a formula.
     rule : BaselineRule or None
         Its extension to other periods. None for a level in each period.
     unobserved : list of str
@@ -92,6 +94,7 @@ class PeriodBaseline:
     is_level: Array
     start: Array
     title: str
+    is_stepwise: bool
     rule: BaselineRule | None = None
     unobserved: list[str] = field(default_factory=list)
 
@@ -188,6 +191,7 @@ def baseline_of(
         is_level=is_level,
         start=_starting_values(basis, events, at_risk, link),
         title=columns.title,
+        is_stepwise=not isinstance(shape, str),
         rule=rule,
         unobserved=unobserved,
     )
@@ -201,7 +205,7 @@ def _periods_to_fit(counts: PeriodCounts, design: Design, shape: BaselineShape) 
         periods = np.arange(1, len(counts.events))
 
     # A frailty's distribution at delayed entry depends on the hazard before anyone entered.
-    has_frailty = any(term.law != "fixed" for term in design.plan.groupings)
+    has_frailty = len(design.plan.frailties()) > 0
     if has_frailty:
         return periods
     return periods[periods > counts.first_start()]

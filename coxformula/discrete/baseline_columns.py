@@ -18,10 +18,10 @@ from coxformula.common.limits import check_size
 from coxformula.common.messages import few, holding_warnings
 from coxformula.common.types import Array
 from coxformula.curves.base import as_times
-from coxformula.design.design import Design, Layout
+from coxformula.design.design import Design
 from coxformula.design.frame import read_formula
 from coxformula.design.newdata import read_new_rows
-from coxformula.design.plan import Request
+from coxformula.design.options import Layout, Request
 from coxformula.exceptions import DataError, FormulaError
 from coxformula.frames.table import Table
 

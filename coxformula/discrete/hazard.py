@@ -111,7 +111,7 @@ class DiscreteHazard(RowwiseHazard):
     def expected_events(self) -> Array:
         """The sum of each row's probabilities of failing."""
         term = self.specification.frailty_term
-        if term is not None and term.expression is None:
+        if term is not None and not term.is_shared:
             raise NotImplementedError(
                 "These residuals need each row's frailty. Name its group, as in frailty(id)."
             )

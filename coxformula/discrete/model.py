@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from coxformula.base.model import FormulaOnlyModel
 from coxformula.common.messages import choice
 from coxformula.common.types import Data, Values
-from coxformula.design.design import Layout
-from coxformula.design.plan import Request
+from coxformula.design.options import Layout, Request
+from coxformula.design.terms.features import Estimator
 from coxformula.discrete.baseline import baseline_of
 from coxformula.discrete.results import DiscreteTimeResults
 from coxformula.discrete.specification import RATIO_OF_LINK, PeriodSpecification
 from coxformula.distributed.entry import read_anywhere
-from coxformula.rowwise.specification import FRAILTY_LAWS
 from coxformula.storage import storable
 
 
@@ -69,7 +68,7 @@ class DiscreteTimeModel(FormulaOnlyModel[DiscreteTimeResults]):
         """
         link = choice("link", link, RATIO_OF_LINK)
         request = Request({"weights": weights, "id": id}, subset, missing, eval_env=eval_env)
-        layout = Layout(group_laws=("fixed", *FRAILTY_LAWS), in_periods=True, drop_cols=drop_cols)
+        layout = Layout(estimator=Estimator.DISCRETE_TIME, in_periods=True, drop_cols=drop_cols)
         frame = read_anywhere(formula, data, request, layout)
         period_baseline = baseline_of(frame, link, baseline, eval_env)
         return cls(PeriodSpecification(frame, link, period_baseline))

@@ -53,14 +53,10 @@ class PeriodSpecification(RowwiseSpecification):
 
     @property
     def has_absorbed_effects(self) -> bool:
-        return len(self.design.plan.groupings) > 0 and self.frailty_term is None
+        return len(self.design.plan.absorbed_terms()) > 0 and self.frailty_term is None
 
     def other_parameters(self) -> list[Parameter]:
-        role = (
-            Role.BASELINE_LEVEL
-            if self.baseline.title in ("each period", "piecewise")
-            else Role.ANCILLARY
-        )
+        role = Role.BASELINE_LEVEL if self.baseline.is_stepwise else Role.ANCILLARY
         baseline = [Parameter(name, role, term="baseline") for name in self.baseline.names]
         return baseline + self.heterogeneity_parameters()
 

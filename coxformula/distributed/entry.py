@@ -7,10 +7,9 @@ from collections.abc import Callable
 import pandas as pd
 
 from coxformula.common.types import Data
-from coxformula.design.design import Layout
 from coxformula.design.frame import ModelFrame, read_formula
 from coxformula.design.groups import Grouped, check_group_formula, read_groups
-from coxformula.design.plan import Request
+from coxformula.design.options import Layout, Request
 from coxformula.distributed.dask_internals import empty_like
 from coxformula.frames.table import is_dask
 

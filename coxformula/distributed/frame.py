@@ -15,20 +15,17 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from coxformula.common.types import Array, Data, Sum, Values
-from coxformula.design.design import Design, Layout
+from coxformula.design.binding import check_cluster_count, plan_formula
+from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame, check_terms
+from coxformula.design.keywords import side_expressions
+from coxformula.design.options import Layout, Request
 from coxformula.design.pitfalls import (
     covariates_on_the_stop_time,
     future_covariates,
     warn_of_future_covariates,
 )
-from coxformula.design.plan import (
-    Plan,
-    Request,
-    check_cluster_count,
-    plan_formula,
-    side_expressions,
-)
+from coxformula.design.plan import Plan
 from coxformula.design.rows import Rows
 from coxformula.design.subjects import report_missing_start
 from coxformula.design.summary import DataSummary, merge_counts

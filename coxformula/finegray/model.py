@@ -6,9 +6,9 @@ from collections.abc import Hashable, Sequence
 
 from coxformula.base.model import FormulaOnlyModel
 from coxformula.common.types import Data, Values
-from coxformula.design.design import Layout
 from coxformula.design.frame import read_formula
-from coxformula.design.plan import HistoryRules, Request
+from coxformula.design.options import HistoryRules, Layout, Request
+from coxformula.design.terms.features import Estimator
 from coxformula.finegray.results import FineGrayResults
 from coxformula.finegray.specification import FineGraySpecification
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
@@ -84,7 +84,7 @@ class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
             eval_env=eval_env,
             histories=HistoryRules(censored, absorbing="all"),
         )
-        layout = Layout(takes_tvc=True, needs_subjects=True, drop_cols=drop_cols)
+        layout = Layout(estimator=Estimator.FINE_GRAY, needs_subjects=True, drop_cols=drop_cols)
         frame = read_formula(formula, data, request, layout)
 
         order = "together" if tied_censoring is None else tied_censoring

@@ -31,8 +31,8 @@ class GroupingTerm:
 
     Attributes
     ----------
-    law : str
-        "fixed" for absorbed effects, or else the name of the frailty's distribution.
+    distribution : str or None
+        The name of the frailty's distribution, or None for absorbed effects.
     variables : tuple of Code
         Each combination of their values is a group. With none, each subject is a group.
     variance : Code or None
@@ -41,7 +41,7 @@ class GroupingTerm:
         The number of mass points of a discrete frailty, if it is given.
     """
 
-    law: str
+    distribution: str | None
     variables: tuple[Code, ...]
     variance: Code | None = None
     points: Code | None = None
@@ -68,7 +68,7 @@ def grouping_terms(tokens: list[Token], translate: Translator) -> list[GroupingT
             raise ValueError(
                 "absorb() takes one or more columns, unnamed, as in absorb(firm, industry:year)"
             )
-        return [GroupingTerm("fixed", variables) for variables in groups]
+        return [GroupingTerm(None, variables) for variables in groups]
 
     if len(groups) > 1:
         raise ValueError("frailty() takes one group; for their combinations, write frailty(a:b)")
@@ -90,7 +90,9 @@ def _frailty(
 
     is_discrete = distribution == "discrete"
     if (points is not None and not is_discrete) or (variance is not None and is_discrete):
-        raise ValueError("points goes with dist='discrete', and variance with the other laws")
+        raise ValueError(
+            "points goes with dist='discrete', and variance with the other distributions"
+        )
     return GroupingTerm(distribution, variables, variance=variance, points=points)
 
 

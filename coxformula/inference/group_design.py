@@ -7,6 +7,7 @@ each level of each term, and the linear predictor is X beta + Z u. The symbols a
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -36,8 +37,8 @@ class GroupDesign:
     ----------
     codes : list of ndarray, each of shape (n_rows,)
         For each term, the level of each row, counted from 0.
-    distributions : list of str
-        For each term, "gamma", "gaussian", or "fixed" for absorbed effects.
+    distributions : list
+        For each term, "gamma" or "gaussian" for a frailty, and None for absorbed effects.
     sizes : list of int
         The number of levels of each term.
     term_slices : list of slice
@@ -46,13 +47,17 @@ class GroupDesign:
         The number of levels of all terms together.
     """
 
-    def __init__(self, codes: list[Array], distributions: list[str]) -> None:
+    def __init__(self, codes: list[Array], distributions: Sequence[str | None]) -> None:
         self.codes = codes
         self.distributions = distributions
         self.sizes = [int(term_codes.max()) + 1 for term_codes in codes]
         ends = np.cumsum(self.sizes)
         self.term_slices = [slice(end - size, end) for size, end in zip(self.sizes, ends)]
         self.n_levels = sum(self.sizes)
+
+    @classmethod
+    def of_absorbed(cls, codes: list[Array]) -> GroupDesign:
+        return cls(codes, [None] * len(codes))
 
     def row_effects(self, effects: Array) -> Array:
         """Z u, the sum of each row's effects: from (n_levels, ...) to (n_rows, ...)."""
@@ -86,6 +91,14 @@ class GroupDesign:
             shape=(n_rows, self.n_levels),
         )
 
+    @property
+    def has_absorbed_terms(self) -> bool:
+        return None in self.distributions
+
+    def is_absorbed(self) -> Array:
+        """Whether each level belongs to an absorbed term, shape (n_levels,)."""
+        return np.repeat([name is None for name in self.distributions], self.sizes)
+
     def has_distribution(self, distribution: str) -> Array:
         """Whether each level belongs to a term with this distribution, shape (n_levels,)."""
         term_matches = [name == distribution for name in self.distributions]
@@ -100,7 +113,7 @@ class GroupDesign:
         earlier_factors = [strata]
         total = 0
         for codes, size, distribution in zip(self.codes, self.sizes, self.distributions):
-            if distribution == "fixed":
+            if distribution is None:
                 n_redundant = max(_n_connected_sets(codes, factor) for factor in earlier_factors)
                 total += size - n_redundant
                 earlier_factors.append(codes)

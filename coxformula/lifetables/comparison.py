@@ -13,7 +13,7 @@ from coxformula.common.messages import count, rows, show
 from coxformula.common.tables import frame_html
 from coxformula.common.types import Array, Data, Values
 from coxformula.design.lifetable import read_life_table
-from coxformula.design.plan import Request
+from coxformula.design.options import Request
 from coxformula.exceptions import DataError
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.risksets.sample import Sample

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from coxformula.base.model import RegressionModel
 from coxformula.common.types import Array, Data, Values
 from coxformula.design.lifetable import read_life_table
-from coxformula.design.plan import Request
+from coxformula.design.options import Request
 from coxformula.lifetables.hazard import hazard_at_ages
 from coxformula.lifetables.results import GraduationResults
 from coxformula.lifetables.specification import GraduationSpecification

@@ -16,7 +16,7 @@ from coxformula.curves.counted import warn_of_flat_curves
 from coxformula.curves.states import StateCurves
 from coxformula.design.groups import Grouped, read_groups
 from coxformula.design.histories import check_clock_runs_on
-from coxformula.design.plan import HistoryRules, Request
+from coxformula.design.options import HistoryRules, Request
 from coxformula.design.states import MARKOV_NOTE
 from coxformula.design.subjects import Subjects
 from coxformula.multistate.aalen_johansen import AalenJohansen, AalenJohansenInParts

@@ -29,7 +29,7 @@ from coxformula.common.limits import check_size
 from coxformula.common.messages import show
 from coxformula.common.types import Array, Data, Values
 from coxformula.design.groups import Grouped, read_groups
-from coxformula.design.plan import HistoryRules, Request
+from coxformula.design.options import HistoryRules, Request
 from coxformula.design.states import cause_code
 from coxformula.nonparametric.logrank import LogrankTest, Moments, check_groups, compare_groups
 from coxformula.numerics.arrays import bin_sums

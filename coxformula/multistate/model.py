@@ -7,9 +7,8 @@ from collections.abc import Hashable, Sequence
 from coxformula.base.model import FormulaOnlyModel
 from coxformula.common.messages import as_list
 from coxformula.common.types import Data, Values
-from coxformula.design.design import Layout
 from coxformula.design.frame import read_formula
-from coxformula.design.plan import HistoryRules, Request
+from coxformula.design.options import HistoryRules, Layout, Request
 from coxformula.distributed.entry import read_anywhere
 from coxformula.multistate.results import CompetingRisksResults, MultiStateResults
 from coxformula.multistate.specification import CompetingRisksSpecification, MultiStateSpecification

@@ -18,7 +18,8 @@ from coxformula.curves.jackknife import Jackknife
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.curves.turnbull import turnbull_curves
 from coxformula.design.groups import Grouped, read_groups
-from coxformula.design.plan import Request
+from coxformula.design.options import Request
+from coxformula.design.terms.features import Estimator
 from coxformula.distributed.entry import read_groups_anywhere
 from coxformula.exceptions import FormulaError
 from coxformula.risksets.counts import RiskCounts
@@ -185,7 +186,7 @@ def turnbull(
         continuous.
     """
     request = Request({"weights": weights}, subset, missing, time_tol)
-    grouped = read_groups(formula, data, request, is_test=False, takes_intervals=True)
+    grouped = read_groups(formula, data, request, is_test=False, estimator=Estimator.TURNBULL)
     if grouped.design.plan.clusters:
         raise FormulaError(
             "turnbull has no clustered errors. Leave out cluster(), or fit a parametric model."

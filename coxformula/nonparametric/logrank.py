@@ -30,7 +30,7 @@ from coxformula.common.messages import choice, few, warn
 from coxformula.common.tables import frame_html
 from coxformula.common.types import Array, Data, Values
 from coxformula.design.groups import Grouped
-from coxformula.design.plan import Request
+from coxformula.design.options import Request
 from coxformula.distributed.entry import read_groups_anywhere
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.inference.estimate import ChiSquaredTest, adjusted_pvalues

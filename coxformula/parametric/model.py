@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from coxformula.base.model import RegressionModel
 from coxformula.common.types import Data, Times, Values
 from coxformula.design.frame import ModelFrame, read_arrays
-from coxformula.design.plan import Request
+from coxformula.design.options import Request
 from coxformula.distributed.entry import read_anywhere
 from coxformula.parametric.distributions.registry import (
     DISTRIBUTIONS,

@@ -12,8 +12,9 @@ from coxformula.base.specification import Specification
 from coxformula.common.limits import check_size
 from coxformula.common.messages import rows
 from coxformula.common.types import Array
-from coxformula.design.design import Layout
 from coxformula.design.frame import ModelFrame
+from coxformula.design.options import Layout
+from coxformula.design.terms.features import Estimator
 from coxformula.exceptions import DataError, FormulaError
 from coxformula.frames.roles import check_not_negative
 from coxformula.inference.estimate import Estimate
@@ -30,7 +31,7 @@ from coxformula.risksets.sample import Sample
 from coxformula.rowwise.data import RowData
 from coxformula.rowwise.frailty import NO_FRAILTY
 from coxformula.rowwise.likelihood import rows_in_a_chunk
-from coxformula.rowwise.specification import FRAILTY_LAWS, RowwiseSpecification
+from coxformula.rowwise.specification import RowwiseSpecification
 
 
 class DistributionSpecification(RowwiseSpecification):
@@ -243,9 +244,8 @@ class AFTSpecification(DurationSpecification):
     form = "aft"
     hazard_sign = -1
     layout = Layout(
+        estimator=Estimator.AFT,
         intercept=True,
-        group_laws=FRAILTY_LAWS,
-        takes_intervals=True,
         has_smooth_hazard=True,
     )
 
@@ -258,7 +258,12 @@ class AFTSpecification(DurationSpecification):
 class PHSpecification(DurationSpecification):
     form = "ph"
     hazard_sign = 1
-    layout = replace(AFTSpecification.layout, stratum_levels=True)
+    layout = Layout(
+        estimator=Estimator.PARAMETRIC_PH,
+        intercept=True,
+        stratum_levels=True,
+        has_smooth_hazard=True,
+    )
 
     def _title(self) -> str:
         if self.ratio is RatioKind.HAZARD:

@@ -19,8 +19,8 @@ from coxformula.common.types import Array, Data, Side
 from coxformula.curves.base import CurveSet
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.frame import ModelFrame
-from coxformula.design.group_codes import group_codes
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
+from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.inference.estimate import Estimate
 from coxformula.numerics.arrays import chunks, row_products
 from coxformula.postestimation.ratios import RatioKind
@@ -100,8 +100,8 @@ class FittedHazard:
         """The rows of the fit, with the codes of the groups whose effects a prediction adds."""
         sample = self.frame.rows_in_memory()
         groups = {}
-        for term, codes in group_codes(self.frame).items():
-            if term.law == "fixed" or frailty == "own":
+        for term, codes in self.frame.group_codes().items():
+            if isinstance(term, FixedEffects) or frailty == "own":
                 groups[term.label] = codes
         rows = NewRows.of_sample(sample, self.design.plan.labelled)
         return replace(rows, groups=groups, frailty=frailty)
@@ -222,11 +222,11 @@ class SingleEventHazard(FittedHazard):
 
     def frailty_of_baseline(self) -> str:
         """The frailty choice of the baseline. Mass points have no typical frailty of 1."""
-        has_mass_points = any(term.law == "discrete" for term in self.design.plan.frailties())
+        has_mass_points = any(term.has_mass_points for term in self.design.plan.frailties())
         return "marginal" if has_mass_points else "none"
 
     def frailty_of_residuals(self) -> str:
         """The frailty choice of the residuals: each group's own, where the rows have groups."""
-        if any(term.expression is not None for term in self.design.plan.frailties()):
+        if any(term.is_shared for term in self.design.plan.frailties()):
             return "own"
         return self.frailty_choice()

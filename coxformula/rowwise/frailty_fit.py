@@ -9,7 +9,7 @@ from coxformula.base.frailty import FrailtyFit, LogFrailties
 from coxformula.base.summary import IntervalEstimate, interval_frame
 from coxformula.common.messages import critical_value
 from coxformula.common.types import Array
-from coxformula.design.plan import Grouping
+from coxformula.design.terms.frailty import Frailty
 from coxformula.inference.parameters import IntervalScale, Role
 from coxformula.inference.restricted import profile_interval, restricted_maximum
 from coxformula.numerics.arrays import quadratic_forms
@@ -53,7 +53,7 @@ class IntegratedFrailtyFit(FrailtyFit):
         maximum = restricted_maximum(likelihood, self.estimate, constraint, np.zeros(1))
         return maximum.derivatives.loglike
 
-    def log_frailties(self, term: Grouping) -> LogFrailties:
+    def log_frailties(self, term: Frailty) -> LogFrailties:
         assert self.hazard.posterior is not None
         # By the delta method, the coefficient of variation is the standard error of the logarithm.
         log_mean, variation = self.hazard.posterior

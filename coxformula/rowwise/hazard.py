@@ -72,7 +72,7 @@ class RowwiseHazard(SingleEventHazard):
         """The estimate for each row's group, and zero for a new group."""
         term = self.specification.frailty_term
         assert term is not None
-        if term.expression is None:
+        if not term.is_shared:
             raise ValueError("frailty='own' needs a group, as in frailty(id).")
         assert self.posterior is not None
         with_new_group = np.append(self.posterior[0], 0)  # whose code is -1

@@ -10,8 +10,8 @@ import numpy as np
 from coxformula.base.fit_warnings import Failure
 from coxformula.base.specification import Specification
 from coxformula.common.messages import few, warn
-from coxformula.design.plan import Grouping
 from coxformula.design.subjects import Subjects, doubt_about_subjects
+from coxformula.design.terms.frailty import Frailty
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.group_design import is_nested
@@ -29,7 +29,6 @@ from coxformula.rowwise.groups import FrailtyGroups, frailty_groups_of, without_
 from coxformula.rowwise.likelihood import RowLikelihood
 from coxformula.rowwise.search import Search
 
-FRAILTY_LAWS = ("gamma", "invgauss", "discrete")
 _DROP_AT_95_PERCENT = 1.92  # in the log-likelihood, at the ends of a profile interval
 
 
@@ -39,7 +38,7 @@ class RowwiseSpecification(Specification):
     default_maxiter = 200
 
     @property
-    def frailty_term(self) -> Grouping | None:
+    def frailty_term(self) -> Frailty | None:
         terms = self.design.plan.frailties()
         return terms[0] if terms else None
 
@@ -49,9 +48,9 @@ class RowwiseSpecification(Specification):
         term = self.frailty_term
         if term is None:
             return NO_FRAILTY
-        if term.law == "discrete":
-            return MassPoints(term.points)
-        if term.law == "gamma":
+        if term.has_mass_points:
+            return MassPoints(term.n_points)
+        if term.distribution == "gamma":
             return GammaFrailty(term.variance)
         return InverseGaussianFrailty(term.variance)
 
@@ -81,7 +80,7 @@ class RowwiseSpecification(Specification):
         if self.heterogeneity == NO_FRAILTY:
             return None
 
-        is_shared = self.frailty_term is not None and self.frailty_term.expression is not None
+        is_shared = self.frailty_term is not None and self.frailty_term.is_shared
         has_cure = self.design.cure_coding is not None
         if len(self.design.plan.groupings) > 1 or (is_shared and has_cure):
             raise FormulaError(
@@ -142,7 +141,7 @@ class RowwiseSpecification(Specification):
         search = self.likelihood.full_search
         if isinstance(self.frailty, MassPoints):
             return _cautions_on_mass_points(search)
-        return _cautions_on_variance(search, is_shared=self.frailty_term.expression is not None)
+        return _cautions_on_variance(search, is_shared=self.frailty_term.is_shared)
 
     def _mass_points_differ(self, estimate: Estimate) -> bool:
         params = estimate.params[self.parameters.indices(Role.MASS_POINT)]

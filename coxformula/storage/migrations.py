@@ -76,6 +76,10 @@ _RENAMED_IN_FORMAT_3 = {
 
 def _to_format_3(tag: str, fields: Fields) -> Record:
     fields = _renamed(fields, _RENAMED_IN_FORMAT_3.get(tag, {}))
+    if tag == "grouping":
+        return _group_term_in_format_3(fields)
+    if tag == "period baseline":
+        fields["is_stepwise"] = fields["title"] in ("each period", "piecewise")
     if "kept" in fields and "model" in fields:  # the results of any regression
         fields["retained"] = _retained_in_format_3(fields.pop("kept"))
     if tag in ("aft model", "parametric ph model"):
@@ -109,3 +113,12 @@ def _frailty_in_format_3(name: str, option: Any, has_cure: bool) -> Record:
     }
     frailty = frailties[name]
     return _record("cured", {"uncured": frailty}) if has_cure else frailty
+
+
+def _group_term_in_format_3(fields: Fields) -> Record:
+    """Fixed effects and frailties were one record."""
+    if fields["law"] == "fixed":
+        return _record(
+            "fixed effects", {"name": fields["name"], "expression": fields["expression"]}
+        )
+    return _record("frailty", _renamed(fields, {"law": "distribution", "points": "n_points"}))

@@ -1,43 +1,17 @@
-"""Checks for ``absorb()`` and frailty terms, and the rows whose fixed effect would be infinite."""
+"""The rows whose absorbed effect would be infinite, which are dropped before the fit."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from coxformula.common.messages import few
 from coxformula.common.types import Array
 from coxformula.design.plan import Plan
-from coxformula.design.rows import Rows
-from coxformula.exceptions import DataError, FormulaError
+from coxformula.design.rows import Rows, response_sample
+from coxformula.exceptions import DataError
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
 
 _MAX_ROUNDS = 50  # of dropping levels; the solver copes with whatever separation is left
-
-
-def check_groupings(plan: Plan, accepted: tuple[str, ...]) -> None:
-    """Refuse an ``absorb()`` or frailty term that the estimator cannot fit.
-
-    ``accepted`` lists what it can: "fixed" for ``absorb()``, and its frailty distributions.
-    """
-    distributions = [name for name in accepted if name != "fixed"]
-    for term in plan.groupings:
-        if term.law in accepted:
-            continue
-
-        if term.is_absorbed:
-            raise FormulaError(
-                f"This estimator does not take {term.label}. CoxPHModel does. Here, write C(g) for "
-                "dummies, or strata(g)."
-            )
-
-        if distributions:
-            advice = f"Its laws of frailty are {few(distributions)}."
-        else:
-            advice = "CoxPHModel takes a frailty; cluster(g) allows for dependence without one."
-        raise FormulaError(
-            f"This estimator does not take {term.label} with dist={term.law!r}. {advice}"
-        )
 
 
 def drop_infinite_levels(plan: Plan, rows: Rows, in_periods: bool) -> None:
@@ -46,11 +20,7 @@ def drop_infinite_levels(plan: Plan, rows: Rows, in_periods: bool) -> None:
     In the limit such rows add nothing to the likelihood. Without them, other levels may become
     infinite, so the search is repeated. ``in_periods`` is true for a discrete-time model.
     """
-    absorbed = [
-        term.expression
-        for term in plan.groupings
-        if term.is_absorbed and term.expression is not None
-    ]
+    absorbed = [term.expression for term in plan.absorbed_terms()]
     if not absorbed:
         return
 
@@ -112,31 +82,3 @@ def _uninformative_events(sample: Sample, time_tol: float) -> tuple[Array, Array
     fails_at_once = sample.event & (risk_sets.entry == last_time) & (events.count[last_time] == 1)
     fails_alone = sample.event & (n_at_risk[last_time] == 1)
     return fails_at_once, fails_alone
-
-
-def response_sample(plan: Plan, rows: Rows) -> Sample:
-    """The times, events, weights and strata alone, for checks before the design is learned."""
-    stop = rows.numbers["stop"]
-    n_rows = len(stop)
-
-    if "event" in rows.numbers:
-        indicator = rows.numbers["event"]
-        event = indicator == indicator.max(initial=1)  # 1, or 2 in R's coding
-    else:
-        event = np.ones(n_rows, dtype=bool)
-
-    strata = None
-    n_strata = 1
-    if "strata" in plan.roles and n_rows > 0:
-        strata = rows.columns[plan.roles["strata"]].values
-        n_strata = int(strata.max()) + 1
-
-    return Sample(
-        stop=stop,
-        event=event,
-        exog=np.zeros((n_rows, 0)),
-        start=rows.numbers.get("start"),
-        weights=rows.numbers.get("weights"),
-        strata=strata,
-        n_strata=n_strata,
-    )

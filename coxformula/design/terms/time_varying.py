@@ -19,6 +19,7 @@ from coxformula.common.limits import check_size
 from coxformula.common.messages import few
 from coxformula.common.types import Array
 from coxformula.design.coding import Coding
+from coxformula.design.terms.features import Estimator, Feature
 from coxformula.exceptions import DataError, FormulaError
 from coxformula.formula.expression import Expression
 from coxformula.formula.lexer import Code
@@ -72,9 +73,8 @@ class TimeTerm:
             if reference.use != "function" and reference.name != "t" and reference.name in table:
                 raise FormulaError(
                     f"In tvc({variable.label}, {function.label}), {reference.name!r} is a column, "
-                    "and the function may use only t, the time of the analysis. For a covariate "
-                    "that changes at each subject's own time, build start-stop rows with "
-                    "merge_episodes."
+                    "and the function may use only t, the analysis time. For a time-dependent "
+                    "covariate, build start-stop rows with merge_episodes."
                 )
 
         expression = Expression.bind(function, Table({"t": np.zeros(0)}), namespace)
@@ -83,6 +83,19 @@ class TimeTerm:
                 f"In tvc(), {function.label!r} must be a function of t, such as log(t)."
             )
         return cls(variable.label, expression, has_constant_effect=variable.python in main_effects)
+
+    @property
+    def feature(self) -> Feature:
+        return Feature.TIME_VARYING_COEFFICIENTS
+
+    @property
+    def description(self) -> str:
+        return f"tvc({self.variable}, {self.function.label})"
+
+    def alternative(self, estimator: Estimator | None) -> str:
+        return (
+            "Here, cut the rows at a few times with split_episodes, and interact with the episode."
+        )
 
     def learn(self, event_times: Array) -> list[str]:
         """Learn g's knots or levels from the event times; return a name suffix for each column."""

@@ -1,0 +1,240 @@
+"""Making a plan: each name of a formula is bound to a column, or to one of the caller's objects.
+
+It reads no rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from coxformula.common.messages import warn
+from coxformula.common.types import Data, Side, Values
+from coxformula.design.keywords import add_array, add_exog, named_columns, side_expressions
+from coxformula.design.options import Request
+from coxformula.design.plan import Plan
+from coxformula.design.terms.fixed_effects import FixedEffects
+from coxformula.design.terms.frailty import Frailty
+from coxformula.design.terms.group_term import GroupTerm
+from coxformula.design.terms.time_varying import TimeTerm
+from coxformula.exceptions import DataError, FormulaError, FormulaWarning
+from coxformula.formula.expression import Expression
+from coxformula.formula.groupings import GroupingTerm
+from coxformula.formula.lexer import Code, column_code
+from coxformula.formula.scope import caller_namespace
+from coxformula.formula.terms import YIELDING_SPECIALS, Formula, call_python, parse
+from coxformula.frames.table import Table, has_rows, is_dask
+
+_ROLE_OF_KEYWORD = {"status": "event", "entry": "start"}  # other keywords are named as their roles
+
+
+def plan_formula(text: str, table: Table, request: Request, plain_response: str = "stop") -> Plan:
+    """The plan of a formula. Any arrays that it uses are added to ``table``.
+
+    ``plain_response`` is the role of a left side that is not ``Surv()``.
+    """
+    if not isinstance(text, str):
+        raise FormulaError(
+            f"The formula must be text, such as 'Surv(time, event) ~ x'; got {type(text).__name__}."
+        )
+
+    namespace = caller_namespace(request.eval_env)
+    formula = _parse_formula(text, table, request.side, namespace)
+    if formula.is_surv and plain_response != "stop":
+        raise FormulaError(f"The left side must be the column of {plain_response}, not Surv().")
+    for message in formula.warnings:
+        warn(message, FormulaWarning)
+
+    def bind(code: Code) -> Expression:
+        return Expression.bind(code, table, namespace)
+
+    if formula.is_surv:
+        response = {role: bind(code) for role, code in formula.response.items()}
+    else:
+        response = {plain_response: bind(formula.response["stop"])}
+    factors = {label: bind(code) for label, code in formula.factors.items()}
+    offsets = [bind(code) for code in formula.offsets]
+    clusters = [bind(code) for code in formula.clusters]
+
+    keywords = _bind_keywords(request.side, table, response)
+    roles = response | keywords.roles
+    strata = [*formula.strata, *keywords.strata]
+    if strata:
+        roles["strata"] = bind(_strata_code(strata))
+    check_cluster_count(len(clusters))
+
+    groupings = [_bind_group_term(term, table, namespace) for term in formula.groupings]
+    time_terms = _bind_time_terms(formula, table, namespace)
+
+    cure_terms = None
+    if request.cure is not None:
+        cure = _parse_cure(request.cure, table)
+        cure_factors = {label: bind(code) for label, code in cure.factors.items()}
+        factors = cure_factors | factors
+        cure_terms = [(), *cure.terms] if cure.intercept else list(cure.terms)
+
+    if request.histories is not None:
+        if "event" not in roles:
+            raise FormulaError("Name the column of causes or states, as in Surv(time, cause).")
+        roles["outcome"] = roles.pop("event")
+
+    return Plan(
+        formula=text,
+        response_label=formula.response_label,
+        roles=roles,
+        factors=factors,
+        terms=list(formula.terms),
+        intercept=formula.intercept,
+        offsets=offsets + keywords.offsets,
+        clusters=clusters,
+        strata_names=[code.label for code in strata],
+        strata_factors=list(dict.fromkeys(formula.strata_factors)),
+        missing=request.missing,
+        time_tol=request.time_tol,
+        groupings=groupings,
+        histories=request.histories,
+        time_terms=time_terms,
+        cure_terms=cure_terms,
+        signed_times=request.signed_times,
+    )
+
+
+def plan_arrays(endog: Values, exog: Data, request: Request) -> tuple[Plan, Table]:
+    """The plan of a model that is given times and covariates as arrays, and a table of them."""
+    if is_dask(endog) or is_dask(exog):
+        raise NotImplementedError("Dask data need from_formula.")
+    if isinstance(endog, str) or not has_rows(endog):
+        raise DataError("endog must be an array of times. For a formula, call from_formula.")
+
+    pandas_inputs = [data for data in (endog, exog) if isinstance(data, pd.Series | pd.DataFrame)]
+    index = pandas_inputs[0].index if pandas_inputs else range(len(endog))
+    table = Table(pd.DataFrame(index=index))
+
+    time_name = getattr(endog, "name", None)
+    response_label = "y" if time_name is None else str(time_name)
+    response = {"stop": add_array(table, "endog", endog, label=response_label)}
+    factors = {expression.label: expression for expression in add_exog(table, exog)}
+
+    for keyword, value in request.side.items():
+        if isinstance(value, str) and value not in factors:
+            raise DataError(f"{keyword}={value!r} names a column, which needs from_formula.")
+    keywords = _bind_keywords(request.side, table, response)
+    roles = response | keywords.roles
+    if keywords.strata:
+        roles["strata"] = Expression.bind(_strata_code(keywords.strata), table, {})
+
+    plan = Plan(
+        formula=None,
+        response_label=response_label,
+        roles=roles,
+        factors=factors,
+        terms=[(label,) for label in factors],
+        intercept=exog is None,
+        offsets=keywords.offsets,
+        strata_names=[code.label for code in keywords.strata],
+        missing=request.missing,
+        time_tol=request.time_tol,
+        labelled=bool(pandas_inputs),
+        signed_times=request.signed_times,
+    )
+    return plan, table
+
+
+def check_cluster_count(count: int) -> None:
+    """Refuse clustering by more than two variables."""
+    if count > 2:
+        raise FormulaError(f"Clustering is by one or two variables; got {count}.")
+
+
+def _parse_formula(text: str, table: Table, side: Side, namespace: Mapping[str, Any]) -> Formula:
+    # A "." in the formula leaves out the columns that keywords name.
+    keyword_columns = [name for value in side.values() for name in named_columns(value, table)]
+    # A function of the caller's hides a special term of the same name.
+    hidden_specials = [name for name in YIELDING_SPECIALS if callable(namespace.get(name))]
+    return parse(text, table.names, frozenset(keyword_columns), frozenset(hidden_specials))
+
+
+def _parse_cure(text: str, table: Table) -> Formula:
+    """Parse the formula of the cure fraction, which has only a right side."""
+    if not isinstance(text, str) or not text.strip().startswith("~") or "." in text.split():
+        raise FormulaError(f"cure must list its terms, as in '~ 1' or '~ x + z'; got {text!r}.")
+
+    # The parser needs a left side. This one is never bound.
+    cure = parse(f"cured {text}", table.names, frozenset(), frozenset())
+    special_terms = [cure.strata, cure.offsets, cure.clusters, cure.groupings, cure.time_terms]
+    is_empty = not cure.terms and not cure.intercept
+    if any(special_terms) or is_empty:
+        raise FormulaError(f"cure takes an intercept and ordinary terms only; got {text!r}.")
+    return cure
+
+
+class _KeywordVariables(NamedTuple):
+    """The variables that were passed by keyword, sorted by their use.
+
+    Attributes
+    ----------
+    roles : dict of Expression
+        Those that play a role alone, such as the weights.
+    offsets : list of Expression
+        To be added to the formula's offsets.
+    strata : list of Code
+        To be crossed with the formula's strata, and so not yet bound.
+    """
+
+    roles: dict[str, Expression]
+    offsets: list[Expression]
+    strata: list[Code]
+
+
+def _bind_keywords(
+    side: Side, table: Table, response: Mapping[str, Expression]
+) -> _KeywordVariables:
+    """Bind the keyword arguments. None may take a role that the ``response`` has already."""
+    roles: dict[str, Expression] = {}
+    offsets = []
+    strata = []
+    for keyword, value in side.items():
+        expressions = side_expressions(keyword, value, table)
+        role = _ROLE_OF_KEYWORD.get(keyword, keyword)
+        if role == "strata":
+            for expression in expressions:
+                python = column_code(expression.columns[0]).python
+                strata.append(Code(expression.label, python))
+        elif len(expressions) != 1:
+            raise DataError(f"{keyword} must be one column; got {len(expressions)}.")
+        elif role == "offset":
+            offsets.append(expressions[0])
+        elif role in response or role in roles:
+            raise FormulaError(f"{keyword} is given twice, in Surv() and by keyword. Drop one.")
+        else:
+            roles[role] = expressions[0]
+    return _KeywordVariables(roles, offsets, strata)
+
+
+def _strata_code(variables: list[Code]) -> Code:
+    """The code of one ``strata()`` call that crosses all the stratifying variables."""
+    names = ", ".join(variable.label for variable in variables)
+    return Code(f"strata({names})", call_python(variables, "strata"))
+
+
+def _bind_time_terms(
+    formula: Formula, table: Table, namespace: Mapping[str, Any]
+) -> dict[str, TimeTerm]:
+    """Bind each ``tvc()`` term, by label."""
+    main_effects = [
+        formula.factors[term[0]].python
+        for term in formula.terms
+        if len(term) == 1 and term[0] not in formula.time_terms
+    ]
+    return {
+        label: TimeTerm.bind(codes, main_effects, table, namespace)
+        for label, codes in formula.time_terms.items()
+    }
+
+
+def _bind_group_term(term: GroupingTerm, table: Table, namespace: Mapping[str, Any]) -> GroupTerm:
+    if term.distribution is None:
+        return FixedEffects.bind(term, table, namespace)
+    return Frailty.bind(term, table, namespace)
