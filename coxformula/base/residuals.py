@@ -83,4 +83,4 @@ def _hazard_of_coxsnell_residuals(hazard: SingleEventHazard) -> SurvivalCurves:
 
     residuals = Sample(stop, sample.event, sample.exog, start=start, weights=sample.weights)
     counts = RiskCounts.of(residuals, 0.0)
-    return SurvivalCurves(curves_of(counts, pd.Index(["Nelson-Aalen"]), False, []))
+    return SurvivalCurves(curves_of(counts, pd.Index(["Nelson-Aalen"]), product_limit=False))

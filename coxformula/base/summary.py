@@ -71,7 +71,8 @@ class SummaryContent(NamedTuple):
 
     def as_text_tables(self) -> Summary:
         summary = summary_of_frames("", self.frames, self.notes)
-        summary.tables.insert(0, TextTable.of(self.header, "lrlr", False, self.title))
+        header = TextTable(self.header, aligns="lrlr", has_header=False, title=self.title)
+        summary.tables.insert(0, header)
         return summary
 
     def as_frames(self, float_format: str) -> FrameSummary:

@@ -141,15 +141,13 @@ class _ColumnSummary(FrameSummary):
         self.n_footer = n_footer
 
     def _text_tables(self) -> list[TextTable]:
-        tables = super()._text_tables()
-        tables[0].n_footer = self.n_footer
-        tables[0].width = 0
-        return tables
+        table, *added_by_user = super()._text_tables()
+        table = table.with_layout(min_width=0, n_footer_rows=self.n_footer, typesets_numbers=True)
+        return [table, *added_by_user]
 
     def as_text(self) -> str:
-        tables = self._text_tables()
-        tables[0].title = self.title
-        return "\n".join([*(table.as_text() for table in tables), *self.extra_txt])
+        tables = [table.as_text() for table in self._titled_tables()]
+        return "\n".join([*tables, *self.extra_txt])
 
 
 @dataclass(frozen=True)

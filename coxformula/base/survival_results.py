@@ -19,7 +19,7 @@ from coxformula.base.statsmodels_internals import SpecifiedModel
 from coxformula.common.types import Data, Times, Values
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.distributed.entry import map_partitions
-from coxformula.frames.table import is_dask
+from coxformula.frames.sources import is_dask
 from coxformula.inference.estimate import Estimate
 from coxformula.postestimation import contrasts, margins, predict, standardize
 from coxformula.postestimation.averaged_curves import AveragedCurves

@@ -43,6 +43,9 @@ _LATEX_ESCAPES = {
 }
 
 
+_SUMMARY_WIDTH = 78  # as in statsmodels
+
+
 class TextTable(SimpleTable):
     """A table whose cells are already text.
 
@@ -52,28 +55,43 @@ class TextTable(SimpleTable):
         An "l" or an "r" for each column, to align it on the left or on the right.
     has_header : bool
         Whether the first row holds the names of the columns.
-    width : int
+    min_width : int
         The least width of the table as text, in characters.
-    n_footer : int
+    n_footer_rows : int
         The number of rows at the bottom that a rule sets apart from the others.
+    typesets_numbers : bool
+        Whether LaTeX gets true minus signs and raised stars, as for publication.
     """
 
-    width = 78
-    n_footer = 0
-
     def __init__(
-        self, rows: Sequence[Sequence[str]], *, aligns: str, has_header: bool, title: str = ""
+        self,
+        rows: Sequence[Sequence[str]],
+        *,
+        aligns: str,
+        has_header: bool,
+        title: str = "",
+        min_width: int = _SUMMARY_WIDTH,
+        n_footer_rows: int = 0,
+        typesets_numbers: bool = False,
     ) -> None:
         super().__init__([list(row) for row in rows], title=title)
         self.aligns = aligns
         self.has_header = has_header
+        self.min_width = min_width
+        self.n_footer_rows = n_footer_rows
+        self.typesets_numbers = typesets_numbers
 
-    @classmethod
-    def of(
-        cls, rows: Sequence[Sequence[str]], aligns: str, has_header: bool, title: str = ""
-    ) -> TextTable:
-        """The table of some rows of cells."""
-        return cls(rows, aligns=aligns, has_header=has_header, title=title)
+    def with_layout(self, **changes: Any) -> TextTable:
+        """The same cells, with other values for some keywords of the constructor."""
+        layout = {
+            "aligns": self.aligns,
+            "has_header": self.has_header,
+            "title": self.title,
+            "min_width": self.min_width,
+            "n_footer_rows": self.n_footer_rows,
+            "typesets_numbers": self.typesets_numbers,
+        }
+        return TextTable(self.data, **(layout | changes))
 
     def natural_width(self) -> int:
         """The number of characters in a line, if no column is wider than its longest cell."""
@@ -82,7 +100,7 @@ class TextTable(SimpleTable):
 
     def as_text(self, **_: object) -> str:
         """The table as plain text."""
-        table_width = max(self.width, self.natural_width())
+        table_width = max(self.min_width, self.natural_width())
         column_widths = self._stretched_column_widths(table_width)
         single_rule = "-" * table_width
         double_rule = "=" * table_width
@@ -90,8 +108,8 @@ class TextTable(SimpleTable):
         body = [self._text_row(row, column_widths) for row in self.data]
         if self.has_header:
             body.insert(1, single_rule)
-        if self.n_footer:
-            body.insert(-self.n_footer, single_rule)
+        if self.n_footer_rows:
+            body.insert(-self.n_footer_rows, single_rule)
 
         lines = [double_rule, *body, double_rule]
         if self.title:
@@ -117,15 +135,14 @@ class TextTable(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **_: object) -> str:
         """The table as a LaTeX tabular, which needs the package booktabs."""
-        # Only the tables of summary_col have a footer. Their numbers are typeset for publication.
-        typeset = _latex_number_or_text if self.n_footer else latex_text
+        typeset = _latex_number_or_text if self.typesets_numbers else latex_text
         body = []
         for row in self.data:
             cells = [typeset(cell) for cell in row]
             body.append(" & ".join(cells) + r" \\")
 
-        if self.n_footer:
-            body.insert(-self.n_footer, r"\midrule")
+        if self.n_footer_rows:
+            body.insert(-self.n_footer_rows, r"\midrule")
         if self.has_header:
             body.insert(1, r"\midrule")
         if self.title:
@@ -187,11 +204,10 @@ class Summary(summary.Summary):
     def as_text(self) -> str:
         """The summary as plain text, with all tables and notes at one width."""
         natural_widths = [table.natural_width() for table in self.tables]
-        width = max([TextTable.width, *natural_widths])
-        for table in self.tables:
-            table.width = width
+        width = max([_SUMMARY_WIDTH, *natural_widths])
+        stretched = [table.with_layout(min_width=width) for table in self.tables]
 
-        tables = summary.summary_return(self.tables, "text")
+        tables = summary.summary_return(stretched, "text")
         notes = [textwrap.fill(note, width, subsequent_indent="    ") for note in self._notes]
         return "\n".join([tables, *notes])
 
@@ -215,9 +231,7 @@ class FrameSummary(summary2.Summary):
 
     def as_html(self) -> str:
         """The summary as HTML."""
-        tables = self._text_tables()
-        tables[0].title = self.title
-        return _html_with_notes(tables, self.extra_txt)
+        return _html_with_notes(self._titled_tables(), self.extra_txt)
 
     def as_latex(self, label: str = "") -> str:
         """The summary as a LaTeX table with the given ``label``. It needs the package booktabs."""
@@ -238,6 +252,10 @@ class FrameSummary(summary2.Summary):
     def as_csv(self) -> str:
         """The summary as CSV."""
         return _csv_with_notes(self._text_tables(), self.extra_txt)
+
+    def _titled_tables(self) -> list[TextTable]:
+        first, *others = self._text_tables()
+        return [first.with_layout(title=self.title), *others]
 
     def _text_tables(self) -> list[TextTable]:
         """The frames as tables of text, each under the settings that ``add_df`` was given."""

@@ -27,7 +27,7 @@ from coxformula.design.frame import read_arrays
 from coxformula.design.options import Layout, Request
 from coxformula.design.terms.features import Estimator
 from coxformula.distributed.entry import read_anywhere
-from coxformula.frames.table import is_dask
+from coxformula.frames.sources import is_dask
 from coxformula.inference.estimate import Estimate
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable

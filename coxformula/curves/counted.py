@@ -11,6 +11,7 @@ These are step curves with one stratum for each group, and with no covariates.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -125,8 +126,10 @@ def _log_greenwood_terms(n_risk: Array, n_event: Array) -> Array:
 def curves_of(
     counts: RiskCounts,
     labels: pd.Index,
+    *,
     product_limit: bool,
-    notes: list[str],
+    notes: Sequence[str] = (),
+    jackknife: Jackknife | None = None,
 ) -> GroupCurves:
     """A curve for each stratum: Kaplan-Meier if ``product_limit``, and otherwise Nelson-Aalen."""
     has_event = counts.n_event > 0
@@ -157,7 +160,8 @@ def curves_of(
         exog=np.zeros((n_curves, 0)),
         counts=counts,
         title="Kaplan-Meier" if product_limit else "Nelson-Aalen",
-        notes=notes,
+        notes=list(notes),
+        jackknife=jackknife,
     )
 
 

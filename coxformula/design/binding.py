@@ -25,7 +25,8 @@ from coxformula.formula.groupings import GroupingTerm
 from coxformula.formula.lexer import Code, column_code
 from coxformula.formula.scope import caller_namespace
 from coxformula.formula.terms import YIELDING_SPECIALS, Formula, call_python, parse
-from coxformula.frames.table import Table, has_rows, is_dask
+from coxformula.frames.sources import has_rows, is_dask
+from coxformula.frames.table import Table
 
 _ROLE_OF_KEYWORD = {"status": "event", "entry": "start"}  # other keywords are named as their roles
 

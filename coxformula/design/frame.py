@@ -32,7 +32,8 @@ from coxformula.design.terms.features import check_term
 from coxformula.design.terms.group_term import GroupTerm
 from coxformula.exceptions import DataError
 from coxformula.formula.expression import Expression
-from coxformula.frames.table import Table, has_rows
+from coxformula.frames.sources import has_rows
+from coxformula.frames.table import Table
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import meats_of
 from coxformula.risksets.comparison import fingerprint

@@ -14,7 +14,8 @@ from coxformula.exceptions import DataError
 from coxformula.formula.expression import Expression
 from coxformula.formula.lexer import identifier
 from coxformula.frames.foreign import as_pandas
-from coxformula.frames.table import Table, is_dask, is_frame, n_dimensions
+from coxformula.frames.sources import is_dask, is_frame, n_dimensions
+from coxformula.frames.table import Table
 
 _MAX_COLUMN_NAMES = 10  # a longer list of strings is data
 

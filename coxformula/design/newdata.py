@@ -24,7 +24,8 @@ from coxformula.design.rows import Rows
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.formula.expression import Expression
-from coxformula.frames.table import Table, has_rows, is_frame
+from coxformula.frames.sources import has_rows, is_frame
+from coxformula.frames.table import Table
 from coxformula.risksets.histories import Histories
 from coxformula.risksets.sample import Sample
 from coxformula.storage import storable

@@ -11,7 +11,7 @@ from coxformula.design.frame import ModelFrame, read_formula
 from coxformula.design.groups import Grouped, check_group_formula, read_groups
 from coxformula.design.options import Layout, Request
 from coxformula.distributed.dask_internals import empty_like
-from coxformula.frames.table import is_dask
+from coxformula.frames.sources import is_dask
 
 
 def read_anywhere(formula: str, data: Data, request: Request, layout: Layout) -> ModelFrame:

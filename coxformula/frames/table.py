@@ -19,13 +19,9 @@ from coxformula.frames.foreign import as_pandas, library_of
 from coxformula.frames.sources import (
     check_alignment,
     has_rows,
-    is_dask,
-    is_frame,
     n_dimensions,
     open_data,
 )
-
-__all__ = ["Table", "has_rows", "is_dask", "is_frame", "n_dimensions"]
 
 _PANDAS_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -172,17 +168,14 @@ class Table:
     def numbers(self, name: str, role: str) -> Array:
         """A column as floats, shape (n_rows,), with NaN where it is missing.
 
-        ``role`` is a phrase for messages, such as "a time". The role "event" allows any coding.
+        ``role`` is a phrase for messages, such as "a time".
         """
         missing = self.missing(name)
         is_observed = np.ones(len(self), dtype=bool) if missing is None else ~missing
         column = self.take(is_observed).column(name)
 
         values = np.full(len(self), np.nan)
-        if role == "event":
-            values[is_observed] = roles.event_values(column, name)
-        else:
-            values[is_observed] = roles.as_vector(column, name, role, self.index[is_observed])
+        values[is_observed] = roles.as_vector(column, name, role, self.index[is_observed])
         return values
 
     def to_frame(self) -> pd.DataFrame:

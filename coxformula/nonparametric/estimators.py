@@ -202,11 +202,16 @@ def _estimate_curves(grouped: Grouped, product_limit: bool) -> SurvivalCurves:
     counts = RiskCounts.of(sample, grouped.design.plan.time_tol)
     warn_of_flat_curves(counts, grouped.labels)
 
-    curves = curves_of(counts, grouped.labels, product_limit, grouped.design.notes())
+    notes = grouped.design.notes()
+    jackknife = None
     if sample.clusters:
         unlabelled_rows = replace(sample, index=None, positions=None)
-        curves.jackknife = Jackknife(unlabelled_rows, product_limit)
-        curves.notes.append(grouped.robust_note())
+        jackknife = Jackknife(unlabelled_rows, product_limit)
+        notes = [*notes, grouped.robust_note()]
+
+    curves = curves_of(
+        counts, grouped.labels, product_limit=product_limit, notes=notes, jackknife=jackknife
+    )
     return SurvivalCurves(curves)
 
 

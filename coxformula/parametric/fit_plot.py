@@ -60,5 +60,5 @@ def _patterns(sample: Sample) -> tuple[Array, Array]:
 def _nonparametric_curves(sample: Sample, labels: pd.Index, time_tol: float) -> CurveSet:
     """Kaplan-Meier's for each stratum; or with intervals, Turnbull's."""
     if sample.lower is None:
-        return curves_of(RiskCounts.of(sample, time_tol), labels, True, [])
+        return curves_of(RiskCounts.of(sample, time_tol), labels, product_limit=True)
     return turnbull_curves(sample, labels, [], time_tol)

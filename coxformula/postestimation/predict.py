@@ -12,7 +12,7 @@ from coxformula.common.types import Array, Data, Side, Times, Values
 from coxformula.curves.base import as_horizon, as_times
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.newdata import NewRows, read_paths
-from coxformula.frames.table import has_rows
+from coxformula.frames.sources import has_rows
 from coxformula.inference.estimate import Estimate
 from coxformula.postestimation.estimates import CurvePrediction, LinearPrediction, Prediction
 from coxformula.postestimation.hazard import SingleEventHazard
