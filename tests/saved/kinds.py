@@ -28,7 +28,39 @@ def build():
 
     model_from_arrays = cf.CoxPHModel(larynx.time.values, larynx.age.values, larynx.delta.values)
     results["cox_from_arrays"] = model_from_arrays.fit()
-    return results | _postestimation(fits) | _nonparametric(larynx, life_table)
+    return results | _postestimation(fits) | _nonparametric(larynx, life_table) | build_variants()
+
+
+def build_variants():
+    """Fits and curves with each kind of frailty, and with the options of distributions.
+
+    Those of format 2 are in the folder ``format2_variants``.
+    """
+    larynx = _larynx()
+
+    def fit(model_class, terms="", **options):
+        formula = f"Surv(ceiling(time), delta) ~ age{terms}"
+        return model_class.from_formula(formula, larynx, **options).fit()
+
+    fits = {
+        "fixed_scale": fit(cf.AFTModel, scale=0.8),
+        "cure": fit(cf.AFTModel, cure="~ 1", scale=0.5),
+        "piecewise": fit(cf.ParametricPHModel, dist="piecewise", breaks=[2, 5]),
+        "known_variance": fit(cf.ParametricPHModel, " + frailty(stage, variance=0.5)"),
+        "inverse_gaussian": fit(cf.AFTModel, " + frailty(stage, dist='invgauss')"),
+        "mass_points": fit(cf.ParametricPHModel, " + frailty(stage, dist='discrete', points=2)"),
+        "random_intercept": fit(cf.CoxPHModel, " + (1 | stage)"),
+        "gamma_periods": fit(
+            cf.DiscreteTimeModel, " + frailty(id, variance=0.5)", baseline="log(t)"
+        ),
+    }
+    curves = {f"{name}_curves": fit.conditional_survival(NEW_ROWS) for name, fit in fits.items()}
+
+    paths = {"id": [1, 1], "start": [0, 3], "time": [3, 8], "age": [60, 70]}
+    larynx["start"] = 0
+    path_model = cf.AFTModel.from_formula("Surv(start, time, delta) ~ age", larynx)
+    curves["smooth_path"] = path_model.fit().conditional_survival(paths, id="id")
+    return fits | curves
 
 
 def _larynx():
