@@ -52,8 +52,6 @@ class Maximum:
         The log-likelihood and the Newton decrement at each iterate.
     likelihood : Likelihood
         With its frailty variances as they are at this maximum.
-    omitted_curvature : ndarray, shape (n_params, n_params), or None
-        What the steps showed of the curvature that the information leaves out, if it does.
     """
 
     params: Array
@@ -64,7 +62,6 @@ class Maximum:
     loglikes: list[float]
     criteria: list[float]
     likelihood: Likelihood
-    omitted_curvature: Array | None = None
 
 
 class _State(NamedTuple):
@@ -147,7 +144,6 @@ def maximize(
         loglikes=[iterate.loglike for iterate in path],
         criteria=[iterate.decrement for iterate in path],
         likelihood=likelihood,
-        omitted_curvature=state.omitted_curvature,
     )
 
 

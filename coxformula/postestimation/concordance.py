@@ -14,11 +14,11 @@ items in order of risk, each pair is counted at the highest binary digit in whic
 An item has two weights: as the event of a pair, and as the *survivor*, the row that outlives it.
 A table of *partners* has shape (2, n_items). Among some set of items, it holds for each item the
 weight of the events of smaller key, and then the weight of the survivors of larger key.
+``numerics.pair_counts`` computes such tables.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -26,16 +26,20 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.inference.sandwich import INCLUSION_EXCLUSION, meats_of
-from coxformula.numerics.arrays import bin_sums, chunks
+from coxformula.numerics.arrays import bin_sums
+from coxformula.numerics.pair_counts import (
+    CodedItems,
+    Runs,
+    partners_among_preceding,
+    partners_of_sorted_keys,
+    starts_run,
+)
 from coxformula.numerics.ranking import sorting_order
-from coxformula.numerics.threads import in_threads
 from coxformula.risksets.censoring import CensoringDistribution
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import Saved, storable
-
-_CACHED_ITEMS = 32_768  # so many items can be counted without leaving the processor's cache
 
 
 @storable("concordance")
@@ -187,7 +191,7 @@ def _count_pairs(
     items = _items_by_risk(sample, sets, risk, event_weights, survivor_weights)
     any_risk = _partners_in_stratum(items, sets.grid)
     equal_risk = _partners_of_equal_risk(items)
-    lower_risk_events, lower_risk_survivors = _partners_among_preceding(items)
+    lower_risk_events, lower_risk_survivors = _partners_preceding_in_stratum(items)
     # Equal risks stand in order of key, so their events of smaller key were counted as preceding.
     lower_risk_events -= equal_risk.earlier_events
 
@@ -231,7 +235,7 @@ def _items_by_risk(
     key = (2 * sets.exit - sample.event).take(row) - 2 * first_time
     items = _Items(
         row=row,
-        risk_rank=np.cumsum(_starts_run(stratum, risk.take(row))),
+        risk_rank=np.cumsum(starts_run(stratum, risk.take(row))),
         stratum=stratum,
         key=key,
         event_weight=event_weights.take(row) * (key & 1),  # only events have odd keys
@@ -260,9 +264,6 @@ def _with_entries(exits: _Items, entry_key: Array) -> _Items:
     return _Items(*fields)
 
 
-# Partners of any risk and of equal risk, by running totals
-
-
 def _partners_in_stratum(items: _Items, grid: TimeGrid) -> _Partners:
     """Each item's partners among all items of its stratum."""
     # A stratum with k event times has the keys 0 to 2 k. Lay those end to end.
@@ -275,7 +276,7 @@ def _partners_in_stratum(items: _Items, grid: TimeGrid) -> _Partners:
     stratum_of_key[overall_key] = items.stratum
     np.maximum.accumulate(stratum_of_key, out=stratum_of_key)  # also the keys that no item has
 
-    earlier_events, later_survivors = _partners_of_sorted_keys(stratum_of_key, events, survivors)
+    earlier_events, later_survivors = partners_of_sorted_keys(stratum_of_key, events, survivors)
     return _Partners(earlier_events[overall_key], later_survivors[overall_key], events[overall_key])
 
 
@@ -285,175 +286,18 @@ def _partners_of_equal_risk(items: _Items) -> _Partners:
     if items.risk_rank[-1] == n_items:  # no two risks are equal
         return _Partners(np.zeros(n_items), np.zeros(n_items), items.event_weight)
 
-    runs = _Runs.of(items.risk_rank, items.key)
+    runs = Runs.of(items.risk_rank, items.key)
     events = np.add.reduceat(items.event_weight, runs.starts)
     survivors = np.add.reduceat(items.survivor_weight, runs.starts)
     rank_of_run = items.risk_rank[runs.starts]
-    earlier_events, later_survivors = _partners_of_sorted_keys(rank_of_run, events, survivors)
+    earlier_events, later_survivors = partners_of_sorted_keys(rank_of_run, events, survivors)
     return _Partners(runs.repeat(earlier_events), runs.repeat(later_survivors), runs.repeat(events))
 
 
-def _partners_of_sorted_keys(groups: Array, events: Array, survivors: Array) -> tuple[Array, Array]:
-    """The events before each key, and the survivors after it, within its group.
-
-    The arguments have an entry for each distinct key, in order of group and then of key.
-    """
-    runs = _Runs.of(groups)
-    group_survivors = runs.repeat(np.add.reduceat(survivors, runs.starts))
-    later_survivors = group_survivors - survivors - runs.sum_of_preceding(survivors)
-    return runs.sum_of_preceding(events), later_survivors
-
-
-class _Runs(NamedTuple):
-    """Runs of consecutive positions. Each field has shape (n_runs,)."""
-
-    starts: Array
-    lengths: Array
-
-    @classmethod
-    def of(cls, *columns: Array) -> _Runs:
-        """The runs in which none of the columns changes."""
-        starts = np.flatnonzero(_starts_run(*columns))
-        return cls(starts, np.diff(starts, append=len(columns[0])))
-
-    def repeat(self, values: Array) -> Array:
-        """Each run's value at all of its positions."""
-        return np.repeat(values, self.lengths)
-
-    def sum_of_preceding(self, values: Array) -> Array:
-        """For each position, the sum of the values before it in its run."""
-        sums = np.cumsum(values)
-        sums -= values
-        sums -= self.repeat(sums[self.starts])
-        return sums
-
-
-def _starts_run(*columns: Array) -> Array:
-    """Whether each position is the first, or differs from the one before in some column."""
-    is_start = np.zeros(len(columns[0]), dtype=bool)
-    is_start[0] = True
-    for values in columns:
-        is_start[1:] |= values[1:] != values[:-1]
-    return is_start
-
-
-# Partners of lower risk, by binary digits
-
-
-def _partners_among_preceding(items: _Items) -> Array:
+def _partners_preceding_in_stratum(items: _Items) -> Array:
     """The table of partners among the items that precede each one in its stratum."""
     n_digits = int(items.key.max()).bit_length()
     code = (items.stratum << n_digits) | items.key
-    return _count_in_parts(_CodedItems(code, items.event_weight, items.survivor_weight), n_digits)
-
-
-class _CodedItems(NamedTuple):
-    """Items in order of risk, each with a code. Each field has shape (n_items,).
-
-    The lowest ``n_digits`` binary digits of a code are compared. The higher ones name a *block*
-    of consecutive items, at first a stratum, and only items of one block are partners.
-    """
-
-    code: Array
-    event_weight: Array
-    survivor_weight: Array
-
-    def select(self, part: Array | slice) -> _CodedItems:
-        return _CodedItems(self.code[part], self.event_weight[part], self.survivor_weight[part])
-
-
-def _count_in_parts(items: _CodedItems, n_digits: int) -> Array:
-    """The table of partners among preceding items, counted in parts that stay in cache."""
-    if len(items.code) <= _CACHED_ITEMS:
-        return _count_digit_by_digit(items, n_digits)
-    has_several_blocks = items.code[0] >> n_digits != items.code[-1] >> n_digits
-    if has_several_blocks:
-        return _count_by_blocks(items, n_digits)
-    if 1 << n_digits <= _CACHED_ITEMS:
-        return _count_by_chunks(items, n_digits)
-    return _count_by_highest_digit(items, n_digits)
-
-
-def _count_within(
-    items: _CodedItems,
-    parts: Sequence[Array | slice],
-    n_digits: int,
-) -> list[Array]:
-    """A table for each part, of the partners within that part."""
-
-    def count(part: Array | slice) -> Array:
-        return _count_in_parts(items.select(part), n_digits)
-
-    return in_threads(count, parts)
-
-
-def _count_by_blocks(items: _CodedItems, n_digits: int) -> Array:
-    """Count on each side of the middle boundary between blocks, which no pair crosses."""
-    block_starts = _Runs.of(items.code >> n_digits).starts
-    cut = block_starts[len(block_starts) // 2]
-    tables = _count_within(items, [slice(cut), slice(cut, None)], n_digits)
-    return np.concatenate(tables, axis=1)
-
-
-def _count_by_chunks(items: _CodedItems, n_digits: int) -> Array:
-    """Count in consecutive chunks, where keys are so few that totals by key sum up earlier ones."""
-    n_keys = 1 << n_digits
-    one_group = np.zeros(n_keys)
-    events_by_key = np.zeros(n_keys)
-    survivors_by_key = np.zeros(n_keys)
-
-    partners = np.empty((2, len(items.code)))
-    parts = list(chunks(len(items.code), cells=_CACHED_ITEMS))
-    for part, within_chunk in zip(parts, _count_within(items, parts, n_digits)):
-        key = items.code[part] & (n_keys - 1)
-        earlier_chunks = _partners_of_sorted_keys(one_group, events_by_key, survivors_by_key)
-        partners[:, part] = within_chunk + np.array(earlier_chunks).take(key, axis=1)
-        events_by_key += bin_sums(key, n_keys, items.event_weight[part])
-        survivors_by_key += bin_sums(key, n_keys, items.survivor_weight[part])
-    return partners
-
-
-def _count_by_highest_digit(items: _CodedItems, n_digits: int) -> Array:
-    """Count the pairs that differ in the highest digit, and then those within each half."""
-    halves, across_halves = _split_by_digit(items, n_digits - 1)
-    halves = [half for half in halves if len(half)]
-
-    partners = np.empty((2, len(items.code)))
-    for half, within_half in zip(halves, _count_within(items, halves, n_digits - 1)):
-        partners[0, half], partners[1, half] = within_half
-    partners += across_halves
-    return partners
-
-
-def _count_digit_by_digit(items: _CodedItems, n_digits: int) -> Array:
-    """The table of partners among preceding items, in one pass for each digit from the highest."""
-    partners = np.zeros((2, len(items.code)))
-    positions = np.arange(len(items.code))
-    for digit in reversed(range(n_digits)):
-        halves, across_halves = _split_by_digit(items, digit)
-        partners += across_halves
-
-        # A stable split keeps together, and in order, the items that agree so far.
-        order = np.concatenate(halves)
-        items = _CodedItems(*(field.take(order) for field in items))
-        positions = positions.take(order)
-        partners = partners.take(order, axis=1)
-
-    in_given_order = np.empty_like(partners)
-    in_given_order[0, positions], in_given_order[1, positions] = partners
-    return in_given_order
-
-
-def _split_by_digit(items: _CodedItems, digit: int) -> tuple[list[Array], Array]:
-    """The positions of the items with 0 and with 1 in a digit; and a table of partners.
-
-    It counts the preceding items that agree with each item above the digit, and differ in it.
-    """
-    is_high = (items.code & (1 << digit)) > 0
-    is_low = ~is_high
-    blocks = _Runs.of(items.code >> (digit + 1))
-
-    partners = np.empty((2, len(items.code)))
-    np.multiply(is_high, blocks.sum_of_preceding(items.event_weight * is_low), out=partners[0])
-    np.multiply(is_low, blocks.sum_of_preceding(items.survivor_weight * is_high), out=partners[1])
-    return [np.flatnonzero(is_low), np.flatnonzero(is_high)], partners
+    return partners_among_preceding(
+        CodedItems(code, items.event_weight, items.survivor_weight), n_digits
+    )

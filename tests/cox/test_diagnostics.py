@@ -35,7 +35,7 @@ def test_concordance_is_the_same_in_parts(options, right, cached_items, monkeypa
     formula = formula_with(right, *options)
     results = cox(formula, random_frame(3, 300), weights="w", cov_type="nonrobust")
     whole = results.concordance()
-    monkeypatch.setattr("coxformula.postestimation.concordance._CACHED_ITEMS", cached_items)
+    monkeypatch.setattr("coxformula.numerics.pair_counts._CACHED_ITEMS", cached_items)
     assert_close(astuple(results.concordance()), astuple(whole))
 
 
