@@ -96,8 +96,12 @@ class CensoringDistribution:
         else:
             self.n_at_risk = self._sets.sum_at_risk(self.weights)
         self.n_exposed = self.n_at_risk
-        if events_first:  # rounding must not leave fewer exposed than are censored
+        if events_first:
+            # Rounding must not leave fewer exposed than are censored, nor any after the last time.
             self.n_exposed = np.maximum(self.n_at_risk - n_failed, n_censored)
+            cell_ends = self.grid.segments.bounds[1:]
+            last_times = cell_ends[self.grid.segments.lengths > 0] - 1
+            self.n_exposed[last_times] = n_censored[last_times]
         self.hazard = np.minimum(_proportion(n_censored, self.n_exposed), 1)
 
         factors = 1 - self.hazard

@@ -159,6 +159,20 @@ def test_scores_at_ties_and_past_the_follow_up():
     assert_close(scores.auc, [stats.mannwhitneyu(data.x[:3], data.x[3:]).statistic / 15] * 3)
 
 
+@pytest.mark.parametrize("last_weights", [(0.2, 0.1), (0.7, 0.1), (1, 1)])
+def test_scores_are_missing_once_the_last_rows_are_censored_beside_an_event(last_weights):
+    data = {
+        "t": [1, 2, 3, 4, 5, 6, 6],
+        "d": [1, 0, 1, 1, 0, 1, 0],
+        "x": [1, 0, 0, 1, 1, 0, 1],
+        "w": [1, 1, 1, 1, 1, *last_weights],
+    }
+    results = cox("Surv(t, d) ~ x", data, weights="w")
+    with pytest.warns(InferenceWarning, match="NaN from time 6"):
+        scores = results.prediction_scores(None, [5, 6])
+    assert scores.brier.isna().tolist() == [False, True]
+
+
 def test_concordance_with_competing_risks_by_brute_force():
     data = competing()
     results = cf.CompetingRisksModel.from_formula("Surv(time, cause) ~ x + z", data).fit()
