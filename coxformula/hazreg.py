@@ -17,7 +17,7 @@ from coxformula.common.types import Array
 from coxformula.cox.model import CoxPHModel
 from coxformula.cox.results import CoxPHResults
 from coxformula.design.frame import read_arrays
-from coxformula.design.options import Layout, Request
+from coxformula.design.options import DataOptions, DesignOptions
 from coxformula.nonparametric.estimators import kaplan_meier, risk_table
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
@@ -64,8 +64,8 @@ def hazdat(t: ArrayLike, delta: ArrayLike, z: ArrayLike | None = None) -> tuple[
     ties : int
         1 if any times are equal, else 0.
     """
-    request = Request({"status": delta}, missing="raise")
-    layout = Layout(needs_events=False)
+    request = DataOptions({"status": delta}, missing="raise")
+    layout = DesignOptions(needs_events=False)
     sample = read_arrays(t, z, request, layout).rows_in_memory()
 
     counts = RiskCounts.of(sample, DEFAULT_TIME_TOL).at(sample.stop, sample.stratum_codes())

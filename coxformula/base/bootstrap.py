@@ -18,8 +18,8 @@ from coxformula.inference.fitting import Solver, divergence_signs
 from coxformula.inference.likelihood import OutOfRange
 from coxformula.inference.newton import maximize
 from coxformula.inference.parameters import Role
-from coxformula.inference.sandwich import CovarianceChoice, check_two_clusters, linked_units
-from coxformula.risksets.resampling import resamples
+from coxformula.inference.sandwich import CovarianceChoice, independent_units, require_two_clusters
+from coxformula.risksets.resampling import bootstrap_samples
 from coxformula.risksets.sample import Sample
 
 _TOLERANCE = 1e-7  # of each refit: far below the bootstrap's own noise
@@ -43,16 +43,16 @@ def with_bootstrap_covariance(
     n_clusters = []
     dependent_rows = specification.dependent_rows()
     if dependent_rows:
-        units = linked_units(dependent_rows, len(sample))
+        units = independent_units(dependent_rows, len(sample))
         n_clusters = [int(units.max()) + 1]
-        check_two_clusters(n_clusters[0], "the clusters, subjects and frailties together")
+        require_two_clusters(n_clusters[0], "the clusters, subjects and frailties together")
 
     reps = covariance.reps
     rng = np.random.default_rng(covariance.seed)
     refits = []
     # A resample that fails is counted below, and reported once.
     with holding_warnings(), np.errstate(all="ignore"):
-        for resample in islice(resamples(sample, units, rng), reps):
+        for resample in islice(bootstrap_samples(sample, units, rng), reps):
             refits.append(_refit(specification, resample, estimate))
             if solver.disp and len(refits) % max(reps // 10, 1) == 0:
                 print(f"Bootstrap: {len(refits):,} of {reps:,}", flush=True)
@@ -95,7 +95,7 @@ def _refit(specification: Specification, resample: Sample, estimate: Estimate) -
     params = likelihood.space.to_reported @ maximum.params
     if maximum.converged:
         return params
-    diverges = divergence_signs(likelihood, maximum.divergence) != 0
+    diverges = divergence_signs(likelihood, maximum.divergence_direction) != 0
     is_level = specification.parameters.has_role(Role.BASELINE_LEVEL)
     if diverges.any() and is_level[diverges].all():
         return np.where(diverges, np.nan, params)

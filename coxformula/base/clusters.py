@@ -31,10 +31,10 @@ def with_clusters(specification: _Specification, covariance: CovarianceChoice) -
         term = _outermost(frailty_groups)
         assert term.expression is not None
         expression = replace(term.expression, label=term.name)
-        return specification.with_frame(frame.clustered_by(expression, frailty_groups[term]))
+        return specification.with_frame(frame.with_cluster_codes(expression, frailty_groups[term]))
 
     subjects = None if frame.sample is None else frame.sample.subjects
-    return specification.with_frame(frame.clustered_by(plan.roles["id"], subjects))
+    return specification.with_frame(frame.with_cluster_codes(plan.roles["id"], subjects))
 
 
 def _outermost(frailty_groups: dict[Frailty, Array]) -> Frailty:

@@ -13,7 +13,7 @@ from coxformula.base.bootstrap import with_bootstrap_covariance
 from coxformula.base.clusters import check_clusters_hold_frailties, with_clusters
 from coxformula.base.fit_warnings import fit_warnings
 from coxformula.base.specification import Specification
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.exceptions import RedundantColumnWarning
@@ -21,7 +21,7 @@ from coxformula.inference import fitting
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.fitting import Solver
 from coxformula.inference.sandwich import CovarianceChoice
-from coxformula.numerics.linalg import alias_weights
+from coxformula.numerics.linalg import alias_coefficients
 
 _Specification = TypeVar("_Specification", bound=Specification)
 
@@ -38,7 +38,7 @@ def fit_model(
 
     # This comes first, so that the search for redundant columns can share its reading of the data.
     first_steps = None
-    if start_params is None and solver.is_unwatched:
+    if start_params is None and solver.may_start_on_subsample:
         first_steps = clustered.likelihood.fit_to_subsample()
 
     fitted = _without_redundant_columns(clustered)
@@ -51,7 +51,7 @@ def fit_model(
 
     start = _starting_values(start_params, specification, fitted)
     cluster_labels = [expression.label for expression in fitted.design.plan.clusters]
-    estimate = fitting.estimate(
+    estimate = fitting.fit_likelihood(
         fitted.likelihood,
         start,
         solver,
@@ -81,15 +81,17 @@ def _without_redundant_columns(specification: _Specification) -> _Specification:
     is_redundant = likelihood.redundant()
     if is_redundant.any():
         scale = likelihood.column_scale()[: len(is_redundant)]
-        weights = alias_weights(likelihood.column_products(), is_redundant, scale)
-        reduced = reduced.with_frame(reduced.frame.without(is_redundant, weights, scale))
+        weights = alias_coefficients(likelihood.column_products(), is_redundant, scale)
+        reduced = reduced.with_frame(
+            reduced.frame.without_aliased_columns(is_redundant, weights, scale)
+        )
 
     reduced = reduced.without_unidentified()
-    if reduced.design.omitted:
+    if reduced.design.omitted_names:
         warn(
-            f"Omitted as redundant: {few(reduced.design.omitted, 20)}. Such a column is constant "
-            "(within strata, risk sets or absorbed levels, in a Cox model) or a combination of the "
-            "columns before it.",
+            f"Omitted as redundant: {format_values(reduced.design.omitted_names, 20)}. Such a "
+            "column is constant (within strata, risk sets or absorbed levels, in a Cox model) or "
+            "a combination of the columns before it.",
             RedundantColumnWarning,
         )
     return reduced
@@ -121,7 +123,7 @@ def _infinite_effects(specification: Specification, estimate: Estimate) -> dict[
     signs_by_term = specification.likelihood.infinite_effects(estimate.params)
     return {
         term.label: signs
-        for term, signs in zip(plan.groupings, signs_by_term)
+        for term, signs in zip(plan.group_terms, signs_by_term)
         if isinstance(term, FixedEffects) and signs.any()
     }
 

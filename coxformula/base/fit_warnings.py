@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from coxformula.common.messages import count, few, show
+from coxformula.common.messages import count, format_value, format_values
 from coxformula.common.types import Array
 from coxformula.design.coding import Coding
 from coxformula.exceptions import InferenceWarning, SeparationWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.parameters import ParameterTable, Role
-from coxformula.inference.sandwich import few_clusters
+from coxformula.inference.sandwich import few_clusters_warning
 
 
 class Failure(NamedTuple):
@@ -56,9 +56,9 @@ def _warning_of_maximum(
     on_boundary = parameters.names_where(diverges & parameters.has_role(Role.CURE, Role.MASS_POINT))
     if on_boundary:
         return FitWarning(
-            f"The fit is on a boundary: {few(on_boundary)} runs to infinity, as when no one is "
-            "cured, or one type never fails. It has no standard error. Fit the simpler model that "
-            "this implies.",
+            f"The fit is on a boundary: {format_values(on_boundary)} runs to infinity, as when no "
+            "one is cured, or one type never fails. It has no standard error. Fit the simpler "
+            "model that this implies.",
             SeparationWarning,
         )
 
@@ -91,7 +91,7 @@ def _cause_of_separation(signs: Array, names: list[str], coding: Coding) -> str:
     # In a multi-state model the parameters are not the columns of the design.
     begins_with_columns = names[: len(coding.names)] == coding.names
     if begins_with_columns:
-        terms = np.array(coding.terms, dtype=object)
+        terms = np.array(coding.column_terms, dtype=object)
         for term, levels in coding.levels.items():
             term_signs = signs[: len(terms)][terms == term]
             is_whole_factor = len(term_signs) == len(levels) - 1 and len(term_signs) > 1
@@ -101,7 +101,7 @@ def _cause_of_separation(signs: Array, names: list[str], coding: Coding) -> str:
                 if reference is not None:
                     return (
                         f"every coefficient of {term!r} runs to infinity, as when its reference "
-                        f"level {show(reference)} has no event"
+                        f"level {format_value(reference)} has no event"
                     )
 
     directions = {1: "+inf", -1: "-inf"}
@@ -120,8 +120,8 @@ def _message_on_clusters(estimate: Estimate, parameters: ParameterTable) -> str:
     negative = parameters.names_where(estimate.cov.diagonal() < 0)
     if negative:
         return (
-            f"The two-way clustered variance of {few(negative)} is negative, as can happen with "
-            "few clusters. Cluster by one variable."
+            f"The two-way clustered variance of {format_values(negative)} is negative, as can "
+            "happen with few clusters. Cluster by one variable."
         )
     if not estimate.n_clusters:
         return ""
@@ -132,4 +132,4 @@ def _message_on_clusters(estimate: Estimate, parameters: ParameterTable) -> str:
             f"With {n_clusters} clusters for {count(len(parameters), 'parameter')}, the "
             "clustered covariance is unreliable, and joint tests may be undefined."
         )
-    return few_clusters(n_clusters)
+    return few_clusters_warning(n_clusters)

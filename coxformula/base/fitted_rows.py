@@ -9,7 +9,7 @@ from coxformula.base.specification import Influence
 from coxformula.base.statsmodels_internals import SpecifiedModel, specification_of
 from coxformula.design.subjects import first_row_weights
 from coxformula.inference.estimate import Estimate
-from coxformula.inference.sandwich import linked_units
+from coxformula.inference.sandwich import independent_units
 from coxformula.postestimation.averaged_curves import Population
 from coxformula.storage import storable
 
@@ -44,7 +44,7 @@ class FittedRows:
         clusters = sample.clusters
         dependent_rows = specification.dependent_rows()
         if not clusters and dependent_rows:
-            clusters = [linked_units(dependent_rows, len(sample))]
+            clusters = [independent_units(dependent_rows, len(sample))]
 
-        repeats = None if design.fractional_weights else sample.weights
+        repeats = None if design.has_fractional_weights else sample.weights
         return Population(weights / weights.sum(), clusters, repeats)

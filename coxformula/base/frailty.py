@@ -13,7 +13,7 @@ import pandas as pd
 
 from coxformula.base.hypothesis_tests import likelihood_ratio
 from coxformula.base.summary import IntervalEstimate, SummaryParts, interval_frame
-from coxformula.common.messages import critical_value, nearest
+from coxformula.common.messages import critical_value, suggest_names
 from coxformula.common.tables import p_value
 from coxformula.common.types import Array
 from coxformula.design.design import Design
@@ -133,14 +133,14 @@ class FrailtyFit:
         return pd.concat(frames, ignore_index=True)
 
     def plot_effects(self, term: str | None, ax: Axes | None, alpha: float) -> Axes:
-        from coxformula.graphics.forest import draw_ranked_effects
+        from coxformula.graphics.forest import draw_caterpillar
 
         effects = self.effects()
         names = [_name_of(frailty) for frailty in self.terms]
         if term is None:
             term = names[0]
         elif term not in names:
-            raise ValueError(f"There is no frailty term {term!r}. {nearest(term, names)}")
+            raise ValueError(f"There is no frailty term {term!r}. {suggest_names(term, names)}")
 
         table = effects[effects["term"] == term].sort_values("estimate")
         half_width = critical_value(alpha) * table["se"]
@@ -148,7 +148,7 @@ class FrailtyFit:
             lower=table["estimate"] - half_width,
             upper=table["estimate"] + half_width,
         )
-        return draw_ranked_effects(table.set_index("level").rename_axis(term), ax, alpha)
+        return draw_caterpillar(table.set_index("level").rename_axis(term), ax, alpha)
 
     def summary_parts(self, alpha: float) -> SummaryParts:
         return SummaryParts(

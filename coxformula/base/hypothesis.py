@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import nearest
+from coxformula.common.messages import suggest_names
 from coxformula.common.types import Array, Hypothesis
 from coxformula.design.aliases import Aliases
-from coxformula.design.spelling import as_in_model, squeezed
+from coxformula.design.spelling import model_spelling, normalize_spelling
 from coxformula.formula.constraints import linear_constraint
 
 
@@ -80,8 +80,8 @@ class HypothesisParser:
             return self.parse(hypothesis)
 
         pieces = [piece for text in texts for piece in self._split(text)]
-        wanted = [squeezed(self._as_in_model(piece)) for piece in pieces]
-        terms = [term for term in dict.fromkeys(self.terms) if squeezed(term) in wanted]
+        wanted = [normalize_spelling(self._as_in_model(piece)) for piece in pieces]
+        terms = [term for term in dict.fromkeys(self.terms) if normalize_spelling(term) in wanted]
         are_whole_terms = len(terms) == len(pieces)
         are_single_coefficients = set(terms) <= set(self.names)
         if are_whole_terms and not are_single_coefficients:
@@ -94,7 +94,7 @@ class HypothesisParser:
         matrix = np.eye(len(self.names))[columns]
         if self.aliases is None:
             return matrix
-        are_all_coefficients = np.all(columns < len(self.aliases.weights))
+        are_all_coefficients = np.all(columns < len(self.aliases.combinations))
         if not are_all_coefficients:
             return matrix
         return self.aliases.constraints(terms, columns) @ matrix
@@ -106,7 +106,7 @@ class HypothesisParser:
             unknown = matrix.columns.difference(self.names)
             if len(unknown):
                 name = unknown[0]
-                raise ValueError(f"{name!r} is no coefficient. {nearest(name, self.names)}")
+                raise ValueError(f"{name!r} is no coefficient. {suggest_names(name, self.names)}")
             matrix = matrix.reindex(columns=self.names, fill_value=0)
 
         matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
@@ -163,13 +163,13 @@ class HypothesisParser:
         labels = dict.fromkeys([*self.terms, *self.names])
         raise ValueError(
             f"{text.strip()!r} is no term, coefficient or linear constraint of this model. "
-            + nearest(text.split("=")[0], labels)
+            + suggest_names(text.split("=")[0], labels)
         )
 
     def _columns_named(self, text: str) -> list[int]:
         """The parameters that a label stands for, matched exactly or else apart from spacing."""
         text = self._as_in_model(text)
-        for normalize in (str.strip, squeezed):
+        for normalize in (str.strip, normalize_spelling):
             wanted = normalize(text)
             for labels in (self.terms, self.names, *self.other_labels):
                 columns = [i for i, label in enumerate(labels) if normalize(label) == wanted]
@@ -179,4 +179,4 @@ class HypothesisParser:
 
     def _as_in_model(self, text: str) -> str:
         others = [label for labels in self.other_labels for label in labels]
-        return str(as_in_model(text, [*self.terms, *self.names, *others]))
+        return str(model_spelling(text, [*self.terms, *self.names, *others]))

@@ -18,7 +18,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from coxformula.base.hypothesis import HypothesisParser, LinearHypothesis
 from coxformula.base.specification import Specification
-from coxformula.common.messages import critical_value, few, warn
+from coxformula.common.messages import critical_value, format_values, warn
 from coxformula.common.types import Array, Hypothesis
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.constraints import independent_constraints
@@ -31,7 +31,7 @@ from coxformula.inference.restricted import (
     score_statistic,
 )
 from coxformula.inference.sandwich import is_robust
-from coxformula.numerics.linalg import inverse_form
+from coxformula.numerics.linalg import inverse_quadratic_form
 from coxformula.postestimation.hazard import FittedHazard
 from coxformula.risksets import comparison
 from coxformula.storage.retained import Retained, retained_as
@@ -142,7 +142,7 @@ class HypothesisTests:
         statistics = {}
         if "wald" in kinds:
             gap = matrix @ estimate.params - values
-            statistics["wald"] = inverse_form(gap, self.wald_cov(in_reported))
+            statistics["wald"] = inverse_quadratic_form(gap, self.wald_cov(in_reported))
 
         if hypothesis is None:  # these two outlive the fitted rows
             if "lr" in kinds:
@@ -176,7 +176,7 @@ class HypothesisTests:
         """
         terms = np.array(self.parser.terms, dtype=object)[parameters].tolist()
         if self.parser.aliases is not None:
-            terms += self.parser.aliases.coding.terms
+            terms += self.parser.aliases.omitted_coding.column_terms
         return {term: self.parser.without_terms([term]) for term in terms}
 
     def term_table(self) -> pd.DataFrame:
@@ -194,7 +194,7 @@ class HypothesisTests:
 
         columns = ["df", "lr", "lr_pvalue", "wald", "wald_pvalue", "score", "score_pvalue"]
         table = pd.DataFrame(rows, list(constraints), columns)
-        notes = [self.specification.design.coding.where_it_holds(term) for term in constraints]
+        notes = [self.specification.design.coding.interaction_note(term) for term in constraints]
         return table.assign(note=notes) if any(notes) else table
 
     # Profile-likelihood intervals
@@ -217,8 +217,8 @@ class HypothesisTests:
         not_found = self.specification.parameters.names_where(has_unknown_end)
         if not_found:
             warn(
-                f"An end of the profile interval of {few(not_found)} is NaN: the fits on the way "
-                "to it did not converge. The data may put no bound on that side.",
+                f"An end of the profile interval of {format_values(not_found)} is NaN: the fits "
+                "on the way to it did not converge. The data may put no bound on that side.",
                 ConvergenceWarning,
             )
         return intervals

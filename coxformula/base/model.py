@@ -153,7 +153,7 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         coding = self._spec.design.coding
         n_coefficients = self._spec.parameters.n_coefficients
         has_one_for_each_column = self._spec.names[:n_coefficients] == coding.names
-        if not has_one_for_each_column or any(coding.time_columns):
+        if not has_one_for_each_column or any(coding.time_function_index):
             raise NotImplementedError(
                 "This model has no one linear predictor. Use the results' predict."
             )
@@ -237,7 +237,9 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
     ) -> CovarianceChoice:
         design = self._spec.design
         needs_robust = (
-            design.fractional_weights or design.has_repeated_events or self._spec.is_always_robust
+            design.has_fractional_weights
+            or design.has_repeated_events
+            or self._spec.is_always_robust
         )
         return choose_covariance(
             cov_type,

@@ -103,9 +103,9 @@ def named_parts_of(design: Design) -> set[NamedPart]:
     factors = frozenset(name for label in coding.levels for name in variables_of(label))
 
     parts = set()
-    for term in set(coding.terms):
+    for term in set(coding.column_terms):
         variables = variables_of(term)
-        parts.add(NamedPart(variables, variables & factors, coding.terms.count(term)))
+        parts.add(NamedPart(variables, variables & factors, coding.column_terms.count(term)))
     for absorbed in plan.absorbed_terms():
         variables = variables_of(absorbed.name)
         parts.add(NamedPart(variables, factors=variables))
@@ -127,7 +127,7 @@ def predictors_of_terms(frame: ModelFrame, has_level_for_each_stratum: bool) -> 
     """The values that the linear predictor can take on the fitted rows."""
     sample = frame.rows_in_memory()
     columns = sample.exog
-    if any(frame.design.coding.time_columns):  # each row at a random one of the event times
+    if any(frame.design.coding.time_function_index):  # each row at a random one of the event times
         times = np.random.default_rng(0).choice(sample.stop[sample.event], len(sample))
         # Centred, since the baseline takes up any function of time alone.
         columns = (columns - columns.mean(axis=0)) * frame.design.time_factors(times)

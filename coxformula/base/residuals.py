@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from coxformula.base.smoothing import residual_trend
-from coxformula.common.messages import choice
+from coxformula.common.messages import check_choice
 from coxformula.common.types import Array, Values
-from coxformula.curves.counted import curves_of
+from coxformula.curves.counted import curves_from_counts
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.postestimation.hazard import SingleEventHazard
 from coxformula.risksets.counts import RiskCounts
@@ -48,7 +48,7 @@ def plot_residuals(
     """Draw residuals against a covariate, or the Nelson-Aalen hazard of the Cox-Snell ones."""
     from coxformula.graphics.diagnostics import draw_coxsnell, draw_residuals
 
-    kind = choice("kind", kind, ("martingale", "deviance", "coxsnell"))
+    kind = check_choice("kind", kind, ("martingale", "deviance", "coxsnell"))
     sample = hazard.frame.rows_in_memory()
     if kind == "coxsnell":
         if covariate is not None:
@@ -60,7 +60,7 @@ def plot_residuals(
         x_label = "Linear predictor"
         x = hazard.linear_predictor(hazard.fitted_rows(hazard.frailty_choice()))
     else:
-        x_label, x = hazard.frame.covariate(covariate)
+        x_label, x = hazard.frame.plot_variable(covariate)
     y = martingale_residuals(hazard) if kind == "martingale" else deviance_residuals(hazard)
 
     is_known = ~np.isnan(x)
@@ -83,4 +83,6 @@ def _hazard_of_coxsnell_residuals(hazard: SingleEventHazard) -> SurvivalCurves:
 
     residuals = Sample(stop, sample.event, sample.exog, start=start, weights=sample.weights)
     counts = RiskCounts.of(residuals, 0.0)
-    return SurvivalCurves(curves_of(counts, pd.Index(["Nelson-Aalen"]), product_limit=False))
+    return SurvivalCurves(
+        curves_from_counts(counts, pd.Index(["Nelson-Aalen"]), product_limit=False)
+    )

@@ -27,7 +27,7 @@ from coxformula.base.summary import (
     ratio_label,
     summary_content,
 )
-from coxformula.common.messages import choice, critical_value
+from coxformula.common.messages import check_choice, critical_value
 from coxformula.common.tables import FrameSummary, Summary
 from coxformula.common.types import Destination, Hypothesis, Labels
 from coxformula.inference.estimate import ChiSquaredTest, Estimate
@@ -78,7 +78,7 @@ class RegressionResults(LikelihoodModelResults):
         self.nobs = design.n_rows
         self.n_events = design.n_events
         self.n_subjects = design.n_subjects
-        self.omitted = list(design.omitted)
+        self.omitted = list(design.omitted_names)
         self.df_model = self._tests.df_model
         self.df_resid = self.nobs - self._tests.n_params
         self.mle_retvals = estimate.retvals
@@ -168,7 +168,7 @@ class RegressionResults(LikelihoodModelResults):
             A row a parameter: the lower and the upper end.
         """
         quantile = critical_value(alpha)
-        if choice("method", method, ("wald", "profile")) == "profile":
+        if check_choice("method", method, ("wald", "profile")) == "profile":
             intervals = self._tests.profile_intervals(alpha)
         else:
             if self.use_t:  # statsmodels' switch
@@ -211,9 +211,9 @@ class RegressionResults(LikelihoodModelResults):
         return ratios
 
     def _plot_ratios(self, ax: Axes | None, alpha: float, labels: Labels | None) -> Axes:
-        from coxformula.graphics.forest import draw_ratios
+        from coxformula.graphics.forest import draw_forest
 
-        return draw_ratios(self._ratios(alpha), ratio_label(self._spec), ax, alpha, labels)
+        return draw_forest(self._ratios(alpha), ratio_label(self._spec), ax, alpha, labels)
 
     # Tests
 

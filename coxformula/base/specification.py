@@ -17,9 +17,9 @@ from numpy.typing import ArrayLike
 from coxformula.base import nesting
 from coxformula.base.fit_warnings import Failure
 from coxformula.base.hypothesis import HypothesisParser
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array
-from coxformula.curves.base import Loadings
+from coxformula.curves.base import Gradient
 from coxformula.design.frame import ModelFrame
 from coxformula.design.terms.frailty import Frailty
 from coxformula.exceptions import InferenceWarning
@@ -33,7 +33,7 @@ from coxformula.risksets.sample import Sample
 _Self = TypeVar("_Self", bound="Specification")
 
 # From the gradients of some statistics to each row's influence on them, (n_rows, n_statistics).
-Influence = Callable[[Loadings], Array]
+Influence = Callable[[Gradient], Array]
 
 
 class Specification:
@@ -76,7 +76,7 @@ class Specification:
         self.names = self.parameters.names
         if len(set(self.names)) < len(self.names):
             taken = [parameter.name for parameter in others]
-            raise ValueError(f"A covariate has the name of a parameter: {few(taken)}.")
+            raise ValueError(f"A covariate has the name of a parameter: {format_values(taken)}.")
 
     def with_frame(self: _Self, frame: ModelFrame) -> _Self:
         """The same model for other rows or columns."""
@@ -102,7 +102,7 @@ class Specification:
         coding = self.design.coding
         return [
             Parameter(name, Role.COEFFICIENT, term)
-            for name, term in zip(coding.names, coding.terms)
+            for name, term in zip(coding.names, coding.column_terms)
         ]
 
     def other_parameters(self) -> list[Parameter]:
@@ -113,7 +113,7 @@ class Specification:
         return HypothesisParser(
             names=self.names,
             terms=self.parameters.terms,
-            omitted=self.design.omitted,
+            omitted=self.design.omitted_names,
             aliases=self.design.aliases,
         )
 
@@ -124,8 +124,8 @@ class Specification:
         values = np.atleast_1d(np.array(params, dtype=float))
         if values.shape != (len(self.names),) or not np.isfinite(values).all():
             raise ValueError(
-                f"{argument} needs a finite value for each of {few(self.names, 10)}; "
-                f"got {few(values.ravel())}."
+                f"{argument} needs a finite value for each of {format_values(self.names, 10)}; "
+                f"got {format_values(values.ravel())}."
             )
         return values
 
@@ -218,9 +218,10 @@ class Specification:
         label, signs = next(iter(estimate.infinite_effects.items()))
         levels = self.design.group_levels[label][signs != 0]
         return Failure(
-            f"The data separate: in {label}, the effect of {few(levels)} runs to infinity against "
-            "the reference, as when one level's events all come before those of the others. The "
-            "coefficients are their limits. Merge those levels, or use strata() or frailty().",
+            f"The data separate: in {label}, the effect of {format_values(levels)} runs to "
+            "infinity against the reference, as when one level's events all come before those of "
+            "the others. The coefficients are their limits. Merge those levels, or use strata() "
+            "or frailty().",
             is_separation=True,
         )
 

@@ -24,7 +24,7 @@ class SpecifiedModel(LikelihoodModel):
     def _handle_data(self, *_: object, **__: object) -> ModelData:
         plan = self._spec.design.plan
         sample = self._spec.frame.sample
-        data_class = PandasData if plan.labelled else ModelData
+        data_class = PandasData if plan.has_pandas_labels else ModelData
 
         data = data_class(np.zeros(1), hasconst=False)
         data.endog = data.orig_endog = None if sample is None else sample.stop

@@ -13,7 +13,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from coxformula.base.fit_warnings import fit_warnings
 from coxformula.base.specification import Specification
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.common.tables import FrameSummary, Summary, TextTable, summary_of_frames
 from coxformula.common.types import Array
 from coxformula.design.design import Design
@@ -207,7 +207,7 @@ def _header(
     right = [("No. Observations:", f"{results.nobs:,}")]
     if design.n_subjects:
         right.append(("No. Subjects:", f"{design.n_subjects:,}"))
-    right.append(("Rows Dropped:", f"{sum(design.dropped.values()):,}"))
+    right.append(("Rows Dropped:", f"{sum(design.n_dropped_by_reason.values()):,}"))
     right.append(("No. Events:", f"{results.n_events:,}"))
     right.append(("Log-Likelihood:", f"{results.llf:.3f}"))
     if results.df_model:
@@ -229,14 +229,14 @@ def _notes(
 
     notes = [warning.message for warning in warnings]
     notes += design.notes()
-    if design.omitted:
-        notes.append(f"Omitted as redundant: {few(design.omitted, 20)}.")
+    if design.omitted_names:
+        notes.append(f"Omitted as redundant: {format_values(design.omitted_names, 20)}.")
     if plan.strata_names:
-        notes.append(f"Stratified by {few(plan.strata_names)}.")
+        notes.append(f"Stratified by {format_values(plan.strata_names)}.")
     if plan.offsets:
-        notes.append(f"Offset: {few([offset.label for offset in plan.offsets])}.")
+        notes.append(f"Offset: {format_values([offset.label for offset in plan.offsets])}.")
 
-    clusters = few([cluster.label for cluster in plan.clusters])
+    clusters = format_values([cluster.label for cluster in plan.clusters])
     if is_robust(estimate.cov_type):
         notes.append(_note_on_sandwich(estimate, clusters, has_tests=bool(results.df_model)))
     if estimate.cov_type == "bootstrap":

@@ -14,9 +14,9 @@ from statsmodels.base.model import LikelihoodModelResults
 from coxformula.base.results import RegressionResults, estimate_of
 from coxformula.base.statsmodels_internals import specification_of
 from coxformula.base.summary import CURE_NOTE, has_ratio
-from coxformula.common.messages import as_list, nearest
+from coxformula.common.messages import as_list, suggest_names
 from coxformula.common.tables import FrameSummary, TextTable
-from coxformula.design.spelling import as_in_model
+from coxformula.design.spelling import model_spelling
 from coxformula.inference.parameters import Role
 from coxformula.postestimation.estimates import exponentiated
 from coxformula.postestimation.ratios import RatioKind
@@ -164,7 +164,7 @@ class _Column:
 
     def names_matching(self, key: Hashable) -> list[str]:
         """The parameters that have this name, or belong to this term or variable."""
-        key = as_in_model(key, [*self.names, *self.terms])
+        key = model_spelling(key, [*self.names, *self.terms])
         return [
             name
             for name, term in zip(self.names, self.terms)
@@ -260,7 +260,7 @@ def _names_matching(
         matches = [name for column in columns for name in column.names_matching(key)]
         if not matches:
             known = dict.fromkeys(name for column in columns for name in column.names)
-            raise ValueError(f"{keyword}: no fit has {key!r}. {nearest(key, known)}")
+            raise ValueError(f"{keyword}: no fit has {key!r}. {suggest_names(key, known)}")
         names += matches
     return list(dict.fromkeys(names))
 
@@ -269,7 +269,7 @@ def _row_labels(names: list[str], labels: dict[str, str], all_names: list[str]) 
     """Each coefficient's label, and a blank for the row of its standard error."""
     for name in labels:
         if name not in all_names:
-            raise ValueError(f"labels: no row is called {name!r}. {nearest(name, all_names)}")
+            raise ValueError(f"labels: no row is called {name!r}. {suggest_names(name, all_names)}")
     return [text for name in names for text in (labels.get(name, name), "")]
 
 

@@ -146,7 +146,7 @@ class SurvivalResults(ScoredResults):
 
     def _partition_predictor(self, options: dict[str, Any]) -> _PartitionPredictor:
         is_linear = options["which"] in predict.OF_LINEAR_PREDICTOR
-        needs_only_coefficients = is_linear and not self._spec.design.plan.groupings
+        needs_only_coefficients = is_linear and not self._spec.design.plan.group_terms
         return _PartitionPredictor(
             results_class=type(self),
             model=self._model_without_rows(),

@@ -19,10 +19,10 @@ from statsmodels.stats.contrast import (
 )
 
 from coxformula.base.hypothesis_tests import HypothesisTests
-from coxformula.common.messages import few, holding_warnings, nearest
+from coxformula.common.messages import format_values, holding_warnings, suggest_names
 from coxformula.common.types import Array, Hypothesis
 from coxformula.design.coding import Coding
-from coxformula.design.spelling import as_in_model
+from coxformula.design.spelling import model_spelling
 from coxformula.inference.estimate import adjusted_pvalues
 from coxformula.inference.parameters import Role
 from coxformula.numerics.linalg import solve_definite
@@ -109,7 +109,7 @@ def wald_test_terms(
     for text in combine_terms:
         terms = [term for term in by_term if text in term]
         if not terms:
-            raise ValueError(f"No term contains {text!r}. {nearest(text, by_term)}")
+            raise ValueError(f"No term contains {text!r}. {suggest_names(text, by_term)}")
         hypotheses.append((text, tests.parser.without_terms(terms)))
     hypotheses += extra_constraints
 
@@ -135,7 +135,9 @@ def t_test_pairwise(
     term, encoding = _encoding_of_factor(coding, term)
     levels = list(coding.levels[term] if factor_labels is None else factor_labels)
     if len(levels) != len(encoding):
-        raise ValueError(f"factor_labels needs {len(encoding)} labels; got {few(levels)}.")
+        raise ValueError(
+            f"factor_labels needs {len(encoding)} labels; got {format_values(levels)}."
+        )
 
     first, second = np.triu_indices(len(levels), 1)
     contrasts = (encoding[second] - encoding[first]) @ tests.parser.parse(term).matrix
@@ -167,15 +169,16 @@ def _encoding_of_factor(coding: Coding, term: str) -> tuple[str, Array]:
     """The term as the model spells it, and its columns by level: (n_levels, n_columns)."""
     encodings = {}
     for subterm in coding.subterms:
-        has_all_columns = coding.terms.count(subterm.term) == subterm.width
+        has_all_columns = coding.column_terms.count(subterm.term) == subterm.width
         if len(subterm.factors) == 1 and has_all_columns:
             encodings[subterm.term] = subterm.contrasts[0]  # None for a number
 
-    term = str(as_in_model(term, encodings))
+    term = str(model_spelling(term, encodings))
     encoding = encodings.get(term)
     if encoding is None:
         factors = [name for name, matrix in encodings.items() if matrix is not None]
         raise ValueError(
-            f"{term!r} is not a factor with all its columns in the model. {nearest(term, factors)}"
+            f"{term!r} is not a factor with all its columns in the model. "
+            f"{suggest_names(term, factors)}"
         )
     return term, encoding

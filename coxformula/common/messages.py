@@ -79,7 +79,7 @@ def _is_library_code(frame: FrameType) -> bool:
     return f"{module_name}.".startswith(_LIBRARY_PREFIXES)
 
 
-def show(value: object) -> str:
+def format_value(value: object) -> str:
     """A value as a user would type it: text in quotes, and NumPy's numbers as plain ones."""
     # item() may turn a date or a duration into an integer.
     if isinstance(value, np.generic) and value.dtype.kind not in "mM":
@@ -92,10 +92,12 @@ def show(value: object) -> str:
     return str(value)
 
 
-def few(values: Sequence[object] | Array | pd.Index | pd.Series, most: int = 5) -> str:
-    """The first ``most`` values, and how many more there are: "1, 2, 3, 4, 5 and 7 more"."""
-    first_values = ", ".join(show(value) for value in values[:most])
-    n_omitted = len(values) - most
+def format_values(
+    values: Sequence[object] | Array | pd.Index | pd.Series, max_shown: int = 5
+) -> str:
+    """The first ``max_shown`` values, and how many more there are: "1, 2, 3, 4, 5 and 7 more"."""
+    first_values = ", ".join(format_value(value) for value in values[:max_shown])
+    n_omitted = len(values) - max_shown
     if n_omitted <= 0:
         return first_values
     return f"{first_values} and {n_omitted:,} more"
@@ -105,7 +107,7 @@ def rows(index: pd.Index, where: ArrayLike) -> str:
     """The labels of some rows, such as "rows 7, 9". ``where`` is a mask, or their positions."""
     labels = index[np.asarray(where)]
     noun = "rows" if len(labels) > 1 else "row"
-    return f"{noun} {few(labels)}"
+    return f"{noun} {format_values(labels)}"
 
 
 def count(number: int, noun: str) -> str:
@@ -115,7 +117,7 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}"
 
 
-def nearest(name: object, candidates: Iterable[object]) -> str:
+def suggest_names(name: object, candidates: Iterable[object]) -> str:
     """A sentence that suggests the candidates nearest to an unknown name, or else lists them."""
     known_names = [str(candidate) for candidate in candidates]
     if not known_names:
@@ -126,7 +128,7 @@ def nearest(name: object, candidates: Iterable[object]) -> str:
     folded_name = str(name).lower().strip()
     matches = difflib.get_close_matches(folded_name, name_by_folded, n=3, cutoff=0.6)
     if not matches:
-        return f"The names are {few(known_names, 12)}."
+        return f"The names are {format_values(known_names, 12)}."
 
     suggestions = " or ".join(repr(name_by_folded[match]) for match in matches)
     return f"Did you mean {suggestions}?"
@@ -147,7 +149,7 @@ def quoted(label: str, columns: Container[str]) -> str:
     return f"({label})"
 
 
-def choice(name: str, value: object, choices: Collection[str]) -> str:
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     """The value of the option ``name`` in lower case. Raises if it is none of the choices."""
     if not isinstance(value, str) or value.lower() not in choices:
         listing = ", ".join(repr(option) for option in choices)
@@ -155,7 +157,7 @@ def choice(name: str, value: object, choices: Collection[str]) -> str:
     return value.lower()
 
 
-def check_share(name: str, value: object) -> float:
+def check_proportion(name: str, value: object) -> float:
     """The value of the argument ``name`` as a float. Raises unless 0 < value < 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must be a number strictly between 0 and 1; got {value!r}.")
@@ -164,7 +166,7 @@ def check_share(name: str, value: object) -> float:
 
 def critical_value(alpha: float) -> float:
     """The normal quantile z(1 - alpha / 2), for a two-sided confidence interval."""
-    alpha = check_share("alpha", alpha)
+    alpha = check_proportion("alpha", alpha)
     # The lower tail keeps its precision when alpha is tiny.
     return float(-ndtri(alpha / 2))
 

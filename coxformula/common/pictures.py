@@ -18,16 +18,16 @@ class Trace:
     ----------
     times, values : ndarray, shape (n_times,)
         The points of the curve. A value of NaN is not drawn.
-    limits : (ndarray, ndarray) or None
+    confidence_band : (ndarray, ndarray) or None
         The lower and upper ends of the pointwise confidence intervals, each of shape (n_times,).
-    marks : (ndarray, ndarray) or None
+    censor_marks : (ndarray, ndarray) or None
         The times of the censoring marks, and the curve's values at those times.
     """
 
     times: Array
     values: Array
-    limits: tuple[Array, Array] | None
-    marks: tuple[Array, Array] | None = None
+    confidence_band: tuple[Array, Array] | None
+    censor_marks: tuple[Array, Array] | None = None
 
 
 @dataclass
@@ -40,9 +40,9 @@ class Picture:
         The label of each curve, for the legend.
     traces : list of Trace
         One for each label. For state probabilities, all the states of one label, then of the next.
-    value_name : str
+    ylabel : str
         The title of the vertical axis.
-    value_range : (float, float or None) or None
+    ylim : (float, float or None) or None
         The bottom and the top of the vertical axis. None leaves the choice to matplotlib.
     is_smooth : bool
         Whether to join the points by lines, and not by steps.
@@ -52,8 +52,8 @@ class Picture:
 
     labels: pd.Index
     traces: list[Trace]
-    value_name: str
-    value_range: tuple[float, float | None] | None
+    ylabel: str
+    ylim: tuple[float, float | None] | None
     is_smooth: bool = False
     in_log_time: bool = False
 

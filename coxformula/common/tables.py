@@ -135,7 +135,7 @@ class TextTable(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **_: object) -> str:
         """The table as a LaTeX tabular, which needs the package booktabs."""
-        typeset = _latex_number_or_text if self.typesets_numbers else latex_text
+        typeset = _latex_number_or_text if self.typesets_numbers else escape_latex
         body = []
         for row in self.data:
             cells = [typeset(cell) for cell in row]
@@ -146,7 +146,7 @@ class TextTable(SimpleTable):
         if self.has_header:
             body.insert(1, r"\midrule")
         if self.title:
-            title = _latex_command("textbf", latex_text(self.title))
+            title = _latex_command("textbf", escape_latex(self.title))
             n_columns = str(len(self.aligns))
             body.insert(0, _latex_command("multicolumn", n_columns, "c", title) + r" \\")
 
@@ -218,7 +218,7 @@ class Summary(summary.Summary):
     def as_latex(self) -> str:
         """The summary as LaTeX, which needs the package booktabs."""
         tabulars = [table.as_latex_tabular() for table in self.tables]
-        paragraphs = [latex_text(note) for note in self._notes]
+        paragraphs = [escape_latex(note) for note in self._notes]
         return "\n\n".join([*tabulars, *paragraphs])
 
     def as_csv(self) -> str:
@@ -235,9 +235,9 @@ class FrameSummary(summary2.Summary):
 
     def as_latex(self, label: str = "") -> str:
         """The summary as a LaTeX table with the given ``label``. It needs the package booktabs."""
-        caption = latex_text(self.title) if self.title else ""
+        caption = escape_latex(self.title) if self.title else ""
         tabulars = [table.as_latex_tabular(center=False) + "\n" for table in self._text_tables()]
-        notes = " ".join(latex_text(note) for note in self.extra_txt)
+        notes = " ".join(escape_latex(note) for note in self.extra_txt)
         lines = [
             r"\begin{table}",
             r"\centering",
@@ -296,7 +296,7 @@ def p_value(value: float) -> str:
     return f"{value:.3f}"
 
 
-def latex_text(text: str) -> str:
+def escape_latex(text: str) -> str:
     """Text on one line, with LaTeX's special characters escaped."""
     one_line = re.sub(r"\s+", " ", text)
     escaped = "".join(_LATEX_ESCAPES.get(character, character) for character in one_line)
@@ -369,7 +369,7 @@ def _latex_number_or_text(cell: str) -> str:
     """A cell in LaTeX. A number gets a true minus sign, and stars that keep its digits in line."""
     number = _DECIMAL_NUMBER.fullmatch(cell)
     if number is None:
-        return latex_text(cell)
+        return escape_latex(cell)
 
     text = number["digits"]
     if number["minus"]:

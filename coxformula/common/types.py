@@ -19,7 +19,7 @@ Data: TypeAlias = Any
 Values: TypeAlias = Any
 
 # The columns that are passed by keyword and not in the formula, such as weights=, by that keyword.
-Side: TypeAlias = Mapping[str, Values]
+KeywordColumns: TypeAlias = Mapping[str, Values]
 
 # What a formula's code computes with: a column, a number, text, or an object of the caller's.
 Operand: TypeAlias = Any

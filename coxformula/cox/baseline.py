@@ -23,14 +23,20 @@ from coxformula.common.types import Array
 from coxformula.cox.data import DataInMemory
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.risk_sums import CoxRows
-from coxformula.cox.time_varying import VaryingRows
+from coxformula.cox.time_varying import TimeVaryingRows
 from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable, log_running_sum
 from coxformula.design.newdata import NewRows
-from coxformula.numerics.arrays import bin_sums, chunks, ranges, row_products, subtract_row
+from coxformula.numerics.arrays import (
+    bin_sums,
+    chunks,
+    concatenated_ranges,
+    row_products,
+    subtract_row,
+)
 from coxformula.postestimation.group_effects import GroupEffects
 from coxformula.risksets.counts import RiskCounts
-from coxformula.risksets.histories import path_ends
+from coxformula.risksets.histories import follow_up_bounds
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
 
@@ -93,16 +99,16 @@ class Baseline:
         table = StepTable(
             grid=likelihood.events.grid,
             log_jump=denominators.log_jumps(),
-            log_variance=denominators.log_jump_variances(),
-            mean=denominators.hazard_means(),
+            log_jump_variance=denominators.log_jump_variances(),
+            risk_set_mean=denominators.hazard_means(),
             cov=cov,
             last_time=data.last_times(),
         )
         n_risk = data.total(_weight_at_risk)
 
         time_factors = None
-        if isinstance(data, DataInMemory) and isinstance(data.rows, VaryingRows):
-            time_factors = data.rows.factors()
+        if isinstance(data, DataInMemory) and isinstance(data.rows, TimeVaryingRows):
+            time_factors = data.rows.time_factors()
 
         return cls(
             table=table,
@@ -161,7 +167,7 @@ class Baseline:
         if new.offset is not None:
             log_risk += new.offset
         if self.group_effects is not None:
-            log_risk += self.group_effects.log_hazard(new)
+            log_risk += self.group_effects.row_effects(new)
         return log_risk
 
     def _exog_and_log_risk(self, new: NewRows) -> tuple[Array, Array]:
@@ -209,9 +215,9 @@ class Baseline:
         return StepCurves(
             labels=new.index,
             table=self.table,
-            strata=new.spread(new.stratum_codes(), 0),
-            log_risk=new.spread(log_risk),
-            exog=new.spread(exog),
+            strata=new.expand_to_all_rows(new.stratum_codes(), 0),
+            log_risk_score=new.expand_to_all_rows(log_risk),
+            exog=new.expand_to_all_rows(exog),
             counts=counts,
             title="Cox survival",
             notes=notes,
@@ -220,7 +226,7 @@ class Baseline:
     def _time_varying_curves(self, new: NewRows, notes: list[str]) -> StepCurves:
         """The curves under ``tvc()``, each with all the jumps of its row's stratum."""
         n_curves = len(new.index)
-        complete_rows = np.arange(n_curves) if new.known is None else new.known
+        complete_rows = np.arange(n_curves) if new.complete_rows is None else new.complete_rows
         strata = new.stratum_codes()
         stratum_bounds = self.table.grid.segments.bounds
         runs = _JumpRuns(
@@ -229,13 +235,13 @@ class Baseline:
             first=stratum_bounds[strata],
             end=stratum_bounds[strata + 1],
         )
-        last_time = new.spread(self.table.last_time[strata])
+        last_time = new.expand_to_all_rows(self.table.last_time[strata])
 
         return StepCurves(
             labels=new.index,
             table=self._table_by_curve(new, runs, last_time),
             strata=np.arange(n_curves),
-            log_risk=new.spread(np.zeros(len(complete_rows))),
+            log_risk_score=new.expand_to_all_rows(np.zeros(len(complete_rows))),
             exog=np.zeros((n_curves, len(self.params))),
             counts=None,
             title="Cox survival",
@@ -266,7 +272,7 @@ class Baseline:
             first=grid.count_until(new.start[order], strata),
             end=grid.count_until(new.stop[order], strata),
         )
-        last_time = path_ends(subjects, new.start, new.stop)[1]
+        last_time = follow_up_bounds(subjects, new.start, new.stop)[1]
 
         # An unknown offset makes the subject's curve unknown, even if its row spans no jump.
         log_risk = np.zeros(n_curves)
@@ -277,7 +283,7 @@ class Baseline:
             labels=labels,
             table=self._table_by_curve(new, runs, last_time),
             strata=np.arange(n_curves),
-            log_risk=log_risk,
+            log_risk_score=log_risk,
             exog=np.zeros((n_curves, len(self.table.cov))),
             counts=None,
             title="Cox survival along covariate paths",
@@ -301,7 +307,7 @@ class Baseline:
             "Pass fewer subjects at a time.",
         )
 
-        jumps = ranges(runs.first, run_lengths)
+        jumps = concatenated_ranges(runs.first, run_lengths)
         exog, log_risk = self._exog_and_log_risk_at_jumps(new, runs.rows.repeat(run_lengths), jumps)
         grid = TimeGrid.of(
             times=table.grid.stratum_times[jumps],
@@ -312,8 +318,8 @@ class Baseline:
         return StepTable(
             grid=grid,
             log_jump=table.log_jump[jumps] + log_risk,
-            log_variance=table.log_variance[jumps] + 2 * log_risk,
-            mean=table.mean[jumps] - exog,
+            log_jump_variance=table.log_jump_variance[jumps] + 2 * log_risk,
+            risk_set_mean=table.risk_set_mean[jumps] - exog,
             cov=table.cov,
             last_time=last_time,
             source=jumps,
@@ -359,7 +365,7 @@ class Baseline:
     def _sum_of_jumps(self, new: NewRows, first: Array, n_jumps: Array) -> Array:
         """For each row, the sum of r_k h_k over ``n_jumps`` jumps from the index ``first``."""
         n_rows = len(first)
-        jumps = ranges(first, n_jumps)
+        jumps = concatenated_ranges(first, n_jumps)
         rows = np.repeat(np.arange(n_rows), n_jumps)
         _, log_risk = self._exog_and_log_risk_at_jumps(new, rows, jumps)
         return bin_sums(rows, n_rows, np.exp(log_risk + self.table.log_jump[jumps]))

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import critical_value, few, nearest, warn
+from coxformula.common.messages import critical_value, format_values, suggest_names, warn
 from coxformula.common.types import Array, Times
 from coxformula.curves.base import as_times
 from coxformula.design.design import Design
-from coxformula.design.spelling import as_in_model
+from coxformula.design.spelling import model_spelling
 from coxformula.exceptions import InferenceWarning
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def coefficient_curve(
     else:
         grid = as_times(times)
     # g(t) for each coefficient, shape (n_times, n_params); it is 1 outside tvc().
-    factors = design.time_factors(grid) if design.coding.effects else np.ones((len(grid), 1))
+    factors = design.time_factors(grid) if design.coding.tvc_covariates else np.ones((len(grid), 1))
 
     estimate.warn_if_no_standard_errors()
     frames = []
@@ -85,19 +85,19 @@ def _effects_named(term: str, design: Design, weights: EffectWeights) -> list[st
     """The effects of a variable; or the one effect that has this name."""
     # "arm[T.b]" belongs to the variable "arm".
     variables = {effect: re.sub(r"\[(T\.|S\.)?[^:]*\]", "", effect) for effect in weights}
-    name = as_in_model(term, [*variables, *variables.values()])
+    name = model_spelling(term, [*variables, *variables.values()])
     effects = [effect for effect in weights if name in (effect, variables[effect])]
     if effects:
         return effects
 
-    if term in design.coding.effects:
-        column = design.coding.effects.index(term)
+    if term in design.coding.tvc_covariates:
+        column = design.coding.tvc_covariates.index(term)
         hosts = [effect for effect in weights if weights[effect][column]]
         raise ValueError(
-            f"{term!r} is a linear function of {few(hosts)}, and its tvc() term adds to that "
-            "effect. Ask for its curve."
+            f"{term!r} is a linear function of {format_values(hosts)}, and its tvc() term adds to "
+            "that effect. Ask for its curve."
         )
-    raise ValueError(f"There is no variable {term!r}. {nearest(term, weights)}")
+    raise ValueError(f"There is no variable {term!r}. {suggest_names(term, weights)}")
 
 
 def effect_weights(design: Design, exog: Array | None) -> EffectWeights:
@@ -107,9 +107,9 @@ def effect_weights(design: Design, exog: Array | None) -> EffectWeights:
     function, however they are spelt. If there are none, it has an effect of its own.
     """
     coding = design.coding
-    names = coding.effects or coding.names
+    names = coding.tvc_covariates or coding.names
     varies = np.zeros(len(names), dtype=bool)
-    varies[np.flatnonzero(coding.time_columns)] = True  # 0 marks a column outside tvc()
+    varies[np.flatnonzero(coding.time_function_index)] = True  # 0 marks a column outside tvc()
     constant_columns = np.flatnonzero(~varies)
 
     weights = {names[k]: np.zeros(len(names)) for k in constant_columns}
@@ -128,7 +128,7 @@ def _effects_of_column(
     constant_columns: Array,
 ) -> dict[str, float]:
     """The effects to which a column under tvc() adds, with its weight in each."""
-    names = design.coding.effects
+    names = design.coding.tvc_covariates
     name = names[column]
     variables = variables_of_columns(design)
     partners = [k for k in constant_columns if variables[k] & variables[column]]
@@ -174,16 +174,16 @@ def variables_of_columns(design: Design) -> list[frozenset[str]]:
         for label in subterm.factors:
             variables.update(factors[label].columns if label in factors else [label])
         by_term[subterm.term] = frozenset(variables)
-    return [by_term.get(term, frozenset([term])) for term in design.coding.terms]
+    return [by_term.get(term, frozenset([term])) for term in design.coding.column_terms]
 
 
 def _warn_of_separate_effects(design: Design, weights: EffectWeights, shown: list[str]) -> None:
     """One variable in two forms, only one of which has a constant part, has no one curve."""
-    names = design.coding.effects
+    names = design.coding.tvc_covariates
     if not names:
         return
     variables = dict(zip(names, variables_of_columns(design)))
-    functions = design.coding.time_columns
+    functions = design.coding.time_function_index
     with_constant_part = {name for name, function in zip(names, functions) if function == 0}
 
     def is_other_form(other: str, effect: str) -> bool:
@@ -194,8 +194,8 @@ def _warn_of_separate_effects(design: Design, weights: EffectWeights, shown: lis
     left_out = [other for other in not_shown if any(is_other_form(other, e) for e in shown)]
     if left_out:
         warn(
-            f"This curve leaves out {few(left_out)}, which is another function of the same "
-            "variable, and does not add to it. For their joint effect, compare the curves of "
+            f"This curve leaves out {format_values(left_out)}, which is another function of the "
+            "same variable, and does not add to it. For their joint effect, compare the curves of "
             "conditional_survival.",
             InferenceWarning,
         )

@@ -138,7 +138,7 @@ class DataInMemory(CoxData):
         self.low = centred_rows.low
         self.high = centred_rows.high
 
-    def like(self, exog: Array, offset: Array, centre: Array) -> DataInMemory:
+    def with_columns(self, exog: Array, offset: Array, centre: Array) -> DataInMemory:
         """The same rows and risk sets, with other covariates and offsets.
 
         ``exog`` is already centred at ``centre``. It and ``offset`` are in the working order.
@@ -164,7 +164,7 @@ class DataInMemory(CoxData):
     def meats(self, clustered: bool, terms: ScoreResidualTerms) -> list[Meat]:
         clusters = []
         if clustered:
-            clusters = [self.rows.arranged(codes) for codes in self.sample.clusters]
+            clusters = [self.rows.in_working_order(codes) for codes in self.sample.clusters]
         return meats_of(self.rows.score_residuals(terms), clusters)
 
     def last_times(self) -> Array:

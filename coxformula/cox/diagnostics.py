@@ -27,13 +27,13 @@ import numpy as np
 import pandas as pd
 
 from coxformula.base.smoothing import spline_smooth
-from coxformula.common.messages import choice
+from coxformula.common.messages import check_choice
 from coxformula.common.types import Array
-from coxformula.cox.grouped import GroupedLikelihood, information_taken_by_effects
+from coxformula.cox.grouped import GroupedLikelihood, ph_test_schur_correction
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.exceptions import DataError
 from coxformula.inference.estimate import ChiSquaredTest
-from coxformula.numerics.linalg import inverse_form, redundant_columns
+from coxformula.numerics.linalg import inverse_quadratic_form, redundant_columns
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import TimeGrid
@@ -46,7 +46,7 @@ def schoenfeld_residuals(likelihood: CoxLikelihood, params: Array) -> tuple[Arra
 
     The shapes are (n_events, n_params) and (n_events,). The events are in the input's order.
     """
-    likelihood.require_row_scores("A Schoenfeld residual")
+    likelihood.require_score_residuals("A Schoenfeld residual")
     rows = likelihood.rows
     layout = rows.layout
 
@@ -65,7 +65,7 @@ def transformed_times(sample: Sample, grid: TimeGrid, transform: str) -> Array:
 
     As in R, the ranks and the Kaplan-Meier curve ignore the strata and the weights.
     """
-    transform = choice("transform", transform, TRANSFORMS)
+    transform = check_choice("transform", transform, TRANSFORMS)
     times = grid.stratum_times
 
     if transform == "identity":
@@ -105,7 +105,7 @@ def proportional_hazards_test(
     ``times`` has g(t) at each event time, and ``terms`` the term of each column. If there are
     absorbed effects, ``absorbed`` is the likelihood that estimates them.
     """
-    likelihood.require_row_scores("The proportional-hazards test")
+    likelihood.require_score_residuals("The proportional-hazards test")
 
     # The test does not depend on the origin or the unit of g, but its rounding does.
     g = times - np.average(times, weights=likelihood.events.count)
@@ -164,7 +164,7 @@ def _efficient_score(
 
     blocks = np.array([weighted_information(g**power) for power in (0, 1, 2)])
     if absorbed is not None:
-        blocks = blocks - information_taken_by_effects(absorbed, beta, g)
+        blocks = blocks - ph_test_schur_correction(absorbed, beta, g)
 
     # In columns of unit range, so that the solution does not depend on the units of the data.
     scale = 1 / likelihood.space.scale
@@ -189,7 +189,7 @@ def _test_columns(trend: _EfficientScore, columns: Array) -> ChiSquaredTest:
         return ChiSquaredTest("", np.nan, 0)
 
     information = trend.information[np.ix_(columns, columns)]
-    statistic = inverse_form(trend.score[columns], information)
+    statistic = inverse_quadratic_form(trend.score[columns], information)
     return ChiSquaredTest("", statistic, len(columns))
 
 

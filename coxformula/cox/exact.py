@@ -36,7 +36,7 @@ from scipy.special import expit, logit
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
 from coxformula.cox.risk_sums import CoxRows
-from coxformula.numerics.arrays import gram, ranges
+from coxformula.numerics.arrays import concatenated_ranges, gram
 from coxformula.risksets.sums import RiskSets
 
 _ROWS_PER_BATCH = 16_384
@@ -181,7 +181,9 @@ def _list_risk_sets(sets: RiskSets, tied_times: Array) -> tuple[Array, Array]:
     )
 
     # Every pair of a row and a time at which it is at risk, in small integers to save memory.
-    time_of_pair = ranges(first, run_lengths).astype(np.min_scalar_type(len(tied_times)))
+    time_of_pair = concatenated_ranges(first, run_lengths).astype(
+        np.min_scalar_type(len(tied_times))
+    )
     row_of_pair = np.repeat(np.arange(len(run_lengths), dtype=np.int32), run_lengths)
     row_of_pair = row_of_pair[np.argsort(time_of_pair, kind="stable")]
     return row_of_pair, np.bincount(time_of_pair, minlength=len(tied_times))

@@ -23,7 +23,7 @@ from coxformula.common.types import Array
 from coxformula.cox.denominators import Denominators
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.inference.likelihood import Derivatives
-from coxformula.numerics.arrays import quadratic_forms, ranges, scale_rows
+from coxformula.numerics.arrays import concatenated_ranges, quadratic_forms, scale_rows
 from coxformula.numerics.linalg import solve_definite
 
 
@@ -77,8 +77,10 @@ class FirthLikelihood(CoxLikelihood):
 
         # Where the tied times' means stand among all, and f = l / d_k for each of them.
         first_of_tied_time = (n_means.cumsum() - n_means)[sums.tied_times]
-        tied = ranges(first_of_tied_time, tied_counts)
-        f = ranges(np.zeros_like(tied_counts), tied_counts) / tied_counts.repeat(tied_counts)
+        tied = concatenated_ranges(first_of_tied_time, tied_counts)
+        f = concatenated_ranges(np.zeros_like(tied_counts), tied_counts) / tied_counts.repeat(
+            tied_counts
+        )
 
         S0 = sums.s0.repeat(n_means)
         S1 = sums.s1.repeat(n_means, axis=0)

@@ -6,10 +6,10 @@ import numpy as np
 
 from coxformula.base.frailty import FrailtyFit, LogFrailties
 from coxformula.base.summary import IntervalEstimate
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.common.types import Array
 from coxformula.cox.hazard import CoxHazard
-from coxformula.cox.marginal import MarginalLikelihood, VarianceProfile, is_dense
+from coxformula.cox.marginal import MarginalLikelihood, VarianceProfile, has_exact_determinant
 from coxformula.design.terms.frailty import Frailty
 
 
@@ -20,7 +20,7 @@ class PenalizedFrailtyFit(FrailtyFit):
         super().__init__(hazard.design, hazard.estimate, hazard.retained)
         self.hazard = hazard
         # The variances are listed for all terms of group effects, the absorbed ones too.
-        all_terms = self.design.plan.groupings
+        all_terms = self.design.plan.group_terms
         self.positions = [all_terms.index(term) for term in self.terms]
 
     @property
@@ -46,7 +46,7 @@ class PenalizedFrailtyFit(FrailtyFit):
         estimates = []
         for k in self.positions:
             if likelihood.is_free[k]:
-                lower, upper = profile.interval(k, se[k], z)
+                lower, upper = profile.confidence_interval(k, se[k], z)
                 estimates.append(IntervalEstimate(variances[k], se[k], lower, upper))
             else:
                 estimates.append(IntervalEstimate(variances[k]))
@@ -66,7 +66,7 @@ class PenalizedFrailtyFit(FrailtyFit):
         assert effects is not None
         # The last entry is for a new group.
         estimate = effects.estimates[term.label][:-1]
-        variance = effects.variances[term.label][:-1]
+        variance = effects.error_variances[term.label][:-1]
         return LogFrailties(estimate, np.sqrt(variance).round(14))
 
     def notes(self) -> list[str]:
@@ -74,7 +74,7 @@ class PenalizedFrailtyFit(FrailtyFit):
         fixed = [term.name for term in self.terms if term.variance is not None]
         free = [term.name for term in self.terms if term.variance is None]
         if fixed:
-            notes.append(f"The variance of {few(fixed)} is fixed.")
+            notes.append(f"The variance of {format_values(fixed)} is fixed.")
         if free:
             notes.append(self.note_on_test())
             if self.estimate.cov_type == "adjusted":
@@ -86,12 +86,14 @@ class PenalizedFrailtyFit(FrailtyFit):
         at_zero = [name for name, variance in zip(free, self.free_variances()) if variance == 0]
         if at_zero:
             notes.append(
-                f"The variance of {few(at_zero)} is at its bound of zero: this is the fit without "
-                "it."
+                f"The variance of {format_values(at_zero)} is at its bound of zero: this is the "
+                "fit without it."
             )
 
         n_levels = sum(len(self.design.group_levels[term.label]) for term in self.terms)
-        if self.terms[0].distribution == "gaussian" and not is_dense(n_levels, self.design.n_rows):
+        if self.terms[0].distribution == "gaussian" and not has_exact_determinant(
+            n_levels, self.design.n_rows
+        ):
             notes.append(
                 "With so many groups, the Laplace determinant keeps only each term's diagonal."
             )

@@ -25,7 +25,7 @@ import numpy as np
 from coxformula.common.types import Array
 from coxformula.cox.data import DataInMemory
 from coxformula.cox.likelihood import CoxLikelihood
-from coxformula.cox.predictor import PartialAtPredictor
+from coxformula.cox.predictor import CoxPredictorDerivatives
 from coxformula.inference.group_design import (
     LOOSE_TOLERANCE,
     TIGHT_TOLERANCE,
@@ -93,7 +93,7 @@ class GroupedLikelihood(Likelihood):
         self.n_events = without_effects.n_events
 
         self.solver = GroupEffectsSolver(
-            likelihood_at=partial(PartialAtPredictor, data),
+            likelihood_at=partial(CoxPredictorDerivatives, data),
             exog=data.rows.exog,
             groups=groups,
             penalty=FrailtyPenalty(groups, variances),
@@ -164,7 +164,7 @@ class GroupedLikelihood(Likelihood):
         """The Schur complement at a solution. ``tol`` is relative to each column's magnitude."""
         exog = self.solver.exog
         information_x = solution.at_predictor.information_times(exog)  # I X
-        magnitude = gram(exog, solution.at_predictor.expected).diagonal()
+        magnitude = gram(exog, solution.at_predictor.expected_events).diagonal()
 
         correction = self.solver.schur_correction(
             solution,
@@ -225,18 +225,18 @@ class GroupedLikelihood(Likelihood):
         ``exog``, of shape (n_rows, n_params), takes the place of X. The offset then makes up the
         difference, so that the linear predictor at ``beta`` stays the same.
         """
-        at_predictor = cast("PartialAtPredictor", self.solve(beta).at_predictor)
+        at_predictor = cast("CoxPredictorDerivatives", self.solve(beta).at_predictor)
         if exog is None:
             exog = self.solver.exog
         offset = at_predictor.predictor - exog @ beta
-        return ordinary_likelihood(self.data.like(exog, offset, self.data.centre))
+        return ordinary_likelihood(self.data.with_columns(exog, offset, self.data.centre))
 
-    def residualised(self, beta: Array) -> CoxLikelihood:
+    def with_effects_partialled_out(self, beta: Array) -> CoxLikelihood:
         """The ordinary partial likelihood in X + Z du/dbeta, with the fit's predictor at beta."""
         partialled_out = self.solver.exog - self.groups.row_effects(self.minus_du_dbeta(beta))
         return self.given_effects(beta, partialled_out)
 
-    def absorbed_only(self, beta: Array) -> GroupedLikelihood:
+    def given_frailties(self, beta: Array) -> GroupedLikelihood:
         """The likelihood of the absorbed terms, with the frailties at ``beta`` in its offset."""
         is_absorbed_term = np.isinf(self.variances)
         if is_absorbed_term.all():
@@ -248,7 +248,7 @@ class GroupedLikelihood(Likelihood):
         if self.data.rows.offset is not None:
             offset += self.data.rows.offset
 
-        data = self.data.like(self.solver.exog, offset, self.data.centre)
+        data = self.data.with_columns(self.solver.exog, offset, self.data.centre)
         variances = np.where(is_absorbed_term, np.inf, 0)  # zero holds a term's effects at zero
         return GroupedLikelihood(data, self.groups, variances)
 
@@ -267,7 +267,7 @@ class GroupedLikelihood(Likelihood):
             self.minus_du_dbeta(params) * gradient_per_row[:, None]
         )
 
-        scores = self.residualised(params).score_rows(params)
+        scores = self.with_effects_partialled_out(params).score_rows(params)
         scores += self.data.rows.in_input_order(penalty_scores)
         return scores
 
@@ -282,7 +282,7 @@ def ordinary_likelihood(data: DataInMemory) -> CoxLikelihood:
     return CoxLikelihood(data, "efron")
 
 
-def idle_terms(likelihood: GroupedLikelihood) -> list[int]:
+def terms_constant_in_risk_sets(likelihood: GroupedLikelihood) -> list[int]:
     """The indices of the absorbed terms that are constant within every risk set.
 
     The year of analysis time is an example. The baseline hazard takes up such a term, so that
@@ -293,8 +293,8 @@ def idle_terms(likelihood: GroupedLikelihood) -> list[int]:
         return []
 
     n_rows = len(groups.codes[0])
-    at_zero = PartialAtPredictor(likelihood.data, np.zeros(n_rows))
-    negligible = 1e-12 * at_zero.expected.sum()
+    at_zero = CoxPredictorDerivatives(likelihood.data, np.zeros(n_rows))
+    negligible = 1e-12 * at_zero.expected_events.sum()
 
     indices = []
     for index, (codes, distribution) in enumerate(zip(groups.codes, groups.distributions)):
@@ -306,7 +306,7 @@ def idle_terms(likelihood: GroupedLikelihood) -> list[int]:
     return indices
 
 
-def information_taken_by_effects(
+def ph_test_schur_correction(
     absorbed: GroupedLikelihood,
     params: Array,
     factor: Array,
@@ -318,7 +318,7 @@ def information_taken_by_effects(
     and for x g(t) with x g(t).
     """
     solution = absorbed.solve(params)
-    at_predictor = cast("PartialAtPredictor", solution.at_predictor)
+    at_predictor = cast("CoxPredictorDerivatives", solution.at_predictor)
     exog = absorbed.solver.exog
 
     cross_information = absorbed.groups.level_sums(
@@ -326,7 +326,7 @@ def information_taken_by_effects(
             [at_predictor.information_times(exog), at_predictor.information_times(exog, factor)]
         )
     )
-    magnitude = at_predictor.expected @ exog**2
+    magnitude = at_predictor.expected_events @ exog**2
     tolerance = 1e-18 * np.tile(magnitude, 2)
     correction = absorbed.solver.schur_correction(solution, cross_information, tolerance).matrix
 

@@ -79,7 +79,9 @@ def grouped_baseline(
     predictor = exog @ beta + groups.row_effects(effects)
     if likelihood.data.rows.offset is not None:
         predictor += likelihood.data.rows.offset
-    extended = ordinary_likelihood(likelihood.data.like(columns, predictor, likelihood.data.centre))
+    extended = ordinary_likelihood(
+        likelihood.data.with_columns(columns, predictor, likelihood.data.centre)
+    )
 
     cov = np.eye(columns.shape[1])
     if is_exact:
@@ -88,7 +90,7 @@ def grouped_baseline(
         effect_variances = joint_cov.model_based.diagonal()[len(beta) :]
     else:
         cov[:-1, :-1] = estimate.cov
-        expected_events = groups.level_sums(solution.at_predictor.expected)
+        expected_events = groups.level_sums(solution.at_predictor.expected_events)
         effect_variances = 1 / (expected_events + penalty_curvature)
     baseline = Baseline.of(extended, np.zeros(len(cov)), cov)
 
@@ -101,9 +103,9 @@ def grouped_baseline(
         derivatives_by_term = _by_term(groups, labels, minus_du_dbeta, of_new_group=zero_rows)
     group_effects = GroupEffects(
         estimates=_by_term(groups, labels, effects, of_new_group=np.zeros(n_terms)),
-        variances=_by_term(groups, labels, effect_variances, of_new_group=frailty_variances),
-        du_dbeta=derivatives_by_term,
-        sizes={label: _group_sizes(codes) for label, codes in zip(labels, groups.codes)},
+        error_variances=_by_term(groups, labels, effect_variances, of_new_group=frailty_variances),
+        minus_du_dbeta=derivatives_by_term,
+        group_sizes={label: _group_sizes(codes) for label, codes in zip(labels, groups.codes)},
     )
     return replace(baseline, params=beta, group_effects=group_effects)
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array
 from coxformula.cox.baseline import Baseline
 from coxformula.cox.coefficient_curves import EffectWeights, effect_weights
@@ -24,13 +24,13 @@ from coxformula.cox.grouped_baseline import grouped_baseline
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.marginal import MarginalLikelihood
 from coxformula.cox.specification import CoxSpecification
-from coxformula.curves.marginal import MarginalCurves, mixed
+from coxformula.curves.marginal import MarginalCurves, average_over_frailty
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.postestimation.hazard import SingleEventHazard
-from coxformula.risksets.histories import path_ends
+from coxformula.risksets.histories import follow_up_bounds
 from coxformula.storage.retained import Retained, retained_as
 
 _TITLE_ENDINGS = {"marginal": ", marginal", "own": ", own frailty", "none": ", no frailty"}
@@ -85,13 +85,13 @@ class CoxHazard(SingleEventHazard):
         estimate = self.estimate
         if self.grouped_likelihood is None:
             return Baseline.of(self.likelihood_given_effects, estimate.params, estimate.cov)
-        labels = [term.label for term in self.design.plan.groupings]
+        labels = [term.label for term in self.design.plan.group_terms]
         return grouped_baseline(self.grouped_likelihood, estimate, labels)
 
     @retained_as("effect weights")
     def effect_weights(self) -> EffectWeights | None:
         """Under tvc(), which coefficients add up to each effect; None if not known."""
-        if self.frame.sample is None or not any(self.design.coding.time_columns):
+        if self.frame.sample is None or not any(self.design.coding.time_function_index):
             return None
         return effect_weights(self.design, self.frame.sample.exog)
 
@@ -106,14 +106,14 @@ class CoxHazard(SingleEventHazard):
     # Predictions
 
     def linear_predictor(self, rows: NewRows) -> Array:
-        if any(self.design.coding.time_columns):
+        if any(self.design.coding.time_function_index):
             raise NotImplementedError(
                 "Under tvc() the hazard ratio changes with time, so there is no one linear "
                 "predictor. Use coefficient_curve, or conditional_survival."
             )
         predictor = super().linear_predictor(rows)
         if rows.groups and self.baseline.group_effects is not None:
-            return predictor + self.baseline.group_effects.log_hazard(rows)
+            return predictor + self.baseline.group_effects.row_effects(rows)
         return predictor
 
     def cumhaz_between(self, rows: NewRows, start: Array | None) -> Array:
@@ -122,7 +122,7 @@ class CoxHazard(SingleEventHazard):
             return self.baseline.cumhaz_between(self._unknown_in_empty_strata(rows), start)
 
         conditional = self.baseline.cumhaz_between(rows, None)
-        until_stop = mixed(conditional, frailty.distribution, frailty.variance)[0]
+        until_stop = average_over_frailty(conditional, frailty.distribution, frailty.variance)[0]
         if start is None:
             return until_stop
         return until_stop - self.cumhaz_between(replace(rows, stop=start), start=None)
@@ -139,7 +139,7 @@ class CoxHazard(SingleEventHazard):
         # Survival to a path's start selects the frailties, so its first row also holds before.
         entries = None
         if self._frailty_to_average(rows) is not None:
-            first_starts = path_ends(subjects, rows.start, rows.stop)[0]
+            first_starts = follow_up_bounds(subjects, rows.start, rows.stop)[0]
             first_event = self.baseline.table.grid.times[0]
             if np.any(first_starts >= first_event):
                 entries = first_starts
@@ -153,7 +153,7 @@ class CoxHazard(SingleEventHazard):
     def _curve_notes(self) -> list[str]:
         notes = self.design.time_notes()
         effects = self.baseline.group_effects
-        if effects is not None and effects.du_dbeta is not None:
+        if effects is not None and effects.minus_du_dbeta is not None:
             notes.append(
                 "With so many groups, the standard errors take their effects as independent."
             )
@@ -176,9 +176,9 @@ class CoxHazard(SingleEventHazard):
         if frailty is None:
             return curves
         return MarginalCurves(
-            **curves.step_fields(),
-            law=frailty.distribution,
-            variance=frailty.variance,
+            **curves.constructor_arguments(),
+            frailty_dist=frailty.distribution,
+            frailty_variance=frailty.variance,
             entries=entries,
         )
 
@@ -193,8 +193,8 @@ class CoxHazard(SingleEventHazard):
             return rows
         labels = self.design.strata_levels[np.unique(strata[is_empty])]
         warn(
-            f"The prediction is NaN in the stratum {few(labels)}, in which no one was at risk of "
-            "this transition.",
+            f"The prediction is NaN in the stratum {format_values(labels)}, in which no one was "
+            "at risk of this transition.",
             InferenceWarning,
         )
         offset = 0.0 if rows.offset is None else rows.offset

@@ -166,7 +166,7 @@ class CoxLikelihood(Likelihood):
 
     # Residuals and influence
 
-    def require_row_scores(self, what: str) -> None:
+    def require_score_residuals(self, what: str) -> None:
         """Refuse ``what`` under exact ties, where the score is not a sum over the rows."""
         if self.has_exact_ties:
             raise NotImplementedError(
@@ -176,7 +176,7 @@ class CoxLikelihood(Likelihood):
 
     def score_residual_terms(self, beta: Array) -> ScoreResidualTerms:
         """What any row needs of the event times to compute its score residual at ``beta``."""
-        self.require_row_scores("A score residual or robust covariance")
+        self.require_score_residuals("A score residual or robust covariance")
         denominators = self.denominators(beta)
         return ScoreResidualTerms(
             beta=beta,

@@ -60,7 +60,7 @@ _STIRLING_SERIES = np.polynomial.Polynomial([0, 1 / 12, 0, -1 / 360, 0, 1 / 1260
 _STIRLING_SERIES_FROM = 30
 
 
-def is_dense(n_levels: int, n_rows: int) -> bool:
+def has_exact_determinant(n_levels: int, n_rows: int) -> bool:
     """Whether the Laplace determinant can afford the whole of Z' I Z, of side ``n_levels``."""
     return n_levels <= _MOST_DENSE_LEVELS and n_levels * n_rows <= _MOST_DENSE_CELLS
 
@@ -152,9 +152,9 @@ class MarginalLikelihood(GroupedLikelihood):
         """log det(identity + V^1/2 Z' I Z V^1/2), over the frailty levels."""
         levels = self._frailty_levels
         sd = self.solver.penalty.precision[levels] ** -0.5  # the diagonal of V^1/2
-        expected = solution.at_predictor.expected
+        expected = solution.at_predictor.expected_events
 
-        if is_dense(len(levels), len(expected)):
+        if has_exact_determinant(len(levels), len(expected)):
             information = self.solver.dense_information(solution, levels)
             matrix = np.eye(len(levels)) + information * sd * sd[:, None]
             _, log_determinant = np.linalg.slogdet(matrix)
@@ -196,7 +196,9 @@ class MarginalLikelihood(GroupedLikelihood):
         It has the sign of the marginal log-likelihood's derivative in the variance at zero.
         """
         events = self._group_events
-        expected = self.groups.level_sums(solution.at_predictor.expected)[self._frailty_levels]
+        expected = self.groups.level_sums(solution.at_predictor.expected_events)[
+            self._frailty_levels
+        ]
         overdispersion = np.sum((events - expected) ** 2 - events)
         return float(overdispersion / np.sum(expected**2))
 
@@ -313,7 +315,9 @@ class VarianceProfile:
         if last_fit is None:
             return None
 
-        expected = likelihood.groups.level_sums(last_fit.solution.at_predictor.expected) + 1e-300
+        expected = (
+            likelihood.groups.level_sums(last_fit.solution.at_predictor.expected_events) + 1e-300
+        )
         old_precision = last_fit.likelihood.solver.penalty.precision
         new_precision = likelihood.solver.penalty.precision
         residuals = last_fit.solution.effects * (expected + old_precision)
@@ -413,7 +417,7 @@ class VarianceProfile:
         sd_cov = inverse_information(information, np.ones(len(sd)))
         return VarianceUncertainty(sd_cov, dbeta_dsd)
 
-    def interval(self, term: int, se: float, z: float) -> list[float]:
+    def confidence_interval(self, term: int, se: float, z: float) -> list[float]:
         """The lower and upper ends of the profile-likelihood confidence interval for one variance.
 
         At each end the likelihood-ratio statistic is z^2, with the other free variances refitted.

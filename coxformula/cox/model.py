@@ -9,24 +9,24 @@ from numpy.typing import ArrayLike
 
 from coxformula.base.model import RegressionModel
 from coxformula.base.results import estimate_of, wrapped
-from coxformula.common.messages import as_list, choice
+from coxformula.common.messages import as_list, check_choice
 from coxformula.common.types import Data, Values
-from coxformula.cox.path import RegularizationPath, path_of
+from coxformula.cox.path import RegularizationPath, fit_regularization_path
 from coxformula.cox.penalized import PenalizedResults
 from coxformula.cox.penalty import (
-    MOST_STEPS,
-    TOLERANCE,
+    DEFAULT_MAXITER,
+    DEFAULT_TOL,
     ElasticNetPenalty,
+    embed_refit,
     penalized_estimate,
     penalty_factors,
-    refitted,
 )
 from coxformula.cox.results import CoxPHResults
 from coxformula.cox.specification import CoxSpecification, tie_method
 from coxformula.design.frame import read_arrays
-from coxformula.design.options import Layout, Request
+from coxformula.design.options import DataOptions, DesignOptions
 from coxformula.design.terms.features import Estimator
-from coxformula.distributed.entry import read_anywhere
+from coxformula.distributed.entry import read_model_frame
 from coxformula.frames.sources import is_dask
 from coxformula.inference.estimate import Estimate
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
@@ -107,8 +107,10 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
                 "weights": weights,
                 "id": id,
             }
-            request = Request(side, missing=missing, time_tol=time_tol)
-            specification = CoxSpecification(read_arrays(endog, exog, request, Layout()), ties)
+            request = DataOptions(side, missing=missing, time_tol=time_tol)
+            specification = CoxSpecification(
+                read_arrays(endog, exog, request, DesignOptions()), ties
+            )
         self.ties = specification.ties
         super().__init__(specification)
 
@@ -169,9 +171,9 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
             "weights": weights,
             "id": id,
         }
-        request = Request(side, subset, missing=missing, time_tol=time_tol, eval_env=eval_env)
-        layout = Layout(estimator=Estimator.COX, drop_cols=drop_cols)
-        frame = read_anywhere(formula, data, request, layout)
+        request = DataOptions(side, subset, missing=missing, time_tol=time_tol, eval_env=eval_env)
+        layout = DesignOptions(estimator=Estimator.COX, drop_cols=drop_cols)
+        frame = read_model_frame(formula, data, request, layout)
         return cls._from_specification(CoxSpecification(frame, ties))
 
     def fit_regularized(
@@ -182,8 +184,8 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         refit: bool = False,
         *,
         L1_wt: float = 1.0,
-        maxiter: int = MOST_STEPS,
-        cnvrg_tol: float = TOLERANCE,
+        maxiter: int = DEFAULT_MAXITER,
+        cnvrg_tol: float = DEFAULT_TOL,
         zero_tol: float = 0.0,
     ) -> CoxPHResults:
         """Fit with an elastic-net penalty, as statsmodels' PHReg does.
@@ -212,7 +214,7 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         -------
         PenalizedResults
         """
-        choice("method", method, ("elastic_net",))
+        check_choice("method", method, ("elastic_net",))
         specification = self._spec
         specification.require_plain("A penalty")
         alphas = penalty_factors(specification, alpha)  # one for each column
@@ -247,7 +249,7 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         results = self._from_specification(self._spec.with_frame(frame)).fit()
         # The refit may have omitted further columns as redundant.
         columns = np.flatnonzero(np.isin(self._spec.names, results.model.exog_names))
-        return refitted(penalized, columns, estimate_of(results))
+        return embed_refit(penalized, columns, estimate_of(results))
 
     def regularization_path(
         self,
@@ -283,4 +285,4 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         free_terms = dict.fromkeys(as_list(unpenalized) or (), 1)
         is_free = penalty_factors(self._spec, free_terms, "unpenalized")
         settings = {"factors": 1 - is_free, "L1_wt": L1_wt, "standardize": bool(standardize)}
-        return path_of(self, settings, alphas, cv, seed)
+        return fit_regularization_path(self, settings, alphas, cv, seed)

@@ -20,7 +20,7 @@ from coxformula.cox.row_layout import RowLayout
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.likelihood import Meat
 from coxformula.numerics.arrays import LastResult, bin_sums
-from coxformula.risksets.outline import Outline
+from coxformula.risksets.outline import SampleSummary
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import Events, RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import TimeGrid
@@ -51,14 +51,14 @@ class DataInPartitions(CoxData):
         self.frame = frame
         self.ties = ties
 
-        summary = frame.total(_PartitionSummary.of, limits.risk_set_cells)
+        summary = frame.sum_over_partitions(_PartitionSummary.of, limits.risk_set_cells)
         self.events = _merge_events([summary.events], frame.design.plan.time_tol)
         self.tied_times = efron_times(self.events, ties)
-        self.centre = summary.columns.total / frame.design.n_rows
-        self.low = summary.columns.low
-        self.high = summary.columns.high
+        self.centre = summary.columns.column_sums / frame.design.n_rows
+        self.low = summary.columns.column_minima
+        self.high = summary.columns.column_maxima
         self._last_times = summary.last_times
-        self._subsample = summary.columns.pilot
+        self._subsample = summary.columns.subsample
 
         n_params = len(self.centre)
         n_s2_cells = len(self.events.grid) * n_params**2
@@ -70,7 +70,7 @@ class DataInPartitions(CoxData):
         return _FunctionOfPartition(self.events.grid, self.centre, self.tied_times, function)
 
     def total(self, function: Callable[..., Sum], *args: object) -> Sum:
-        return self.frame.total(self.on_rows(function), *args)
+        return self.frame.sum_over_partitions(self.on_rows(function), *args)
 
     def risk_set_sums(self, beta: Array) -> RiskSetSums:
         if not self._reads_once:
@@ -132,7 +132,7 @@ class _FunctionOfPartition(Generic[Sum]):
 
     def __call__(self, sample: Sample, *args: object) -> Sum:
         exit = self.grid.count_until(sample.stop, sample.strata)
-        sets = RiskSets.entering(self.grid, exit, sample)
+        sets = RiskSets.from_exits(self.grid, exit, sample)
         layout = RowLayout.of(sample, sets, self.tied_times)
         rows = CoxRows.of(sample, layout, self.centre, overwrite=True)
         return self.function(rows, *args)
@@ -144,7 +144,7 @@ def _risk_set_sums_with_s2(rows: CoxRows, beta: Array) -> RiskSetSums:
     Those columns are the upper triangle of the matrix, row by row.
     """
     sums = rows.risk_set_sums(beta)
-    risks = rows.scores(beta)
+    risks = rows.relative_risks(beta)
 
     at_risk_columns = [sums.s1]
     tied_columns = [sums.tied_s1]
@@ -163,7 +163,7 @@ class _PartitionSummary:
     ----------
     events : Events
         At exactly distinct times. Near-equal times can be tied only once all are known.
-    columns : Outline
+    columns : SampleSummary
         The sums and ranges of the covariates, and a subsample.
     last_times : ndarray, shape (n_strata,)
         The end of each stratum's follow-up.
@@ -172,12 +172,12 @@ class _PartitionSummary:
     """
 
     events: Events
-    columns: Outline
+    columns: SampleSummary
     last_times: Array
     max_cells: int
 
     def __post_init__(self) -> None:
-        n_columns = max(len(self.columns.low), 1)
+        n_columns = max(len(self.columns.column_minima), 1)
         check_size(
             "risk_set_cells",
             len(self.events.grid) * n_columns,
@@ -197,7 +197,7 @@ class _PartitionSummary:
             n_strata=sample.n_strata,
             time_tol=0.0,
         )
-        return cls(events, Outline.of(sample), sample.last_times(), max_cells)
+        return cls(events, SampleSummary.of(sample), sample.last_times(), max_cells)
 
     def __add__(self, other: _PartitionSummary) -> _PartitionSummary:
         return _PartitionSummary(
@@ -230,7 +230,7 @@ def _tally_events(
     time_tol: float,
 ) -> Events:
     """The sums of the counts and of the weights at each distinct time of each stratum."""
-    grid, ends = TimeGrid.locating(times, strata, n_strata, time_tol)
+    grid, ends = TimeGrid.with_indices(times, strata, n_strata, time_tol)
     count_by_time = bin_sums(ends - 1, len(grid), counts)
     weight_by_time = bin_sums(ends - 1, len(grid), weights)
     return Events(grid, count_by_time.astype(np.int64), weight_by_time)

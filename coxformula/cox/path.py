@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from coxformula.base.results import wrapped
 from coxformula.base.statsmodels_internals import SpecifiedModel
-from coxformula.common.messages import few, holding_warnings, warn
+from coxformula.common.messages import format_values, holding_warnings, warn
 from coxformula.common.types import Array, Values
 from coxformula.cox.penalized import PenalizedResults
 from coxformula.cox.penalty import (
-    MOST_STEPS,
-    TOLERANCE,
+    DEFAULT_MAXITER,
+    DEFAULT_TOL,
     CoxLoss,
     ElasticNetPenalty,
     penalized_estimate,
@@ -27,7 +27,7 @@ from coxformula.cox.specification import CoxSpecification
 from coxformula.exceptions import ConvergenceWarning, InferenceWarning
 from coxformula.inference.elastic_net import ElasticNet
 from coxformula.inference.group_design import is_nested
-from coxformula.inference.sandwich import linked_units
+from coxformula.inference.sandwich import independent_units
 from coxformula.storage import Saved, storable
 
 if TYPE_CHECKING:
@@ -124,12 +124,12 @@ class RegularizationPath(Saved):
         Axes, or an array of two
             Two if the path was cross-validated.
         """
-        from coxformula.graphics.bands import draw_path
+        from coxformula.graphics.bands import draw_regularization_path
 
         if self.deviance is None:
-            return draw_path(ax, self.params, scores=None, chosen={})
+            return draw_regularization_path(ax, self.params, scores=None, chosen={})
         marked_alphas = {"alpha_min": self.alpha_min, "alpha_1se": self.alpha_1se}
-        return draw_path(ax, self.params, self._deviance_and_se(), marked_alphas)
+        return draw_regularization_path(ax, self.params, self._deviance_and_se(), marked_alphas)
 
     def __repr__(self) -> str:
         text = f"{len(self.alphas)} alphas from {self.alphas[0]:.4g} to {self.alphas[-1]:.4g}"
@@ -138,7 +138,7 @@ class RegularizationPath(Saved):
         return f"<RegularizationPath: {text}>"
 
 
-def path_of(
+def fit_regularization_path(
     model: SpecifiedModel,
     settings: dict[str, Any],
     alphas: ArrayLike | None,
@@ -192,7 +192,7 @@ def _checked_alphas(alphas: ArrayLike) -> Array:
     is_in_range = np.all((values > 0) & (values < np.inf))
     if values.ndim > 1 or len(values) == 0 or not is_in_range:
         raise ValueError(
-            f"Each alpha of a path must be a positive number; got {few(values.ravel())}."
+            f"Each alpha of a path must be a positive number; got {format_values(values.ravel())}."
         )
     return np.unique(values)[::-1]
 
@@ -202,7 +202,9 @@ def _fit_path(penalty: ElasticNetPenalty, alphas: Array, loss: CoxLoss) -> Array
 
     Each fit starts from the one before.
     """
-    solver = ElasticNet(loss, start=np.zeros(len(loss.sd)), tol=TOLERANCE, maxiter=MOST_STEPS)
+    solver = ElasticNet(
+        loss, start=np.zeros(len(loss.sd)), tol=DEFAULT_TOL, maxiter=DEFAULT_MAXITER
+    )
     coefficients = []
     for alpha in alphas:
         beta = penalty.solve(solver, alpha, loss)
@@ -229,10 +231,10 @@ def _assign_folds(
     ``cv`` is the number of random folds, or the user's label of each row's fold.
     """
     sample = spec.sample
-    units = linked_units(sample.units(), len(sample))
+    units = independent_units(sample.units(), len(sample))
 
     if not isinstance(cv, numbers.Integral):
-        folds = spec.frame.labels_of(cv, "cv")
+        folds = spec.frame.label_codes(cv, "cv")
         if not folds.any() or not is_nested(units, folds):
             raise ValueError(
                 "cv needs two or more folds, each with its clusters and subjects whole."

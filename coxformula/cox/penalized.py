@@ -13,7 +13,7 @@ import pandas as pd
 
 from coxformula.base.hypothesis_tests import HypothesisTests
 from coxformula.base.summary import SummaryContent, SummaryParts
-from coxformula.common.messages import few, holding_warnings, warn
+from coxformula.common.messages import format_values, holding_warnings, warn
 from coxformula.common.types import Array
 from coxformula.cox.coefficient_curves import variables_of_columns
 from coxformula.cox.hazard import CoxHazard
@@ -187,6 +187,6 @@ class PenalizedHazard(CoxHazard):
 
 def _describe_dropped(names: list[str]) -> str:
     return (
-        f"The penalty dropped a column of {few(names)}. These standard errors take its "
+        f"The penalty dropped a column of {format_values(names)}. These standard errors take its "
         "coefficient as exactly zero, so they show none of its uncertainty."
     )

@@ -22,13 +22,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxformula.common.messages import few, nearest, warn
+from coxformula.common.messages import format_values, suggest_names, warn
 from coxformula.common.types import Array
 from coxformula.cox.data import DataInMemory
 from coxformula.cox.likelihood import CoxLikelihood
-from coxformula.cox.predictor import PartialAtPredictor
+from coxformula.cox.predictor import CoxPredictorDerivatives
 from coxformula.cox.specification import CoxSpecification
-from coxformula.design.spelling import as_in_model
+from coxformula.design.spelling import model_spelling
 from coxformula.exceptions import ConvergenceWarning, RedundantColumnWarning, SeparationWarning
 from coxformula.inference.elastic_net import ElasticNet
 from coxformula.inference.estimate import Estimate
@@ -39,8 +39,8 @@ from coxformula.numerics.linalg import inverse_information
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
 
-TOLERANCE = 1e-9  # of the optimality conditions
-MOST_STEPS = 200  # for one value of alpha
+DEFAULT_TOL = 1e-9  # of the optimality conditions
+DEFAULT_MAXITER = 200  # for one value of alpha
 
 _LEAST_L1_WT = 1e-3  # below this, a path is laid out as for ridge regression
 
@@ -69,20 +69,20 @@ class CoxLoss:
         _, self.is_constant = scale_of_columns(self.data.low, self.data.high)
 
         exog = self.data.rows.exog
-        proportions = self.data.rows.arranged(weights) / self.total_weight
+        proportions = self.data.rows.in_working_order(weights) / self.total_weight
         mean = proportions @ exog
         mean_square = np.einsum("i,ij,ij->j", proportions, exog, exog)
         self.sd = np.sqrt(np.where(self.is_constant, 1, mean_square - mean**2))
 
     def loglike(self, beta: Array) -> float:
         """The log partial likelihood, not divided by n."""
-        return float(PartialAtPredictor(self.data, self.data.rows.exog @ beta).loglike)
+        return float(CoxPredictorDerivatives(self.data, self.data.rows.exog @ beta).loglike)
 
     def evaluate(self, params: Array) -> tuple[float, Array]:
         """The loss and its gradient in b. Where the loss overflows, the gradient has no meaning."""
         exog = self.data.rows.exog
         try:
-            at_predictor = PartialAtPredictor(self.data, exog @ (params / self.sd))
+            at_predictor = CoxPredictorDerivatives(self.data, exog @ (params / self.sd))
         except OutOfRange:
             return np.inf, params
 
@@ -107,7 +107,9 @@ class CoxLoss:
         offset = rows.exog @ beta
         if rows.offset is not None:
             offset += rows.offset
-        data = self.data.like(rows.exog.take(columns, axis=1), offset, self.data.centre[columns])
+        data = self.data.with_columns(
+            rows.exog.take(columns, axis=1), offset, self.data.centre[columns]
+        )
         return CoxLikelihood(data, self.ties)
 
 
@@ -164,7 +166,7 @@ class ElasticNetPenalty:
         diverging_names = list(compress(self.spec.names, self.divergence))
         if diverging_names:
             warn(
-                f"The data separate: {few(diverging_names)} has no penalty, "
+                f"The data separate: {format_values(diverging_names)} has no penalty, "
                 "and runs to infinity. Penalise it too, or merge the level with another.",
                 SeparationWarning,
             )
@@ -173,7 +175,7 @@ class ElasticNetPenalty:
         if held_names:
             warn(
                 "Held at zero, as constant or as redundant and not penalised: "
-                f"{few(held_names, 20)}.",
+                f"{format_values(held_names, 20)}.",
                 RedundantColumnWarning,
             )
 
@@ -202,7 +204,9 @@ class ElasticNetPenalty:
         """
         n_params = len(self.factors)
         is_fitted = self.is_unpenalized & ~self.is_held_at_zero
-        solver = ElasticNet(self.loss, start=np.zeros(n_params), tol=TOLERANCE, maxiter=MOST_STEPS)
+        solver = ElasticNet(
+            self.loss, start=np.zeros(n_params), tol=DEFAULT_TOL, maxiter=DEFAULT_MAXITER
+        )
         solver.solve(l1=np.where(is_fitted, 0, np.inf), l2=np.zeros(n_params))
 
         is_penalized = ~self.is_unpenalized & ~self.is_held_at_zero
@@ -272,7 +276,7 @@ class ElasticNetPenalty:
         """Whether this is pure ridge regression, on data that need no robust covariance."""
         design = self.spec.design
         needs_robust_covariance = (
-            design.plan.clusters or design.has_repeated_events or design.fractional_weights
+            design.plan.clusters or design.has_repeated_events or design.has_fractional_weights
         )
         return self.L1_wt == 0 and not needs_robust_covariance
 
@@ -300,8 +304,8 @@ def _divergence(loss: CoxLoss, is_free: Array) -> Array:
     free = np.flatnonzero(is_free)
     if len(free):
         likelihood = loss.likelihood_around(np.zeros(len(is_free)), free)
-        maximum = maximize(likelihood, likelihood.start(), MOST_STEPS)
-        signs[free] = divergence_signs(likelihood, maximum.divergence)
+        maximum = maximize(likelihood, likelihood.start(), DEFAULT_MAXITER)
+        signs[free] = divergence_signs(likelihood, maximum.divergence_direction)
     return signs
 
 
@@ -309,8 +313,8 @@ def penalized_estimate(
     penalty: ElasticNetPenalty,
     alpha: float,
     start: Array,
-    tol: float = TOLERANCE,
-    maxiter: int = MOST_STEPS,
+    tol: float = DEFAULT_TOL,
+    maxiter: int = DEFAULT_MAXITER,
 ) -> Estimate:
     """The penalised fit at one alpha, from starting coefficients in the units of the data."""
     loss = penalty.loss
@@ -325,7 +329,7 @@ def penalized_estimate(
     return penalty.estimate(beta, alpha, solver.converged, solver.n_steps)
 
 
-def refitted(penalized: Estimate, columns: Array, unpenalized: Estimate) -> Estimate:
+def embed_refit(penalized: Estimate, columns: Array, unpenalized: Estimate) -> Estimate:
     """An unpenalised fit to the columns with these indices, with zeros for all other columns."""
     n_params = len(penalized.params)
     embedding = np.eye(n_params)[:, columns]  # (n_params, n_chosen)
@@ -365,7 +369,7 @@ def penalty_factors(
     is_in_range = np.all((factors >= 0) & (factors < np.inf))
     if not (has_right_shape and is_in_range):
         raise ValueError(
-            f"{name} must be a number, 0 or more, or one for each of {few(column_names)}."
+            f"{name} must be a number, 0 or more, or one for each of {format_values(column_names)}."
         )
     return np.full(len(column_names), factors)
 
@@ -375,15 +379,15 @@ def _factors_by_label(
 ) -> list[float]:
     """Each column's entry in a dict: under its own name, else its term's, else 0."""
     coding = spec.design.coding
-    labels = [*coding.names, *coding.terms]
-    factors = {as_in_model(key, labels): value for key, value in by_label.items()}
+    labels = [*coding.names, *coding.column_terms]
+    factors = {model_spelling(key, labels): value for key, value in by_label.items()}
 
     for label in factors:
         if label not in labels:
-            suggestion = nearest(label, dict.fromkeys(coding.terms))
+            suggestion = suggest_names(label, dict.fromkeys(coding.column_terms))
             raise ValueError(f"{name}: there is no term {label!r}. {suggestion}")
 
     return [
         factors.get(column, factors.get(term, 0))
-        for column, term in zip(coding.names, coding.terms)
+        for column, term in zip(coding.names, coding.column_terms)
     ]

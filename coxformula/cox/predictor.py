@@ -24,7 +24,7 @@ from coxformula.numerics.arrays import scale_rows
 _NO_PARAMS = np.zeros(0)
 
 
-class PartialAtPredictor:
+class CoxPredictorDerivatives:
     """The log partial likelihood and its derivatives, at one value of the linear predictor.
 
     All arrays are in the working order of the data's rows. The argument ``predictor`` leaves out
@@ -35,7 +35,7 @@ class PartialAtPredictor:
     predictor : ndarray, shape (n_rows,)
         The linear predictor, with the offset.
     loglike : float
-    expected : ndarray, shape (n_rows,)
+    expected_events : ndarray, shape (n_rows,)
         E_i, each row's weighted expected number of events.
     residuals : ndarray, shape (n_rows,)
         The weighted martingale residuals, which are the gradient.
@@ -52,8 +52,8 @@ class PartialAtPredictor:
         self._denominators = Denominators.of(sums, data.events.count, data.events.weight)
 
         self.loglike = sums.sum_w_offset - self._denominators.sum_W_log_S0()
-        self.expected = self._rows.integrate(_NO_PARAMS, self._denominators.hazard)
-        self.residuals = self._rows.event_weights() - self.expected
+        self.expected_events = self._rows.integrate(_NO_PARAMS, self._denominators.hazard)
+        self.residuals = self._rows.event_weights() - self.expected_events
 
     def information_times(self, columns: Array, factor: Array | None = None) -> Array:
         """The information in the predictor times ``columns``, both of shape (n_rows, n_columns).
@@ -62,11 +62,11 @@ class PartialAtPredictor:
         (n_times,).
         """
         rows = self._rows
-        s1, tied_s1 = rows.s1_sums(rows.scores(_NO_PARAMS), columns)
+        s1, tied_s1 = rows.s1_sums(rows.relative_risks(_NO_PARAMS), columns)
         hazard_moments = self._denominators.with_s1(s1, tied_s1).hazard_moments(factor)
 
         if factor is None:
-            expected = self.expected
+            expected = self.expected_events
         else:
             expected = rows.integrate(_NO_PARAMS, self._denominators.hazard.multiplied_by(factor))
 

@@ -48,7 +48,7 @@ class RelativeRisks:
     sets : RiskSets
     shift : float or ndarray of shape (n_times,)
         A float if one shift serves all times.
-    bands : iterable of RescaledBlock
+    blocks : iterable of RescaledBlock
         The blocks of times. They can be read more than once.
     at_exit : ndarray, shape (n_rows,)
         Each row's risk score, with the shift of its last event time. Unless there is one shift,
@@ -59,7 +59,7 @@ class RelativeRisks:
 
     sets: RiskSets
     shift: float | Array
-    bands: Iterable[RescaledBlock]
+    blocks: Iterable[RescaledBlock]
     at_exit: Array
     s0: Array
 
@@ -76,7 +76,7 @@ class RelativeRisks:
         return cls(
             sets=sets,
             shift=float(largest),
-            bands=[RescaledBlock(time_weights=None, risks=risks)],
+            blocks=[RescaledBlock(time_weights=None, risks=risks)],
             at_exit=risks,
             s0=sets.sum_at_risk(risks),
         )
@@ -117,7 +117,7 @@ class RelativeRisks:
 
         # The cap touches only rows that are never at risk, which could overflow.
         at_exit = np.exp(np.minimum(log_risks - shift[sets.exit - 1], 0))
-        return cls(sets=sets, shift=shift, bands=blocks, at_exit=at_exit, s0=s0)
+        return cls(sets=sets, shift=shift, blocks=blocks, at_exit=at_exit, s0=s0)
 
     @property
     def has_one_shift(self) -> bool:
@@ -130,9 +130,9 @@ class RelativeRisks:
             blocks = [RescaledBlock(time_weights=None, risks=at_exit)]
         else:
             blocks = [
-                RescaledBlock(block.time_weights, block.risks * factors) for block in self.bands
+                RescaledBlock(block.time_weights, block.risks * factors) for block in self.blocks
             ]
-        return replace(self, bands=blocks, at_exit=at_exit)
+        return replace(self, blocks=blocks, at_exit=at_exit)
 
     def sum_at_risk(self, values: Array) -> Array:
         """For each time, the sum over its risk set of w r times the row's values.
@@ -143,7 +143,7 @@ class RelativeRisks:
             return self.sets.sum_at_risk(self.at_exit, values)
 
         sums = np.zeros((len(self.s0), values.shape[1]))
-        for time_weights, risks in self.bands:
+        for time_weights, risks in self.blocks:
             sums += (self.sets.sum_at_risk(risks, values).T * time_weights).T
         return sums
 
@@ -154,7 +154,7 @@ class RelativeRisks:
         n_times.
         """
         sums = None  # the first block's array takes the total, which saves one of that size
-        for time_weights, risks in self.bands:
+        for time_weights, risks in self.blocks:
             if time_weights is None:
                 block_sums = self.sets.sum_while_at_risk(values)
             else:

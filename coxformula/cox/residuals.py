@@ -40,7 +40,7 @@ class CoxResiduals:
         grouped = self.hazard.grouped_likelihood
         if grouped is None or not grouped.groups.has_absorbed_terms:
             return None
-        return grouped.absorbed_only(self.params)
+        return grouped.given_frailties(self.params)
 
     # A row for each row of the data
 
@@ -70,7 +70,7 @@ class CoxResiduals:
         """b + n_events V r, for the Schoenfeld residual r (Grambsch and Therneau, 1994)."""
         residuals, _ = self._schoenfeld_and_times
         if self._absorbed is not None:
-            residualised = self._absorbed.residualised(self.params)
+            residualised = self._absorbed.with_effects_partialled_out(self.params)
             residuals, _ = diagnostics.schoenfeld_residuals(residualised, self.params)
         return np.asarray(self.hazard.design.n_events * residuals @ self.naive_cov + self.params)
 
@@ -87,7 +87,7 @@ class CoxResiduals:
             self.likelihood,
             self.params,
             self._transformed_times(transform),
-            self.hazard.design.coding.terms,
+            self.hazard.design.coding.column_terms,
             self._absorbed,
         )
 
@@ -102,7 +102,7 @@ class CoxResiduals:
         shows_residuals: bool,
     ) -> Axes | Array:
         """Draw a spline through the scaled Schoenfeld residuals of some coefficients."""
-        from coxformula.graphics.diagnostics import TimeAxis, draw_coefficients
+        from coxformula.graphics.diagnostics import TimeAxis, draw_schoenfeld
 
         z = critical_value(alpha)
         transformed = self._transformed_times(transform)
@@ -114,7 +114,7 @@ class CoxResiduals:
         bands = diagnostics.smoothed_coefficients(x, scaled, weights, variances, df, z)
 
         names = self.hazard.specification.names
-        return draw_coefficients(
+        return draw_schoenfeld(
             ax,
             {names[column]: band for column, band in zip(columns, bands)},
             self.params[columns],

@@ -101,7 +101,7 @@ class CoxPHResults(SurvivalResults, HazardRatioResults, FrailtyResults):
         parts = SummaryParts(facts=[("Ties:", self._spec.ties.capitalize())])
         parts += self._sizes_of_groups()
         parts += self._frailty_parts(alpha)
-        if any(self._spec.design.coding.time_columns):
+        if any(self._spec.design.coding.time_function_index):
             note = "An effect at time t is the sum of its terms there; see coefficient_curve."
             parts += SummaryParts(notes=[note])
         if self._estimate.is_one_transition_of_shared_fit:
@@ -116,11 +116,13 @@ class CoxPHResults(SurvivalResults, HazardRatioResults, FrailtyResults):
         return parts
 
     def _sizes_of_groups(self) -> SummaryParts:
-        if not self._spec.design.plan.groupings:
+        if not self._spec.design.plan.group_terms:
             return SummaryParts()
         effects = self._hazard.baseline.group_effects
         assert effects is not None
-        sizes = pd.DataFrame(effects.sizes, ["groups", "fewest rows", "mean rows", "most rows"])
+        sizes = pd.DataFrame(
+            effects.group_sizes, ["groups", "fewest rows", "mean rows", "most rows"]
+        )
         return SummaryParts(tables={"Groups": sizes.T})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -156,7 +158,7 @@ class CoxPHResults(SurvivalResults, HazardRatioResults, FrailtyResults):
         """
         design = self._spec.design
         labels = None if design.strata_levels is None else design.strata_labels()
-        return self._hazard.baseline.frame(labels, whole_counts=not design.fractional_weights)
+        return self._hazard.baseline.frame(labels, whole_counts=not design.has_fractional_weights)
 
     def fixed_effects(self) -> pd.DataFrame:
         """The absorbed effects, on the log-hazard scale.
@@ -235,7 +237,7 @@ class CoxPHResults(SurvivalResults, HazardRatioResults, FrailtyResults):
 
     def _by_event(self, values: Array) -> pd.DataFrame:
         """With the labels of the rows that have an event; a plain array, if the input had none."""
-        if not self._spec.design.plan.labelled:
+        if not self._spec.design.plan.has_pandas_labels:
             return cast("pd.DataFrame", values)
         sample = self._spec.sample
         return pd.DataFrame(values, sample.index[sample.event], self._spec.names)

@@ -21,13 +21,13 @@ from coxformula.numerics.arrays import (
     bin_sums,
     chunks,
     gram,
-    matrix_times,
+    matrix_vector_product,
     pick_rows,
     scale_rows,
     subtract_row,
     take_rows,
 )
-from coxformula.numerics.threads import over_rows
+from coxformula.numerics.threads import map_row_slices
 from coxformula.risksets.sample import Sample
 
 
@@ -176,7 +176,7 @@ class CoxRows:
 
     # The order of the rows
 
-    def arranged(self, values: OptionalArray) -> OptionalArray:
+    def in_working_order(self, values: OptionalArray) -> OptionalArray:
         """Values in the input's order, put in the working order."""
         return in_order(values, self.layout.order)
 
@@ -201,7 +201,7 @@ class CoxRows:
         """For each row, the value at its last event time. An event's is that at its own time."""
         return values_by_time.take(self.sets.exit - 1, axis=0)
 
-    def factors(self) -> Array | float:
+    def time_factors(self) -> Array | float:
         """What multiplies each column at each event time: 1, unless the coefficients vary."""
         return 1.0
 
@@ -209,7 +209,7 @@ class CoxRows:
         """Each row's covariates at its last event time, shape (n_rows, n_params)."""
         return self.exog
 
-    def scores(self, params: Array) -> RelativeRisks:
+    def relative_risks(self, params: Array) -> RelativeRisks:
         """The weighted risk scores w r. The latest are cached, for the second reading."""
         return self._last_risks.get(params, lambda: self._relative_risks(params))
 
@@ -218,7 +218,9 @@ class CoxRows:
 
     def _log_risks(self, beta: Array) -> Array:
         """log(w r) = x'beta + offset + log w, in a new array of shape (n_rows,)."""
-        log_risks = matrix_times(self.exog, beta) if beta.any() else np.zeros(len(self.exog))
+        log_risks = (
+            matrix_vector_product(self.exog, beta) if beta.any() else np.zeros(len(self.exog))
+        )
         if self._offset_plus_log_weight is not None:
             log_risks += self._offset_plus_log_weight
         return log_risks
@@ -234,7 +236,7 @@ class CoxRows:
     # The first reading: for each time, sums over rows
 
     def risk_set_sums(self, beta: Array) -> RiskSetSums:
-        risks = self.scores(beta)
+        risks = self.relative_risks(beta)
         tied_s0 = self._sum_over_tied_events(risks) if self.layout.n_tied else np.zeros(0)
         s1, tied_s1 = self.s1_sums(risks, self.exog)
         sum_w_x, sum_w_offset = self._event_sums
@@ -264,7 +266,7 @@ class CoxRows:
             tied_s1 = sums_by_bin[: layout.n_tied]
             sums_of_leavers = sums_by_bin[layout.n_tied :]
             sums_of_leavers[layout.tied_times] += tied_s1
-            return self.sets.sum_of_leaving(sums_of_leavers), tied_s1
+            return self.sets.accumulate_exits(sums_of_leavers), tied_s1
 
         tied_s1 = self._sum_over_tied_events(risks, columns)
         return risks.sum_at_risk(columns), tied_s1
@@ -298,7 +300,7 @@ class CoxRows:
         the increments have one.
         """
         layout = self.layout
-        risks = self.scores(beta)
+        risks = self.relative_risks(beta)
         if increments.shift is not risks.shift:
             # The increments have the shift of all partitions, and the risk scores that of this one.
             rescale = np.exp(np.where(risks.s0 > 0, risks.shift - increments.shift, -np.inf))
@@ -337,5 +339,5 @@ class CoxRows:
                 residuals[rows] += scale_rows(self.exog[rows], martingale_residuals[rows])
                 residuals[rows] -= scale_rows(means_at_exit, event_weights[rows])
 
-        over_rows(add_other_terms, n_rows, n_params)
+        map_row_slices(add_other_terms, n_rows, n_params)
         return residuals

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from coxformula.base.specification import Influence, Specification
-from coxformula.common.messages import choice, few, rows, warn
+from coxformula.common.messages import check_choice, format_values, rows, warn
 from coxformula.cox.data import DataInMemory
 from coxformula.cox.firth import FirthLikelihood
-from coxformula.cox.grouped import GroupedLikelihood, idle_terms
+from coxformula.cox.grouped import GroupedLikelihood, terms_constant_in_risk_sets
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.marginal import MarginalLikelihood
 from coxformula.cox.partitioned import DataInPartitions
-from coxformula.cox.time_varying import data_of
+from coxformula.cox.time_varying import data_in_memory
 from coxformula.design.frame import ModelFrame
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.design.terms.frailty import Frailty
@@ -31,7 +31,7 @@ _FEWEST_EVENTS_A_LEVEL = 5  # below which absorbed effects bias the coefficients
 
 def tie_method(ties: str) -> str:
     """The user's choice as "breslow", "efron" or "exact"."""
-    ties = choice("ties", ties, ("breslow", "efron", "exact", "discrete"))
+    ties = check_choice("ties", ties, ("breslow", "efron", "exact", "discrete"))
     return "exact" if ties == "discrete" else ties
 
 
@@ -67,18 +67,20 @@ class CoxSpecification(Specification):
             return CoxLikelihood(DataInPartitions(self.frame, self.ties), self.ties)
 
         risk_sets = event_risk_sets(self.sample, self.design.plan.time_tol)
-        data = data_of(self.sample, self.ties, risk_sets, self.design)
-        if self.design.plan.groupings:
+        data = data_in_memory(self.sample, self.ties, risk_sets, self.design)
+        if self.design.plan.group_terms:
             return self._likelihood_with_groups(data)
         if self.firth:
             return FirthLikelihood(data, self.ties)
         return CoxLikelihood(data, self.ties)
 
     def _likelihood_with_groups(self, data: DataInMemory) -> GroupedLikelihood:
-        terms = self.design.plan.groupings
-        codes = [data.rows.arranged(term_codes) for term_codes in self.sample.groups]
+        terms = self.design.plan.group_terms
+        codes = [data.rows.in_working_order(term_codes) for term_codes in self.sample.groups]
         groups = GroupDesign(codes, [_distribution_of(term) for term in terms])
-        n_absorbed = groups.n_identified(data.rows.arranged(self.sample.stratum_codes()))
+        n_absorbed = groups.n_absorbed_params(
+            data.rows.in_working_order(self.sample.stratum_codes())
+        )
 
         # An absorbed effect has no penalty, as under an infinite variance. A free one starts at 0.
         variances = np.full(len(terms), np.inf)
@@ -101,8 +103,8 @@ class CoxSpecification(Specification):
         """Refuse a feature that needs the ordinary likelihood of rows in memory."""
         self.frame.rows_in_memory()
         plan = self.design.plan
-        conflicts = [term.label for term in plan.groupings]
-        conflicts += plan.time_terms
+        conflicts = [term.label for term in plan.group_terms]
+        conflicts += plan.tvc_terms
         if self.ties == "exact":
             conflicts.append("ties='exact'")
         if conflicts:
@@ -119,7 +121,9 @@ class CoxSpecification(Specification):
         if through_coefficients is None:
             return None
         through_baseline = likelihood.baseline_influence(estimate.params)
-        return lambda gradient: through_coefficients(gradient) + through_baseline(gradient.jumps)
+        return lambda gradient: (
+            through_coefficients(gradient) + through_baseline(gradient.log_jumps)
+        )
 
     # The covariance
 
@@ -139,14 +143,14 @@ class CoxSpecification(Specification):
                 "robust form. Pass cov_type='nonrobust'."
             )
         if is_robust(cov_type) and isinstance(self.likelihood, CoxLikelihood):
-            self.likelihood.require_row_scores("A robust or clustered covariance")
+            self.likelihood.require_score_residuals("A robust or clustered covariance")
         super().check_covariance(cov_type)
 
     # Absorbed effects
 
     def without_idle_terms(self) -> CoxSpecification:
         if isinstance(self.likelihood, GroupedLikelihood):
-            idle = idle_terms(self.likelihood)
+            idle = terms_constant_in_risk_sets(self.likelihood)
             if idle:
                 return self.with_frame(self.frame.without_groupings(idle)).without_idle_terms()
         self._warn_of_small_absorbed_groups()
@@ -155,7 +159,7 @@ class CoxSpecification(Specification):
     def _warn_of_small_absorbed_groups(self) -> None:
         """The incidental-parameters problem."""
         n_events = self.design.n_events
-        for term in self.design.plan.groupings:
+        for term in self.design.plan.group_terms:
             n_levels = len(self.design.group_levels[term.label])
             if isinstance(term, FixedEffects) and n_events < _FEWEST_EVENTS_A_LEVEL * n_levels:
                 warn(
@@ -187,7 +191,7 @@ class CoxSpecification(Specification):
     # What the model refuses
 
     def _check_group_terms(self) -> None:
-        terms = self.design.plan.groupings
+        terms = self.design.plan.group_terms
         distributions = [term.distribution for term in self.design.plan.frailties()]
         if terms and self.ties == "exact":
             raise NotImplementedError(
@@ -221,10 +225,10 @@ class CoxSpecification(Specification):
 
     def _check_time_varying_terms(self) -> None:
         plan = self.design.plan
-        conflicts = [term.label for term in plan.groupings]
+        conflicts = [term.label for term in plan.group_terms]
         if self.ties == "exact":
             conflicts.append("exact ties")
-        if plan.time_terms and conflicts:
+        if plan.tvc_terms and conflicts:
             raise NotImplementedError(
                 f"tvc() does not go with {conflicts[0]}. Cut the rows at a few times with "
                 "split_episodes, and interact with the episode."
@@ -240,7 +244,7 @@ class CoxSpecification(Specification):
             label = self.design.plan.roles["weights"].label
             raise DataError(
                 f"ties='exact' takes weights of 0 and 1 only, and {label!r} is "
-                f"{few(weights[is_weighted])} in {rows(sample.index, is_weighted)}. Use "
+                f"{format_values(weights[is_weighted])} in {rows(sample.index, is_weighted)}. Use "
                 "ties='efron', or repeat the rows."
             )
 

@@ -27,8 +27,8 @@ from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums, Sco
 from coxformula.design.design import Design
 from coxformula.inference.likelihood import OutOfRange
 from coxformula.numerics.arrays import gram, scale_rows
-from coxformula.numerics.kernels import Block, kernel_blocks, probe_rows
-from coxformula.numerics.ranking import ranked
+from coxformula.numerics.kernels import InterpolationBlock, kernel_blocks, probe_rows
+from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import Events, RiskSets
 
@@ -37,18 +37,18 @@ _MAX_EXPONENT = 300
 _MIN_RISK_SET_SUM = 1e-130  # about exp(-300), which can still be squared
 
 
-def data_of(
+def data_in_memory(
     sample: Sample,
     ties: str,
     risk_sets: tuple[Events, RiskSets],
     design: Design,
 ) -> DataInMemory:
     """The data of a Cox likelihood in memory, with any time-varying coefficients of the design."""
-    if not any(design.coding.time_columns):
+    if not any(design.coding.time_function_index):
         return DataInMemory(sample, ties, risk_sets)
 
     constant = CentredRows.of(sample, ties, risk_sets)
-    rows = VaryingRows(constant.rows, design)
+    rows = TimeVaryingRows(constant.rows, design)
 
     # A coefficient's scale is that of its column times its function of time.
     largest_factors = np.abs(rows.distinct_factors).max(axis=0)
@@ -74,7 +74,7 @@ class _TimeFunction(NamedTuple):
     values: Array
 
 
-class VaryingRows(CoxRows):
+class TimeVaryingRows(CoxRows):
     """The rows of a Cox likelihood whose covariates at time k are x_ij g_j(t_k).
 
     Strata can have event times in common. The functions are computed once for each distinct time.
@@ -100,14 +100,14 @@ class VaryingRows(CoxRows):
     def __init__(self, rows: CoxRows, design: Design) -> None:
         super().__init__(rows.layout, rows.exog, rows.offset)
 
-        self.function_codes = np.array(design.coding.time_columns, dtype=np.intp)
+        self.function_codes = np.array(design.coding.time_function_index, dtype=np.intp)
         self.varying_columns = np.flatnonzero(self.function_codes)
-        distinct_times, self.time_codes = ranked(self.sets.grid.stratum_times)
+        distinct_times, self.time_codes = unique_and_ranks(self.sets.grid.stratum_times)
         self.distinct_factors = design.time_factors(distinct_times)
 
         # A variable stands in the design once for each of its functions, as for a spline in time.
         _, first_copies, variable_of_column = np.unique(
-            design.coding.kept[self.varying_columns],
+            design.coding.source_columns[self.varying_columns],
             return_index=True,
             return_inverse=True,
         )
@@ -115,12 +115,12 @@ class VaryingRows(CoxRows):
         self.column_to_variable = np.eye(len(first_copies))[variable_of_column]
         self.probes = probe_rows(self.z)
 
-    def factors(self) -> Array:
+    def time_factors(self) -> Array:
         """g_j(t_k), shape (n_times, n_params)."""
         return self.distinct_factors.take(self.time_codes, axis=0)
 
     def covariates_at_exit(self) -> Array:
-        return np.asarray(self.exog * self.at_exit(self.factors()))
+        return np.asarray(self.exog * self.at_exit(self.time_factors()))
 
     def _time_functions(self) -> list[_TimeFunction]:
         """The distinct functions of time, among them the constant 1 if a column has it."""
@@ -161,12 +161,12 @@ class VaryingRows(CoxRows):
         at_exit = constant_log_risks + np.einsum("ij,ij->i", self.z, c[exit_codes])
         at_exit -= distinct_shifts[exit_codes]
         _capped_exp_in_place(at_exit)
-        return RelativeRisks(sets=self.sets, shift=shift, bands=nodes, at_exit=at_exit, s0=s0)
+        return RelativeRisks(sets=self.sets, shift=shift, blocks=nodes, at_exit=at_exit, s0=s0)
 
     def risk_set_sums(self, beta: Array) -> RiskSetSums:
         """The sums over risk sets. All rows at a time share g, so it multiplies their sum."""
         sums = super().risk_set_sums(beta)
-        factors = self.factors()
+        factors = self.time_factors()
         return replace(sums, s1=sums.s1 * factors, tied_s1=sums.tied_s1 * factors[sums.tied_times])
 
     def sum_E_xx(self, beta: Array, hazard: HazardIncrements) -> Array:
@@ -219,7 +219,7 @@ class _RisksAtNodes:
     z : ndarray, shape (n_rows, n_variables)
     constant_log_risks : ndarray, shape (n_rows,)
         The part of log(w r) that does not change with time.
-    blocks : list of Block
+    blocks : list of InterpolationBlock
         The blocks of distinct times, with their nodes and the weights of the interpolation.
     distinct_shifts : ndarray, shape (n_distinct_times,)
         The shift at each distinct time, which is constant within a block.
@@ -229,7 +229,7 @@ class _RisksAtNodes:
 
     z: Array
     constant_log_risks: Array
-    blocks: list[Block]
+    blocks: list[InterpolationBlock]
     distinct_shifts: Array
     time_codes: Array
     _cached_risks: list[Array] = field(default_factory=list, init=False)
@@ -238,7 +238,7 @@ class _RisksAtNodes:
         node_index = 0
         for block in self.blocks:
             shift = self.distinct_shifts[block.times.start]
-            for node, weights_in_block in zip(block.nodes, block.shares):
+            for node, weights_in_block in zip(block.nodes, block.weights):
                 risks = self._risks_at(node_index, node, shift)
                 distinct_weights = np.zeros(len(self.distinct_shifts))
                 distinct_weights[block.times] = weights_in_block

@@ -18,10 +18,10 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import choice, count, critical_value, few
+from coxformula.common.messages import check_choice, count, critical_value, format_values
 from coxformula.common.types import Array, Times
 from coxformula.curves.smoothing import smoothed_hazard
-from coxformula.frames.widening import as_typed
+from coxformula.frames.widening import widen_floats
 from coxformula.numerics.arrays import chunks
 from coxformula.risksets.counts import RiskCounts
 
@@ -38,8 +38,8 @@ def as_times(times: Times, name: str = "times") -> Array:
 
     ``name`` is the argument's name, for the error message.
     """
-    values = np.asarray(as_typed(times))
-    values = np.atleast_1d(as_typed(values))
+    values = np.asarray(widen_floats(times))
+    values = np.atleast_1d(widen_floats(values))
     if values.dtype.kind == "m" or pd.api.types.infer_dtype(values.ravel()) == "timedelta":
         values = np.asarray(pd.to_timedelta(values) / pd.Timedelta(days=1))
 
@@ -47,7 +47,8 @@ def as_times(times: Times, name: str = "times") -> Array:
     invalid = values[~np.isfinite(values)] if is_numeric_vector else values.ravel()
     if len(invalid) or not is_numeric_vector:
         raise ValueError(
-            f"{name} must be finite numbers or durations, in a flat list; got {few(invalid)}."
+            f"{name} must be finite numbers or durations, in a flat list; got "
+            f"{format_values(invalid)}."
         )
     return values.astype(float)
 
@@ -67,7 +68,7 @@ def as_horizon(tau: Times | None) -> float:
     return horizon
 
 
-def with_opening(times: Array, first: float) -> Array:
+def prepend_plot_start(times: Array, first: float) -> Array:
     """The times of a curve's steps, preceded by the time at which its plot starts.
 
     That is ``first``, the start of follow-up. If the curve steps there, the plot starts just
@@ -80,7 +81,7 @@ def with_opening(times: Array, first: float) -> Array:
     return np.append(plot_start, times)
 
 
-def confidence_limit(cumhaz: Array, se: Array, z: float, conf_type: str) -> Array:
+def survival_interval_end(cumhaz: Array, se: Array, z: float, conf_type: str) -> Array:
     """One end of the pointwise confidence interval of survival, S = exp(-H).
 
     ``se`` is the standard error of H. A positive normal quantile ``z`` gives the lower end, and
@@ -110,7 +111,7 @@ def field_values(record: Any) -> dict[str, object]:
 
 
 @dataclass
-class Loadings:
+class Gradient:
     """The gradients of some estimates, for the delta method. Each array has a row per estimate.
 
     An estimate is a weighted sum over curves of survival at a time, of restricted means, or of
@@ -120,34 +121,34 @@ class Loadings:
     ----------
     params : ndarray, shape (n_estimates, n_params)
         The gradient in the parameters, including their effect through the baseline hazard.
-    jumps : ndarray, shape (n_estimates, n_jumps)
+    log_jumps : ndarray, shape (n_estimates, n_jumps)
         The gradient in the logarithm of each jump of the baseline hazard, at fixed parameters.
         It has no columns for a parametric model.
-    rows : ndarray, shape (n_estimates, n_rows), or None
+    row_influence : ndarray, shape (n_estimates, n_rows), or None
         For curves that are averaged over a population: each row's influence on the average
         through its own covariates.
     """
 
     params: Array
-    jumps: Array
-    rows: Array | None = None
+    log_jumps: Array
+    row_influence: Array | None = None
 
     @classmethod
-    def stacked(cls, parts: Sequence[Loadings]) -> Loadings:
+    def stack(cls, parts: Sequence[Gradient]) -> Gradient:
         """The gradients of all the parts' estimates, one part below another."""
         params = np.vstack([part.params for part in parts])
-        jumps = np.vstack([part.jumps for part in parts])
-        if parts[0].rows is None:
+        jumps = np.vstack([part.log_jumps for part in parts])
+        if parts[0].row_influence is None:
             return cls(params, jumps)
-        rows = np.vstack([cast(Array, part.rows) for part in parts])
+        rows = np.vstack([cast(Array, part.row_influence) for part in parts])
         return cls(params, jumps, rows)
 
-    def combined(self, matrix: Array) -> Loadings:
+    def linear_combinations(self, matrix: Array) -> Gradient:
         """The gradients of the linear combinations ``matrix @ estimates``."""
-        return Loadings(
+        return Gradient(
             params=matrix @ self.params,
-            jumps=matrix @ self.jumps,
-            rows=None if self.rows is None else matrix @ self.rows,
+            log_jumps=matrix @ self.log_jumps,
+            row_influence=None if self.row_influence is None else matrix @ self.row_influence,
         )
 
 
@@ -193,7 +194,7 @@ class CurveSet:
 
     # What each kind of curve must supply.
 
-    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
+    def cumhaz_at(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
         """The cumulative hazard and its standard error, for pairs of a curve and a time.
 
         ``curves`` and ``times`` are broadcast together. Unless ``with_se`` is true, the second
@@ -201,13 +202,13 @@ class CurveSet:
         """
         raise NotImplementedError
 
-    def linearised(
+    def estimates_and_gradient(
         self,
         curves: Array,
         weights: Array,
         times: Array,
         is_area: bool,
-    ) -> tuple[Array, Loadings]:
+    ) -> tuple[Array, Gradient]:
         """Estimates for some curves, and the gradient of their weighted sum over those curves.
 
         Parameters
@@ -221,12 +222,12 @@ class CurveSet:
         Returns
         -------
         estimates : ndarray, shape (n_curves, n_times)
-        gradient : Loadings
+        gradient : Gradient
             Of ``weights @ estimates``, with a row for each time.
         """
         raise NotImplementedError
 
-    def covariance(self, loadings: Loadings) -> Array:
+    def covariance(self, gradient: Gradient) -> Array:
         """The covariance of estimates with these gradients, shape (n_estimates, n_estimates)."""
         raise NotImplementedError
 
@@ -246,11 +247,11 @@ class CurveSet:
         """The curves conditional on survival beyond ``time``."""
         raise NotImplementedError
 
-    def first(self, n_curves: int) -> CurveSet:
+    def head(self, n_curves: int) -> CurveSet:
         """The set of the first ``n_curves`` curves."""
         raise NotImplementedError
 
-    def all_times(self) -> Array:
+    def default_times(self) -> Array:
         """The sorted times at which all the curves are tabulated if the user names none."""
         raise NotImplementedError
 
@@ -264,13 +265,13 @@ class CurveSet:
 
     # What only some kinds of curve have.
 
-    def linearised_medians(self, curves: Array, weights: Array) -> tuple[Array, Loadings]:
+    def medians_and_gradient(self, curves: Array, weights: Array) -> tuple[Array, Gradient]:
         """The curves' medians, shape (n_curves, 1), and the gradient of their weighted sum."""
         raise NotImplementedError(
             "The median of a step curve moves in jumps, and has no slope. Use which='rmst'."
         )
 
-    def later_steps(self) -> Array:
+    def extrapolated_step_times(self) -> Array:
         """The times after `all_times` at which an extrapolated step curve goes on stepping."""
         return np.zeros(0)
 
@@ -309,7 +310,7 @@ class CurveSet:
         first_entries = counts.grid.stratum_times[first_indices[np.unique(self.strata)]]
         return float(first_entries.min())
 
-    def check_table(self, n_cells: int) -> None:
+    def check_table_size(self, n_cells: int) -> None:
         """Refuse a table with more cells than ``coxformula.limits.table_cells``."""
         check_size(
             "table_cells",
@@ -320,20 +321,20 @@ class CurveSet:
 
     def all_pairs(self, times: Array) -> tuple[Array, Array]:
         """Every curve paired with every time: the curves and the times, each shape (n_pairs,)."""
-        self.check_table(SUMMARY_FRAME_WIDTH * len(self) * len(times))
+        self.check_table_size(SUMMARY_FRAME_WIDTH * len(self) * len(times))
         return np.repeat(np.arange(len(self)), len(times)), np.tile(times, len(self))
 
     def default_pairs(self) -> tuple[Array, Array]:
         """Every curve paired with each of its default times, in the form of `all_pairs`."""
-        return self.all_pairs(self.all_times())
+        return self.all_pairs(self.default_times())
 
     def cumhaz_table(self, times: Array) -> Array:
         """The cumulative hazard of every curve at every time, shape (n_curves, n_times)."""
-        self.check_table(len(self) * len(times))
+        self.check_table_size(len(self) * len(times))
         table = np.empty((len(self), len(times)))
         for block in chunks(len(self), len(times), _PAIRS_PER_BLOCK):
             curves = np.arange(block.start, block.stop)
-            table[block] = self.evaluate(curves[:, None], times[None, :], with_se=False)[0]
+            table[block] = self.cumhaz_at(curves[:, None], times[None, :], with_se=False)[0]
         return table
 
     def hazard_table(self, times: Array, bandwidth: float | None = None) -> Array:
@@ -341,7 +342,7 @@ class CurveSet:
 
         Unless a subclass knows it exactly, it is a kernel smooth of the cumulative hazard's jumps.
         """
-        jump_times = self.all_times()
+        jump_times = self.default_times()
         with np.errstate(invalid="ignore"):
             jumps = np.diff(self.cumhaz_table(jump_times), prepend=0)
         return smoothed_hazard(
@@ -366,11 +367,11 @@ class CurveSet:
         arguments and the values all have the shape (n_pairs,).
         """
         z = critical_value(alpha)
-        conf_type = choice("conf_type", conf_type, CONF_TYPES)
+        conf_type = check_choice("conf_type", conf_type, CONF_TYPES)
 
         cumhaz, cumhaz_se = np.empty((2, len(times)))
         for block in chunks(len(times), cells=_PAIRS_PER_BLOCK_WITH_SE):
-            cumhaz[block], cumhaz_se[block] = self.evaluate(
+            cumhaz[block], cumhaz_se[block] = self.cumhaz_at(
                 curves[block],
                 times[block],
                 with_se=True,
@@ -381,8 +382,8 @@ class CurveSet:
         return {
             "survival": survival,
             "se": np.where(np.isinf(cumhaz_se), np.nan, cumhaz_se) * survival,
-            "lower": confidence_limit(cumhaz, cumhaz_se, z, conf_type),
-            "upper": confidence_limit(cumhaz, cumhaz_se, -z, conf_type),
+            "lower": survival_interval_end(cumhaz, cumhaz_se, z, conf_type),
+            "upper": survival_interval_end(cumhaz, cumhaz_se, -z, conf_type),
             "cumhaz": cumhaz,
         }
 
@@ -391,7 +392,7 @@ class CurveSet:
         mean, se = self.restricted_means(tau)
         return wald_columns(mean, se, z)
 
-    def jointly(self, time: float, is_area: bool) -> tuple[Array, Array]:
+    def joint_estimates(self, time: float, is_area: bool) -> tuple[Array, Array]:
         """Each curve's survival at ``time``, or its restricted mean, and their covariance.
 
         The shapes are (n_curves,) and (n_curves, n_curves).
@@ -399,7 +400,7 @@ class CurveSet:
         estimates = []
         gradients = []
         for curve in range(len(self)):
-            estimate, gradient = self.linearised(
+            estimate, gradient = self.estimates_and_gradient(
                 np.array([curve]),
                 weights=np.ones(1),
                 times=np.array([time]),
@@ -407,4 +408,4 @@ class CurveSet:
             )
             estimates.append(estimate)
             gradients.append(gradient)
-        return np.ravel(estimates), self.covariance(Loadings.stacked(gradients))
+        return np.ravel(estimates), self.covariance(Gradient.stack(gradients))

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import choice, critical_value, few
+from coxformula.common.messages import check_choice, critical_value, format_values
 from coxformula.common.types import Array, Times
 from coxformula.curves.base import as_horizon, as_times, wald_columns
 
@@ -39,7 +39,7 @@ def compare_curves(
 
     The keyword arguments and the columns are those of `SurvivalCurves.compare`.
     """
-    is_ratio = choice("measure", measure, ("difference", "ratio")) == "ratio"
+    is_ratio = check_choice("measure", measure, ("difference", "ratio")) == "ratio"
     z = critical_value(alpha)
     if (times is None) == (tau is None):
         raise ValueError("Give times, to compare the curves there; or tau, for the areas up to it.")
@@ -72,7 +72,8 @@ def _reference_position(labels: pd.Index, reference: Hashable) -> int:
     names = labels.tolist()
     if names.count(reference) != 1:
         raise ValueError(
-            f"reference must be the label of one curve: {few(labels, 10)}; got {reference!r}."
+            f"reference must be the label of one curve: {format_values(labels, 10)}; got "
+            f"{reference!r}."
         )
     return names.index(reference)
 

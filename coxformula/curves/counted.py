@@ -18,9 +18,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, show, warn
+from coxformula.common.messages import format_value, format_values, warn
 from coxformula.common.types import Array
-from coxformula.curves.base import Loadings
+from coxformula.curves.base import Gradient
 from coxformula.curves.jackknife import WEIGHT_ROUNDING, Jackknife
 from coxformula.curves.steps import StepCurves, step_widths
 from coxformula.curves.steptable import StepTable
@@ -52,11 +52,11 @@ class GroupCurves(StepCurves):
 
     def _default_grid(self) -> TimeGrid:
         """The censoring times as well as the event times."""
-        return self._group_counts.observed
+        return self._group_counts.exit_times
 
     def count_columns(self, curves: Array, times: Array, is_default: bool) -> dict[str, Array]:
         if is_default:
-            return self._group_counts.at_observed()
+            return self._group_counts.at_exit_times()
         return self._group_counts.at(times, curves)
 
     def totals(self) -> pd.DataFrame:
@@ -76,13 +76,13 @@ class GroupCurves(StepCurves):
             se = self._robust_se[indices] + 0 * se
         return log_cumhaz, se
 
-    def covariance(self, loadings: Loadings) -> Array:
+    def covariance(self, gradient: Gradient) -> Array:
         if self.jackknife is None:
-            return super().covariance(loadings)
+            return super().covariance(gradient)
         table = self.table
         # The jackknife takes the gradient in the jumps, and not in their logarithms.
-        gradient = loadings.jumps.T[table.sources()] * np.exp(-table.log_jump)[:, None]
-        return self.jackknife.covariance(table.grid, self.landmark, gradient)
+        in_jumps = gradient.log_jumps.T[table.sources()] * np.exp(-table.log_jump)[:, None]
+        return self.jackknife.covariance(table.grid, self.landmark, in_jumps)
 
     def _log_variance_for_means(self) -> Array:
         """Greenwood's terms, which R uses for the mean of a Nelson-Aalen curve too.
@@ -123,7 +123,7 @@ def _log_greenwood_terms(n_risk: Array, n_event: Array) -> Array:
         return np.log(n_event / n_risk / _n_survivors(n_risk, n_event))
 
 
-def curves_of(
+def curves_from_counts(
     counts: RiskCounts,
     labels: pd.Index,
     *,
@@ -146,8 +146,8 @@ def curves_of(
     table = StepTable(
         grid=counts.grid.select(has_event),
         log_jump=log_jump,
-        log_variance=log_variance,
-        mean=np.zeros((len(n_risk), 0)),
+        log_jump_variance=log_variance,
+        risk_set_mean=np.zeros((len(n_risk), 0)),
         cov=np.zeros((0, 0)),
         last_time=counts.last_time,
     )
@@ -156,7 +156,7 @@ def curves_of(
         labels=labels,
         table=table,
         strata=np.arange(n_curves),
-        log_risk=np.zeros(n_curves),
+        log_risk_score=np.zeros(n_curves),
         exog=np.zeros((n_curves, 0)),
         counts=counts,
         title="Kaplan-Meier" if product_limit else "Nelson-Aalen",
@@ -165,7 +165,9 @@ def curves_of(
     )
 
 
-def warn_of_flat_curves(counts: RiskCounts, labels: pd.Index, can_condition: bool = True) -> None:
+def warn_of_degenerate_curves(
+    counts: RiskCounts, labels: pd.Index, can_condition: bool = True
+) -> None:
     """Warn of a curve that has no event, or that falls to 0 before most subjects enter.
 
     ``can_condition`` says whether the curves have a ``given`` method to offer as the remedy.
@@ -178,8 +180,8 @@ def _warn_of_no_events(counts: RiskCounts, labels: pd.Index) -> None:
     has_event = counts.totals(-np.inf)["events"] > 0
     if not has_event.all():
         warn(
-            f"There is no event in {few(labels[~has_event])}, so that curve stays flat, with "
-            "limits that show none of its uncertainty. Check the coding of the event.",
+            f"There is no event in {format_values(labels[~has_event])}, so that curve stays flat, "
+            "with limits that show none of its uncertainty. Check the coding of the event.",
             InferenceWarning,
         )
 
@@ -196,10 +198,10 @@ def _warn_of_early_zero(counts: RiskCounts, labels: pd.Index, can_condition: boo
         return
 
     curves = np.unique(grid.segments.codes[early_indices])
-    time = show(grid.stratum_times[early_indices].max())
+    time = format_value(grid.stratum_times[early_indices].max())
     remedy = f".given({time})" if can_condition else f"the rows that end after {time}"
     warn(
-        f"In {few(labels[curves])}, all who are at risk fail by time {time}, "
+        f"In {format_values(labels[curves])}, all who are at risk fail by time {time}, "
         "before most enter. Those few then decide the whole curve, which Kaplan-Meier puts "
         f"at 0. Read it from that time on, with {remedy}, or from a later one.",
         InferenceWarning,

@@ -24,7 +24,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.curves.base import confidence_limit
+from coxformula.curves.base import survival_interval_end
 from coxformula.curves.steptable import StepTable
 from coxformula.numerics.arrays import chunks, quadratic_forms
 
@@ -77,7 +77,7 @@ def _heights(
             if z == 0:
                 heights[block] = np.exp(-cumhaz)
             else:
-                heights[block] = confidence_limit(cumhaz, cumhaz * se, z, conf_type)
+                heights[block] = survival_interval_end(cumhaz, cumhaz * se, z, conf_type)
     return heights
 
 
@@ -143,7 +143,7 @@ def _search_in_strides(
     first_indices = np.full(len(curves), -1)
     for block in chunks(len(curves)):
         # Curves of similar risk cross at similar times, so this order keeps look-ups in cache.
-        active = np.argsort(curve_set.log_risk[curves[block]]) + block.start
+        active = np.argsort(curve_set.log_risk_score[curves[block]]) + block.start
         indices = stratum_starts[curve_set.strata[curves[active]]]
         while True:
             has_jumps_left = indices < ends[active]

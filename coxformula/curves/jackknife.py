@@ -85,7 +85,7 @@ class Jackknife:
             start=sample.start,
             strata=sample.strata,
         )
-        risk_sets = RiskSets.entering(grid, exit_index, after_landmark)
+        risk_sets = RiskSets.from_exits(grid, exit_index, after_landmark)
 
         event_weights = sample.case_weights() * is_event
         n_risk = risk_sets.sum_at_risk(sample.case_weights())

@@ -24,13 +24,13 @@ from coxformula.numerics.arrays import quadratic_forms
 from coxformula.storage import storable
 
 
-def mixed(cumhaz: Array, law: str, variance: float) -> tuple[Array, Array]:
+def average_over_frailty(cumhaz: Array, frailty_dist: str, variance: float) -> tuple[Array, Array]:
     """The marginal cumulative hazard M(H), and its derivative M'(H); both shaped like ``cumhaz``.
 
-    The frailty has a gamma distribution if ``law`` is "gamma", and is otherwise Gaussian on the
-    log scale.
+    The frailty has a gamma distribution if ``frailty_dist`` is "gamma", and is otherwise
+    Gaussian on the log scale.
     """
-    if law == "gamma":
+    if frailty_dist == "gamma":
         return np.log1p(variance * cumhaz) / variance, 1 / (1 + variance * cumhaz)
     return _gaussian_marginal_cumhaz(cumhaz, variance)
 
@@ -65,16 +65,16 @@ class MarginalCurves(StepCurves):
 
     Attributes
     ----------
-    law : str
+    frailty_dist : str
         The distribution of the frailty, as in `mixed`.
-    variance : float
+    frailty_variance : float
         theta.
     entries : ndarray, shape (n_curves,), or None
         Each curve is conditional on survival to its own entry time, as well as to the landmark.
     """
 
-    law: str = "gamma"
-    variance: float = 1.0
+    frailty_dist: str = "gamma"
+    frailty_variance: float = 1.0
     entries: Array | None = None
 
     has_proportional_hazards = False
@@ -89,17 +89,21 @@ class MarginalCurves(StepCurves):
 
     def _conditional_cumhaz(self, curves: Array, indices: Array) -> Array:
         """H at frailty 1, for pairs of a curve and an index into the table."""
-        return np.exp(self.table.log_cumhaz[indices] + self.log_risk[curves])
+        return np.exp(self.table.log_cumhaz[indices] + self.log_risk_score[curves])
 
     def _marginal_cumhaz(self, curves: Array, indices: Array) -> tuple[Array, Array]:
         """M(H), and dM / d log H = H M'(H), for pairs of a curve and an index into the table."""
         cumhaz = self._conditional_cumhaz(curves, indices)
-        marginal_cumhaz, derivative = mixed(cumhaz, self.law, self.variance)
+        marginal_cumhaz, derivative = average_over_frailty(
+            cumhaz, self.frailty_dist, self.frailty_variance
+        )
         return marginal_cumhaz, derivative * cumhaz
 
     def _marginal_derivative(self, curves: Array, indices: Array) -> Array:
         """M'(H), for pairs of a curve and an index into the table."""
-        return mixed(self._conditional_cumhaz(curves, indices), self.law, self.variance)[1]
+        return average_over_frailty(
+            self._conditional_cumhaz(curves, indices), self.frailty_dist, self.frailty_variance
+        )[1]
 
     def _start_indices(self, curves: Array, indices: Array) -> Array:
         """The last jump up to the time s on which each curve conditions; -1 if there is none.

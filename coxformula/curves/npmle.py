@@ -30,7 +30,7 @@ from scipy.sparse.linalg import splu
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.exceptions import ConvergenceWarning
-from coxformula.numerics.ranking import ranked
+from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.risksets.timegrid import TimeGrid
 
 _EM_ROUNDS = 30
@@ -67,7 +67,7 @@ def innermost_intervals(lower: Array, upper: Array, time_tol: float) -> Innermos
     # Ends that differ only by rounding are one time, or they would enclose a sliver.
     ends = np.concatenate([lower, upper])
     is_finite = np.isfinite(ends)
-    grid, finite_ranks = TimeGrid.locating(
+    grid, finite_ranks = TimeGrid.with_indices(
         ends[is_finite],
         strata=None,
         n_strata=1,
@@ -121,7 +121,7 @@ class IntervalLikelihood:
     def from_intervals(cls, intervals: InnermostIntervals, weights: Array) -> IntervalLikelihood:
         """The likelihood in which rows that cover the same intervals are merged into one."""
         n_intervals = len(intervals.upper)
-        keys, codes = ranked(intervals.first * (n_intervals + 1) + intervals.last)
+        keys, codes = unique_and_ranks(intervals.first * (n_intervals + 1) + intervals.last)
         first, last = np.divmod(keys, n_intervals + 1)
         return cls(first, last, np.bincount(codes, weights), n_intervals)
 

@@ -12,10 +12,10 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from coxformula.common.messages import choice
+from coxformula.common.messages import check_choice
 from coxformula.common.pictures import Picture, RiskTable, Trace
 from coxformula.common.types import Array, Times
-from coxformula.curves.base import CurveSet, as_times, with_opening
+from coxformula.curves.base import CurveSet, as_times, prepend_plot_start
 from coxformula.curves.stateset import StateSet
 from coxformula.risksets.counts import RiskCounts
 
@@ -76,7 +76,7 @@ def survival_picture(
     censor_marks: bool | None,
 ) -> Picture:
     """Survival curves on the scale ``kind``. The options are those of `SurvivalCurves.plot`."""
-    kind = choice("kind", kind, [*_SCALES, "hazard"])
+    kind = check_choice("kind", kind, [*_SCALES, "hazard"])
     if len(curves) > _MAX_CURVES:
         raise ValueError(f"A plot takes up to {_MAX_CURVES:,} curves; got {len(curves):,}.")
     scale = _SCALES[kind]
@@ -100,13 +100,13 @@ def survival_picture(
             marks = _censor_marks(curves, curve, scale, max_marks=np.inf)
         elif censor_marks is None and curves.is_from_counts:
             marks = _censor_marks(curves, curve, scale, max_marks=_MAX_DEFAULT_CENSOR_MARKS)
-        traces.append(Trace(times, values, limits=band, marks=marks))
+        traces.append(Trace(times, values, confidence_band=band, censor_marks=marks))
 
     return Picture(
         labels=curves.labels,
         traces=traces,
-        value_name=scale.axis_label,
-        value_range=scale.value_range,
+        ylabel=scale.axis_label,
+        ylim=scale.value_range,
         is_smooth=curves.is_smooth,
         in_log_time=scale.in_log_time,
     )
@@ -126,7 +126,7 @@ def _censor_marks(
     if not 0 < len(times) <= max_marks:
         return None
 
-    cumhaz, _ = curves.evaluate(np.full(len(times), curve), times, with_se=False)
+    cumhaz, _ = curves.cumhaz_at(np.full(len(times), curve), times, with_se=False)
     return times, scale.apply(np.exp(-cumhaz))
 
 
@@ -143,15 +143,17 @@ def hazard_picture(curves: CurveSet, bandwidth: float | None, wants_band_or_mark
     # A smoothed hazard is left out where few are at risk, or its noise would dominate the plot.
     counts = curves.risk_counts()
     if counts is not None and not curves.is_smooth:
-        n_risk = counts.as_displayed(curves.strata, times)
+        n_risk = counts.n_risk_for_plot(curves.strata, times)
         least_n_risk = np.minimum(_MIN_AT_RISK_FOR_HAZARD, n_risk.max(axis=1, keepdims=True) / 4)
         hazards[n_risk < least_n_risk] = np.nan
 
     return Picture(
         labels=curves.labels,
-        traces=[Trace(times, _nan_unless_finite(hazard), limits=None) for hazard in hazards],
-        value_name="Hazard" if curves.is_smooth else "Smoothed hazard",
-        value_range=(0, None),
+        traces=[
+            Trace(times, _nan_unless_finite(hazard), confidence_band=None) for hazard in hazards
+        ],
+        ylabel="Hazard" if curves.is_smooth else "Smoothed hazard",
+        ylim=(0, None),
         is_smooth=True,
     )
 
@@ -175,17 +177,17 @@ def states_picture(
 
     traces = []
     for curve in range(n_curves):
-        times = with_opening(curves.own_times(curve), curves.first_time(curve))
+        times = prepend_plot_start(curves.default_times(curve), curves.first_time(curve))
         columns = curves.probability_columns(curve, times, alpha, conf_type)
         for code in state_codes:
             band = (columns["lower"][:, code], columns["upper"][:, code]) if ci else None
-            traces.append(Trace(times, columns["probability"][:, code], limits=band))
+            traces.append(Trace(times, columns["probability"][:, code], confidence_band=band))
 
     return Picture(
         labels=curves.labels,
         traces=traces,
-        value_name="Probability",
-        value_range=(0, 1) if stacked else (0, None),
+        ylabel="Probability",
+        ylim=(0, 1) if stacked else (0, None),
     )
 
 
@@ -210,7 +212,7 @@ def risk_table(
     if at_risk is False or at_risk is None:
         return None
     times = None if at_risk is True else as_times(at_risk, "at_risk")
-    return RiskTable(times, numbers=partial(_require_counts(counts).as_displayed, strata))
+    return RiskTable(times, numbers=partial(_require_counts(counts).n_risk_for_plot, strata))
 
 
 def survival_risk_table(curves: CurveSet, at_risk: bool | Times) -> RiskTable | None:
@@ -232,4 +234,4 @@ def survival_risk_table(curves: CurveSet, at_risk: bool | Times) -> RiskTable | 
         names = ["All rows"]
     else:
         names = [f"Stratum of {label}" for label in curves.labels[first_curves]]
-    return RiskTable(by_curve.times, numbers=partial(counts.as_displayed, strata), names=names)
+    return RiskTable(by_curve.times, numbers=partial(counts.n_risk_for_plot, strata), names=names)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import critical_value, few, warn
+from coxformula.common.messages import critical_value, format_values, warn
 from coxformula.common.tables import Summary, frame_html, summary_of_frames
 from coxformula.common.types import Array, Labels, Times
 from coxformula.curves.base import SUMMARY_FRAME_WIDTH, as_horizon, as_times, wald_columns
@@ -77,7 +77,7 @@ class StateCurves(Saved):
         times = self._all_times() if times is None else as_times(times)
         self._check_table(len(times))
 
-        is_known = self._curves.is_known(np.arange(len(self))[:, None], times)
+        is_known = self._curves.is_defined(np.arange(len(self))[:, None], times)
         probability = np.where(is_known, self._curves.table(times)[:, :, code], np.nan)
         return pd.DataFrame(probability.T, index=pd.Index(times, name="time"), columns=self.labels)
 
@@ -103,10 +103,10 @@ class StateCurves(Saved):
         DataFrame
             ``curve``, ``state``, ``time``, ``probability``, ``se``, ``lower`` and ``upper``.
         """
-        self._curves.check_work()
+        self._curves.check_cost_of_standard_errors()
         times_by_curve = []
         for curve in range(len(self)):
-            curve_times = self._curves.own_times(curve) if times is None else as_times(times)
+            curve_times = self._curves.default_times(curve) if times is None else as_times(times)
             # Every column is held twice while the curves' frames are joined.
             self._check_table(2 * SUMMARY_FRAME_WIDTH * len(curve_times))
             times_by_curve.append(curve_times)
@@ -148,7 +148,7 @@ class StateCurves(Saved):
         """
         z = critical_value(alpha)
         tau = as_horizon(tau)
-        self._curves.check_work()
+        self._curves.check_cost_of_standard_errors()
         self._check_horizon(tau)
 
         frames = []
@@ -186,7 +186,7 @@ class StateCurves(Saved):
             ``curve``, ``state``, ``time``, ``estimate``, ``se``, ``lower``, ``upper`` and
             ``pvalue``.
         """
-        self._curves.check_work()
+        self._curves.check_cost_of_standard_errors()
         if times is not None:
             self._warn_of_unobserved_curves(as_times(times))
         if tau is not None:
@@ -321,7 +321,9 @@ class StateCurves(Saved):
         texts: list[Hashable] = [str(label) for label in self.states]
         if state in texts:
             return texts.index(state)
-        raise ValueError(f"There is no state {state!r}. The states are {few(self.states, 12)}.")
+        raise ValueError(
+            f"There is no state {state!r}. The states are {format_values(self.states, 12)}."
+        )
 
     def _check_table(self, n_times: int) -> None:
         """Refuse a table of all curves and states at too many times."""
@@ -336,7 +338,7 @@ class StateCurves(Saved):
         """The union of the curves' default times. Its size is checked as it grows."""
         times = np.zeros(0)
         for curve in range(len(self)):
-            times = np.union1d(times, self._curves.own_times(curve))
+            times = np.union1d(times, self._curves.default_times(curve))
             self._check_table(len(times))
         return times
 
@@ -350,13 +352,15 @@ class StateCurves(Saved):
 
         Both arrays are NaN where the curve is not defined.
         """
-        estimates, influence = self._curves.loadings(curve, time, is_area)
+        estimates, influence = self._curves.estimates_and_influence(curve, time, is_area)
         origin = self._curves.origins()[curve]
         if is_area and origin > 0:
-            area_before, influence_before = self._curves.loadings(curve, origin, is_area=True)
+            area_before, influence_before = self._curves.estimates_and_influence(
+                curve, origin, is_area=True
+            )
             estimates = estimates - area_before
             influence = influence - influence_before
-        if not self._curves.is_known(curve, np.array(time)):
+        if not self._curves.is_defined(curve, np.array(time)):
             return np.full(estimates.shape, np.nan), np.full(influence.shape, np.nan)
         return estimates, influence
 
@@ -394,7 +398,7 @@ class StateCurves(Saved):
         if is_late.any():
             warn(
                 f"The time in each state is counted from time {origins.min():g}, but no one in "
-                f"{few(self.labels[is_late])} was observed before time "
+                f"{format_values(self.labels[is_late])} was observed before time "
                 f"{first_times[is_late].min():g}. Until then that curve only repeats its starting "
                 f"states. {_ADVICE_TO_START_LATER}",
                 InferenceWarning,
@@ -408,7 +412,7 @@ class StateCurves(Saved):
         is_late = first_times >= first_comparison
         if is_late.any():
             warn(
-                f"No one in {few(self.labels[is_late])} was observed before time "
+                f"No one in {format_values(self.labels[is_late])} was observed before time "
                 f"{first_times[is_late].min():g}. At time {first_comparison:g} that curve only "
                 "repeats its starting states, so the comparison means nothing. "
                 f"{_ADVICE_TO_START_LATER}",

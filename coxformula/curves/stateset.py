@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import choice, critical_value
+from coxformula.common.messages import check_choice, critical_value
 from coxformula.common.types import Array
-from coxformula.curves.base import CONF_TYPES, CurveSet, confidence_limit, field_values
+from coxformula.curves.base import CONF_TYPES, CurveSet, field_values, survival_interval_end
 from coxformula.curves.printing import MAX_PRINTED_CURVES
 from coxformula.risksets.counts import RiskCounts
 from coxformula.storage import storable
@@ -42,18 +42,20 @@ class StateSet:
 
     # What each kind of curve must supply.
 
-    def own_times(self, curve: int) -> Array:
+    def default_times(self, curve: int) -> Array:
         """A curve's default times: those of its steps, and then the end of its follow-up."""
         raise NotImplementedError
 
-    def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
+    def probabilities_at(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
         """A curve's probabilities and their standard errors, each shape (n_times, n_states).
 
         Unless ``with_se`` is true, the second array means nothing.
         """
         raise NotImplementedError
 
-    def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
+    def estimates_and_influence(
+        self, curve: int, time: float, is_area: bool
+    ) -> tuple[Array, Array]:
         """A curve's estimate for each state, and the influence of each source of error on it.
 
         Parameters
@@ -87,7 +89,7 @@ class StateSet:
     def table(self, times: Array) -> Array:
         """The probabilities of all curves, shape (n_curves, n_times, n_states)."""
         curves = range(len(self.labels))
-        return np.array([self.evaluate(curve, times, with_se=False)[0] for curve in curves])
+        return np.array([self.probabilities_at(curve, times, with_se=False)[0] for curve in curves])
 
     def first_time(self, curve: int) -> float:
         """The time from which anyone behind the curve is observed."""
@@ -97,11 +99,11 @@ class StateSet:
         """The time from which each curve's time in a state is counted, shape (n_curves,)."""
         return np.zeros(len(self.labels))
 
-    def is_known(self, curves: Array | int, times: Array) -> Array:
+    def is_defined(self, curves: Array | int, times: Array) -> Array:
         """Whether each curve is defined at each time. The two are broadcast together."""
         return np.ones(np.broadcast(curves, times).shape, dtype=bool)
 
-    def check_work(self) -> None:
+    def check_cost_of_standard_errors(self) -> None:
         """Refuse at once if standard errors for all the curves would take too long."""
 
     def risk_counts(self) -> RiskCounts | None:
@@ -113,8 +115,8 @@ class StateSet:
         labels = self.labels[:MAX_PRINTED_CURVES]
         rows = []
         for curve in range(len(labels)):
-            last_time = self.own_times(curve)[-1:]
-            probabilities, _ = self.evaluate(curve, last_time, with_se=False)
+            last_time = self.default_times(curve)[-1:]
+            probabilities, _ = self.probabilities_at(curve, last_time, with_se=False)
             rows.append([*last_time, *probabilities[0]])
         columns = ["at time", *(f"P({state})" for state in self.states)]
         return pd.DataFrame(rows, index=labels, columns=columns)
@@ -139,10 +141,10 @@ class StateSet:
         H = -log P, whose standard error is se / P.
         """
         z = critical_value(alpha)
-        conf_type = choice("conf_type", conf_type, CONF_TYPES)
+        conf_type = check_choice("conf_type", conf_type, CONF_TYPES)
 
-        is_known = self.is_known(curve, times)[:, None]
-        probability, se = self.evaluate(curve, times, with_se=True)
+        is_known = self.is_defined(curve, times)[:, None]
+        probability, se = self.probabilities_at(curve, times, with_se=True)
         probability = np.where(is_known, probability, np.nan)
         se = np.where(is_known, se, np.nan)
 
@@ -153,8 +155,12 @@ class StateSet:
         return {
             "probability": probability,
             "se": se,
-            "lower": np.where(is_zero, 0, confidence_limit(minus_log, minus_log_se, z, conf_type)),
-            "upper": np.where(is_zero, 0, confidence_limit(minus_log, minus_log_se, -z, conf_type)),
+            "lower": np.where(
+                is_zero, 0, survival_interval_end(minus_log, minus_log_se, z, conf_type)
+            ),
+            "upper": np.where(
+                is_zero, 0, survival_interval_end(minus_log, minus_log_se, -z, conf_type)
+            ),
         }
 
 
@@ -195,7 +201,7 @@ def step_weights(times: Array, time: float, is_area: bool, tolerance: float) -> 
 
 @storable("complement")
 @dataclass(eq=False)
-class Complement(StateSet):
+class IncidenceFromSurvival(StateSet):
     """One minus some survival curves, as the cumulative incidence of a single state.
 
     Attributes
@@ -214,22 +220,24 @@ class Complement(StateSet):
         self.labels = self.curves.labels
         self.notes = self.curves.notes
 
-    def own_times(self, curve: int) -> Array:
-        return self.curves.all_times()
+    def default_times(self, curve: int) -> Array:
+        return self.curves.default_times()
 
-    def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
-        cumhaz, cumhaz_se = self.curves.evaluate(np.full(len(times), curve), times, with_se)
+    def probabilities_at(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
+        cumhaz, cumhaz_se = self.curves.cumhaz_at(np.full(len(times), curve), times, with_se)
         incidence = -np.expm1(-cumhaz)
         se = cumhaz_se * np.exp(-cumhaz)
         return incidence[:, None], se[:, None]
 
-    def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
+    def estimates_and_influence(
+        self, curve: int, time: float, is_area: bool
+    ) -> tuple[Array, Array]:
         """The sources of error are the principal components of the curves' covariance.
 
         With that covariance written as Q diag(e) Q', row c of Q diag(sqrt(e)) is the influence
         on curve c. Sums of products of those rows give the covariance back.
         """
-        survival_estimates, cov = self.curves.jointly(time, is_area)
+        survival_estimates, cov = self.curves.joint_estimates(time, is_area)
         total = time if is_area else 1
         estimate = total - survival_estimates[[curve]]
 

@@ -28,12 +28,19 @@ import pandas as pd
 
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
-from coxformula.curves.base import SUMMARY_FRAME_WIDTH, CurveSet, Loadings, with_opening
+from coxformula.curves.base import SUMMARY_FRAME_WIDTH, CurveSet, Gradient, prepend_plot_start
 from coxformula.curves.crossings import crossing_times
 from coxformula.curves.steptable import StepTable
 from coxformula.exceptions import InferenceWarning
-from coxformula.numerics.arrays import bin_sums, chunks, gram, quadratic_forms, ranges, scale_rows
-from coxformula.numerics.ranking import ranked
+from coxformula.numerics.arrays import (
+    bin_sums,
+    chunks,
+    concatenated_ranges,
+    gram,
+    quadratic_forms,
+    scale_rows,
+)
+from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.numerics.segments import Segments
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.timegrid import TimeGrid
@@ -81,7 +88,7 @@ class StepCurves(CurveSet):
         As in `CurveSet`.
     table : StepTable
         The baseline hazard of each stratum.
-    log_risk : ndarray, shape (n_curves,)
+    log_risk_score : ndarray, shape (n_curves,)
         log r. It is NaN for a row with missing values, whose curve is then NaN.
     exog : ndarray, shape (n_curves, n_params)
         x, centred in the same way as the table's means.
@@ -95,7 +102,7 @@ class StepCurves(CurveSet):
     labels: pd.Index
     table: StepTable
     strata: Array
-    log_risk: Array
+    log_risk_score: Array
     exog: Array
     counts: RiskCounts | Callable[[], RiskCounts] | None
     title: str
@@ -107,16 +114,16 @@ class StepCurves(CurveSet):
     # Whether log H is log r + log H0, which the fast search in ``crossings`` relies on.
     has_proportional_hazards = True
 
-    def step_fields(self) -> dict[str, Any]:
+    def constructor_arguments(self) -> dict[str, Any]:
         """The constructor arguments of plain `StepCurves` like these, to build a subclass from."""
         return {field.name: getattr(self, field.name) for field in fields(StepCurves)}
 
-    def first(self, n_curves: int) -> StepCurves:
+    def head(self, n_curves: int) -> StepCurves:
         return replace(
             self,
             labels=self.labels[:n_curves],
             strata=self.strata[:n_curves],
-            log_risk=self.log_risk[:n_curves],
+            log_risk_score=self.log_risk_score[:n_curves],
             exog=self.exog[:n_curves],
         )
 
@@ -127,7 +134,7 @@ class StepCurves(CurveSet):
         return replace(
             self,
             table=self.table.after(time),
-            log_risk=np.where(is_still_followed, self.log_risk, np.nan),
+            log_risk_score=np.where(is_still_followed, self.log_risk_score, np.nan),
             notes=[*self.notes, f"Conditional on survival beyond time {time:g}."],
             landmark=max(time, self.landmark),
         )
@@ -142,7 +149,7 @@ class StepCurves(CurveSet):
         """Each stratum's times at which its curves are tabulated and drawn by default."""
         return self.table.grid
 
-    def all_times(self) -> Array:
+    def default_times(self) -> Array:
         grid = self._default_grid()
         has_curve = np.bincount(self.strata, minlength=grid.n_strata) > 0
         return np.unique(grid.stratum_times[has_curve[grid.segments.codes]])
@@ -151,8 +158,8 @@ class StepCurves(CurveSet):
         """Every curve paired with the times of its own stratum."""
         grid = self._default_grid()
         n_times = grid.segments.lengths[self.strata]
-        self.check_table(SUMMARY_FRAME_WIDTH * int(n_times.sum()))
-        indices = ranges(grid.segments.bounds[self.strata], n_times)
+        self.check_table_size(SUMMARY_FRAME_WIDTH * int(n_times.sum()))
+        indices = concatenated_ranges(grid.segments.bounds[self.strata], n_times)
         return np.repeat(np.arange(len(self)), n_times), grid.stratum_times[indices]
 
     def last_times(self) -> Array:
@@ -174,7 +181,7 @@ class StepCurves(CurveSet):
             if in_log_time:
                 times_by_curve.append(times[times > 0])
             else:
-                times_by_curve.append(with_opening(times, first_time))
+                times_by_curve.append(prepend_plot_start(times, first_time))
         return times_by_curve
 
     def _is_after_follow_up(self, times: Array | float, strata: Array) -> Array:
@@ -185,7 +192,7 @@ class StepCurves(CurveSet):
         """The jumps of some curves, each up to but not including its index in ``ends``."""
         starts = self.table.grid.segments.bounds[self.strata[curves]]
         n_jumps = ends - starts
-        self.check_table(int(n_jumps.sum()))
+        self.check_table_size(int(n_jumps.sum()))
 
         n_params = len(self.table.cov)
         pairs_per_batch = max(_CELLS_PER_BATCH // max(n_params, 1), 1)
@@ -193,7 +200,7 @@ class StepCurves(CurveSet):
         batch_starts = np.flatnonzero(np.diff(batch_numbers)) + 1
         for positions in np.split(np.arange(len(curves)), batch_starts):
             bounds = np.concatenate([[0], np.cumsum(n_jumps[positions])])
-            indices = ranges(starts[positions], n_jumps[positions])
+            indices = concatenated_ranges(starts[positions], n_jumps[positions])
             yield JumpBatch(positions, indices, Segments(bounds))
 
     # The curves and their quantiles.
@@ -204,7 +211,7 @@ class StepCurves(CurveSet):
         ``curves`` and ``indices`` are broadcast together. Without ``with_se`` the second is 0.
         """
         table = self.table
-        log_cumhaz = table.log_cumhaz[indices] + self.log_risk[curves]
+        log_cumhaz = table.log_cumhaz[indices] + self.log_risk_score[curves]
         if not with_se:
             return log_cumhaz, np.zeros(())
 
@@ -215,7 +222,7 @@ class StepCurves(CurveSet):
         with np.errstate(invalid="ignore"):
             return log_cumhaz, np.sqrt(variance)
 
-    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
+    def cumhaz_at(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
         strata = self.strata[curves]
         indices = self.table.last_index(times, strata)
         log_cumhaz, log_cumhaz_se = self.log_cumhaz_at(curves, indices, with_se)
@@ -235,7 +242,7 @@ class StepCurves(CurveSet):
 
     def _survival_and_slope(self, curves: Array, indices: Array) -> tuple[Array, Array]:
         """S, and -dS / d log H0 = H S, for pairs of a curve and an index into the table."""
-        log_cumhaz = self.table.log_cumhaz[indices] + self.log_risk[curves]
+        log_cumhaz = self.table.log_cumhaz[indices] + self.log_risk_score[curves]
         np.minimum(log_cumhaz, _MAX_LOG_CUMHAZ, out=log_cumhaz)
         cumhaz = np.exp(log_cumhaz, out=log_cumhaz)
         survival = np.exp(-cumhaz)
@@ -251,13 +258,13 @@ class StepCurves(CurveSet):
         left_ends = np.unique(np.append(0, step_times[step_times < tau].clip(0)))
         return left_ends, np.diff(left_ends, append=tau)[:, None]
 
-    def linearised(
+    def estimates_and_gradient(
         self,
         curves: Array,
         weights: Array,
         times: Array,
         is_area: bool,
-    ) -> tuple[Array, Loadings]:
+    ) -> tuple[Array, Gradient]:
         """See `CurveSet.linearised`. An area is a sum of survival times the widths of the steps.
 
         With the slope s = H S of each curve, the weighted sum at a time has the derivative
@@ -265,11 +272,11 @@ class StepCurves(CurveSet):
         """
         table = self.table
         latest_time = times.max()
-        strata, stratum_codes = ranked(self.strata[curves])
+        strata, stratum_codes = unique_and_ranks(self.strata[curves])
         widths = None
         if is_area:
             times, widths = self._area_rectangles(strata, latest_time)
-        self.check_table(len(strata) * len(times))
+        self.check_table_size(len(strata) * len(times))
         indices = table.last_index(times, strata[:, None])  # (n_strata, n_times)
 
         n_estimates = 1 if is_area else len(times)
@@ -294,32 +301,32 @@ class StepCurves(CurveSet):
             estimates[self._is_after_follow_up(latest_time, self.strata[curves])] = np.nan
 
         jump_gradient = table.log_jump_gradient(indices, stratum_slopes, widths)
-        param_gradient = direct_gradient - jump_gradient.T @ table.mean
+        param_gradient = direct_gradient - jump_gradient.T @ table.risk_set_mean
 
         # Jumps that come from one jump of the baseline move together, so their gradients add.
         sources = table.sources()
         n_sources = sources.max(initial=-1) + 1
         source_gradient = bin_sums(sources, n_sources, np.ones(len(sources)), jump_gradient)
-        return estimates, Loadings(params=param_gradient, jumps=source_gradient.T)
+        return estimates, Gradient(params=param_gradient, log_jumps=source_gradient.T)
 
-    def covariance(self, loadings: Loadings) -> Array:
+    def covariance(self, gradient: Gradient) -> Array:
         """The model-based covariance, by the last equation of this module's docstring."""
         table = self.table
-        log_jump_variance = np.zeros(loadings.jumps.shape[1])
+        log_jump_variance = np.zeros(gradient.log_jumps.shape[1])
         with np.errstate(invalid="ignore"):
             log_jump_variance[table.sources()] = np.nan_to_num(
-                np.exp(table.log_variance - 2 * table.log_jump)
+                np.exp(table.log_jump_variance - 2 * table.log_jump)
             )
 
-        from_params = loadings.params @ table.cov @ loadings.params.T
-        from_jumps = gram(loadings.jumps.T, log_jump_variance)
+        from_params = gradient.params @ table.cov @ gradient.params.T
+        from_jumps = gram(gradient.log_jumps.T, log_jump_variance)
         return np.asarray(from_params + from_jumps)
 
     # The delta method, for the restricted mean of each curve on its own.
 
     def _log_variance_for_means(self) -> Array:
         """log v of each jump as it enters the variance of a restricted mean, shape (n_jumps,)."""
-        return self.table.log_variance
+        return self.table.log_jump_variance
 
     def _area_slopes(self, curves: Array, batch: JumpBatch, areas: Array) -> Array:
         """A[k]: minus the derivative of the restricted mean in each jump r h[k] of a curve.
@@ -364,7 +371,7 @@ class StepCurves(CurveSet):
         first_step_times = np.append(step_times, 0)[segments.bounds[:-1]]
         area_before_steps = np.where(segments.lengths > 0, first_step_times, tau)
         means = area_before_steps + bin_sums(segments.codes, len(batch.positions), areas)
-        nan_if_missing = 0 * self.log_risk[batch.positions]
+        nan_if_missing = 0 * self.log_risk_score[batch.positions]
         return means + nan_if_missing, area_slopes
 
     def _batch_variances(self, batch: JumpBatch, area_slopes: Array, log_variance: Array) -> Array:
@@ -376,7 +383,7 @@ class StepCurves(CurveSet):
 
         # The products are taken on the log scale, since r and h can each be out of range.
         with np.errstate(all="ignore"):
-            log_slopes = np.log(np.abs(area_slopes)) + self.log_risk[batch.positions][codes]
+            log_slopes = np.log(np.abs(area_slopes)) + self.log_risk_score[batch.positions][codes]
             variance_terms = np.exp(2 * log_slopes + log_variance[indices])
             gradient_terms = np.sign(area_slopes) * np.exp(log_slopes + table.log_jump[indices])
         has_no_effect = area_slopes == 0
@@ -384,5 +391,5 @@ class StepCurves(CurveSet):
         gradient_terms[has_no_effect] = 0
 
         gradient = self.exog[batch.positions] * bin_sums(codes, n_curves, gradient_terms)[:, None]
-        gradient -= bin_sums(codes, n_curves, gradient_terms, table.mean[indices])
+        gradient -= bin_sums(codes, n_curves, gradient_terms, table.risk_set_mean[indices])
         return bin_sums(codes, n_curves, variance_terms) + quadratic_forms(gradient, table.cov)

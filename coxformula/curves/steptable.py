@@ -60,9 +60,9 @@ class StepTable:
         The time and the stratum of each jump.
     log_jump : ndarray, shape (n_jumps,)
         log h. A curve with the risk score r jumps by r h.
-    log_variance : ndarray, shape (n_jumps,)
+    log_jump_variance : ndarray, shape (n_jumps,)
         log v, for the variance of each jump at fixed coefficients.
-    mean : ndarray, shape (n_jumps, n_params)
+    risk_set_mean : ndarray, shape (n_jumps, n_params)
         m. For a curve with the covariates x, the gradient of log(r h) in the coefficients is x - m.
     cov : ndarray, shape (n_params, n_params)
         The covariance of the coefficients.
@@ -75,8 +75,8 @@ class StepTable:
 
     grid: TimeGrid
     log_jump: Array
-    log_variance: Array
-    mean: Array
+    log_jump_variance: Array
+    risk_set_mean: Array
     cov: Array
     last_time: Array
     source: Array | None = None
@@ -94,8 +94,8 @@ class StepTable:
             self,
             grid=self.grid.select(indices),
             log_jump=self.log_jump[indices],
-            log_variance=self.log_variance[indices],
-            mean=self.mean[indices],
+            log_jump_variance=self.log_jump_variance[indices],
+            risk_set_mean=self.risk_set_mean[indices],
             source=self.sources()[indices],
         )
 
@@ -117,7 +117,7 @@ class StepTable:
     @cached_property
     def relative_variance(self) -> Array:
         """The variance of log H0 after each jump, at fixed coefficients; shape (n_jumps + 1,)."""
-        log_cumhaz_variance = log_running_sum(self.grid.segments, self.log_variance)
+        log_cumhaz_variance = log_running_sum(self.grid.segments, self.log_jump_variance)
         with np.errstate(invalid="ignore"):
             return np.append(np.exp(log_cumhaz_variance - 2 * self.log_cumhaz[:-1]), 0)
 
@@ -127,14 +127,14 @@ class StepTable:
 
         It is minus the gradient of log H0 in the coefficients.
         """
-        running_mean = np.zeros((len(self.grid) + 1, self.mean.shape[1]))
-        if not self.mean.size:
+        running_mean = np.zeros((len(self.grid) + 1, self.risk_set_mean.shape[1]))
+        if not self.risk_set_mean.size:
             return running_mean
 
         # Measured from its minimum, m is never negative, and can be summed on the log scale.
-        minimum = self.mean.min(axis=0)
+        minimum = self.risk_set_mean.min(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):  # a jump to S = 0 is infinite
-            log_terms = np.log(self.mean - minimum) + self.log_jump[:, None]
+            log_terms = np.log(self.risk_set_mean - minimum) + self.log_jump[:, None]
             log_sums = log_running_sum(self.grid.segments, log_terms)
             running_mean[:-1] = np.exp(log_sums - self.log_cumhaz[:-1, None]) + minimum
         return running_mean

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import check_share, choice, critical_value
+from coxformula.common.messages import check_choice, check_proportion, critical_value
 from coxformula.common.tables import Summary, frame_html, summary_of_frames
 from coxformula.common.types import Array, Labels, Times
 from coxformula.curves.base import CONF_TYPES, CurveSet, as_horizon, as_time, as_times
@@ -46,7 +46,7 @@ class SurvivalCurves(Saved):
         return len(self.labels)
 
     def _times_or_default(self, times: Times | None) -> Array:
-        return self._curves.all_times() if times is None else as_times(times)
+        return self._curves.default_times() if times is None else as_times(times)
 
     def _wide_frame(self, values: Array, times: Array) -> pd.DataFrame:
         """Values of shape (n_curves, n_times) as a frame with a row per time."""
@@ -148,7 +148,7 @@ class SurvivalCurves(Saved):
         keys = {"curve": self.labels.to_flat_index().take(pair_curves), "time": pair_times}
 
         estimates = self._curves.survival_columns(pair_curves, pair_times, alpha, conf_type)
-        if choice("kind", kind, ("survival", "cumhaz")) == "cumhaz":
+        if check_choice("kind", kind, ("survival", "cumhaz")) == "cumhaz":
             estimates |= _cumhaz_uncertainty(estimates)
         counts = self._curves.count_columns(pair_curves, pair_times, is_default=times is None)
         return pd.DataFrame(keys | estimates | counts, copy=False)
@@ -182,8 +182,8 @@ class SurvivalCurves(Saved):
         Where a step curve is flat at exactly ``1 - q``, this is the middle of that stretch, as
         in R.
         """
-        conf_type = choice("conf_type", conf_type, CONF_TYPES)
-        q = check_share("q", q)
+        conf_type = check_choice("conf_type", conf_type, CONF_TYPES)
+        q = check_proportion("q", q)
         quantiles = self._curves.quantiles(q, critical_value(alpha), conf_type)
         return pd.DataFrame(quantiles, index=self.labels, columns=["estimate", "lower", "upper"])
 
@@ -242,7 +242,7 @@ class SurvivalCurves(Saved):
         self._curves.warn_of_no_standard_errors()
         return compare_curves(
             self.labels,
-            self._curves.jointly,
+            self._curves.joint_estimates,
             times=times,
             tau=tau,
             reference=reference,
@@ -264,7 +264,7 @@ class SurvivalCurves(Saved):
         -------
         statsmodels.iolib.summary.Summary
         """
-        printed_curves = SurvivalCurves(self._curves.first(MAX_PRINTED_CURVES))
+        printed_curves = SurvivalCurves(self._curves.head(MAX_PRINTED_CURVES))
         if times is None:
             times = round_times(self._curves.first_time(), self._curves.last_times())
         by_time = printed_curves.summary_frame(times, alpha)
@@ -367,7 +367,7 @@ class SurvivalCurves(Saved):
 
     def _overview(self, alpha: float = 0.05) -> pd.DataFrame:
         """The table that printing shows: the first curves' totals, if any, and their medians."""
-        printed_curves = self._curves.first(MAX_PRINTED_CURVES)
+        printed_curves = self._curves.head(MAX_PRINTED_CURVES)
         medians = SurvivalCurves(printed_curves).quantile(0.5, alpha)
         level = f"{100 * (1 - alpha):g}%"
         medians = medians.set_axis(["median", f"lower {level}", f"upper {level}"], axis=1)

@@ -133,8 +133,8 @@ def turnbull_curves(
     table = StepTable(
         grid=TimeGrid.of(latest, jump_strata, n_curves, time_tol),
         log_jump=np.log(sizes),
-        log_variance=np.full(n_jumps, -np.inf),
-        mean=mean,
+        log_jump_variance=np.full(n_jumps, -np.inf),
+        risk_set_mean=mean,
         cov=cov,
         last_time=sample.last_times(),
     )
@@ -142,12 +142,12 @@ def turnbull_curves(
         labels=labels,
         table=table,
         strata=np.arange(n_curves),
-        log_risk=np.zeros(n_curves),
+        log_risk_score=np.zeros(n_curves),
         exog=np.zeros((n_curves, len(cov))),
         counts=None,
         title="Turnbull",
         notes=notes,
-        earliest=np.maximum(earliest, 0),
+        lower_ends=np.maximum(earliest, 0),
     )
 
 
@@ -162,16 +162,16 @@ class TurnbullCurves(StepCurves):
 
     Attributes
     ----------
-    earliest : ndarray, shape (n_jumps,)
+    lower_ends : ndarray, shape (n_jumps,)
         The lower end of each jump's interval, for the table as it was before any `given`.
     """
 
-    earliest: Array | None = None
+    lower_ends: Array | None = None
 
     def _lower_ends(self) -> Array:
         """The lower end of the interval of each jump in the present table."""
-        assert self.earliest is not None
-        return self.earliest[self.table.sources()]
+        assert self.lower_ends is not None
+        return self.lower_ends[self.table.sources()]
 
     @cached_property
     def _lowest_curves(self) -> StepCurves:
@@ -188,7 +188,7 @@ class TurnbullCurves(StepCurves):
 
         early_grid = TimeGrid.of(times, grid.segments.codes, grid.n_strata, tolerance=0.0)
         early_table = replace(self.table, grid=early_grid)
-        return replace(StepCurves(**self.step_fields()), table=early_table)
+        return replace(StepCurves(**self.constructor_arguments()), table=early_table)
 
     def survival_columns(
         self,
@@ -242,10 +242,10 @@ class TurnbullCurves(StepCurves):
             )
         return super().given(time)
 
-    def jointly(self, time: float, is_area: bool) -> tuple[Array, Array]:
+    def joint_estimates(self, time: float, is_area: bool) -> tuple[Array, Array]:
         """The estimates and their covariance, with a warning if the lowest curves differ."""
-        estimates, cov = super().jointly(time, is_area)
-        lowest_estimates, _ = self._lowest_curves.jointly(time, is_area)
+        estimates, cov = super().joint_estimates(time, is_area)
+        lowest_estimates, _ = self._lowest_curves.joint_estimates(time, is_area)
         largest_gap = np.max(estimates - lowest_estimates)
         if largest_gap > 1e-6 * np.max(estimates):
             warn(

@@ -63,23 +63,23 @@ class Aliases:
 
     Attributes
     ----------
-    coding : Coding
+    omitted_coding : Coding
         The coding of the omitted columns.
-    weights : ndarray, shape (n_kept, n_omitted)
+    combinations : ndarray, shape (n_kept, n_omitted)
         The matrix W.
     remainders : Remainders
         The range of C.
-    spans : ndarray, shape (n_kept,)
+    column_ranges : ndarray, shape (n_kept,)
         The range of each kept column, which sets the scale of the tolerances.
-    kept : Coding or None
+    kept_coding : Coding or None
         The coding of the kept columns, if it is not that of the design.
     """
 
-    coding: Coding
-    weights: Array
+    omitted_coding: Coding
+    combinations: Array
     remainders: Remainders
-    spans: Array
-    kept: Coding | None = None
+    column_ranges: Array
+    kept_coding: Coding | None = None
 
     def is_estimable(self, kept: Array, omitted: Array, strata: Array | None) -> Array:
         """Whether each new row obeys the fitted rows' relation, shape (n_rows,).
@@ -95,11 +95,11 @@ class Aliases:
             low = self.remainders.low[strata]
             high = self.remainders.high[strata]
 
-        remainder = omitted - kept @ self.weights
+        remainder = omitted - kept @ self.combinations
 
         # The tolerance allows for the error in W, and for rounding in this row's remainder.
-        abs_weights = np.abs(self.weights)
-        error_of_weights = 1e-5 * self.spans @ abs_weights
+        abs_weights = np.abs(self.combinations)
+        error_of_weights = 1e-5 * self.column_ranges @ abs_weights
         tolerance = error_of_weights + 1e-10 * (np.abs(kept) @ abs_weights + np.abs(omitted))
 
         is_in_range = (low - tolerance <= remainder) & (remainder <= high + tolerance)
@@ -115,14 +115,14 @@ class Aliases:
         no longer redundant, and can stand in for the combination of them that its column of W
         gives. So the hypothesis is only that b lies in the span of those columns of W.
         """
-        is_of_other_term = ~np.isin(self.coding.terms, terms)
-        directions = self.weights[columns][:, is_of_other_term]
+        is_of_other_term = ~np.isin(self.omitted_coding.column_terms, terms)
+        directions = self.combinations[columns][:, is_of_other_term]
         directions = directions[:, directions.any(axis=0)]
         if directions.size == 0:
             return np.eye(len(columns))
 
         # The rank is judged on a scale that does not depend on the units of the columns.
-        spans = self.spans[columns]
+        spans = self.column_ranges[columns]
         scaled = directions * spans[:, np.newaxis]
         unit_directions = scaled / np.linalg.norm(scaled, axis=0)
         complement = null_space(unit_directions.T, rcond=1e-6)

@@ -11,27 +11,29 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from coxformula.common.messages import warn
-from coxformula.common.types import Data, Side, Values
-from coxformula.design.keywords import add_array, add_exog, named_columns, side_expressions
-from coxformula.design.options import Request
-from coxformula.design.plan import Plan
+from coxformula.common.types import Data, KeywordColumns, Values
+from coxformula.design.keywords import add_array, add_exog, keyword_expressions, named_columns
+from coxformula.design.options import DataOptions
+from coxformula.design.plan import BoundFormula
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.design.terms.frailty import Frailty
 from coxformula.design.terms.group_term import GroupTerm
-from coxformula.design.terms.time_varying import TimeTerm
+from coxformula.design.terms.time_varying import TimeVaryingTerm
 from coxformula.exceptions import DataError, FormulaError, FormulaWarning
 from coxformula.formula.expression import Expression
-from coxformula.formula.groupings import GroupingTerm
+from coxformula.formula.groupings import ParsedGroupTerm
 from coxformula.formula.lexer import Code, column_code
 from coxformula.formula.scope import caller_namespace
-from coxformula.formula.terms import YIELDING_SPECIALS, Formula, call_python, parse
+from coxformula.formula.terms import OVERRIDABLE_SPECIALS, Formula, call_python, parse
 from coxformula.frames.sources import has_rows, is_dask
 from coxformula.frames.table import Table
 
 _ROLE_OF_KEYWORD = {"status": "event", "entry": "start"}  # other keywords are named as their roles
 
 
-def plan_formula(text: str, table: Table, request: Request, plain_response: str = "stop") -> Plan:
+def bind_formula(
+    text: str, table: Table, request: DataOptions, plain_response: str = "stop"
+) -> BoundFormula:
     """The plan of a formula. Any arrays that it uses are added to ``table``.
 
     ``plain_response`` is the role of a left side that is not ``Surv()``.
@@ -42,7 +44,7 @@ def plan_formula(text: str, table: Table, request: Request, plain_response: str 
         )
 
     namespace = caller_namespace(request.eval_env)
-    formula = _parse_formula(text, table, request.side, namespace)
+    formula = _parse_formula(text, table, request.keyword_columns, namespace)
     if formula.is_surv and plain_response != "stop":
         raise FormulaError(f"The left side must be the column of {plain_response}, not Surv().")
     for message in formula.warnings:
@@ -59,14 +61,14 @@ def plan_formula(text: str, table: Table, request: Request, plain_response: str 
     offsets = [bind(code) for code in formula.offsets]
     clusters = [bind(code) for code in formula.clusters]
 
-    keywords = _bind_keywords(request.side, table, response)
+    keywords = _bind_keywords(request.keyword_columns, table, response)
     roles = response | keywords.roles
     strata = [*formula.strata, *keywords.strata]
     if strata:
         roles["strata"] = bind(_strata_code(strata))
     check_cluster_count(len(clusters))
 
-    groupings = [_bind_group_term(term, table, namespace) for term in formula.groupings]
+    groupings = [_bind_group_term(term, table, namespace) for term in formula.group_terms]
     time_terms = _bind_time_terms(formula, table, namespace)
 
     cure_terms = None
@@ -74,35 +76,35 @@ def plan_formula(text: str, table: Table, request: Request, plain_response: str 
         cure = _parse_cure(request.cure, table)
         cure_factors = {label: bind(code) for label, code in cure.factors.items()}
         factors = cure_factors | factors
-        cure_terms = [(), *cure.terms] if cure.intercept else list(cure.terms)
+        cure_terms = [(), *cure.terms] if cure.has_intercept else list(cure.terms)
 
-    if request.histories is not None:
+    if request.state_options is not None:
         if "event" not in roles:
             raise FormulaError("Name the column of causes or states, as in Surv(time, cause).")
         roles["outcome"] = roles.pop("event")
 
-    return Plan(
+    return BoundFormula(
         formula=text,
         response_label=formula.response_label,
         roles=roles,
         factors=factors,
         terms=list(formula.terms),
-        intercept=formula.intercept,
+        intercept=formula.has_intercept,
         offsets=offsets + keywords.offsets,
         clusters=clusters,
         strata_names=[code.label for code in strata],
-        strata_factors=list(dict.fromkeys(formula.strata_factors)),
+        interacted_strata=list(dict.fromkeys(formula.interacted_strata)),
         missing=request.missing,
         time_tol=request.time_tol,
-        groupings=groupings,
-        histories=request.histories,
-        time_terms=time_terms,
+        group_terms=groupings,
+        state_options=request.state_options,
+        tvc_terms=time_terms,
         cure_terms=cure_terms,
-        signed_times=request.signed_times,
+        allows_negative_times=request.allows_negative_times,
     )
 
 
-def plan_arrays(endog: Values, exog: Data, request: Request) -> tuple[Plan, Table]:
+def bind_arrays(endog: Values, exog: Data, request: DataOptions) -> tuple[BoundFormula, Table]:
     """The plan of a model that is given times and covariates as arrays, and a table of them."""
     if is_dask(endog) or is_dask(exog):
         raise NotImplementedError("Dask data need from_formula.")
@@ -118,15 +120,15 @@ def plan_arrays(endog: Values, exog: Data, request: Request) -> tuple[Plan, Tabl
     response = {"stop": add_array(table, "endog", endog, label=response_label)}
     factors = {expression.label: expression for expression in add_exog(table, exog)}
 
-    for keyword, value in request.side.items():
+    for keyword, value in request.keyword_columns.items():
         if isinstance(value, str) and value not in factors:
             raise DataError(f"{keyword}={value!r} names a column, which needs from_formula.")
-    keywords = _bind_keywords(request.side, table, response)
+    keywords = _bind_keywords(request.keyword_columns, table, response)
     roles = response | keywords.roles
     if keywords.strata:
         roles["strata"] = Expression.bind(_strata_code(keywords.strata), table, {})
 
-    plan = Plan(
+    plan = BoundFormula(
         formula=None,
         response_label=response_label,
         roles=roles,
@@ -137,8 +139,8 @@ def plan_arrays(endog: Values, exog: Data, request: Request) -> tuple[Plan, Tabl
         strata_names=[code.label for code in keywords.strata],
         missing=request.missing,
         time_tol=request.time_tol,
-        labelled=bool(pandas_inputs),
-        signed_times=request.signed_times,
+        has_pandas_labels=bool(pandas_inputs),
+        allows_negative_times=request.allows_negative_times,
     )
     return plan, table
 
@@ -149,11 +151,13 @@ def check_cluster_count(count: int) -> None:
         raise FormulaError(f"Clustering is by one or two variables; got {count}.")
 
 
-def _parse_formula(text: str, table: Table, side: Side, namespace: Mapping[str, Any]) -> Formula:
+def _parse_formula(
+    text: str, table: Table, side: KeywordColumns, namespace: Mapping[str, Any]
+) -> Formula:
     # A "." in the formula leaves out the columns that keywords name.
     keyword_columns = [name for value in side.values() for name in named_columns(value, table)]
     # A function of the caller's hides a special term of the same name.
-    hidden_specials = [name for name in YIELDING_SPECIALS if callable(namespace.get(name))]
+    hidden_specials = [name for name in OVERRIDABLE_SPECIALS if callable(namespace.get(name))]
     return parse(text, table.names, frozenset(keyword_columns), frozenset(hidden_specials))
 
 
@@ -164,8 +168,8 @@ def _parse_cure(text: str, table: Table) -> Formula:
 
     # The parser needs a left side. This one is never bound.
     cure = parse(f"cured {text}", table.names, frozenset(), frozenset())
-    special_terms = [cure.strata, cure.offsets, cure.clusters, cure.groupings, cure.time_terms]
-    is_empty = not cure.terms and not cure.intercept
+    special_terms = [cure.strata, cure.offsets, cure.clusters, cure.group_terms, cure.tvc_terms]
+    is_empty = not cure.terms and not cure.has_intercept
     if any(special_terms) or is_empty:
         raise FormulaError(f"cure takes an intercept and ordinary terms only; got {text!r}.")
     return cure
@@ -190,14 +194,14 @@ class _KeywordVariables(NamedTuple):
 
 
 def _bind_keywords(
-    side: Side, table: Table, response: Mapping[str, Expression]
+    side: KeywordColumns, table: Table, response: Mapping[str, Expression]
 ) -> _KeywordVariables:
     """Bind the keyword arguments. None may take a role that the ``response`` has already."""
     roles: dict[str, Expression] = {}
     offsets = []
     strata = []
     for keyword, value in side.items():
-        expressions = side_expressions(keyword, value, table)
+        expressions = keyword_expressions(keyword, value, table)
         role = _ROLE_OF_KEYWORD.get(keyword, keyword)
         if role == "strata":
             for expression in expressions:
@@ -222,20 +226,22 @@ def _strata_code(variables: list[Code]) -> Code:
 
 def _bind_time_terms(
     formula: Formula, table: Table, namespace: Mapping[str, Any]
-) -> dict[str, TimeTerm]:
+) -> dict[str, TimeVaryingTerm]:
     """Bind each ``tvc()`` term, by label."""
     main_effects = [
         formula.factors[term[0]].python
         for term in formula.terms
-        if len(term) == 1 and term[0] not in formula.time_terms
+        if len(term) == 1 and term[0] not in formula.tvc_terms
     ]
     return {
-        label: TimeTerm.bind(codes, main_effects, table, namespace)
-        for label, codes in formula.time_terms.items()
+        label: TimeVaryingTerm.bind(codes, main_effects, table, namespace)
+        for label, codes in formula.tvc_terms.items()
     }
 
 
-def _bind_group_term(term: GroupingTerm, table: Table, namespace: Mapping[str, Any]) -> GroupTerm:
+def _bind_group_term(
+    term: ParsedGroupTerm, table: Table, namespace: Mapping[str, Any]
+) -> GroupTerm:
     if term.distribution is None:
         return FixedEffects.bind(term, table, namespace)
     return Frailty.bind(term, table, namespace)

@@ -13,11 +13,11 @@ import pandas as pd
 import patsy
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import show
+from coxformula.common.messages import format_value
 from coxformula.common.types import Array, Data
 from coxformula.exceptions import FormulaError
 from coxformula.numerics.arrays import chunks
-from coxformula.numerics.threads import over_rows
+from coxformula.numerics.threads import map_row_slices
 from coxformula.storage import storable
 
 # The labels of a term's variables: ("a", "b") for a:b, and () for the intercept.
@@ -62,7 +62,7 @@ class Coding:
     ----------
     names : list of str
         The name of each column.
-    terms : list of str
+    column_terms : list of str
         The term of each column.
     subterms : list of Subterm
         The blocks of the full matrix, before any column was omitted or repeated.
@@ -70,24 +70,24 @@ class Coding:
         The levels of each categorical variable, by label.
     widths : dict of int
         The number of columns of each numeric variable, by label.
-    kept : ndarray of int, shape (n_columns,)
+    source_columns : ndarray of int, shape (n_columns,)
         The position of each column in the full matrix.
-    time_columns : list of int
+    time_function_index : list of int
         For each column, the number of the function of time that multiplies it, with 0 for none.
         Empty in a model without ``tvc()``.
-    effects : list of str
+    tvc_covariates : list of str
         For each column, the covariate to whose time-varying coefficient it contributes, such as
         "x" for both ``x`` and ``tvc(x, log(t))``. Empty in a model without ``tvc()``.
     """
 
     names: list[str]
-    terms: list[str]
+    column_terms: list[str]
     subterms: list[Subterm]
     levels: dict[str, Any]
     widths: dict[str, int]
-    kept: Array
-    time_columns: list[int] = field(default_factory=list)
-    effects: list[str] = field(default_factory=list)
+    source_columns: Array
+    time_function_index: list[int] = field(default_factory=list)
+    tvc_covariates: list[str] = field(default_factory=list)
 
     def variables(self) -> list[str]:
         """The labels of the variables from which the columns are computed."""
@@ -96,7 +96,7 @@ class Coding:
 
     def terms_without_columns(self) -> list[str]:
         """The terms that have no column, as happens to a factor with one level."""
-        terms_with_columns = set(self.terms)
+        terms_with_columns = set(self.column_terms)
         return [
             subterm.term
             for subterm in self.subterms
@@ -107,16 +107,16 @@ class Coding:
         """The coding of only the columns at these positions. A position may be repeated."""
         time_columns = []
         effects = []
-        if self.effects:
-            time_columns = [self.time_columns[column] for column in columns]
-            effects = [self.effects[column] for column in columns]
+        if self.tvc_covariates:
+            time_columns = [self.time_function_index[column] for column in columns]
+            effects = [self.tvc_covariates[column] for column in columns]
         return replace(
             self,
             names=[self.names[column] for column in columns],
-            terms=[self.terms[column] for column in columns],
-            kept=self.kept[np.asarray(columns, dtype=np.intp)],
-            time_columns=time_columns,
-            effects=effects,
+            column_terms=[self.column_terms[column] for column in columns],
+            source_columns=self.source_columns[np.asarray(columns, dtype=np.intp)],
+            time_function_index=time_columns,
+            tvc_covariates=effects,
         )
 
     def reference_level(self, factor: str, term: str | None = None) -> Hashable:
@@ -137,7 +137,7 @@ class Coding:
                 return self.levels[factor][zero_rows[0]]
         return None
 
-    def where_it_holds(self, term: str) -> str:
+    def interaction_note(self, term: str) -> str:
         """A note such as "only at b = 0" for a term that is part of an interaction; else "".
 
         With ``a + a:b`` in the model, the coefficient of ``a`` is its effect where ``b`` is zero
@@ -153,14 +153,14 @@ class Coding:
         conditions = {}
         for subterm in self.subterms:
             is_higher_order = variables < set(subterm.factors)
-            if not is_higher_order or subterm.term not in self.terms:
+            if not is_higher_order or subterm.term not in self.column_terms:
                 continue
             for other in subterm.factors:
                 if other in variables:
                     continue
                 level = self.reference_level(other, subterm.term) if other in self.levels else 0
                 if level is not None:
-                    conditions[other] = f"{other} = {show(level)}"
+                    conditions[other] = f"{other} = {format_value(level)}"
         return f"only at {', '.join(conditions.values())}" if conditions else ""
 
     def matrix(self, values: Mapping[str, Array], n_rows: int) -> Array:
@@ -170,8 +170,8 @@ class Coding:
         and the numbers of each numeric one, shape (n_rows,) or (n_rows, width).
         """
         full_width = sum(subterm.width for subterm in self.subterms)
-        keeps_all = np.array_equal(self.kept, np.arange(full_width))
-        matrix = np.empty((n_rows, len(self.kept)))
+        keeps_all = np.array_equal(self.source_columns, np.arange(full_width))
+        matrix = np.empty((n_rows, len(self.source_columns)))
 
         def fill(part: slice) -> None:
             for rows in chunks(part.stop, min(full_width, 32), start=part.start):
@@ -181,9 +181,9 @@ class Coding:
                 for subterm in self.subterms:
                     buffer[first : first + subterm.width] = _subterm_columns(subterm, values, rows)
                     first += subterm.width
-                matrix[rows] = buffer.T if keeps_all else buffer[self.kept].T
+                matrix[rows] = buffer.T if keeps_all else buffer[self.source_columns].T
 
-        over_rows(fill, n_rows, full_width)
+        map_row_slices(fill, n_rows, full_width)
         return matrix
 
 
@@ -248,11 +248,11 @@ def learn_coding(
     term_of_column = [subterm.term for subterm in subterms for _ in range(subterm.width)]
     return Coding(
         names=list(names),  # copies, since the cache keeps the originals
-        terms=term_of_column,
+        column_terms=term_of_column,
         subterms=list(subterms),
         levels=used_levels,
         widths=used_widths,
-        kept=np.arange(len(names)),
+        source_columns=np.arange(len(names)),
     )
 
 

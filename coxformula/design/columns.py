@@ -9,16 +9,16 @@ import pandas as pd
 
 from coxformula.design.coding import Coding, Term, learn_coding
 from coxformula.design.keywords import keyword_column_name
-from coxformula.design.options import Layout
-from coxformula.design.plan import Plan
+from coxformula.design.options import DesignOptions
+from coxformula.design.plan import BoundFormula
 from coxformula.design.summary import DataSummary
 
 
 def learn_main_coding(
-    plan: Plan,
+    plan: BoundFormula,
     summary: DataSummary,
     levels: Mapping[str, pd.Index],
-    layout: Layout,
+    layout: DesignOptions,
     n_rows_in_memory: int,
 ) -> Coding:
     """The coding of the formula's terms, with the intercept and strata that the layout asks for.
@@ -30,13 +30,13 @@ def learn_main_coding(
 
     if not layout.intercept:  # the baseline hazard absorbs the intercept and the strata
         implicit_terms.append(())
-        implicit_terms += [(label,) for label in plan.strata_factors]
+        implicit_terms += [(label,) for label in plan.interacted_strata]
     elif plan.intercept:
         terms.insert(0, ())
     elif plan.formula is None:  # an array brings its own constant
         implicit_terms.append(())
 
-    if layout.stratum_levels and _strata_need_columns(plan, levels):
+    if layout.strata_as_dummies and _strata_need_columns(plan, levels):
         terms.append((plan.roles["strata"].label,))
 
     coding = learn_coding(
@@ -52,7 +52,7 @@ def learn_main_coding(
     return coding
 
 
-def _strata_need_columns(plan: Plan, levels: Mapping[str, pd.Index]) -> bool:
+def _strata_need_columns(plan: BoundFormula, levels: Mapping[str, pd.Index]) -> bool:
     """Whether there are several strata, and no main effect has dummies for them already."""
     strata = plan.roles.get("strata")
     if strata is None:
@@ -70,17 +70,17 @@ def _strata_need_columns(plan: Plan, levels: Mapping[str, pd.Index]) -> bool:
 def _with_numbered_columns(coding: Coding) -> Coding:
     """The coding with the columns of a plain matrix named x1, x2, ..., as in statsmodels."""
     width = coding.widths["exog"]
-    first = coding.terms.index("exog")
+    first = coding.column_terms.index("exog")
     numbered = [f"x{number}" for number in range(1, width + 1)]
     return replace(
         coding,
         names=coding.names[:first] + numbered + coding.names[first + width :],
-        terms=coding.terms[:first] + numbered + coding.terms[first + width :],
+        column_terms=coding.column_terms[:first] + numbered + coding.column_terms[first + width :],
     )
 
 
 def learn_cure_coding(
-    plan: Plan, summary: DataSummary, levels: Mapping[str, pd.Index]
+    plan: BoundFormula, summary: DataSummary, levels: Mapping[str, pd.Index]
 ) -> Coding | None:
     """The coding of the cure fraction's terms, or None if the model has no cure fraction."""
     if plan.cure_terms is None:

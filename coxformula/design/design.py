@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import as_list, count, few, nearest, show
+from coxformula.common.messages import as_list, count, format_value, format_values, suggest_names
 from coxformula.common.types import Array
 from coxformula.design.aliases import Aliases
 from coxformula.design.coding import Coding
@@ -18,10 +18,10 @@ from coxformula.design.columns import learn_cure_coding, learn_main_coding
 from coxformula.design.events import learn_event_code
 from coxformula.design.histories import current_states
 from coxformula.design.labels import report_new_groups
-from coxformula.design.options import Layout
-from coxformula.design.plan import Plan
-from coxformula.design.rows import Rows
-from coxformula.design.spelling import as_in_model
+from coxformula.design.options import DesignOptions
+from coxformula.design.plan import BoundFormula
+from coxformula.design.rows import EvaluatedRows
+from coxformula.design.spelling import model_spelling
 from coxformula.design.states import States
 from coxformula.design.subjects import remedy_for_overlap
 from coxformula.design.summary import DataSummary, cluster_codes
@@ -49,7 +49,7 @@ class Design:
 
     Attributes
     ----------
-    plan : Plan
+    plan : BoundFormula
         Which expression plays which role.
     coding : Coding
         How the covariates become the columns of the design matrix.
@@ -57,17 +57,17 @@ class Design:
         The strata in the order of their codes; a MultiIndex if several variables are crossed.
     event_code : int
         The value of the event indicator that marks an event: 1, or 2 in R's coding.
-    origin : float or None
+    date_origin : float or None
         If the times are dates, the earliest start in days since 1970. It becomes time 0.
     n_rows, n_events : int
         The numbers of rows in use and of events among them, unweighted.
-    dropped : dict of int
+    n_dropped_by_reason : dict of int
         The number of rows that were dropped, by reason.
-    fractional_weights : bool
+    has_fractional_weights : bool
         Whether some weight is not an integer. They are then taken for sampling weights.
-    in_days : list of str
+    duration_labels : list of str
         The labels of the variables that were durations, and were converted to days.
-    omitted : list of str
+    omitted_names : list of str
         The columns and terms that were left out as redundant.
     aliases : Aliases or None
         How the redundant columns depend on the others.
@@ -79,9 +79,9 @@ class Design:
         The groups of each ``absorb()`` or frailty term, by the term's label.
     states : States or None
         The causes or states, if the outcome is one of several.
-    cause : int or None
+    cause_code : int or None
         The code of the one state whose entry counts as the event. With None, any state counts.
-    zoned : bool or None
+    has_time_zone : bool or None
         If the times are dates, whether they have a time zone.
     cure_coding : Coding or None
         The coding of the cure fraction's covariates.
@@ -93,24 +93,24 @@ class Design:
         Whether time runs on through the states, or starts again from 0 at each transition.
     """
 
-    plan: Plan
+    plan: BoundFormula
     coding: Coding
     strata_levels: Any
     event_code: int
-    origin: float | None
+    date_origin: float | None
     n_rows: int
     n_events: int
-    dropped: dict[str, int]
-    fractional_weights: bool
-    in_days: list[str]
-    omitted: list[str] = field(default_factory=list)
+    n_dropped_by_reason: dict[str, int]
+    has_fractional_weights: bool
+    duration_labels: list[str]
+    omitted_names: list[str] = field(default_factory=list)
     aliases: Aliases | None = None
     n_subjects: int | None = None
     has_repeated_events: bool = False
     group_levels: dict[str, pd.Index] = field(default_factory=dict)
     states: States | None = None
-    cause: int | None = None
-    zoned: bool | None = None
+    cause_code: int | None = None
+    has_time_zone: bool | None = None
     cure_coding: Coding | None = None
     first_entry: float = 0.0
     shared_aliases: Aliases | None = None
@@ -119,14 +119,20 @@ class Design:
     # Learning a design, and deriving one from another
 
     @classmethod
-    def learn(cls, plan: Plan, summary: DataSummary, layout: Layout, rows: Rows | None) -> Design:
+    def learn(
+        cls,
+        plan: BoundFormula,
+        summary: DataSummary,
+        layout: DesignOptions,
+        rows: EvaluatedRows | None,
+    ) -> Design:
         """Learn the design from a summary of all rows. ``rows`` is None for data not in memory."""
         summary.check(plan, rows)
 
         event_code, n_events = learn_event_code(plan, summary, layout.needs_events)
         states = None
-        if plan.histories is not None:
-            states = States.learn(plan, plan.histories, summary)
+        if plan.state_options is not None:
+            states = States.learn(plan, plan.state_options, summary)
             n_events = states.n_events
             if n_events == 0 and layout.needs_events:
                 label = plan.roles["outcome"].label
@@ -148,34 +154,36 @@ class Design:
             coding=coding,
             strata_levels=None if strata is None else levels[strata.label],
             event_code=event_code,
-            origin=summary.origin if has_dates else None,
+            date_origin=summary.origin if has_dates else None,
             n_rows=summary.n_rows,
             n_events=n_events,
-            dropped={reason: number for reason, number in summary.dropped.items() if number > 0},
-            fractional_weights=summary.fractional_weights,
-            in_days=sorted(summary.in_days),
-            omitted=coding.terms_without_columns(),
+            n_dropped_by_reason={
+                reason: number for reason, number in summary.dropped.items() if number > 0
+            },
+            has_fractional_weights=summary.fractional_weights,
+            duration_labels=sorted(summary.in_days),
+            omitted_names=coding.terms_without_columns(),
             group_levels={
                 groups.label: levels[groups.label] for groups in plan.group_expressions()
             },
             states=states,
-            zoned=summary.zoned,
+            has_time_zone=summary.zoned,
             cure_coding=cure_coding,
             first_entry=summary.first_entry if has_numeric_start else 0.0,
         )
 
-        if plan.time_terms and rows is not None:
+        if plan.tvc_terms and rows is not None:
             design = design._with_time_columns(rows)
         return design.without_columns(layout.drop_cols)
 
-    def _with_time_columns(self, rows: Rows) -> Design:
+    def _with_time_columns(self, rows: EvaluatedRows) -> Design:
         """The design with its ``tvc()`` terms expanded, which needs the event times."""
-        coding = with_time_columns(self.coding, self.plan.time_terms, self._event_times(rows))
+        coding = with_time_columns(self.coding, self.plan.tvc_terms, self._event_times(rows))
         n_cells = len(coding.names) * self.n_rows
         check_size("design_cells", n_cells, "Cells in the design", "Give tvc() fewer columns.")
         return replace(self, coding=coding)
 
-    def _event_times(self, rows: Rows) -> Array:
+    def _event_times(self, rows: EvaluatedRows) -> Array:
         sample = self.sample(rows)
         return sample.stop[sample.event]
 
@@ -185,15 +193,17 @@ class Design:
         if not requested:
             return self
 
-        valid_names = [*self.coding.names, *self.coding.terms]
-        unwanted = [as_in_model(name, valid_names) for name in requested]
+        valid_names = [*self.coding.names, *self.coding.column_terms]
+        unwanted = [model_spelling(name, valid_names) for name in requested]
         for name in unwanted:
             if name not in valid_names and name != "Intercept":
-                raise FormulaError(f"drop_cols: there is no {name!r}. {nearest(name, valid_names)}")
+                raise FormulaError(
+                    f"drop_cols: there is no {name!r}. {suggest_names(name, valid_names)}"
+                )
 
         remaining = [
             column
-            for column, (name, term) in enumerate(zip(self.coding.names, self.coding.terms))
+            for column, (name, term) in enumerate(zip(self.coding.names, self.coding.column_terms))
             if name not in unwanted and term not in unwanted
         ]
         return self.select(remaining)
@@ -202,7 +212,7 @@ class Design:
         """The design with only the design matrix's columns at these positions."""
         return replace(self, coding=self.coding.select(columns))
 
-    def with_subject_counts(self, sample: Sample, rows: Rows) -> Design:
+    def with_subject_counts(self, sample: Sample, rows: EvaluatedRows) -> Design:
         """The design with its subjects counted. Refuses a subject who is at risk twice at once."""
         if sample.subjects is None:
             return self
@@ -213,7 +223,7 @@ class Design:
             first_overlap = np.argmax(histories.gaps < 0)
             pair = np.sort([earlier[first_overlap], later[first_overlap]])
             identifiers = rows.columns[self.plan.roles["id"]].take(pair).for_expression(exact=True)
-            example = f"{show(identifiers[0])} (rows {few(sample.index[pair])})"
+            example = f"{format_value(identifiers[0])} (rows {format_values(sample.index[pair])})"
             continuation = find_continuation(sample, sample.subjects, self.plan.time_tol)
             raise self.overlap_error(example, continuation)
 
@@ -245,13 +255,13 @@ class Design:
         """Sentences for a summary, on how the data were read."""
         notes = [
             f"Dropped {count(number, 'row')} for {reason}."
-            for reason, number in self.dropped.items()
+            for reason, number in self.n_dropped_by_reason.items()
         ]
         if self.event_code == 2:
             notes.append(f"An event is {self.plan.roles['event'].label} == 2.")
         if self.states is not None and self.states.censored is None:
             notes.append("No row is censored.")
-        if self.plan.infers_subjects:
+        if self.plan.id_is_inferred:
             label = self.plan.roles["id"].label
             notes.append(f"The rows of each {label!r} follow each other, and are one subject.")
         return notes + self.time_notes()
@@ -259,17 +269,17 @@ class Design:
     def time_notes(self) -> list[str]:
         """Sentences on the unit and origin of time, if the data held durations or dates."""
         notes = []
-        if self.in_days:
-            notes.append(f"Durations are in days: {few(self.in_days)}.")
-        if self.origin is not None:
-            timestamp = pd.Timestamp(round(self.origin * _SECONDS_PER_DAY), unit="s")
+        if self.duration_labels:
+            notes.append(f"Durations are in days: {format_values(self.duration_labels)}.")
+        if self.date_origin is not None:
+            timestamp = pd.Timestamp(round(self.date_origin * _SECONDS_PER_DAY), unit="s")
             date = str(timestamp).removesuffix(" 00:00:00")
             notes.append(f"Times are in days since the earliest start, {date}.")
         return notes
 
     # Turning rows into arrays
 
-    def sample(self, rows: Rows, with_clusters: bool = True) -> Sample:
+    def sample(self, rows: EvaluatedRows, with_clusters: bool = True) -> Sample:
         """All the arrays that an estimator needs, for some evaluated rows.
 
         One partition of the data passes ``with_clusters=False``, since its codes for clusters and
@@ -303,21 +313,21 @@ class Design:
             return sample
         return self._with_states(self.states, sample, rows)
 
-    def _is_event(self, rows: Rows) -> Array:
+    def _is_event(self, rows: EvaluatedRows) -> Array:
         if "event" not in rows.numbers:
             return np.ones(len(rows.table), dtype=bool)
         return rows.numbers["event"] == self.event_code
 
-    def _with_states(self, states: States, sample: Sample, rows: Rows) -> Sample:
+    def _with_states(self, states: States, sample: Sample, rows: EvaluatedRows) -> Sample:
         """The sample with the state in which each row starts, and the one that it enters."""
         plan = self.plan
-        assert plan.histories is not None
+        assert plan.state_options is not None
 
         # If no fitted row was censored, new rows still may be.
-        censored = plan.histories.censored if states.censored is None else states.censored
+        censored = plan.state_options.censored if states.censored is None else states.censored
         outcome = plan.roles["outcome"]
         to_state = states.codes(rows.columns[outcome], outcome.label, censored, sample.index)
-        event = to_state >= 0 if self.cause is None else to_state == self.cause
+        event = to_state >= 0 if self.cause_code is None else to_state == self.cause_code
         sample = replace(sample, to_state=to_state, event=event)
 
         if "state" in plan.roles:
@@ -333,7 +343,7 @@ class Design:
             censoring_groups = _label_codes(rows, plan.roles["censoring_groups"])
         return replace(sample, from_state=from_state, censoring_groups=censoring_groups)
 
-    def _life_table_sample(self, rows: Rows) -> Sample:
+    def _life_table_sample(self, rows: EvaluatedRows) -> Sample:
         """The sample of a life table, in which the age takes the place of the stop time."""
         columns = {role: values.copy() for role, values in rows.numbers.items()}
         ages = columns.pop("age")
@@ -346,25 +356,25 @@ class Design:
             life_table=columns,
         )
 
-    def times(self, rows: Rows) -> tuple[Array | None, Array]:
+    def times(self, rows: EvaluatedRows) -> tuple[Array | None, Array]:
         """The start times (or None) and the stop times, from the origin; shape (n_rows,) each."""
         stop_expression = self.plan.roles["stop"]
         stop_column = rows.columns[stop_expression]
-        has_dates = stop_column.kind == "date" and self.zoned is not None
-        if has_dates and roles.has_zone(stop_column) != self.zoned:
-            article = "a" if self.zoned else "no"
+        has_dates = stop_column.kind == "date" and self.has_time_zone is not None
+        if has_dates and roles.has_time_zone(stop_column) != self.has_time_zone:
+            article = "a" if self.has_time_zone else "no"
             raise DataError(
                 f"{stop_expression.label!r} had {article} time zone in the fit, and must "
                 "be the same here. Use .dt.tz_localize."
             )
 
         # Subtracting also copies, so that no view of the user's frame is kept.
-        origin = 0.0 if self.origin is None else self.origin
+        origin = 0.0 if self.date_origin is None else self.date_origin
         start = rows.numbers["start"] - origin if "start" in rows.numbers else None
         stop = rows.numbers["stop"] - origin
         return start, stop
 
-    def exog(self, rows: Rows, coding: Coding | None = None) -> Array:
+    def exog(self, rows: EvaluatedRows, coding: Coding | None = None) -> Array:
         """The design matrix, shape (n_rows, n_columns), by the model's coding or another."""
         if coding is None:
             coding = self.coding
@@ -375,7 +385,7 @@ class Design:
         values = {label: self._variable_values(rows, label, coding) for label in coding.variables()}
         return coding.matrix(values, n_rows)
 
-    def _variable_values(self, rows: Rows, label: str, coding: Coding) -> Array:
+    def _variable_values(self, rows: EvaluatedRows, label: str, coding: Coding) -> Array:
         """The level codes of a categorical variable, or the numbers of a numeric one."""
         if label in self.plan.factors:
             column = rows.columns[self.plan.factors[label]]
@@ -386,7 +396,7 @@ class Design:
         if label in coding.levels:
             return fitted_codes(column, coding.levels[label], label, index)
 
-        if column.kind == "duration" and label not in self.in_days:
+        if column.kind == "duration" and label not in self.duration_labels:
             raise DataError(f"{label!r} holds durations, and held plain numbers in the fit.")
         values = roles.as_numbers(column, label, "a covariate", index)
         width = values[0].size
@@ -396,7 +406,7 @@ class Design:
             )
         return values
 
-    def cure_exog(self, rows: Rows) -> Array | None:
+    def cure_exog(self, rows: EvaluatedRows) -> Array | None:
         """The design matrix of the cure fraction, shape (n_rows, n_cure_params), or None."""
         return None if self.cure_coding is None else self.exog(rows, self.cure_coding)
 
@@ -408,7 +418,7 @@ class Design:
         coding = self.coding
         strata = self.plan.roles.get("strata")
         baseline_terms = ["Intercept"] if strata is None else ["Intercept", strata.label]
-        is_baseline_column = np.array([term in baseline_terms for term in coding.terms])
+        is_baseline_column = np.array([term in baseline_terms for term in coding.column_terms])
         if not is_baseline_column.any():
             return np.zeros((self.n_strata, len(coding.names)))
 
@@ -427,9 +437,9 @@ class Design:
 
         It is 1 for the columns outside ``tvc()``.
         """
-        return time_factors(self.coding, self.plan.time_terms, times)
+        return time_factors(self.coding, self.plan.tvc_terms, times)
 
-    def offset(self, rows: Rows) -> Array | None:
+    def offset(self, rows: EvaluatedRows) -> Array | None:
         """The sum of all offsets, shape (n_rows,), or None if there are none."""
         if not self.plan.offsets:
             return None
@@ -439,7 +449,7 @@ class Design:
         ]
         return np.sum(offsets, axis=0)
 
-    def strata(self, rows: Rows) -> Array | None:
+    def strata(self, rows: EvaluatedRows) -> Array | None:
         """Each row's stratum as a code, shape (n_rows,); None if no strata were evaluated."""
         expression = self.plan.roles.get("strata")
         if expression is None or expression not in rows.columns:
@@ -447,12 +457,12 @@ class Design:
         column = rows.columns[expression]
         return fitted_codes(column, self.strata_levels, expression.label, rows.table.index)
 
-    def _group_codes(self, rows: Rows, expression: Expression) -> Array:
+    def _group_codes(self, rows: EvaluatedRows, expression: Expression) -> Array:
         """Each row's group as a code, shape (n_rows,). Refuses a group that the fit never saw."""
         levels = self.group_levels[expression.label]
         return fitted_codes(rows.columns[expression], levels, expression.label, rows.table.index)
 
-    def new_group_codes(self, rows: Rows, term: GroupTerm) -> Array:
+    def new_group_codes(self, rows: EvaluatedRows, term: GroupTerm) -> Array:
         """The group of each row of new data as a code, shape (n_rows,).
 
         A group that the fit never saw has no fixed effect, and is refused. Under a frailty it is
@@ -486,12 +496,12 @@ def combination_labels(levels: pd.Index, names: list[str]) -> pd.Index:
     return pd.Index(labels)
 
 
-def _label_codes(rows: Rows, expression: Expression) -> Array:
+def _label_codes(rows: EvaluatedRows, expression: Expression) -> Array:
     """Codes from 0 for the values of a variable that names clusters or subjects."""
     return cluster_codes(rows.columns[expression], expression.label, rows.table.index)
 
 
-def _lower_ends(rows: Rows) -> Array | None:
+def _lower_ends(rows: EvaluatedRows) -> Array | None:
     """The lower ends of censoring intervals, with -inf for a left-censored time; or None."""
     if "lower" not in rows.numbers:
         return None

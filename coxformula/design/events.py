@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from coxformula.common.messages import count, warn
-from coxformula.design.plan import Plan
+from coxformula.design.plan import BoundFormula
 from coxformula.design.rows import MISSING
 from coxformula.design.summary import DataSummary
 from coxformula.exceptions import DataError, DataWarning
@@ -11,7 +11,9 @@ from coxformula.formula.expression import Expression
 from coxformula.frames import roles
 
 
-def learn_event_code(plan: Plan, summary: DataSummary, needs_events: bool) -> tuple[int, int]:
+def learn_event_code(
+    plan: BoundFormula, summary: DataSummary, needs_events: bool
+) -> tuple[int, int]:
     """The value of the indicator that marks an event (1, or 2 as in R), and the number of events.
 
     Without an indicator, every row is an event. If ``needs_events``, data with none are refused.
@@ -25,7 +27,7 @@ def learn_event_code(plan: Plan, summary: DataSummary, needs_events: bool) -> tu
     if n_events == 0 and needs_events:
         raise DataError(
             f"There are no events: {event.label!r} marks all {summary.n_rows:,} rows in use as "
-            f"censored. Check its coding. {summary.describe_losses()}".strip()
+            f"censored. Check its coding. {summary.describe_dropped_rows()}".strip()
         )
 
     if "lower" not in plan.roles:  # with intervals, the indicator is derived from their ends
@@ -41,7 +43,7 @@ def _warn_if_censorings_are_lost(event: Expression, summary: DataSummary) -> Non
     if summary.dropped[MISSING]:
         warn(
             "No row in use is censored. If a column is blank for the censored rows, they "
-            f"were all dropped. {summary.describe_losses()}",
+            f"were all dropped. {summary.describe_dropped_rows()}",
             DataWarning,
         )
     elif "!=" in event.python or "not in" in event.python:

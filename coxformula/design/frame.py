@@ -11,16 +11,16 @@ import pandas as pd
 
 from coxformula.common.types import Array, Data, Sum, Values
 from coxformula.design.aliases import Aliases, Remainders
-from coxformula.design.binding import check_cluster_count, plan_arrays, plan_formula
+from coxformula.design.binding import bind_arrays, bind_formula, check_cluster_count
 from coxformula.design.design import Design
 from coxformula.design.histories import check_histories, follow_through_dropped_rows, infer_clock
 from coxformula.design.infinite_levels import drop_infinite_levels
-from coxformula.design.keywords import is_pair_of_arrays, side_expressions
+from coxformula.design.keywords import is_pair_of_arrays, keyword_expressions
 from coxformula.design.labels import rounded_identifiers, warn_of_rounded_identifiers
-from coxformula.design.options import Layout, Request
+from coxformula.design.options import DataOptions, DesignOptions
 from coxformula.design.pitfalls import future_covariates, warn_of_future_covariates
-from coxformula.design.plan import Plan, columns_read_by
-from coxformula.design.rows import Rows, response_sample
+from coxformula.design.plan import BoundFormula, columns_read_by
+from coxformula.design.rows import EvaluatedRows, response_sample
 from coxformula.design.subjects import (
     Subjects,
     infer_subject_variable,
@@ -40,22 +40,28 @@ from coxformula.risksets.comparison import fingerprint
 from coxformula.risksets.sample import Sample
 
 
-def read_formula(formula: str, data: Data, request: Request, layout: Layout) -> ModelFrame:
+def read_formula(
+    formula: str, data: Data, request: DataOptions, layout: DesignOptions
+) -> ModelFrame:
     """The model frame of a formula and its data."""
     table = Table(data, request.subset)
-    plan = plan_formula(formula, table, request)
+    plan = bind_formula(formula, table, request)
     frame, _ = read_rows(plan, table, layout)
     return frame
 
 
-def read_arrays(endog: Values, exog: Data, request: Request, layout: Layout) -> ModelFrame:
+def read_arrays(
+    endog: Values, exog: Data, request: DataOptions, layout: DesignOptions
+) -> ModelFrame:
     """The model frame of an array of times and an array or frame of covariates."""
-    plan, table = plan_arrays(endog, exog, request)
+    plan, table = bind_arrays(endog, exog, request)
     frame, _ = read_rows(plan, table, layout)
     return frame
 
 
-def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Rows]:
+def read_rows(
+    plan: BoundFormula, table: Table, layout: DesignOptions
+) -> tuple[ModelFrame, EvaluatedRows]:
     """Turn the user's columns into a model's arrays.
 
     Returns the model frame, and the evaluated variables from which it was built.
@@ -63,8 +69,8 @@ def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Row
     check_terms(plan, layout)
 
     # Evaluate each variable, and drop the rows that cannot be used.
-    rows = Rows.for_fit(plan, table, "learn")
-    drop_infinite_levels(plan, rows, in_periods=layout.in_periods)
+    rows = EvaluatedRows.for_fit(plan, table, "learn")
+    drop_infinite_levels(plan, rows, in_periods=layout.is_discrete_time)
     plan = _with_inferred_subjects(plan, rows, layout)
 
     # Learn how any row becomes numbers, and apply that to these rows.
@@ -86,23 +92,25 @@ def read_rows(plan: Plan, table: Table, layout: Layout) -> tuple[ModelFrame, Row
 
     if not layout.keeps_table:
         return ModelFrame(design, sample, table=None, layout=layout), rows
-    table.freeze(_verbatim_columns(design, sample))
+    table.detach_from_user_data(_verbatim_columns(design, sample))
     return ModelFrame(design, sample, table=table, layout=layout), rows
 
 
-def check_terms(plan: Plan, layout: Layout) -> None:
+def check_terms(plan: BoundFormula, layout: DesignOptions) -> None:
     """Refuse the special terms and the kinds of censoring that the estimator cannot honour."""
     for term in plan.special_terms():
         check_term(term, layout.estimator)
 
 
-def _with_inferred_subjects(plan: Plan, rows: Rows, layout: Layout) -> Plan:
+def _with_inferred_subjects(
+    plan: BoundFormula, rows: EvaluatedRows, layout: DesignOptions
+) -> BoundFormula:
     """The plan with a cluster or a frailty's group in the role of ``id``, where one is needed.
 
     That is done only if the estimate depends on the subjects, the user did not name them, and
     the start-stop rows within each such group follow each other in time.
     """
-    has_subject_frailty = any(term.expression is None for term in plan.groupings)
+    has_subject_frailty = any(term.expression is None for term in plan.group_terms)
     needs_subjects = layout.needs_subjects or has_subject_frailty or plan.cure_terms is not None
     can_infer = "id" not in plan.roles and "start" in plan.roles and len(rows.table) > 0
     if not (needs_subjects and can_infer):
@@ -115,7 +123,7 @@ def _with_inferred_subjects(plan: Plan, rows: Rows, layout: Layout) -> Plan:
     subject = infer_subject_variable(plan, response_sample(plan, rows), group_codes)
     if subject is None:
         return plan
-    return replace(plan, roles=plan.roles | {"id": subject}, infers_subjects=True)
+    return replace(plan, roles=plan.roles | {"id": subject}, id_is_inferred=True)
 
 
 def _verbatim_columns(design: Design, sample: Sample) -> dict[str, Array]:
@@ -139,8 +147,8 @@ def _verbatim_columns(design: Design, sample: Sample) -> dict[str, Array]:
 class ModelFrame:
     """What a model is built from: the design, and the rows in use as arrays.
 
-    ``total`` and ``meats`` reach the rows wherever they are: a subclass runs them over the
-    partitions of a Dask frame.
+    ``sum_over_partitions`` and ``meats`` reach the rows wherever they are: a subclass runs them
+    over the partitions of a Dask frame.
 
     Attributes
     ----------
@@ -151,14 +159,14 @@ class ModelFrame:
     table : Table or None
         The user's data, from which ``fit(groups=...)`` and the plots read further columns. None
         if the estimator does not keep them, and after loading from a file.
-    layout : Layout
+    layout : DesignOptions
         The options with which the design was made.
     """
 
     design: Design
     sample: Sample | None
     table: Table | None = None
-    layout: Layout = field(default_factory=Layout)
+    layout: DesignOptions = field(default_factory=DesignOptions)
     is_partitioned = False
 
     def rows_in_memory(self) -> Sample:
@@ -184,7 +192,7 @@ class ModelFrame:
         """Each row's subject, as ``id`` names it or as the times and clusters show it."""
         return Subjects.of(self.design.plan, self.rows_in_memory())
 
-    def total(self, function: Callable[..., Sum], *args: object) -> Sum:
+    def sum_over_partitions(self, function: Callable[..., Sum], *args: object) -> Sum:
         """The sum of ``function(sample, *args)`` over the partitions of the data."""
         return function(self.rows_in_memory(), *args)
 
@@ -212,7 +220,7 @@ class ModelFrame:
             return Table(pd.DataFrame(index=sample.index))
         return self.table.at(sample.positions)
 
-    def covariate(self, value: Values) -> tuple[str, Array]:
+    def plot_variable(self, value: Values) -> tuple[str, Array]:
         """The label of a variable to plot against, and its values, shape (n_rows,).
 
         ``value`` is an array, or names a column of the design matrix or of the data.
@@ -222,7 +230,7 @@ class ModelFrame:
         if isinstance(value, str) and value in names:
             return value, self.rows_in_memory().exog[:, names.index(value)]
 
-        expression = side_expressions("covariate", value, table)[0]
+        expression = keyword_expressions("covariate", value, table)[0]
         if isinstance(value, str):
             label = value
         else:
@@ -230,13 +238,13 @@ class ModelFrame:
             label = str(array_name) if array_name else "covariate"
         return label, table.numbers(expression.columns[0], "a plot's axis")
 
-    def labels_of(self, value: Values, keyword: str) -> Array:
+    def label_codes(self, value: Values, keyword: str) -> Array:
         """Codes from 0 for the labels in a column or an array, shape (n_rows,).
 
         ``keyword`` is the argument's name, for messages.
         """
         table = self.fitted_table()
-        expression = side_expressions(keyword, value, table)[0]
+        expression = keyword_expressions(keyword, value, table)[0]
         column = table.column(expression.columns[0])
         if column.missing is not None:
             raise DataError(f"{keyword} is missing in some rows of the fit. Fill them.")
@@ -266,7 +274,9 @@ class ModelFrame:
             sample = replace(sample, exog=np.ascontiguousarray(sample.exog[:, columns]))
         return replace(self, design=self.design.select(columns), sample=sample)
 
-    def without(self, is_omitted: Array, weights: Array, spans: Array) -> ModelFrame:
+    def without_aliased_columns(
+        self, is_omitted: Array, weights: Array, spans: Array
+    ) -> ModelFrame:
         """The frame without its redundant columns, and with a record of how they are aliased.
 
         Parameters
@@ -281,20 +291,20 @@ class ModelFrame:
         kept_columns = np.flatnonzero(~is_omitted)
         omitted_coding = self.design.coding.select(np.flatnonzero(is_omitted))
         aliases = Aliases(
-            coding=omitted_coding,
-            weights=weights,
-            remainders=self.total(Remainders.of, is_omitted, weights),
-            spans=spans[kept_columns],
+            omitted_coding=omitted_coding,
+            combinations=weights,
+            remainders=self.sum_over_partitions(Remainders.of, is_omitted, weights),
+            column_ranges=spans[kept_columns],
         )
 
         reduced = self.select(kept_columns)
-        omitted_names = [*self.design.omitted, *omitted_coding.names]
-        design = replace(reduced.design, omitted=omitted_names, aliases=aliases)
+        omitted_names = [*self.design.omitted_names, *omitted_coding.names]
+        design = replace(reduced.design, omitted_names=omitted_names, aliases=aliases)
         return replace(reduced, design=design)
 
     def group_codes(self) -> dict[GroupTerm, Array]:
         """Each fitted row's group, for each term of group effects that names its groups."""
-        terms = [term for term in self.design.plan.groupings if term.expression is not None]
+        terms = [term for term in self.design.plan.group_terms if term.expression is not None]
         if not terms:
             return {}
         return dict(zip(terms, self.rows_in_memory().groups))
@@ -303,18 +313,18 @@ class ModelFrame:
         """The frame without the terms at these positions of ``plan.groupings``."""
         plan = self.design.plan
         sample = self.rows_in_memory()
-        remaining = [index for index in range(len(plan.groupings)) if index not in positions]
-        omitted_labels = [plan.groupings[index].label for index in positions]
+        remaining = [index for index in range(len(plan.group_terms)) if index not in positions]
+        omitted_labels = [plan.group_terms[index].label for index in positions]
 
         design = replace(
             self.design,
-            plan=replace(plan, groupings=[plan.groupings[index] for index in remaining]),
-            omitted=[*self.design.omitted, *omitted_labels],
+            plan=replace(plan, group_terms=[plan.group_terms[index] for index in remaining]),
+            omitted_names=[*self.design.omitted_names, *omitted_labels],
         )
         sample = replace(sample, groups=[sample.groups[index] for index in remaining])
         return replace(self, design=design, sample=sample)
 
-    def clustered_by(self, expression: Expression, codes: Array | None) -> ModelFrame:
+    def with_cluster_codes(self, expression: Expression, codes: Array | None) -> ModelFrame:
         """The frame clustered by a variable that was read already, such as ``id``.
 
         ``codes`` has each row's cluster, shape (n_rows,), or is None if no rows are in memory.
@@ -339,7 +349,7 @@ class ModelFrame:
         # a copy of the table, so that this frame stays as it is.
         covers_source = _array_length(groups) == len(source)
         extended = source.at(source.positions) if covers_source else fitted
-        clusters = side_expressions("groups", groups, extended)
+        clusters = keyword_expressions("groups", groups, extended)
         check_cluster_count(len(clusters))
         plan = replace(self.design.plan, clusters=clusters)
 
@@ -347,8 +357,10 @@ class ModelFrame:
         columns = [fitted.column(cluster.columns[0]) for cluster in clusters]
         if any(column.missing is not None for column in columns):
             if self.table is None:  # nothing can be read again, so this raises and names the rows
-                Rows(fitted, "apply", missing="raise").drop_incomplete(clusters)
-            frame, _ = read_rows(plan.unlearned(), extended.at(source.positions), self.layout)
+                EvaluatedRows(fitted, "apply", missing="raise").drop_incomplete(clusters)
+            frame, _ = read_rows(
+                plan.with_transforms_reset(), extended.at(source.positions), self.layout
+            )
             return frame
 
         warn_of_rounded_identifiers(rounded_identifiers(clusters, fitted))

@@ -9,24 +9,24 @@ import pandas as pd
 
 from coxformula.common.messages import warn
 from coxformula.common.types import Array, Data
-from coxformula.design.binding import plan_formula
+from coxformula.design.binding import bind_formula
 from coxformula.design.design import Design, combination_labels
 from coxformula.design.frame import read_rows
-from coxformula.design.options import Layout, Request
-from coxformula.design.plan import Plan
+from coxformula.design.options import DataOptions, DesignOptions
+from coxformula.design.plan import BoundFormula
 from coxformula.design.summary import check_finite_levels
 from coxformula.design.terms.features import Estimator
 from coxformula.exceptions import FormulaError, InferenceWarning
 from coxformula.frames import roles
-from coxformula.frames.column import Column, combine
+from coxformula.frames.column import Column, cross_categories
 from coxformula.frames.levels import LevelCounts, find_levels
 from coxformula.frames.table import Table
-from coxformula.inference.sandwich import check_two_clusters, few_clusters
+from coxformula.inference.sandwich import few_clusters_warning, require_two_clusters
 from coxformula.risksets.sample import Sample
 
 
 @dataclass
-class Grouped:
+class GroupedSample:
     """The rows of a nonparametric estimator, divided into the groups that it compares.
 
     Attributes
@@ -60,8 +60,8 @@ class Grouped:
 
         label = cluster_variables[0].label
         n_clusters = int(self.sample.clusters[0].max()) + 1
-        check_two_clusters(n_clusters, label)
-        message = few_clusters(n_clusters)
+        require_two_clusters(n_clusters, label)
+        message = few_clusters_warning(n_clusters)
         if message:
             warn(message, InferenceWarning)
         return f"Errors are clustered by {label!r}, with {n_clusters:,} clusters."
@@ -70,21 +70,21 @@ class Grouped:
 def read_groups(
     formula: str,
     data: Data,
-    request: Request,
+    request: DataOptions,
     is_test: bool,
     estimator: Estimator | None = None,
-) -> Grouped:
+) -> GroupedSample:
     """Read the rows, and divide them by the combinations of the variables on the right side.
 
     In a test, ``strata()`` stratifies. For curves, it is one more grouping variable.
     """
     table = Table(data, request.subset)
-    plan = plan_formula(formula, table, request)
+    plan = bind_formula(formula, table, request)
     check_group_formula(plan, is_test)
 
     # Without a column of current states, they follow from each subject's earlier rows.
-    infers_states = plan.histories is not None and "state" not in plan.roles
-    layout = Layout(
+    infers_states = plan.state_options is not None and "state" not in plan.roles
+    layout = DesignOptions(
         estimator=estimator,
         needs_events=is_test,
         keeps_table=False,
@@ -94,7 +94,7 @@ def read_groups(
 
     variables = {label: rows.columns[expression] for label, expression in plan.factors.items()}
     strata = rows.columns[plan.roles["strata"]] if "strata" in plan.roles else None
-    return grouped_rows(
+    return divide_into_groups(
         design=frame.design,
         sample=_with_default_clusters(frame.design, frame.rows_in_memory(), is_test),
         columns=variables,
@@ -103,10 +103,10 @@ def read_groups(
     )
 
 
-def check_group_formula(plan: Plan, is_test: bool) -> None:
+def check_group_formula(plan: BoundFormula, is_test: bool) -> None:
     """Refuse the special terms that have no meaning where the right side names groups."""
     max_clusters = 0 if is_test else 1
-    if plan.offsets or plan.strata_factors or len(plan.clusters) > max_clusters:
+    if plan.offsets or plan.interacted_strata or len(plan.clusters) > max_clusters:
         refused_cluster = "cluster()" if is_test else "second cluster"
         raise FormulaError(
             "Here the right side names groups, and takes no offset(), interaction with strata(), "
@@ -123,7 +123,7 @@ def _with_default_clusters(design: Design, sample: Sample, is_test: bool) -> Sam
         return sample
 
     has_subjects = sample.subjects is not None
-    is_robust_for_weights = design.fractional_weights and (has_subjects or not is_test)
+    is_robust_for_weights = design.has_fractional_weights and (has_subjects or not is_test)
     if not design.has_repeated_events and not is_robust_for_weights:
         return sample
 
@@ -131,13 +131,13 @@ def _with_default_clusters(design: Design, sample: Sample, is_test: bool) -> Sam
     return replace(sample, clusters=[clusters])
 
 
-def grouped_rows(
+def divide_into_groups(
     design: Design,
     sample: Sample,
     columns: dict[str, Column],
     strata: Column | None,
     is_test: bool,
-) -> Grouped:
+) -> GroupedSample:
     """Divide a sample into one group for each combination of the variables that occurs.
 
     ``columns`` has the grouping variables by label. Unless ``is_test``, the ``strata`` group too.
@@ -155,19 +155,19 @@ def grouped_rows(
         variables += _uncrossed(strata)
 
     if not variables:
-        sample, groups = sample.tallied(np.zeros(len(sample), dtype=np.intp), 1)
-        return Grouped(design, sample, groups, pd.Index(["all"]))
+        sample, groups = sample.aggregate(np.zeros(len(sample), dtype=np.intp), 1)
+        return GroupedSample(design, sample, groups, pd.Index(["all"]))
 
-    combinations = combine(variables)
+    combinations = cross_categories(variables)
     label = ", ".join(names)
     check_finite_levels(combinations, label, sample.index)
 
     # Equal rows are merged first, so that the remaining steps have few rows to read.
-    sample, codes = sample.tallied(combinations.values, len(combinations.levels))
+    sample, codes = sample.aggregate(combinations.values, len(combinations.levels))
     combinations = replace(combinations, values=codes)
     levels = LevelCounts.of(combinations).final_levels(label, keep_unused=False)
     groups = find_levels(levels, combinations.levels)[codes]
-    return Grouped(design, sample, groups, combination_labels(levels, names))
+    return GroupedSample(design, sample, groups, combination_labels(levels, names))
 
 
 def _uncrossed(combinations: Column) -> list[Column]:
@@ -179,5 +179,5 @@ def _uncrossed(combinations: Column) -> list[Column]:
     for position in range(combinations.levels.nlevels):
         level_codes, levels = pd.factorize(combinations.levels.get_level_values(position))
         codes = level_codes[combinations.values]
-        variables.append(Column("category", codes, levels=levels, has_order=True))
+        variables.append(Column("category", codes, levels=levels, has_level_order=True))
     return variables

@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import format_values, warn
 from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array
-from coxformula.design.options import HistoryRules
-from coxformula.design.plan import Plan
-from coxformula.design.rows import MISSING, Rows
+from coxformula.design.options import StateOptions
+from coxformula.design.plan import BoundFormula
+from coxformula.design.rows import MISSING, EvaluatedRows
 from coxformula.design.states import States
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.formula.expression import Expression
@@ -52,7 +52,7 @@ def current_states(sample: Sample, time_tol: float) -> Array:
 
 
 def follow_through_dropped_rows(
-    plan: Plan, states: States, sample: Sample, rows: Rows
+    plan: BoundFormula, states: States, sample: Sample, rows: EvaluatedRows
 ) -> tuple[States, Sample]:
     """The states and the sample, corrected for transitions in rows that are not in use.
 
@@ -60,9 +60,9 @@ def follow_through_dropped_rows(
     That matters where no column names the state in which each row starts. A state that only such
     rows enter is added to the states, if a row in use starts in it.
     """
-    assert plan.histories is not None
+    assert plan.state_options is not None
     infers_states = "id" in plan.roles and "start" in plan.roles and "state" not in plan.roles
-    is_competing_risks = plan.histories.absorbing == "all"
+    is_competing_risks = plan.state_options.absorbing == "all"
     uses_all_rows = sample.positions is None
     if not infers_states or is_competing_risks or uses_all_rows:
         return states, sample
@@ -89,24 +89,26 @@ def follow_through_dropped_rows(
 
 
 def _states_of_rows_in_use(
-    plan: Plan, states: States, sample: Sample, table: Table
+    plan: BoundFormula, states: States, sample: Sample, table: Table
 ) -> tuple[list[Hashable], Array]:
     """Follow the subjects through all rows of a table that have their times.
 
     Returns the names of the states, with any further ones last, and the code of the state in which
     each row of ``sample`` starts.
     """
-    assert plan.histories is not None
+    assert plan.state_options is not None
     subject = plan.roles["id"]
     time_roles = {role: plan.roles[role] for role in ("id", "start", "stop")}
-    time_plan = Plan(formula=None, response_label="", roles=time_roles, time_tol=plan.time_tol)
-    timed_rows = Rows.for_fit(time_plan, table, "apply")
+    time_plan = BoundFormula(
+        formula=None, response_label="", roles=time_roles, time_tol=plan.time_tol
+    )
+    timed_rows = EvaluatedRows.for_fit(time_plan, table, "apply")
     start = timed_rows.numbers["start"]
     stop = timed_rows.numbers["stop"]
 
     subjects = timed_rows.columns[subject].as_category().values
     outcome = plan.roles["outcome"].evaluate(timed_rows.table, "apply").as_category()
-    names, to_state = _code_outcomes(outcome, states, plan.histories.censored)
+    names, to_state = _code_outcomes(outcome, states, plan.state_options.censored)
     timed_sample = Sample(
         stop=stop,
         event=to_state >= 0,
@@ -133,7 +135,7 @@ def _states_of_rows_in_use(
     # The two sets of rows are matched by their positions in the user's frame.
     if timed_rows.table.positions is None:
         return names, from_state[sample.positions]
-    state_by_position = np.empty(len(table.whole_index), dtype=np.intp)
+    state_by_position = np.empty(len(table.frame_index), dtype=np.intp)
     state_by_position[timed_rows.table.positions] = from_state
     return names, state_by_position[sample.positions]
 
@@ -156,11 +158,13 @@ def _code_outcomes(
     return names, to_state
 
 
-def _has_lost_a_row(subject: Expression, rows: Rows) -> Array:
+def _has_lost_a_row(subject: Expression, rows: EvaluatedRows) -> Array:
     """Whether another row of its subject was dropped, for each row in use; shape (n_rows,)."""
     all_subjects = subject.evaluate(rows.source, "apply").as_category()
     subjects_in_use = rows.columns[subject].as_category()
-    n_rows_before = np.bincount(all_subjects.known().values, minlength=len(all_subjects.levels))
+    n_rows_before = np.bincount(
+        all_subjects.without_missing().values, minlength=len(all_subjects.levels)
+    )
     n_rows_in_use = np.bincount(subjects_in_use.values, minlength=len(subjects_in_use.levels))
 
     position_among_all = find_levels(all_subjects.levels, subjects_in_use.levels)
@@ -168,12 +172,14 @@ def _has_lost_a_row(subject: Expression, rows: Rows) -> Array:
     return subject_lost_a_row[subjects_in_use.values]
 
 
-def check_histories(plan: Plan, states: States, sample: Sample, rows: Rows) -> None:
+def check_histories(
+    plan: BoundFormula, states: States, sample: Sample, rows: EvaluatedRows
+) -> None:
     """Refuse a history that goes on after an absorbing state, has a gap, or jumps between states.
 
     Rows that overlap were refused when the subjects were counted.
     """
-    if sample.subjects is None or plan.histories is None:
+    if sample.subjects is None or plan.state_options is None:
         return
     assert sample.from_state is not None and sample.to_state is not None
     subject = plan.roles["id"]
@@ -184,7 +190,7 @@ def check_histories(plan: Plan, states: States, sample: Sample, rows: Rows) -> N
     state_reached = np.where(sample.event, sample.to_state, sample.from_state)[earlier]
 
     # A gap is no fault if the subjects were only inferred, or if a row was dropped.
-    must_be_unbroken = np.full(len(later), not plan.infers_subjects)
+    must_be_unbroken = np.full(len(later), not plan.id_is_inferred)
     if rows.dropped:
         must_be_unbroken &= ~_has_lost_a_row(subject, rows)[later]
 
@@ -195,12 +201,12 @@ def check_histories(plan: Plan, states: States, sample: Sample, rows: Rows) -> N
         subjects = rows.columns[subject].as_category()
         identifiers = subjects.levels[np.unique(subjects.values[faulty_rows])]
         raise DataError(
-            f"The history of {subject.label!r} {few(identifiers)} has {fault}, at "
+            f"The history of {subject.label!r} {format_values(identifiers)} has {fault}, at "
             f"{row_labels(sample.index, faulty_rows)}. {remedy}"
         )
 
-    is_absorbing = _absorbing_states(plan.histories, states, sample, earlier)
-    if plan.histories.absorbing == "all":
+    is_absorbing = _absorbing_states(plan.state_options, states, sample, earlier)
+    if plan.state_options.absorbing == "all":
         alternative = "If follow-up goes on after an event, fit a MultiStateModel."
     else:
         alternative = "If the state can be left, list those that cannot as absorbing=."
@@ -222,7 +228,7 @@ def check_histories(plan: Plan, states: States, sample: Sample, rows: Rows) -> N
 
 
 def _absorbing_states(
-    rules: HistoryRules, states: States, sample: Sample, continued_rows: Array
+    rules: StateOptions, states: States, sample: Sample, continued_rows: Array
 ) -> Array:
     """Whether each state is absorbing, shape (n_states,).
 
@@ -249,7 +255,7 @@ def _absorbing_states(
     return np.where(n_exits == 0, is_mostly_final, is_seldom_continued)
 
 
-def infer_clock(plan: Plan, sample: Sample) -> str:
+def infer_clock(plan: BoundFormula, sample: Sample) -> str:
     """Whether time "runs on" through the states, or "resets" or "may reset" at each transition.
 
     These are the clock-forward and clock-reset scales of Putter, Fiocco and Geskus (2007). Where
@@ -264,7 +270,7 @@ def infer_clock(plan: Plan, sample: Sample) -> str:
         with_start = replace(sample, start=np.zeros(len(sample)))
     junctions = Junctions(with_start, groups=None, time_tol=plan.time_tol)
     within_states = Junctions(with_start, groups=sample.from_state, time_tol=plan.time_tol)
-    continues_a_stay = within_states.paired(~sample.event).continues
+    continues_a_stay = within_states.paired(~sample.event).is_continuation
 
     clock = "runs on"
     for state in np.unique(sample.from_state):

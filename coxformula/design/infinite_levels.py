@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.design.plan import Plan
-from coxformula.design.rows import Rows, response_sample
+from coxformula.design.plan import BoundFormula
+from coxformula.design.rows import EvaluatedRows, response_sample
 from coxformula.exceptions import DataError
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
@@ -14,7 +14,7 @@ from coxformula.risksets.sums import event_risk_sets
 _MAX_ROUNDS = 50  # of dropping levels; the solver copes with whatever separation is left
 
 
-def drop_infinite_levels(plan: Plan, rows: Rows, in_periods: bool) -> None:
+def drop_infinite_levels(plan: BoundFormula, rows: EvaluatedRows, in_periods: bool) -> None:
     """Drop the rows of the absorbed levels whose fixed effect has an infinite estimate.
 
     In the limit such rows add nothing to the likelihood. Without them, other levels may become

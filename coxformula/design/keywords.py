@@ -25,7 +25,7 @@ def keyword_column_name(keyword: str) -> str:
     return f"{keyword}="
 
 
-def side_expressions(keyword: str, value: Values, table: Table) -> list[Expression]:
+def keyword_expressions(keyword: str, value: Values, table: Table) -> list[Expression]:
     """One expression for each column of a keyword argument.
 
     ``value`` is a column's name, a list of names, an array, a pair of arrays, or a frame. Arrays
@@ -58,7 +58,7 @@ def named_columns(value: Values, table: Table) -> list[str]:
         return []
 
     # With very few rows, a list of strings may hold one label for each row.
-    is_data = table.fits(value) and not all(item in table for item in value)
+    is_data = table.matches_length(value) and not all(item in table for item in value)
     return [] if is_data else list(value)
 
 

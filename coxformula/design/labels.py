@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import format_values, warn
 from coxformula.design.plan import columns_read_by
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.comparisons import compared_labels
@@ -34,14 +34,17 @@ def check_compared_labels(
             problem = f"In {expression.label!r}, {label!r} is not among the values of {column!r}"
             spellings = other_spellings(label, levels[column])
             if not spellings:
-                warn(f"{problem}: {few(levels[column], 12)}. Check its spelling.", DataWarning)
+                warn(
+                    f"{problem}: {format_values(levels[column], 12)}. Check its spelling.",
+                    DataWarning,
+                )
                 continue
 
             compares_all_spellings = all((column, other) in comparisons for other in spellings)
             if not compares_all_spellings:
                 raise DataError(
-                    f"{problem}, which has {few(spellings)}. Write that, or correct the column, as "
-                    f"with df[{column!r}].replace({spellings[0]!r}, {label!r})."
+                    f"{problem}, which has {format_values(spellings)}. Write that, or correct the "
+                    f"column, as with df[{column!r}].replace({spellings[0]!r}, {label!r})."
                 )
 
 
@@ -53,7 +56,7 @@ def warn_of_respelt_labels(expressions: Iterable[Expression], table: Table) -> N
     for expression in expressions:
         comparisons = compared_labels(expression)
         for column, label in comparisons:
-            levels = table.whole_column(column).levels
+            levels = table.frame_column(column).levels
             if levels is None:
                 continue
 
@@ -61,8 +64,9 @@ def warn_of_respelt_labels(expressions: Iterable[Expression], table: Table) -> N
             unmatched = [other for other in spellings if (column, other) not in comparisons]
             if unmatched:
                 warn(
-                    f"In the new data {column!r} has {few(unmatched)}, which {expression.label!r} "
-                    f"does not take for {label!r}. If they are the same, spell them alike.",
+                    f"In the new data {column!r} has {format_values(unmatched)}, which "
+                    f"{expression.label!r} does not take for {label!r}. If they are the same, "
+                    "spell them alike.",
                     DataWarning,
                 )
 
@@ -79,18 +83,20 @@ def report_new_groups(
         spellings = other_spellings(group, fitted_groups)
         if spellings:
             raise DataError(
-                f"{name!r} has the value {few([group])}, which the fit never saw; it had "
-                f"{few(spellings)}. Give the column the same dtype and spelling as in the fit."
+                f"{name!r} has the value {format_values([group])}, which the fit never saw; it had "
+                f"{format_values(spellings)}. Give the column the same dtype and spelling as in "
+                "the fit."
             )
 
     if not has_typical_frailty:
         raise DataError(
-            f"The fit never saw the group {few(new_groups)} of {name!r}, so it does not know its "
-            "type. For a new group, pass frailty='marginal'."
+            f"The fit never saw the group {format_values(new_groups)} of {name!r}, so it does not "
+            "know its type. For a new group, pass frailty='marginal'."
         )
     warn(
-        f"The fit never saw the group {few(new_groups)} of {name!r}, so its own log frailty is "
-        "taken to be zero. For a new group, frailty='marginal' averages over the frailties.",
+        f"The fit never saw the group {format_values(new_groups)} of {name!r}, so its own log "
+        "frailty is taken to be zero. For a new group, frailty='marginal' averages over the "
+        "frailties.",
         DataWarning,
     )
 
@@ -98,7 +104,7 @@ def report_new_groups(
 def rounded_identifiers(expressions: Iterable[Expression], table: Table) -> set[str]:
     """The expressions' columns whose floats are too large for their dtype to hold every integer."""
     names = columns_read_by(expressions)
-    return {name for name in names if table.whole_column(name).skips_whole_numbers()}
+    return {name for name in names if table.frame_column(name).has_inexact_integers()}
 
 
 def warn_of_rounded_identifiers(names: Iterable[str]) -> None:

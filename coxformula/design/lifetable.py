@@ -7,28 +7,28 @@ from dataclasses import replace
 import numpy as np
 
 from coxformula.common.types import Array, Data
-from coxformula.design.binding import plan_formula
+from coxformula.design.binding import bind_formula
 from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame, read_rows
 from coxformula.design.newdata import NewRows
-from coxformula.design.options import Layout, Request
-from coxformula.design.rows import Rows
+from coxformula.design.options import DataOptions, DesignOptions
+from coxformula.design.rows import EvaluatedRows
 from coxformula.exceptions import FormulaError
 from coxformula.frames.table import Table
 
 
 def read_life_table(
-    formula: str, data: Data, request: Request, labelled: bool = True
+    formula: str, data: Data, request: DataOptions, labelled: bool = True
 ) -> ModelFrame:
     """The model frame of a life table. Its sample has the ages as stop times.
 
     ``labelled`` says whether results carry pandas labels.
     """
-    if "exposure" not in request.side:
+    if "exposure" not in request.keyword_columns:
         raise ValueError("A life table needs exposure=: the column of central exposure to risk.")
 
     table = Table(data, request.subset)
-    plan = plan_formula(formula, table, request, plain_response="deaths")
+    plan = bind_formula(formula, table, request, plain_response="deaths")
     has_special_terms = any([plan.offsets, plan.clusters, plan.strata_names])
     if len(plan.factors) != 1 or has_special_terms or not plan.intercept:
         raise FormulaError(
@@ -38,8 +38,10 @@ def read_life_table(
 
     # The age is the time scale, and not a covariate.
     (age,) = plan.factors.values()
-    plan = replace(plan, roles=plan.roles | {"age": age}, factors={}, terms=[], labelled=labelled)
-    frame, rows = read_rows(plan, table, Layout(intercept=True, keeps_table=False))
+    plan = replace(
+        plan, roles=plan.roles | {"age": age}, factors={}, terms=[], has_pandas_labels=labelled
+    )
+    frame, rows = read_rows(plan, table, DesignOptions(intercept=True, keeps_table=False))
 
     n_deaths = round(rows.numbers["deaths"].sum())
     return replace(frame, design=replace(frame.design, n_events=n_deaths))
@@ -49,12 +51,12 @@ def read_ages(design: Design, data: Data) -> tuple[NewRows, Array]:
     """New rows for a life table's model, and the ages of the complete ones."""
     table = Table(data)
     age = design.plan.roles["age"]
-    rows = Rows.for_prediction([age], table)
+    rows = EvaluatedRows.for_prediction([age], table)
     rows.read_roles({"age": age})
 
     new = NewRows(
         index=table.index,
-        known=rows.table.positions,
+        complete_rows=rows.table.positions,
         exog=np.ones((len(rows.table), 1)),
         offset=None,
         strata=None,

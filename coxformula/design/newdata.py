@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import format_values, warn
 from coxformula.common.messages import rows as row_labels
-from coxformula.common.types import Array, Data, Side, Values
+from coxformula.common.types import Array, Data, KeywordColumns, Values
 from coxformula.design.aliases import Aliases
 from coxformula.design.design import Design
-from coxformula.design.keywords import add_exog, keyword_column_name, side_expressions
+from coxformula.design.keywords import add_exog, keyword_column_name, keyword_expressions
 from coxformula.design.labels import warn_of_respelt_labels
 from coxformula.design.plan import columns_read_by
-from coxformula.design.rows import Rows
+from coxformula.design.rows import EvaluatedRows
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.formula.expression import Expression
@@ -40,14 +40,14 @@ class NewRows:
     ----------
     index : Index, shape (n_rows,)
         The labels of all rows, complete or not.
-    known : ndarray of int, shape (n_complete,), or None
+    complete_rows : ndarray of int, shape (n_complete,), or None
         The positions of the complete rows among all rows. None if every row is complete.
     exog : ndarray, shape (n_complete, n_columns)
         The design matrix.
     offset, strata, start, stop : ndarray, shape (n_complete,), or None
         The offsets, the codes of the strata, and the times. Each is None if the model has none,
         or if the prediction does not need it.
-    labelled : bool
+    has_pandas_labels : bool
         Whether results carry pandas labels.
     groups : dict of ndarray, shape (n_complete,)
         The group codes of each ``absorb()`` or frailty term, by the term's label. A group that the
@@ -60,13 +60,13 @@ class NewRows:
     """
 
     index: pd.Index
-    known: Array | None
+    complete_rows: Array | None
     exog: Array
     offset: Array | None
     strata: Array | None
     start: Array | None = None
     stop: Array | None = None
-    labelled: bool = True
+    has_pandas_labels: bool = True
     groups: dict[str, Array] = field(default_factory=dict)
     frailty: str = "none"
     cure_exog: Array | None = None
@@ -76,13 +76,13 @@ class NewRows:
         """The fitted rows, for a prediction without new data."""
         return cls(
             index=sample.index,
-            known=None,
+            complete_rows=None,
             exog=sample.exog,
             offset=sample.offset,
             strata=sample.strata,
             start=sample.start,
             stop=sample.stop,
-            labelled=labelled,
+            has_pandas_labels=labelled,
             cure_exog=sample.cure_exog,
         )
 
@@ -96,11 +96,13 @@ class NewRows:
         def take_optional(values: Array | None) -> Array | None:
             return None if values is None else values[rows]
 
-        complete_index = self.index if self.known is None else self.index[self.known]
+        complete_index = (
+            self.index if self.complete_rows is None else self.index[self.complete_rows]
+        )
         return replace(
             self,
             index=complete_index[rows],
-            known=None,
+            complete_rows=None,
             exog=self.exog[rows],
             offset=take_optional(self.offset),
             strata=take_optional(self.strata),
@@ -110,33 +112,33 @@ class NewRows:
             cure_exog=take_optional(self.cure_exog),
         )
 
-    def spread(self, values: Array, filler: float = np.nan) -> Array:
-        """Expand values of shape (n_complete, ...) to (n_rows, ...), with ``filler`` elsewhere."""
-        if self.known is None:
+    def expand_to_all_rows(self, values: Array, fill_value: float = np.nan) -> Array:
+        """From shape (n_complete, ...) to (n_rows, ...), with ``fill_value`` elsewhere."""
+        if self.complete_rows is None:
             return values
-        expanded = np.full((len(self.index), *values.shape[1:]), filler, dtype=values.dtype)
-        expanded[self.known] = values
+        expanded = np.full((len(self.index), *values.shape[1:]), fill_value, dtype=values.dtype)
+        expanded[self.complete_rows] = values
         return expanded
 
-    def label(self, values: Array, name: str, columns: Any = None) -> Any:
+    def with_labels(self, values: Array, name: str, columns: Any = None) -> Any:
         """A result of shape (n_rows, ...) as a Series or DataFrame, if results carry labels."""
-        if not self.labelled:
+        if not self.has_pandas_labels:
             return values
         if values.ndim == 1:
             return pd.Series(values, index=self.index, name=name, copy=False)
         return pd.DataFrame(values, index=self.index, columns=columns, copy=False)
 
 
-def new_table(design: Design, data: Data, side: Side) -> Table:
+def new_table(design: Design, data: Data, keyword_columns: KeywordColumns) -> Table:
     """The new data as a table with the columns that the fitted model reads.
 
-    ``side`` has new values for what the fit was given as arrays, such as ``offset=``. Each is an
-    array, a column's name, or one value for all rows.
+    ``keyword_columns`` has new values for what the fit was given as arrays, such as ``offset=``.
+    Each is an array, a column's name, or one value for all rows.
     """
     plan = design.plan
     table = _table_of_exog(design, data) if plan.formula is None else Table(data)
 
-    for keyword, value in side.items():
+    for keyword, value in keyword_columns.items():
         if value is None:
             continue
         column_name = keyword_column_name(keyword)
@@ -147,10 +149,10 @@ def new_table(design: Design, data: Data, side: Side) -> Table:
             )
 
         if isinstance(value, str) and value in table:
-            table.add(column_name, table.whole_column(value))
+            table.add(column_name, table.frame_column(value))
         else:
             values = value if has_rows(value) else [value] * len(table)
-            side_expressions(keyword, values, table)  # adds the columns to the table
+            keyword_expressions(keyword, values, table)  # adds the columns to the table
     return table
 
 
@@ -222,7 +224,7 @@ def read_new_rows(
         expressions.append(stratum)
 
     group_terms = []
-    for term in plan.groupings:
+    for term in plan.group_terms:
         if term.expression is not None and (isinstance(term, FixedEffects) or frailty == "own"):
             group_terms.append(term)
             expressions.append(term.expression)
@@ -233,9 +235,9 @@ def read_new_rows(
         expressions += time_roles.values()
 
     _require_keyword_arrays(expressions, table)
-    rows = Rows.for_prediction(expressions, table)
+    rows = EvaluatedRows.for_prediction(expressions, table)
     warn_of_respelt_labels(expressions, table)
-    rows.read_roles(time_roles, plan.signed_times)
+    rows.read_roles(time_roles, plan.allows_negative_times)
     for aliases in (design.shared_aliases, design.aliases):
         if aliases is not None:
             _drop_inestimable_rows(design, aliases, rows)
@@ -251,13 +253,13 @@ def read_new_rows(
 
     return NewRows(
         index=table.index,
-        known=_positions_within(rows.table, table),
+        complete_rows=_positions_within(rows.table, table),
         exog=design.exog(rows),
         offset=design.offset(rows),
         strata=design.strata(rows),
         start=start,
         stop=stop,
-        labelled=labelled,
+        has_pandas_labels=labelled,
         groups={term.label: design.new_group_codes(rows, term) for term in group_terms},
         frailty=frailty,
         cure_exog=design.cure_exog(rows),
@@ -283,20 +285,20 @@ def _positions_within(part: Table, whole: Table) -> Array | None:
     return np.flatnonzero(np.isin(whole.positions, part.positions))
 
 
-def _drop_inestimable_rows(design: Design, aliases: Aliases, rows: Rows) -> None:
+def _drop_inestimable_rows(design: Design, aliases: Aliases, rows: EvaluatedRows) -> None:
     """Drop, with a warning, the rows whose prediction depends on which columns were omitted."""
-    omitted_exog = design.exog(rows, aliases.coding)
+    omitted_exog = design.exog(rows, aliases.omitted_coding)
     is_inestimable = ~aliases.is_estimable(
-        kept=design.exog(rows, aliases.kept),
+        kept=design.exog(rows, aliases.kept_coding),
         omitted=omitted_exog,
         strata=design.strata(rows),
     )
     if is_inestimable.any():
         where = row_labels(rows.table.index, is_inestimable)
         warn(
-            f"The prediction is NaN for {where}: the fitted data "
-            "hold no such combination of covariates, as with an empty cell, and so cannot tell "
-            f"the effect of {few(aliases.coding.names)}. Fit a simpler model to predict there.",
+            f"The prediction is NaN for {where}: the fitted data hold no such combination of "
+            "covariates, as with an empty cell, and so cannot tell the effect of "
+            f"{format_values(aliases.omitted_coding.names)}. Fit a simpler model to predict there.",
             InferenceWarning,
         )
         rows.drop(is_inestimable, "no estimate")
@@ -320,7 +322,9 @@ class CovariatePaths(NamedTuple):
     labels: pd.Index
 
 
-def read_paths(design: Design, data: Data, side: Side, id: Values, frailty: str) -> CovariatePaths:
+def read_paths(
+    design: Design, data: Data, keyword_columns: KeywordColumns, id: Values, frailty: str
+) -> CovariatePaths:
     """Code new start-stop rows, which must form one unbroken path for each value of ``id``."""
     if design.plan.formula is None or "start" not in design.plan.roles:
         raise DataError(
@@ -328,15 +332,15 @@ def read_paths(design: Design, data: Data, side: Side, id: Values, frailty: str)
             "Surv(start, stop, event). split_episodes makes such rows."
         )
 
-    table = new_table(design, data, side)
-    id_expressions = side_expressions("id", id, table)
+    table = new_table(design, data, keyword_columns)
+    id_expressions = keyword_expressions("id", id, table)
     if len(id_expressions) != 1:
         raise DataError(f"id must be one column; got {len(id_expressions)}.")
     id_expression = id_expressions[0]
 
     new = read_new_rows(design, table, strata=True, times=True, frailty=frailty)
     id_column = table.column(id_expression.columns[0]).as_category()
-    is_incomplete = new.spread(np.zeros(len(new.exog), dtype=bool), filler=True)
+    is_incomplete = new.expand_to_all_rows(np.zeros(len(new.exog), dtype=bool), fill_value=True)
     is_incomplete |= id_column.values < 0
     if is_incomplete.any():
         where = row_labels(table.index, is_incomplete)
@@ -363,7 +367,7 @@ def _check_unbroken(paths: CovariatePaths, time_tol: float) -> None:
         if len(faulty_rows) > 0:
             identifiers = paths.labels[np.unique(paths.subjects[faulty_rows])]
             raise DataError(
-                f"The covariate path of id {few(identifiers)} has {fault} before "
+                f"The covariate path of id {format_values(identifiers)} has {fault} before "
                 f"{row_labels(paths.rows.index, faulty_rows)}. Each row of a path must start where "
                 "the one before it stops."
             )
@@ -376,11 +380,11 @@ def read_cure_rows(design: Design, data: Data) -> NewRows:
     cure_terms = [] if plan.cure_terms is None else plan.cure_terms
     expressions = [plan.factors[label] for term in cure_terms for label in term]
 
-    rows = Rows.for_prediction(expressions, table)
+    rows = EvaluatedRows.for_prediction(expressions, table)
     warn_of_respelt_labels(expressions, table)
     return NewRows(
         index=table.index,
-        known=rows.table.positions,
+        complete_rows=rows.table.positions,
         exog=np.zeros((len(rows.table), 0)),
         offset=None,
         strata=None,

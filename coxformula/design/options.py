@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
-from coxformula.common.messages import choice
-from coxformula.common.types import Side, Values
+from coxformula.common.messages import check_choice
+from coxformula.common.types import KeywordColumns, Values
 from coxformula.design.terms.features import Estimator
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL, check_time_tol
 from coxformula.storage import storable
@@ -14,7 +14,7 @@ from coxformula.storage import storable
 
 @storable("history rules")
 @dataclass
-class HistoryRules:
+class StateOptions:
     """How to read an outcome that is one of several causes or states.
 
     Attributes
@@ -31,12 +31,12 @@ class HistoryRules:
 
 
 @dataclass
-class Request:
+class DataOptions:
     """The options for reading the data, which every estimator takes beside its formula.
 
     Attributes
     ----------
-    side : mapping
+    keyword_columns : mapping
         The variables that were passed by keyword, such as ``weights``: for each, a column's name
         or an array. Entries that are None are removed.
     subset : array_like or None
@@ -47,33 +47,35 @@ class Request:
         The relative difference below which two times are tied.
     eval_env : object
         Where to look up the formula's names that are not columns.
-    histories : HistoryRules or None
+    state_options : StateOptions or None
         Present if the event is one of several causes or states.
     cure : str or None
         The right side of a formula for the cure fraction.
-    signed_times : bool
+    allows_negative_times : bool
         Whether a time may be negative.
     """
 
-    side: Side
+    keyword_columns: KeywordColumns
     subset: Values = None
     missing: str = "drop"
     time_tol: float = DEFAULT_TIME_TOL
     eval_env: object = 0
-    histories: HistoryRules | None = None
+    state_options: StateOptions | None = None
     cure: str | None = None
-    signed_times: bool = False
+    allows_negative_times: bool = False
 
     def __post_init__(self) -> None:
-        self.side = {keyword: value for keyword, value in self.side.items() if value is not None}
+        self.keyword_columns = {
+            keyword: value for keyword, value in self.keyword_columns.items() if value is not None
+        }
         self.time_tol = check_time_tol(self.time_tol)
-        self.missing = choice("missing", self.missing, ("drop", "raise", "none"))
+        self.missing = check_choice("missing", self.missing, ("drop", "raise", "none"))
         if self.missing == "none":  # statsmodels skips the check, which would give NaN estimates
             self.missing = "raise"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Layout:
+class DesignOptions:
     """An estimator's options for its design: the columns it needs, and the terms it accepts.
 
     Attributes
@@ -82,13 +84,13 @@ class Layout:
         Its row in the table of features. None for an estimator that takes no special term.
     intercept : bool
         Whether the formula's intercept gets a column. If not, the baseline hazard absorbs it.
-    stratum_levels : bool
+    strata_as_dummies : bool
         Whether the strata get dummy columns, as a factor would.
     needs_events : bool
         Whether data without any event are refused.
-    names_groups : bool
+    is_grouping_formula : bool
         Whether the right side only names groups, so that its variables count and its terms do not.
-    in_periods : bool
+    is_discrete_time : bool
         Whether the times count discrete periods.
     has_smooth_hazard : bool
         Whether the likelihood reads a covariate throughout its row, and not only at event times.
@@ -102,10 +104,10 @@ class Layout:
 
     estimator: Estimator | None = None
     intercept: bool = False
-    stratum_levels: bool = False
+    strata_as_dummies: bool = False
     needs_events: bool = True
-    names_groups: bool = False
-    in_periods: bool = False
+    is_grouping_formula: bool = False
+    is_discrete_time: bool = False
     has_smooth_hazard: bool = False
     needs_subjects: bool = False
     keeps_table: bool = True

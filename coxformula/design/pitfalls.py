@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array
-from coxformula.design.plan import Plan, columns_read_by
+from coxformula.design.plan import BoundFormula, columns_read_by
 from coxformula.exceptions import DataError, FormulaError, FormulaWarning
 from coxformula.formula.expression import Expression, same_values
 from coxformula.frames.table import Table
@@ -19,7 +19,7 @@ from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
 
 
-def covariates_on_the_stop_time(plan: Plan) -> list[Expression]:
+def covariates_on_the_stop_time(plan: BoundFormula) -> list[Expression]:
     """The covariates that read every column from which the stop time is computed."""
     if "stop" not in plan.roles or "lower" in plan.roles:
         return []
@@ -30,7 +30,7 @@ def covariates_on_the_stop_time(plan: Plan) -> list[Expression]:
 
 
 def future_covariates(
-    plan: Plan, table: Table, sample: Sample, has_smooth_hazard: bool
+    plan: BoundFormula, table: Table, sample: Sample, has_smooth_hazard: bool
 ) -> list[str]:
     """The labels of the covariates that tell, while a row is at risk, when it will end.
 
@@ -56,7 +56,9 @@ def future_covariates(
     return labels
 
 
-def _at_stop_and_first_event(plan: Plan, table: Table, sample: Sample) -> tuple[Table, Table]:
+def _at_stop_and_first_event(
+    plan: BoundFormula, table: Table, sample: Sample
+) -> tuple[Table, Table]:
     """The rows that are in some risk set; and the same, stopped at their first event time."""
     events, risk_sets = event_risk_sets(sample, plan.time_tol)
     at_risk = np.flatnonzero(risk_sets.entry < risk_sets.exit)
@@ -67,10 +69,10 @@ def _at_stop_and_first_event(plan: Plan, table: Table, sample: Sample) -> tuple[
     first_failures = table.take(failing_row[risk_sets.entry[at_risk]])
 
     at_stop = table.take(at_risk)
-    return at_stop, at_stop.borrowing(plan.roles["stop"].columns, first_failures)
+    return at_stop, at_stop.with_columns_from(plan.roles["stop"].columns, first_failures)
 
 
-def _at_midpoint(plan: Plan, table: Table, sample: Sample) -> Table | None:
+def _at_midpoint(plan: BoundFormula, table: Table, sample: Sample) -> Table | None:
     """The rows with each stop moved back to the middle of the row.
 
     None for the equal periods of a panel, whose ends are known in advance, and if the start and
@@ -90,7 +92,7 @@ def _at_midpoint(plan: Plan, table: Table, sample: Sample) -> Table | None:
 
     start_name, stop_name = names
     midpoints = (table.numbers(start_name, "a time") + table.numbers(stop_name, "a time")) / 2
-    return table.borrowing([stop_name], Table({stop_name: midpoints}))
+    return table.with_columns_from([stop_name], Table({stop_name: midpoints}))
 
 
 def _differs(expression: Expression, first: Table, second: Table) -> bool:
@@ -105,19 +107,20 @@ def _differs(expression: Expression, first: Table, second: Table) -> bool:
         )
 
 
-def warn_of_future_covariates(plan: Plan, labels: list[str]) -> None:
+def warn_of_future_covariates(plan: BoundFormula, labels: list[str]) -> None:
     """Warn of the covariates that ``future_covariates`` listed, if there are any."""
     if labels:
         warn(
-            f"{few(labels)} is computed from the stop time {plan.roles['stop'].label!r}, which a "
-            "row does not know until it ends, so its estimate and test are invalid. For an effect "
-            "that changes with time, write tvc(x, log(t)). In a parametric model, cut the rows at "
-            "fixed times with split_episodes, and use each piece's start.",
+            f"{format_values(labels)} is computed from the stop time "
+            f"{plan.roles['stop'].label!r}, which a row does not know until it ends, so its "
+            "estimate and test are invalid. For an effect that changes with time, write tvc(x, "
+            "log(t)). In a parametric model, cut the rows at fixed times with split_episodes, and "
+            "use each piece's start.",
             FormulaWarning,
         )
 
 
-def columns_that_follow_time(plan: Plan, table: Table, sample: Sample) -> list[str]:
+def columns_determined_by_time(plan: BoundFormula, table: Table, sample: Sample) -> list[str]:
     """The covariates' columns that change within subjects, and are functions of time alone.
 
     An example is the number of the episode, after all subjects were split at the same times.

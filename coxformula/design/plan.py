@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-from coxformula.design.options import HistoryRules
+from coxformula.design.options import StateOptions
 from coxformula.design.terms.features import SpecialTerm
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.design.terms.frailty import Frailty
 from coxformula.design.terms.group_term import GroupTerm
 from coxformula.design.terms.intervals import IntervalCensoring
-from coxformula.design.terms.time_varying import TimeTerm
+from coxformula.design.terms.time_varying import TimeVaryingTerm
 from coxformula.formula.expression import Expression
 from coxformula.formula.scope import Scope
 from coxformula.storage import storable
@@ -22,7 +22,7 @@ LABELLING_ROLES = ("strata", "id", "outcome", "state", "censoring_groups")
 
 @storable("plan")
 @dataclass(eq=False)
-class Plan:
+class BoundFormula:
     """A formula and its keyword arguments, with every variable bound to the data's columns.
 
     Attributes
@@ -49,19 +49,19 @@ class Plan:
         The arguments of ``offset()`` and ``cluster()``, or of the keywords for them.
     strata_names : list of str
         The variables whose combinations are the strata.
-    strata_factors : list of str
+    interacted_strata : list of str
         The labels of the ``strata()`` calls that occur within interactions.
-    missing, time_tol, histories, signed_times
-        As in ``Request``.
-    labelled : bool
+    missing, time_tol, state_options, allows_negative_times
+        As in ``DataOptions``.
+    has_pandas_labels : bool
         Whether results carry pandas labels.
-    groupings : list of GroupTerm
+    group_terms : list of GroupTerm
         The ``absorb()`` and frailty terms.
-    time_terms : dict of TimeTerm
+    tvc_terms : dict of TimeVaryingTerm
         The ``tvc()`` terms, by label.
     cure_terms : list of tuple of str, or None
         The terms of the cure fraction, with () for its intercept. None without a cure fraction.
-    infers_subjects : bool
+    id_is_inferred : bool
         Whether the role "id" was taken from a cluster or a frailty's group, and not from ``id=``.
     """
 
@@ -74,16 +74,16 @@ class Plan:
     offsets: list[Expression] = field(default_factory=list)
     clusters: list[Expression] = field(default_factory=list)
     strata_names: list[str] = field(default_factory=list)
-    strata_factors: list[str] = field(default_factory=list)
+    interacted_strata: list[str] = field(default_factory=list)
     missing: str = "drop"
     time_tol: float = 0.0
-    labelled: bool = True
-    groupings: list[GroupTerm] = field(default_factory=list)
-    histories: HistoryRules | None = None
-    time_terms: dict[str, TimeTerm] = field(default_factory=dict)
+    has_pandas_labels: bool = True
+    group_terms: list[GroupTerm] = field(default_factory=list)
+    state_options: StateOptions | None = None
+    tvc_terms: dict[str, TimeVaryingTerm] = field(default_factory=dict)
     cure_terms: list[tuple[str, ...]] | None = None
-    signed_times: bool = False
-    infers_subjects: bool = False
+    allows_negative_times: bool = False
+    id_is_inferred: bool = False
 
     def expressions(self) -> list[Expression]:
         """Every expression that is evaluated on the rows."""
@@ -105,17 +105,17 @@ class Plan:
 
     def group_expressions(self) -> list[Expression]:
         """The expressions that give the groups of the ``absorb()`` and frailty terms."""
-        return [term.expression for term in self.groupings if term.expression is not None]
+        return [term.expression for term in self.group_terms if term.expression is not None]
 
     def absorbed_terms(self) -> list[FixedEffects]:
-        return [term for term in self.groupings if isinstance(term, FixedEffects)]
+        return [term for term in self.group_terms if isinstance(term, FixedEffects)]
 
     def frailties(self) -> list[Frailty]:
-        return [term for term in self.groupings if isinstance(term, Frailty)]
+        return [term for term in self.group_terms if isinstance(term, Frailty)]
 
     def special_terms(self) -> list[SpecialTerm]:
         """The terms, and the kind of response, that only some estimators take."""
-        terms: list[SpecialTerm] = [*self.groupings, *self.time_terms.values()]
+        terms: list[SpecialTerm] = [*self.group_terms, *self.tvc_terms.values()]
         if "lower" in self.roles:
             terms.append(IntervalCensoring())
         return terms
@@ -133,23 +133,23 @@ class Plan:
             *self.group_expressions(),
         ]
 
-    def unlearned(self) -> Plan:
+    def with_transforms_reset(self) -> BoundFormula:
         """A copy whose transforms have forgotten their knots and means, and will learn again."""
         time_terms = {
             label: replace(term, function=_unlearned(term.function))
-            for label, term in self.time_terms.items()
+            for label, term in self.tvc_terms.items()
         }
         return replace(
             self,
             roles={role: _unlearned(expression) for role, expression in self.roles.items()},
             factors={label: _unlearned(expression) for label, expression in self.factors.items()},
             offsets=[_unlearned(expression) for expression in self.offsets],
-            time_terms=time_terms,
+            tvc_terms=time_terms,
         )
 
 
 def _unlearned(expression: Expression) -> Expression:
-    return replace(expression, states=Scope(), portable=True)
+    return replace(expression, states=Scope(), is_row_by_row=True)
 
 
 def columns_read_by(expressions: Iterable[Expression]) -> list[str]:

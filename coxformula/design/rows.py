@@ -8,13 +8,13 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import count, few
+from coxformula.common.messages import count, format_values
 from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array
-from coxformula.design.options import HistoryRules
-from coxformula.design.plan import LABELLING_ROLES, Plan
+from coxformula.design.options import StateOptions
+from coxformula.design.plan import LABELLING_ROLES, BoundFormula
 from coxformula.exceptions import DataError
-from coxformula.formula.evaluation import PendingTransform, TransformPending
+from coxformula.formula.evaluation import PendingTransform, TransformNotLearned
 from coxformula.formula.expression import Expression
 from coxformula.formula.functions import OPEN_END
 from coxformula.frames import roles
@@ -38,7 +38,7 @@ _NONNEGATIVE_ROLES = {
 }
 
 
-class Rows:
+class EvaluatedRows:
     """The rows that are still in use, and the values that have been computed for them so far.
 
     Whenever rows are dropped, they leave ``table``, ``columns`` and ``numbers`` together.
@@ -81,7 +81,7 @@ class Rows:
         self.pending: dict[Expression, PendingTransform] = {}
 
     @classmethod
-    def for_fit(cls, plan: Plan, table: Table, mode: str) -> Rows:
+    def for_fit(cls, plan: BoundFormula, table: Table, mode: str) -> EvaluatedRows:
         """Evaluate all of a plan's expressions, on the rows that contribute to a fit."""
         rows = cls(table, mode, plan.missing)
         rows.drop_incomplete(plan.expressions())
@@ -91,14 +91,14 @@ class Rows:
         rows.evaluate(plan.role_expressions(*numeric_roles))
         if rows.pending:
             return rows
-        rows.read_roles(plan.roles, plan.signed_times)
+        rows.read_roles(plan.roles, plan.allows_negative_times)
         rows.drop_never_at_risk(plan)
 
         rows.evaluate(plan.expressions())
         return rows
 
     @classmethod
-    def for_prediction(cls, expressions: Sequence[Expression], table: Table) -> Rows:
+    def for_prediction(cls, expressions: Sequence[Expression], table: Table) -> EvaluatedRows:
         """Evaluate some fitted expressions, on the rows of new data that are complete for them."""
         rows = cls(table, "apply")
         rows.drop_incomplete(expressions)
@@ -157,10 +157,10 @@ class Rows:
             if expression in self.columns:
                 continue
             try:
-                if self.mode != "apply" and expression.learns_as_r:
+                if self.mode != "apply" and expression.learns_before_rows_are_dropped:
                     self._learn_as_r(expression)
                 column = expression.evaluate(self.table, self.mode)
-            except TransformPending as interruption:
+            except TransformNotLearned as interruption:
                 self.pending[expression] = interruption.args[0]
                 continue
 
@@ -175,7 +175,7 @@ class Rows:
 
         R computes knots, means and the like before it drops rows for other variables.
         """
-        available = Rows(self.source, self.mode)
+        available = EvaluatedRows(self.source, self.mode)
         available.drop_incomplete([expression])
         if len(available.table) > len(self.table):
             expression.evaluate(available.table, self.mode)
@@ -231,7 +231,7 @@ class Rows:
 
         has_event = "event" in expressions or "outcome" in expressions
         if not has_event and self.mode == "learn":
-            roles.check_not_an_event(times, label)
+            roles.warn_if_time_is_indicator(times, label)
 
         # A start and a stop may lie anywhere on their time scale. A duration counts from 0.
         is_duration = "start" not in expressions or "stop" not in expressions
@@ -258,7 +258,7 @@ class Rows:
 
     # Rows that contribute nothing
 
-    def drop_never_at_risk(self, plan: Plan) -> None:
+    def drop_never_at_risk(self, plan: BoundFormula) -> None:
         """Drop the rows with no weight, exposure or length; refuse times in the wrong order."""
         if "weights" in self.numbers:
             self.drop(self.numbers["weights"] == 0, ZERO_WEIGHT)
@@ -269,7 +269,7 @@ class Rows:
         if "start" in self.numbers:
             self._drop_zero_length(plan)
 
-    def _drop_unexposed(self, plan: Plan) -> None:
+    def _drop_unexposed(self, plan: BoundFormula) -> None:
         """Drop the rows of a life table that have no exposure. They must have no deaths."""
         is_unexposed = self.numbers["exposure"] == 0
         is_impossible = is_unexposed & (self.numbers["deaths"] > 0)
@@ -282,7 +282,7 @@ class Rows:
             )
         self.drop(is_unexposed, ZERO_EXPOSURE)
 
-    def _check_intervals(self, plan: Plan) -> None:
+    def _check_intervals(self, plan: BoundFormula) -> None:
         """Check the ends of censoring intervals. Ends that are tied become one exact time."""
         label = plan.roles["lower"].label
         index = self.table.index
@@ -299,11 +299,11 @@ class Rows:
                 f"The interval's lower end {label!r} is above its upper end "
                 f"{plan.roles['stop'].label!r} in {row_labels(index, is_reversed)}. Correct them."
             )
-        if not plan.signed_times:
+        if not plan.allows_negative_times:
             finite_lower = np.where(lower == OPEN_END, 0, lower)
             roles.check_not_negative(finite_lower, label, "a duration", index)
 
-    def _drop_zero_length(self, plan: Plan) -> None:
+    def _drop_zero_length(self, plan: BoundFormula) -> None:
         """Drop the rows whose start is tied with their stop, and refuse any that start later."""
         start = self.numbers["start"]
         stop = self.numbers["stop"]
@@ -318,12 +318,12 @@ class Rows:
             )
 
         has_zero_length = start >= stop - tolerance
-        if plan.histories is not None and "id" in plan.roles and has_zero_length.any():
-            self._refuse_instant_transitions(plan, plan.histories, has_zero_length)
+        if plan.state_options is not None and "id" in plan.roles and has_zero_length.any():
+            self._refuse_instant_transitions(plan, plan.state_options, has_zero_length)
         self.drop(has_zero_length, ZERO_LENGTH)
 
     def _refuse_instant_transitions(
-        self, plan: Plan, rules: HistoryRules, has_zero_length: Array
+        self, plan: BoundFormula, rules: StateOptions, has_zero_length: Array
     ) -> None:
         """Refuse a transition in a row of zero length, since dropping it would break a history."""
         subjects = plan.roles["id"].evaluate(self.table, self.mode).as_category()
@@ -336,13 +336,13 @@ class Rows:
         if is_refused.any():
             identifiers = subjects.levels[np.unique(subjects.values[is_refused])]
             raise DataError(
-                f"The history of {plan.roles['id'].label!r} {few(identifiers)} has two moves at "
-                f"one time, in {row_labels(self.table.index, is_refused)}. Keep only the later "
-                "move, or set the two a little apart."
+                f"The history of {plan.roles['id'].label!r} {format_values(identifiers)} has two "
+                f"moves at one time, in {row_labels(self.table.index, is_refused)}. Keep only the "
+                "later move, or set the two a little apart."
             )
 
 
-def response_sample(plan: Plan, rows: Rows) -> Sample:
+def response_sample(plan: BoundFormula, rows: EvaluatedRows) -> Sample:
     """The times, events, weights and strata alone, for checks before the design is learned."""
     stop = rows.numbers["stop"]
     n_rows = len(stop)

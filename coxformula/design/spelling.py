@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterable
 _FACTOR_CALL = re.compile(r"(?:C|factor|as\.factor)\(([^(),]*)(?:,.*)?\)")
 
 
-def squeezed(text: str) -> str:
+def normalize_spelling(text: str) -> str:
     """Formula text without spaces and backticks, and with one spelling of powers and quotes."""
     compact = re.sub(r"[\s`]", "", text)
     return compact.replace("**", "^").replace('"', "'")
@@ -17,7 +17,9 @@ def squeezed(text: str) -> str:
 
 def variables_of(term: str) -> frozenset[str]:
     """The variables of a term or a column's name, each without a C() or factor() around it."""
-    return frozenset(_FACTOR_CALL.sub(r"\1", squeezed(part)) for part in _split_at_colons(term))
+    return frozenset(
+        _FACTOR_CALL.sub(r"\1", normalize_spelling(part)) for part in _split_at_colons(term)
+    )
 
 
 def _split_at_colons(term: str) -> list[str]:
@@ -37,7 +39,7 @@ def _split_at_colons(term: str) -> list[str]:
     return parts
 
 
-def as_in_model(name: Hashable, known: Iterable[str]) -> Hashable:
+def model_spelling(name: Hashable, known: Iterable[str]) -> Hashable:
     """The spelling, among the model's ``known`` names, of a term or column that the user named.
 
     A name that matches none, or several, is returned as it is.

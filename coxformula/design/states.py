@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import count, few, warn
+from coxformula.common.messages import count, format_values, warn
 from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array
-from coxformula.design.options import HistoryRules
-from coxformula.design.plan import Plan
+from coxformula.design.options import StateOptions
+from coxformula.design.plan import BoundFormula
 from coxformula.design.summary import DataSummary
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.expression import Expression
@@ -49,7 +49,7 @@ class States:
     n_events: int
 
     @classmethod
-    def learn(cls, plan: Plan, rules: HistoryRules, summary: DataSummary) -> States:
+    def learn(cls, plan: BoundFormula, rules: StateOptions, summary: DataSummary) -> States:
         """Find the states among the values of the outcome, and of ``state=`` if it was passed."""
         outcome = plan.roles["outcome"]
         outcome_counts = summary.levels["outcome="]
@@ -82,7 +82,9 @@ class States:
         """The code of a state that the user named."""
         code = _position_of(name, self.names)
         if code < 0:
-            raise ValueError(f"There is no state {name!r}. The states are {few(self.names, 12)}.")
+            raise ValueError(
+                f"There is no state {name!r}. The states are {format_values(self.names, 12)}."
+            )
         return code
 
     def codes(self, column: Column, label: str, censored: Hashable, index: pd.Index) -> Array:
@@ -97,9 +99,9 @@ class States:
             unknown_values = column.levels[np.unique(column.values[is_unknown])]
             valid_values = [name for name in [censored, *self.names] if name not in (None, INITIAL)]
             raise DataError(
-                f"{label!r} has the value {few(unknown_values)} in "
+                f"{label!r} has the value {format_values(unknown_values)} in "
                 f"{row_labels(index, is_unknown)}, which the fit never saw. Code it as in the "
-                f"fit: {few(valid_values, 12)}."
+                f"fit: {format_values(valid_values, 12)}."
             )
 
         code_of_level = np.where(is_censoring, -1, state_of_level)
@@ -111,7 +113,7 @@ def cause_code(states: States, cause: Hashable) -> int:
     causes = states.names[1:]
     position = _position_of(cause, causes)
     if position < 0:
-        raise ValueError(f"cause must be one of {few(causes, 12)}; got {cause!r}.")
+        raise ValueError(f"cause must be one of {format_values(causes, 12)}; got {cause!r}.")
     return position + 1
 
 
@@ -130,7 +132,7 @@ def _state_names(label: str, counts: LevelCounts) -> pd.Index:
         if has_fractions:
             raise DataError(
                 f"{label!r} must hold a few codes or names of states, and has the values "
-                f"{few(names)}. {advice}"
+                f"{format_values(names)}. {advice}"
             )
         names = names.astype(np.int64)  # a missing value turns a column of codes into floats
 
@@ -138,7 +140,8 @@ def _state_names(label: str, counts: LevelCounts) -> pd.Index:
         "states",
         len(names),
         f"Causes or states in {label!r}",
-        f"It must hold a few codes or names of states, and has the values {few(names)}. {advice}",
+        f"It must hold a few codes or names of states, and has the values {format_values(names)}. "
+        f"{advice}",
     )
     return names
 

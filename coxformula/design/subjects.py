@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxformula.common.messages import quoted, show, warn
+from coxformula.common.messages import format_value, quoted, warn
 from coxformula.common.types import Array
-from coxformula.design.plan import Plan
+from coxformula.design.plan import BoundFormula
 from coxformula.design.terms.frailty import Frailty
 from coxformula.exceptions import FormulaWarning, InferenceWarning
 from coxformula.formula.expression import Expression
@@ -43,7 +43,7 @@ class SubjectCandidate(NamedTuple):
     expression: Expression
 
 
-def subject_candidates(plan: Plan) -> list[SubjectCandidate]:
+def subject_candidates(plan: BoundFormula) -> list[SubjectCandidate]:
     """The variables that may identify subjects: the clusters, then the frailties' groups."""
     candidates = [SubjectCandidate(cluster.label, cluster) for cluster in plan.clusters]
     for term in plan.frailties():
@@ -52,10 +52,10 @@ def subject_candidates(plan: Plan) -> list[SubjectCandidate]:
     return candidates
 
 
-def _candidate_codes(plan: Plan, sample: Sample) -> list[Array]:
+def _candidate_codes(plan: BoundFormula, sample: Sample) -> list[Array]:
     """Each row's cluster or group, shape (n_rows,), for each of the ``subject_candidates``."""
     cluster_codes = sample.clusters[: len(plan.clusters)]
-    terms_with_groups = [term for term in plan.groupings if term.expression is not None]
+    terms_with_groups = [term for term in plan.group_terms if term.expression is not None]
     frailty_codes = [
         codes for term, codes in zip(terms_with_groups, sample.groups) if isinstance(term, Frailty)
     ]
@@ -63,7 +63,7 @@ def _candidate_codes(plan: Plan, sample: Sample) -> list[Array]:
 
 
 def infer_subject_variable(
-    plan: Plan, sample: Sample, candidate_codes: list[Array]
+    plan: BoundFormula, sample: Sample, candidate_codes: list[Array]
 ) -> Expression | None:
     """The first candidate within whose groups the rows follow each other in time, or None.
 
@@ -92,7 +92,7 @@ class Subjects:
     is_in_doubt: bool = False
 
     @classmethod
-    def of(cls, plan: Plan, sample: Sample) -> Subjects:
+    def of(cls, plan: BoundFormula, sample: Sample) -> Subjects:
         """The subjects that ``id`` names, or else those that the times and clusters show."""
         if sample.subjects is not None:
             return cls(codes=sample.subjects)
@@ -113,7 +113,7 @@ class Subjects:
         is_in_doubt = all(verdict is Verdict.POSSIBLE for verdict in verdicts)
         return cls(codes=None, is_in_doubt=is_in_doubt)
 
-    def go_on_after_events(self, sample: Sample, time_tol: float) -> bool:
+    def continue_after_events(self, sample: Sample, time_tol: float) -> bool:
         """Whether some rows follow an event of their subject; or, if in doubt, may do so."""
         if self.codes is not None:
             earlier, _ = Histories(self.codes, sample.start, sample.stop, time_tol).pairs
@@ -153,7 +153,7 @@ def first_row_weights(sample: Sample, subjects: Array | None, time_tol: float) -
     return np.where(is_first, sample.case_weights(), 0.0)
 
 
-def warn_of_panel_without_start(plan: Plan, sample: Sample) -> None:
+def warn_of_panel_without_start(plan: BoundFormula, sample: Sample) -> None:
     """Warn if the rows of each cluster look like one subject's periods, and have no start time.
 
     Every row would then be at risk from time 0, and the subject would be counted many times over.
@@ -162,11 +162,11 @@ def warn_of_panel_without_start(plan: Plan, sample: Sample) -> None:
         return
     for candidate, codes in zip(subject_candidates(plan), _candidate_codes(plan, sample)):
         continuation = find_continuation(sample, codes, plan.time_tol)
-        if report_missing_start(plan, candidate.name, continuation):
+        if warn_of_missing_start(plan, candidate.name, continuation):
             return
 
 
-def report_missing_start(plan: Plan, group: str, continuation: Continuation) -> bool:
+def warn_of_missing_start(plan: BoundFormula, group: str, continuation: Continuation) -> bool:
     """Warn if the rows of each ``group`` are a panel without a start; return whether they are."""
     if continuation.verdict is not Verdict.START_IS_MISSING:
         return False
@@ -174,7 +174,7 @@ def report_missing_start(plan: Plan, group: str, continuation: Continuation) -> 
     return True
 
 
-def remedy_for_overlap(plan: Plan, continuation: Continuation) -> str:
+def remedy_for_overlap(plan: BoundFormula, continuation: Continuation) -> str:
     """Advice for data in which two rows with the same ``id`` are at risk at the same time."""
     label = plan.roles["id"].label
     if continuation.verdict is Verdict.START_IS_MISSING and _has_event_column(plan):
@@ -187,7 +187,7 @@ def remedy_for_overlap(plan: Plan, continuation: Continuation) -> str:
             f"the visit before as entry=. Only for separate spells, write {cluster} in place "
             "of id=."
         )
-    if plan.histories is not None and plan.histories.absorbing != "all":
+    if plan.state_options is not None and plan.state_options.absorbing != "all":
         return (
             "Give each its own start on a clock that runs on through all states, as in "
             "Surv(start, stop, to)."
@@ -199,11 +199,11 @@ def remedy_for_overlap(plan: Plan, continuation: Continuation) -> str:
     )
 
 
-def _has_event_column(plan: Plan) -> bool:
+def _has_event_column(plan: BoundFormula) -> bool:
     return "event" in plan.roles or "outcome" in plan.roles
 
 
-def _describe_missing_start(plan: Plan, group: str, period: float | None) -> str:
+def _describe_missing_start(plan: BoundFormula, group: str, period: float | None) -> str:
     """The message for a panel without start times. ``period`` is its step, if that is constant."""
     if "lower" in plan.roles:
         return (
@@ -223,7 +223,7 @@ def _describe_missing_start(plan: Plan, group: str, period: float | None) -> str
             f"and write Surv(start, {stop_code}, {event_code})"
         )
     else:
-        step = show(period)
+        step = format_value(period)
         pattern = f"{stop.label!r} rises in steps of {step}"
         remedy = (
             "If each covers one period, "

@@ -20,8 +20,8 @@ from coxformula.design.labels import (
     rounded_identifiers,
     warn_of_rounded_identifiers,
 )
-from coxformula.design.plan import Plan
-from coxformula.design.rows import ZERO_LENGTH, Rows
+from coxformula.design.plan import BoundFormula
+from coxformula.design.rows import ZERO_LENGTH, EvaluatedRows
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.expression import Expression
 from coxformula.frames import roles
@@ -42,7 +42,7 @@ class DataSummary:
     n_rows : int
         The number of rows in use.
     dropped, missing_counts, undefined
-        As in ``Rows``.
+        As in ``EvaluatedRows``.
     events : Counter
         The number of rows with each value of the event indicator.
     events_anywhere : set of float
@@ -88,7 +88,7 @@ class DataSummary:
     outcomes_anywhere: set[Hashable] = field(default_factory=set)
 
     @classmethod
-    def of(cls, plan: Plan, rows: Rows) -> DataSummary:
+    def of(cls, plan: BoundFormula, rows: EvaluatedRows) -> DataSummary:
         """Summarise the evaluated rows of a frame, or of one partition."""
         if len(rows.table) == 0:
             return cls(0, rows.dropped, rows.missing_counts, rows.undefined)
@@ -101,7 +101,7 @@ class DataSummary:
             start_column = rows.columns[plan.roles["start"]]
             if start_column.kind == "date":
                 origin = first_entry
-                zoned = roles.has_zone(start_column)
+                zoned = roles.has_time_zone(start_column)
 
         weights = rows.numbers.get("weights")
         has_fractional_weights = weights is not None and bool(np.any(weights != np.floor(weights)))
@@ -161,13 +161,13 @@ class DataSummary:
         """The contrast that the user chose for each categorical variable, or None; by label."""
         return {label: counts.column.contrast for label, counts in self.levels.items()}
 
-    def check(self, plan: Plan, rows: Rows | None) -> None:
+    def check(self, plan: BoundFormula, rows: EvaluatedRows | None) -> None:
         """Raise or warn, once, of the problems that only the whole data can show.
 
         ``rows`` lets the messages name rows. It is None for data that are not in memory.
         """
         if self.n_rows == 0:
-            raise DataError(f"No rows are left to analyse. {self.describe_losses()}")
+            raise DataError(f"No rows are left to analyse. {self.describe_dropped_rows()}")
 
         numbers_as_text = self._check_text_covariates(plan, rows)
         for name, counts in self.texts.items():
@@ -180,7 +180,7 @@ class DataSummary:
         warn_of_rounded_identifiers(self.rounded_identifiers)
         self._warn_of_dropped_rows(plan)
 
-    def _check_text_covariates(self, plan: Plan, rows: Rows | None) -> set[str]:
+    def _check_text_covariates(self, plan: BoundFormula, rows: EvaluatedRows | None) -> set[str]:
         """Report covariates that are numbers or dates read as text; return those of numbers."""
         numbers_as_text = set()
         for label, expression in plan.factors.items():
@@ -198,7 +198,7 @@ class DataSummary:
                 numbers_as_text.add(label)
         return numbers_as_text
 
-    def _warn_of_dropped_rows(self, plan: Plan) -> None:
+    def _warn_of_dropped_rows(self, plan: BoundFormula) -> None:
         """Warn of rows that were dropped although none of their values was missing."""
         for label, where in self.undefined.items():
             warn(
@@ -214,7 +214,7 @@ class DataSummary:
                 DataWarning,
             )
 
-    def describe_losses(self) -> str:
+    def describe_dropped_rows(self) -> str:
         """Sentences on how many rows were dropped and why; empty if there is nothing to say."""
         if not self.dropped:
             return "The data, or their subset, have no rows." if self.n_rows == 0 else ""
@@ -255,7 +255,7 @@ def cluster_codes(column: Column, label: str, index: pd.Index) -> Array:
     return code_of_level[column.values]
 
 
-def _count_event_values(rows: Rows) -> Counter[float]:
+def _count_event_values(rows: EvaluatedRows) -> Counter[float]:
     """The number of rows with each value that the event indicator takes."""
     if "event" not in rows.numbers:
         return Counter()
@@ -270,7 +270,9 @@ def _count_event_values(rows: Rows) -> Counter[float]:
     return Counter(dict(zip(values[:_MAX_EVENT_VALUES].tolist(), numbers.tolist())))
 
 
-def _event_values_anywhere(plan: Plan, rows: Rows, event_counts: Counter[float]) -> set[float]:
+def _event_values_anywhere(
+    plan: BoundFormula, rows: EvaluatedRows, event_counts: Counter[float]
+) -> set[float]:
     """The values of the event indicator. If no row in use has 0, the other rows count too.
 
     A subset may hold only 1s, which are events under the coding 0/1 and censorings under 1/2.
@@ -280,24 +282,24 @@ def _event_values_anywhere(plan: Plan, rows: Rows, event_counts: Counter[float])
     name = plan.roles["event"].program.bare_name
     if name is None or 0 in event_counts:
         return set(event_counts)
-    return roles.event_codes_of(rows.table.whole_column(name), name)
+    return roles.event_codes_of(rows.table.frame_column(name), name)
 
 
-def _outcomes_anywhere(plan: Plan, rows: Rows) -> set[Hashable]:
+def _outcomes_anywhere(plan: BoundFormula, rows: EvaluatedRows) -> set[Hashable]:
     """The values of a plain column of causes or states, in all rows of the frame."""
     outcome = plan.roles.get("outcome")
     if outcome is None or outcome.program.bare_name is None:
         return set()
-    column = rows.table.whole_column(outcome.columns[0])
-    return set(column.known().as_category().levels[:_MAX_OUTCOMES])
+    column = rows.table.frame_column(outcome.columns[0])
+    return set(column.without_missing().as_category().levels[:_MAX_OUTCOMES])
 
 
-def _is_categorical(plan: Plan, column: Column) -> bool:
+def _is_categorical(plan: BoundFormula, column: Column) -> bool:
     """Whether a covariate is coded by contrasts. Without a formula, all are numeric."""
     return plan.formula is not None and column.kind in ("boolean", "text", "category")
 
 
-def _numeric_widths(plan: Plan, rows: Rows) -> dict[str, int]:
+def _numeric_widths(plan: BoundFormula, rows: EvaluatedRows) -> dict[str, int]:
     """The number of columns of each numeric covariate, by label."""
     widths = {}
     for label, expression in plan.factors.items():
@@ -307,7 +309,7 @@ def _numeric_widths(plan: Plan, rows: Rows) -> dict[str, int]:
     return widths
 
 
-def _count_all_levels(plan: Plan, rows: Rows) -> dict[str, LevelCounts]:
+def _count_all_levels(plan: BoundFormula, rows: EvaluatedRows) -> dict[str, LevelCounts]:
     """The level counts of the categorical covariates, the strata, the groups and the states."""
     levels = {}
     for label, expression in plan.factors.items():
@@ -326,14 +328,14 @@ def _count_all_levels(plan: Plan, rows: Rows) -> dict[str, LevelCounts]:
     return levels
 
 
-def _count_levels(column: Column, expression: Expression, rows: Rows) -> LevelCounts:
+def _count_levels(column: Column, expression: Expression, rows: EvaluatedRows) -> LevelCounts:
     check_finite_levels(column, expression.label, rows.table.index)
     if column.kind == "boolean":  # patsy gives a Boolean both levels
-        return LevelCounts.of(replace(column.as_category(), keeps_unused=True))
+        return LevelCounts.of(replace(column.as_category(), keeps_unused_levels=True))
     return LevelCounts.of(column)
 
 
-def _count_text_values(plan: Plan, rows: Rows) -> dict[str, LevelCounts]:
+def _count_text_values(plan: BoundFormula, rows: EvaluatedRows) -> dict[str, LevelCounts]:
     """The values of the text and categorical columns whose spelling is to be checked, by name."""
     checked = replace(plan, offsets=[])  # text in an offset is refused later
     if rows.mode != "learn":  # the clusters and subjects of data on disk may not fit in memory
@@ -343,18 +345,18 @@ def _count_text_values(plan: Plan, rows: Rows) -> dict[str, LevelCounts]:
     return {
         name: LevelCounts.of(rows.table.column(name))
         for name in checked.columns()
-        if rows.table.whole_column(name).levels is not None
+        if rows.table.frame_column(name).levels is not None
     }
 
 
-def _censoring_value(name: str, plan: Plan) -> Hashable:
+def _censoring_value(name: str, plan: BoundFormula) -> Hashable:
     """The value that marks a censoring, if the column holds the causes or states; else None."""
-    if plan.histories is None or plan.roles["outcome"].program.bare_name != name:
+    if plan.state_options is None or plan.roles["outcome"].program.bare_name != name:
         return None
-    return plan.histories.censored
+    return plan.state_options.censored
 
 
-def _is_cleaned_in_formula(name: str, plan: Plan) -> bool:
+def _is_cleaned_in_formula(name: str, plan: BoundFormula) -> bool:
     """Whether every use of a text column goes through its string methods, as ``g.str.lower()``."""
     for expression in plan.expressions():
         for reference in expression.program.references:

@@ -122,7 +122,7 @@ class AbsorbedLikelihood(Likelihood):
         codes_by_term = inner.sample.groups
         n_rows = len(inner.sample)
         self.groups = GroupDesign.of_absorbed(codes_by_term)
-        self.n_nuisance = self.groups.n_identified(np.zeros(n_rows, dtype=np.intp))
+        self.n_nuisance = self.groups.n_absorbed_params(np.zeros(n_rows, dtype=np.intp))
 
         # The reference is the lowest combination of levels that occurs in the data.
         reference_row = np.lexsort(codes_by_term[::-1])[0]
@@ -276,7 +276,7 @@ class AbsorbedLikelihood(Likelihood):
 
     # The effects, by term
 
-    def effects(self, params: Array, labels: list[str]) -> GroupEffects:
+    def group_effects(self, params: Array, labels: list[str]) -> GroupEffects:
         """The estimated effects of the terms so labelled, for predictions.
 
         An effect's variance, at known parameters, is taken as the inverse of its diagonal in H.
@@ -284,9 +284,9 @@ class AbsorbedLikelihood(Likelihood):
         solution = self.solve(params)
         return GroupEffects(
             estimates=dict(zip(labels, self._by_term(solution.effects))),
-            variances=dict(zip(labels, self._by_term(1 / solution.information_diagonal))),
-            du_dbeta=dict(zip(labels, self._by_term(solution.minus_du_dbeta))),
-            sizes={},
+            error_variances=dict(zip(labels, self._by_term(1 / solution.information_diagonal))),
+            minus_du_dbeta=dict(zip(labels, self._by_term(solution.minus_du_dbeta))),
+            group_sizes={},
         )
 
     def infinite_effects(self, params: Array) -> list[Array]:

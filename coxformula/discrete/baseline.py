@@ -37,7 +37,7 @@ def _is_long(n_cells: int, n_params: int) -> bool:
 
 @storable("baseline rule")
 @dataclass(eq=False)
-class BaselineRule:
+class BaselineExtrapolation:
     """What extends a piecewise or formula baseline to periods outside those of the fit.
 
     Attributes
@@ -69,34 +69,34 @@ class PeriodBaseline:
     periods : ndarray of int, shape (n_periods,)
         The periods that it covers, rising. With a level for each period, only those with events.
     basis : ndarray, shape (n_periods, n_strata, n_params)
-    certain : ndarray of int, shape (n_periods, n_strata)
+    infinite_sign : ndarray of int, shape (n_periods, n_strata)
         -1 where the hazard is exactly 0, +1 where it is exactly 1, and else 0.
     names : list of str
         The name of each parameter.
-    is_level : ndarray of bool, shape (n_params,)
+    is_intercept : ndarray of bool, shape (n_params,)
         The parameters that raise all of g by a constant, when that is added to each of them.
-    start : ndarray, shape (n_params,)
+    start_params : ndarray, shape (n_params,)
         Starting values, from the life table's hazards.
     title : str
         How a summary describes the baseline.
     is_stepwise : bool
         Whether each parameter is the level of one period or piece, and not a term of a formula.
-    rule : BaselineRule or None
+    extrapolation : BaselineExtrapolation or None
         Its extension to other periods. None for a level in each period.
-    unobserved : list of str
+    empty_pieces : list of str
         The names of the pieces in which no one was at risk.
     """
 
     periods: Array
     basis: Array
-    certain: Array
+    infinite_sign: Array
     names: list[str]
-    is_level: Array
-    start: Array
+    is_intercept: Array
+    start_params: Array
     title: str
     is_stepwise: bool
-    rule: BaselineRule | None = None
-    unobserved: list[str] = field(default_factory=list)
+    extrapolation: BaselineExtrapolation | None = None
+    empty_pieces: list[str] = field(default_factory=list)
 
     @property
     def is_long(self) -> bool:
@@ -104,12 +104,12 @@ class PeriodBaseline:
 
         The likelihood then forms no matrix of shape (n_periods, n_periods).
         """
-        return _is_long(self.certain.size, len(self.names))
+        return _is_long(self.infinite_sign.size, len(self.names))
 
     def values(self, params: Array) -> Array:
         """g, shape (n_periods, n_strata). It is infinite where the hazard is exactly 0 or 1."""
-        infinities = np.copysign(np.inf, self.certain)
-        return np.where(self.certain == 0, self.basis @ params, infinities)
+        infinities = np.copysign(np.inf, self.infinite_sign)
+        return np.where(self.infinite_sign == 0, self.basis @ params, infinities)
 
     def count_until(self, times: Array) -> Array:
         """For each time, the number of the baseline's periods up to and including it."""
@@ -117,30 +117,30 @@ class PeriodBaseline:
         counts = self.periods.searchsorted(whole_times, side="right")
         return counts.take(times.astype(np.intp), mode="clip")
 
-    def through(self, last: float = 0) -> PeriodBaseline:
+    def extended_to(self, last: float = 0) -> PeriodBaseline:
         """The baseline extended back to period 1 and on to ``last``, as far as its rule reaches."""
-        if self.rule is None:
+        if self.extrapolation is None:
             return self
         first_period = self.periods[0]
         last_period = self.periods[-1]
-        n_strata = self.certain.shape[1]
-        has_value = np.isfinite(self.rule.columns.sum(axis=1))  # for the periods 1, 2, ...
+        n_strata = self.infinite_sign.shape[1]
+        has_value = np.isfinite(self.extrapolation.columns.sum(axis=1))  # for the periods 1, 2, ...
 
         # A piece before the first entry has no estimate, and the curves then start at that entry.
         earlier = np.arange(1, first_period)
         if has_value[earlier - 1].all():
-            _, earlier_certain = self.rule.basis(earlier, n_strata)
+            _, earlier_certain = self.extrapolation.basis(earlier, n_strata)
             if not earlier_certain.any():
                 first_period = 1
         if has_value[last_period:].all():
             last_period = int(np.clip(last, last_period, len(has_value)))
 
         periods = np.arange(first_period, last_period + 1)
-        basis, certain = self.rule.basis(periods, n_strata)
-        return replace(self, periods=periods, basis=basis, certain=certain)
+        basis, certain = self.extrapolation.basis(periods, n_strata)
+        return replace(self, periods=periods, basis=basis, infinite_sign=certain)
 
 
-def baseline_of(
+def build_baseline(
     frame: ModelFrame,
     link: str,
     shape: BaselineShape,
@@ -150,7 +150,7 @@ def baseline_of(
     design = frame.design
     n_strata = design.n_strata
     labels = {role: expression.label for role, expression in design.plan.roles.items()}
-    counts = frame.total(count_periods, labels)
+    counts = frame.sum_over_partitions(count_periods, labels)
     periods = _periods_to_fit(counts, design, shape)
     at_risk = counts.at_risk()[periods]
     events = counts.events[periods]
@@ -182,18 +182,18 @@ def baseline_of(
 
     rule = None
     if columns.for_prediction is not None:
-        rule = BaselineRule(columns.for_prediction, signs)
+        rule = BaselineExtrapolation(columns.for_prediction, signs)
     return PeriodBaseline(
         periods=periods,
         basis=basis,
-        certain=certain,
+        infinite_sign=certain,
         names=names,
-        is_level=is_level,
-        start=_starting_values(basis, events, at_risk, link),
+        is_intercept=is_level,
+        start_params=_starting_values(basis, events, at_risk, link),
         title=columns.title,
         is_stepwise=not isinstance(shape, str),
-        rule=rule,
-        unobserved=unobserved,
+        extrapolation=rule,
+        empty_pieces=unobserved,
     )
 
 

@@ -15,13 +15,13 @@ from typing import TypeAlias
 import numpy as np
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import few, holding_warnings
+from coxformula.common.messages import format_values, holding_warnings
 from coxformula.common.types import Array
 from coxformula.curves.base import as_times
 from coxformula.design.design import Design
 from coxformula.design.frame import read_formula
 from coxformula.design.newdata import read_new_rows
-from coxformula.design.options import Layout, Request
+from coxformula.design.options import DataOptions, DesignOptions
 from coxformula.exceptions import DataError, FormulaError
 from coxformula.frames.table import Table
 
@@ -81,7 +81,7 @@ def _piece_indicators(periods: Array, breaks: Array) -> BaselineColumns:
     if are_not_rising or are_fractional or np.any(breaks >= periods[-1]):
         raise ValueError(
             f"The breaks in baseline must be rising periods, before the last one, {periods[-1]}; "
-            f"got {few(breaks)}."
+            f"got {format_values(breaks)}."
         )
     names = [f"period({low:g}, {high:g}]" for low, high in pairwise([0, *breaks, np.inf])]
     n_pieces = len(names)
@@ -104,8 +104,8 @@ def _formula_columns(periods: Array, formula: str, eval_env: object) -> Baseline
     frame = read_formula(
         f"Surv(period_) ~ {formula.lstrip(' ~')}",
         {"t": periods, "period_": periods + 1},
-        Request({}, missing="raise", eval_env=eval_env),
-        Layout(intercept=True),
+        DataOptions({}, missing="raise", eval_env=eval_env),
+        DesignOptions(intercept=True),
     )
     plan = frame.design.plan
     if not plan.intercept or plan.offsets or plan.clusters or plan.strata_names:
@@ -136,7 +136,7 @@ def _extrapolated_columns(design: Design, periods: Array, fitted: Array) -> Arra
         # A factor or a B-spline of t may have no value there, which is no fault of the fit.
         with suppress(DataError, FormulaError), holding_warnings(), np.errstate(all="ignore"):
             new = read_new_rows(design, Table({"t": outside}), strata=False, times=False)
-            columns[outside - 1] = new.spread(new.exog)
+            columns[outside - 1] = new.expand_to_all_rows(new.exog)
     return columns
 
 

@@ -37,13 +37,13 @@ from coxformula.numerics.arrays import chunks
 from coxformula.numerics.jet import Jet, log_sum_exp
 from coxformula.postestimation.group_effects import GroupEffects
 from coxformula.risksets.counts import RiskCounts
-from coxformula.risksets.histories import path_ends
+from coxformula.risksets.histories import follow_up_bounds
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.rowwise.frailty import FrailtyDistribution, MassPoints
 from coxformula.storage import storable
 
 # From a point like `PeriodPredictor.point` to eta, shape (n_rows, n_periods).
-LinkFunction = Callable[[Array], Array]
+EtaFunction = Callable[[Array], Array]
 
 _TITLE = "Discrete-time survival"
 _CELLS_PER_BLOCK = 1_000_000  # rows times periods
@@ -84,7 +84,7 @@ class PeriodPredictor:
     n_extrapolated: float = 0.0
 
     @property
-    def point(self) -> Array:
+    def expansion_point(self) -> Array:
         """The point at which predictions are differentiated, shape (n_params + 1,).
 
         It holds the estimates, and then a 0. That last entry stands for the estimation error of a
@@ -96,9 +96,9 @@ class PeriodPredictor:
     def last_period(self) -> float:
         return float(self.baseline.periods[-1])
 
-    def through(self, last: float = 0) -> PeriodPredictor:
+    def extended_to(self, last: float = 0) -> PeriodPredictor:
         """This predictor, extended back to period 1 and on to ``last`` where its rule allows."""
-        return replace(self, baseline=self.baseline.through(last))
+        return replace(self, baseline=self.baseline.extended_to(last))
 
     def warn_of_long_extrapolation(self, landmark: float = 0.0) -> None:
         """Warn if survival from ``landmark`` spans more periods before the data than within them.
@@ -116,14 +116,14 @@ class PeriodPredictor:
 
     # From the parameters to the cumulative hazard.
 
-    def link_function(self, rows: NewRows, linear: Array) -> LinkFunction:
+    def eta_function(self, rows: NewRows, linear: Array) -> EtaFunction:
         """The function that gives the complete rows' eta in every period, at any point."""
         n_covariates = rows.exog.shape[1]
         gradient = self._linear_predictor_gradient(rows)
 
         def eta_at(point: Array) -> Array:
             baseline = self._baseline_values(point, n_covariates)
-            predictor = linear + gradient @ (point - self.point)
+            predictor = linear + gradient @ (point - self.expansion_point)
             return np.asarray(predictor[:, None] + baseline.T[rows.stratum_codes()])
 
         return eta_at
@@ -134,12 +134,14 @@ class PeriodPredictor:
         gradient = np.pad(rows.exog, ((0, 0), (0, n_other_entries)))
 
         effects = self.group_effects
-        if effects is not None and effects.du_dbeta is not None:
+        if effects is not None and effects.minus_du_dbeta is not None:
             for label, codes in rows.groups.items():
                 # An effect moves with the parameters, and has an error of its own besides. The
                 # variances of those errors add up over the terms.
-                gradient[:, :-1] -= effects.du_dbeta[label][codes]
-                gradient[:, -1] = np.sqrt(gradient[:, -1] ** 2 + effects.variances[label][codes])
+                gradient[:, :-1] -= effects.minus_du_dbeta[label][codes]
+                gradient[:, -1] = np.sqrt(
+                    gradient[:, -1] ** 2 + effects.error_variances[label][codes]
+                )
         return gradient
 
     def _baseline_columns(self, n_covariates: int) -> slice:
@@ -151,7 +153,7 @@ class PeriodPredictor:
         reported_params = self.estimate.to_reported @ point[:-1]
         return self.baseline.values(reported_params[self._baseline_columns(n_covariates)])
 
-    def jumps(self, eta: Array) -> Array:
+    def cumhaz_increments(self, eta: Array) -> Array:
         """-log(1 - p): minus the log probability of surviving each period."""
         with np.errstate(over="ignore"):
             if self.link == "logit":
@@ -165,7 +167,7 @@ class PeriodPredictor:
         are read from ``point``. A mass point adds its log frailty to eta. Any other frailty u
         multiplies the cumulative hazard, so that S = E[exp(-u H)].
         """
-        conditional = self.jumps(eta).cumsum(axis=1)
+        conditional = self.cumhaz_increments(eta).cumsum(axis=1)
         if frailty != "marginal":
             return conditional
 
@@ -173,7 +175,7 @@ class PeriodPredictor:
         with np.errstate(all="ignore"):
             if isinstance(self.frailty, MassPoints):
                 log_terms = [
-                    log_mass - self.jumps(eta + log_u.value).cumsum(axis=1)
+                    log_mass - self.cumhaz_increments(eta + log_u.value).cumsum(axis=1)
                     for log_u, log_mass in self.frailty.points(params)
                 ]
                 log_survival = log_sum_exp(log_terms)
@@ -196,12 +198,12 @@ class PeriodPredictor:
         n_periods_needed = n_periods_ended.max(initial=0)
         table = np.empty((n_rows, len(times)))
         for block in chunks(n_rows, len(self.baseline.periods), _CELLS_PER_BLOCK):
-            eta = self.link_function(rows.take(block), linear[block])(self.point)
-            cumhaz = self.cumhaz(eta[:, :n_periods_needed], self.point, rows.frailty)
+            eta = self.eta_function(rows.take(block), linear[block])(self.expansion_point)
+            cumhaz = self.cumhaz(eta[:, :n_periods_needed], self.expansion_point, rows.frailty)
             # The added column is the cumulative hazard before any period has ended.
             table[block] = np.pad(cumhaz, ((0, 0), (1, 0)))[:, n_periods_ended]
 
-        if self.baseline.rule is not None:
+        if self.baseline.extrapolation is not None:
             table[:, times >= self.last_period + 1] = np.nan  # beyond the reach of the rule
         return table
 
@@ -222,10 +224,10 @@ class PeriodPredictor:
         for block in chunks(len(totals), len(self.baseline.periods), _CELLS_PER_BLOCK):
             block_start = None if start is None else start[block]
             is_at_risk = self._is_at_risk(block_start, rows.stop[block])
-            eta = self.link_function(rows.take(block), linear[block])(self.point)
+            eta = self.eta_function(rows.take(block), linear[block])(self.expansion_point)
             totals[block] = total(np.where(is_at_risk, eta, -np.inf))
 
-        if self.baseline.rule is not None:
+        if self.baseline.extrapolation is not None:
             totals[rows.stop >= self.last_period + 1] = np.nan  # beyond the reach of the rule
         return totals
 
@@ -247,10 +249,12 @@ class PeriodPredictor:
 
         If the baseline has a rule, the curves go on when they are asked about later periods.
         """
-        curves = self.through().curves_to_last_period(rows, linear, counts)
-        if self.baseline.rule is None:
+        curves = self.extended_to().curves_to_last_period(rows, linear, counts)
+        if self.baseline.extrapolation is None:
             return curves
-        return ExtensibleCurves(**curves.step_fields(), hazard=self, rows=rows, linear=linear)
+        return ExtensibleCurves(
+            **curves.constructor_arguments(), predictor=self, rows=rows, linear_predictor=linear
+        )
 
     def curves_to_last_period(
         self,
@@ -262,10 +266,10 @@ class PeriodPredictor:
         if self.link == "cloglog" and rows.frailty != "marginal" and self.group_effects is None:
             return self._proportional_curves(rows, linear, counts)
 
-        eta_of_complete_rows = self.link_function(rows, linear)
+        eta_of_complete_rows = self.eta_function(rows, linear)
 
         def eta_of_all_rows(point: Array) -> Array:
-            return rows.spread(eta_of_complete_rows(point))
+            return rows.expand_to_all_rows(eta_of_complete_rows(point))
 
         n_curves = len(rows.index)
         return self._separate_curves(
@@ -276,7 +280,7 @@ class PeriodPredictor:
             ends=np.full(n_curves, self.last_period),
         )
 
-    def along_paths(
+    def path_curves(
         self,
         rows: NewRows,
         linear: Array,
@@ -288,8 +292,8 @@ class PeriodPredictor:
         ``subjects`` has each row's position in ``labels``.
         """
         assert rows.start is not None and rows.stop is not None
-        entries, ends = path_ends(subjects, rows.start, rows.stop)
-        if self.baseline.rule is not None:
+        entries, ends = follow_up_bounds(subjects, rows.start, rows.stop)
+        if self.baseline.extrapolation is not None:
             ends = np.minimum(ends, self.last_period)
 
         start = rows.start
@@ -298,7 +302,7 @@ class PeriodPredictor:
             # covariates are taken to hold from time 0.
             start = np.where(start == entries[subjects], 0, start)
 
-        eta_of_rows = self.link_function(rows, linear)
+        eta_of_rows = self.eta_function(rows, linear)
         row, period = np.nonzero(self._is_at_risk(start, rows.stop))
 
         def eta_of_subjects(point: Array) -> Array:
@@ -325,28 +329,28 @@ class PeriodPredictor:
         baseline = self.baseline
         n_params = len(self.estimate.params)
         n_covariates = rows.exog.shape[1]
-        n_strata = baseline.certain.shape[1]
+        n_strata = baseline.infinite_sign.shape[1]
 
         # There is a jump in each stratum and period whose hazard is not exactly 0.
-        stratum, period = np.nonzero(baseline.certain.T >= 0)
+        stratum, period = np.nonzero(baseline.infinite_sign.T >= 0)
         n_jumps = len(stratum)
         minus_gradient = np.zeros((n_jumps, n_params))  # of g, in the reported parameters
         minus_gradient[:, self._baseline_columns(n_covariates)] = -baseline.basis[period, stratum]
 
         table = StepTable(
             grid=TimeGrid.of(baseline.periods[period].astype(float), stratum, n_strata, 0.0),
-            log_jump=self._baseline_values(self.point, n_covariates)[period, stratum],
-            log_variance=np.full(n_jumps, -np.inf),  # the parameters fix the jumps exactly
-            mean=minus_gradient @ self.estimate.to_reported,
+            log_jump=self._baseline_values(self.expansion_point, n_covariates)[period, stratum],
+            log_jump_variance=np.full(n_jumps, -np.inf),  # the parameters fix the jumps exactly
+            risk_set_mean=minus_gradient @ self.estimate.to_reported,
             cov=self.estimate.cov,
             last_time=np.full(n_strata, self.last_period),
         )
         return StepCurves(
             labels=rows.index,
             table=table,
-            strata=rows.spread(rows.stratum_codes(), filler=0),
-            log_risk=rows.spread(linear),
-            exog=rows.spread(np.pad(rows.exog, ((0, 0), (0, n_params - n_covariates)))),
+            strata=rows.expand_to_all_rows(rows.stratum_codes(), fill_value=0),
+            log_risk_score=rows.expand_to_all_rows(linear),
+            exog=rows.expand_to_all_rows(np.pad(rows.exog, ((0, 0), (0, n_params - n_covariates)))),
             counts=counts,
             title=_TITLE,
             notes=list(self.notes),
@@ -354,7 +358,7 @@ class PeriodPredictor:
 
     def _separate_curves(
         self,
-        eta_at: LinkFunction,
+        eta_at: EtaFunction,
         labels: pd.Index,
         frailty: str,
         entries: Array,
@@ -366,7 +370,7 @@ class PeriodPredictor:
         its time in ``ends``. The gradients of the log jumps are central differences.
         """
         periods = self.baseline.periods
-        point = self.point
+        point = self.expansion_point
         n_curves = len(labels)
         cells_per_jump = 4 * len(point) + 12  # the gradients, and working arrays
         check_size(
@@ -393,8 +397,8 @@ class PeriodPredictor:
         table = StepTable(
             grid=TimeGrid.of(periods[period].astype(float), curve, n_curves, 0.0),
             log_jump=log_jumps[curve, period],
-            log_variance=np.full(n_jumps, -np.inf),  # the point fixes the jumps exactly
-            mean=np.nan_to_num(minus_gradient, copy=False, posinf=0, neginf=0),
+            log_jump_variance=np.full(n_jumps, -np.inf),  # the point fixes the jumps exactly
+            risk_set_mean=np.nan_to_num(minus_gradient, copy=False, posinf=0, neginf=0),
             cov=block_diag(self.estimate.cov, 1),
             last_time=ends,
         )
@@ -403,7 +407,7 @@ class PeriodPredictor:
             labels=labels,
             table=table,
             strata=np.arange(n_curves),
-            log_risk=np.where(is_incomplete, np.nan, 0),
+            log_risk_score=np.where(is_incomplete, np.nan, 0),
             exog=np.zeros((n_curves, len(point))),
             counts=None,
             title=_TITLE,

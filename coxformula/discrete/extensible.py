@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.curves.base import Loadings
+from coxformula.curves.base import Gradient
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
 from coxformula.exceptions import SizeLimitError
@@ -31,54 +31,60 @@ class ExtensibleCurves(StepCurves):
 
     Attributes
     ----------
-    hazard : PeriodPredictor
+    predictor : PeriodPredictor
         The fitted model, over the periods of the data.
     rows : NewRows
         The rows of new data behind the curves.
-    linear : ndarray, shape (n_complete_rows,)
+    linear_predictor : ndarray, shape (n_complete_rows,)
         Their linear predictors.
     """
 
-    hazard: PeriodPredictor
+    predictor: PeriodPredictor
     rows: NewRows
-    linear: Array
+    linear_predictor: Array
 
     def _extended_to(self, time: float) -> StepCurves:
         """These as plain step curves, with a table that covers ``time`` if the rule does."""
-        self.hazard.warn_of_long_extrapolation(self.landmark)
-        if time < self.hazard.last_period + 1:
-            return StepCurves(**self.step_fields())
+        self.predictor.warn_of_long_extrapolation(self.landmark)
+        if time < self.predictor.last_period + 1:
+            return StepCurves(**self.constructor_arguments())
 
-        predictor = self.hazard.through(time)
-        curves = predictor.curves_to_last_period(self.rows, self.linear, counts=None)
+        predictor = self.predictor.extended_to(time)
+        curves = predictor.curves_to_last_period(self.rows, self.linear_predictor, counts=None)
 
         # The last step holds until just before the next period ends. Later times are NaN.
         last_time = np.nextafter(curves.table.last_time + 1, 0)
         table = replace(curves.table, last_time=last_time)
-        curves = replace(curves, table=table, ends_with_follow_up=True).first(len(self))
+        curves = replace(curves, table=table, ends_with_follow_up=True).head(len(self))
         if self.landmark == -np.inf:
             return curves
         return curves.given(self.landmark)
 
-    def later_steps(self) -> Array:
-        last_of_data = self.hazard.last_period
-        last_of_rule = self.hazard.through(np.inf).last_period
+    def extrapolated_step_times(self) -> Array:
+        last_of_data = self.predictor.last_period
+        last_of_rule = self.predictor.extended_to(np.inf).last_period
         return np.arange(last_of_data + 1, last_of_rule + 1)
 
-    def first(self, n_curves: int) -> StepCurves:
-        curves = cast(ExtensibleCurves, super().first(n_curves))
-        if self.rows.known is not None:
+    def head(self, n_curves: int) -> StepCurves:
+        curves = cast(ExtensibleCurves, super().head(n_curves))
+        if self.rows.complete_rows is not None:
             # `take` would drop the incomplete rows. So all stay, and `_extended_to` cuts them.
             return curves
-        return replace(curves, rows=self.rows.take(slice(n_curves)), linear=self.linear[:n_curves])
+        return replace(
+            curves,
+            rows=self.rows.take(slice(n_curves)),
+            linear_predictor=self.linear_predictor[:n_curves],
+        )
 
     def quantiles(self, q: float, z: float, conf_type: str) -> Array:
         """See `CurveSet.quantiles`. While any is not reached, try four times as many periods."""
-        horizon = self.hazard.last_period
-        last_of_rule = self.later_steps().max(initial=horizon)
+        horizon = self.predictor.last_period
+        last_of_rule = self.extrapolated_step_times().max(initial=horizon)
         quantiles = self._extended_to(horizon).quantiles(q, z, conf_type)
 
-        is_complete = self.rows.spread(np.ones(len(self.linear), dtype=bool), filler=False)
+        is_complete = self.rows.expand_to_all_rows(
+            np.ones(len(self.linear_predictor), dtype=bool), fill_value=False
+        )
         is_complete = is_complete[: len(self)]
         while horizon < last_of_rule and np.isnan(quantiles[is_complete]).any():
             horizon = min(4 * horizon, last_of_rule)
@@ -86,17 +92,19 @@ class ExtensibleCurves(StepCurves):
                 quantiles = self._extended_to(horizon).quantiles(q, z, conf_type)
         return quantiles
 
-    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
-        return self._extended_to(np.max(times, initial=0)).evaluate(curves, times, with_se)
+    def cumhaz_at(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
+        return self._extended_to(np.max(times, initial=0)).cumhaz_at(curves, times, with_se)
 
-    def linearised(
+    def estimates_and_gradient(
         self,
         curves: Array,
         weights: Array,
         times: Array,
         is_area: bool,
-    ) -> tuple[Array, Loadings]:
-        return self._extended_to(times.max()).linearised(curves, weights, times, is_area)
+    ) -> tuple[Array, Gradient]:
+        return self._extended_to(times.max()).estimates_and_gradient(
+            curves, weights, times, is_area
+        )
 
     def restricted_means(self, tau: float) -> tuple[Array, Array]:
         return self._extended_to(tau).restricted_means(tau)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
@@ -41,15 +41,15 @@ class DiscreteHazard(RowwiseHazard):
             return None
         likelihood = self.specification.likelihood
         assert isinstance(likelihood, AbsorbedLikelihood)
-        labels = [term.label for term in self.design.plan.groupings]
-        return likelihood.effects(self.estimate.params, labels)
+        labels = [term.label for term in self.design.plan.group_terms]
+        return likelihood.group_effects(self.estimate.params, labels)
 
     @cached_property
     def predictor(self) -> PeriodPredictor:
         """For the periods of the data. Its ``through`` reaches earlier and later ones."""
         specification = self.specification
         first_entry = self.design.first_entry
-        reaches_period_1 = specification.baseline.through().periods[0] == 1
+        reaches_period_1 = specification.baseline.extended_to().periods[0] == 1
 
         notes = self.design.time_notes()
         if first_entry > 0 and reaches_period_1:
@@ -79,7 +79,7 @@ class DiscreteHazard(RowwiseHazard):
         predictor = super().linear_predictor(rows)
         if self.group_effects is None:
             return predictor
-        return predictor + self.group_effects.log_hazard(rows)
+        return predictor + self.group_effects.row_effects(rows)
 
     def curves(self, rows: NewRows) -> StepCurves:
         self._warn_of_unobserved_pieces()
@@ -88,13 +88,15 @@ class DiscreteHazard(RowwiseHazard):
     def path_curves(self, rows: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
         self._warn_of_unobserved_pieces()
         predictor = self._through_last_stop(rows)
-        return predictor.along_paths(rows, self.linear_predictor(rows), subjects, labels)
+        return predictor.path_curves(rows, self.linear_predictor(rows), subjects, labels)
 
     def cumhaz_table(self, rows: NewRows, times: Array) -> Array:
         self._warn_of_unobserved_pieces()
         self.predictor.warn_of_long_extrapolation()
-        predictor = self.predictor.through(times.max(initial=0))
-        return rows.spread(predictor.cumhaz_table(rows, self.linear_predictor(rows), times))
+        predictor = self.predictor.extended_to(times.max(initial=0))
+        return rows.expand_to_all_rows(
+            predictor.cumhaz_table(rows, self.linear_predictor(rows), times)
+        )
 
     def cumhaz_between(self, rows: NewRows, start: Array | None) -> Array:
         self._warn_of_unobserved_pieces()
@@ -103,7 +105,7 @@ class DiscreteHazard(RowwiseHazard):
         predictor = self._through_last_stop(rows)
 
         def final_cumhaz(link: Array) -> Array:
-            return predictor.cumhaz(link, predictor.point, rows.frailty)[:, -1]
+            return predictor.cumhaz(link, predictor.expansion_point, rows.frailty)[:, -1]
 
         return predictor.row_totals(rows, self.linear_predictor(rows), start, final_cumhaz)
 
@@ -118,7 +120,7 @@ class DiscreteHazard(RowwiseHazard):
         rows = self.fitted_rows(self.frailty_of_residuals())
 
         def sum_of_probabilities(link: Array) -> Array:
-            return -np.expm1(-self.predictor.jumps(link)).sum(axis=1)
+            return -np.expm1(-self.predictor.cumhaz_increments(link)).sum(axis=1)
 
         linear = self.linear_predictor(rows)
         return self.predictor.row_totals(rows, linear, rows.start, sum_of_probabilities)
@@ -126,15 +128,15 @@ class DiscreteHazard(RowwiseHazard):
     def baseline_frame(self) -> pd.DataFrame:
         """The baseline's probability of failing, and its survival, by stratum and period."""
         rows = self.baseline_rows()
-        predictor = self.predictor.through()
-        link = predictor.link_function(rows, self.linear_predictor(rows))(predictor.point)
+        predictor = self.predictor.extended_to()
+        link = predictor.eta_function(rows, self.linear_predictor(rows))(predictor.expansion_point)
         if self.frailty_of_baseline() == "marginal":
-            cumhaz = predictor.cumhaz(link, predictor.point, "marginal")
+            cumhaz = predictor.cumhaz(link, predictor.expansion_point, "marginal")
             with np.errstate(invalid="ignore"):  # infinity less infinity, once all have failed
                 increments = np.diff(cumhaz, prepend=0)
             increments = np.nan_to_num(increments, nan=np.inf, posinf=np.inf)
         else:
-            increments = predictor.jumps(link)
+            increments = predictor.cumhaz_increments(link)
 
         # The baseline lacks the periods in which no one failed. Their hazard is 0.
         periods = predictor.baseline.periods
@@ -154,14 +156,14 @@ class DiscreteHazard(RowwiseHazard):
 
     def _through_last_stop(self, rows: NewRows) -> PeriodPredictor:
         assert rows.stop is not None
-        return self.predictor.through(rows.stop.max(initial=0))
+        return self.predictor.extended_to(rows.stop.max(initial=0))
 
     def _warn_of_unobserved_pieces(self) -> None:
-        unobserved = self.specification.baseline.unobserved
+        unobserved = self.specification.baseline.empty_pieces
         if unobserved:
             warn(
-                f"No one was at risk in {few(unobserved)}, so the hazard there is unknown. "
-                "Predictions stay flat through it, which holds only for those known to survive "
-                "it. Use breaks that leave some at risk in every piece and stratum.",
+                f"No one was at risk in {format_values(unobserved)}, so the hazard there is "
+                "unknown. Predictions stay flat through it, which holds only for those known to "
+                "survive it. Use breaks that leave some at risk in every piece and stratum.",
                 InferenceWarning,
             )

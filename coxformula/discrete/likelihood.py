@@ -69,13 +69,13 @@ class CloglogLikelihood(PeriodLikelihood):
 
         def running_sum_after(n_periods: Array) -> Variable:
             cells = n_periods[rows] * n_strata + strata
-            return Variable.picked(
+            return Variable.parameter(
                 coefficients, self.n_columns + n_cells, n_cells + n_strata, cells
             )
 
         variables = [
             self.linear_predictor(coefficients, rows),
-            Variable.picked(coefficients, self.n_columns, n_cells, periods.last_cell[rows]),
+            Variable.parameter(coefficients, self.n_columns, n_cells, periods.last_cell[rows]),
             running_sum_after(periods.n_survived),
         ]
         if periods.n_before_entry is not None:
@@ -93,7 +93,7 @@ class CloglogLikelihood(PeriodLikelihood):
 
     def _increments(self, g: Array) -> Array:
         """exp(g); but 0 in a period whose hazard is known to be 0 or 1, and has no parameter."""
-        return np.asarray(np.exp(g) * (self.baseline.certain.ravel() == 0))
+        return np.asarray(np.exp(g) * (self.baseline.infinite_sign.ravel() == 0))
 
     def _running_sum(self, by_cell: Array) -> Array:
         """Over the periods, within each stratum, after a first period of zeros."""
@@ -111,7 +111,7 @@ class CloglogLikelihood(PeriodLikelihood):
         n_cells = len(self.basis)
         after_zeros = self.n_columns + n_cells + self.sample.n_strata
         score_of_sums = derivatives.score[after_zeros : after_zeros + n_cells]
-        score_of_sums = score_of_sums.reshape(self.baseline.certain.shape)
+        score_of_sums = score_of_sums.reshape(self.baseline.infinite_sign.shape)
         from_each_on = score_of_sums[::-1].cumsum(axis=0)[::-1].ravel()
 
         increments = self._increments(self.basis @ params[self.baseline_params])

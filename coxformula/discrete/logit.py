@@ -46,7 +46,7 @@ class LogitLikelihood(PeriodLikelihood):
         total = Jet(np.zeros(len(n_survived)))
         for period, g in enumerate(baseline):
             fails = periods.fails[rows] & (period == n_survived)
-            has_parameter = self.baseline.certain[period, strata] == 0
+            has_parameter = self.baseline.infinite_sign[period, strata] == 0
             survives = (n_before_entry <= period) & (period < n_survived) & has_parameter
             sign = np.where(fails, -1.0, 1.0)
             total = total + ((eta + g) * sign).softplus() * (fails | survives).astype(float)
@@ -81,7 +81,7 @@ class LogitLikelihood(PeriodLikelihood):
         strata = None if self.sample.strata is None else self.sample.strata[rows]
         variables = [self.linear_predictor(coefficients, rows)]
         for first in range(self.n_columns, self.n_columns + len(self.basis), n_strata):
-            variables.append(Variable.picked(coefficients, first, n_strata, strata))
+            variables.append(Variable.parameter(coefficients, first, n_strata, strata))
         return variables
 
 
@@ -106,7 +106,7 @@ class LongLogitLikelihood(LogitLikelihood):
 
     def family_variables(self, coefficients: Array, rows: slice) -> list[Variable]:
         indices = range(self.n_columns, self.n_family_params)
-        baseline = [Variable.picked(coefficients, index) for index in indices]
+        baseline = [Variable.parameter(coefficients, index) for index in indices]
         return [self.linear_predictor(coefficients, rows), *baseline]
 
     def minus_loglike(self, rows: slice, eta: Jet, baseline: list[Jet]) -> Jet:
@@ -153,7 +153,7 @@ class LongLogitLikelihood(LogitLikelihood):
 
         for stratum in np.unique(strata):
             basis = self.baseline.basis[:, stratum]
-            has_parameter = self.baseline.certain[:, stratum] == 0
+            has_parameter = self.baseline.infinite_sign[:, stratum] == 0
             # The gradient of z in each period, and its outer product in the variables in use.
             gradient = np.column_stack([np.ones(len(basis)), basis])
             used = np.flatnonzero(gradient.any(axis=0))

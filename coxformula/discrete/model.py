@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from coxformula.base.model import FormulaOnlyModel
-from coxformula.common.messages import choice
+from coxformula.common.messages import check_choice
 from coxformula.common.types import Data, Values
-from coxformula.design.options import Layout, Request
+from coxformula.design.options import DataOptions, DesignOptions
 from coxformula.design.terms.features import Estimator
-from coxformula.discrete.baseline import baseline_of
+from coxformula.discrete.baseline import build_baseline
 from coxformula.discrete.results import DiscreteTimeResults
 from coxformula.discrete.specification import RATIO_OF_LINK, PeriodSpecification
-from coxformula.distributed.entry import read_anywhere
+from coxformula.distributed.entry import read_model_frame
 from coxformula.storage import storable
 
 
@@ -66,9 +66,11 @@ class DiscreteTimeModel(FormulaOnlyModel[DiscreteTimeResults]):
         -------
         DiscreteTimeModel
         """
-        link = choice("link", link, RATIO_OF_LINK)
-        request = Request({"weights": weights, "id": id}, subset, missing, eval_env=eval_env)
-        layout = Layout(estimator=Estimator.DISCRETE_TIME, in_periods=True, drop_cols=drop_cols)
-        frame = read_anywhere(formula, data, request, layout)
-        period_baseline = baseline_of(frame, link, baseline, eval_env)
+        link = check_choice("link", link, RATIO_OF_LINK)
+        request = DataOptions({"weights": weights, "id": id}, subset, missing, eval_env=eval_env)
+        layout = DesignOptions(
+            estimator=Estimator.DISCRETE_TIME, is_discrete_time=True, drop_cols=drop_cols
+        )
+        frame = read_model_frame(formula, data, request, layout)
+        period_baseline = build_baseline(frame, link, baseline, eval_env)
         return cls(PeriodSpecification(frame, link, period_baseline))

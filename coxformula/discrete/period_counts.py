@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import few, rows
+from coxformula.common.messages import format_values, rows
 from coxformula.common.types import Array
 from coxformula.exceptions import DataError
 from coxformula.risksets.sample import Sample
@@ -98,6 +98,6 @@ def _check_whole_periods(sample: Sample, times: Array, label: str, lowest: int) 
     if is_invalid.any():
         raise DataError(
             f"{label!r} must count whole periods from {lowest}, and is "
-            f"{few(times[is_invalid], 3)} in {rows(sample.index, is_invalid)}. "
+            f"{format_values(times[is_invalid], 3)} in {rows(sample.index, is_invalid)}. "
             "Number the periods, as in Surv(ceiling(days / 7), event)."
         )

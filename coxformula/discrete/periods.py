@@ -50,7 +50,7 @@ class RowPeriods:
             n_before_entry=None if sample.start is None else baseline.count_until(sample.start),
             n_survived=baseline.count_until(sample.stop - sample.event),
             last_cell=last_cell,
-            fails=sample.event & (baseline.certain.ravel()[last_cell] == 0),
+            fails=sample.event & (baseline.infinite_sign.ravel()[last_cell] == 0),
         )
 
 
@@ -70,7 +70,7 @@ class PeriodLikelihood(RowLikelihood):
 
     def linear_predictor(self, coefficients: Array, rows: slice) -> Variable:
         offset = None if self.sample.offset is None else self.sample.offset[rows]
-        return Variable.linear(coefficients, 0, self.data.exog[rows], offset)
+        return Variable.linear_predictor(coefficients, 0, self.data.exog[rows], offset)
 
     # The parameters
 
@@ -81,7 +81,7 @@ class PeriodLikelihood(RowLikelihood):
     @cached_property
     def basis(self) -> Array:
         """g is this times the baseline's parameters. It has a row for each period and stratum."""
-        return self.baseline.basis.reshape(self.baseline.certain.size, -1)
+        return self.baseline.basis.reshape(self.baseline.infinite_sign.size, -1)
 
     @property
     def n_family_params(self) -> int:
@@ -92,11 +92,11 @@ class PeriodLikelihood(RowLikelihood):
         return slice(self.n_columns, self.n_family_params)
 
     def level_direction(self) -> Array:
-        return np.append(np.zeros(self.n_columns), self.baseline.is_level)
+        return np.append(np.zeros(self.n_columns), self.baseline.is_intercept)
 
     def family_space(self) -> ParameterSpace:
         outline = self.data.outline
-        column_scale, _ = scale_of_columns(outline.low, outline.high)
+        column_scale, _ = scale_of_columns(outline.column_minima, outline.column_maxima)
         # With centred covariates, the baseline's levels are higher by centre'b.
         to_reported = np.eye(self.n_family_params)
         to_reported[:, : self.n_columns] -= np.outer(self.level_direction(), self.data.centre)
@@ -109,7 +109,7 @@ class PeriodLikelihood(RowLikelihood):
 
     def cold_start(self, null: bool) -> Array:
         mean_offset = 0 if self.sample.offset is None else self.sample.offset.mean()
-        start = np.append(np.zeros(self.n_columns), self.baseline.start)
+        start = np.append(np.zeros(self.n_columns), self.baseline.start_params)
         return start - mean_offset * self.level_direction()
 
     # The basis coefficients
@@ -150,7 +150,9 @@ class PeriodLikelihood(RowLikelihood):
 
     def magnitudes(self) -> Array:
         """The coefficients' information before the baseline takes any; 0 for a constant column."""
-        _, is_constant = scale_of_columns(self.data.outline.low, self.data.outline.high)
+        _, is_constant = scale_of_columns(
+            self.data.outline.column_minima, self.data.outline.column_maxima
+        )
         return np.where(is_constant, 0, self._information_at_start.diagonal()[: self.n_columns])
 
     def column_products(self) -> Array:

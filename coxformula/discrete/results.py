@@ -10,7 +10,7 @@ import pandas as pd
 from coxformula.base.capabilities import FrailtyResults, HazardRatioResults
 from coxformula.base.summary import SummaryParts
 from coxformula.base.survival_results import SurvivalResults
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.discrete.hazard import DiscreteHazard
 from coxformula.discrete.specification import PeriodSpecification
 from coxformula.postestimation.fixed_effects import fixed_effects_frame
@@ -44,18 +44,18 @@ class DiscreteTimeResults(SurvivalResults, HazardRatioResults, FrailtyResults):
         facts = [("Link:", self._spec.link), ("Baseline:", baseline.title)]
 
         notes = []
-        where_all_fail = baseline.periods[(baseline.certain > 0).any(axis=1)]
+        where_all_fail = baseline.periods[(baseline.infinite_sign > 0).any(axis=1)]
         if len(where_all_fail):
             notes.append(
-                f"All who are at risk fail in period {few(where_all_fail)}: its hazard is 1, with "
-                "no parameter."
+                f"All who are at risk fail in period {format_values(where_all_fail)}: its hazard "
+                "is 1, with no parameter."
             )
         skips_periods = np.any(np.diff(baseline.periods) > 1)
-        if skips_periods or (baseline.certain < 0).any():
+        if skips_periods or (baseline.infinite_sign < 0).any():
             notes.append("Where no one fails the hazard is 0, with no parameter.")
         if self._spec.has_absorbed_effects:
-            names = [term.name for term in self._spec.design.plan.groupings]
-            notes.append(f"Absorbed: {few(names)}.")
+            names = [term.name for term in self._spec.design.plan.group_terms]
+            notes.append(f"Absorbed: {format_values(names)}.")
         return SummaryParts(facts=facts) + self._frailty_parts(alpha) + SummaryParts(notes=notes)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from coxformula.discrete.periods import PeriodLikelihood, RowPeriods
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.parameters import Parameter, Role
 from coxformula.postestimation.ratios import RatioKind
-from coxformula.risksets.outline import Outline
+from coxformula.risksets.outline import SampleSummary
 from coxformula.rowwise.data import RowData
 from coxformula.rowwise.groups import FrailtyGroups, frailty_groups_of
 from coxformula.rowwise.specification import RowwiseSpecification
@@ -64,8 +64,8 @@ class PeriodSpecification(RowwiseSpecification):
 
     def build_likelihood(self) -> PeriodLikelihood | AbsorbedLikelihood:
         likelihood_class = self._likelihood_class()
-        outline = self.frame.total(Outline.of)
-        data = RowData.of(self.frame, outline, centre=outline.total / self.design.n_rows)
+        outline = self.frame.sum_over_partitions(SampleSummary.of)
+        data = RowData.of(self.frame, outline, centre=outline.column_sums / self.design.n_rows)
 
         groups = self.checked_frailty_groups()
         if groups is None and self.link == "logit" and self.frailty_term is not None:
@@ -143,8 +143,8 @@ def _contains_baseline(larger: PeriodBaseline, smaller: PeriodBaseline) -> bool:
     _, in_larger, in_smaller = np.intersect1d(larger.periods, smaller.periods, return_indices=True)
     shapes = smaller.basis[in_smaller].sum(axis=1)  # a column is zero in all strata but one
 
-    for stratum in range(larger.certain.shape[1]):
-        has_parameter = larger.certain[in_larger, stratum] == 0
+    for stratum in range(larger.infinite_sign.shape[1]):
+        has_parameter = larger.infinite_sign[in_larger, stratum] == 0
         if not has_parameter.any():
             continue
         columns = larger.basis[in_larger, stratum][has_parameter]

@@ -8,13 +8,15 @@ import pandas as pd
 
 from coxformula.common.types import Data
 from coxformula.design.frame import ModelFrame, read_formula
-from coxformula.design.groups import Grouped, check_group_formula, read_groups
-from coxformula.design.options import Layout, Request
+from coxformula.design.groups import GroupedSample, check_group_formula, read_groups
+from coxformula.design.options import DataOptions, DesignOptions
 from coxformula.distributed.dask_internals import empty_like
 from coxformula.frames.sources import is_dask
 
 
-def read_anywhere(formula: str, data: Data, request: Request, layout: Layout) -> ModelFrame:
+def read_model_frame(
+    formula: str, data: Data, request: DataOptions, layout: DesignOptions
+) -> ModelFrame:
     """The model frame of a regression's formula. The rows of a Dask frame stay where they are."""
     if not is_dask(data):
         return read_formula(formula, data, request, layout)
@@ -24,7 +26,9 @@ def read_anywhere(formula: str, data: Data, request: Request, layout: Layout) ->
     return read_partitions(formula, data, request, layout)
 
 
-def read_groups_anywhere(formula: str, data: Data, request: Request, is_test: bool) -> Grouped:
+def read_grouped_data(
+    formula: str, data: Data, request: DataOptions, is_test: bool
+) -> GroupedSample:
     """The rows and groups for Kaplan-Meier curves, or with ``is_test`` for the log-rank test.
 
     A Dask frame is reduced to its distinct rows, each with its total weight.
@@ -35,7 +39,7 @@ def read_groups_anywhere(formula: str, data: Data, request: Request, is_test: bo
     from coxformula.distributed.frame import read_partitions
     from coxformula.distributed.tallies import tally_groups
 
-    layout = Layout(needs_events=is_test, names_groups=True)
+    layout = DesignOptions(needs_events=is_test, is_grouping_formula=True)
     frame = read_partitions(formula, data, request, layout)
     check_group_formula(frame.design.plan, is_test)
     return tally_groups(frame, is_test)

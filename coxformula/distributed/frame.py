@@ -15,19 +15,19 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from coxformula.common.types import Array, Data, Sum, Values
-from coxformula.design.binding import check_cluster_count, plan_formula
+from coxformula.design.binding import bind_formula, check_cluster_count
 from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame, check_terms
-from coxformula.design.keywords import side_expressions
-from coxformula.design.options import Layout, Request
+from coxformula.design.keywords import keyword_expressions
+from coxformula.design.options import DataOptions, DesignOptions
 from coxformula.design.pitfalls import (
     covariates_on_the_stop_time,
     future_covariates,
     warn_of_future_covariates,
 )
-from coxformula.design.plan import Plan
-from coxformula.design.rows import Rows
-from coxformula.design.subjects import report_missing_start
+from coxformula.design.plan import BoundFormula
+from coxformula.design.rows import EvaluatedRows
+from coxformula.design.subjects import warn_of_missing_start
 from coxformula.design.summary import DataSummary, merge_counts
 from coxformula.distributed.dask_internals import empty_like
 from coxformula.distributed.shuffles import cluster_meat, panel_evidence, with_subject_counts
@@ -58,7 +58,7 @@ class PartitionedFrame(ModelFrame):
         """The delayed pandas frames, with only the columns that the model reads."""
         return _used_columns(self.dask_frame, self.design.plan).to_delayed()
 
-    def total(self, function: Callable[..., Sum], *args: object) -> Sum:
+    def sum_over_partitions(self, function: Callable[..., Sum], *args: object) -> Sum:
         """The sum over the partitions of ``function(sample, *args)``, in one pass."""
         total = add_up(for_each(self.partitions, _call_on_sample, self.design, function, *args))
         if total is None or total.n_rows != self.design.n_rows:
@@ -80,7 +80,7 @@ class PartitionedFrame(ModelFrame):
         """The meats of ``scores(sample, *args)``, which has ``width`` columns."""
         job = Job(scores, args)
         if not clustered:
-            return [self.total(_meat_of_rows, job)]
+            return [self.sum_over_partitions(_meat_of_rows, job)]
 
         clusters = self.design.plan.clusters
         if len(clusters) == 2:
@@ -107,32 +107,32 @@ class PartitionedFrame(ModelFrame):
 
     def fingerprint(self) -> dict[str, int]:
         """Hashes of the rows, by which to tell whether two fits used the same ones."""
-        by_partition = self.total(_fingerprint_in_a_list)
+        by_partition = self.sum_over_partitions(_fingerprint_in_a_list)
         hashes = {}
         for name in by_partition[0]:
             hashes[name] = sum(partition[name] for partition in by_partition) % 2**64
-        hashes["all rows"] = not self.design.dropped
+        hashes["all rows"] = not self.design.n_dropped_by_reason
         return hashes
 
     def with_clusters(self, groups: Values) -> ModelFrame:
         """The same frame, clustered by the one or two columns that ``groups`` names."""
         _require_column_names("groups", groups)
-        clusters = side_expressions("groups", groups, Table(empty_like(self.dask_frame)))
+        clusters = keyword_expressions("groups", groups, Table(empty_like(self.dask_frame)))
         check_cluster_count(len(clusters))
         plan = replace(self.design.plan, clusters=clusters)
 
-        only_clusters = Plan(formula=None, response_label="", roles={}, clusters=clusters)
+        only_clusters = BoundFormula(formula=None, response_label="", roles={}, clusters=clusters)
         cluster_labels = _used_columns(self.dask_frame, only_clusters)
         if cluster_labels.isna().any().compute().any():
             # Those rows are dropped, which can change the levels, the knots and the counts.
-            return _learn_design(plan.unlearned(), self.dask_frame, self.layout)
+            return _learn_design(plan.with_transforms_reset(), self.dask_frame, self.layout)
 
         clustered = replace(self, design=replace(self.design, plan=plan))
         _warn_of_panel_without_start(clustered.design, clustered.partitions)
         return clustered
 
 
-def _used_columns(dask_frame: Data, plan: Plan) -> Data:
+def _used_columns(dask_frame: Data, plan: BoundFormula) -> Data:
     """Only the columns that the plan reads, so that Dask need not load the others."""
     used_names = set(plan.columns())
     return dask_frame[[name for name in dask_frame.columns if str(name) in used_names]]
@@ -183,18 +183,20 @@ def _fingerprint_in_a_list(sample: Sample) -> list[dict[str, int]]:
 # Learning the design
 
 
-def read_partitions(formula: str, data: Data, request: Request, layout: Layout) -> PartitionedFrame:
+def read_partitions(
+    formula: str, data: Data, request: DataOptions, layout: DesignOptions
+) -> PartitionedFrame:
     """Learn a formula's design from a Dask frame. What needs the rows in memory is refused."""
     if not isinstance(empty_like(data), pd.DataFrame):
         raise DataError(f"The data must be a Dask DataFrame; got {type(data).__name__}.")
-    for keyword, value in request.side.items():
+    for keyword, value in request.keyword_columns.items():
         _require_column_names(keyword, value)
     dask_frame = _select_subset(data, request.subset)
 
-    plan = plan_formula(formula, Table(empty_like(dask_frame)), request)
+    plan = bind_formula(formula, Table(empty_like(dask_frame)), request)
     _refuse_terms_that_need_memory(plan)
     check_terms(plan, layout)
-    if layout.names_groups:
+    if layout.is_grouping_formula:
         plan.terms = [(label,) for label in plan.factors]
     return _learn_design(plan, dask_frame, layout)
 
@@ -218,12 +220,12 @@ def _select_subset(data: Data, subset: Values) -> Data:
     return data[subset]
 
 
-def _refuse_terms_that_need_memory(plan: Plan) -> None:
-    labels = [term.label for term in plan.groupings]
-    labels.extend(plan.time_terms)
+def _refuse_terms_that_need_memory(plan: BoundFormula) -> None:
+    labels = [term.label for term in plan.group_terms]
+    labels.extend(plan.tvc_terms)
     if plan.cure_terms is not None:
         labels.append("cure=")
-    if plan.histories is not None and "id" in plan.roles:
+    if plan.state_options is not None and "id" in plan.roles:
         labels.append("With causes, id=")
     if labels:
         raise NotImplementedError(
@@ -232,7 +234,7 @@ def _refuse_terms_that_need_memory(plan: Plan) -> None:
         )
 
 
-def _learn_design(plan: Plan, dask_frame: Data, layout: Layout) -> PartitionedFrame:
+def _learn_design(plan: BoundFormula, dask_frame: Data, layout: DesignOptions) -> PartitionedFrame:
     """Read all partitions for the levels, transforms and counts, and warn of doubtful data."""
     _remember_category_orders(plan, dask_frame)
     partitions = _used_columns(dask_frame, plan).to_delayed()
@@ -247,7 +249,7 @@ def _learn_design(plan: Plan, dask_frame: Data, layout: Layout) -> PartitionedFr
     return PartitionedFrame(design, sample=None, table=None, layout=layout, dask_frame=dask_frame)
 
 
-def _remember_category_orders(plan: Plan, dask_frame: Data) -> None:
+def _remember_category_orders(plan: BoundFormula, dask_frame: Data) -> None:
     """Give code that uses an ordered category the order of the first partition."""
     empty_table = Table(empty_like(dask_frame))
     for expression in plan.expressions():
@@ -280,7 +282,7 @@ class _PartialSummary:
         return _PartialSummary(self.summary + other.summary, pending)
 
 
-def _summarize(plan: Plan, partitions: list[Delayed]) -> DataSummary:
+def _summarize(plan: BoundFormula, partitions: list[Delayed]) -> DataSummary:
     """The summary of all rows. Until the plan's transforms have learned, each pass teaches them."""
     while True:
         total: _PartialSummary = add_up(for_each(partitions, _summarize_partition, plan))
@@ -290,8 +292,8 @@ def _summarize(plan: Plan, partitions: list[Delayed]) -> DataSummary:
             plan.expressions()[position].learn(transform)
 
 
-def _summarize_partition(partition: pd.DataFrame, plan: Plan) -> _PartialSummary:
-    rows = Rows.for_fit(plan, Table(partition), "partition")
+def _summarize_partition(partition: pd.DataFrame, plan: BoundFormula) -> _PartialSummary:
+    rows = EvaluatedRows.for_fit(plan, Table(partition), "partition")
     if not rows.pending:
         return _PartialSummary(DataSummary.of(plan, rows), pending={})
 
@@ -307,7 +309,9 @@ def _summarize_partition(partition: pd.DataFrame, plan: Plan) -> _PartialSummary
 # Warnings that need all partitions
 
 
-def _warn_of_future_covariates(design: Design, partitions: list[Delayed], layout: Layout) -> None:
+def _warn_of_future_covariates(
+    design: Design, partitions: list[Delayed], layout: DesignOptions
+) -> None:
     """Warn of covariates that are computed from a row's stop time, and so look ahead."""
     if not covariates_on_the_stop_time(design.plan):
         return
@@ -319,7 +323,7 @@ def _warn_of_future_covariates(design: Design, partitions: list[Delayed], layout
 def _future_covariates_of_partition(
     partition: pd.DataFrame,
     design: Design,
-    layout: Layout,
+    layout: DesignOptions,
 ) -> list[str]:
     rows = fitted_rows(partition, design)
     if len(rows.table) == 0:
@@ -336,6 +340,6 @@ def _warn_of_panel_without_start(design: Design, partitions: list[Delayed]) -> N
         return
     for cluster in plan.clusters:
         continuation = panel_evidence(design, partitions, cluster).continuation()
-        has_warned = report_missing_start(plan, cluster.label, continuation)
+        has_warned = warn_of_missing_start(plan, cluster.label, continuation)
         if has_warned:
             return

@@ -17,13 +17,13 @@ from pandas.api.types import infer_dtype
 
 from coxformula.common.types import Array
 from coxformula.design.design import Design
-from coxformula.design.rows import Rows
+from coxformula.design.rows import EvaluatedRows
 from coxformula.design.summary import check_finite_levels
 from coxformula.distributed.tasks import Job, add_up, fitted_rows, for_each
 from coxformula.formula.expression import Expression
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import cluster_totals, intersection
-from coxformula.risksets.continuation import Continuation, PanelEvidence, Verdict, endings_of
+from coxformula.risksets.continuation import Continuation, PanelEvidence, Verdict, ending_codes
 from coxformula.risksets.histories import Histories
 
 # The columns of a frame of spells: a row's subject, its times, and how it ends (see endings_of).
@@ -197,7 +197,7 @@ def _spells(partition: pd.DataFrame, design: Design, subject: Expression) -> pd.
             "key1": key1,
             "start": start,
             "stop": sample.stop,
-            "ending": endings_of(sample),
+            "ending": ending_codes(sample),
         }
     )
 
@@ -209,7 +209,7 @@ def _subject_codes(spells: pd.DataFrame) -> Array:
 # Keys
 
 
-def _codes_and_keys(rows: Rows, cluster: Expression) -> tuple[Array, Array]:
+def _codes_and_keys(rows: EvaluatedRows, cluster: Expression) -> tuple[Array, Array]:
     """Each row's cluster as a code, shape (n_rows,); and each code's key, shape (n_codes, 2)."""
     column = rows.columns[cluster].as_category()
     check_finite_levels(column, cluster.label, rows.table.index)

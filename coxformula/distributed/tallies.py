@@ -14,7 +14,7 @@ import pandas as pd
 from coxformula.common.limits import check_size, limits
 from coxformula.common.types import Array
 from coxformula.design.design import Design
-from coxformula.design.groups import Grouped, grouped_rows
+from coxformula.design.groups import GroupedSample, divide_into_groups
 from coxformula.distributed.frame import PartitionedFrame
 from coxformula.distributed.shuffles import one_row_of_each
 from coxformula.distributed.tasks import add_up, fitted_rows, for_each
@@ -25,7 +25,7 @@ from coxformula.frames.levels import fitted_codes
 from coxformula.risksets.sample import Sample
 
 
-def tally_groups(frame: PartitionedFrame, is_test: bool) -> Grouped:
+def tally_groups(frame: PartitionedFrame, is_test: bool) -> GroupedSample:
     """The frame's distinct rows as a weighted sample, with their groups."""
     design = frame.design
     _check_tally_suffices(design, is_test)
@@ -51,13 +51,13 @@ def tally_groups(frame: PartitionedFrame, is_test: bool) -> Grouped:
         for label in design.plan.factors
     }
     strata = None if sample.strata is None else _as_column(sample.strata, design.strata_levels)
-    return grouped_rows(design, sample, group_columns, strata, is_test)
+    return divide_into_groups(design, sample, group_columns, strata, is_test)
 
 
 def _check_tally_suffices(design: Design, is_test: bool) -> None:
     """Refuse what needs the rows one by one, or has no single value in a row."""
     plan = design.plan
-    has_robust_curves = design.fractional_weights and not is_test
+    has_robust_curves = design.has_fractional_weights and not is_test
     if plan.clusters or "id" in plan.roles or has_robust_curves:
         raise NotImplementedError(
             "With subjects or robust errors, this needs the data in memory. Call .compute() on "
@@ -140,4 +140,4 @@ def _as_column(values: Array, levels: pd.Index | None) -> Column:
     """A column of numbers; or with ``levels``, of the categories that the values code."""
     if levels is None:
         return read_column(pd.Series(values), "")
-    return Column("category", values, missing=None, levels=levels, has_order=True)
+    return Column("category", values, missing=None, levels=levels, has_level_order=True)

@@ -13,7 +13,7 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from coxformula.design.design import Design
-from coxformula.design.rows import Rows
+from coxformula.design.rows import EvaluatedRows
 from coxformula.frames.table import Table
 
 _FAN_IN = 4  # partial sums that wait in memory for one addition
@@ -59,6 +59,6 @@ def _sum_skipping_none(*values: Any) -> Any:
     return reduce(operator.add, terms) if terms else None
 
 
-def fitted_rows(partition: pd.DataFrame, design: Design) -> Rows:
+def fitted_rows(partition: pd.DataFrame, design: Design) -> EvaluatedRows:
     """The partition's rows that the fit uses, with the formula's expressions evaluated on them."""
-    return Rows.for_fit(design.plan, Table(partition), "apply")
+    return EvaluatedRows.for_fit(design.plan, Table(partition), "apply")

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import rows, show, warn
+from coxformula.common.messages import format_value, rows, warn
 from coxformula.common.types import Array
 from coxformula.episodes.events import column_without_events, is_event
 from coxformula.episodes.pieces import Pieces
@@ -69,7 +69,7 @@ class Changes:
         if len(values.columns) > 0:  # as in tmerge, a row without any value makes no cut
             is_used &= values.notna().any(axis=1).to_numpy()
 
-        cuts, n_cuts_until = TimeGrid.locating(
+        cuts, n_cuts_until = TimeGrid.with_indices(
             times[is_used], subjects[is_used], n_subjects, DEFAULT_TIME_TOL
         )
         changes = cls(values=values[is_used], cuts=cuts, cut_index=n_cuts_until - 1)
@@ -178,7 +178,7 @@ def _check_no_event_is_lost(
     is_replaced = before != after
     if is_replaced.any():
         raise DataError(
-            f"{name!r} has two events at one time: {show(before[is_replaced][0])} ends the spell "
-            f"in {rows(spell_events.index, event_rows[is_replaced])}, and the changes have "
-            f"{show(after[is_replaced][0])} then. Keep one, or set the two a little apart."
+            f"{name!r} has two events at one time: {format_value(before[is_replaced][0])} ends the "
+            f"spell in {rows(spell_events.index, event_rows[is_replaced])}, and the changes have "
+            f"{format_value(after[is_replaced][0])} then. Keep one, or set the two a little apart."
         )

@@ -11,7 +11,7 @@ from collections.abc import Collection, Hashable, Mapping
 
 import pandas as pd
 
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import format_values, warn
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.frames.dtypes import read_column
 from coxformula.frames.labels import other_spellings, report_absent_censored, sounds_censored
@@ -105,8 +105,8 @@ def _default_no_event(name: str, levels: pd.Index) -> Hashable:
 
     if _is_text(levels):
         raise DataError(
-            f"The event {name!r} holds text: {few(levels, 8)}. Name the value that means no event "
-            "with censored=."
+            f"The event {name!r} holds text: {format_values(levels, 8)}. Name the value that means "
+            "no event with censored=."
         )
 
     codes = set(levels.tolist())
@@ -121,8 +121,9 @@ def _default_no_event(name: str, levels: pd.Index) -> Hashable:
     every_spell_has_event_one = codes <= {1}
     if not every_spell_has_event_one:
         warn(
-            f"The event {name!r} has the values {few(sorted(codes), 8)}, and no 0. The pieces "
-            "without an event get 0. If one of those values means no event, pass it as censored=.",
+            f"The event {name!r} has the values {format_values(sorted(codes), 8)}, and no 0. The "
+            "pieces without an event get 0. If one of those values means no event, pass it as "
+            "censored=.",
             DataWarning,
         )
     return 0
@@ -189,7 +190,7 @@ def _fits_column(censored: Hashable, levels: pd.Index) -> bool:
 def _levels(values: pd.Series) -> pd.Index:
     """The levels of a column, without the missing value."""
     column = read_column(values, str(values.name))
-    return column.known().as_category().levels
+    return column.without_missing().as_category().levels
 
 
 def _position_of(label: Hashable, levels: pd.Index) -> int:

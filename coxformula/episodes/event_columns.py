@@ -12,7 +12,7 @@ from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array
 from coxformula.episodes.events import is_event
 from coxformula.exceptions import DataError, DataWarning
@@ -76,9 +76,9 @@ def warn_of_other_events(
 
     if suspects:
         warn(
-            f"The spells' event is taken to be {few(event_names)}, and {few(suspects)} is copied "
-            f"to every piece, as a covariate. Confirm that with event={event_names!r}, or list all "
-            "the columns of events in event=.",
+            f"The spells' event is taken to be {format_values(event_names)}, and "
+            f"{format_values(suspects)} is copied to every piece, as a covariate. Confirm that "
+            f"with event={event_names!r}, or list all the columns of events in event=.",
             DataWarning,
         )
     elif event_names == ["event", "status"] and "status" not in accounted_for:

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import as_names, few, rows, warn
+from coxformula.common.messages import as_names, format_values, rows, warn
 from coxformula.common.types import Array, Data
 from coxformula.design.labels import warn_of_rounded_identifiers
 from coxformula.episodes.changes import Changes
@@ -24,7 +24,7 @@ from coxformula.exceptions import DataError, DataWarning
 from coxformula.frames import roles
 from coxformula.frames.levels import find_levels
 from coxformula.frames.table import Table
-from coxformula.numerics.ranking import ranked
+from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.risksets.histories import Histories
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 
@@ -244,9 +244,9 @@ def _guess_unrecorded_events(spells: Table, record: EpisodeRecord) -> list[str]:
     former_covariates = [name for name in names if name in record.covariates]
     if former_covariates:
         warn(
-            f"{few(former_covariates)} was a covariate when these rows were made, and is now taken "
-            f"to be their event. Confirm that with event={names!r}, or pass event=[] to keep it a "
-            "covariate.",
+            f"{format_values(former_covariates)} was a covariate when these rows were made, and "
+            f"is now taken to be their event. Confirm that with event={names!r}, or pass event=[] "
+            "to keep it a covariate.",
             DataWarning,
         )
     return names
@@ -271,13 +271,13 @@ def _subject_codes(spells: Table, changes: Table, id: str) -> tuple[Array, Array
             raise DataError(
                 f"{id!r} is missing in {rows(table.index, is_missing)}. Fill or drop them."
             )
-    if spells.column(id).skips_whole_numbers() or changes.column(id).skips_whole_numbers():
+    if spells.column(id).has_inexact_integers() or changes.column(id).has_inexact_integers():
         warn_of_rounded_identifiers([id])
 
     spell_ids = spells.column(id).as_category()
     change_ids = changes.column(id).as_category()
     # A categorical column may list levels that no spell has.
-    used_levels, spell_subjects = ranked(spell_ids.values)
+    used_levels, spell_subjects = unique_and_ranks(spell_ids.values)
     if len(changes) == 0:
         return spell_subjects, np.zeros(0, dtype=np.intp)
 
@@ -287,7 +287,8 @@ def _subject_codes(spells: Table, changes: Table, id: str) -> tuple[Array, Array
     if is_unmatched.any():
         unmatched_ids = change_ids.levels[np.unique(change_ids.values[is_unmatched])]
         warn(
-            f"The changes of {id!r} {few(unmatched_ids)} match no spell, and are left out.",
+            f"The changes of {id!r} {format_values(unmatched_ids)} match no spell, and are left "
+            "out.",
             DataWarning,
         )
     return spell_subjects, change_subjects
@@ -317,7 +318,7 @@ def _times_of_changes(
         raise DataError(
             f"{time!r} holds dates, and the spells' times are numbers. {_advice_on_origin(record)}"
         )
-    if roles.has_zone(column) != spell_times.has_zone:
+    if roles.has_time_zone(column) != spell_times.has_zone:
         raise DataError(
             f"Only one of {time!r} and the spells' dates has a time zone, so the time between "
             "them is unknown. Say where the other's clock stood, with .dt.tz_localize."

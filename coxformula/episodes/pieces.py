@@ -15,7 +15,7 @@ from coxformula.episodes.events import events_of_pieces
 from coxformula.episodes.record import EpisodeRecord
 from coxformula.frames import roles
 from coxformula.frames.table import Table
-from coxformula.numerics.arrays import ranges
+from coxformula.numerics.arrays import concatenated_ranges
 from coxformula.risksets.timegrid import TimeGrid
 
 
@@ -65,7 +65,7 @@ class SpellTimes:
                 start=start_days - origin,
                 stop=stop_days - origin,
                 origin=origin,
-                has_zone=roles.has_zone(start_column),
+                has_zone=roles.has_time_zone(start_column),
             )
 
         start_times = table.numbers(start, "a time")
@@ -138,7 +138,7 @@ class Pieces:
         check_size("table_cells", n_cells, "Cells in the episodes", remedy)
 
         spell_index = np.repeat(np.arange(len(pieces_per_spell)), pieces_per_spell)
-        next_cut = ranges(first_cut, pieces_per_spell)
+        next_cut = concatenated_ranges(first_cut, pieces_per_spell)
         is_first = next_cut == first_cut[spell_index]
         is_last = next_cut == (first_cut + pieces_per_spell - 1)[spell_index]
 

@@ -14,11 +14,11 @@ from dataclasses import asdict, dataclass, field
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array
 from coxformula.episodes.events import is_event
 from coxformula.exceptions import DataWarning
-from coxformula.frames.labels import plain_spelling
+from coxformula.frames.labels import normalized_label
 
 _ATTRS_KEY = "coxformula.episodes"
 _HASHES_PER_COLUMN = 2000  # about as many as are stored, at most
@@ -156,9 +156,9 @@ class EpisodeRecord:
         changed_columns = [name for name in self.changed_events if name not in in_use]
         if changed_columns:
             warn(
-                f"{few(changed_columns)} held events when these rows were made, and its values or "
-                "times have changed since. It is copied to every piece, as a covariate. If it "
-                "still holds events, list it in event=; if not, rename it.",
+                f"{format_values(changed_columns)} held events when these rows were made, and its "
+                "values or times have changed since. It is copied to every piece, as a covariate. "
+                "If it still holds events, list it in event=; if not, rename it.",
                 DataWarning,
             )
 
@@ -169,9 +169,9 @@ class EpisodeRecord:
             return changed_columns
 
         warn(
-            f"{few(self.lost_events)} held events when these rows were made, and is gone. The new "
-            f"column {few(new_covariates)} is copied to every piece, as a covariate. If it holds "
-            "those events, list it in event=.",
+            f"{format_values(self.lost_events)} held events when these rows were made, and is "
+            f"gone. The new column {format_values(new_covariates)} is copied to every piece, as a "
+            "covariate. If it holds those events, list it in event=.",
             DataWarning,
         )
         return [*changed_columns, *new_covariates]
@@ -217,7 +217,7 @@ def _hash_events(values: pd.Series, times: pd.DataFrame, no_event: Hashable) -> 
     for cause in causes:
         if isinstance(cause, bool | np.bool_):
             cause = int(cause)
-        spellings.append(plain_spelling(cause))
+        spellings.append(normalized_label(cause))
     cause_hashes = pd.util.hash_array(np.array(spellings, dtype=object))
 
     hashes = cause_hashes[cause_codes]

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import as_names, few, rows
+from coxformula.common.messages import as_names, format_values, rows
 from coxformula.common.types import Array, Data, Times
 from coxformula.curves.base import as_times
 from coxformula.episodes.event_coding import no_event_values_of_spells
@@ -160,7 +160,7 @@ def _check_event_columns(
 ) -> None:
     """Raise if an event column is absent, or holds numbered causes and ``censored`` is not set."""
     for name in event_names:
-        column = table.column(name).known()
+        column = table.column(name).without_missing()
         is_numeric = column.levels is None or column.levels.dtype.kind in "iufb"
         is_coding_known = censored is not None or name in record.no_event_values
         if is_coding_known or not is_numeric:
@@ -171,8 +171,8 @@ def _check_event_columns(
         if not is_binary:
             raise DataError(
                 f"The event {name!r} must be 0 (censored) or 1 (event), and has the values "
-                f"{few(codes, 8)}. If these are causes, name the one that is no event, as in "
-                "censored=0."
+                f"{format_values(codes, 8)}. If these are causes, name the one that is no event, "
+                "as in censored=0."
             )
 
 

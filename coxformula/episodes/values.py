@@ -9,11 +9,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.common.types import Array
 from coxformula.exceptions import DataError
 from coxformula.frames.column import EXACT_IN_FLOAT
-from coxformula.frames.widening import as_typed
+from coxformula.frames.widening import widen_floats
 
 
 def take_changes(
@@ -63,7 +63,7 @@ def _in_common_dtype(spell_values: pd.Series, change_values: pd.Series) -> list[
     are_numbers = kinds <= set("biuf")
     if len(kinds) == 1:
         if are_numbers:
-            return [as_typed(column) for column in columns]
+            return [widen_floats(column) for column in columns]
         return columns  # dates or durations in two units, or two dtypes of text
 
     if are_numbers and not any(_has_large_integers(column) for column in columns):
@@ -76,7 +76,7 @@ def _as_numbers(values: pd.Series) -> pd.Series:
     if values.dtype.kind == "b":
         # pandas would hold True beside 2 as objects. Unlike astype(int), this keeps missing values.
         return values * 1
-    return as_typed(values)
+    return widen_floats(values)
 
 
 def _common_categories(spell_values: pd.Series, change_values: pd.Series) -> pd.CategoricalDtype:
@@ -104,9 +104,10 @@ def _common_categories(spell_values: pd.Series, change_values: pd.Series) -> pd.
             uncovered_levels = _conflicting_order(leading_levels, dtypes)
         if uncovered_levels:
             raise DataError(
-                f"{change_values.name!r} is an ordered category of {few(leading_levels, 8)}, and "
-                f"the order does not cover {few(uncovered_levels, 8)}. Give the column the same "
-                "categories in the spells and in the changes."
+                f"{change_values.name!r} is an ordered category of "
+                f"{format_values(leading_levels, 8)}, and the order does not cover "
+                f"{format_values(uncovered_levels, 8)}. Give the column the same categories in the "
+                "spells and in the changes."
             )
     return pd.CategoricalDtype([*leading_levels, *new_levels], ordered=leading.ordered)
 

@@ -39,10 +39,10 @@ class SubdistributionHazard(CoxHazard):
             labels=rows.index,
             states=self.states,
             transitions=[(0, 1)],
-            baselines=[curves],
+            hazards=[curves],
             param_indices=[np.arange(len(self.estimate.params))],
             cov=self.estimate.cov,
-            starts=np.zeros(len(curves), dtype=np.intp),
+            initial_states=np.zeros(len(curves), dtype=np.intp),
             notes=curves.notes,
             title="Fine-Gray incidence",
         )
@@ -55,4 +55,4 @@ class SubdistributionHazard(CoxHazard):
     def cause_code(self, cause: Hashable) -> int | None:
         if cause not in (None, self.specification.cause):
             raise ValueError(f"This model predicts only the cause {self.specification.cause!r}.")
-        return self.design.cause
+        return self.design.cause_code

@@ -41,7 +41,7 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.cox.likelihood import CoxLikelihood
-from coxformula.cox.time_varying import data_of
+from coxformula.cox.time_varying import data_in_memory
 from coxformula.design.design import Design
 from coxformula.finegray.risk_sets import (
     SubdistributionSets,
@@ -65,7 +65,7 @@ class FineGrayLikelihood(CoxLikelihood):
     ----------
     sample : Sample
         Its ``event`` marks the cause of interest.
-    seen : CensoringDistribution
+    censoring : CensoringDistribution
         The estimate of G.
     has_frequency_weights : bool
         Whether a weight stands for that many subjects.
@@ -74,12 +74,14 @@ class FineGrayLikelihood(CoxLikelihood):
     def __init__(self, sample: Sample, ties: str, design: Design, tied_censoring: str) -> None:
         time_tol = design.plan.time_tol
         self.sample = sample
-        self.has_frequency_weights = not design.fractional_weights
-        self.seen = CensoringDistribution(sample, time_tol, events_first=tied_censoring == "after")
+        self.has_frequency_weights = not design.has_fractional_weights
+        self.censoring = CensoringDistribution(
+            sample, time_tol, events_first=tied_censoring == "after"
+        )
 
         events, usual_sets = event_risk_sets(sample, time_tol)
-        weighted_sets = SubdistributionSets.of(usual_sets, sample, self.seen)
-        super().__init__(data_of(sample, ties, (events, weighted_sets), design), ties)
+        weighted_sets = SubdistributionSets.of(usual_sets, sample, self.censoring)
+        super().__init__(data_in_memory(sample, ties, (events, weighted_sets), design), ties)
 
     def score_rows(self, params: Array) -> Array:
         """w (eta + psi) for each row, in the input's order: (n_rows, n_params)."""
@@ -88,7 +90,7 @@ class FineGrayLikelihood(CoxLikelihood):
         return influence
 
     def _weighted_psi(self, q: Array) -> Array:
-        censoring = self.seen
+        censoring = self.censoring
         if censoring.events_first:
             psi = censoring.influence(q, exact=True)
         else:
@@ -105,10 +107,10 @@ class FineGrayLikelihood(CoxLikelihood):
             q = (sum of w r x / G(T-)) (sum of G(t-) dH) - (sum of w r / G(T-)) (sum of G(t-) m dH).
         """
         denominators = self.denominators(params)
-        q = np.zeros((len(self.seen.grid), len(params)))
+        q = np.zeros((len(self.censoring.grid), len(params)))
 
         # One band serves all times, unless coefficients vary with time or risk scores are extreme.
-        for band_weights, risk_scores in self.rows.scores(params).bands:
+        for band_weights, risk_scores in self.rows.relative_risks(params).blocks:
             hazard = denominators.hazard.at_risk
             mean_times_hazard = denominators.hazard_moments().at_risk
             if band_weights is not None:
@@ -117,16 +119,16 @@ class FineGrayLikelihood(CoxLikelihood):
 
             s0 = self._sum_over_earlier_competing(risk_scores)
             s1 = self._sum_over_earlier_competing(risk_scores, self.rows.exog)
-            term = s1 * self._sum_over_later_times(hazard[:, None] * self.rows.factors())
+            term = s1 * self._sum_over_later_times(hazard[:, None] * self.rows.time_factors())
             term -= s0[:, None] * self._sum_over_later_times(mean_times_hazard)
             q += term
         return q
 
     def _sum_over_earlier_competing(self, risk_scores: Array, exog: Array | None = None) -> Array:
         """For each time of G's grid, the sum of w r / G(T-), or of that times x, in its cell."""
-        censoring = self.seen
+        censoring = self.censoring
         at_each_time = bin_sums(
-            self.rows.arranged(censoring.exit_index),
+            self.rows.in_working_order(censoring.exit_index),
             len(censoring.grid),
             risk_scores * self._weighted_sets.inverse_survival,
             exog,
@@ -139,7 +141,7 @@ class FineGrayLikelihood(CoxLikelihood):
 
         ``values`` has a row for each event time.
         """
-        censoring = self.seen
+        censoring = self.censoring
         sets = self._weighted_sets
         stratum, group = np.divmod(censoring.grid.segments.codes, censoring.n_groups)
         first_later_time = sets.grid.count_until(
@@ -160,7 +162,7 @@ class FineGrayLikelihood(CoxLikelihood):
         sets = self._weighted_sets
         n_groups, n_times = sets.censoring_survival.shape
         bins = sets.censoring_groups * n_times + np.maximum(sets.exit - 1, 0)
-        event_weights = self.rows.arranged(self.seen.weights * self.sample.event)
+        event_weights = self.rows.in_working_order(self.censoring.weights * self.sample.event)
         n_events = bin_sums(bins, n_groups * n_times, event_weights).reshape(n_groups, n_times)
         return n_events / n_events.sum(axis=0)
 

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Sequence
 from coxformula.base.model import FormulaOnlyModel
 from coxformula.common.types import Data, Values
 from coxformula.design.frame import read_formula
-from coxformula.design.options import HistoryRules, Layout, Request
+from coxformula.design.options import DataOptions, DesignOptions, StateOptions
 from coxformula.design.terms.features import Estimator
 from coxformula.finegray.results import FineGrayResults
 from coxformula.finegray.specification import FineGraySpecification
@@ -76,15 +76,17 @@ class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
         -------
         FineGrayModel
         """
-        request = Request(
-            side={"id": id, "weights": weights, "censoring_groups": censoring_groups},
+        request = DataOptions(
+            keyword_columns={"id": id, "weights": weights, "censoring_groups": censoring_groups},
             subset=subset,
             missing=missing,
             time_tol=time_tol,
             eval_env=eval_env,
-            histories=HistoryRules(censored, absorbing="all"),
+            state_options=StateOptions(censored, absorbing="all"),
         )
-        layout = Layout(estimator=Estimator.FINE_GRAY, needs_subjects=True, drop_cols=drop_cols)
+        layout = DesignOptions(
+            estimator=Estimator.FINE_GRAY, needs_subjects=True, drop_cols=drop_cols
+        )
         frame = read_formula(formula, data, request, layout)
 
         order = "together" if tied_censoring is None else tied_censoring

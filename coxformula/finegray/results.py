@@ -10,7 +10,7 @@ from coxformula.base.summary import SummaryParts
 from coxformula.common.types import Data
 from coxformula.cox.results import METHODS_OF_GROUP_EFFECTS, CoxPHResults
 from coxformula.curves.states import StateCurves
-from coxformula.curves.stateset import Complement
+from coxformula.curves.stateset import IncidenceFromSurvival
 from coxformula.finegray.hazard import SubdistributionHazard
 from coxformula.finegray.specification import FineGraySpecification
 from coxformula.storage import storable
@@ -88,4 +88,6 @@ class FineGrayResults(CoxPHResults):
         -------
         StateCurves
         """
-        return StateCurves(Complement(self._standardized_curves(by, data), self._hazard.states))
+        return StateCurves(
+            IncidenceFromSurvival(self._standardized_curves(by, data), self._hazard.states)
+        )

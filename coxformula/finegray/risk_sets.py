@@ -38,7 +38,7 @@ class SubdistributionSets(RiskSets):
         censoring_groups: Array,
         inverse_survival: Array,
     ) -> None:
-        entry = sets.entry if sets.has_late_entry else None
+        entry = sets.entry if sets.has_delayed_entry else None
         super().__init__(sets.grid, sets.exit, entry, sets.strata)
         self.censoring_survival = censoring_survival
         self.censoring_groups = censoring_groups

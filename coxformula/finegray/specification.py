@@ -9,10 +9,10 @@ from typing import NoReturn
 import numpy as np
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import choice, few, warn
+from coxformula.common.messages import check_choice, format_values, warn
 from coxformula.cox.specification import CoxSpecification, tie_method
 from coxformula.design.frame import ModelFrame
-from coxformula.design.pitfalls import columns_that_follow_time
+from coxformula.design.pitfalls import columns_determined_by_time
 from coxformula.design.states import cause_code
 from coxformula.exceptions import FormulaWarning, InferenceWarning
 from coxformula.finegray.likelihood import (
@@ -52,10 +52,10 @@ class FineGraySpecification(CoxSpecification):
             raise NotImplementedError("Fine and Gray's model has no exact ties. Use ties='efron'.")
 
         code = cause_code(states, cause)
-        if frame.design.cause is None:
+        if frame.design.cause_code is None:
             frame = _with_events_of(frame, code)
         self.cause = states.names[code]
-        self.tied_censoring = choice("tied_censoring", tied_censoring, TIED_CENSORING)
+        self.tied_censoring = check_choice("tied_censoring", tied_censoring, TIED_CENSORING)
         self.n_competing_events = states.n_events - frame.design.n_events
         super().__init__(frame, ties, tied_censoring=self.tied_censoring, cause=self.cause)
 
@@ -91,11 +91,11 @@ class FineGraySpecification(CoxSpecification):
         self.frame.subjects.ask_for_id("each cut counts as a censoring and a delayed entry")
         if self.n_competing_events == 0:
             return
-        names = columns_that_follow_time(self.design.plan, self.frame.fitted_table(), self.sample)
+        names = columns_determined_by_time(self.design.plan, self.frame.fitted_table(), self.sample)
         if names:
             warn(
-                f"{few(names)} follows time, but stands still for a subject who stays at risk "
-                "after a competing event. So these are not the effects by period, and are "
+                f"{format_values(names)} follows time, but stands still for a subject who stays "
+                "at risk after a competing event. So these are not the effects by period, and are "
                 "invalid. Leave the rows whole, and write tvc(x, t > 2) or the like.",
                 FormulaWarning,
             )
@@ -103,7 +103,7 @@ class FineGraySpecification(CoxSpecification):
     def warn_if_tied_censoring_matters(self) -> None:
         """For the default order, "together"."""
         time_tol = self.design.plan.time_tol
-        shift = effect_of_tied_censoring(self.sample, self.likelihood.seen, time_tol)
+        shift = effect_of_tied_censoring(self.sample, self.likelihood.censoring, time_tol)
         if shift > 0.01:
             warn(
                 "Censorings are tied with events, and their order moves the overall cumulative "
@@ -118,5 +118,5 @@ def _with_events_of(frame: ModelFrame, cause: int) -> ModelFrame:
     """The frame in which only the moves to one state count as events."""
     sample = frame.rows_in_memory()
     sample = replace(sample, event=np.asarray(sample.to_state == cause))
-    design = replace(frame.design, cause=cause, n_events=int(sample.event.sum()))
+    design = replace(frame.design, cause_code=cause, n_events=int(sample.event.sum()))
     return replace(frame, design=design, sample=sample)

@@ -17,7 +17,7 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import nearest, quoted
+from coxformula.common.messages import quoted, suggest_names
 from coxformula.exceptions import FormulaError
 from coxformula.formula.lexer import error_at
 
@@ -230,7 +230,7 @@ class _IdleOperatorCheck:
                 continue
 
             if self.has_dot and len(term) == 1:
-                advice = nearest(label, self.columns)
+                advice = suggest_names(label, self.columns)
             else:
                 advice = "To subtract, write I(a - b)."
             messages.append(f"'- {label}' removes nothing: no such term comes before it. {advice}")

@@ -10,7 +10,7 @@ from types import ModuleType
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import nearest
+from coxformula.common.messages import suggest_names
 from coxformula.common.types import Operand
 from coxformula.exceptions import FormulaError
 from coxformula.formula.evaluation import member_name
@@ -131,7 +131,7 @@ class _Binder:
         """Whether a value of the caller's is an array with a value for each row."""
         if not isinstance(value, pd.Series | pd.DataFrame | pd.Categorical | np.ndarray | list):
             return False
-        return np.ndim(value) > 0 and len(self.table) > 0 and self.table.fits(value)
+        return np.ndim(value) > 0 and len(self.table) > 0 and self.table.matches_length(value)
 
     def _add_column(self, name: str, values: Operand) -> None:
         self.table.add(name, values)
@@ -160,4 +160,4 @@ def _advice_on(unknown_function: str) -> str:
         return "Write Surv, with a capital S."
     if unknown_function in _ALTERNATIVES:
         return _ALTERNATIVES[unknown_function]
-    return nearest(unknown_function, [*ROW_BY_ROW, "offset", "cluster"])
+    return suggest_names(unknown_function, [*ROW_BY_ROW, "offset", "cluster"])

@@ -45,7 +45,7 @@ from coxformula.frames.column import EXACT_IN_FLOAT, Column
 from coxformula.frames.dtypes import read_column
 from coxformula.frames.levels import fitted_codes
 from coxformula.frames.table import Table
-from coxformula.frames.widening import as_typed
+from coxformula.frames.widening import widen_floats
 
 
 @dataclass
@@ -79,7 +79,7 @@ class PendingTransform:
         return replace(self, moments=self.moments + other.moments)
 
 
-class TransformPending(Exception):
+class TransformNotLearned(Exception):
     """Evaluation stopped at a transform. The argument is its ``PendingTransform``."""
 
 
@@ -136,7 +136,7 @@ class Evaluation:
         if name in self.columns:
             return self._column_in_fitted_order(name).for_expression()
         if name in self.scope:
-            return as_typed(self.scope[name])
+            return widen_floats(self.scope[name])
         return VALUES[name]
 
     def _column_in_fitted_order(self, name: str) -> Column:
@@ -161,7 +161,7 @@ class Evaluation:
             values=codes,
             missing=column.missing,
             levels=levels,
-            has_order=True,
+            has_level_order=True,
             is_ordinal=self.states.get(("ordinal", name), True),  # format 1 ordered every category
         )
 
@@ -340,7 +340,7 @@ class Evaluation:
                     options=options,
                     moments=Moments.of(inputs[0]),
                 )
-                raise TransformPending(pending)
+                raise TransformNotLearned(pending)
             self.states[number] = transform.learn(*inputs, *other_args, **options)
 
         result = transform.apply(self.states[number], *inputs)

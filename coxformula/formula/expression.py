@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.common.types import Array, Operand
 from coxformula.exceptions import DataError, FormulaError, SizeLimitError
 from coxformula.formula.binding import bind_names
@@ -17,7 +17,7 @@ from coxformula.formula.evaluation import (
     Evaluation,
     NeedsAllRows,
     PendingTransform,
-    TransformPending,
+    TransformNotLearned,
 )
 from coxformula.formula.functions import LEARN_AS_R
 from coxformula.formula.lexer import Code, name_of
@@ -48,7 +48,7 @@ class Expression:
         What has been learned from the fitted rows. Under a call's number: the state of a transform,
         or the value of a summary such as ``mean(x)``. Under ``("levels", name)`` and
         ``("ordinal", name)``: the order of a categorical column's levels.
-    portable : bool
+    is_row_by_row : bool
         Whether new data can be coded. False once the fit has shown that a row's value depends on
         other rows, as in ``x.rank()``.
     """
@@ -58,7 +58,7 @@ class Expression:
     columns: list[str] = field(default_factory=list)
     scope: Scope = field(default_factory=Scope)
     states: Scope = field(default_factory=Scope)
-    portable: bool = True
+    is_row_by_row: bool = True
 
     @classmethod
     def bind(cls, code: Code, table: Table, namespace: Mapping[str, Operand]) -> Expression:
@@ -80,7 +80,7 @@ class Expression:
         return [name for name in self.columns if name not in self.program.may_be_missing]
 
     @property
-    def learns_as_r(self) -> bool:
+    def learns_before_rows_are_dropped(self) -> bool:
         """Whether it calls one of R's functions that learn from the rows, such as ``ns``."""
         return any(
             reference.use == "function" and reference.name in LEARN_AS_R
@@ -96,7 +96,7 @@ class Expression:
             return table.column(self.columns[0])
         if len(table) == 0:
             return Column("number", np.zeros(0))
-        if mode == "apply" and not self.portable:
+        if mode == "apply" and not self.is_row_by_row:
             raise FormulaError(
                 f"{self.label!r} gives each row a value that depends on other rows, so new data "
                 "cannot be coded as the fitted data were. Compute it as a column before fitting."
@@ -107,7 +107,7 @@ class Expression:
             if mode != "apply" and not self._is_row_by_row(table, column):
                 if mode == "partition":
                     raise NeedsAllRows
-                self.portable = False
+                self.is_row_by_row = False
         except NeedsAllRows:
             raise FormulaError(
                 f"{self.label!r} depends on all rows at once, and cannot be computed partition by "
@@ -151,7 +151,7 @@ class Expression:
             with np.errstate(all="ignore"):  # the rows with NaN or infinity are named later
                 result = eval(self.program.bytecode, {EVALUATION_NAME: evaluation})
             return evaluation.as_column(result, self.label)
-        except (DataError, SizeLimitError, TransformPending, NeedsAllRows):
+        except (DataError, SizeLimitError, TransformNotLearned, NeedsAllRows):
             raise
         except Exception as error:  # the formula's code may raise anything
             raise self._explain(error, evaluation) from error
@@ -200,11 +200,11 @@ class Expression:
                 index = evaluation.table.index[is_observed]
                 cause = describe_numeric_text(name, column.levels, counts, codes=codes, index=index)
                 return DataError(f"{cause} It is used in {self.label!r}.")
-            message += f" Column {name!r} has the levels {few(column.levels)}."
+            message += f" Column {name!r} has the levels {format_values(column.levels)}."
         return FormulaError(message)
 
     def __saved__(self) -> dict[str, object]:
-        if self.portable:
+        if self.is_row_by_row:
             return dict(vars(self))
         # What cannot be evaluated again needs none of the caller's objects.
         return dict(vars(replace(self, scope=Scope(), states=Scope())))

@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.common.types import Array, Labels, Operand
 from coxformula.formula.transforms import TRANSFORMS
-from coxformula.frames.column import Column, combine
+from coxformula.frames.column import Column, cross_categories
 from coxformula.frames.dtypes import read_column
 from coxformula.frames.levels import find_levels
 
@@ -57,8 +57,12 @@ def categorical(data: Operand, contrast: Operand = None, levels: Operand = None)
     unlisted_codes = np.unique(column.values[(codes < 0) & (column.values >= 0)])
     if len(unlisted_codes) > 0:
         unlisted_levels = column.levels[unlisted_codes]
-        raise ValueError(f"{few(unlisted_levels)} is not among the levels {few(levels)}")
-    return replace(column, values=codes, levels=levels, has_order=True, keeps_unused=True)
+        raise ValueError(
+            f"{format_values(unlisted_levels)} is not among the levels {format_values(levels)}"
+        )
+    return replace(
+        column, values=codes, levels=levels, has_level_order=True, keeps_unused_levels=True
+    )
 
 
 def factor(
@@ -70,7 +74,7 @@ def factor(
     """R's ``factor``: a category whose levels may be relabelled. Unused levels are dropped."""
     if ordered:
         raise ValueError("for the polynomial contrasts of an ordered factor, write C(x, Poly)")
-    column = replace(categorical(x, levels=levels), keeps_unused=False)
+    column = replace(categorical(x, levels=levels), keeps_unused_levels=False)
     if labels is None:
         return column
 
@@ -92,7 +96,7 @@ def relevel(x: Operand, ref: Operand) -> Column:
 
 def strata(*columns: Operand) -> Column:
     """R's ``strata``: a category with a level for each combination of the columns' values."""
-    return combine([read_column(column, "strata()") for column in columns])
+    return cross_categories([read_column(column, "strata()") for column in columns])
 
 
 def cut(x: Operand, breaks: Operand, right: bool = True) -> Operand:
@@ -171,7 +175,7 @@ def as_logical(x: Operand) -> Operand:
 
 def truth(x: Operand) -> Operand:
     """One side of a ``|`` between terms, unchanged, after a check that it holds only 0 and 1."""
-    column = read_column(x, "a side of |").known()
+    column = read_column(x, "a side of |").without_missing()
     if not column.is_numeric or not np.isin(column.values, (0, 1)).all():
         raise ValueError(BAR_IS_OR)
     return x

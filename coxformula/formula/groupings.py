@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.formula.lexer import (
     Code,
     Token,
@@ -26,7 +26,7 @@ _OPTION_OF_R_NAME = {"distribution": "dist", "theta": "variance"}
 
 
 @dataclass(frozen=True)
-class GroupingTerm:
+class ParsedGroupTerm:
     """One set of group effects, as the formula states it.
 
     Attributes
@@ -37,17 +37,17 @@ class GroupingTerm:
         Each combination of their values is a group. With none, each subject is a group.
     variance : Code or None
         The frailty's variance, if it is given and not estimated.
-    points : Code or None
+    n_points : Code or None
         The number of mass points of a discrete frailty, if it is given.
     """
 
     distribution: str | None
     variables: tuple[Code, ...]
     variance: Code | None = None
-    points: Code | None = None
+    n_points: Code | None = None
 
 
-def grouping_terms(tokens: list[Token], translate: Translator) -> list[GroupingTerm]:
+def grouping_terms(tokens: list[Token], translate: Translator) -> list[ParsedGroupTerm]:
     """The group effects of one term: a call of one of ``GROUPING_NAMES``, or ``(1 | g)``."""
     if tokens[0].text == "(":
         return _random_intercepts(tokens[1:-1], translate)
@@ -68,7 +68,7 @@ def grouping_terms(tokens: list[Token], translate: Translator) -> list[GroupingT
             raise ValueError(
                 "absorb() takes one or more columns, unnamed, as in absorb(firm, industry:year)"
             )
-        return [GroupingTerm(None, variables) for variables in groups]
+        return [ParsedGroupTerm(None, variables) for variables in groups]
 
     if len(groups) > 1:
         raise ValueError("frailty() takes one group; for their combinations, write frailty(a:b)")
@@ -81,7 +81,7 @@ def _frailty(
     variables: tuple[Code, ...],
     options: dict[str, list[Token]],
     translate: Translator,
-) -> GroupingTerm:
+) -> ParsedGroupTerm:
     """The term of a call of ``frailty()``. ``options`` has the tokens of each named argument."""
     distribution = _frailty_distribution(function, options)
     variance = translate(options["variance"]) if "variance" in options else None
@@ -93,7 +93,7 @@ def _frailty(
         raise ValueError(
             "points goes with dist='discrete', and variance with the other distributions"
         )
-    return GroupingTerm(distribution, variables, variance=variance, points=points)
+    return ParsedGroupTerm(distribution, variables, variance=variance, n_points=points)
 
 
 def _frailty_distribution(function: str, options: dict[str, list[Token]]) -> str:
@@ -108,7 +108,9 @@ def _frailty_distribution(function: str, options: dict[str, list[Token]]) -> str
     # R allows an abbreviation, such as dist='gauss'.
     matches = [candidate for candidate in _FRAILTY_DISTRIBUTIONS if candidate.startswith(name)]
     if len(matches) != 1:
-        raise ValueError(f"dist must be one of {few(_FRAILTY_DISTRIBUTIONS)}; got {name!r}")
+        raise ValueError(
+            f"dist must be one of {format_values(_FRAILTY_DISTRIBUTIONS)}; got {name!r}"
+        )
     return matches[0]
 
 
@@ -128,7 +130,7 @@ def _check_other_options(options: dict[str, list[Token]]) -> None:
             )
 
 
-def _random_intercepts(tokens: list[Token], translate: Translator) -> list[GroupingTerm]:
+def _random_intercepts(tokens: list[Token], translate: Translator) -> list[ParsedGroupTerm]:
     """The terms of ``1 | g``. Nested groups ``(1 | a/b)`` are ``(1 | a) + (1 | a:b)``."""
     if [token.text for token in tokens[:2]] != ["1", "|"]:
         raise ValueError("There are no random slopes. For a random intercept, write (1 | g)")
@@ -137,7 +139,7 @@ def _random_intercepts(tokens: list[Token], translate: Translator) -> list[Group
     variables: tuple[Code, ...] = ()
     for group in split_at(tokens[2:], "/"):
         variables += _group_variables(group, translate)
-        terms.append(GroupingTerm("gaussian", variables))
+        terms.append(ParsedGroupTerm("gaussian", variables))
     return terms
 
 

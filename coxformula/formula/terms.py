@@ -16,7 +16,7 @@ from typing import NamedTuple
 from coxformula.exceptions import FormulaError
 from coxformula.formula.algebra import Piece, balanced_sum, expand_terms, stand_in
 from coxformula.formula.functions import BAR_IS_OR, TRUTH
-from coxformula.formula.groupings import GROUPING_NAMES, GroupingTerm, grouping_terms
+from coxformula.formula.groupings import GROUPING_NAMES, ParsedGroupTerm, grouping_terms
 from coxformula.formula.lexer import (
     Code,
     Token,
@@ -38,7 +38,7 @@ from coxformula.formula.translation import to_code
 # These names always mark a special term.
 _RESERVED_SPECIALS = ("strata", "offset", "cluster")
 # These do so unless the caller has a function of the same name.
-YIELDING_SPECIALS = (*GROUPING_NAMES, "tvc")
+OVERRIDABLE_SPECIALS = (*GROUPING_NAMES, "tvc")
 
 _TERM_OPERATORS = {"+", "-", "*", "/", ":", "**", "^", "~"}
 _HIGHEST_INTERACTION_ORDER = 10
@@ -56,7 +56,7 @@ class Formula:
         The variables of the left side by role: "stop", and any of "start", "event" and "lower".
     is_surv : bool
         Whether the left side is a call of ``Surv()``.
-    intercept : bool
+    has_intercept : bool
         False if the formula removes the intercept, with ``- 1`` or ``+ 0``.
     terms : list of tuple of str
         The covariates' terms, each as the labels of its variables.
@@ -64,11 +64,11 @@ class Formula:
         The variables of those terms, by label. As in patsy, a factor need not be categorical.
     strata, offsets, clusters : list of Code
         The arguments of ``strata()``, ``offset()`` and ``cluster()``.
-    strata_factors : list of str
+    interacted_strata : list of str
         The labels of those ``strata()`` that stand within an interaction.
-    groupings : list of GroupingTerm
+    group_terms : list of ParsedGroupTerm
         The absorbed effects, frailties and random intercepts.
-    time_terms : dict of (Code, Code)
+    tvc_terms : dict of (Code, Code)
         For each ``tvc(x, g)``, by its label: the variable x and the function of time g.
     warnings : list of str
         Messages on parts of the formula that may not mean what they seem to.
@@ -77,15 +77,15 @@ class Formula:
     response_label: str
     response: dict[str, Code]
     is_surv: bool
-    intercept: bool
+    has_intercept: bool
     terms: list[tuple[str, ...]]
     factors: dict[str, Code]
     strata: list[Code]
-    strata_factors: list[str]
+    interacted_strata: list[str]
     offsets: list[Code]
     clusters: list[Code]
-    groupings: list[GroupingTerm]
-    time_terms: dict[str, tuple[Code, Code]]
+    group_terms: list[ParsedGroupTerm]
+    tvc_terms: dict[str, tuple[Code, Code]]
     warnings: list[str]
 
 
@@ -93,8 +93,8 @@ class Formula:
 def parse(
     text: str,
     columns: tuple[str, ...],
-    side_columns: frozenset[str],
-    own_functions: frozenset[str],
+    keyword_columns: frozenset[str],
+    user_functions: frozenset[str],
 ) -> Formula:
     """Parse a formula.
 
@@ -108,7 +108,7 @@ def parse(
         The columns that were passed by keyword, such as the weights. A ``.`` in the formula stands
         for the columns that are neither among these nor in the response or a special term.
     own_functions : frozenset of str
-        Those of ``YIELDING_SPECIALS`` that name a function of the caller's, and so mark no
+        Those of ``OVERRIDABLE_SPECIALS`` that name a function of the caller's, and so mark no
         special term.
     """
     sides = split_at(tokenize(text), "~")
@@ -119,14 +119,14 @@ def parse(
         )
     left_side, right_side = sides
 
-    reader = _VariableReader(text, columns, own_functions)
+    reader = _VariableReader(text, columns, user_functions)
     response_label = label_of(left_side)
     response = read_response(text, left_side, reader.translate)
     pieces = reader.read_right_side(right_side)
 
     has_dot = any(piece.text == "." for piece in pieces)
     if has_dot:
-        other_columns = reader.sum_of_other_columns(response.values(), side_columns)
+        other_columns = reader.sum_of_other_columns(response.values(), keyword_columns)
         for index, piece in enumerate(pieces):
             if piece.text == ".":
                 pieces[index] = Piece(other_columns, piece.position)
@@ -148,15 +148,15 @@ def parse(
         response_label=response_label,
         response=response,
         is_surv=is_surv_call(left_side),
-        intercept=() in expansion.terms,
+        has_intercept=() in expansion.terms,
         terms=sorter.terms,
         factors=sorter.factors,
         strata=sorter.special_arguments["strata"],
-        strata_factors=sorter.strata_factors,
+        interacted_strata=sorter.strata_factors,
         offsets=sorter.special_arguments["offset"],
         clusters=sorter.special_arguments["cluster"],
-        groupings=sorter.groupings,
-        time_terms=sorter.time_terms,
+        group_terms=sorter.groupings,
+        tvc_terms=sorter.time_terms,
         warnings=expansion.warnings,
     )
 
@@ -176,13 +176,13 @@ class _SpecialTerm(NamedTuple):
         "strata", "offset", "cluster" or "grouping".
     arguments : list of Code
         The variables within it.
-    groupings : sequence of GroupingTerm
+    groupings : sequence of ParsedGroupTerm
         The group effects that it states, if its kind is "grouping".
     """
 
     kind: str
     arguments: list[Code]
-    groupings: Sequence[GroupingTerm] = ()
+    groupings: Sequence[ParsedGroupTerm] = ()
 
 
 class _VariableReader:
@@ -201,7 +201,7 @@ class _VariableReader:
     def __init__(self, text: str, columns: tuple[str, ...], user_functions: frozenset[str]) -> None:
         self.text = text
         self.columns = dict.fromkeys(columns)  # a set that keeps its order
-        self.special_names = {*_RESERVED_SPECIALS, *(set(YIELDING_SPECIALS) - user_functions)}
+        self.special_names = {*_RESERVED_SPECIALS, *(set(OVERRIDABLE_SPECIALS) - user_functions)}
 
         self.variables: list[Code] = []
         self.special_terms: dict[int, _SpecialTerm] = {}
@@ -391,7 +391,7 @@ class _TermSorter:
         self.factors: dict[str, Code] = {}
         self.special_arguments: dict[str, list[Code]] = {kind: [] for kind in _RESERVED_SPECIALS}
         self.strata_factors: list[str] = []
-        self.groupings: list[GroupingTerm] = []
+        self.groupings: list[ParsedGroupTerm] = []
         self.time_terms: dict[str, tuple[Code, Code]] = {}
 
     def add(self, term: tuple[int, ...]) -> None:

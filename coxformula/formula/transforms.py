@@ -18,7 +18,7 @@ import patsy
 from scipy.interpolate import BSpline
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.common.types import Array, Operand
 from coxformula.formula.patsy_internals import learned_by
 
@@ -218,9 +218,9 @@ class BasisSpline(_Spline):
         outliers = x[(x < lower) | (x > upper)]
         if len(outliers) > 0:
             raise ValueError(
-                f"{few(outliers)} lies outside the spline's range, {few([lower])} to "
-                f"{few([upper])}. Widen it with lower_bound and upper_bound, or use ns(), which "
-                "extends linearly"
+                f"{format_values(outliers)} lies outside the spline's range, "
+                f"{format_values([lower])} to {format_values([upper])}. Widen it with lower_bound "
+                "and upper_bound, or use ns(), which extends linearly"
             )
         return np.asarray(patsy.bs(x, **state))
 
@@ -256,8 +256,9 @@ class NaturalSpline(_Spline):
         inner_knots = _inner_knots(x[(x >= lower) & (x <= upper)], df, knots, df_without_knots)
         if not lower < upper or np.any(inner_knots <= lower) or np.any(inner_knots >= upper):
             raise ValueError(
-                f"its knots ({few(inner_knots)}) must lie strictly between {few([lower])} and "
-                f"{few([upper])}. Lower df, or give the knots"
+                f"its knots ({format_values(inner_knots)}) must lie strictly between "
+                f"{format_values([lower])} and {format_values([upper])}. Lower df, or give the "
+                "knots"
             )
         all_knots = np.concatenate([[lower] * 4, inner_knots, [upper] * 4]).astype(float)
 

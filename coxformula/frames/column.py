@@ -10,7 +10,7 @@ import pandas as pd
 
 from coxformula.common.types import Array, Operand, Values
 from coxformula.exceptions import DataError
-from coxformula.numerics.ranking import is_compact, ranked
+from coxformula.numerics.ranking import is_compact, unique_and_ranks
 
 EXACT_IN_FLOAT = 2**53  # from here on, floats skip whole numbers
 
@@ -33,11 +33,11 @@ class Column:
         The rows whose value is missing. None if there are none.
     levels : pandas.Index or None
         The distinct values of text or of a category. None for the other kinds.
-    has_order : bool
+    has_level_order : bool
         Whether the levels came in an order of their own, and so are not to be sorted.
     is_ordinal : bool
         Whether that order also says which level is the greater.
-    keeps_unused : bool
+    keeps_unused_levels : bool
         Whether levels that never occur are retained, because the user listed them.
     contrast : object or None
         The patsy contrast that was passed to ``C()``.
@@ -52,9 +52,9 @@ class Column:
     values: Any
     missing: Array | None = None
     levels: Any = None
-    has_order: bool = False
+    has_level_order: bool = False
     is_ordinal: bool = False
-    keeps_unused: bool = False
+    keeps_unused_levels: bool = False
     contrast: Any = None
     reference: Any = None
     exact_below: float = EXACT_IN_FLOAT
@@ -72,11 +72,11 @@ class Column:
         missing = None if self.missing is None else mask_or_none(self.missing[rows])
         return replace(self, values=self.values[rows], missing=missing)
 
-    def known(self) -> Column:
+    def without_missing(self) -> Column:
         """The column without its missing values."""
         return self if self.missing is None else self.take(~self.missing)
 
-    def skips_whole_numbers(self) -> bool:
+    def has_inexact_integers(self) -> bool:
         """Whether some values are floats so large that not every whole number has one."""
         if self.kind != "number":
             return False
@@ -135,7 +135,7 @@ class Column:
             codes = self.values.astype(np.intp)
             levels = pd.Index([False, True])
         elif is_compact(self.values) or (self.kind == "number" and self.missing is None):
-            levels, codes = ranked(self.values)
+            levels, codes = unique_and_ranks(self.values)
         else:
             codes, levels = pd.factorize(self.values)
 
@@ -151,7 +151,7 @@ def mask_or_none(flags: Array) -> Array | None:
     return flags if flags.any() else None
 
 
-def combine(columns: list[Column]) -> Column:
+def cross_categories(columns: list[Column]) -> Column:
     """A category with a level for each combination of the columns' values that occurs.
 
     The combinations are sorted by the first column's levels, then by the second's, and so on.
@@ -179,14 +179,14 @@ def combine(columns: list[Column]) -> Column:
     example_rows[codes[~missing]] = np.flatnonzero(~missing)
     labels = [category.levels[category.values[example_rows]] for category in categories]
     levels = pd.MultiIndex.from_arrays(labels)
-    return Column("category", codes, mask_or_none(missing), levels, has_order=True)
+    return Column("category", codes, mask_or_none(missing), levels, has_level_order=True)
 
 
 def _level_ranks(category: Column) -> Array:
     """Each level's position in the category's own order, or else in sorted order."""
     n_levels = len(category.levels)
     ranks = np.arange(n_levels)
-    if not category.has_order:
+    if not category.has_level_order:
         ranks[level_order(category.levels)] = np.arange(n_levels)
     return ranks
 

@@ -19,7 +19,7 @@ from coxformula.common.types import Array, Values
 from coxformula.exceptions import DataError
 from coxformula.frames.column import EXACT_IN_FLOAT, Column, mask_or_none
 from coxformula.frames.foreign import as_pandas
-from coxformula.frames.widening import as_typed
+from coxformula.frames.widening import widen_floats
 
 # What pandas' infer_dtype calls a column of objects that are all numbers.
 _NUMBER_OBJECTS = {"floating", "mixed-integer-float", "decimal", "integer", "integer-na"}
@@ -50,7 +50,7 @@ def read_column(values: Values, label: str) -> Column:
 def _as_array(values: Values) -> Array:
     """A list or any other array-like as a NumPy array. A matrix of one column becomes a vector."""
     if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.array(None), as_typed(values.data))
+        return np.where(np.ma.getmaskarray(values), np.array(None), widen_floats(values.data))
     if isinstance(values, list | tuple) and len(values) > 0 and np.ndim(values[0]) == 0:
         return np.array(values, dtype=object)  # NumPy would turn [1, "."] or ["a", nan] into text
 
@@ -71,7 +71,7 @@ def _read_numeric_array(values: Array) -> Column:
 
     significant_bits = np.finfo(values.dtype).nmant + 1
     exact_below = min(2.0**significant_bits, EXACT_IN_FLOAT)
-    values = as_typed(values).astype(float, copy=False)
+    values = widen_floats(values).astype(float, copy=False)
     missing = np.isnan(values)
     if values.ndim == 2:
         missing = missing.any(axis=1)
@@ -83,7 +83,7 @@ def _read_matrix(values: Array, label: str) -> Column:
     try:
         if values.dtype.kind == "O":
             values = np.where(pd.isna(values), np.nan, values)
-        return _read_numeric_array(as_typed(values).astype(float, copy=False))
+        return _read_numeric_array(widen_floats(values).astype(float, copy=False))
     except (TypeError, ValueError) as error:
         raise DataError(
             f"{label!r} must hold numbers only ({error}). Use a formula to code text."
@@ -117,7 +117,7 @@ def _read_categorical(categorical: Values) -> Column:
         values=codes,
         missing=mask_or_none(codes < 0),
         levels=levels,
-        has_order=True,
+        has_level_order=True,
         is_ordinal=bool(categorical.ordered),
     )
 

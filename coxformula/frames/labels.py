@@ -7,7 +7,7 @@ import re
 from collections.abc import Hashable, Iterable
 from unicodedata import normalize
 
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import format_values, warn
 from coxformula.exceptions import DataError, DataWarning
 
 _SOUNDS_CENSORED = re.compile(
@@ -16,24 +16,24 @@ _SOUNDS_CENSORED = re.compile(
 _WHOLE_DECIMAL = re.compile(r"(-?\d+)\.0*")
 
 
-def folded(text: str) -> str:
+def normalized_text(text: str) -> str:
     """The text apart from letter case, surrounding spaces and trailing dots."""
     return normalize("NFKC", text).strip().rstrip(".\0").casefold()
 
 
-def plain_spelling(label: object) -> str:
+def normalized_label(label: object) -> str:
     """The label as text, apart from letter case, surrounding spaces and a trailing ".0"."""
     if isinstance(label, tuple):  # a combination of several variables
-        return ", ".join(map(plain_spelling, label))
-    text = folded(str(label))
+        return ", ".join(map(normalized_label, label))
+    text = normalized_text(str(label))
     number = _WHOLE_DECIMAL.fullmatch(text)
     return text if number is None else number[1]
 
 
 def other_spellings(label: object, levels: Iterable[object]) -> list[object]:
     """The levels that read as the label does, and yet are not equal to it."""
-    spelling = plain_spelling(label)
-    return [level for level in levels if level != label and plain_spelling(level) == spelling]
+    spelling = normalized_label(label)
+    return [level for level in levels if level != label and normalized_label(level) == spelling]
 
 
 def sounds_censored(label: object) -> bool:
@@ -53,11 +53,11 @@ def report_absent_censored(
     ``if_none_censored`` tells the user what to do if every row does end in an event.
     """
     message = (
-        f"censored={censored!r} is not among the values of {column!r}: {few(values, 12)}. Pass "
-        f"the one that means no event, or {if_none_censored}."
+        f"censored={censored!r} is not among the values of {column!r}: "
+        f"{format_values(values, 12)}. Pass the one that means no event, or {if_none_censored}."
     )
-    texts = [plain_spelling(value) for value in values if isinstance(value, str)]
-    close_matches = difflib.get_close_matches(plain_spelling(censored), texts, cutoff=0.8)
+    texts = [normalized_label(value) for value in values if isinstance(value, str)]
+    close_matches = difflib.get_close_matches(normalized_label(censored), texts, cutoff=0.8)
     if close_matches or any(map(sounds_censored, values)):
         raise DataError(message)
     warn(message, DataWarning)

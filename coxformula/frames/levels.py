@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, rows, warn
+from coxformula.common.messages import format_values, rows, warn
 from coxformula.common.types import Array, Values
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.frames.column import Column, level_order
@@ -63,10 +63,10 @@ class LevelCounts:
 
         # Partitions that each sorted their own categories imply no other order.
         has_order = any(
-            column.has_order and not column.levels.is_monotonic_increasing
+            column.has_level_order and not column.levels.is_monotonic_increasing
             for column in (self.column, other.column)
         )
-        return LevelCounts(replace(self.column, levels=levels, has_order=has_order), counts)
+        return LevelCounts(replace(self.column, levels=levels, has_level_order=has_order), counts)
 
     def final_levels(self, label: str, keep_unused: bool = True) -> pd.Index:
         """The levels in use, in order, with the reference level first.
@@ -75,9 +75,9 @@ class LevelCounts:
         """
         column = self.column
         levels = column.levels
-        if not (keep_unused and column.keeps_unused):
+        if not (keep_unused and column.keeps_unused_levels):
             levels = levels[self.counts > 0]
-        if not column.has_order:
+        if not column.has_level_order:
             levels = levels[level_order(levels)]
         if column.reference is None:
             return levels
@@ -99,13 +99,16 @@ def _reference_position(levels: pd.Index, reference: Hashable, label: str) -> in
     position = int(find_levels(levels, pd.Index([reference]), by_text=True)[0])
     if position < 0:
         if position_in_r is None:
-            raise DataError(f"In {label}, {reference!r} is not among the levels {few(levels, 10)}.")
+            raise DataError(
+                f"In {label}, {reference!r} is not among the levels {format_values(levels, 10)}."
+            )
         return position_in_r
 
     if position_in_r is not None and position != position_in_r and not isinstance(reference, bool):
         warn(
             f"In {label}, the reference is the level {reference}; R would read the number as a "
-            f"position, and take {few(levels[[position_in_r]])}. Quote it to mean the level.",
+            f"position, and take {format_values(levels[[position_in_r]])}. Quote it to mean the "
+            "level.",
             DataWarning,
         )
     return position
@@ -151,7 +154,7 @@ def fitted_codes(column: Column, levels: pd.Index, label: str, index: pd.Index) 
         is_new = codes < 0
         new_levels = column.levels[np.unique(column.values[is_new])]
         raise DataError(
-            f"{label!r} has the value {few(new_levels)} in {rows(index, is_new)}, which the fit "
-            f"never saw. Use one of its levels: {few(levels, 10)}."
+            f"{label!r} has the value {format_values(new_levels)} in {rows(index, is_new)}, which "
+            f"the fit never saw. Use one of its levels: {format_values(levels, 10)}."
         )
     return codes

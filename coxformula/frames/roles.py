@@ -13,11 +13,11 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, quoted, rows, show, warn
+from coxformula.common.messages import format_value, format_values, quoted, rows, warn
 from coxformula.common.types import Array, Values
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.frames.column import Column
-from coxformula.frames.labels import folded
+from coxformula.frames.labels import normalized_text
 from coxformula.frames.text import (
     date_conversion,
     describe_numeric_text,
@@ -43,8 +43,8 @@ def as_numbers(column: Column, label: str, role: str, index: pd.Index) -> Array:
     values = column.values
     if column.kind == "date":
         raise DataError(
-            f"Column {label!r} holds dates ({few(values, 2)}), which cannot be {role}. Subtract an "
-            f"origin, as in df[{label!r}] - df['entry_date'], or for a covariate "
+            f"Column {label!r} holds dates ({format_values(values, 2)}), which cannot be {role}. "
+            f"Subtract an origin, as in df[{label!r}] - df['entry_date'], or for a covariate "
             f"I({label} - pd.Timestamp('2000-01-01'))."
         )
 
@@ -83,7 +83,7 @@ def _text_is_not_a_number(column: Column, label: str, role: str, index: pd.Index
     else:
         conversion = f"pd.to_numeric(df[{label!r}])"
     return DataError(
-        f"Column {label!r} is text ({few(levels_in_use)}), but {role} must be a number. "
+        f"Column {label!r} is text ({format_values(levels_in_use)}), but {role} must be a number. "
         f"Convert it with {conversion}, or check that it is the right column."
     )
 
@@ -98,10 +98,10 @@ def as_vector(column: Column, label: str, role: str, index: pd.Index) -> Array:
 
 def as_dates(start: Column, stop: Column, labels: list[str]) -> tuple[Array, Array]:
     """Start and stop dates as days since 1970. Both must have a time zone, or neither."""
-    if has_zone(start) == has_zone(stop):
+    if has_time_zone(start) == has_time_zone(stop):
         return start.days(), stop.days()
 
-    if has_zone(start):
+    if has_time_zone(start):
         zoned_label, naive_label = labels
         zone = str(start.values.tz)
     else:
@@ -114,7 +114,7 @@ def as_dates(start: Column, stop: Column, labels: list[str]) -> tuple[Array, Arr
     )
 
 
-def has_zone(column: Column) -> bool:
+def has_time_zone(column: Column) -> bool:
     """Whether the column holds dates with a time zone."""
     return column.kind == "date" and column.values.tz is not None
 
@@ -136,13 +136,13 @@ def check_not_negative(values: Array, label: str, role: str, index: pd.Index) ->
     if values.min(initial=0) < 0:
         is_negative = values < 0
         raise DataError(
-            f"{label!r} is negative ({few(values[is_negative])}) in {rows(index, is_negative)}, "
-            f"but {role} cannot be. Correct or drop those rows; if it is a code for missing, "
-            "replace it with NaN."
+            f"{label!r} is negative ({format_values(values[is_negative])}) in "
+            f"{rows(index, is_negative)}, but {role} cannot be. Correct or drop those rows; if it "
+            "is a code for missing, replace it with NaN."
         )
 
 
-def check_not_an_event(times: Array, label: str) -> None:
+def warn_if_time_is_indicator(times: Array, label: str) -> None:
     """Warn if a time that came without an event indicator looks like the indicator itself."""
     if len(times) > 2 and times.max() == 1 and np.all((times == 0) | (times == 1)):
         warn(
@@ -173,7 +173,7 @@ def event_values(column: Column, label: str) -> Array:
         numeric_levels = pd.to_numeric(levels_in_use, errors="coerce").dropna()
         raise DataError(
             f"The event {label!r} is text, with the values "
-            f"{few(levels_in_use, _MOST_EVENT_CHOICES)}. Convert it with "
+            f"{format_values(levels_in_use, _MOST_EVENT_CHOICES)}. Convert it with "
             f"pd.to_numeric(df[{label!r}], errors='coerce'), then give 0 and 1, or say which "
             f"is the event: {_event_choices(label, numeric_levels)}."
         )
@@ -184,7 +184,7 @@ def event_codes_of(column: Column, label: str) -> set[float]:
     """The codes that an event column is known to use, up to 100 of them."""
     if column.kind == "category" and set(column.levels) == {1, 2}:
         return {1, 2}  # a category keeps its levels in any slice of the rows
-    distinct_codes = pd.unique(event_values(column.known(), label))
+    distinct_codes = pd.unique(event_values(column.without_missing(), label))
     return set(distinct_codes[:100])
 
 
@@ -213,7 +213,7 @@ def _bad_event(label: str, values: Values, choices: Values) -> DataError:
     """The error for an event column with these values, of which ``choices`` may be the event."""
     sentences = [
         f"The event {label!r} must be 0 (censored) or 1 (event), or Boolean, but has the values "
-        f"{few(values, _MOST_EVENT_CHOICES)}."
+        f"{format_values(values, _MOST_EVENT_CHOICES)}."
     ]
     if 0 < len(choices) <= _MOST_EVENT_CHOICES:
         sentences.append(f"Say which is the event: {_event_choices(label, choices)}.")
@@ -234,7 +234,9 @@ def _event_choices(label: str, values: Values) -> str:
     is_expression = re.search(r"[()]| [-+*/%<>=!&|^]+ ", label) is not None
     column_names = [] if is_expression else [label]
     variable = quoted(label, column_names)
-    calls = [f"Surv(time, {variable} == {show(value)})" for value in values[:_MOST_EVENT_CHOICES]]
+    calls = [
+        f"Surv(time, {variable} == {format_value(value)})" for value in values[:_MOST_EVENT_CHOICES]
+    ]
     return " or ".join(calls)
 
 
@@ -261,7 +263,7 @@ def check_text_covariate(
         warn(f"{message} It is used as a category; write C({label}) to confirm that.", DataWarning)
     elif has_many_levels and is_mostly_dates(levels):
         raise DataError(
-            f"Column {label!r} holds dates as text ({few(levels, 3)}). Convert it with "
+            f"Column {label!r} holds dates as text ({format_values(levels, 3)}). Convert it with "
             f"{date_conversion(label, levels)} and subtract an origin, or write C({label}) if it "
             "is a category."
         )
@@ -273,7 +275,7 @@ def check_spellings(label: str, levels: pd.Index, no_event: Hashable = None) -> 
     In a column of causes, ``no_event`` is the value that marks a censoring.
     """
     texts = [level for level in levels.tolist() if isinstance(level, str)]
-    spellings = [folded(text) for text in texts]
+    spellings = [normalized_text(text) for text in texts]
 
     if len(set(spellings)) < len(spellings):
         is_repeated = pd.Index(spellings).duplicated(keep=False)
@@ -281,7 +283,7 @@ def check_spellings(label: str, levels: pd.Index, no_event: Hashable = None) -> 
         similar_texts = [text for _, text in sorted(repeated_pairs)]
         warn(
             f"Column {label!r} has values that differ only in letter case, surrounding spaces or "
-            f"the like: {few(similar_texts, 8)}. They are kept apart. To merge them, use "
+            f"the like: {format_values(similar_texts, 8)}. They are kept apart. To merge them, use "
             f"df[{label!r}].str.strip().str.lower(), or .replace().",
             DataWarning,
         )
@@ -292,7 +294,7 @@ def check_spellings(label: str, levels: pd.Index, no_event: Hashable = None) -> 
         return
     meaning = "missing" if no_event is None else "no event"
     warn(
-        f"Column {label!r} has the value {few(blanks)}, which is kept as a value of its own. "
-        f"If it means {meaning}, use df[{label!r}].replace({blanks[0]!r}, {no_event!r}).",
+        f"Column {label!r} has the value {format_values(blanks)}, which is kept as a value of its "
+        f"own. If it means {meaning}, use df[{label!r}].replace({blanks[0]!r}, {no_event!r}).",
         DataWarning,
     )

@@ -11,7 +11,7 @@ from coxformula.common.types import Data, Values
 from coxformula.exceptions import DataError
 from coxformula.frames.column import Column
 from coxformula.frames.foreign import frame_columns, library_of
-from coxformula.frames.widening import as_typed
+from coxformula.frames.widening import widen_floats
 
 
 def is_dask(data: object) -> bool:
@@ -64,7 +64,7 @@ def _as_pandas_frame(data: Data) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)  # a later sort in place must not move our rows
     if isinstance(data, pd.Series):  # one row of a frame
-        row = {name: as_typed(value) for name, value in as_typed(data).items()}
+        row = {name: widen_floats(value) for name, value in widen_floats(data).items()}
         row_label = 0 if data.name is None else data.name
         return pd.DataFrame([row], index=[row_label])
     if hasattr(data, "to_pandas") and is_frame(data):

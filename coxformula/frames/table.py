@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, nearest
+from coxformula.common.messages import format_values, suggest_names
 from coxformula.common.types import Array, Data, Values
 from coxformula.exceptions import DataError
 from coxformula.frames import roles
@@ -42,7 +42,7 @@ class Table:
     ----------
     names : tuple of str
         The names of the frame's columns.
-    whole_index : pandas.Index
+    frame_index : pandas.Index
         The labels of all the frame's rows.
     positions : ndarray of int, shape (n_rows,), or None
         The positions in the frame of the rows in use. None stands for all rows.
@@ -51,7 +51,7 @@ class Table:
     """
 
     def __init__(self, data: Data, subset: Values = None) -> None:
-        self._data, self.whole_index = open_data(data)
+        self._data, self.frame_index = open_data(data)
         self._column_keys = list(self._data.keys())  # these need not be text
         self.names = tuple(map(str, self._column_keys))
 
@@ -61,10 +61,10 @@ class Table:
         self._substituted_columns: dict[str, Column] = {}
 
         self.positions: Array | None = None
-        self.index = self.whole_index
+        self.index = self.frame_index
         if subset is not None:
             self.positions = self._subset_positions(subset)
-            self.index = self.whole_index[self.positions]
+            self.index = self.frame_index[self.positions]
 
     def __len__(self) -> int:
         return len(self.index)
@@ -83,15 +83,15 @@ class Table:
 
     def at(self, positions: Array | None) -> Table:
         """A table of the rows at these positions of the whole frame; for None, of all its rows."""
-        index = self.whole_index if positions is None else self.whole_index[positions]
+        index = self.frame_index if positions is None else self.frame_index[positions]
         return self._view(positions, index, self._substituted_columns)
 
-    def borrowing(self, names: list[str], lender: Table) -> Table:
+    def with_columns_from(self, names: list[str], source: Table) -> Table:
         """A table of the same rows, with the named columns taken from another of equal length.
 
         The substitution is seen only by ``column``.
         """
-        substitutes = {name: lender.column(name) for name in names}
+        substitutes = {name: source.column(name) for name in names}
         return self._view(self.positions, self.index, self._substituted_columns | substitutes)
 
     def _view(
@@ -109,7 +109,7 @@ class Table:
 
     def _subset_positions(self, subset: Values) -> Array:
         """The positions of the rows that a Boolean mask, row labels or a slice of them selects."""
-        n_rows = len(self.whole_index)
+        n_rows = len(self.frame_index)
         all_positions = np.arange(n_rows)
 
         if not isinstance(subset, slice):
@@ -126,11 +126,11 @@ class Table:
                 )
 
         try:
-            return pd.Series(all_positions, index=self.whole_index).loc[subset].to_numpy()
+            return pd.Series(all_positions, index=self.frame_index).loc[subset].to_numpy()
         except (KeyError, TypeError):
             raise DataError(
                 "subset must be a Boolean mask or labels of the data's rows, "
-                f"which are {few(self.whole_index)}."
+                f"which are {format_values(self.frame_index)}."
             ) from None
 
     # Columns
@@ -139,10 +139,10 @@ class Table:
         """The named column, for the rows in use."""
         if name in self._substituted_columns:
             return self._substituted_columns[name]
-        column = self.whole_column(name)
+        column = self.frame_column(name)
         return column if self.positions is None else column.take(self.positions)
 
-    def whole_column(self, name: str) -> Column:
+    def frame_column(self, name: str) -> Column:
         """The named column, for all the frame's rows."""
         if name in self._added_columns:
             return self._added_columns[name]
@@ -160,7 +160,7 @@ class Table:
 
     def missing(self, name: str) -> Array | None:
         """Where the column is missing, shape (n_rows,). None if it is complete in the frame."""
-        mask = self.whole_column(name).missing
+        mask = self.frame_column(name).missing
         if mask is None or self.positions is None:
             return mask
         return mask[self.positions]
@@ -183,22 +183,22 @@ class Table:
         if isinstance(self._data, pd.DataFrame):
             return self._data
         arrays = {key: pd.Series(as_pandas(values)).array for key, values in self._data.items()}
-        return pd.DataFrame(arrays, index=self.whole_index)
+        return pd.DataFrame(arrays, index=self.frame_index)
 
     # Arrays that are passed beside the frame
 
-    def fits(self, values: Values) -> bool:
+    def matches_length(self, values: Values) -> bool:
         """Whether an array has a value for each row of the frame, or for each row in use."""
-        return len(values) in (len(self.whole_index), len(self))
+        return len(values) in (len(self.frame_index), len(self))
 
     def add(self, name: str, values: Values) -> None:
         """Add an array as a column, which then hides any column of that name in the frame."""
         self._check_matches_rows(name, values)
         column = read_column(values, name)
 
-        if len(values) != len(self.whole_index):
+        if len(values) != len(self.frame_index):
             # The rows that are not in use get the first value, as a filler.
-            source_rows = np.zeros(len(self.whole_index), dtype=np.intp)
+            source_rows = np.zeros(len(self.frame_index), dtype=np.intp)
             source_rows[self.positions] = np.arange(len(self))
             column = column.take(source_rows)
 
@@ -207,17 +207,17 @@ class Table:
 
     def _check_matches_rows(self, name: str, values: Values) -> None:
         """Refuse an array of the wrong length, or with the row labels in another order."""
-        if not has_rows(values) or not self.fits(values):
+        if not has_rows(values) or not self.matches_length(values):
             description = f"{len(values):,} values" if has_rows(values) else repr(values)
             raise DataError(
                 f"{name.removesuffix('=')!r} must be a column's name, or have one value for each "
-                f"of the {len(self.whole_index):,} rows; got {description}."
+                f"of the {len(self.frame_index):,} rows; got {description}."
             )
         if isinstance(values, pd.Series | pd.DataFrame):
-            covers_frame = len(values) == len(self.whole_index)
-            check_alignment(name, values.index, self.whole_index if covers_frame else self.index)
+            covers_frame = len(values) == len(self.frame_index)
+            check_alignment(name, values.index, self.frame_index if covers_frame else self.index)
 
-    def freeze(self, copied: Mapping[str, Array]) -> None:
+    def detach_from_user_data(self, copied: Mapping[str, Array]) -> None:
         """Make sure that no later edit of the user's data reaches this table.
 
         ``copied`` has the values of columns of which the caller holds a copy already.
@@ -247,7 +247,7 @@ class Table:
                 f"There is no column {name!r}: results from arrays or from a saved file keep no "
                 "frame. Pass the values as an array."
             )
-        message = f"The data have no column {name!r}. {nearest(name, self.names)}"
+        message = f"The data have no column {name!r}. {suggest_names(name, self.names)}"
         hint = self._unknown_column_hint(name)
         return DataError(message if hint is None else f"{message} {hint}")
 
@@ -277,7 +277,7 @@ class Table:
     def _occurs_in_first_rows(self, word: str) -> bool:
         """Whether the word is in the first ten rows, among the labels or the first 200 columns."""
         heads = [self._data[key][:10] for key in self._column_keys[:200]]
-        for head in [self.whole_index[:10], *heads]:
+        for head in [self.frame_index[:10], *heads]:
             for cell in np.asarray(as_pandas(head), dtype=object).ravel():
                 if word in re.split(r"[\s;|,'\"()]+", str(cell)):
                     return True

@@ -11,7 +11,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, rows
+from coxformula.common.messages import format_values, rows
 from coxformula.common.types import Array
 
 _SIGNS = "$\u20ac\u00a3\u00a5\u20b9%"  # of currencies, and per cent
@@ -79,22 +79,20 @@ def describe_numeric_text(
     remedy = _conversion_remedy(label, formatted_numbers)
 
     if len(odd_levels) == 0:
-        return (
-            f"Column {label!r} holds numbers stored as text ({few(levels[counts > 0])}). {remedy}."
-        )
+        examples = format_values(levels[counts > 0])
+        return f"Column {label!r} holds numbers stored as text ({examples}). {remedy}."
 
     n_plain = counts[is_plain].sum()
     if n_plain == 0 and _signs_in(formatted_numbers):
-        return (
-            f"Column {label!r} is text, as its numbers carry signs ({few(odd_levels)}). {remedy}."
-        )
+        examples = format_values(odd_levels)
+        return f"Column {label!r} is text, as its numbers carry signs ({examples}). {remedy}."
 
     odd_rows = ""
     if codes is not None and index is not None:
         odd_rows = f" ({rows(index, ~is_plain[codes])})"
     return (
         f"Column {label!r} is text, but {n_plain:,} of its {counts.sum():,} values "
-        f"are numbers; the others are {few(odd_levels)}{odd_rows}. {remedy}."
+        f"are numbers; the others are {format_values(odd_levels)}{odd_rows}. {remedy}."
     )
 
 

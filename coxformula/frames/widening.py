@@ -15,13 +15,13 @@ _SMALLEST_ROUNDED = 1e-13
 _LARGEST_ROUNDED = 1e15
 
 
-def as_typed(value: Values) -> Values:
+def widen_floats(value: Values) -> Values:
     """Floats of single or half precision as the doubles with the same shortest decimals.
 
     The value may be a scalar, a list, an array or a Series. Anything else is returned as it is.
     """
     if isinstance(value, list | tuple) and any(isinstance(item, np.floating) for item in value):
-        return [as_typed(item) for item in value]
+        return [widen_floats(item) for item in value]
 
     dtype = getattr(value, "dtype", None)
     is_narrow_float = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8

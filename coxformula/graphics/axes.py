@@ -15,8 +15,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 
-from coxformula.common.messages import few
-from coxformula.common.tables import latex_text
+from coxformula.common.messages import format_values
+from coxformula.common.tables import escape_latex
 from coxformula.common.types import Array, Labels
 
 # The style of a line that marks no effect, or perfect agreement.
@@ -91,7 +91,7 @@ def _is_single_value(name: str, value: list[Any]) -> bool:
 def escape_text(text: object) -> str:
     """A user's text, escaped so that matplotlib does not read it as mathematics or LaTeX."""
     if matplotlib.rcParams["text.usetex"]:
-        return latex_text(str(text))
+        return escape_latex(str(text))
     if matplotlib.rcParams["text.parse_math"]:
         return str(text).replace("$", r"\$")
     return str(text)
@@ -172,5 +172,8 @@ def display_names(labels: Labels | None, defaults: Sequence[object]) -> list[str
 def _names_by_key(replacements: dict[Any, object], defaults: Sequence[object]) -> list[object]:
     unknown_keys = [key for key in replacements if key not in list(defaults)]
     if unknown_keys:
-        raise ValueError(f"labels has the key {few(unknown_keys)}; the keys are {few(defaults)}.")
+        raise ValueError(
+            f"labels has the key {format_values(unknown_keys)}; the keys are "
+            f"{format_values(defaults)}."
+        )
     return [replacements.get(default, default) for default in defaults]

@@ -53,7 +53,7 @@ def draw_bands(
     return ax
 
 
-def draw_path(
+def draw_regularization_path(
     ax: Axes | Sequence[Axes] | None,
     params: pd.DataFrame,
     scores: tuple[Array, Array] | None,

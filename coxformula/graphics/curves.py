@@ -96,9 +96,9 @@ def _draw_trace(
     (line,) = ax.plot(trace.times, trace.values, label=name, **style)
     color = line.get_color()
 
-    if trace.limits is not None:
+    if trace.confidence_band is not None:
         times = trace.times
-        lower, upper = trace.limits
+        lower, upper = trace.confidence_band
         if not is_smooth:
             # With explicit corners, the band runs right up to a time at which it is NaN.
             times = np.repeat(times, 2)[1:]
@@ -106,15 +106,15 @@ def _draw_trace(
             upper = np.repeat(upper, 2)[:-1]
         ax.fill_between(times, lower, upper, color=color, alpha=0.15, linewidth=0)
 
-    if trace.marks is not None:
-        mark_times, mark_heights = trace.marks
+    if trace.censor_marks is not None:
+        mark_times, mark_heights = trace.censor_marks
         ax.scatter(mark_times, mark_heights, s=40, color=color, marker="|", linewidths=1.2)
     return line
 
 
 def label_axes(ax: Axes, picture: Picture) -> None:
     """Set the labels, scales and ranges of both axes. A time label that is already there stays."""
-    ax.set_ylabel(picture.value_name)
+    ax.set_ylabel(picture.ylabel)
     time_label = ax.get_xlabel()
     if not time_label:
         time_label = "Time (log scale)" if picture.in_log_time else "Time"
@@ -127,8 +127,8 @@ def label_axes(ax: Axes, picture: Picture) -> None:
 
     ax.autoscale()
     ax.set_xlim(left=_earliest_time(ax, picture))
-    if picture.value_range is not None:
-        ax.set_ylim(*picture.value_range)
+    if picture.ylim is not None:
+        ax.set_ylim(*picture.ylim)
 
 
 def _earliest_time(ax: Axes, picture: Picture) -> float:

@@ -40,23 +40,23 @@ class TimeAxis(NamedTuple):
     ----------
     times : ndarray, shape (n_times,)
         The event times.
-    places : ndarray, shape (n_times,)
+    positions : ndarray, shape (n_times,)
         Their positions g(t).
     transform : str
         The name of g: "km", "rank", "log" or "identity".
     """
 
     times: Array
-    places: Array
+    positions: Array
     transform: str
 
 
-def draw_coefficients(
+def draw_schoenfeld(
     ax: Axes | Sequence[Axes] | None,
     bands: Mapping[str, pd.DataFrame],
     constants: Array,
     residuals: tuple[Array, Array] | None,
-    clock: TimeAxis,
+    time_axis: TimeAxis,
 ) -> Axes | Array:
     """Draw each coefficient against time in its own panel, to check proportional hazards.
 
@@ -84,7 +84,7 @@ def draw_coefficients(
             _draw_points(panel, event_positions, scaled_residuals[:, column])
         panel.axhline(constants[column], **REFERENCE_LINE)
         draw_band(panel, band)
-        _label_time_axis(panel, clock)
+        _label_time_axis(panel, time_axis)
         panel.set_ylabel(f"Coefficient of {escape_text(name)}")
     return panels[0] if len(panels) == 1 else panels
 
@@ -121,8 +121,10 @@ def _label_time_axis(ax: Axes, time_axis: TimeAxis) -> None:
         return
 
     times, first_occurrences = np.unique(time_axis.times, return_index=True)
-    positions = time_axis.places[first_occurrences]
-    even_positions = np.linspace(time_axis.places.min(), time_axis.places.max(), _N_TIME_TICKS)
+    positions = time_axis.positions[first_occurrences]
+    even_positions = np.linspace(
+        time_axis.positions.min(), time_axis.positions.max(), _N_TIME_TICKS
+    )
     even_times = np.interp(even_positions, positions, times)
 
     round_times = np.unique([float(f"{time:.2g}") for time in even_times])
@@ -163,12 +165,12 @@ def draw_coxsnell(ax: Axes) -> Axes:
     return ax
 
 
-def label_fit(ax: Axes, n_groups: int, law: str, observed: str) -> Axes:
+def label_fit(ax: Axes, n_groups: int, distribution_name: str, observed: str) -> Axes:
     """Match the colours of fitted and observed curves, and add their legend.
 
     The Axes' last ``n_groups`` lines are the fitted curves, and as many before them are the
-    nonparametric ones. ``law`` names the fitted distribution, and ``observed`` the nonparametric
-    estimator.
+    nonparametric ones. ``distribution_name`` names the fitted distribution, and ``observed``
+    the nonparametric estimator.
     """
     lines = ax.get_lines()
     observed_lines = lines[-2 * n_groups : -n_groups]
@@ -179,6 +181,6 @@ def label_fit(ax: Axes, n_groups: int, law: str, observed: str) -> Axes:
     if n_groups == 1:
         observed_lines[0].set_label(observed)
 
-    fitted_entry = Line2D([], [], color="0.3", linestyle="--", label=f"{law} fit")
+    fitted_entry = Line2D([], [], color="0.3", linestyle="--", label=f"{distribution_name} fit")
     add_legend(ax, [*observed_lines, fitted_entry])
     return ax

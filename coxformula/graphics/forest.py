@@ -22,7 +22,7 @@ from coxformula.graphics.axes import (
 _MAX_NAMED_GROUPS = 40
 
 
-def draw_ratios(
+def draw_forest(
     table: pd.DataFrame,
     name: str,
     ax: Axes | None,
@@ -75,7 +75,7 @@ def _ratio_text(estimate: float, lower: float, upper: float) -> str:
     return f"{estimate:.{decimals}f} ({lower:.{decimals}f}, {upper:.{decimals}f})"
 
 
-def draw_ranked_effects(table: pd.DataFrame, ax: Axes | None, alpha: float) -> Axes:
+def draw_caterpillar(table: pd.DataFrame, ax: Axes | None, alpha: float) -> Axes:
     """Draw a caterpillar plot of group effects in the table's order, named if they are few."""
     is_named = len(table) <= _MAX_NAMED_GROUPS
     if ax is None:

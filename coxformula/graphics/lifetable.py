@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.special import gammaincinv
 
-from coxformula.common.messages import check_share
+from coxformula.common.messages import check_proportion
 from coxformula.common.types import Array
 from coxformula.graphics.axes import interval_label, label_log_axis, new_axes
 
@@ -18,7 +18,7 @@ def plot_life_table(table: pd.DataFrame, ax: Axes | None, alpha: float, log: boo
     The table has the columns ``age``, ``deaths``, ``exposure`` and ``graduated``. With ``log`` the
     hazard is on a log axis, where an age with no death shows only its interval's upper end.
     """
-    tail_probability = check_share("alpha", alpha) / 2
+    tail_probability = check_proportion("alpha", alpha) / 2
     table = table.sort_values("age")
     age = table["age"].to_numpy()
     deaths = table["deaths"].to_numpy()

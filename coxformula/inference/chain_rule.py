@@ -44,7 +44,7 @@ class Variable(NamedTuple):
     codes: Array | None = None
 
     @classmethod
-    def linear(
+    def linear_predictor(
         cls,
         params: Array,
         first: int,
@@ -59,7 +59,7 @@ class Variable(NamedTuple):
         return cls(predictor, params_slice, exog=exog)
 
     @classmethod
-    def picked(
+    def parameter(
         cls,
         params: Array,
         first: int,
@@ -140,19 +140,19 @@ def add_information(jet: Jet, variables: list[Variable], information: Array) -> 
             information[right.params_slice, left.params_slice] -= hessian_block.T
 
 
-def carried_through(variables: list[Variable], jacobian: Array | None) -> list[Variable]:
+def reparametrize(variables: list[Variable], jacobian: Array | None) -> list[Variable]:
     """The variables with their gradients in the parameters of the Jacobian's columns, if any."""
     if jacobian is None:
         return variables
     return [variable.reparametrized(jacobian) for variable in variables]
 
 
-def n_parameters(raw: Array, jacobian: Array | None) -> int:
-    """The length of a gradient after ``carried_through``, for variables made from ``raw``."""
+def gradient_length(raw: Array, jacobian: Array | None) -> int:
+    """The length of a gradient after ``reparametrize``, for variables made from ``raw``."""
     return len(raw) if jacobian is None else jacobian.shape[1]
 
 
-def gradients(
+def gradients_by_group(
     slopes: Mapping[int, Array | float],
     variables: list[Variable],
     size: int,

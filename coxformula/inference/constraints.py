@@ -30,14 +30,14 @@ class Constraints:
     free: Array
 
     @classmethod
-    def of(cls, matrix: Array, values: Array, spans: Array) -> Constraints:
+    def of(cls, matrix: Array, values: Array, scale: Array) -> Constraints:
         """Solve ``matrix @ params == values``, for a matrix of full row rank.
 
-        ``spans`` is the parameters' scale, as in ``ParameterSpace``. With it, a pivoted QR
+        ``scale`` is the parameters' scale, as in ``ParameterSpace``. With it, a pivoted QR
         decomposition picks the parameters to solve for, whatever their units.
         """
         n_constraints, n_params = matrix.shape
-        _, pivots = scipy.linalg.qr(_unit_rows(matrix / spans), mode="r", pivoting=True)
+        _, pivots = scipy.linalg.qr(_unit_rows(matrix / scale), mode="r", pivoting=True)
         dependent = pivots[:n_constraints]
         free = np.sort(pivots[n_constraints:])
 
@@ -52,7 +52,7 @@ class Constraints:
         return cls(base, basis, free)
 
     @classmethod
-    def null(cls, likelihood: Likelihood) -> Constraints:
+    def of_null_model(cls, likelihood: Likelihood) -> Constraints:
         """The constraints of the model without covariates."""
         matrix = likelihood.null_constraints()
         return cls.of(matrix, np.zeros(len(matrix)), likelihood.space.scale)
@@ -62,13 +62,13 @@ class Constraints:
         return np.asarray(self.base + self.basis @ params[self.free])
 
 
-def independent_constraints(matrix: Array, values: Array, spans: Array) -> tuple[Array, Array]:
-    """R and q, without the rows that follow from the others. ``spans`` is the parameters' scale.
+def independent_constraints(matrix: Array, values: Array, scale: Array) -> tuple[Array, Array]:
+    """R and q, without the rows that follow from the others. ``scale`` is the parameters' scale.
 
     Raises ``ValueError`` if no constraint is left, or if they contradict each other.
     """
     _, triangle, pivots = scipy.linalg.qr(
-        _unit_rows(matrix / spans).T,
+        _unit_rows(matrix / scale).T,
         mode="economic",
         pivoting=True,
     )
@@ -78,7 +78,7 @@ def independent_constraints(matrix: Array, values: Array, spans: Array) -> tuple
     rows = np.sort(pivots[:rank])
 
     # A solution of the independent rows must satisfy the others too.
-    solution = Constraints.of(matrix[rows], values[rows], spans).base
+    solution = Constraints.of(matrix[rows], values[rows], scale).base
     residuals = matrix @ solution - values
     size_before_cancelling = np.abs(matrix) @ np.abs(solution) + np.abs(values)
     if np.any(np.abs(residuals) > 1e-9 * size_before_cancelling):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from coxformula.common.messages import choice
+from coxformula.common.messages import check_choice
 from coxformula.common.types import Array
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood
@@ -46,7 +46,7 @@ class Solver:
         callback: Callable[[Array], object] | None,
         options: dict[str, Any],
     ) -> None:
-        self.method = choice("method", method, METHODS)
+        self.method = check_choice("method", method, METHODS)
         _check_maxiter(maxiter)
         self.maxiter = maxiter
         self.disp = disp
@@ -54,7 +54,7 @@ class Solver:
         self.options = checked_options(self.method, options)
 
     @property
-    def is_unwatched(self) -> bool:
+    def may_start_on_subsample(self) -> bool:
         """Whether no one counts or follows the steps, so that the first may be on a subsample."""
         is_followed = self.disp or bool(self.callback)
         is_limited = self.maxiter < 40 or bool(self.options)
@@ -94,7 +94,7 @@ def _check_maxiter(maxiter: object) -> None:
         raise ValueError(f"maxiter must be a whole number, 0 or more; got {maxiter!r}.")
 
 
-def estimate(
+def fit_likelihood(
     likelihood: Likelihood,
     start: Array,
     solver: Solver,
@@ -137,7 +137,7 @@ def estimate(
         is_slope=space.is_slope,
         null_constraints=likelihood.null_constraints(),
         at_bound=at_bound,
-        divergence=divergence_signs(likelihood, maximum.divergence),
+        divergence=divergence_signs(likelihood, maximum.divergence_direction),
         llf=float(maximum.derivatives.loglike),
         cov_type=covariance.cov_type,
         use_correction=covariance.use_correction,
@@ -147,7 +147,7 @@ def estimate(
             "iterations": len(maximum.iterates) - 1,
             "iterates": np.array(maximum.iterates) @ space.to_reported.T,
             "loglikes": np.array(maximum.loglikes),
-            "criteria": np.array(maximum.criteria),
+            "criteria": np.array(maximum.decrements),
         },
         settings={"optimizer": solver.method, "maxiter": int(solver.maxiter)},
         variances=likelihood.variances,
@@ -161,7 +161,7 @@ def _with_earlier_steps(maximum: Maximum, earlier: Maximum) -> Maximum:
         maximum,
         iterates=earlier.iterates[:-1] + maximum.iterates,
         loglikes=earlier.loglikes[:-1] + maximum.loglikes,
-        criteria=earlier.criteria[:-1] + maximum.criteria,
+        decrements=earlier.decrements[:-1] + maximum.decrements,
     )
 
 
@@ -178,7 +178,7 @@ def _sandwich(
     cov = naive_cov @ meat @ naive_cov
     cov = (cov + cov.T) / 2
 
-    if maximum.divergence.any():  # the scores vanish there, and the sandwich with them
+    if maximum.divergence_direction.any():  # the scores vanish there, and the sandwich with them
         cov += _variance_of_flat_directions(naive_cov, maximum.likelihood.space.scale)
 
     if not is_clustered:

@@ -104,7 +104,7 @@ class GroupDesign:
         term_matches = [name == distribution for name in self.distributions]
         return np.repeat(term_matches, self.sizes)
 
-    def n_identified(self, strata: Array) -> int:
+    def n_absorbed_params(self, strata: Array) -> int:
         """The number of absorbed effects that count as parameters, given each row's stratum.
 
         A term loses one for each connected set that it forms with the strata, or with an earlier

@@ -32,7 +32,7 @@ _MOST_NEWTON_STEPS = 200
 _MOST_HALVINGS = 30
 
 
-class AtPredictor(Protocol):
+class PredictorDerivatives(Protocol):
     """A log-likelihood and its derivatives in the linear predictor eta, at one value of eta.
 
     Attributes
@@ -40,13 +40,13 @@ class AtPredictor(Protocol):
     loglike : float
     residuals : ndarray, shape (n_rows,)
         The gradient e. In a Cox model, the weighted martingale residuals.
-    expected : ndarray, shape (n_rows,)
+    expected_events : ndarray, shape (n_rows,)
         The expected numbers of events E, which approximate the diagonal of the information I.
     """
 
     loglike: float
     residuals: Array
-    expected: Array
+    expected_events: Array
 
     def information_times(self, columns: Array) -> Array:
         """``I @ columns``, for columns of shape (n_rows, n_columns)."""
@@ -61,7 +61,7 @@ class GroupSolution:
     beta : ndarray, shape (n_params,)
     effects : ndarray, shape (n_levels,)
         u.
-    at_predictor : AtPredictor
+    at_predictor : PredictorDerivatives
         The log-likelihood and its derivatives at eta = X beta + Z u.
     penalized_loglike : float
         loglike - P(u).
@@ -69,7 +69,7 @@ class GroupSolution:
 
     beta: Array
     effects: Array
-    at_predictor: AtPredictor
+    at_predictor: PredictorDerivatives
     penalized_loglike: float
 
 
@@ -121,7 +121,7 @@ class GroupEffectsSolver:
         P.
     """
 
-    likelihood_at: Callable[[Array], AtPredictor]
+    likelihood_at: Callable[[Array], PredictorDerivatives]
     exog: Array
     groups: GroupDesign
     penalty: FrailtyPenalty
@@ -141,7 +141,9 @@ class GroupEffectsSolver:
         n_free = basis.shape[1]
         beta_preconditioner = np.zeros((0, 0))
         if n_free:
-            rough_information = basis.T @ gram(self.exog, start.at_predictor.expected) @ basis
+            rough_information = (
+                basis.T @ gram(self.exog, start.at_predictor.expected_events) @ basis
+            )
             beta_preconditioner = np.linalg.pinv(rough_information, rcond=1e-14)
 
         solution = start
@@ -222,13 +224,13 @@ class GroupEffectsSolver:
             return None
 
         # An exact step would about square the criterion per event. Solve no better than that.
-        reduction = min(criterion / at_predictor.expected.sum(), 1e-3)
+        reduction = min(criterion / at_predictor.expected_events.sum(), 1e-3)
         step_tolerance = max(criterion * reduction, tolerance / 10)
         step, _ = conjugate_gradients(joint_information_times, score, precondition, step_tolerance)
         return step[:, 0]
 
     def _diagonals(self, solution: GroupSolution) -> _Diagonals:
-        expected_events = self.groups.level_sums(solution.at_predictor.expected)
+        expected_events = self.groups.level_sums(solution.at_predictor.expected_events)
         penalty_curvature = self.penalty.at(solution.effects).curvature
         preconditioner = np.maximum(expected_events + penalty_curvature, 1e-300)
         penalty_and_ridge = penalty_curvature + _RIDGE * preconditioner

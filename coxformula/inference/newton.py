@@ -44,11 +44,11 @@ class Maximum:
         At ``params``, apart from a last step that is too short to change them.
     converged : bool
         Whether the criterion was met, at a positive definite information.
-    divergence : ndarray, shape (n_params,)
+    divergence_direction : ndarray, shape (n_params,)
         The direction in which the likelihood rises for ever, or zeros.
     iterates : list of ndarray
         The parameters at the start and after each step.
-    loglikes, criteria : list of float
+    loglikes, decrements : list of float
         The log-likelihood and the Newton decrement at each iterate.
     likelihood : Likelihood
         With its frailty variances as they are at this maximum.
@@ -57,10 +57,10 @@ class Maximum:
     params: Array
     derivatives: Derivatives
     converged: bool
-    divergence: Array
+    divergence_direction: Array
     iterates: list[Array]
     loglikes: list[float]
-    criteria: list[float]
+    decrements: list[float]
     likelihood: Likelihood
 
 
@@ -84,7 +84,7 @@ def maximize(
     likelihood: Likelihood,
     start: Array,
     maxiter: int,
-    restriction: Constraints | None = None,
+    constraints: Constraints | None = None,
     tol: float = DEFAULT_TOL,
     monitor: Monitor | None = None,
 ) -> Maximum:
@@ -94,13 +94,13 @@ def maximize(
     With ``maxiter=0`` the likelihood is only evaluated. Raises ``OutOfRange`` if it overflows at
     the start; any other failure is reported in the result.
     """
-    likelihood, state = _first_state(likelihood, start, maxiter, restriction)
+    likelihood, state = _first_state(likelihood, start, maxiter, constraints)
     scale = likelihood.space.scale
     negligible_gain = _negligible_gain(likelihood)
 
     path: list[_Iterate] = []
     while True:
-        step, is_definite = _newton_step(likelihood, state, restriction)
+        step, is_definite = _newton_step(likelihood, state, constraints)
         decrement = float(step @ state.derivatives.score)
         n_steps = len(path)
         path.append(_Iterate(state.params, state.derivatives.loglike, decrement))
@@ -139,10 +139,10 @@ def maximize(
         params=params,
         derivatives=state.derivatives,
         converged=converged,
-        divergence=divergence,
+        divergence_direction=divergence,
         iterates=[*earlier_iterates, params],
         loglikes=[iterate.loglike for iterate in path],
-        criteria=[iterate.decrement for iterate in path],
+        decrements=[iterate.decrement for iterate in path],
         likelihood=likelihood,
     )
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import show_options
 from statsmodels.base.model import LikelihoodModel
 
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.common.types import Array
 from coxformula.inference.likelihood import Likelihood
 from coxformula.inference.newton import Maximum, maximize
@@ -72,11 +72,11 @@ def checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
         accepted = "the options of its min_method"
     else:
         unknown = [name for name in options if name not in _OPTIONS_BY_METHOD[method]]
-        accepted = few(_OPTIONS_BY_METHOD[method], 10)
+        accepted = format_values(_OPTIONS_BY_METHOD[method], 10)
     if unknown:
         raise TypeError(
-            f"fit() got an unexpected keyword argument {few(unknown)}. With method={method!r} it "
-            f"takes {accepted}."
+            f"fit() got an unexpected keyword argument {format_values(unknown)}. With "
+            f"method={method!r} it takes {accepted}."
         )
 
     if method == "minimize":
@@ -98,8 +98,8 @@ def _refuse_parameter_units(options: dict[str, Any]) -> None:
     refused = names & _IN_PARAMETER_UNITS
     if refused:
         raise TypeError(
-            f"fit() takes no {few(sorted(refused))}: the optimisers work in units of their own. "
-            "To hold a coefficient at a value, write offset(value * x) in the formula."
+            f"fit() takes no {format_values(sorted(refused))}: the optimisers work in units of "
+            "their own. To hold a coefficient at a value, write offset(value * x) in the formula."
         )
 
 
@@ -114,7 +114,7 @@ def _check_minimize_options(options: dict[str, Any]) -> None:
     if words and unknown:  # "python -OO" strips the manual
         raise TypeError(
             f"method='minimize' does not take all of {list(options)}: "
-            f"min_method={min_method!r} has no option {few(unknown)}."
+            f"min_method={min_method!r} has no option {format_values(unknown)}."
         )
 
 
@@ -207,8 +207,8 @@ def _judge_by_newton(likelihood: Likelihood, params: Array, iterates: list[Array
     return replace(
         at_end,
         converged=onward.converged and shortfall < 1e-7 * likelihood.event_weight,
-        divergence=onward.divergence,
+        divergence_direction=onward.divergence_direction,
         iterates=iterates,
         loglikes=unreported + at_end.loglikes,
-        criteria=unreported + at_end.criteria,
+        decrements=unreported + at_end.decrements,
     )

@@ -22,7 +22,7 @@ from coxformula.inference.likelihood import Likelihood, OutOfRange
 from coxformula.inference.newton import Maximum, maximize
 from coxformula.inference.sandwich import combine_meats, is_robust
 from coxformula.inference.variances import climb_other_peaks
-from coxformula.numerics.linalg import inverse_form, solve_definite
+from coxformula.numerics.linalg import inverse_quadratic_form, solve_definite
 
 _MAXITER = 200
 _MOST_DOUBLINGS = 30
@@ -47,7 +47,7 @@ def restricted_maximum(
 def null_maximum(likelihood: Likelihood) -> Maximum:
     """The maximum without covariates, with a warning if it was not reached."""
     start = likelihood.start(null=True)
-    maximum = maximize(likelihood, start, _MAXITER, Constraints.null(likelihood))
+    maximum = maximize(likelihood, start, _MAXITER, Constraints.of_null_model(likelihood))
     _warn_unless_supremum(maximum)
     return maximum
 
@@ -78,7 +78,7 @@ def _has_reached_supremum(maximum: Maximum) -> bool:
     if maximum.converged:
         return True
     ran_out_of_steps = len(maximum.iterates) > _MAXITER
-    return bool(maximum.divergence.any()) and not ran_out_of_steps
+    return bool(maximum.divergence_direction.any()) and not ran_out_of_steps
 
 
 def _warn_unless_supremum(maximum: Maximum) -> None:
@@ -128,7 +128,7 @@ def _score_form(
     used_block = np.ix_(is_used, is_used)
     score = restricted.derivatives.score[is_used]
     if not is_robust(estimate.cov_type):
-        return inverse_form(score, information[used_block])
+        return inverse_quadratic_form(score, information[used_block])
 
     to_efficient_score = solve_definite(information[used_block], matrix[:, is_used].T)
     if to_efficient_score is None:
@@ -136,7 +136,7 @@ def _score_form(
     meats = likelihood.meats(restricted.params, clustered=estimate.cov_type == "cluster")
     meat = combine_meats(meats, estimate.use_correction, labels=[])[used_block]
     efficient_score = score @ to_efficient_score
-    return inverse_form(efficient_score, to_efficient_score.T @ meat @ to_efficient_score)
+    return inverse_quadratic_form(efficient_score, to_efficient_score.T @ meat @ to_efficient_score)
 
 
 # Profile-likelihood confidence intervals

@@ -20,12 +20,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import choice
+from coxformula.common.messages import check_choice
 from coxformula.common.types import Array, Values
 from coxformula.exceptions import DataError
 from coxformula.inference.likelihood import Meat
 from coxformula.numerics.arrays import bin_sums
-from coxformula.numerics.ranking import ranked
+from coxformula.numerics.ranking import unique_and_ranks
 
 # The signs of the meats of the first dimension of clusters, the second, and their intersection.
 INCLUSION_EXCLUSION = (1, 1, -1)
@@ -95,7 +95,7 @@ def choose_covariance(
     has_clusters = groups is not None or has_cluster_term
     if cov_type is None:
         cov_type = "robust" if has_clusters or needs_robust else "nonrobust"
-    cov_type = choice("cov_type", cov_type, _COV_TYPES)
+    cov_type = check_choice("cov_type", cov_type, _COV_TYPES)
     if cov_type == "hc0":
         cov_type = "robust"
 
@@ -148,7 +148,7 @@ def _choose_bootstrap(groups: Values, options: Mapping[str, Any]) -> CovarianceC
     )
 
 
-def check_two_clusters(n_clusters: int, label: str) -> None:
+def require_two_clusters(n_clusters: int, label: str) -> None:
     """Refuse a single cluster, whose total score is zero at the maximum."""
     if n_clusters < 2:
         raise DataError(
@@ -157,7 +157,7 @@ def check_two_clusters(n_clusters: int, label: str) -> None:
         )
 
 
-def few_clusters(n_clusters: int) -> str:
+def few_clusters_warning(n_clusters: int) -> str:
     """The text of a warning if the clusters are too few to trust, and otherwise ""."""
     if n_clusters >= _ENOUGH_CLUSTERS:
         return ""
@@ -184,7 +184,7 @@ def intersection(clusters: list[Array]) -> Array:
     codes = clusters[0]
     for other_codes in clusters[1:]:
         n_other_clusters = int(other_codes.max()) + 1
-        _, codes = ranked(codes * n_other_clusters + other_codes)
+        _, codes = unique_and_ranks(codes * n_other_clusters + other_codes)
     return codes
 
 
@@ -203,7 +203,7 @@ def combine_meats(meats: list[Meat], use_correction: bool, labels: list[str]) ->
     if not labels:
         labels = ["the rows"]
     for meat, label in zip(meats, labels):
-        check_two_clusters(meat.n_clusters, label)
+        require_two_clusters(meat.n_clusters, label)
 
     total = np.zeros_like(meats[0].matrix)
     for sign, meat in zip(INCLUSION_EXCLUSION, meats):
@@ -212,7 +212,7 @@ def combine_meats(meats: list[Meat], use_correction: bool, labels: list[str]) ->
     return total
 
 
-def linked_units(codings: list[Array], n_rows: int) -> Array:
+def independent_units(codings: list[Array], n_rows: int) -> Array:
     """Each row's smallest independent unit, as a code of shape (n_rows,).
 
     Rows are in one unit if they have the same code in any of the ``codings``, or are linked by a

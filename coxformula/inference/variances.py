@@ -16,23 +16,23 @@ from coxformula.inference.newton import Maximum, maximize
 
 def climb_other_peaks(
     likelihood: Likelihood,
-    known: list[Maximum],
-    rules: Array,
+    known_maxima: list[Maximum],
+    matrix: Array,
     values: Array,
 ) -> list[Maximum]:
-    """A fit for each peak that is none of the ``known`` ones, under ``rules @ params == values``.
+    """A fit for each peak that is not in ``known_maxima``, under ``matrix @ params == values``.
 
     There are none if the likelihood has no such variance, or if the constraints involve it. If the
     profile still rises at the end of the scan, the last fit may not converge.
     """
     index = likelihood.variance_index
-    if index is None or rules[:, index].any():
+    if index is None or matrix[:, index].any():
         return []
-    constraints = Constraints.of(rules, values, likelihood.space.scale) if len(rules) else None
+    constraints = Constraints.of(matrix, values, likelihood.space.scale) if len(matrix) else None
 
-    known_variances = np.array([fit.params[index] for fit in known])
-    start = known[int(known_variances.argmin())].params
-    profile = _scan_profile(likelihood, index, start, matrix=rules, values=values)
+    known_variances = np.array([fit.params[index] for fit in known_maxima])
+    start = known_maxima[int(known_variances.argmin())].params
+    profile = _scan_profile(likelihood, index, start, matrix=matrix, values=values)
     slopes = [fit.derivatives.score[index] for fit in profile]
 
     peaks = []
@@ -45,7 +45,7 @@ def climb_other_peaks(
         if np.any((low <= known_variances) & (known_variances <= high)):
             continue
         try:
-            peak = maximize(likelihood, fit.params, maxiter=100, restriction=constraints, tol=1e-11)
+            peak = maximize(likelihood, fit.params, maxiter=100, constraints=constraints, tol=1e-11)
         except OutOfRange:
             continue
         peaks.append(peak)
@@ -71,7 +71,7 @@ def _scan_profile(
             likelihood.space.scale,
         )
         try:
-            fit = maximize(likelihood, start, maxiter=15, restriction=constraints, tol=1e-7)
+            fit = maximize(likelihood, start, maxiter=15, constraints=constraints, tol=1e-7)
         except OutOfRange:
             break
         profile.append(fit)

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from coxformula.common.messages import count, rows, show
+from coxformula.common.messages import count, format_value, rows
 from coxformula.common.tables import frame_html
 from coxformula.common.types import Array, Data, Values
 from coxformula.design.lifetable import read_life_table
-from coxformula.design.options import Request
+from coxformula.design.options import DataOptions
 from coxformula.exceptions import DataError
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.risksets.sample import Sample
@@ -94,7 +94,7 @@ class LifeTableTests:
         if within.empty:
             raise ValueError(
                 f"No row has an age in {tuple(ages)}; the ages run from "
-                f"{show(table['age'].min())} to {show(table['age'].max())}."
+                f"{format_value(table['age'].min())} to {format_value(table['age'].max())}."
             )
         return within
 
@@ -253,7 +253,7 @@ def compare_life_table(
     """
     if hazard is None or n_params != int(n_params) or n_params < 0:
         raise ValueError("Give a hazard for each row, and a whole number of n_params, 0 or more.")
-    request = Request({"exposure": exposure, "hazard": hazard}, subset, missing)
+    request = DataOptions({"exposure": exposure, "hazard": hazard}, subset, missing)
     frame = read_life_table(formula, data, request)
     sample = frame.rows_in_memory()
     is_zero = sample.life_table["hazard"] == 0

@@ -40,7 +40,7 @@ class GraduatedHazard(ParametricHazard):
         if are_plain_values:
             data = {self.design.plan.roles["age"].columns[0]: data}
         rows, ages = read_ages(self.design, data)
-        return rows.label(rows.spread(self.at_ages(ages)), "hazard")
+        return rows.with_labels(rows.expand_to_all_rows(self.at_ages(ages)), "hazard")
 
     def comparison(self) -> LifeTableComparison:
         """The life table beside these hazards."""

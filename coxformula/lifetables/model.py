@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from coxformula.base.model import RegressionModel
 from coxformula.common.types import Array, Data, Values
 from coxformula.design.lifetable import read_life_table
-from coxformula.design.options import Request
+from coxformula.design.options import DataOptions
 from coxformula.lifetables.hazard import hazard_at_ages
 from coxformula.lifetables.results import GraduationResults
 from coxformula.lifetables.specification import GraduationSpecification
@@ -52,7 +52,7 @@ class GraduationModel(RegressionModel[GraduationResults]):
             specification = endog
         else:
             data = {"deaths": endog, "age": np.squeeze(exog)}
-            request = Request({"exposure": exposure}, missing=missing, eval_env=-1)
+            request = DataOptions({"exposure": exposure}, missing=missing, eval_env=-1)
             labelled = isinstance(endog, pd.Series)
             frame = read_life_table("deaths ~ age", data, request, labelled)
             specification = GraduationSpecification(frame, law)
@@ -91,7 +91,7 @@ class GraduationModel(RegressionModel[GraduationResults]):
         -------
         GraduationModel
         """
-        request = Request({"exposure": exposure}, subset, missing, eval_env=eval_env)
+        request = DataOptions({"exposure": exposure}, subset, missing, eval_env=eval_env)
         frame = read_life_table(formula, data, request)
         return cls._from_specification(GraduationSpecification(frame, law))
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from coxformula.common.messages import choice, count
+from coxformula.common.messages import check_choice, count
 from coxformula.design.frame import ModelFrame
 from coxformula.exceptions import DataError
 from coxformula.lifetables.likelihood import LifeTableLikelihood
 from coxformula.parametric.columns import Columns
 from coxformula.parametric.distributions.registry import DistributionKey
 from coxformula.parametric.specification import DistributionSpecification
-from coxformula.risksets.outline import Outline
+from coxformula.risksets.outline import SampleSummary
 from coxformula.risksets.sample import Sample
 from coxformula.rowwise.data import RowData
 
@@ -25,7 +25,7 @@ class GraduationSpecification(DistributionSpecification):
     ratio = None  # its only coefficient is the intercept
 
     def __init__(self, frame: ModelFrame, law: str) -> None:
-        key = DistributionKey("ph", choice("law", law, ("gompertz", "gompertz-makeham")))
+        key = DistributionKey("ph", check_choice("law", law, ("gompertz", "gompertz-makeham")))
         super().__init__(frame, key, law=key.name)
         if frame.sample is not None:
             self._check_table(frame.sample)
@@ -45,7 +45,7 @@ class GraduationSpecification(DistributionSpecification):
 
     def build_likelihood(self) -> LifeTableLikelihood:
         deaths = float(self.sample.life_table["deaths"].sum())
-        outline = replace(Outline.of(self.sample), event_weight=deaths)
+        outline = replace(SampleSummary.of(self.sample), event_weight=deaths)
         columns = Columns.of(outline, self.design.n_rows, self.is_stratum_level())
         return LifeTableLikelihood(
             data=RowData.of(self.frame, outline, columns.centre),

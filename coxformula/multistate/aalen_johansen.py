@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, show, warn
+from coxformula.common.messages import format_value, format_values, warn
 from coxformula.common.types import Array
 from coxformula.curves.stateset import (
     StateSet,
@@ -81,13 +81,15 @@ class AalenJohansen(StateSet):
         n_steps = steps_until(self.estimate.event_times(curve), times, self.time_tol)
         return self.estimate.curve_starts[curve] + n_steps
 
-    def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
+    def probabilities_at(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
         """The probabilities and their standard errors, both of shape (n_times, n_states)."""
         positions = self.positions(curve, times)
         se = np.sqrt(self.variance[positions]) if with_se else np.zeros(())
         return self.estimate.probability[positions], se
 
-    def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
+    def estimates_and_influence(
+        self, curve: int, time: float, is_area: bool
+    ) -> tuple[Array, Array]:
         """The probabilities at a time, or the areas up to it; and each cluster's influence on them.
 
         The shapes are (n_states,) and (n_clusters, n_states).
@@ -105,7 +107,7 @@ class AalenJohansen(StateSet):
     def _last_times(self) -> Array:
         return self.sample.last_times()
 
-    def own_times(self, curve: int) -> Array:
+    def default_times(self, curve: int) -> Array:
         """One curve's event times, and the end of its follow-up."""
         return np.unique(np.append(self.estimate.event_times(curve), self._last_times[curve]))
 
@@ -122,12 +124,12 @@ class AalenJohansen(StateSet):
         origin = 0.0 if start is None else max(start.min(), 0.0)
         return np.full(len(self.labels), origin)
 
-    def is_known(self, curves: Array | int, times: Array) -> Array:
+    def is_defined(self, curves: Array | int, times: Array) -> Array:
         """Whether the curves say anything of the times.
 
         Before the first entry they do only if all rows are in one state, and so always have been.
         """
-        is_known = super().is_known(curves, times)
+        is_known = super().is_defined(curves, times)
         start = self.sample.start
         if start is not None and np.ptp(self.estimate.stays.origin) > 0:
             is_known &= at_or_after(times, start.min(), self.time_tol)
@@ -160,10 +162,10 @@ class AalenJohansen(StateSet):
 
         curves = estimate.curves.codes[positions]
         grid_indices = positions - curves - 1  # the grid has no index for a curve's start
-        time = show(estimate.grid.stratum_times[grid_indices].max())
+        time = format_value(estimate.grid.stratum_times[grid_indices].max())
         warn(
-            f"In {few(self.labels[np.unique(curves)])}, all who are at risk in a state leave "
-            f"it by time {time}, before most enter. Those few then decide the whole curve, "
+            f"In {format_values(self.labels[np.unique(curves)])}, all who are at risk in a state "
+            f"leave it by time {time}, before most enter. Those few then decide the whole curve, "
             f"and its standard errors do not show it. Use the rows that end after {time}.",
             InferenceWarning,
         )
@@ -238,21 +240,23 @@ class AalenJohansenInParts(StateSet):
     def _variance(self) -> Array:
         return self._join_parts(lambda part: part.variance)
 
-    def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
+    def probabilities_at(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
         positions = self.merged.positions(curve, times)
         probability = self._probability[positions]
         se = np.sqrt(self._variance[positions]) if with_se else np.zeros(())
         return probability, se
 
-    def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
+    def estimates_and_influence(
+        self, curve: int, time: float, is_area: bool
+    ) -> tuple[Array, Array]:
         def values_above_influence(part: AalenJohansen) -> Array:
-            return np.vstack(part.loadings(curve, time, is_area))
+            return np.vstack(part.estimates_and_influence(curve, time, is_area))
 
         table = self._join_parts(values_above_influence)
         return table[0], table[1:]
 
-    def own_times(self, curve: int) -> Array:
-        return self.merged.own_times(curve)
+    def default_times(self, curve: int) -> Array:
+        return self.merged.default_times(curve)
 
     def first_time(self, curve: int) -> float:
         return self.merged.first_time(curve)
@@ -260,8 +264,8 @@ class AalenJohansenInParts(StateSet):
     def origins(self) -> Array:
         return self.merged.origins()
 
-    def is_known(self, curves: Array | int, times: Array) -> Array:
-        return self.merged.is_known(curves, times)
+    def is_defined(self, curves: Array | int, times: Array) -> Array:
+        return self.merged.is_defined(curves, times)
 
     def risk_counts(self) -> RiskCounts:
         return self.merged.risk_counts()

@@ -37,67 +37,73 @@ class AveragedIncidence(StateSet):
     ----------
     labels, notes
         As in `StateSet`.
-    parts : list of PredictedStates
+    row_curves : list of PredictedStates
         For each scenario, the predicted curves of all the population's rows.
     population : Population
     """
 
     labels: pd.Index
-    parts: list[PredictedStates]
+    row_curves: list[PredictedStates]
     population: Population
     notes: list[str]
 
     title = "Adjusted incidence"
 
     def __post_init__(self) -> None:
-        self.states = self.parts[0].states
+        self.states = self.row_curves[0].states
 
-    def own_times(self, curve: int) -> Array:
-        times_by_cause = [hazard.table.grid.stratum_times for hazard in self.parts[curve].baselines]
+    def default_times(self, curve: int) -> Array:
+        times_by_cause = [
+            hazard.table.grid.stratum_times for hazard in self.row_curves[curve].hazards
+        ]
         event_times = np.unique(np.concatenate(times_by_cause))
         return thinned(event_times, _MAX_DEFAULT_TIMES)
 
     def first_time(self, curve: int) -> float:
         """The time by which every stratum of the population has come under observation."""
-        first_entries = self.parts[curve].first_entries
+        first_entries = self.row_curves[curve].first_entries
         origin = float(self.origins()[curve])
         if first_entries is None:
             return origin
         return max(origin, float(first_entries[self.population.weights > 0].max()))
 
     def origins(self) -> Array:
-        return np.full(len(self.labels), self.parts[0].origins()[0])
+        return np.full(len(self.labels), self.row_curves[0].origins()[0])
 
-    def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
+    def probabilities_at(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
         if not with_se:
             rows = np.flatnonzero(self.population.weights)
-            row_probabilities = self.parts[curve].table(times)[rows]
+            row_probabilities = self.row_curves[curve].table(times)[rows]
             average = np.tensordot(self.population.weights[rows], row_probabilities, axes=1)
             return average, np.zeros(())
 
         probabilities = []
         variances = []
         for time in times:
-            probability, influence = self.loadings(curve, time, is_area=False)
+            probability, influence = self.estimates_and_influence(curve, time, is_area=False)
             probabilities.append(probability)
             variances.append(self.covariance(influence, influence))
         return np.clip(probabilities, 0, 1), np.sqrt(variances)
 
-    def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
+    def estimates_and_influence(
+        self, curve: int, time: float, is_area: bool
+    ) -> tuple[Array, Array]:
         """See `StateSet.loadings`.
 
         The sources are the parameters, then every baseline's jumps, and then the population's
         independent units.
         """
-        part = self.parts[curve]
+        part = self.row_curves[curve]
         weights = self.population.weights
         row_estimates, gradient, jump_derivatives = _sum_over_rows(part, weights, time, is_area)
         incidences = weights @ row_estimates
 
         # The coefficients act through the baselines too: the gradient of log h is -m.
         jump_influences = []
-        for cause, hazard in enumerate(part.baselines):
-            gradient[part.param_indices[cause]] -= hazard.table.mean.T @ jump_derivatives[cause]
+        for cause, hazard in enumerate(part.hazards):
+            gradient[part.param_indices[cause]] -= (
+                hazard.table.risk_set_mean.T @ jump_derivatives[cause]
+            )
             jump_influences.append(jump_derivatives[cause] * log_jump_se(hazard)[:, None])
 
         # Through its covariates, a row has the influence w (its estimate - the average).
@@ -112,7 +118,7 @@ class AveragedIncidence(StateSet):
         return estimates, np.column_stack([-influence.sum(axis=1), influence])
 
     def covariance(self, first: Array, second: Array) -> Array:
-        return self.parts[0].covariance(first, second)
+        return self.row_curves[0].covariance(first, second)
 
 
 class _RowSums(NamedTuple):
@@ -135,7 +141,7 @@ class _RowSums(NamedTuple):
 
 def _sum_over_rows(part: PredictedStates, weights: Array, time: float, is_area: bool) -> _RowSums:
     """The rows' incidences at ``time``, or the areas up to it, by stratum and in blocks of rows."""
-    hazards = part.baselines
+    hazards = part.hazards
     n_causes = len(hazards)
     strata = hazards[0].strata
 
@@ -159,7 +165,7 @@ def _sum_over_rows(part: PredictedStates, weights: Array, time: float, is_area: 
 
         for block in chunks(len(stratum_rows), cells_per_row, _CELLS_PER_BLOCK):
             rows = stratum_rows[block]
-            log_risks = [hazard.log_risk[rows] for hazard in hazards]
+            log_risks = [hazard.log_risk_score[rows] for hazard in hazards]
             risks = np.exp(np.minimum(log_risks, MAX_LOG_RISK))
             jumps = risks[:, :, None] * baseline_jumps[:, None]
             row_estimates[rows], derivatives = _incidences_and_derivatives(jumps, time_weights)

@@ -27,7 +27,7 @@ from scipy import sparse
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
 from coxformula.numerics.arrays import bin_sums, quadratic_forms
-from coxformula.numerics.jet import near_zero
+from coxformula.numerics.jet import with_series_near_zero
 
 # Caps against overflow. Everyone has left a state long before either is reached.
 MAX_JUMP = 1e6
@@ -45,7 +45,9 @@ def phi(total: Array) -> tuple[Array, Array]:
         derivative = (np.exp(-a) - value) / a
         return value, derivative, np.zeros_like(a)  # the second derivative is not needed
 
-    value, derivative, _ = near_zero(total, _PHI_SERIES, closed_form, _PHI_SERIES_RADIUS)
+    value, derivative, _ = with_series_near_zero(
+        total, _PHI_SERIES, closed_form, _PHI_SERIES_RADIUS
+    )
     return np.asarray(value), np.asarray(derivative)
 
 

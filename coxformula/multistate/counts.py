@@ -37,7 +37,7 @@ class TransitionCounts:
 
         sample = replace(frame.sample, subjects=frame.subjects.codes)
         assert sample.from_state is not None
-        is_cut = sample.histories(plan.time_tol).goes_on() & ~sample.event
+        is_cut = sample.histories(plan.time_tol).is_continued() & ~sample.event
         return np.bincount(sample.from_state[is_cut], minlength=n_states)
 
     def table(self) -> pd.DataFrame:

@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from coxformula.common.messages import as_list, show
+from coxformula.common.messages import as_list, format_value
 from coxformula.common.types import Data, Values
-from coxformula.curves.counted import warn_of_flat_curves
+from coxformula.curves.counted import warn_of_degenerate_curves
 from coxformula.curves.states import StateCurves
-from coxformula.design.groups import Grouped, read_groups
+from coxformula.design.groups import GroupedSample, read_groups
 from coxformula.design.histories import check_clock_runs_on
-from coxformula.design.options import HistoryRules, Request
+from coxformula.design.options import DataOptions, StateOptions
 from coxformula.design.states import MARKOV_NOTE
 from coxformula.design.subjects import Subjects
 from coxformula.multistate.aalen_johansen import AalenJohansen, AalenJohansenInParts
@@ -74,12 +74,12 @@ def aalen_johansen(
     jackknife. With several starting states it assumes a Markov process. Time must run on through
     all states, and a clock that resets at each move is refused.
     """
-    request = Request(
+    request = DataOptions(
         {"weights": weights, "id": id, "state": state},
         subset=subset,
         missing=missing,
         time_tol=time_tol,
-        histories=HistoryRules(censored, as_list(absorbing)),
+        state_options=StateOptions(censored, as_list(absorbing)),
     )
     grouped = read_groups(formula, data, request, is_test=False)
     design = grouped.design
@@ -105,7 +105,7 @@ def aalen_johansen(
     return StateCurves(curves)
 
 
-def _sample_of_curves(grouped: Grouped) -> Sample:
+def _sample_of_curves(grouped: GroupedSample) -> Sample:
     """The rows with a stratum for each curve, and by default a cluster for each subject."""
     plan = grouped.design.plan
     sample = grouped.sample
@@ -130,7 +130,7 @@ def _sample_of_curves(grouped: Grouped) -> Sample:
     )
 
 
-def _notes(grouped: Grouped, n_origin_states: int) -> list[str]:
+def _notes(grouped: GroupedSample, n_origin_states: int) -> list[str]:
     """The lines to print under the curves."""
     design = grouped.design
     notes = design.notes()
@@ -139,7 +139,9 @@ def _notes(grouped: Grouped, n_origin_states: int) -> list[str]:
     if grouped.sample.clusters:
         notes.append(grouped.robust_note())
     if design.first_entry > 0:
-        notes.append(f"Time in a state counts from {show(design.first_entry)}, the earliest entry.")
+        notes.append(
+            f"Time in a state counts from {format_value(design.first_entry)}, the earliest entry."
+        )
     return notes
 
 
@@ -147,6 +149,6 @@ def _warn_of_unreliable_curves(curves: AalenJohansen, n_origin_states: int) -> N
     """Warn of curves without an event, and of curves that a few early entrants decide."""
     has_start = curves.sample.start is not None
     if curves.has_curve_without_event() or (has_start and n_origin_states == 1):
-        warn_of_flat_curves(curves.risk_counts(), curves.labels, can_condition=False)
+        warn_of_degenerate_curves(curves.risk_counts(), curves.labels, can_condition=False)
     if has_start and n_origin_states > 1:
         curves.warn_of_decisive_rows()

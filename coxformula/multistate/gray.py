@@ -26,10 +26,10 @@ from functools import partial
 import numpy as np
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import show
+from coxformula.common.messages import format_value
 from coxformula.common.types import Array, Data, Values
-from coxformula.design.groups import Grouped, read_groups
-from coxformula.design.options import HistoryRules, Request
+from coxformula.design.groups import GroupedSample, read_groups
+from coxformula.design.options import DataOptions, StateOptions
 from coxformula.design.states import cause_code
 from coxformula.nonparametric.logrank import LogrankTest, Moments, check_groups, compare_groups
 from coxformula.numerics.arrays import bin_sums
@@ -77,17 +77,17 @@ def gray_test(
     if not np.isfinite(rho):
         raise ValueError(f"rho must be a finite number; got {rho!r}.")
 
-    request = Request(
+    request = DataOptions(
         {"weights": weights},
         subset=subset,
         missing=missing,
         time_tol=time_tol,
-        histories=HistoryRules(censored, absorbing="all"),
+        state_options=StateOptions(censored, absorbing="all"),
     )
     grouped = read_groups(formula, data, request, is_test=True)
     design = grouped.design
     assert design.states is not None
-    if grouped.sample.start is not None or design.fractional_weights:
+    if grouped.sample.start is not None or design.has_fractional_weights:
         raise NotImplementedError(
             "Gray's test takes no late entry, and whole weights only. Use the score test of "
             "FineGrayModel."
@@ -95,7 +95,7 @@ def gray_test(
     code = cause_code(design.states, cause)
     check_groups(grouped)
 
-    title = f"Gray's test for cause {show(design.states.names[code])}"
+    title = f"Gray's test for cause {format_value(design.states.names[code])}"
     if rho != 0:
         title += f", rho = {rho:g}"
     moments_of = partial(_gray_moments, cause=code, rho=rho)
@@ -140,7 +140,7 @@ class _Curves:
     time_weights: Array
 
 
-def _gray_moments(grouped: Grouped, cause: int, rho: float) -> Moments:
+def _gray_moments(grouped: GroupedSample, cause: int, rho: float) -> Moments:
     """The observed and expected events of the cause with this code, and their variance."""
     counts = _count_events(grouped, cause)
     curves = _estimate_curves(counts, rho)
@@ -154,7 +154,7 @@ def _gray_moments(grouped: Grouped, cause: int, rho: float) -> Moments:
     return Moments(observed, expected, _score_variance(counts, curves))
 
 
-def _count_events(grouped: Grouped, cause: int) -> _Counts:
+def _count_events(grouped: GroupedSample, cause: int) -> _Counts:
     sample = grouped.sample
     assert sample.to_state is not None
     n_groups = len(grouped.labels)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common import messages
-from coxformula.common.messages import few, show, warn
+from coxformula.common.messages import format_value, format_values, warn
 from coxformula.common.types import Array, Data, Values
 from coxformula.cox.baseline import Baseline
 from coxformula.curves.base import as_time
@@ -26,7 +26,7 @@ from coxformula.inference.estimate import Estimate
 from coxformula.multistate.predicted import PredictedStates
 from coxformula.multistate.specification import TransitionsSpecification
 from coxformula.postestimation.hazard import FittedHazard
-from coxformula.risksets.histories import path_ends
+from coxformula.risksets.histories import follow_up_bounds
 from coxformula.storage.retained import Retained, retained_as
 
 
@@ -82,10 +82,10 @@ class TransitionHazards(FittedHazard):
         if rows.offset is not None:
             predictors += rows.offset[:, None]
 
-        is_unknown = rows.spread(~specification.is_estimable(rows), filler=False)
+        is_unknown = rows.expand_to_all_rows(~specification.is_estimable(rows), fill_value=False)
         if data is not None and is_unknown.any():
             self._warn_of_unknown(rows.index, is_unknown)
-        predictors = np.where(is_unknown, np.nan, rows.spread(predictors))
+        predictors = np.where(is_unknown, np.nan, rows.expand_to_all_rows(predictors))
         return pd.DataFrame(predictors, rows.index, specification.labels)
 
     # State probabilities
@@ -103,10 +103,12 @@ class TransitionHazards(FittedHazard):
         ]
         first_entries = None
         if self.first_entries is not None:
-            first_entries = rows.spread(self.first_entries[rows.stratum_codes()], filler=-np.inf)
+            first_entries = rows.expand_to_all_rows(
+                self.first_entries[rows.stratum_codes()], fill_value=-np.inf
+            )
         return self._chain(
             hazards,
-            is_unknown=rows.spread(self._is_unknown(rows, start), filler=False),
+            is_unknown=rows.expand_to_all_rows(self._is_unknown(rows, start), fill_value=False),
             start_times=np.full(len(rows.index), -np.inf),
             first_entries=first_entries,
             state=state,
@@ -132,7 +134,7 @@ class TransitionHazards(FittedHazard):
         return self._chain(
             hazards,
             is_unknown=is_unknown,
-            start_times=path_ends(subjects, rows.start, rows.stop)[0],
+            start_times=follow_up_bounds(subjects, rows.start, rows.stop)[0],
             first_entries=self._first_entries_on_paths(rows, subjects),
             state=state,
             start=start,
@@ -192,7 +194,10 @@ class TransitionHazards(FittedHazard):
         if has_no_prediction.any():
             self._warn_of_unknown(labels, is_missing)
             hazards = [
-                replace(hazard, log_risk=np.where(has_no_prediction, np.nan, hazard.log_risk))
+                replace(
+                    hazard,
+                    log_risk_score=np.where(has_no_prediction, np.nan, hazard.log_risk_score),
+                )
                 for hazard in hazards
             ]
 
@@ -200,10 +205,10 @@ class TransitionHazards(FittedHazard):
             labels=labels,
             states=specification.states.names,
             transitions=specification.moves,
-            baselines=hazards,
+            hazards=hazards,
             param_indices=[transition.param_indices for transition in specification.transitions],
             cov=self.estimate.cov,
-            starts=np.full(len(labels), initial),
+            initial_states=np.full(len(labels), initial),
             notes=self._curve_notes(initial, start, start_times),
             title="Predicted states",
             start_times=start_times,
@@ -213,16 +218,18 @@ class TransitionHazards(FittedHazard):
     def _curve_notes(self, initial: int, start: float | None, start_times: Array) -> list[str]:
         notes = self.design.time_notes()
         if not self.specification.is_competing:
-            notes.append(f"From the state {show(self.specification.states.names[initial])}.")
+            notes.append(
+                f"From the state {format_value(self.specification.states.names[initial])}."
+            )
             notes.append(MARKOV_NOTE)
         if start is not None:
-            notes.append(f"Conditional on that state at time {show(start)}.")
+            notes.append(f"Conditional on that state at time {format_value(start)}.")
 
         origins = np.unique(start_times.clip(0))
         if len(origins) > 1:
             notes.append("Time in a state counts from the start of each path.")
         elif origins.any():
-            notes.append(f"Time in a state counts from {show(origins[0])}.")
+            notes.append(f"Time in a state counts from {format_value(origins[0])}.")
         return notes
 
     def check_histories(self) -> None:
@@ -233,9 +240,10 @@ class TransitionHazards(FittedHazard):
         rows = messages.rows(labels, is_unknown.any(axis=1))
         transitions = np.array(self.specification.labels)[is_unknown.any(axis=0)]
         warn(
-            f"The prediction is NaN for {rows}: in the fitted data no one with that level, stratum "
-            f"or time was at risk of {few(transitions)}. For a time, start earlier. For a level, "
-            "merge it with another, or give its term one coefficient with shared=.",
+            f"The prediction is NaN for {rows}: in the fitted data no one with that level, "
+            f"stratum or time was at risk of {format_values(transitions)}. For a time, start "
+            "earlier. For a level, merge it with another, or give its term one coefficient with "
+            "shared=.",
             InferenceWarning,
         )
 
@@ -251,7 +259,7 @@ class CauseSpecificHazards(TransitionHazards):
             return False
         if self.frame.sample is None:
             return None
-        return self.frame.subjects.go_on_after_events(self.frame.sample, plan.time_tol)
+        return self.frame.subjects.continue_after_events(self.frame.sample, plan.time_tol)
 
     def check_histories(self) -> None:
         if self.subjects_go_on_after_events is None:

@@ -162,7 +162,7 @@ class TransitionsLikelihood(Likelihood):
     def _cause_scores(self, part: Transition, params: Array) -> _CauseScores:
         data = cast("DataInPartitions", part.likelihood.data)
         return _CauseScores(
-            cause=part.specification.design.cause,
+            cause=part.specification.design.cause_code,
             columns=self.columns[part.param_indices],
             param_indices=part.param_indices,
             score_residuals=data.on_rows(CoxRows.score_residuals),

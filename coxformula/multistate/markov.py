@@ -19,7 +19,7 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.multistate.causes import MAX_JUMP
-from coxformula.numerics.recurrence import exponential, recur
+from coxformula.numerics.recurrence import matrix_exponential, solve_recurrence
 
 
 class MarkovCurve(NamedTuple):
@@ -65,11 +65,11 @@ def markov_curve(
         unit_generators[q, origin, origin] -= 1
     generators = np.einsum("kq,qij->kij", jumps, unit_generators)  # A
 
-    matrices = exponential(generators).clip(0, 1)
+    matrices = matrix_exponential(generators).clip(0, 1)
     matrices[0] = 0
     initial_terms = np.zeros((n_positions, 1, n_states))
     initial_terms[0, 0] = initial
-    probability = recur(matrices, initial_terms).clip(0, 1)  # (n_positions, 1, n_states)
+    probability = solve_recurrence(matrices, initial_terms).clip(0, 1)  # (n_positions, 1, n_states)
 
     derivatives = np.zeros((n_positions, len(transitions), n_states))
     if differentiate:
@@ -88,4 +88,6 @@ def _exponential_derivative(matrices: Array, directions: Array) -> Array:
     """
     size = matrices.shape[1]
     blocks = np.block([[matrices, directions], [np.zeros_like(matrices), matrices]])
-    return exponential(blocks)[:, :size, size:].copy()  # a view would keep all four blocks alive
+    return matrix_exponential(blocks)[
+        :, :size, size:
+    ].copy()  # a view would keep all four blocks alive

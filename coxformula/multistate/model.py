@@ -8,8 +8,8 @@ from coxformula.base.model import FormulaOnlyModel
 from coxformula.common.messages import as_list
 from coxformula.common.types import Data, Values
 from coxformula.design.frame import read_formula
-from coxformula.design.options import HistoryRules, Layout, Request
-from coxformula.distributed.entry import read_anywhere
+from coxformula.design.options import DataOptions, DesignOptions, StateOptions
+from coxformula.distributed.entry import read_model_frame
 from coxformula.multistate.results import CompetingRisksResults, MultiStateResults
 from coxformula.multistate.specification import CompetingRisksSpecification, MultiStateSpecification
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
@@ -66,15 +66,15 @@ class CompetingRisksModel(FormulaOnlyModel[CompetingRisksResults]):
         -------
         CompetingRisksModel
         """
-        request = Request(
-            side={"id": id, "weights": weights},
+        request = DataOptions(
+            keyword_columns={"id": id, "weights": weights},
             subset=subset,
             missing=missing,
             time_tol=time_tol,
             eval_env=eval_env,
-            histories=HistoryRules(censored, absorbing="all"),
+            state_options=StateOptions(censored, absorbing="all"),
         )
-        frame = read_anywhere(formula, data, request, Layout(drop_cols=drop_cols))
+        frame = read_model_frame(formula, data, request, DesignOptions(drop_cols=drop_cols))
         return cls(CompetingRisksSpecification(frame, ties, as_list(shared)))
 
 
@@ -137,13 +137,13 @@ class MultiStateModel(FormulaOnlyModel[MultiStateResults]):
                 "Name the subjects with id=, and their current states with state=. For one row a "
                 "subject, use CompetingRisksModel."
             )
-        request = Request(
-            side={"id": id, "state": state, "weights": weights},
+        request = DataOptions(
+            keyword_columns={"id": id, "state": state, "weights": weights},
             subset=subset,
             missing=missing,
             time_tol=time_tol,
             eval_env=eval_env,
-            histories=HistoryRules(censored, absorbing=as_list(absorbing)),
+            state_options=StateOptions(censored, absorbing=as_list(absorbing)),
         )
-        frame = read_formula(formula, data, request, Layout(drop_cols=drop_cols))
+        frame = read_formula(formula, data, request, DesignOptions(drop_cols=drop_cols))
         return cls(MultiStateSpecification(frame, ties, as_list(shared)))

@@ -37,7 +37,7 @@ from coxformula.curves.steps import StepCurves
 from coxformula.multistate.causes import MAX_LOG_RISK, CauseCurve
 from coxformula.multistate.markov import MarkovCurve, markov_curve
 from coxformula.numerics.arrays import chunks, quadratic_forms
-from coxformula.numerics.recurrence import recur, recur_backwards
+from coxformula.numerics.recurrence import recurrence_gradient, solve_recurrence
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
 
@@ -56,7 +56,7 @@ def jump_times(hazard: StepCurves, curve: int) -> Array:
 
 def log_jump_se(hazard: StepCurves, jumps: slice = slice(None)) -> Array:
     """sqrt(v) / h: the standard error of the log of a baseline's jumps, at fixed coefficients."""
-    return np.exp(hazard.table.log_variance[jumps] / 2 - hazard.table.log_jump[jumps])
+    return np.exp(hazard.table.log_jump_variance[jumps] / 2 - hazard.table.log_jump[jumps])
 
 
 class _LinearisedSum(NamedTuple):
@@ -87,13 +87,13 @@ class PredictedStates(StateSet):
         As in `StateSet`.
     transitions : list of (int, int)
         The codes of each transition's origin and target.
-    baselines : list of StepCurves
+    hazards : list of StepCurves
         For each transition, the cumulative hazards of all the curves.
     param_indices : list of ndarray
         For each transition, the positions of its coefficients among all the parameters.
     cov : ndarray, shape (n_params, n_params)
         The covariance of the parameters.
-    starts : ndarray of int, shape (n_curves,)
+    initial_states : ndarray of int, shape (n_curves,)
         The state in which each curve starts.
     start_times : ndarray, shape (n_curves,), or None
         The time at which it starts. None means 0.
@@ -104,10 +104,10 @@ class PredictedStates(StateSet):
     labels: pd.Index
     states: pd.Index
     transitions: list[tuple[int, int]]
-    baselines: list[StepCurves]
+    hazards: list[StepCurves]
     param_indices: list[Array]
     cov: Array
-    starts: Array
+    initial_states: Array
     notes: list[str]
     title: str
     start_times: Array | None = None
@@ -117,14 +117,14 @@ class PredictedStates(StateSet):
     def _is_competing(self) -> bool:
         """Whether all curves start in the first state, and every transition ends them."""
         ends_at_once = all(origin == 0 and target > 0 for origin, target in self.transitions)
-        return ends_at_once and not self.starts.any() and len(self.states) > 1
+        return ends_at_once and not self.initial_states.any() and len(self.states) > 1
 
     def _has_no_prediction(self, curve: int) -> bool:
-        return any(np.isnan(hazard.log_risk[curve]) for hazard in self.baselines)
+        return any(np.isnan(hazard.log_risk_score[curve]) for hazard in self.hazards)
 
-    def check_work(self) -> None:
+    def check_cost_of_standard_errors(self) -> None:
         n_jumps = 0
-        for hazard in self.baselines:
+        for hazard in self.hazards:
             n_jumps += int(hazard.table.grid.segments.lengths[hazard.strata].sum())
         check_size(
             "table_cells",
@@ -138,7 +138,7 @@ class PredictedStates(StateSet):
     @property
     def tolerance(self) -> float:
         """The relative difference within which two times count as equal."""
-        return self.baselines[0].table.grid.tolerance
+        return self.hazards[0].table.grid.tolerance
 
     def first_time(self, curve: int) -> float:
         lower_bounds = []
@@ -153,29 +153,29 @@ class PredictedStates(StateSet):
             return super().origins()
         return self.start_times.clip(0)
 
-    def is_known(self, curves: Array | int, times: Array) -> Array:
+    def is_defined(self, curves: Array | int, times: Array) -> Array:
         """See `StateSet.is_known`. A curve is not defined after the end of its covariate path.
 
         Nor is it before its start, if it starts in a state that it may have entered from another.
         """
-        is_known = super().is_known(curves, times)
+        is_known = super().is_defined(curves, times)
         if self.start_times is not None:
             targets = [target for _, target in self.transitions]
-            can_be_entered = np.isin(self.starts[curves], targets)
+            can_be_entered = np.isin(self.initial_states[curves], targets)
             has_started = at_or_after(times, self.start_times[curves], self.tolerance)
             is_known &= has_started | ~can_be_entered
-        if self.baselines[0].ends_with_follow_up:
-            path_ends = self.baselines[0].last_times()[curves]
+        if self.hazards[0].ends_with_follow_up:
+            path_ends = self.hazards[0].last_times()[curves]
             is_known &= at_or_after(path_ends, times, self.tolerance)
         return is_known
 
     def _event_times(self, curve: int) -> Array:
         """The sorted, distinct times at which any of a curve's hazards jumps."""
-        times = np.concatenate([jump_times(hazard, curve) for hazard in self.baselines])
+        times = np.concatenate([jump_times(hazard, curve) for hazard in self.hazards])
         return TimeGrid.of(times, strata=None, n_strata=1, tolerance=self.tolerance).times
 
-    def own_times(self, curve: int) -> Array:
-        last_time = max(hazard.last_times()[curve] for hazard in self.baselines)
+    def default_times(self, curve: int) -> Array:
+        last_time = max(hazard.last_times()[curve] for hazard in self.hazards)
         return np.unique(np.append(self._event_times(curve), last_time))
 
     # The jumps of all the transitions, lined up by position.
@@ -184,7 +184,7 @@ class PredictedStates(StateSet):
         """For each transition, the positions of a curve's jumps among its ``event_times``."""
         return [
             steps_until(event_times, jump_times(hazard, curve), self.tolerance)
-            for hazard in self.baselines
+            for hazard in self.hazards
         ]
 
     def _by_position(
@@ -200,7 +200,7 @@ class PredictedStates(StateSet):
         """
         event_times = self._event_times(curve)
         arrays = []
-        for hazard, positions in zip(self.baselines, self.jump_positions(curve, event_times)):
+        for hazard, positions in zip(self.hazards, self.jump_positions(curve, event_times)):
             values = values_of(hazard, jump_slice(hazard, curve))
             array = np.full((len(event_times) + 1, *values.shape[1:]), filler)
             array[positions] = values
@@ -217,7 +217,7 @@ class PredictedStates(StateSet):
 
     # What all the curves offer.
 
-    def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
+    def probabilities_at(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
         if self._has_no_prediction(curve):
             shape = (len(times), len(self.states))
             return np.full(shape, np.nan), np.full(shape, np.nan)
@@ -233,7 +233,9 @@ class PredictedStates(StateSet):
             return self._competing_table(times)
         return super().table(times)
 
-    def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
+    def estimates_and_influence(
+        self, curve: int, time: float, is_area: bool
+    ) -> tuple[Array, Array]:
         """See `StateSet.loadings`. The sources are the parameters, then every baseline's jumps."""
         event_times = self._event_times(curve)
         weights = step_weights(event_times, time, is_area, self.tolerance)
@@ -244,7 +246,7 @@ class PredictedStates(StateSet):
 
         # Each jump of a baseline has one row, whichever curves share that jump.
         blocks = [weighted_sum.gradient]
-        for hazard, jump_influence in zip(self.baselines, weighted_sum.jump_influences):
+        for hazard, jump_influence in zip(self.hazards, weighted_sum.jump_influences):
             sources = hazard.table.sources()
             n_sources = sources.max(initial=-1) + 1
             block = np.zeros((n_sources, len(self.states)))
@@ -267,13 +269,13 @@ class PredictedStates(StateSet):
         log_jumps = []
         standard_errors = []
         gradients = []
-        for transition, hazard in enumerate(self.baselines):
+        for transition, hazard in enumerate(self.hazards):
             _, target = self.transitions[transition]
             jumps = jump_slice(hazard, curve)
             targets.append(np.full(jumps.stop - jumps.start, target))
-            log_jumps.append(hazard.table.log_jump[jumps] + hazard.log_risk[curve])
+            log_jumps.append(hazard.table.log_jump[jumps] + hazard.log_risk_score[curve])
             standard_errors.append(log_jump_se(hazard, jumps))
-            gradient = hazard.exog[curve] - hazard.table.mean[jumps]
+            gradient = hazard.exog[curve] - hazard.table.risk_set_mean[jumps]
             gradients.append(_in_columns(gradient, self.param_indices[transition], len(self.cov)))
 
         return CauseCurve(
@@ -300,7 +302,7 @@ class PredictedStates(StateSet):
         """The sum of a curve's probabilities with these weights, shape (n_positions,)."""
         causes = self._cause_curve(curve)
         derivatives = causes.derivatives_of_sum(weights)
-        n_jumps_by_cause = [len(jump_times(hazard, curve)) for hazard in self.baselines]
+        n_jumps_by_cause = [len(jump_times(hazard, curve)) for hazard in self.hazards]
         cause_starts = np.cumsum(n_jumps_by_cause)[:-1]
         return _LinearisedSum(
             estimates=weights @ causes.probability,
@@ -314,8 +316,8 @@ class PredictedStates(StateSet):
         In the symbols of ``causes``, a cause's incidence is r times the sum of S phi(A) h.
         """
         table = np.zeros((len(self.labels), len(times), len(self.states)))
-        strata = self.baselines[0].strata
-        log_risks = np.column_stack([hazard.log_risk for hazard in self.baselines])
+        strata = self.hazards[0].strata
+        log_risks = np.column_stack([hazard.log_risk_score for hazard in self.hazards])
 
         for stratum in np.unique(strata):
             stratum_curves = np.flatnonzero(strata == stratum)
@@ -347,10 +349,10 @@ class PredictedStates(StateSet):
         check_transition_matrices(10 * len(self._event_times(curve)) * n_states**2)
 
         # A missing risk score enters through the initial probabilities, and makes them all NaN.
-        log_risks = np.array([hazard.log_risk[curve] for hazard in self.baselines])
+        log_risks = np.array([hazard.log_risk_score[curve] for hazard in self.hazards])
         nan_if_missing = 0 * log_risks.sum()
         initial = np.zeros(n_states)
-        initial[self.starts[curve]] = 1 + nan_if_missing
+        initial[self.initial_states[curve]] = 1 + nan_if_missing
 
         log_jumps = np.column_stack(self._baseline_log_jumps(curve)) + np.nan_to_num(log_risks)
         return markov_curve(log_jumps, self.transitions, initial, differentiate)
@@ -373,7 +375,7 @@ class PredictedStates(StateSet):
         """
 
         def log_jump_gradient(hazard: StepCurves, jumps: slice) -> Array:
-            return hazard.exog[curve] - hazard.table.mean[jumps]
+            return hazard.exog[curve] - hazard.table.risk_set_mean[jumps]
 
         gradients = self._by_position(curve, log_jump_gradient, filler=0.0)
         gradient_terms = np.zeros((len(derivatives), len(self.cov), len(self.states)))
@@ -401,10 +403,10 @@ class PredictedStates(StateSet):
 
         jump_influence, gradient_terms = self._first_order_errors(curve, markov.derivatives)
         jump_cov = jump_influence.swapaxes(1, 2) @ jump_influence
-        jump_cov = recur(markov.matrices, jump_cov, both_sides=True)[positions]
+        jump_cov = solve_recurrence(markov.matrices, jump_cov, both_sides=True)[positions]
         from_jumps = jump_cov.diagonal(axis1=1, axis2=2)
 
-        gradient = recur(markov.matrices, gradient_terms)[positions]
+        gradient = solve_recurrence(markov.matrices, gradient_terms)[positions]
         from_params = quadratic_forms(gradient.swapaxes(1, 2), self.cov)
 
         se = np.sqrt(np.maximum(from_jumps + from_params, 0))
@@ -413,7 +415,7 @@ class PredictedStates(StateSet):
     def _markov_sum(self, curve: int, event_times: Array, weights: Array) -> _LinearisedSum:
         """The sum of a curve's probabilities with these weights, shape (n_positions,)."""
         markov = self._markov_curve(curve, differentiate=True)
-        derivatives = markov.derivatives @ recur_backwards(markov.matrices, weights)
+        derivatives = markov.derivatives @ recurrence_gradient(markov.matrices, weights)
         jump_influence, gradient_terms = self._first_order_errors(curve, derivatives)
         jump_influences = [
             jump_influence[positions, transition]
@@ -448,12 +450,14 @@ class PredictedIncidence(PredictedStates):
         arguments["states"] = pd.Index(["other", "cause"])
         self._two_states = PredictedStates(**arguments)
 
-    def evaluate(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
-        probability, se = self._two_states.evaluate(curve, times, with_se)
+    def probabilities_at(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
+        probability, se = self._two_states.probabilities_at(curve, times, with_se)
         if with_se:
             se = se[:, 1:]
         return probability[:, 1:], se
 
-    def loadings(self, curve: int, time: float, is_area: bool) -> tuple[Array, Array]:
-        estimates, influence = self._two_states.loadings(curve, time, is_area)
+    def estimates_and_influence(
+        self, curve: int, time: float, is_area: bool
+    ) -> tuple[Array, Array]:
+        estimates, influence = self._two_states.estimates_and_influence(curve, time, is_area)
         return estimates[1:], influence[:, 1:]

@@ -22,7 +22,7 @@ import numpy as np
 from coxformula.common.types import Array
 from coxformula.curves.stateset import check_transition_matrices
 from coxformula.numerics.arrays import bin_sums
-from coxformula.numerics.recurrence import recur
+from coxformula.numerics.recurrence import solve_recurrence
 from coxformula.numerics.segments import Segments
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import RiskSets, event_risk_sets
@@ -136,7 +136,7 @@ def product_integral(sample: Sample, n_states: int, time_tol: float) -> ProductI
     initial_probability = np.zeros((n_positions, 1, n_states))
     initial_probability[curve_starts, 0] = initial_weights / n_initial[curve_starts, None]
 
-    probability = recur(transitions, initial_probability)[:, 0].clip(0, 1)
+    probability = solve_recurrence(transitions, initial_probability)[:, 0].clip(0, 1)
     return ProductIntegral(
         grid=events.grid,
         curves=curves,

@@ -15,7 +15,7 @@ from coxformula.base.fitted_rows import FittedRows
 from coxformula.base.hypothesis_tests import warn_if_robust
 from coxformula.base.results import wrapped
 from coxformula.base.summary import SummaryParts
-from coxformula.common.messages import choice, warn
+from coxformula.common.messages import check_choice, warn
 from coxformula.common.types import Array, Data, Values
 from coxformula.cox.model import CoxPHModel
 from coxformula.cox.results import CoxPHResults
@@ -108,7 +108,7 @@ class MultiStateResults(HazardRatioResults):
         -------
         ChiSquaredTest
         """
-        method = choice("method", method, ("wald", "lr", "score"))
+        method = check_choice("method", method, ("wald", "lr", "score"))
         constraints = _equal_in_all_transitions(
             self._tests.parser.parse(term).matrix,
             self._spec.columns,
@@ -174,7 +174,7 @@ class MultiStateResults(HazardRatioResults):
             A row for each row of the data, and a column for each transition. It is NaN where no
             one with that level was at risk of the transition.
         """
-        which = choice("which", which, ("linear", "hazard_ratio"))
+        which = check_choice("which", which, ("linear", "hazard_ratio"))
         predictors = self._hazard.linear_predictors(exog)
         return predictors if which == "linear" else predictors.apply(np.exp)
 
@@ -227,7 +227,7 @@ class CompetingRisksResults(MultiStateResults, ScoredResults):
         standardization = standardize(self._hazard, fitted, scenarios, data)
         curves = AveragedIncidence(
             labels=labels,
-            parts=[self._hazard.state_curves(rows) for rows in standardization.rows],
+            row_curves=[self._hazard.state_curves(rows) for rows in standardization.rows],
             population=standardization.population,
             notes=standardization.notes,
         )

@@ -14,17 +14,17 @@ from coxformula.base.hypothesis import HypothesisParser
 from coxformula.base.nesting import NamedPart, Predictors
 from coxformula.base.specification import Specification
 from coxformula.common.limits import check_size
-from coxformula.common.messages import few, nearest
+from coxformula.common.messages import format_values, suggest_names
 from coxformula.common.types import Array
 from coxformula.cox.specification import CoxSpecification, tie_method
 from coxformula.design.aliases import Aliases, Remainders
 from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame
 from coxformula.design.newdata import NewRows
-from coxformula.design.spelling import as_in_model, variables_of
+from coxformula.design.spelling import model_spelling, variables_of
 from coxformula.inference.parameters import Parameter, Role
 from coxformula.multistate.likelihood import Transition, TransitionsLikelihood
-from coxformula.numerics.linalg import alias_weights
+from coxformula.numerics.linalg import alias_coefficients
 from coxformula.postestimation.ratios import RatioKind
 from coxformula.risksets.sample import Sample
 
@@ -76,13 +76,15 @@ class TransitionsSpecification(Specification):
         aliases: Sequence[Aliases | None] = (),
     ) -> None:
         design = frame.design
-        assert design.states is not None and design.plan.histories is not None
+        assert design.states is not None and design.plan.state_options is not None
         self.ties = tie_method(ties)
         self.states = design.states
-        self.is_competing = design.plan.histories.absorbing == "all"
+        self.is_competing = design.plan.state_options.absorbing == "all"
         names = self.states.names
 
-        self.counts = frame.total(_count_moves, len(names)) if counts is None else counts
+        self.counts = (
+            frame.sum_over_partitions(_count_moves, len(names)) if counts is None else counts
+        )
         origins, targets = np.nonzero(self.counts[:, :-1])
         self.moves = list(zip(origins.tolist(), targets.tolist()))
         self._arrows = [f"{names[origin]}->{names[target]}" for origin, target in self.moves]
@@ -137,7 +139,9 @@ class TransitionsSpecification(Specification):
         for labels in (self.labels, self._arrows):
             if label in labels:
                 return labels.index(label)
-        raise ValueError(f"There is no transition {transition!r}. They are {few(self.labels, 12)}.")
+        raise ValueError(
+            f"There is no transition {transition!r}. They are {format_values(self.labels, 12)}."
+        )
 
     # The parameters
 
@@ -154,7 +158,7 @@ class TransitionsSpecification(Specification):
             Parameter(
                 name=self._tagged(coding.names, coefficient),
                 role=Role.COEFFICIENT,
-                term=self._tagged(coding.terms, coefficient),
+                term=self._tagged(coding.column_terms, coefficient),
             )
             for coefficient in self.layout
         ]
@@ -166,12 +170,12 @@ class TransitionsSpecification(Specification):
 
     def hypothesis_parser(self) -> HypothesisParser:
         coding = self.design.coding
-        plain_terms = [coding.terms[column] for column in self.columns]
+        plain_terms = [coding.column_terms[column] for column in self.columns]
         plain_names = [coding.names[column] for column in self.columns]
         return HypothesisParser(
             names=self.names,
             terms=self.parameters.terms,
-            omitted=self.design.omitted,
+            omitted=self.design.omitted_names,
             aliases=None,
             other_labels=[plain_terms, plain_names],
         )
@@ -191,7 +195,7 @@ class TransitionsSpecification(Specification):
 
         design = replace(
             self.design,
-            cause=target,
+            cause_code=target,
             n_rows=int(self.counts[origin].sum()),
             n_events=int(self.counts[origin, target]),
         )
@@ -208,7 +212,9 @@ class TransitionsSpecification(Specification):
         aliases = self.aliases[code]
         if aliases is not None:
             if design.aliases is not None:  # the columns that are redundant in all transitions
-                design = replace(design, shared_aliases=replace(design.aliases, kept=design.coding))
+                design = replace(
+                    design, shared_aliases=replace(design.aliases, kept_coding=design.coding)
+                )
             design = replace(design, aliases=aliases)
 
         frame = replace(self.frame, design=design, sample=sample)
@@ -226,7 +232,7 @@ class TransitionsSpecification(Specification):
         names = self.parameters.names_where(is_unidentified)
         if not names:
             return self
-        design = replace(self.design, omitted=[*self.design.omitted, *names])
+        design = replace(self.design, omitted_names=[*self.design.omitted_names, *names])
         aliases = [
             _aliases_of(transition, is_unidentified[transition.param_indices])
             for transition in self.transitions
@@ -271,7 +277,7 @@ class TransitionsSpecification(Specification):
         return parts | {"shared terms": Predictors(separate_columns, terms.groups)}
 
     def named_parts(self) -> set[NamedPart]:
-        separate_terms = compress(self.design.coding.terms, self._differs_by_transition())
+        separate_terms = compress(self.design.coding.column_terms, self._differs_by_transition())
         by_transition = {NamedPart(variables_of(term) | {"transition"}) for term in separate_terms}
         return super().named_parts() | by_transition
 
@@ -297,16 +303,16 @@ def _count_moves(sample: Sample, n_states: int) -> Array:
 
 def _checked_shared(shared: Sequence[Hashable], design: Design) -> list[Hashable]:
     """The user's terms and columns, as the model spells them."""
-    labels = [*design.coding.terms, *design.coding.names]
+    labels = [*design.coding.column_terms, *design.coding.names]
     if design.aliases is not None:
-        labels += design.aliases.coding.terms
-    labels += design.omitted
+        labels += design.aliases.omitted_coding.column_terms
+    labels += design.omitted_names
 
-    names = [as_in_model(name, labels) for name in shared]
+    names = [model_spelling(name, labels) for name in shared]
     for name in names:
         if name not in labels:
             raise ValueError(
-                f"shared: there is no term {name!r}. {nearest(name, dict.fromkeys(labels))}"
+                f"shared: there is no term {name!r}. {suggest_names(name, dict.fromkeys(labels))}"
             )
     return names
 
@@ -319,7 +325,7 @@ def _all_coefficients(
     """Those of the first transition, of the second, and so on; and then the shared ones."""
     separate_columns = []
     shared_columns = []
-    for column, (term, name) in enumerate(zip(design.coding.terms, design.coding.names)):
+    for column, (term, name) in enumerate(zip(design.coding.column_terms, design.coding.names)):
         if term in shared or name in shared:
             shared_columns.append(column)
         else:
@@ -347,11 +353,11 @@ def _aliases_of(transition: Transition, is_omitted: Array) -> Aliases | None:
     # A shared coefficient is kept even where its column tells nothing in this transition.
     is_informative = ~is_omitted & ~likelihood.redundant()
     all_weights = np.zeros((len(is_omitted), len(is_omitted)))
-    informative_weights = alias_weights(likelihood.column_products(), ~is_informative, scale)
+    informative_weights = alias_coefficients(likelihood.column_products(), ~is_informative, scale)
     all_weights[np.ix_(is_informative, ~is_informative)] = informative_weights
     weights = all_weights[np.ix_(~is_omitted, is_omitted)]
 
     frame = transition.specification.frame
-    remainders = frame.total(Remainders.of, is_omitted, weights)
+    remainders = frame.sum_over_partitions(Remainders.of, is_omitted, weights)
     omitted = frame.design.coding.select(np.flatnonzero(is_omitted))
     return Aliases(omitted, weights, remainders, scale[~is_omitted])

@@ -22,8 +22,8 @@ from coxformula.common.types import Array
 from coxformula.curves.stateset import check_transition_matrices
 from coxformula.multistate.product_integral import ProductIntegral
 from coxformula.numerics.arrays import bin_sums
-from coxformula.numerics.ranking import ranked, sorting_order
-from coxformula.numerics.recurrence import products_between, recur, recur_backwards
+from coxformula.numerics.ranking import sorting_order, unique_and_ranks
+from coxformula.numerics.recurrence import products_between, recurrence_gradient, solve_recurrence
 from coxformula.numerics.segments import Segments
 from coxformula.risksets.sample import Sample
 
@@ -43,7 +43,7 @@ def cluster_influence(
     origin = estimate.stays.origin[rows]
 
     # The derivative of the sum in p[k], which turns a gain at k into an influence on the sum.
-    gradient = recur_backwards(estimate.transitions[positions], coefficients)
+    gradient = recurrence_gradient(estimate.transitions[positions], coefficients)
 
     cumulative_loss = np.cumsum(_loss_while_at_risk(estimate, positions) @ gradient, axis=0)
     influence = cumulative_loss[entry, origin] - cumulative_loss[exit, origin]
@@ -76,14 +76,16 @@ def probability_variance(estimate: ProductIntegral, sample: Sample) -> Array:
     width = n_states + len(origin_states)
     check_transition_matrices(5 * n_positions * width**2)
 
-    g = recur(estimate.transitions, _loss_while_at_risk(estimate, slice(None))[:, origin_states])
+    g = solve_recurrence(
+        estimate.transitions, _loss_while_at_risk(estimate, slice(None))[:, origin_states]
+    )
     jumps = _cluster_jumps(estimate, sample, origin_states, g)
     square_jumps = _jumps_of_squares(estimate, jumps)
 
     c = np.tile(np.eye(width), (n_positions, 1, 1))
     c[:, :n_states, :n_states] = estimate.transitions
     c[estimate.curve_starts] = 0
-    m = recur(c, square_jumps, both_sides=True)
+    m = solve_recurrence(c, square_jumps, both_sides=True)
 
     identity = np.broadcast_to(np.eye(n_states), estimate.transitions.shape)
     b = np.concatenate([identity, -g], axis=1)
@@ -137,7 +139,9 @@ class _ClusteredRows(NamedTuple):
 def _clustered_rows(estimate: ProductIntegral, sample: Sample) -> _ClusteredRows:
     """All rows if there are clusters; otherwise one row for each set of rows that are alike."""
     if sample.clusters:
-        _, clusters = ranked(sample.clusters[0] * sample.n_strata + sample.stratum_codes())
+        _, clusters = unique_and_ranks(
+            sample.clusters[0] * sample.n_strata + sample.stratum_codes()
+        )
         return _ClusteredRows(np.arange(len(sample)), sample.case_weights(), clusters)
 
     # Rows with the same entry, exit, origin and target have the same derivative. If they are
@@ -145,7 +149,9 @@ def _clustered_rows(estimate: ProductIntegral, sample: Sample) -> _ClusteredRows
     stays = estimate.stays
     n_cells = estimate.n_positions * estimate.n_states**2
     delay = stays.entry - estimate.curve_starts[sample.stratum_codes()]
-    distinct, patterns = ranked(stays.transition_cells(estimate.n_states) + delay * n_cells)
+    distinct, patterns = unique_and_ranks(
+        stays.transition_cells(estimate.n_states) + delay * n_cells
+    )
     representatives = np.empty(len(distinct), dtype=np.intp)
     representatives[patterns] = np.arange(len(sample))
     weights = np.sqrt(np.bincount(patterns, sample.case_weights() ** 2))
@@ -231,4 +237,4 @@ def _running_l(estimate: ProductIntegral, jumps: _Jumps) -> Array:
         first=jumps.positions[continuing - 1] + 1,
         end=jumps.positions[continuing] + 1,
     )
-    return recur(between_jumps, l_jumps[:, None])[:, 0]
+    return solve_recurrence(between_jumps, l_jumps[:, None])[:, 0]

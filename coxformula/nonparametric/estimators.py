@@ -13,14 +13,14 @@ import pandas as pd
 from coxformula.common.limits import check_size
 from coxformula.common.types import Data, Times, Values
 from coxformula.curves.base import as_times
-from coxformula.curves.counted import curves_of, warn_of_flat_curves
+from coxformula.curves.counted import curves_from_counts, warn_of_degenerate_curves
 from coxformula.curves.jackknife import Jackknife
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.curves.turnbull import turnbull_curves
-from coxformula.design.groups import Grouped, read_groups
-from coxformula.design.options import Request
+from coxformula.design.groups import GroupedSample, read_groups
+from coxformula.design.options import DataOptions
 from coxformula.design.terms.features import Estimator
-from coxformula.distributed.entry import read_groups_anywhere
+from coxformula.distributed.entry import read_grouped_data
 from coxformula.exceptions import FormulaError
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
@@ -63,8 +63,8 @@ def kaplan_meier(
     Here :math:`d_k` of the :math:`n_k` at risk have an event at :math:`t_k` (Kaplan and Meier
     1958). Beyond a group's last observed time its curve keeps its last value, with ``n_risk`` 0.
     """
-    request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
-    grouped = read_groups_anywhere(formula, data, request, is_test=False)
+    request = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
+    grouped = read_grouped_data(formula, data, request, is_test=False)
     return _estimate_curves(grouped, product_limit=True)
 
 
@@ -97,8 +97,8 @@ def nelson_aalen(
     Here :math:`d_k` of the :math:`n_k` at risk have an event at :math:`t_k` (Nelson 1972; Aalen
     1978). The variance is the sum of :math:`d_k / n_k^2`.
     """
-    request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
-    grouped = read_groups_anywhere(formula, data, request, is_test=False)
+    request = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
+    grouped = read_grouped_data(formula, data, request, is_test=False)
     return _estimate_curves(grouped, product_limit=False)
 
 
@@ -135,13 +135,13 @@ def risk_table(
         ``curve``, ``time``, ``n_risk``, ``n_event`` and ``n_censor``. A row is at risk for
         ``start < time <= stop``, so with delayed entry ``n_risk`` can rise.
     """
-    request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
-    grouped = read_groups_anywhere(formula, data, request, is_test=False)
+    request = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
+    grouped = read_grouped_data(formula, data, request, is_test=False)
     counts = RiskCounts.of(_groups_as_strata(grouped), grouped.design.plan.time_tol)
 
     if times is None:
-        row_groups = counts.observed.segments.codes
-        row_times = counts.observed.stratum_times
+        row_groups = counts.exit_times.segments.codes
+        row_times = counts.exit_times.stratum_times
     else:
         times = as_times(times)
         n_groups = len(grouped.labels)
@@ -185,7 +185,7 @@ def turnbull(
         are from the information on the masses, and are only a guide where the times of visits are
         continuous.
     """
-    request = Request({"weights": weights}, subset, missing, time_tol)
+    request = DataOptions({"weights": weights}, subset, missing, time_tol)
     grouped = read_groups(formula, data, request, is_test=False, estimator=Estimator.TURNBULL)
     if grouped.design.plan.clusters:
         raise FormulaError(
@@ -196,11 +196,11 @@ def turnbull(
     return SurvivalCurves(curves)
 
 
-def _estimate_curves(grouped: Grouped, product_limit: bool) -> SurvivalCurves:
+def _estimate_curves(grouped: GroupedSample, product_limit: bool) -> SurvivalCurves:
     """Kaplan-Meier curves if ``product_limit`` is true, and otherwise Nelson-Aalen curves."""
     sample = _groups_as_strata(grouped)
     counts = RiskCounts.of(sample, grouped.design.plan.time_tol)
-    warn_of_flat_curves(counts, grouped.labels)
+    warn_of_degenerate_curves(counts, grouped.labels)
 
     notes = grouped.design.notes()
     jackknife = None
@@ -209,12 +209,12 @@ def _estimate_curves(grouped: Grouped, product_limit: bool) -> SurvivalCurves:
         jackknife = Jackknife(unlabelled_rows, product_limit)
         notes = [*notes, grouped.robust_note()]
 
-    curves = curves_of(
+    curves = curves_from_counts(
         counts, grouped.labels, product_limit=product_limit, notes=notes, jackknife=jackknife
     )
     return SurvivalCurves(curves)
 
 
-def _groups_as_strata(grouped: Grouped) -> Sample:
+def _groups_as_strata(grouped: GroupedSample) -> Sample:
     """The rows with a stratum for each group, so that each curve has separate risk sets."""
     return replace(grouped.sample, strata=grouped.groups, n_strata=len(grouped.labels))

@@ -26,17 +26,17 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import choice, few, warn
+from coxformula.common.messages import check_choice, format_values, warn
 from coxformula.common.tables import frame_html
 from coxformula.common.types import Array, Data, Values
-from coxformula.design.groups import Grouped
-from coxformula.design.options import Request
-from coxformula.distributed.entry import read_groups_anywhere
+from coxformula.design.groups import GroupedSample
+from coxformula.design.options import DataOptions
+from coxformula.distributed.entry import read_grouped_data
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.inference.estimate import ChiSquaredTest, adjusted_pvalues
 from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import bin_sums, gram
-from coxformula.numerics.linalg import inverse_form, redundant_columns
+from coxformula.numerics.linalg import inverse_quadratic_form, redundant_columns
 from coxformula.risksets.sums import Events, RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 from coxformula.storage import storable
@@ -170,20 +170,20 @@ def logrank_test(
     LogrankTest
         The statistic and its p-value, and each group's observed and expected events.
     """
-    weighting = choice("weighting", weighting, _WEIGHTINGS)
+    weighting = check_choice("weighting", weighting, _WEIGHTINGS)
     if (rho or gamma) and weighting != "fleming-harrington":
         raise ValueError("rho and gamma need weighting='fleming-harrington'.")
     if not (0 <= rho < np.inf and 0 <= gamma < np.inf):
         raise ValueError(f"rho and gamma must be 0 or more; got {rho!r} and {gamma!r}.")
 
-    request = Request({"weights": weights, "id": id}, subset, missing, time_tol)
-    grouped = read_groups_anywhere(formula, data, request, is_test=True)
+    request = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
+    grouped = read_grouped_data(formula, data, request, is_test=True)
     check_groups(grouped)
 
     notes = grouped.design.notes()
     if grouped.sample.clusters:
         notes.append(grouped.robust_note())
-    elif grouped.design.fractional_weights:
+    elif grouped.design.has_fractional_weights:
         warn(
             f"The weights {grouped.design.plan.roles['weights'].label!r} are not whole numbers, "
             "and the variance here treats them as counts of subjects. For sampling or propensity "
@@ -206,7 +206,7 @@ def _test_name(weighting: str, rho: float, gamma: float) -> str:
     return f"{weighting.title()} test"
 
 
-def _logrank_moments(grouped: Grouped, weighting: str, rho: float, gamma: float) -> Moments:
+def _logrank_moments(grouped: GroupedSample, weighting: str, rho: float, gamma: float) -> Moments:
     """The three sums at the top of this module. With clusters, the variance is robust."""
     sample = grouped.sample
     n_groups = len(grouped.labels)
@@ -266,7 +266,7 @@ def _hypergeometric_variance(n_by_group: Array, n: Array, d: Array, time_weights
 
 
 def _score_residuals(
-    grouped: Grouped,
+    grouped: GroupedSample,
     risk_sets: RiskSets,
     time_weights: Array,
     weighted_hazard: Array,
@@ -290,21 +290,21 @@ def _score_residuals(
     return residuals
 
 
-def check_groups(grouped: Grouped) -> None:
+def check_groups(grouped: GroupedSample) -> None:
     """Raise an error if there are too few or too many groups to compare."""
     labels = grouped.labels
     if len(labels) < 2:
         raise DataError(
             f"This test needs two or more groups, and {grouped.design.plan.formula!r} gives one "
-            f"group, {few(labels)}. Name a column with several values on the right side."
+            f"group, {format_values(labels)}. Name a column with several values on the right side."
         )
     variable = labels.name if labels.name else "the formula"
     check_size("design_columns", len(labels), f"Groups of {variable!r}", _TOO_MANY_GROUPS)
 
 
 def compare_groups(
-    grouped: Grouped,
-    moments_of: Callable[[Grouped], Moments],
+    grouped: GroupedSample,
+    moments_of: Callable[[GroupedSample], Moments],
     *,
     title: str,
     notes: list[str],
@@ -331,7 +331,7 @@ def compare_groups(
             "The groups cannot be compared: at no event time are two of them at risk in one "
             "stratum, with a survivor and a positive weighting."
         )
-    statistic = inverse_form(
+    statistic = inverse_quadratic_form(
         contrasts[is_testable] @ excess, contrast_variance[np.ix_(is_testable, is_testable)]
     )
 
@@ -354,11 +354,11 @@ def compare_groups(
     )
 
 
-def _group_sizes(grouped: Grouped) -> Array:
+def _group_sizes(grouped: GroupedSample) -> Array:
     """The weighted number of subjects in each group."""
     weights = grouped.sample.subject_weights(grouped.groups)
     sizes = bin_sums(grouped.groups, len(grouped.labels), weights)
-    return sizes if grouped.design.fractional_weights else sizes.astype(np.int64)
+    return sizes if grouped.design.has_fractional_weights else sizes.astype(np.int64)
 
 
 def _trend_scores(trend: Values, labels: pd.Index) -> Array:
@@ -368,17 +368,20 @@ def _trend_scores(trend: Values, labels: pd.Index) -> Array:
     scores = pd.to_numeric(np.atleast_1d(trend), errors="coerce").astype(float)
     if scores.shape != (len(labels),) or not np.isfinite(scores).all() or np.ptp(scores) == 0:
         raise ValueError(
-            f"trend needs a number for each of the groups {few(labels, 10)}, not all equal."
+            f"trend needs a number for each of the groups {format_values(labels, 10)}, not all "
+            "equal."
         )
     return np.asarray(scores - scores.mean())
 
 
-def _pairwise_tests(grouped: Grouped, moments_of: Callable[[Grouped], Moments]) -> pd.DataFrame:
+def _pairwise_tests(
+    grouped: GroupedSample, moments_of: Callable[[GroupedSample], Moments]
+) -> pd.DataFrame:
     """The test of each pair of groups on their rows alone, without a correction."""
     records = []
     for first, second in combinations(range(len(grouped.labels)), 2):
         rows = np.flatnonzero(np.isin(grouped.groups, [first, second]))
-        pair = Grouped(
+        pair = GroupedSample(
             design=grouped.design,
             sample=grouped.sample.take(rows),
             groups=(grouped.groups[rows] == second).astype(np.intp),
@@ -390,7 +393,9 @@ def _pairwise_tests(grouped: Grouped, moments_of: Callable[[Grouped], Moments]) 
     return pd.DataFrame(records, columns=["first", "second", "statistic", "pvalue"])
 
 
-def _two_group_statistic(pair: Grouped, moments_of: Callable[[Grouped], Moments]) -> float:
+def _two_group_statistic(
+    pair: GroupedSample, moments_of: Callable[[GroupedSample], Moments]
+) -> float:
     """The chi-squared statistic of two groups, or NaN if they cannot be compared."""
     if not pair.sample.event.any():
         return np.nan

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from coxformula.common.types import Array
-from coxformula.numerics.threads import over_rows
+from coxformula.numerics.threads import map_row_slices
 
 _Result = TypeVar("_Result")
 
@@ -53,7 +53,7 @@ def gram(matrix: Array, weights: Array, other: Array | None = None) -> Array:
 
     if width > _WIDEST_FOR_THREADS:
         return gram_of(slice(0, n_rows))
-    return np.asarray(sum(over_rows(gram_of, n_rows, width)))
+    return np.asarray(sum(map_row_slices(gram_of, n_rows, width)))
 
 
 def _gram_in_blocks(left: Array, weights: Array, right: Array, is_symmetric: bool) -> Array:
@@ -85,7 +85,7 @@ def take_rows(matrix: Array, order: Array) -> Array:
         # The default mode, "raise", would write to a buffer first.
         matrix.take(order[rows], axis=0, out=out[rows], mode="wrap")
 
-    over_rows(fill, len(out), width=out[:1].size)
+    map_row_slices(fill, len(out), width=out[:1].size)
     return out
 
 
@@ -96,7 +96,7 @@ def pick_rows(matrix: Array, rows: Array | slice) -> Array:
     return matrix.take(rows, axis=0)
 
 
-def matrix_times(matrix: Array, vector: Array) -> Array:
+def matrix_vector_product(matrix: Array, vector: Array) -> Array:
     """The product ``matrix @ vector``, shape (n_rows,).
 
     The blocks are too small for BLAS to start threads, which would go on spinning beside ours.
@@ -108,7 +108,7 @@ def matrix_times(matrix: Array, vector: Array) -> Array:
         for rows in chunks(part.stop, width, start=part.start):
             np.matmul(matrix[rows], vector, out=out[rows])
 
-    over_rows(fill, n_rows, width)
+    map_row_slices(fill, n_rows, width)
     return out
 
 
@@ -125,7 +125,7 @@ def row_products(matrix: Array, coefficients: Array) -> Array:
             for column, coefficient in zip(matrix[rows].T, coefficients):
                 out[rows] += column * coefficient
 
-    over_rows(fill, n_rows, width)
+    map_row_slices(fill, n_rows, width)
     return out
 
 
@@ -165,7 +165,7 @@ def bin_sums(bins: Array, n_bins: int, weights: Array, values: Array | None = No
 
     if 16 * n_bins > n_rows:  # a table for each thread would cost more than it saves
         return sums_of(slice(0, n_rows))
-    return reduce(np.add, over_rows(sums_of, n_rows, width))
+    return reduce(np.add, map_row_slices(sums_of, n_rows, width))
 
 
 class ColumnSummary(NamedTuple):
@@ -192,7 +192,7 @@ def column_summary(exog: Array) -> ColumnSummary:
             high=_reduce_columns(np.maximum, exog[rows], initial=-np.inf),
         )
 
-    parts = over_rows(summary_of, *exog.shape)
+    parts = map_row_slices(summary_of, *exog.shape)
     return ColumnSummary(
         total=np.add.reduce([part.total for part in parts]),
         low=np.minimum.reduce([part.low for part in parts]),
@@ -218,7 +218,7 @@ def subtract_row(matrix: Array, row: Array, out: Array | None = None) -> Array:
     def fill(rows: slice) -> None:
         _subtract_folded(matrix[rows], row, out=difference[rows])
 
-    over_rows(fill, *matrix.shape)
+    map_row_slices(fill, *matrix.shape)
     return difference
 
 
@@ -236,7 +236,7 @@ def _subtract_folded(matrix: Array, row: Array, out: Array) -> None:
     np.subtract(matrix[n_folded:], row, out=out[n_folded:])
 
 
-def ranges(first: Array, counts: Array) -> Array:
+def concatenated_ranges(first: Array, counts: Array) -> Array:
     """The ranges ``arange(first[i], first[i] + counts[i])`` for all i, end to end."""
     # Range i begins in the result after the counts of all earlier ranges.
     shifts = first - (np.cumsum(counts) - counts)

@@ -22,8 +22,8 @@ from coxformula.common.types import Array
 _Key = TypeVar("_Key")
 
 Number = Array | float
-Smoothed = tuple[Number, Number, Number]  # f(x), f'(x) and f''(x)
-Smooth = Callable[[Array], Smoothed]
+ValueAndDerivatives = tuple[Number, Number, Number]  # f(x), f'(x) and f''(x)
+TwiceDifferentiable = Callable[[Array], ValueAndDerivatives]
 
 
 class Jet:
@@ -95,7 +95,7 @@ class Jet:
     def __rsub__(self, other: Any) -> Jet:
         return -self + other
 
-    def apply(self, function: Smooth) -> Jet:
+    def apply(self, function: TwiceDifferentiable) -> Jet:
         """The jet of f(u), for a ``function`` that returns f(x), f'(x) and f''(x)."""
         value, slope, curvature = function(self.value)
 
@@ -123,11 +123,11 @@ class Jet:
         """The function log(1 + exp(x)), without overflow."""
         return self.apply(_softplus)
 
-    def log_failure(self) -> Jet:
+    def log_event_probability(self) -> Jet:
         """The log probability of an event, log(1 - exp(-H)), where this jet is H."""
         return self.apply(_log_failure)
 
-    def where(self, keep: Array) -> Jet:
+    def zero_unless(self, keep: Array) -> Jet:
         """This jet where ``keep`` is true, and elsewhere zero, even if it is not finite there."""
         first = {i: np.where(keep, derivative, 0) for i, derivative in self.first.items()}
         second = {ij: np.where(keep, derivative, 0) for ij, derivative in self.second.items()}
@@ -148,9 +148,9 @@ def log_sum_exp(parts: Sequence[Jet]) -> Jet:
     return sum(exponentials, start=Jet(0.0)).log() + largest
 
 
-def near_zero(
-    x: Array, series: np.polynomial.Polynomial, closed: Smooth, radius: float
-) -> Smoothed:
+def with_series_near_zero(
+    x: Array, series: np.polynomial.Polynomial, closed: TwiceDifferentiable, radius: float
+) -> ValueAndDerivatives:
     """The value and two derivatives of a function whose closed form loses digits near zero.
 
     They come from the Taylor ``series`` where ``abs(x) < radius``, and elsewhere from ``closed``.
@@ -166,21 +166,21 @@ def near_zero(
     )
 
 
-def _exp(x: Array) -> Smoothed:
+def _exp(x: Array) -> ValueAndDerivatives:
     value = np.exp(x)
     return value, value, value
 
 
-def _log(x: Array) -> Smoothed:
+def _log(x: Array) -> ValueAndDerivatives:
     return np.log(x), 1 / x, -1 / x**2
 
 
-def _softplus(x: Array) -> Smoothed:
+def _softplus(x: Array) -> ValueAndDerivatives:
     slope = expit(x)
     return np.logaddexp(0, x), slope, slope * expit(-x)
 
 
-def _log_failure(x: Array) -> Smoothed:
+def _log_failure(x: Array) -> ValueAndDerivatives:
     survival_odds = 1 / np.expm1(x)
     return np.log(-np.expm1(-x)), survival_odds, -survival_odds * (1 + survival_odds)
 

@@ -31,7 +31,7 @@ _LARGEST_EXPONENT = 3.0
 _RELATIVE_TOLERANCE = 1e-12
 
 
-class Block(NamedTuple):
+class InterpolationBlock(NamedTuple):
     """A run of times, with the nodes that give exp(z'c) at all of them.
 
     Attributes
@@ -40,13 +40,13 @@ class Block(NamedTuple):
         The block's rows of c.
     nodes : ndarray, shape (n_nodes, n_columns)
         The vector c at each node.
-    shares : ndarray, shape (n_nodes, n_times_in_block)
+    weights : ndarray, shape (n_nodes, n_times_in_block)
         The interpolation weights a.
     """
 
     times: slice
     nodes: Array
-    shares: Array
+    weights: Array
 
 
 def probe_rows(z: Array) -> Array:
@@ -76,7 +76,7 @@ def _rows_across_range(values: Array) -> Array:
     return row_of_bin
 
 
-def kernel_blocks(probes: Array, c: Array) -> Iterator[Block]:
+def kernel_blocks(probes: Array, c: Array) -> Iterator[InterpolationBlock]:
     """Blocks that cover all times, in order. ``c`` has the shape (n_times, n_columns)."""
     pending = [slice(0, len(c))]
     while pending:
@@ -91,7 +91,7 @@ def kernel_blocks(probes: Array, c: Array) -> Iterator[Block]:
             pending.append(slice(times.start, middle))
         else:
             nodes, weights = interpolation
-            yield Block(times, nodes, weights)
+            yield InterpolationBlock(times, nodes, weights)
 
 
 def _interpolate_steps(c: Array) -> tuple[Array, Array] | None:

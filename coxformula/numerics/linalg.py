@@ -51,19 +51,19 @@ def redundant_columns(gram: Array, magnitude: Array) -> Array:
     return is_redundant
 
 
-def alias_weights(gram: Array, redundant: Array, spans: Array) -> Array:
+def alias_coefficients(gram: Array, redundant: Array, param_scale: Array) -> Array:
     """The coefficients that give each redundant column from the independent ones.
 
     ``redundant`` is a mask. The result has the shape (n_independent, n_redundant), and a
     coefficient that is only rounding error is exactly zero.
     """
     independent = ~redundant
-    scaled = _in_units_of(gram, spans)
+    scaled = _in_units_of(gram, param_scale)
     coefficients = np.linalg.solve(
         scaled[np.ix_(independent, independent)], scaled[np.ix_(independent, redundant)]
     )
     coefficients = np.where(np.abs(coefficients) > 1e-7, coefficients, 0)
-    return coefficients / spans[independent, None] * spans[redundant]
+    return coefficients / param_scale[independent, None] * param_scale[redundant]
 
 
 def solve_definite(matrix: Array, right: Array) -> Array | None:
@@ -88,20 +88,20 @@ def solve_definite(matrix: Array, right: Array) -> Array | None:
     return (scaled_solution.T * scale).T
 
 
-def solve_uphill(matrix: Array, right: Array, spans: Array) -> Array:
+def solve_uphill(matrix: Array, right: Array, param_scale: Array) -> Array:
     """The solution x of ``matrix @ x = right``, after making the matrix positive definite.
 
     Each eigenvalue is replaced by its absolute value, or by a tiny positive one. With the
     information and the score, x is then a Newton step that leads uphill even far from a maximum.
     """
-    eigenvalues, eigenvectors = np.linalg.eigh(_in_units_of(matrix, spans))
+    eigenvalues, eigenvectors = np.linalg.eigh(_in_units_of(matrix, param_scale))
     smallest_allowed = max(1e-15 * np.abs(eigenvalues).max(), 1e-150)
     eigenvalues = np.maximum(np.abs(eigenvalues), smallest_allowed)
-    directions = eigenvectors / spans[:, None]
+    directions = eigenvectors / param_scale[:, None]
     return np.asarray((directions / eigenvalues) @ (directions.T @ right))
 
 
-def inverse_information(information: Array, spans: Array) -> Array:
+def inverse_information(information: Array, param_scale: Array) -> Array:
     """The inverse of an information matrix.
 
     It is huge along directions in which the likelihood is flat, and all NaN away from a maximum.
@@ -109,9 +109,9 @@ def inverse_information(information: Array, spans: Array) -> Array:
     identity = np.eye(len(information))
     inverse = solve_definite(information, identity)
     if inverse is None:
-        if not _is_semidefinite(information, spans):
+        if not _is_semidefinite(information, param_scale):
             return np.full_like(information, np.nan)
-        inverse = solve_uphill(information, identity, spans)
+        inverse = solve_uphill(information, identity, param_scale)
     return (inverse + inverse.T) / 2
 
 
@@ -124,7 +124,7 @@ def _is_semidefinite(matrix: Array, spans: Array) -> bool:
     return not has_negative
 
 
-def inverse_form(vector: Array, matrix: Array) -> float:
+def inverse_quadratic_form(vector: Array, matrix: Array) -> float:
     """The quadratic form v' M^-1 v, or NaN if M is not positive definite."""
     solution = solve_definite(matrix, vector)
     if solution is None:
@@ -132,7 +132,7 @@ def inverse_form(vector: Array, matrix: Array) -> float:
     return float(vector @ solution)
 
 
-def flat_parameters(information: Array, blocks: list[slice]) -> Array:
+def unidentified_parameters(information: Array, blocks: list[slice]) -> Array:
     """A mask of the parameters that can move together without changing the likelihood.
 
     Each parameter is measured by its own information. Each of the ``blocks`` is measured by its

@@ -17,7 +17,7 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.numerics.arrays import bin_sums, chunks
-from coxformula.numerics.threads import in_threads
+from coxformula.numerics.threads import map_in_threads
 
 _CACHED_ITEMS = 32_768  # so many items can be counted without leaving the processor's cache
 
@@ -103,7 +103,7 @@ def _count_within(
     def count(part: Array | slice) -> Array:
         return partners_among_preceding(items.select(part), n_digits)
 
-    return in_threads(count, parts)
+    return map_in_threads(count, parts)
 
 
 def _count_by_blocks(items: CodedItems, n_digits: int) -> Array:

@@ -70,7 +70,7 @@ def is_compact(values: Array) -> bool:
     return int(values.max()) - int(values.min()) < 2 * len(values)
 
 
-def ranked(values: Array) -> tuple[Array, Array]:
+def unique_and_ranks(values: Array) -> tuple[Array, Array]:
     """The sorted distinct values, and each value's rank.
 
     The result is that of ``np.unique(values, return_inverse=True)``.
@@ -90,7 +90,7 @@ def count_at_most(ordered: Array, values: Array) -> Array:
     """
     if len(values) <= _FEW_VALUES or len(ordered) <= 16:
         return np.searchsorted(ordered, values, side="right")
-    distinct, ranks = ranked(values)
+    distinct, ranks = unique_and_ranks(values)
     return np.searchsorted(ordered, distinct, side="right")[ranks]
 
 

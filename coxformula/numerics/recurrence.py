@@ -14,7 +14,7 @@ from coxformula.common.types import Array
 _TAYLOR_ORDER = 12
 
 
-def recur(steps: Array, terms: Array, both_sides: bool = False) -> Array:
+def solve_recurrence(steps: Array, terms: Array, both_sides: bool = False) -> Array:
     """The solution x of a linear recurrence, which starts from x[0] = b[0]:
 
         x[k] = x[k - 1] T[k] + b[k],    or with ``both_sides``,
@@ -37,15 +37,15 @@ def recur(steps: Array, terms: Array, both_sides: bool = False) -> Array:
     even = slice(0, len(steps) - 1, 2)
     odd = slice(1, None, 2)
     paired_terms = advance(terms[even], steps[odd]) + terms[odd]
-    solution[odd] = recur(steps[even] @ steps[odd], paired_terms, both_sides)
+    solution[odd] = solve_recurrence(steps[even] @ steps[odd], paired_terms, both_sides)
 
     # One more step from each of those gives x[2], x[4], ...
     solution[2::2] += advance(solution[1:-1:2], steps[2::2])
     return solution
 
 
-def recur_backwards(steps: Array, weights: Array) -> Array:
-    """The derivative R[k] of the sum of w[j] x[j] in x[k], where x follows ``recur``:
+def recurrence_gradient(steps: Array, weights: Array) -> Array:
+    """The derivative R[k] of the sum of w[j] x[j] in x[k], where x follows ``solve_recurrence``:
 
         R[k] = w[k] I + T[k + 1] R[k + 1].
 
@@ -55,7 +55,7 @@ def recur_backwards(steps: Array, weights: Array) -> Array:
     next_steps = np.roll(steps, -1, axis=0)
     reversed_steps = next_steps[::-1].swapaxes(1, 2)
     reversed_terms = weights[::-1, None, None] * np.eye(steps.shape[1])
-    reversed_solution = recur(reversed_steps, reversed_terms)
+    reversed_solution = solve_recurrence(reversed_steps, reversed_terms)
     return reversed_solution[::-1].swapaxes(1, 2)
 
 
@@ -84,7 +84,7 @@ def products_between(steps: Array, first: Array, end: Array) -> Array:
     return np.asarray(left @ right)
 
 
-def exponential(matrices: Array) -> Array:
+def matrix_exponential(matrices: Array) -> Array:
     """The matrix exponential of each of a stack of matrices, by scaling and squaring.
 
     Each matrix A is halved until its norm is below 1/4, where Taylor's series converges fast. The

@@ -59,7 +59,7 @@ def _pool(size: int, process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(size, thread_name_prefix="coxformula")
 
 
-def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+def map_in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
     """The list ``[function(item) for item in items]``, computed by several threads if possible."""
     can_use_pool = len(items) > 1 and not _POOL_IN_USE.locked()
     n_workers = n_threads() - 1 if can_use_pool else 0
@@ -88,7 +88,9 @@ def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> 
     return [results[index] for index in range(len(items))]
 
 
-def over_rows(function: Callable[[slice], _Result], n_rows: int, width: int = 1) -> list[_Result]:
+def map_row_slices(
+    function: Callable[[slice], _Result], n_rows: int, width: int = 1
+) -> list[_Result]:
     """The results of a function for a few consecutive slices that cover ``n_rows`` rows.
 
     ``width`` is the number of cells in a row. With few cells in all, there is only one slice.
@@ -97,4 +99,4 @@ def over_rows(function: Callable[[slice], _Result], n_rows: int, width: int = 1)
         return [function(slice(0, n_rows))]
     step = math.ceil(n_rows / (_N_PARTS * _ROW_MULTIPLE)) * _ROW_MULTIPLE
     parts = [slice(first, min(first + step, n_rows)) for first in range(0, n_rows, step)]
-    return in_threads(function, parts)
+    return map_in_threads(function, parts)

@@ -8,7 +8,13 @@ from typing import Any
 import pandas as pd
 
 from coxformula.base.statsmodels_internals import specification_of
-from coxformula.common.messages import HeldWarning, choice, few, holding_warnings, warn
+from coxformula.common.messages import (
+    HeldWarning,
+    check_choice,
+    format_values,
+    holding_warnings,
+    warn,
+)
 from coxformula.common.types import Data
 from coxformula.exceptions import FormulaWarning
 from coxformula.parametric.distributions.registry import DISTRIBUTIONS, names_that_take
@@ -88,7 +94,7 @@ def _checked_names(dists: Sequence[str] | None, keywords: dict[str, Any]) -> lis
             raise ValueError(f"{keyword} has no effect unless dists has {owner!r}.")
 
     all_names = dict.fromkeys([*_USUAL, *DISTRIBUTIONS["aft"], *DISTRIBUTIONS["ph"]])
-    return [choice("dists", name, all_names) for name in dists]
+    return [check_choice("dists", name, all_names) for name in dists]
 
 
 def _only_owner_of(keyword: str) -> str | None:
@@ -137,6 +143,7 @@ def _why_left_out(names: list[str]) -> str:
             "with strata, so its row is NaN. Write the strata's variable as an ordinary term."
         )
     return (
-        f"The offset is taken to add to the log hazard, which {few(names)} cannot do, so their "
-        "rows are NaN. For an offset on log time, list only the distributions of AFTModel in dists."
+        f"The offset is taken to add to the log hazard, which {format_values(names)} cannot do, so "
+        "their rows are NaN. For an offset on log time, list only the distributions of AFTModel in "
+        "dists."
     )

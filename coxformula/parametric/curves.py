@@ -6,8 +6,8 @@ stratum, and any parameters of a frailty or a cure. With g the gradient of an es
     se^2 = g' cov(v) g.
 
 An estimate that involves several curves needs its gradient in the model's parameters, which all
-the curves share. ``Links`` supplies that step of the chain rule. The integrals behind means and
-restricted means are in ``quadrature``.
+the curves share. ``VariableGradients`` supplies that step of the chain rule. The integrals behind
+means and restricted means are in ``quadrature``.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.types import Array
-from coxformula.curves.base import CurveSet, Loadings
+from coxformula.curves.base import CurveSet, Gradient
 from coxformula.numerics.arrays import bin_sums, chunks
 from coxformula.numerics.jet import Jet
 from coxformula.parametric import quadrature
@@ -39,7 +39,7 @@ _LOG_TIME_TOLERANCE = 1e-12
 
 @storable("links")
 @dataclass(eq=False)
-class Links:
+class VariableGradients:
     """The gradient of each curve's variables in the model's parameters.
 
     Each variable is linear in a run of consecutive parameters. For curve c, variable k has the
@@ -47,17 +47,17 @@ class Links:
 
     Attributes
     ----------
-    exogs : list of ndarray, each shape (n_curves, n_columns)
+    designs : list of ndarray, each shape (n_curves, n_columns)
         A design matrix for each variable.
-    firsts : ndarray of int, shape (n_curves, n_variables)
+    first_params : ndarray of int, shape (n_curves, n_variables)
         The index of the parameter that multiplies the first column. It differs between curves only
         for a variable with one column, such as the shape parameter of each stratum.
     cov : ndarray, shape (n_params, n_params)
         The covariance of the parameters.
     """
 
-    exogs: list[Array]
-    firsts: Array
+    designs: list[Array]
+    first_params: Array
     cov: Array
 
     def _param_indices(self, variable: int) -> Array:
@@ -65,8 +65,8 @@ class Links:
 
         A variable with several columns has only one row here, which holds for all the curves.
         """
-        n_columns = self.exogs[variable].shape[1]
-        firsts = self.firsts[:, variable]
+        n_columns = self.designs[variable].shape[1]
+        firsts = self.first_params[:, variable]
         if n_columns > 1:
             firsts = firsts[:1]
         return firsts[:, None] + np.arange(n_columns)
@@ -76,17 +76,17 @@ class Links:
 
         For the variables i and j it is x_i' V_ij x_j, where V_ij is their block of ``cov``.
         """
-        n_curves, n_variables = self.firsts.shape
+        n_curves, n_variables = self.first_params.shape
         cov = np.empty((n_curves, n_variables, n_variables))
         for i, j in combinations_with_replacement(range(n_variables), 2):
             row_indices = self._param_indices(i)[:, :, None]
             column_indices = self._param_indices(j)[:, None, :]
             blocks = self.cov[row_indices, column_indices]
             if len(blocks) == 1:  # all the curves share one block
-                left_product = self.exogs[i] @ blocks[0]
+                left_product = self.designs[i] @ blocks[0]
             else:
-                left_product = np.einsum("ci,cij->cj", self.exogs[i], blocks)
-            cov[:, i, j] = np.einsum("cj,cj->c", left_product, self.exogs[j])
+                left_product = np.einsum("ci,cij->cj", self.designs[i], blocks)
+            cov[:, i, j] = np.einsum("cj,cj->c", left_product, self.designs[j])
             cov[:, j, i] = cov[:, i, j]
         return cov
 
@@ -100,8 +100,8 @@ class Links:
         n_estimates = next(iter(derivatives.values())).shape[1]
         gradient = np.zeros((n_params, n_estimates))
         for variable, derivative in derivatives.items():
-            exog = self.exogs[variable][curves]
-            firsts = self.firsts[curves, variable]
+            exog = self.designs[variable][curves]
+            firsts = self.first_params[curves, variable]
             n_columns = exog.shape[1]
             if n_columns == 1:
                 gradient += bin_sums(firsts, n_params, exog[:, 0], derivative)
@@ -132,7 +132,7 @@ class SmoothCurves(CurveSet):
         distribution's origin.
     frailty : FrailtyDistribution
         The frailty or cure over which the curves are averaged.
-    links : Links or None
+    variable_gradients : VariableGradients or None
         None for curves along covariate paths, and for those from a file that was saved without it.
     """
 
@@ -146,7 +146,7 @@ class SmoothCurves(CurveSet):
     notes: list[str]
     survived: float = 0.0
     frailty: FrailtyDistribution = NO_FRAILTY
-    links: Links | None = None
+    variable_gradients: VariableGradients | None = None
 
     is_smooth = True
 
@@ -167,7 +167,7 @@ class SmoothCurves(CurveSet):
         note = f"Conditional on survival beyond time {time:g}."
         return replace(self, survived=max(time, self.survived), notes=[*self.notes, note])
 
-    def first(self, n_curves: int) -> SmoothCurves:
+    def head(self, n_curves: int) -> SmoothCurves:
         return replace(
             self,
             labels=self.labels[:n_curves],
@@ -178,7 +178,7 @@ class SmoothCurves(CurveSet):
 
     # Times.
 
-    def all_times(self) -> Array:
+    def default_times(self) -> Array:
         _, longest_time = self.follow_up
         return np.linspace(0, longest_time, 101)
 
@@ -224,7 +224,7 @@ class SmoothCurves(CurveSet):
         nan_if_missing = 0 * variables[0].value  # else an incomplete row would be 0 at the origin
         return cumhaz + nan_if_missing
 
-    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
+    def cumhaz_at(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
         cumhaz = self.cumhaz_jet(curves, times, differentiate=with_se)
         if not with_se:
             return cumhaz.value, np.zeros(())
@@ -240,7 +240,7 @@ class SmoothCurves(CurveSet):
     def hazard_table(self, times: Array, bandwidth: float | None = None) -> Array:
         if bandwidth is not None:
             raise ValueError("bandwidth has no effect: a parametric hazard is smooth already.")
-        self.check_table(len(self) * len(times))
+        self.check_table_size(len(self) * len(times))
         curves = np.arange(len(self))[:, None]
         zero_or_nan = 0 * self.values[:, :1]  # NaN for a row with missing values
 
@@ -337,7 +337,7 @@ class SmoothCurves(CurveSet):
         for block in chunks(len(self)):
             curves = np.arange(block.start, block.stop)
             times = self.time_at(curves, np.asarray(-np.log1p(-q)))
-            se = self.evaluate(curves, times, with_se=True)[1] / self.hazard_at(curves, times)
+            se = self.cumhaz_at(curves, times, with_se=True)[1] / self.hazard_at(curves, times)
             margins = np.array([0, -z, z]) * se[:, None]
 
             residual_times = (times - self.survived)[:, None]
@@ -355,7 +355,7 @@ class SmoothCurves(CurveSet):
     # Means.
 
     def restricted_means(self, tau: float) -> tuple[Array, Array]:
-        self.check_table(quadrature.NODES_PER_RESTRICTED_MEAN * len(self))
+        self.check_table_size(quadrature.NODES_PER_RESTRICTED_MEAN * len(self))
         means, se = np.empty((2, len(self)))
         for block in chunks(len(self), quadrature.NODES_PER_RESTRICTED_MEAN):
             curves = np.arange(block.start, block.stop)
@@ -373,31 +373,31 @@ class SmoothCurves(CurveSet):
         is_complete = ~np.isnan(self.values[:, 0])
         means = np.where(is_complete, np.inf, np.nan)
         curves = np.flatnonzero(is_complete & has_finite_mean)
-        self.check_table(quadrature.NODES_PER_RESTRICTED_MEAN * len(curves))
+        self.check_table_size(quadrature.NODES_PER_RESTRICTED_MEAN * len(curves))
         for block in chunks(len(curves), quadrature.MAX_NODES_PER_MEAN):
             means[curves[block]] = quadrature.finite_means(self, curves[block])
         return means
 
     # The delta method, for weighted sums of curves.
 
-    def _required_links(self) -> Links:
-        if self.links is None:
+    def _required_links(self) -> VariableGradients:
+        if self.variable_gradients is None:
             raise ValueError(
                 "These curves were saved without their joint errors. Predict them again."
             )
-        return self.links
+        return self.variable_gradients
 
     def _gradient_of_sum(self, curves: Array, derivatives: Mapping[int, Array]) -> Array:
         """See `Links.gradient_of_sum`."""
         return self._required_links().gradient_of_sum(curves, derivatives)
 
-    def linearised(
+    def estimates_and_gradient(
         self,
         curves: Array,
         weights: Array,
         times: Array,
         is_area: bool,
-    ) -> tuple[Array, Loadings]:
+    ) -> tuple[Array, Gradient]:
         """See `CurveSet.linearised`. The derivative of w S in a variable v is -w S dH/dv.
 
         An area is a weighted sum of survival at quadrature nodes, which all the curves share.
@@ -427,9 +427,9 @@ class SmoothCurves(CurveSet):
             block_gradients.append(self._gradient_of_sum(curves[block], derivatives))
 
         gradient = np.sum(block_gradients, axis=0)
-        return estimates, Loadings(params=gradient, jumps=np.zeros((n_estimates, 0)))
+        return estimates, Gradient(params=gradient, log_jumps=np.zeros((n_estimates, 0)))
 
-    def linearised_medians(self, curves: Array, weights: Array) -> tuple[Array, Loadings]:
+    def medians_and_gradient(self, curves: Array, weights: Array) -> tuple[Array, Gradient]:
         """See `CurveSet.linearised_medians`. As H(t) = log 2, dt/dv = -(dH/dv) / h(t)."""
         medians = self.time_at(curves, np.asarray(np.log(2)))
         cumhaz = self.cumhaz_jet(curves, medians, differentiate=True)
@@ -439,7 +439,7 @@ class SmoothCurves(CurveSet):
             for variable, cumhaz_derivative in cumhaz.first.items()
         }
         gradient = self._gradient_of_sum(curves, derivatives)
-        return medians[:, None], Loadings(params=gradient, jumps=np.zeros((1, 0)))
+        return medians[:, None], Gradient(params=gradient, log_jumps=np.zeros((1, 0)))
 
-    def covariance(self, loadings: Loadings) -> Array:
-        return np.asarray(loadings.params @ self._required_links().cov @ loadings.params.T)
+    def covariance(self, gradient: Gradient) -> Array:
+        return np.asarray(gradient.params @ self._required_links().cov @ gradient.params.T)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from coxformula.common.types import Array
 from coxformula.curves.base import CurveSet
-from coxformula.curves.counted import curves_of
+from coxformula.curves.counted import curves_from_counts
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.curves.turnbull import turnbull_curves
 from coxformula.parametric.hazard import ParametricHazard
@@ -60,5 +60,5 @@ def _patterns(sample: Sample) -> tuple[Array, Array]:
 def _nonparametric_curves(sample: Sample, labels: pd.Index, time_tol: float) -> CurveSet:
     """Kaplan-Meier's for each stratum; or with intervals, Turnbull's."""
     if sample.lower is None:
-        return curves_of(RiskCounts.of(sample, time_tol), labels, product_limit=True)
+        return curves_from_counts(RiskCounts.of(sample, time_tol), labels, product_limit=True)
     return turnbull_curves(sample, labels, [], time_tol)

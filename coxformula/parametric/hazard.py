@@ -21,7 +21,7 @@ from coxformula.frames.roles import check_not_negative
 from coxformula.inference.parameters import Role
 from coxformula.numerics.arrays import row_products
 from coxformula.numerics.jet import Jet
-from coxformula.parametric.curves import Links, SmoothCurves
+from coxformula.parametric.curves import SmoothCurves, VariableGradients
 from coxformula.parametric.distributions.marginal import averaged_over
 from coxformula.parametric.paths import PathCurves, Paths
 from coxformula.parametric.specification import DistributionSpecification
@@ -70,7 +70,7 @@ class ParametricHazard(RowwiseHazard):
     @retained_as("follow-up")
     def follow_up(self) -> tuple[float, float]:
         """The shortest positive time, and the longest."""
-        shortest, longest = np.transpose(self.frame.total(_range_of_times))
+        shortest, longest = np.transpose(self.frame.sum_over_partitions(_range_of_times))
         return float(shortest.min()), float(longest.max())
 
     def risk_counts(self) -> Callable[[], RiskCounts] | None:
@@ -130,17 +130,17 @@ class ParametricHazard(RowwiseHazard):
             variables.append(_Variable(log_odds, rows.cure_exog, first=from_index(indices[0])))
         return variables
 
-    def _links(self, rows: NewRows, variables: list[_Variable]) -> Links:
+    def _links(self, rows: NewRows, variables: list[_Variable]) -> VariableGradients:
         """For all rows. An incomplete one is NaN, and points to the parameters of the first."""
         firsts = np.column_stack([variable.first for variable in variables])
-        if rows.known is not None:
+        if rows.complete_rows is not None:
             for_all_rows = np.zeros((len(rows.index), len(variables)), dtype=np.intp)
             if len(firsts):
                 for_all_rows[:] = firsts[0]
-            for_all_rows[rows.known] = firsts
+            for_all_rows[rows.complete_rows] = firsts
             firsts = for_all_rows
-        exogs = [rows.spread(variable.exog) for variable in variables]
-        return Links(exogs=exogs, firsts=firsts, cov=self.estimate.cov)
+        exogs = [rows.expand_to_all_rows(variable.exog) for variable in variables]
+        return VariableGradients(designs=exogs, first_params=firsts, cov=self.estimate.cov)
 
     # Predictions
 
@@ -151,20 +151,22 @@ class ParametricHazard(RowwiseHazard):
         cov = links.cov_of_variables()
         n_other_params = len(self.estimate.params) - rows.exog.shape[1]
         eta_diverges = self.estimate.diverges(np.pad(rows.exog, ((0, 0), (0, n_other_params))))
-        cov[rows.spread(eta_diverges, filler=False)] = np.nan
+        cov[rows.expand_to_all_rows(eta_diverges, fill_value=False)] = np.nan
 
         return SmoothCurves(
             labels=rows.index,
             key=self.specification.key,
-            values=rows.spread(np.column_stack([variable.value for variable in variables])),
+            values=rows.expand_to_all_rows(
+                np.column_stack([variable.value for variable in variables])
+            ),
             cov=cov,
-            strata=rows.spread(rows.stratum_codes(), filler=0),
+            strata=rows.expand_to_all_rows(rows.stratum_codes(), fill_value=0),
             follow_up=self.follow_up,
             counts=self.risk_counts(),
             notes=self.design.time_notes(),
             survived=self.specification.distribution.origin,
             frailty=self._frailty_for(rows),
-            links=links,
+            variable_gradients=links,
         )
 
     def path_curves(self, rows: NewRows, subjects: Array, labels: pd.Index) -> PathCurves:
@@ -192,7 +194,7 @@ class ParametricHazard(RowwiseHazard):
             start=rows.start[order],
             stop=rows.stop[order],
             values=values[order],
-            slopes=gradients[order],
+            variable_gradients=gradients[order],
         )
         shortest_time, _ = self.follow_up
         return PathCurves(

@@ -94,9 +94,9 @@ class DurationLikelihood(RowLikelihood):
         offset = None if sample.offset is None else sample.offset[rows]
         strata = None if sample.strata is None else sample.strata[rows]
 
-        variables = [Variable.linear(coefficients, 0, self.data.exog[rows], offset)]
+        variables = [Variable.linear_predictor(coefficients, 0, self.data.exog[rows], offset)]
         for first in range(len(self.columns), self.n_family_params, sample.n_strata):
-            variables.append(Variable.picked(coefficients, first, sample.n_strata, strata))
+            variables.append(Variable.parameter(coefficients, first, sample.n_strata, strata))
         return variables
 
     # The parameters
@@ -112,7 +112,7 @@ class DurationLikelihood(RowLikelihood):
     def family_space(self) -> ParameterSpace:
         columns = self.columns
         n_strata = self.sample.n_strata
-        ancillary_scale = self.distribution.ancillary_scale(self.data.outline.longest or 1.0)
+        ancillary_scale = self.distribution.ancillary_scale(self.data.outline.max_abs_time or 1.0)
         ancillary_lower = [parameter.lower for parameter in self.distribution.ancillary]
 
         # The intercept of the centred covariates is b0 + centre'b.
@@ -216,4 +216,4 @@ class DurationLikelihood(RowLikelihood):
 def _only_where(is_exact: Array, log_hazard: Jet, stop: Array) -> Jet:
     """Zero for the other rows. Multiplying is quicker, but would spread what is not finite."""
     is_finite = np.isfinite(np.sum(log_hazard.value)) and stop.all()
-    return log_hazard * is_exact.astype(float) if is_finite else log_hazard.where(is_exact)
+    return log_hazard * is_exact.astype(float) if is_finite else log_hazard.zero_unless(is_exact)

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 from coxformula.base.model import RegressionModel
 from coxformula.common.types import Data, Times, Values
 from coxformula.design.frame import ModelFrame, read_arrays
-from coxformula.design.options import Request
-from coxformula.distributed.entry import read_anywhere
+from coxformula.design.options import DataOptions
+from coxformula.distributed.entry import read_model_frame
 from coxformula.parametric.distributions.registry import (
     DISTRIBUTIONS,
     arguments_of,
@@ -61,7 +61,9 @@ class ParametricModel(RegressionModel[_Results]):
                 "weights": weights,
                 "id": id,
             }
-            request = Request(side, missing=missing, signed_times=self._has_signed_times(dist))
+            request = DataOptions(
+                side, missing=missing, allows_negative_times=self._has_signed_times(dist)
+            )
             frame = read_arrays(endog, exog, request, self._specification_class.layout)
             specification = self._specify(frame, dist, options)
         self.dist = specification.key.name
@@ -147,16 +149,16 @@ class ParametricModel(RegressionModel[_Results]):
             "weights": weights,
             "id": id,
         }
-        request = Request(
+        request = DataOptions(
             side,
             subset,
             missing=missing,
             eval_env=eval_env,
             cure=cure,
-            signed_times=cls._has_signed_times(dist),
+            allows_negative_times=cls._has_signed_times(dist),
         )
         layout = replace(cls._specification_class.layout, drop_cols=drop_cols)
-        frame = read_anywhere(formula, data, request, layout)
+        frame = read_model_frame(formula, data, request, layout)
         options |= {"scale": scale, "breaks": breaks, "df": df, "knots": knots}
         return cls._from_specification(cls._specify(frame, dist, options))
 

@@ -102,4 +102,6 @@ def cure_fraction(hazard: ParametricHazard, data: Data, alpha: float) -> pd.Data
         "lower": expit(log_odds - z * se),
         "upper": expit(log_odds + z * se),
     }
-    return pd.DataFrame({name: rows.spread(values) for name, values in columns.items()}, rows.index)
+    return pd.DataFrame(
+        {name: rows.expand_to_all_rows(values) for name, values in columns.items()}, rows.index
+    )

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.curves.base import Loadings
+from coxformula.curves.base import Gradient
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.segments import Segments
 from coxformula.parametric.curves import SmoothCurves
@@ -38,7 +38,7 @@ class Paths:
     start, stop : ndarray, shape (n_rows,)
     values : ndarray, shape (n_rows, n_variables)
         The distribution's variables: eta, and then the ancillary parameters.
-    slopes : ndarray, shape (n_rows, n_variables, n_params)
+    variable_gradients : ndarray, shape (n_rows, n_variables, n_params)
         The gradient of each variable in the model's parameters.
     """
 
@@ -46,7 +46,7 @@ class Paths:
     start: Array
     stop: Array
     values: Array
-    slopes: Array
+    variable_gradients: Array
 
     @cached_property
     def segments(self) -> Segments:
@@ -119,7 +119,7 @@ class PathCurves(SmoothCurves):
         gradient = np.einsum(
             "...v,...vp->...p",
             cumhaz.gradient(len(variables)),
-            self.paths.slopes[rows],
+            self.paths.variable_gradients[rows],
         )
         return np.concatenate([cumhaz.value[..., None], gradient], axis=-1)
 
@@ -154,18 +154,18 @@ class PathCurves(SmoothCurves):
         hazard = np.where(times < self.paths.start[rows], 0, hazard)
         return self._nan_after_path(curves, times, hazard)
 
-    # The delta method. The variables are the parameters, so it needs no ``Links``.
+    # The delta method. The variables are the parameters, so it needs no ``VariableGradients``.
 
     def _gradient_of_sum(self, curves: Array, derivatives: Mapping[int, Array]) -> Array:
         return np.column_stack([derivative.sum(axis=0) for derivative in derivatives.values()])
 
-    def covariance(self, loadings: Loadings) -> Array:
-        return np.asarray(loadings.params @ self.cov[0] @ loadings.params.T)
+    def covariance(self, gradient: Gradient) -> Array:
+        return np.asarray(gradient.params @ self.cov[0] @ gradient.params.T)
 
     # The estimates of ``SmoothCurves``, but NaN after the end of each path.
 
-    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
-        cumhaz, se = super().evaluate(curves, times, with_se)
+    def cumhaz_at(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
+        cumhaz, se = super().cumhaz_at(curves, times, with_se)
         return self._nan_after_path(curves, times, cumhaz), self._nan_after_path(curves, times, se)
 
     def time_at(self, curves: Array, cumhaz: Array) -> Array:
@@ -177,6 +177,6 @@ class PathCurves(SmoothCurves):
         curves = np.arange(len(self))
         return self._nan_after_path(curves, tau, means), self._nan_after_path(curves, tau, se)
 
-    def jointly(self, time: float, is_area: bool) -> tuple[Array, Array]:
-        estimates, cov = super().jointly(time, is_area)
+    def joint_estimates(self, time: float, is_area: bool) -> tuple[Array, Array]:
+        estimates, cov = super().joint_estimates(time, is_area)
         return self._nan_after_path(np.arange(len(self)), time, estimates), cov

@@ -13,7 +13,7 @@ from coxformula.common.limits import check_size
 from coxformula.common.messages import rows
 from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
-from coxformula.design.options import Layout
+from coxformula.design.options import DesignOptions
 from coxformula.design.terms.features import Estimator
 from coxformula.exceptions import DataError, FormulaError
 from coxformula.frames.roles import check_not_negative
@@ -26,7 +26,7 @@ from coxformula.parametric.distributions.marginal import averaged_over
 from coxformula.parametric.distributions.registry import DistributionKey, checked_name
 from coxformula.parametric.likelihood import DurationLikelihood
 from coxformula.postestimation.ratios import RatioKind
-from coxformula.risksets.outline import Outline
+from coxformula.risksets.outline import SampleSummary
 from coxformula.risksets.sample import Sample
 from coxformula.rowwise.data import RowData
 from coxformula.rowwise.frailty import NO_FRAILTY
@@ -67,7 +67,7 @@ class DistributionSpecification(RowwiseSpecification):
         """Whether each column of the design gives the level of a stratum."""
         strata = self.design.plan.roles.get("strata")
         label = None if strata is None else strata.label
-        return np.array([term == label for term in self.design.coding.terms], dtype=bool)
+        return np.array([term == label for term in self.design.coding.column_terms], dtype=bool)
 
     # Comparing two fits
 
@@ -127,7 +127,7 @@ class DurationSpecification(DistributionSpecification):
     """A model of durations. ``arguments`` are the values of the distribution's options."""
 
     form: ClassVar[str]
-    layout: ClassVar[Layout]
+    layout: ClassVar[DesignOptions]
     hazard_sign: ClassVar[int]
     likelihood: DurationLikelihood
 
@@ -150,7 +150,7 @@ class DurationSpecification(DistributionSpecification):
         raise NotImplementedError
 
     def build_likelihood(self) -> DurationLikelihood:
-        outline = self.frame.total(Outline.of)
+        outline = self.frame.sum_over_partitions(SampleSummary.of)
         columns = Columns.of(outline, self.design.n_rows, self.is_stratum_level())
         return DurationLikelihood(
             data=RowData.of(self.frame, outline, columns.centre),
@@ -167,7 +167,7 @@ class DurationSpecification(DistributionSpecification):
         design = frame.design
         strata_names = design.plan.strata_names
         n_ancillary = len(key.distribution.ancillary)
-        if strata_names and n_ancillary == 0 and not self.layout.stratum_levels:
+        if strata_names and n_ancillary == 0 and not self.layout.strata_as_dummies:
             raise FormulaError(
                 f"The {key.distribution.title.lower()} distribution has no scale for strata() to "
                 f"vary. Use dist='weibull', or make {strata_names[0]!r} a covariate."
@@ -188,7 +188,9 @@ class DurationSpecification(DistributionSpecification):
     def _check_times(self) -> None:
         labels = {role: expression.label for role, expression in self.design.plan.roles.items()}
         in_log_time = self.distribution.in_log_time
-        n_positive = self.frame.total(_check_and_count_times, labels, self.key.name, in_log_time)
+        n_positive = self.frame.sum_over_partitions(
+            _check_and_count_times, labels, self.key.name, in_log_time
+        )
         if n_positive == 0:
             raise DataError(f"{labels['stop']!r} is 0 in every row: there is no time at risk.")
 
@@ -226,7 +228,7 @@ class DurationSpecification(DistributionSpecification):
         """Some rows start at 0 and the others later. All at 0 would be a truncated regression."""
         if "start" not in self.design.plan.roles:
             return False
-        n_negative, n_zero, n_positive = self.frame.total(_count_signs_of_starts)
+        n_negative, n_zero, n_positive = self.frame.sum_over_partitions(_count_signs_of_starts)
         return bool(n_negative == 0 and n_zero > 0 and n_positive > 0)
 
     def _uncured_surviving_follow_up(self, estimate: Estimate) -> float:
@@ -243,7 +245,7 @@ class DurationSpecification(DistributionSpecification):
 class AFTSpecification(DurationSpecification):
     form = "aft"
     hazard_sign = -1
-    layout = Layout(
+    layout = DesignOptions(
         estimator=Estimator.AFT,
         intercept=True,
         has_smooth_hazard=True,
@@ -258,10 +260,10 @@ class AFTSpecification(DurationSpecification):
 class PHSpecification(DurationSpecification):
     form = "ph"
     hazard_sign = 1
-    layout = Layout(
+    layout = DesignOptions(
         estimator=Estimator.PARAMETRIC_PH,
         intercept=True,
-        stratum_levels=True,
+        strata_as_dummies=True,
         has_smooth_hazard=True,
     )
 

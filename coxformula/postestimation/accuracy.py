@@ -27,7 +27,7 @@ import pandas as pd
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.exceptions import InferenceWarning
-from coxformula.numerics.ranking import ranked
+from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.postestimation.averaged_curves import Population
 from coxformula.risksets.censoring import CensoringDistribution
 from coxformula.risksets.sample import Sample
@@ -115,7 +115,7 @@ def _area_under_roc_curve(
     risk: Array, is_case: Array, weights: Array
 ) -> tuple[float, Array | None]:
     """The area, and its gradient in each row's log weight; None without cases or controls."""
-    distinct_risks, ranks = ranked(risk)
+    distinct_risks, ranks = unique_and_ranks(risk)
     cases = np.bincount(ranks, weights * is_case, len(distinct_risks))
     controls = np.bincount(ranks, weights * ~is_case, len(distinct_risks))
     n_cases = cases.sum()

@@ -23,12 +23,12 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from coxformula.common.types import Array
-from coxformula.curves.base import CurveSet, Loadings, confidence_limit, with_opening
+from coxformula.curves.base import CurveSet, Gradient, prepend_plot_start, survival_interval_end
 from coxformula.exceptions import SizeLimitError
-from coxformula.inference.sandwich import cluster_totals, combine_meats, linked_units, meats_of
+from coxformula.inference.sandwich import cluster_totals, combine_meats, independent_units, meats_of
 from coxformula.numerics.arrays import bin_sums, chunks, gram, scale_rows
-from coxformula.numerics.ranking import ranked
-from coxformula.numerics.threads import in_threads
+from coxformula.numerics.ranking import unique_and_ranks
+from coxformula.numerics.threads import map_in_threads
 from coxformula.storage import storable
 
 _MAX_DEFAULT_TIMES = 200  # each time costs a pass over the population
@@ -52,13 +52,13 @@ class Population:
         They sum to 1. A row that is left out has the weight 0.
     clusters : list of ndarray, each shape (n_rows,)
         The rows' codes in each way of clustering. The list is empty for independent rows.
-    repeats : ndarray, shape (n_rows,), or None
+    frequency_weights : ndarray, shape (n_rows,), or None
         Frequency weights: the number of independent observations that each row stands for.
     """
 
     weights: Array
     clusters: list[Array]
-    repeats: Array | None
+    frequency_weights: Array | None
 
     def independent_influence(self, influence: Array) -> Array:
         """The influence of independent units, whose squares add up to the variance.
@@ -66,19 +66,19 @@ class Population:
         ``influence`` has the shape (n_rows, n_estimates), and the result (n_units, n_estimates).
         """
         if self.clusters:
-            return cluster_totals(influence, linked_units(self.clusters, len(influence)))
-        if self.repeats is None:
+            return cluster_totals(influence, independent_units(self.clusters, len(influence)))
+        if self.frequency_weights is None:
             return influence
         # A row stands for f observations with the influence d / f each, and f (d / f)^2 = d^2 / f.
-        return influence / np.sqrt(self.repeats)[:, None]
+        return influence / np.sqrt(self.frequency_weights)[:, None]
 
     def covariance(self, influence: Array) -> Array:
         """The covariance of some estimates, shape (n_estimates, n_estimates).
 
         ``influence`` is that of each row on each estimate, shape (n_rows, n_estimates).
         """
-        if self.repeats is not None and not self.clusters:
-            return gram(influence, 1 / self.repeats)
+        if self.frequency_weights is not None and not self.clusters:
+            return gram(influence, 1 / self.frequency_weights)
         meats = meats_of(influence, self.clusters)
         return combine_meats(meats, use_correction=False, labels=[])
 
@@ -90,7 +90,7 @@ class FittedPopulation(Protocol):
     def population(self) -> Population: ...
 
     @property
-    def influence(self) -> Callable[[Loadings], Array] | None:
+    def influence(self) -> Callable[[Gradient], Array] | None:
         """A function from gradients to each row's influence, shape (n_rows, n_estimates)."""
 
 
@@ -103,10 +103,10 @@ class AveragedCurves(CurveSet):
     ----------
     labels, notes
         As in `CurveSet`.
-    parts : list of CurveSet
+    row_curves : list of CurveSet
         For each scenario, the predicted curves of all the population's rows.
     population : Population
-    fit : FittedPopulation or None
+    fitted_population : FittedPopulation or None
         None if the fitted rows are not in memory.
     is_fitted_population : bool
         Whether the population is the fitted rows themselves.
@@ -115,9 +115,9 @@ class AveragedCurves(CurveSet):
     """
 
     labels: pd.Index
-    parts: list[CurveSet]
+    row_curves: list[CurveSet]
     population: Population
-    fit: FittedPopulation | None
+    fitted_population: FittedPopulation | None
     is_fitted_population: bool
     notes: list[str]
     counts: None = None
@@ -126,7 +126,7 @@ class AveragedCurves(CurveSet):
 
     def __post_init__(self) -> None:
         self.strata = np.zeros(len(self), dtype=np.intp)
-        self.is_smooth = self.parts[0].is_smooth
+        self.is_smooth = self.row_curves[0].is_smooth
         self._weighted_rows = np.flatnonzero(self.population.weights)
 
     def given(self, time: float) -> CurveSet:
@@ -134,61 +134,63 @@ class AveragedCurves(CurveSet):
             "Adjusted curves take no given(). Divide survival() by its value at that time."
         )
 
-    def first(self, n_curves: int) -> AveragedCurves:
-        return replace(self, labels=self.labels[:n_curves], parts=self.parts[:n_curves])
+    def head(self, n_curves: int) -> AveragedCurves:
+        return replace(self, labels=self.labels[:n_curves], row_curves=self.row_curves[:n_curves])
 
     def warn_of_no_standard_errors(self) -> None:
-        self.parts[0].warn_of_no_standard_errors()
+        self.row_curves[0].warn_of_no_standard_errors()
 
     # Times.
 
     @cached_property
     def _row_times(self) -> Array:
         """The default times of the rows' curves, sorted. For step curves, these are the steps."""
-        return np.unique(np.concatenate([part.all_times() for part in self.parts]))
+        return np.unique(np.concatenate([part.default_times() for part in self.row_curves]))
 
-    def all_times(self) -> Array:
+    def default_times(self) -> Array:
         return thinned(self._row_times, _MAX_DEFAULT_TIMES)
 
     def first_time(self) -> float:
-        return self.parts[0].first_time()
+        return self.row_curves[0].first_time()
 
     def last_times(self) -> Array:
-        return np.array([np.nanmax(part.last_times()) for part in self.parts])
+        return np.array([np.nanmax(part.last_times()) for part in self.row_curves])
 
     def times_to_draw(self, in_log_time: bool) -> list[Array]:
         times_by_curve = []
         for last_time in self.last_times():
-            times = np.union1d(self.all_times(), last_time)
+            times = np.union1d(self.default_times(), last_time)
             if in_log_time:
                 times_by_curve.append(times[times > 0])
             else:
-                times_by_curve.append(with_opening(times, self.first_time()))
+                times_by_curve.append(prepend_plot_start(times, self.first_time()))
         return times_by_curve
 
     # Averages, and the delta method.
 
-    def linearised(
+    def estimates_and_gradient(
         self,
         curves: Array,
         weights: Array,
         times: Array,
         is_area: bool,
-    ) -> tuple[Array, Loadings]:
+    ) -> tuple[Array, Gradient]:
         """See `CurveSet.linearised`. It takes only one curve, whose weight is taken as 1."""
         rows = self._weighted_rows
-        part = self.parts[curves[0]]
-        estimates, gradient = part.linearised(rows, self.population.weights[rows], times, is_area)
+        part = self.row_curves[curves[0]]
+        estimates, gradient = part.estimates_and_gradient(
+            rows, self.population.weights[rows], times, is_area
+        )
         return self._average(estimates, gradient)
 
-    def linearised_medians(self, curves: Array, weights: Array) -> tuple[Array, Loadings]:
+    def medians_and_gradient(self, curves: Array, weights: Array) -> tuple[Array, Gradient]:
         """The average of the rows' medians, for one curve whose weight is taken as 1."""
         rows = self._weighted_rows
-        part = self.parts[curves[0]]
-        medians, gradient = part.linearised_medians(rows, self.population.weights[rows])
+        part = self.row_curves[curves[0]]
+        medians, gradient = part.medians_and_gradient(rows, self.population.weights[rows])
         return self._average(medians, gradient)
 
-    def _average(self, row_estimates: Array, gradient: Loadings) -> tuple[Array, Loadings]:
+    def _average(self, row_estimates: Array, gradient: Gradient) -> tuple[Array, Gradient]:
         """The average, shape (1, n_estimates); and its gradient, with the rows' influence added.
 
         ``row_estimates`` has the shape (n_weighted_rows, n_estimates), and is overwritten.
@@ -202,27 +204,27 @@ class AveragedCurves(CurveSet):
         n_rows = len(self.population.weights)
         if len(rows) < n_rows:  # put back the rows of weight 0, which have no influence
             influence = bin_sums(rows, n_rows, np.ones(len(rows)), influence)
-        return average[None], replace(gradient, rows=influence.T)
+        return average[None], replace(gradient, row_influence=influence.T)
 
-    def covariance(self, loadings: Loadings) -> Array:
+    def covariance(self, gradient: Gradient) -> Array:
         """The covariance from both the fit and the covariates, as in this module's docstring."""
-        covariate_influence = cast(Array, loadings.rows).T
-        if self.fit is None or self.fit.influence is None:
-            from_fit = self.parts[0].covariance(loadings)
+        covariate_influence = cast(Array, gradient.row_influence).T
+        if self.fitted_population is None or self.fitted_population.influence is None:
+            from_fit = self.row_curves[0].covariance(gradient)
         else:
-            influence = self.fit.influence(loadings)
+            influence = self.fitted_population.influence(gradient)
             if self.is_fitted_population:
                 influence += covariate_influence
                 return self.population.covariance(influence)
-            from_fit = self.fit.population.covariance(influence)
+            from_fit = self.fitted_population.population.covariance(influence)
         return np.asarray(from_fit + self.population.covariance(covariate_influence))
 
-    def evaluate(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
+    def cumhaz_at(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
         curves, times = np.broadcast_arrays(curves, times)
         survival, se = np.zeros((2, *times.shape))
         for curve in np.unique(curves):
             is_of_curve = curves == curve
-            distinct_times, time_codes = ranked(times[is_of_curve])
+            distinct_times, time_codes = unique_and_ranks(times[is_of_curve])
             curve_survival, curve_se = self._survival(curve, distinct_times, with_se)
             survival[is_of_curve] = curve_survival[time_codes]
             se[is_of_curve] = curve_se[time_codes]
@@ -236,7 +238,7 @@ class AveragedCurves(CurveSet):
         """One curve's survival and its standard error, each shape (n_times,)."""
 
         def evaluate_block(block: slice) -> tuple[Array, Array]:
-            average, gradient = self.linearised(
+            average, gradient = self.estimates_and_gradient(
                 np.array([curve]),
                 weights=np.ones(1),
                 times=times[block],
@@ -250,12 +252,12 @@ class AveragedCurves(CurveSet):
         cells_per_time = max(len(self._weighted_rows), len(self._row_times))
         first_block, *later_blocks = chunks(len(times), cells_per_time, _CELLS_PER_BLOCK)
         results = [evaluate_block(first_block)]  # alone, to fill the caches that the threads share
-        results.extend(in_threads(evaluate_block, later_blocks))
+        results.extend(map_in_threads(evaluate_block, later_blocks))
         survival_blocks, se_blocks = zip(*results)
         return np.concatenate(survival_blocks), np.concatenate(se_blocks)
 
     def restricted_means(self, tau: float) -> tuple[Array, Array]:
-        means, cov = self.jointly(tau, is_area=True)
+        means, cov = self.joint_estimates(tau, is_area=True)
         return means, np.sqrt(cov.diagonal())
 
     def hazard_table(self, times: Array, bandwidth: float | None = None) -> Array:
@@ -267,7 +269,7 @@ class AveragedCurves(CurveSet):
             return super().hazard_table(times, bandwidth)
 
         hazards = []
-        for part in self.parts:
+        for part in self.row_curves:
             survivor_weights = np.exp(-part.cumhaz_table(times)) * self.population.weights[:, None]
             density = (part.hazard_table(times, bandwidth) * survivor_weights).sum(axis=0)
             hazards.append(density / survivor_weights.sum(axis=0))
@@ -289,8 +291,8 @@ class AveragedCurves(CurveSet):
 
     def _shortfall(self, curve: int, q: float, z: float, conf_type: str, time: float) -> float:
         """How far a curve is below 1 - q at a time; for a nonzero ``z``, one edge of its band."""
-        cumhaz, se = self.evaluate(np.array([curve]), np.array([time]), with_se=bool(z))
-        survival = confidence_limit(cumhaz, se, z, conf_type)[0]
+        cumhaz, se = self.cumhaz_at(np.array([curve]), np.array([time]), with_se=bool(z))
+        survival = survival_interval_end(cumhaz, se, z, conf_type)[0]
         return float(1 - q - survival)
 
     def _step_crossing(self, curve: int, shortfall: Callable[[float], float]) -> float:
@@ -298,7 +300,7 @@ class AveragedCurves(CurveSet):
         steps = self._row_times
         index = bisect_left(steps, 0.0, key=shortfall)
         if index == len(steps):
-            steps = self.parts[curve].later_steps()
+            steps = self.row_curves[curve].extrapolated_step_times()
             try:
                 index = bisect_left(steps, 0.0, key=shortfall)
             except SizeLimitError:  # it stays NaN, as after the last step of any curve

@@ -139,7 +139,7 @@ def _reverse_time(sample: Sample, is_competing: Array, time_tol: float) -> Sampl
 
     They move half a step towards the new origin, as those tied with an event were compared already.
     """
-    _, time_ranks = TimeGrid.locating(sample.stop, None, 1, time_tol)
+    _, time_ranks = TimeGrid.with_indices(sample.stop, None, 1, time_tol)
     return replace(sample, stop=-time_ranks - 0.5 * is_competing, start=None)
 
 
@@ -243,7 +243,7 @@ def _items_by_risk(
     )
     n_ranks = items.risk_rank[-1]
 
-    if sets.has_late_entry:
+    if sets.has_delayed_entry:
         items = _with_entries(items, entry_key=2 * (sets.entry.take(row) - first_time))
     if n_ranks < len(items.row):  # some items have the same risk
         n_keys = int(key.max()) + 1

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import few, nearest, warn
+from coxformula.common.messages import format_values, suggest_names, warn
 from coxformula.common.types import Array, Data
 from coxformula.design.newdata import NewRows, new_table
-from coxformula.design.plan import Plan
+from coxformula.design.plan import BoundFormula
 from coxformula.exceptions import InferenceWarning
 from coxformula.frames.column import Column
 from coxformula.frames.table import Table
@@ -54,10 +54,10 @@ def _ratios(
     alpha: float,
 ) -> pd.DataFrame:
     require_ratio(hazard.ratio, remedy="t_test")
-    if reference.known is not None or len(reference.exog) not in (1, len(rows.index)):
+    if reference.complete_rows is not None or len(reference.exog) not in (1, len(rows.index)):
         raise ValueError("reference needs one complete row, or one for each row of the new data.")
-    if rows.known is not None and len(reference.exog) > 1:
-        reference = reference.take(rows.known)
+    if rows.complete_rows is not None and len(reference.exog) > 1:
+        reference = reference.take(rows.complete_rows)
     _check_comparable(hazard, rows, reference)
 
     log_ratio = hazard.linear_predictor(rows) - hazard.linear_predictor(reference)
@@ -88,7 +88,7 @@ def _check_strata_have_ratio(hazard: SingleEventHazard) -> None:
     if not hazard.strata_are_proportional:
         raise ValueError(
             "The rows of a contrast must be in the same stratum of "
-            f"{few(hazard.design.plan.strata_names)}: each has a baseline of its own, so "
+            f"{format_values(hazard.design.plan.strata_names)}: each has a baseline of its own, so "
             "there is no one ratio between them. Use conditional_survival(...).compare()."
         )
 
@@ -128,7 +128,7 @@ def plot_effect(
 ) -> Axes:
     """Draw a variable's ratio in each subgroup: a curve for a number, and a forest for a factor."""
     from coxformula.graphics.bands import draw_bands
-    from coxformula.graphics.forest import draw_ratios
+    from coxformula.graphics.forest import draw_forest
 
     design = hazard.design
     table = population_table(hazard, data)
@@ -154,7 +154,7 @@ def plot_effect(
             for level, value in other_levels:
                 forest[f"{prefix}{level} against {first_level}"] = ratios(value, base, subgroup)
         title = f"{ratio_name} of {variable}"
-        return draw_ratios(pd.concat(forest).droplevel(1), title, ax, alpha, None)
+        return draw_forest(pd.concat(forest).droplevel(1), title, ax, alpha, None)
 
     x = table.numbers(variable, "a plot's axis")
     grid = np.linspace(x.min(), x.max(), 200)
@@ -188,7 +188,7 @@ def _rows_with(
     return rows_under(hazard, copies_of_first_row, {**others, variable: values})
 
 
-def _check_interaction(plan: Plan, variable: str, by: str | None) -> None:
+def _check_interaction(plan: BoundFormula, variable: str, by: str | None) -> None:
     """Raise unless some term has the variable, and some term has it together with ``by``."""
     variables_by_term = []
     for term in plan.terms:
@@ -199,7 +199,7 @@ def _check_interaction(plan: Plan, variable: str, by: str | None) -> None:
     in_terms = set().union(*variables_by_term)
     if variable not in in_terms:
         raise ValueError(
-            f"{variable!r} is in no term of the model. {nearest(variable, sorted(in_terms))}"
+            f"{variable!r} is in no term of the model. {suggest_names(variable, sorted(in_terms))}"
         )
     if by is not None and not any({variable, by} <= variables for variables in variables_by_term):
         raise ValueError(

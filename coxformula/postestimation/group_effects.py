@@ -27,22 +27,22 @@ class GroupEffects:
     ----------
     estimates : dict of ndarray
         The effects u, on the scale of the linear predictor. That of a new group is zero.
-    variances : dict of ndarray
+    error_variances : dict of ndarray
         The variance of each effect's error. That of a new group is the frailty variance.
-    du_dbeta : dict of ndarray, or None
+    minus_du_dbeta : dict of ndarray, or None
         H^-1 I_ub, which is *minus* the derivative of u in the parameters. It has a column for each
         parameter. None if the baseline's table has a column for each level instead.
-    sizes : dict of list
+    group_sizes : dict of list
         The number of groups; and the fewest, mean and most rows in a group. Empty in a
         discrete-time model.
     """
 
     estimates: dict[str, Array]
-    variances: dict[str, Array]
-    du_dbeta: dict[str, Array] | None
-    sizes: dict[str, list[float]]
+    error_variances: dict[str, Array]
+    minus_du_dbeta: dict[str, Array] | None
+    group_sizes: dict[str, list[float]]
 
-    def log_hazard(self, new: NewRows) -> Array | float:
+    def row_effects(self, new: NewRows) -> Array | float:
         """Z u for new rows, shape (n_rows,); or 0.0 if they name no groups."""
         total: Array | float = 0.0
         for label, codes in new.groups.items():
@@ -56,13 +56,13 @@ class GroupEffects:
         if the table has a column for each level, and else [X + Z du/dbeta, s]. Here s is the
         standard deviation of what the other columns leave out of the error in a row's effects.
         """
-        if self.du_dbeta is None:
+        if self.minus_du_dbeta is None:
             return self._columns_with_dummies(exog, new)
 
         remaining_variance = np.zeros(len(exog))
         for label, codes in new.groups.items():
-            exog = exog - self.du_dbeta[label][codes]
-            remaining_variance += self.variances[label][codes]
+            exog = exog - self.minus_du_dbeta[label][codes]
+            remaining_variance += self.error_variances[label][codes]
         return np.column_stack([exog, np.sqrt(remaining_variance)])
 
     def _columns_with_dummies(self, exog: Array, new: NewRows) -> Array:
@@ -82,5 +82,5 @@ class GroupEffects:
             codes = new.groups.get(label, np.full(n_rows, _NO_GROUP))
             n_levels = len(estimates) - 1
             dummies.append(codes[:, None] == np.arange(n_levels))
-            remaining_variance[codes == _NEW_GROUP] += self.variances[label][_NEW_GROUP]
+            remaining_variance[codes == _NEW_GROUP] += self.error_variances[label][_NEW_GROUP]
         return np.column_stack([exog, *dummies, np.sqrt(remaining_variance)])

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import choice
-from coxformula.common.types import Array, Data, Side
+from coxformula.common.messages import check_choice
+from coxformula.common.types import Array, Data, KeywordColumns
 from coxformula.curves.base import CurveSet
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.frame import ModelFrame
@@ -61,7 +61,7 @@ class FittedHazard:
         """How a prediction treats the frailty: "marginal" by default, "own" or "none"."""
         if self.design.plan.frailties():
             frailty = "marginal" if frailty is None else frailty
-            return choice("frailty", frailty, ("marginal", "own", "none"))
+            return check_choice("frailty", frailty, ("marginal", "own", "none"))
         if frailty is not None:
             raise ValueError("frailty= has no effect: the formula has no frailty() term.")
         return "none"
@@ -69,7 +69,7 @@ class FittedHazard:
     def rows_of(
         self,
         data: Data,
-        side: Side | None = None,
+        side: KeywordColumns | None = None,
         *,
         with_strata: bool = True,
         with_times: bool = False,
@@ -103,7 +103,7 @@ class FittedHazard:
         for term, codes in self.frame.group_codes().items():
             if isinstance(term, FixedEffects) or frailty == "own":
                 groups[term.label] = codes
-        rows = NewRows.of_sample(sample, self.design.plan.labelled)
+        rows = NewRows.of_sample(sample, self.design.plan.has_pandas_labels)
         return replace(rows, groups=groups, frailty=frailty)
 
     def baseline_rows(self) -> NewRows:
@@ -114,7 +114,7 @@ class FittedHazard:
             labels = self.design.strata_labels()
         return NewRows(
             index=labels,
-            known=None,
+            complete_rows=None,
             exog=self.design.baseline_exog(),
             offset=None,
             strata=np.arange(self.design.n_strata),
@@ -122,7 +122,7 @@ class FittedHazard:
 
     def by_fitted_row(self, values: Array, name: str, columns: list[str] | None = None) -> Any:
         """Values for the fitted rows, with the labels of the input if it had any."""
-        return self.fitted_rows().label(values, name, columns)
+        return self.fitted_rows().with_labels(values, name, columns)
 
     # What the scores of prediction need
 
@@ -199,7 +199,7 @@ class SingleEventHazard(FittedHazard):
 
     def risks(self, rows: NewRows, times: Array, cause: int | None) -> Array:
         # Under tvc() each row has a baseline table of its own.
-        rows_at_once = 200 if any(self.design.coding.time_columns) else 20_000
+        rows_at_once = 200 if any(self.design.coding.time_function_index) else 20_000
         parts = chunks(len(rows.exog), cells=rows_at_once)
         cumhaz = np.vstack([self.cumhaz_table(rows.take(part), times) for part in parts])
         return -np.expm1(-cumhaz)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import choice, show, warn
+from coxformula.common.messages import check_choice, format_value, warn
 from coxformula.common.types import Array, Data
-from coxformula.curves.base import Loadings, as_times
+from coxformula.curves.base import Gradient, as_times
 from coxformula.design.design import Design
 from coxformula.exceptions import InferenceWarning
 from coxformula.frames.table import Table
@@ -44,9 +44,9 @@ def average_marginal_effects(
 ) -> MarginalEffects:
     """The effect of each variable of the model, with their joint covariance."""
     if "incidence" in hazard.predictions:
-        which = choice("which", which, ("incidence",))
+        which = check_choice("which", which, ("incidence",))
     else:
-        which = choice("which", which, ("survival", "rmst", "median"))
+        which = check_choice("which", which, ("survival", "rmst", "median"))
     table = population_table(hazard, data)
     if (time is None) != (which == "median"):
         raise ValueError("time is needed for 'survival' and 'rmst', and has no effect on 'median'.")
@@ -69,7 +69,7 @@ def average_marginal_effects(
         differences = (identity[1:] - identity[0]) / step
         names += changes.names
         effects += list(differences @ averages)
-        gradients.append(gradient.combined(differences))
+        gradients.append(gradient.linear_combinations(differences))
     if not names:
         raise ValueError("This model has no covariate.")
 
@@ -81,7 +81,7 @@ def average_marginal_effects(
             InferenceWarning,
         )
     # The curves of all variables share the fit and the population, so the last serve for all.
-    cov = curves.covariance(Loadings.stacked(gradients))
+    cov = curves.covariance(Gradient.stack(gradients))
     return MarginalEffects(names, np.array(effects), cov, _title(which, time))
 
 
@@ -106,7 +106,7 @@ def _changes_of(design: Design, table: Table, name: str, dummy: bool) -> _Change
     return _Changes([name], [Table({name: below}), Table({name: below + step})], step)
 
 
-def _averages(curves: AveragedCurves, which: str, time: float | None) -> tuple[Array, Loadings]:
+def _averages(curves: AveragedCurves, which: str, time: float | None) -> tuple[Array, Gradient]:
     """The average prediction under each scenario, shape (n_scenarios,), and their gradients."""
     weight = np.ones(1)
     averages = []
@@ -114,18 +114,20 @@ def _averages(curves: AveragedCurves, which: str, time: float | None) -> tuple[A
     for index in range(len(curves)):
         curve = np.array([index])
         if time is None:
-            average, gradient = curves.linearised_medians(curve, weight)
+            average, gradient = curves.medians_and_gradient(curve, weight)
         else:
             is_area = which == "rmst"
-            average, gradient = curves.linearised(curve, weight, as_times(time), is_area)
+            average, gradient = curves.estimates_and_gradient(
+                curve, weight, as_times(time), is_area
+            )
         averages.append(average)
         gradients.append(gradient)
-    return np.ravel(averages), Loadings.stacked(gradients)
+    return np.ravel(averages), Gradient.stack(gradients)
 
 
 def _title(which: str, time: float | None) -> str:
     if which == "median":
         return "Average marginal effects on the median"
     if which == "rmst":
-        return f"Average marginal effects on the restricted mean to time {show(time)}"
-    return f"Average marginal effects on {which} at time {show(time)}"
+        return f"Average marginal effects on the restricted mean to time {format_value(time)}"
+    return f"Average marginal effects on {which} at time {format_value(time)}"

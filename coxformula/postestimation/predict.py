@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import choice
-from coxformula.common.types import Array, Data, Side, Times, Values
+from coxformula.common.messages import check_choice
+from coxformula.common.types import Array, Data, KeywordColumns, Times, Values
 from coxformula.curves.base import as_horizon, as_times
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.newdata import NewRows, read_paths
@@ -31,7 +31,7 @@ def baseline_survival(hazard: SingleEventHazard) -> SurvivalCurves:
 def conditional_survival(
     hazard: SingleEventHazard,
     data: Data,
-    side: Side,
+    side: KeywordColumns,
     id: Values,
     frailty: str | None,
 ) -> SurvivalCurves:
@@ -47,7 +47,7 @@ def conditional_survival(
 
 def checked_kind(hazard: SingleEventHazard, which: str, times: Times | None) -> str:
     """``which`` in lower case, if the model has that prediction and it goes with ``times``."""
-    which = choice("which", which, hazard.predictions)
+    which = check_choice("which", which, hazard.predictions)
     if times is not None and which not in _AT_TIMES:
         raise ValueError(f"times has no effect on which={which!r}; use 'survival' or 'cumhaz'.")
     return which
@@ -59,7 +59,7 @@ def predict(
     *,
     which: str,
     times: Times | None,
-    side: Side,
+    side: KeywordColumns,
     frailty: str | None,
 ) -> pd.Series | pd.DataFrame:
     """The prediction of a ``checked_kind`` for each row of the data, or for each fitted row."""
@@ -74,9 +74,11 @@ def predict(
 
     columns = None
     if which == "linear":
-        values = rows.spread(hazard.linear_predictor(rows))
+        values = rows.expand_to_all_rows(hazard.linear_predictor(rows))
     elif which in RATIOS:
-        log_ratio = rows.spread(hazard.linear_predictor(_without_level(rows, hazard.estimate)))
+        log_ratio = rows.expand_to_all_rows(
+            hazard.linear_predictor(_without_level(rows, hazard.estimate))
+        )
         with np.errstate(over="ignore"):
             values = np.exp(log_ratio)
     elif which == "expected":
@@ -86,13 +88,15 @@ def predict(
     elif which == "mean":
         values = hazard.mean_time(rows)
     elif times is None:
-        values = _from_cumhaz(rows.spread(hazard.cumhaz_between(rows, start=None)), which)
+        values = _from_cumhaz(
+            rows.expand_to_all_rows(hazard.cumhaz_between(rows, start=None)), which
+        )
     else:
         columns = pd.Index(as_times(times), name="time")
         values = _from_cumhaz(hazard.cumhaz_table(rows, columns.to_numpy()), which)
         if not has_rows(times):  # one time, and not a list of one
             values = values[:, 0]
-    return rows.label(values, which, columns)
+    return rows.with_labels(values, which, columns)
 
 
 def _expected_events(hazard: SingleEventHazard, rows: NewRows, is_fitted: bool) -> Array:
@@ -100,7 +104,7 @@ def _expected_events(hazard: SingleEventHazard, rows: NewRows, is_fitted: bool) 
     is_as_in_residuals = rows.frailty == "own" or not hazard.design.plan.frailties()
     if is_fitted and is_as_in_residuals:
         return hazard.expected_events.copy()
-    return rows.spread(hazard.cumhaz_between(rows, rows.start))
+    return rows.expand_to_all_rows(hazard.cumhaz_between(rows, rows.start))
 
 
 def _from_cumhaz(cumhaz: Array, which: str) -> Array:
@@ -148,7 +152,7 @@ def get_prediction(
     kinds = [kind for kind in hazard.predictions if kind not in ("expected", "mean", "median")]
     if "survival" in kinds:
         kinds += ["median", "rmst"]
-    which = choice("which", which, kinds)
+    which = check_choice("which", which, kinds)
 
     is_linear = which in OF_LINEAR_PREDICTOR
     needs_times = not is_linear and which != "median"
@@ -193,7 +197,9 @@ def linear_prediction(
     n_other_params = len(estimate.params) - exog.shape[1]
     gradient = np.pad(exog, ((0, 0), (0, n_other_params)))
     se = estimate.standard_errors_of(gradient)
-    return LinearPrediction(rows.spread(value), rows.spread(se), rows.index, is_ratio)
+    return LinearPrediction(
+        rows.expand_to_all_rows(value), rows.expand_to_all_rows(se), rows.index, is_ratio
+    )
 
 
 def _of_curves(
@@ -205,7 +211,7 @@ def _of_curves(
     curves = hazard.curves(rows)
     median_scale = None
     if curves.is_smooth:
-        median_scale = "identity" if hazard.design.plan.signed_times else "log"
+        median_scale = "identity" if hazard.design.plan.allows_negative_times else "log"
 
     checked_times = None
     if times is not None:

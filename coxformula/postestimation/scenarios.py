@@ -11,11 +11,11 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
-from coxformula.common.messages import nearest
+from coxformula.common.messages import suggest_names
 from coxformula.common.types import Data
 from coxformula.design.design import Design
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
-from coxformula.design.plan import Plan
+from coxformula.design.plan import BoundFormula
 from coxformula.frames.levels import LevelCounts, find_levels
 from coxformula.frames.table import Table
 from coxformula.postestimation.hazard import FittedHazard
@@ -40,23 +40,23 @@ def rows_under(hazard: FittedHazard, table: Table, scenario: Scenario) -> NewRow
     """The table's rows with the scenario's values, coded as the fitted data were."""
     for name, values in scenario.items():
         for_each_row = values.take(np.arange(len(table)) % len(values))
-        table = table.borrowing([name], for_each_row)
+        table = table.with_columns_from([name], for_each_row)
     frailty = hazard.frailty_choice()
     return read_new_rows(hazard.design, table, strata=True, times=False, frailty=frailty)
 
 
-def variables_of_model(plan: Plan) -> list[str]:
+def variables_of_model(plan: BoundFormula) -> list[str]:
     """The columns of the data on which a prediction depends."""
     columns = [column for expression in plan.covariates() for column in expression.columns]
     return list(dict.fromkeys(columns))
 
 
-def check_in_model(plan: Plan, name: str) -> None:
+def check_in_model(plan: BoundFormula, name: str) -> None:
     variables = variables_of_model(plan)
     if name not in variables:
         raise ValueError(
             f"{name!r} is not in the model, so setting it would change nothing. "
-            f"{nearest(name, variables)}"
+            f"{suggest_names(name, variables)}"
         )
 
 

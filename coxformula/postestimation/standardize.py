@@ -96,7 +96,9 @@ def standardize(
         if subjects.codes is not None:
             units = "subjects, at their first rows"
     else:
-        population = Population(weights=is_complete / is_complete.sum(), clusters=[], repeats=None)
+        population = Population(
+            weights=is_complete / is_complete.sum(), clusters=[], frequency_weights=None
+        )
 
     notes = [f"Averaged over {np.count_nonzero(population.weights):,} {units}."]
     n_dropped = int(np.sum(~is_complete))
@@ -106,7 +108,7 @@ def standardize(
 
 
 def _has_prediction(rows: NewRows) -> Array:
-    return rows.spread(np.ones(len(rows.exog), dtype=bool), filler=False)
+    return rows.expand_to_all_rows(np.ones(len(rows.exog), dtype=bool), fill_value=False)
 
 
 def standardized_curves(
@@ -120,9 +122,9 @@ def standardized_curves(
     standardization = standardize(hazard, fitted, interventions.scenarios, data)
     return AveragedCurves(
         labels=interventions.labels,
-        parts=[hazard.curves(rows) for rows in standardization.rows],
+        row_curves=[hazard.curves(rows) for rows in standardization.rows],
         population=standardization.population,
-        fit=fitted,
+        fitted_population=fitted,
         is_fitted_population=data is None,
         notes=standardization.notes,
     )

@@ -14,14 +14,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import choice, critical_value, warn
+from coxformula.common.messages import check_choice, critical_value, warn
 from coxformula.common.types import Data, Times
 from coxformula.curves.base import as_horizon, as_time, as_times
 from coxformula.design.design import Design
 from coxformula.design.labels import check_compared_labels
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
-from coxformula.design.plan import Plan
-from coxformula.design.rows import Rows
+from coxformula.design.plan import BoundFormula
+from coxformula.design.rows import EvaluatedRows
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.expression import Expression
 from coxformula.frames.table import Table
@@ -69,7 +69,7 @@ def concordance_of(
 ) -> Concordance:
     """Harrell's or Uno's concordance of the fit's ranking of the rows."""
     code = hazard.cause_code(cause)
-    is_uno = choice("weighting", weighting, ("harrell", "uno")) == "uno"
+    is_uno = check_choice("weighting", weighting, ("harrell", "uno")) == "uno"
     weights_for_censoring = is_uno or code is not None
     frailty = hazard.frailty_choice(frailty)
     scored = _scored_rows(hazard, data, code, frailty, from_time_zero=weights_for_censoring)
@@ -146,7 +146,7 @@ def _scored_rows(
 def _read_new_data(design: Design, data: Data, frailty: str) -> _ScoredRows:
     table = new_table(design, data, {})
     plan = _plan_for(table, design.plan)
-    rows = Rows.for_fit(plan, table, "apply")
+    rows = EvaluatedRows.for_fit(plan, table, "apply")
 
     _check_outcome_labels(plan, table)
     if rows.dropped:
@@ -169,7 +169,7 @@ def _read_new_data(design: Design, data: Data, frailty: str) -> _ScoredRows:
     return _ScoredRows(outcomes, covariates)
 
 
-def _plan_for(table: Table, plan: Plan) -> Plan:
+def _plan_for(table: Table, plan: BoundFormula) -> BoundFormula:
     """The fit's plan, with weights, subjects and clusters only if the table has their columns."""
 
     def is_in_table(expression: Expression) -> bool:
@@ -180,16 +180,16 @@ def _plan_for(table: Table, plan: Plan) -> Plan:
         if role not in _OPTIONAL_ROLES or is_in_table(expression):
             roles[role] = expression
     clusters = [expression for expression in plan.clusters if is_in_table(expression)]
-    return replace(plan, roles=roles, clusters=clusters, groupings=[])
+    return replace(plan, roles=roles, clusters=clusters, group_terms=[])
 
 
-def _check_outcome_labels(plan: Plan, table: Table) -> None:
+def _check_outcome_labels(plan: BoundFormula, table: Table) -> None:
     """Raise if the outcome is compared with a label that the new data spell in another way."""
     outcomes = [plan.roles[role] for role in ("event", "outcome") if role in plan.roles]
     levels_by_column = {}
     for expression in outcomes:
         for name in expression.columns:
-            levels = table.whole_column(name).levels
+            levels = table.frame_column(name).levels
             if levels is not None:
                 levels_by_column[name] = levels
     check_compared_labels(outcomes, levels_by_column)

@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.common.types import Array
 from coxformula.exceptions import DataError
 from coxformula.numerics.arrays import bin_sums
@@ -86,13 +86,13 @@ class CensoringDistribution:
             # A cut between two rows of a subject is neither a censoring nor an entry.
             histories = sample.histories(time_tol, cells)
             _, later_rows = histories.pairs
-            self.is_censored &= ~histories.goes_on()
+            self.is_censored &= ~histories.is_continued()
             is_entry[later_rows[histories.gaps == 0]] = False
 
         n_failed = self.count_exits(self.has_failed)
         n_censored = self.count_exits(self.is_censored)
         if sample.start is None:
-            self.n_at_risk = self._sets.sum_of_leaving(n_censored + n_failed)
+            self.n_at_risk = self._sets.accumulate_exits(n_censored + n_failed)
         else:
             self.n_at_risk = self._sets.sum_at_risk(self.weights)
         self.n_exposed = self.n_at_risk
@@ -149,9 +149,9 @@ class CensoringDistribution:
         if has_no_weight.any():
             raise DataError(
                 "No one is at risk just before the entries at time "
-                f"{few(self.grid.stratum_times[has_no_weight], 3)}, so the earlier competing "
-                "events have no weight. If those rows continue others, name the subjects with id=. "
-                "Otherwise use the rows that end after that time, or coarser strata and "
+                f"{format_values(self.grid.stratum_times[has_no_weight], 3)}, so the earlier "
+                "competing events have no weight. If those rows continue others, name the subjects "
+                "with id=. Otherwise use the rows that end after that time, or coarser strata and "
                 "censoring groups."
             )
 
@@ -243,11 +243,11 @@ class CensoringDistribution:
 def _risk_sets(sample: Sample, cells: Array, n_cells: int, time_tol: float) -> RiskSets:
     """The rows at risk in each cell, at every time at which a row starts or stops."""
     if sample.start is None:
-        grid, exit = TimeGrid.locating(sample.stop, cells, n_cells, time_tol)
+        grid, exit = TimeGrid.with_indices(sample.stop, cells, n_cells, time_tol)
         entry = None
     else:
         times = np.append(sample.stop, sample.start)
-        grid, ends = TimeGrid.locating(times, np.tile(cells, 2), n_cells, time_tol)
+        grid, ends = TimeGrid.with_indices(times, np.tile(cells, 2), n_cells, time_tol)
         exit, entry = np.split(ends, 2)
     return RiskSets(grid, exit, entry, cells if n_cells > 1 else None)
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.numerics.ranking import ranked
+from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.risksets.histories import Histories
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import TimeGrid
@@ -68,7 +68,7 @@ def find_continuation(sample: Sample, groups: Array | None, time_tol: float) -> 
     if sample.start is None:
         if groups is None:
             return Continuation(Verdict.SEPARATE)
-        return PanelEvidence.of(sample.stop, endings_of(sample), groups).continuation()
+        return PanelEvidence.of(sample.stop, ending_codes(sample), groups).continuation()
 
     if groups is not None:
         gaps = Histories(groups, sample.start, sample.stop, time_tol).gaps
@@ -80,7 +80,7 @@ def find_continuation(sample: Sample, groups: Array | None, time_tol: float) -> 
     return Continuation(Verdict.SEPARATE)
 
 
-def endings_of(sample: Sample) -> Array:
+def ending_codes(sample: Sample) -> Array:
     """How each row ends: 0 for a censoring, and a positive code for each kind of event."""
     if sample.to_state is None:
         return sample.event.astype(np.intp)
@@ -199,14 +199,14 @@ class Pairing(NamedTuple):
 
     Attributes
     ----------
-    goes_on : ndarray of bool, shape (n_rows,)
+    is_continued : ndarray of bool, shape (n_rows,)
         The rows that another row continues.
-    continues : ndarray of bool, shape (n_rows,)
+    is_continuation : ndarray of bool, shape (n_rows,)
         The rows that continue another.
     """
 
-    goes_on: Array
-    continues: Array
+    is_continued: Array
+    is_continuation: Array
 
 
 class Junctions:
@@ -222,7 +222,7 @@ class Junctions:
 
     def __init__(self, sample: Sample, groups: Array | None, time_tol: float) -> None:
         assert sample.start is not None
-        grid, counts = TimeGrid.locating(
+        grid, counts = TimeGrid.with_indices(
             np.append(sample.start, sample.stop), strata=None, n_strata=1, tolerance=time_tol
         )
         self.times = grid.times
@@ -244,7 +244,7 @@ class Junctions:
             start_keys = start_keys[may_continue]
         stop_keys = (self._group_offset + self.stop)[may_go_on]
 
-        distinct, ranks = ranked(np.append(start_keys, stop_keys))
+        distinct, ranks = unique_and_ranks(np.append(start_keys, stop_keys))
         n_starts = np.bincount(ranks[: len(start_keys)], minlength=len(distinct))
         n_stops = np.bincount(ranks[len(start_keys) :], minlength=len(distinct))
         return int(np.minimum(n_starts, n_stops).sum())
@@ -253,11 +253,11 @@ class Junctions:
         """One way to form the junctions that `count` counts. Earlier rows are paired first."""
         stop_keys = np.where(may_go_on, self._group_offset + self.stop, -1)
         start_keys = self._group_offset + self.start
-        distinct, ranks = ranked(np.append(stop_keys, start_keys))
+        distinct, ranks = unique_and_ranks(np.append(stop_keys, start_keys))
         stop_ranks, start_ranks = np.split(ranks, 2)
         return Pairing(
-            goes_on=_has_partner(stop_ranks, start_ranks, len(distinct)),
-            continues=_has_partner(start_ranks, stop_ranks, len(distinct)),
+            is_continued=_has_partner(stop_ranks, start_ranks, len(distinct)),
+            is_continuation=_has_partner(start_ranks, stop_ranks, len(distinct)),
         )
 
     def count_by_chance(self, may_go_on: Array, may_continue: Array) -> int:

@@ -53,7 +53,7 @@ class RiskCounts:
         n_last = None
         if sample.subjects is not None:
             histories = sample.histories(time_tol, within=sample.strata)
-            exit_weights = weights * (sample.event | ~histories.goes_on())
+            exit_weights = weights * (sample.event | ~histories.is_continued())
             n_last = bin_sums(risk_sets.exit - 1, n_times, weights * histories.is_last())
 
         # Each time has two bins, for its censorings and its events, so that one pass fills both.
@@ -70,11 +70,11 @@ class RiskCounts:
         return cls(risk_sets.grid, n_risk=n_risk, n_event=n_event, n_censor=n_censor, n_last=n_last)
 
     @cached_property
-    def observed(self) -> TimeGrid:
+    def exit_times(self) -> TimeGrid:
         """The times that have an event or a censoring."""
         return self.grid.select(self._is_observed())
 
-    def at_observed(self) -> dict[str, Array]:
+    def at_exit_times(self) -> dict[str, Array]:
         """The columns ``n_risk``, ``n_event`` and ``n_censor`` at the times of `observed`."""
         is_observed = self._is_observed()
         return {
@@ -113,7 +113,7 @@ class RiskCounts:
             columns[name] = np.where(has_count, counts[first_after - 1], 0)
         return columns
 
-    def as_displayed(self, strata: Array, times: Array) -> Array:
+    def n_risk_for_plot(self, strata: Array, times: Array) -> Array:
         """The numbers at risk as printed under a plot, shape (len(strata), len(times)).
 
         A row that starts at 0 is at risk only after 0, but a reader expects to see it at 0.
@@ -145,12 +145,12 @@ class RiskCounts:
 def _risk_sets_at_all_times(sample: Sample, time_tol: float) -> RiskSets:
     """The risk sets on the grid of every start and stop."""
     if sample.start is None:
-        grid, exit = TimeGrid.locating(sample.stop, sample.strata, sample.n_strata, time_tol)
+        grid, exit = TimeGrid.with_indices(sample.stop, sample.strata, sample.n_strata, time_tol)
         return RiskSets(grid, exit, entry=None, strata=sample.strata)
 
     times = np.concatenate([sample.stop, sample.start])
     strata = None if sample.strata is None else np.tile(sample.strata, 2)
-    grid, indices = TimeGrid.locating(times, strata, sample.n_strata, time_tol)
+    grid, indices = TimeGrid.with_indices(times, strata, sample.n_strata, time_tol)
     exit, entry = np.split(indices, 2)
     return RiskSets(grid, exit, entry, sample.strata)
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.numerics.ranking import ranked, sorting_order
+from coxformula.numerics.ranking import sorting_order, unique_and_ranks
 
 
 @dataclass
@@ -34,7 +34,7 @@ class Histories:
     @cached_property
     def order(self) -> Array:
         """The indices that sort the rows by subject, and then by their stop."""
-        times, ranks = ranked(self.stop)
+        times, ranks = unique_and_ranks(self.stop)
         return sorting_order(self.subjects.astype(np.int64) * len(times) + ranks)
 
     @cached_property
@@ -69,7 +69,7 @@ class Histories:
         mask[earlier] = False
         return mask
 
-    def goes_on(self) -> Array:
+    def is_continued(self) -> Array:
         """A mask of the rows that another follows at once, so that their end is no censoring."""
         earlier, _ = self.pairs
         mask = np.zeros(len(self.stop), dtype=bool)
@@ -77,7 +77,7 @@ class Histories:
         return mask
 
 
-def path_ends(subjects: Array, start: Array, stop: Array) -> tuple[Array, Array]:
+def follow_up_bounds(subjects: Array, start: Array, stop: Array) -> tuple[Array, Array]:
     """Each subject's first start and last stop, both of shape (n_subjects,)."""
     n_subjects = int(subjects.max(initial=-1)) + 1
     first_start = np.full(n_subjects, np.inf)

@@ -11,67 +11,67 @@ from coxformula.common.types import Array
 from coxformula.numerics.arrays import column_summary
 from coxformula.risksets.sample import Sample
 
-PILOT_ROWS = 20_000  # a pilot sample has fewer than twice as many
+SUBSAMPLE_ROWS = 20_000  # a pilot sample has fewer than twice as many
 
 
 @dataclass
-class Outline:
+class SampleSummary:
     """A small summary of a sample. The outlines of partitions add up to that of the whole.
 
     Attributes
     ----------
-    total, low, high : ndarray, shape (n_columns,)
+    column_sums, column_minima, column_maxima : ndarray, shape (n_columns,)
         The unweighted sum, the minimum and the maximum of each covariate. The covariates of a cure
         fraction follow the others.
     event_weight : float
         The total weight of the rows that end in an event.
     n_events : int
         The number of those rows.
-    longest : float
+    max_abs_time : float
         The largest absolute value of a row's stop.
-    pilot : Sample
+    subsample : Sample
         Evenly spaced rows, from which to find starting values.
     """
 
-    total: Array
-    low: Array
-    high: Array
+    column_sums: Array
+    column_minima: Array
+    column_maxima: Array
     event_weight: float
     n_events: int
-    longest: float
-    pilot: Sample
+    max_abs_time: float
+    subsample: Sample
 
     @classmethod
-    def of(cls, sample: Sample) -> Outline:
+    def of(cls, sample: Sample) -> SampleSummary:
         """The outline of rows that are in memory."""
         summaries = [column_summary(sample.exog)]
         if sample.cure_exog is not None:
             summaries.append(column_summary(sample.cure_exog))
         return cls(
-            total=np.concatenate([summary.total for summary in summaries]),
-            low=np.concatenate([summary.low for summary in summaries]),
-            high=np.concatenate([summary.high for summary in summaries]),
+            column_sums=np.concatenate([summary.total for summary in summaries]),
+            column_minima=np.concatenate([summary.low for summary in summaries]),
+            column_maxima=np.concatenate([summary.high for summary in summaries]),
             event_weight=float(sample.case_weights() @ sample.event),
             n_events=int(sample.event.sum()),
-            longest=float(np.abs(sample.stop).max()),
-            pilot=_pilot_sample(sample),
+            max_abs_time=float(np.abs(sample.stop).max()),
+            subsample=_pilot_sample(sample),
         )
 
-    def __add__(self, other: Outline) -> Outline:
-        return Outline(
-            total=self.total + other.total,
-            low=np.minimum(self.low, other.low),
-            high=np.maximum(self.high, other.high),
+    def __add__(self, other: SampleSummary) -> SampleSummary:
+        return SampleSummary(
+            column_sums=self.column_sums + other.column_sums,
+            column_minima=np.minimum(self.column_minima, other.column_minima),
+            column_maxima=np.maximum(self.column_maxima, other.column_maxima),
             event_weight=self.event_weight + other.event_weight,
             n_events=self.n_events + other.n_events,
-            longest=max(self.longest, other.longest),
-            pilot=_pilot_sample(_join_pilots(self.pilot, other.pilot)),
+            max_abs_time=max(self.max_abs_time, other.max_abs_time),
+            subsample=_pilot_sample(_join_pilots(self.subsample, other.subsample)),
         )
 
 
 def _pilot_sample(sample: Sample) -> Sample:
     """Evenly spaced rows, without their labels, clusters, groups and subjects."""
-    step = max(len(sample) // PILOT_ROWS, 1)
+    step = max(len(sample) // SUBSAMPLE_ROWS, 1)
     independent_rows = replace(sample, index=None, clusters=[], groups=[], subjects=None)
     return independent_rows.take(np.arange(0, len(sample), step))
 

@@ -8,12 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.numerics.arrays import ranges
-from coxformula.numerics.ranking import ranked
+from coxformula.numerics.arrays import concatenated_ranges
+from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.risksets.sample import Sample
 
 
-def resamples(sample: Sample, units: Array | None, rng: np.random.Generator) -> Iterator[Sample]:
+def bootstrap_samples(
+    sample: Sample, units: Array | None, rng: np.random.Generator
+) -> Iterator[Sample]:
     """An endless series of samples that are drawn with replacement.
 
     ``units``, shape (n_rows,), gives rows that must be drawn together the same code. It is None
@@ -54,16 +56,16 @@ def _resample_units(sample: Sample, units: Array, rng: np.random.Generator) -> I
 
     while True:
         draws = rng.integers(n_units, size=n_units)
-        resample = sample.take(rows_by_unit[ranges(unit_starts[draws], sizes[draws])])
+        resample = sample.take(rows_by_unit[concatenated_ranges(unit_starts[draws], sizes[draws])])
 
         # Adding this to a code makes the codes of different draws distinct.
         draw_offset = np.repeat(np.arange(n_units) * len(sample), sizes[draws])
         groups = list(resample.groups)
         for term in nested_terms:
-            _, groups[term] = ranked(groups[term] + draw_offset)
+            _, groups[term] = unique_and_ranks(groups[term] + draw_offset)
         subjects = resample.subjects
         if subjects is not None:
-            _, subjects = ranked(subjects + draw_offset)
+            _, subjects = unique_and_ranks(subjects + draw_offset)
 
         resample = replace(resample, groups=groups, subjects=subjects)
         yield resample
@@ -71,5 +73,5 @@ def _resample_units(sample: Sample, units: Array, rng: np.random.Generator) -> I
 
 def _is_nested(groups: Array, units: Array, n_units: int) -> bool:
     """Whether each group lies within one unit."""
-    combinations, _ = ranked(groups * n_units + units)
+    combinations, _ = unique_and_ranks(groups * n_units + units)
     return len(combinations) == groups.max() + 1

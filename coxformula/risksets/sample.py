@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.types import Array
-from coxformula.numerics.ranking import ranked, repeats_often
+from coxformula.numerics.ranking import repeats_often, unique_and_ranks
 from coxformula.risksets.histories import Histories
 from coxformula.storage import storable
 
@@ -122,7 +122,7 @@ class Sample:
         codes = np.arange(len(self)) if self.subjects is None else self.subjects
         if within is not None:
             n_groups = int(within.max()) + 1
-            _, codes = ranked(codes * n_groups + within)
+            _, codes = unique_and_ranks(codes * n_groups + within)
         return Histories(codes, self.start, self.stop, time_tol)
 
     def subject_weights(self, groups: Array) -> Array:
@@ -155,7 +155,7 @@ class Sample:
         groups = [_renumber(codes[rows]) for codes in self.groups]
         return replace(self, **arrays, clusters=clusters, groups=groups)
 
-    def tallied(self, groups: Array, n_groups: int) -> tuple[Sample, Array]:
+    def aggregate(self, groups: Array, n_groups: int) -> tuple[Sample, Array]:
         """A sample with one weighted row for each combination of time, stratum, group and event.
 
         Returns that sample, which has no covariates, and the group of each of its rows. Where
@@ -169,7 +169,7 @@ class Sample:
         )
         if needs_separate_rows or not repeats_often(self.stop):
             return self, groups
-        times, cells = ranked(self.stop)
+        times, cells = unique_and_ranks(self.stop)
         table_shape = (len(times), self.n_strata, n_groups, 2)
         if math.prod(table_shape) > len(self):
             return self, groups
@@ -196,5 +196,5 @@ class Sample:
 
 def _renumber(codes: Array) -> Array:
     """Codes in the same order, which run from 0 without gaps."""
-    _, ranks = ranked(codes)
+    _, ranks = unique_and_ranks(codes)
     return ranks

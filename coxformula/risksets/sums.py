@@ -57,7 +57,7 @@ class RiskSets:
         self._delayed_entry = entry
 
     @classmethod
-    def entering(cls, grid: TimeGrid, exit: Array, sample: Sample) -> RiskSets:
+    def from_exits(cls, grid: TimeGrid, exit: Array, sample: Sample) -> RiskSets:
         """The risk sets of a sample whose exits are known. The entries come from its starts."""
         if sample.start is None:
             return cls(grid, exit, entry=None, strata=sample.strata)
@@ -67,14 +67,14 @@ class RiskSets:
         return cls(grid, exit, entry, sample.strata)
 
     @property
-    def has_late_entry(self) -> bool:
+    def has_delayed_entry(self) -> bool:
         """Whether some row enters after the first time of its stratum."""
         return self._delayed_entry is not None
 
     @property
     def is_nested(self) -> bool:
         """Whether each risk set holds all later ones, so that `sum_of_leaving` applies."""
-        return not self.has_late_entry
+        return not self.has_delayed_entry
 
     @property
     def entry(self) -> Array:
@@ -105,7 +105,7 @@ class RiskSets:
         Under delayed entry the rows are sorted by their size of block. With ``by_exit`` they are
         also sorted by exit, which pays if a table of all times is too large for the cache.
         """
-        if not self.has_late_entry:
+        if not self.has_delayed_entry:
             return sorting_order(self.exit) if by_exit else None
         if not by_exit:
             return np.argsort(self._cut_digits(), kind="stable")
@@ -124,7 +124,7 @@ class RiskSets:
         """The weight at risk at each time in each group, shape (n_times, n_groups)."""
         return self._sum_over_risk_sets(_GroupWeights(weights, groups, n_groups))
 
-    def sum_of_leaving(self, leaving: Array) -> Array:
+    def accumulate_exits(self, leaving: Array) -> Array:
         """Turn sums over the rows with each `last_index` into sums over risk sets, in place.
 
         This is right only without delayed entry.
@@ -138,7 +138,7 @@ class RiskSets:
         ``values`` has the shape (n_times, ...), and the result has (n_rows, ...).
         """
         n_times = len(self.grid)
-        if not self.has_late_entry:
+        if not self.has_delayed_entry:
             table = _pad_with_zeros(values, n_times + 1)  # a zero for the spare index
             self.grid.segments.accumulate_in_place(table[:n_times])
             return table.take(self.last_index, axis=0)
@@ -155,8 +155,8 @@ class RiskSets:
 
     def _sum_over_risk_sets(self, summands: _WeightedValues | _GroupWeights) -> Array:
         n_times = len(self.grid)
-        if not self.has_late_entry:
-            return self.sum_of_leaving(summands.sum_by_bin(self.last_index, n_times + 1))
+        if not self.has_delayed_entry:
+            return self.accumulate_exits(summands.sum_by_bin(self.last_index, n_times + 1))
 
         sums = np.zeros((n_times, *summands.shape))
         for level in self._levels:
@@ -227,7 +227,7 @@ class Events:
 
 def event_risk_sets(sample: Sample, time_tol: float) -> tuple[Events, RiskSets]:
     """A sample's events, and its risk sets at the event times."""
-    grid, exit = TimeGrid.locating(
+    grid, exit = TimeGrid.with_indices(
         sample.stop,
         sample.strata,
         sample.n_strata,
@@ -240,7 +240,7 @@ def event_risk_sets(sample: Sample, time_tol: float) -> tuple[Events, RiskSets]:
         weight = count.astype(float)
     else:
         weight = bin_sums(event_indices, len(grid), sample.weights[sample.event])
-    return Events(grid, count, weight), RiskSets.entering(grid, exit, sample)
+    return Events(grid, count, weight), RiskSets.from_exits(grid, exit, sample)
 
 
 class _Level(NamedTuple):

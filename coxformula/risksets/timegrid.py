@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.numerics.ranking import count_at_most, ranked
+from coxformula.numerics.ranking import count_at_most, unique_and_ranks
 from coxformula.numerics.segments import Segments
 from coxformula.storage import storable
 
@@ -53,11 +53,11 @@ class TimeGrid:
     @classmethod
     def of(cls, times: Array, strata: Array | None, n_strata: int, tolerance: float) -> TimeGrid:
         """The grid of some rows' times. ``strata`` holds the rows' codes, or is None."""
-        grid, _ = cls.locating(times, strata, n_strata, tolerance)
+        grid, _ = cls.with_indices(times, strata, n_strata, tolerance)
         return grid
 
     @classmethod
-    def locating(
+    def with_indices(
         cls,
         times: Array,
         strata: Array | None,
@@ -70,7 +70,7 @@ class TimeGrid:
         ``marked`` is a mask of the rows whose times make up the grid, such as those with an event.
         By default all rows do.
         """
-        distinct_times, ranks = ranked(times)
+        distinct_times, ranks = unique_and_ranks(times)
         is_marked = _marked_values(ranks, len(distinct_times), marked)
 
         # A marked time enters the grid, unless it is within the tolerance of the one before it.
@@ -89,7 +89,7 @@ class TimeGrid:
             return grid, counts
 
         # With strata, rank the rows again, by the keys that join a stratum and a time.
-        distinct_keys, ranks = ranked(grid._keys_of(counts, strata))
+        distinct_keys, ranks = unique_and_ranks(grid._keys_of(counts, strata))
         is_marked = _marked_values(ranks, len(distinct_keys), marked)
         stratified_grid = replace(grid, keys=distinct_keys[is_marked])
         return stratified_grid, np.cumsum(is_marked)[ranks]

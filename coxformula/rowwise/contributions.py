@@ -43,7 +43,7 @@ class Contributions:
         loglike = self.log_hazard - self.cumhaz
         if self.interval_cumhaz is None:
             return loglike
-        return loglike + self.interval_cumhaz.log_failure().where(self.is_interval)
+        return loglike + self.interval_cumhaz.log_event_probability().zero_unless(self.is_interval)
 
     def at_frailty(self, log_u: Jet) -> Contributions:
         """The contributions when the frailty u multiplies the hazard."""

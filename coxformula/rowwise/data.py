@@ -9,7 +9,7 @@ import numpy as np
 from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
 from coxformula.numerics.arrays import subtract_row
-from coxformula.risksets.outline import Outline
+from coxformula.risksets.outline import SampleSummary
 from coxformula.risksets.sample import Sample
 
 
@@ -23,7 +23,7 @@ class RowData:
         The rows in memory. Where the data are in partitions, these are only the outline's pilot.
     exog : ndarray, shape (n_rows, n_columns)
         The sample's covariates, less ``centre``.
-    outline : Outline
+    outline : SampleSummary
         Of all the data, even where this is a part.
     partitions : ModelFrame or None
         The data on Dask, over which sums then run.
@@ -34,14 +34,14 @@ class RowData:
     sample: Sample
     exog: Array
     centre: Array
-    outline: Outline
+    outline: SampleSummary
     partitions: ModelFrame | None
     event_weight: float
     n_events: int
 
     @classmethod
-    def of(cls, frame: ModelFrame, outline: Outline, centre: Array) -> RowData:
-        sample = outline.pilot if frame.is_partitioned else frame.rows_in_memory()
+    def of(cls, frame: ModelFrame, outline: SampleSummary, centre: Array) -> RowData:
+        sample = outline.subsample if frame.is_partitioned else frame.rows_in_memory()
         return cls(
             sample=sample,
             exog=subtract_row(sample.exog, centre),
@@ -66,4 +66,4 @@ class RowData:
     def token(self) -> RowData:
         """One row, which stands for the data in what is sent to Dask's workers."""
         one_row = self.sample.take(np.arange(1))
-        return replace(self.part(one_row), outline=replace(self.outline, pilot=one_row))
+        return replace(self.part(one_row), outline=replace(self.outline, subsample=one_row))

@@ -20,7 +20,7 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.inference.parameters import Parameter, Role
-from coxformula.numerics.jet import Jet, Smoothed, log_sum_exp, near_zero
+from coxformula.numerics.jet import Jet, ValueAndDerivatives, log_sum_exp, with_series_near_zero
 from coxformula.rowwise.contributions import Contributions
 from coxformula.rowwise.tails import SLOWER_THAN_LOG, Tail
 from coxformula.storage import storable
@@ -75,7 +75,7 @@ class FrailtyDistribution:
         parts = [contributions.log_hazard, cumhaz_before_entry + contributions.cumhaz]
         if contributions.interval_cumhaz is not None:
             for number in range(1, interval_numbers.max(initial=0) + 1):
-                parts.append(contributions.interval_cumhaz.where(interval_numbers == number))
+                parts.append(contributions.interval_cumhaz.zero_unless(interval_numbers == number))
         return parts
 
     def log_joint(
@@ -95,8 +95,8 @@ class FrailtyDistribution:
             interval_cumhaz = interval_cumhazs[n_intervals - 1]
             reaches_start = with_intervals(n_intervals - 1, total_cumhaz)
             reaches_end = with_intervals(n_intervals - 1, total_cumhaz + interval_cumhaz)
-            fails_within = (reaches_start - reaches_end).log_failure()
-            return reaches_start + fails_within.where(counts.interval >= n_intervals)
+            fails_within = (reaches_start - reaches_end).log_event_probability()
+            return reaches_start + fails_within.zero_unless(counts.interval >= n_intervals)
 
         return log_hazards + with_intervals(len(interval_cumhazs), cumhaz)
 
@@ -193,19 +193,19 @@ class GammaFrailty(_UnitMeanFrailty):
 _LOG1P_OVER_X_SERIES = np.polynomial.Polynomial([(-1) ** k / (k + 1) for k in range(12)])
 
 
-def _log1p_over_x(x: Array) -> Smoothed:
+def _log1p_over_x(x: Array) -> ValueAndDerivatives:
     """log(1 + x) / x, and its two derivatives."""
 
-    def closed_form(x: Array) -> Smoothed:
+    def closed_form(x: Array) -> ValueAndDerivatives:
         value = np.log1p(x) / x
         slope = (1 / (1 + x) - value) / x
         curvature = (-1 / (1 + x) ** 2 - 2 * slope) / x
         return value, slope, curvature
 
-    return near_zero(x, _LOG1P_OVER_X_SERIES, closed_form, 0.02)
+    return with_series_near_zero(x, _LOG1P_OVER_X_SERIES, closed_form, 0.02)
 
 
-def _log_rising_product(d: Array, variance: Array) -> Smoothed:
+def _log_rising_product(d: Array, variance: Array) -> ValueAndDerivatives:
     """The sum over j < d of log(1 + j v), and its two derivatives in v."""
     v = np.ravel(variance)[0]  # it is the same for all groups
     j = np.arange(np.max(d))
@@ -247,14 +247,14 @@ class InverseGaussianFrailty(_UnitMeanFrailty):
         return square_root.where(v > 0, conditional)
 
 
-def _log_bessel_polynomial(degree: Array, x: Array) -> Smoothed:
+def _log_bessel_polynomial(degree: Array, x: Array) -> ValueAndDerivatives:
     """log y(x), from the ratios of successive polynomials: r[n] = (2n - 1) x + 1 / r[n - 1]."""
     (variable,) = Jet.variables([x])
     log_ratio = Jet(0.0)
     total = Jet(0.0)
     for n in range(1, np.max(degree) + 1):
         log_ratio = (variable * (2.0 * n - 1) + (-log_ratio).exp()).log()
-        total = total + log_ratio.where(degree >= n)
+        total = total + log_ratio.zero_unless(degree >= n)
     return total.value, total.first[0], total.second[0, 0]
 
 
@@ -405,5 +405,5 @@ class Cured(FrailtyDistribution):
 
 def _mix_with_cured(if_uncured: Jet, log_odds: Jet, may_be_cured: Array) -> Jet:
     """log(p + (1 - p) L) where a cure is possible, and else log((1 - p) L), from log L."""
-    either = log_sum_exp([log_odds, if_uncured]).where(may_be_cured)
-    return either + if_uncured.where(~may_be_cured) - log_odds.softplus()
+    either = log_sum_exp([log_odds, if_uncured]).zero_unless(may_be_cured)
+    return either + if_uncured.zero_unless(~may_be_cured) - log_odds.softplus()

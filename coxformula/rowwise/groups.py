@@ -9,7 +9,7 @@ import pandas as pd
 
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
-from coxformula.design.plan import Plan
+from coxformula.design.plan import BoundFormula
 from coxformula.design.subjects import doubt_about_subjects
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.inference.group_design import is_nested
@@ -76,7 +76,7 @@ class FrailtyGroups:
         return numbers
 
 
-def frailty_groups_of(sample: Sample, plan: Plan) -> FrailtyGroups | None:
+def frailty_groups_of(sample: Sample, plan: BoundFormula) -> FrailtyGroups | None:
     """The groups of the frailty term, or else the subjects. None if each row stands alone."""
     if sample.groups:
         return _shared_groups(sample, plan)
@@ -85,9 +85,9 @@ def frailty_groups_of(sample: Sample, plan: Plan) -> FrailtyGroups | None:
     return _subjects_as_groups(sample, sample.subjects, plan)
 
 
-def _shared_groups(sample: Sample, plan: Plan) -> FrailtyGroups:
+def _shared_groups(sample: Sample, plan: BoundFormula) -> FrailtyGroups:
     codes = sample.groups[0]
-    label = plan.groupings[0].label
+    label = plan.group_terms[0].label
     subjects = sample.subjects
     if subjects is None:
         subjects = _subjects_within(codes, sample, plan)
@@ -111,7 +111,7 @@ def _shared_groups(sample: Sample, plan: Plan) -> FrailtyGroups:
     )
 
 
-def _subjects_as_groups(sample: Sample, subjects: Array, plan: Plan) -> FrailtyGroups:
+def _subjects_as_groups(sample: Sample, subjects: Array, plan: BoundFormula) -> FrailtyGroups:
     representatives = _representatives(subjects)
     for keyword, values in {"weights": sample.weights, "cure": sample.cure_exog}.items():
         if values is not None and np.any(values != values[representatives[subjects]]):
@@ -141,12 +141,12 @@ def _as_mask(rows: Array, n_rows: int) -> Array:
     return mask
 
 
-def _is_entry(subjects: Array, sample: Sample, plan: Plan) -> Array:
+def _is_entry(subjects: Array, sample: Sample, plan: BoundFormula) -> Array:
     _, later_rows = Histories(subjects, sample.start, sample.stop, plan.time_tol).pairs
     return ~_as_mask(later_rows, len(sample))
 
 
-def _subjects_within(groups: Array, sample: Sample, plan: Plan) -> Array:
+def _subjects_within(groups: Array, sample: Sample, plan: BoundFormula) -> Array:
     """Without id=: a group whose rows follow each other is a subject, and else each row is."""
     each_row = np.arange(len(sample))
     if sample.start is None:
@@ -157,7 +157,7 @@ def _subjects_within(groups: Array, sample: Sample, plan: Plan) -> Array:
 
     if Junctions(sample, groups, plan.time_tol).count(~sample.event):
         raise DataError(
-            f"Within {plan.groupings[0].label}, some rows start where others stop. Name the "
+            f"Within {plan.group_terms[0].label}, some rows start where others stop. Name the "
             "subjects with id=, so that a cut is not taken for a delayed entry."
         )
     if continuation.verdict is Verdict.POSSIBLE:

@@ -22,9 +22,9 @@ from coxformula.inference.chain_rule import (
     Variable,
     add_information,
     add_score,
-    carried_through,
-    gradients,
-    n_parameters,
+    gradient_length,
+    gradients_by_group,
+    reparametrize,
 )
 from coxformula.inference.likelihood import (
     Derivatives,
@@ -182,8 +182,8 @@ class RowLikelihood(Likelihood):
         outline = self.data.outline
         cure_columns = slice(len(self.data.centre), None)  # they follow the covariates
         cure_scale, is_constant = scale_of_columns(
-            outline.low[cure_columns],
-            outline.high[cure_columns],
+            outline.column_minima[cure_columns],
+            outline.column_maxima[cure_columns],
         )
         frailty_lower = [parameter.lower for parameter in self.frailty.parameters]
         frailty_scale = np.full(len(frailty_lower), _SCALE_OF_FRAILTY_PARAMS)
@@ -204,10 +204,12 @@ class RowLikelihood(Likelihood):
 
         position = len(coefficients) - (self.n_params - self.n_family_params)
         for _ in self.frailty.parameters:
-            variables.append(Variable.picked(coefficients, position))
+            variables.append(Variable.parameter(coefficients, position))
             position += 1
         if self.cure_exog is not None:
-            variables.append(Variable.linear(coefficients, position, self.cure_exog[rows]))
+            variables.append(
+                Variable.linear_predictor(coefficients, position, self.cure_exog[rows])
+            )
         return variables, n_family_variables
 
     def row_loglikes(self, rows: slice, variables: list[Jet], frailty_params: list[Jet]) -> Jet:
@@ -274,12 +276,12 @@ class RowLikelihood(Likelihood):
                 terms = SharedFrailtyTerms(self, self.groups, coefficients, differentiate=True)
                 return _Sums(*terms.derivatives(coefficients, jacobian))
 
-            size = n_parameters(coefficients, jacobian)
+            size = gradient_length(coefficients, jacobian)
             sums = _Sums(0.0, np.zeros(len(coefficients)), np.zeros((size, size)))
             for _, loglikes, variables in self.pieces(coefficients):
                 sums.loglike += loglikes.value.sum()
                 add_score(loglikes, variables, sums.score)
-                add_information(loglikes, carried_through(variables, jacobian), sums.information)
+                add_information(loglikes, reparametrize(variables, jacobian), sums.information)
             return sums
 
     # Scores by row
@@ -294,9 +296,9 @@ class RowLikelihood(Likelihood):
     ) -> Array:
         """From rows' slopes in their variables, to sums by group of slopes in the parameters."""
         if jacobian is None or self.applies_jacobian_by_row:
-            variables = carried_through(variables, jacobian)
-            return gradients(slopes, variables, self.n_params, groups, n_groups)
-        return gradients(slopes, variables, len(jacobian), groups, n_groups) @ jacobian
+            variables = reparametrize(variables, jacobian)
+            return gradients_by_group(slopes, variables, self.n_params, groups, n_groups)
+        return gradients_by_group(slopes, variables, len(jacobian), groups, n_groups) @ jacobian
 
     def score_rows(self, params: Array) -> Array:
         coefficients, jacobian = self.basis_coefficients(params)
@@ -358,7 +360,9 @@ class RowLikelihood(Likelihood):
         """The sum over the parts of the data of ``function(likelihood of the part, *args)``."""
         if self.data.partitions is None:
             return function(self, *args)
-        return self.data.partitions.total(_call_on_part, self._for_workers(), function, *args)
+        return self.data.partitions.sum_over_partitions(
+            _call_on_part, self._for_workers(), function, *args
+        )
 
     def _for_workers(self) -> RowLikelihood:
         return self.on_data(self.data.token())

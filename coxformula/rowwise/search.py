@@ -15,7 +15,7 @@ from coxformula.inference.likelihood import OutOfRange
 from coxformula.inference.newton import Maximum, maximize
 from coxformula.inference.variances import climb_other_peaks
 from coxformula.numerics.jet import Jet
-from coxformula.risksets.outline import PILOT_ROWS
+from coxformula.risksets.outline import SUBSAMPLE_ROWS
 
 if TYPE_CHECKING:
     from coxformula.rowwise.likelihood import RowLikelihood
@@ -46,16 +46,16 @@ class Search(NamedTuple):
 
 def rough_fit(likelihood: RowLikelihood, start: Array, null: bool, maxiter: int = 100) -> Maximum:
     """A fit that is good enough to start from; without covariates, if ``null``."""
-    constraints = Constraints.null(likelihood) if null else None
+    constraints = Constraints.of_null_model(likelihood) if null else None
     return maximize(likelihood, start, maxiter, constraints, tol=1e-11)
 
 
 def start_without_frailty(likelihood: RowLikelihood, null: bool) -> Array:
     """For large data, the fit to a pilot sample. It saves about half the passes over all rows."""
     data = likelihood.data
-    pilot_rows = data.outline.pilot
+    pilot_rows = data.outline.subsample
     is_partitioned = data.partitions is not None
-    is_large = is_partitioned or len(data.sample) >= 10 * PILOT_ROWS
+    is_large = is_partitioned or len(data.sample) >= 10 * SUBSAMPLE_ROWS
     has_enough_events = pilot_rows.event.sum() >= 20 * likelihood.n_params
 
     if is_large and has_enough_events and not pilot_rows.life_table:

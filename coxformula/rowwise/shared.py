@@ -19,9 +19,9 @@ from coxformula.common.types import Array
 from coxformula.inference.chain_rule import (
     add_information,
     add_score,
-    carried_through,
-    gradients,
-    n_parameters,
+    gradient_length,
+    gradients_by_group,
+    reparametrize,
 )
 from coxformula.inference.likelihood import Derivatives
 from coxformula.numerics.arrays import gram
@@ -64,7 +64,7 @@ class SharedFrailtyTerms:
 
         contributions = likelihood.contributions(all_rows, family_variables)
         before_entry = likelihood.cumhaz_before_entry(all_rows, family_variables)
-        before_entry = before_entry.where(groups.is_entry)
+        before_entry = before_entry.zero_unless(groups.is_entry)
         self.counts = EventCounts(
             exact=groups.sums(contributions.is_exact).astype(np.intp),
             interval=groups.sums(contributions.is_interval).astype(np.intp),
@@ -106,8 +106,8 @@ class SharedFrailtyTerms:
     def derivatives(self, coefficients: Array, jacobian: Array | None) -> Derivatives:
         """In the basis coefficients; but given a Jacobian, the information in the parameters."""
         groups = self.groups
-        size = n_parameters(coefficients, jacobian)
-        variables = carried_through(self.variables, jacobian)
+        size = gradient_length(coefficients, jacobian)
+        variables = reparametrize(self.variables, jacobian)
 
         by_row = self.linearized_by_row()
         score = np.zeros(len(coefficients))
@@ -118,7 +118,9 @@ class SharedFrailtyTerms:
         gradient_of_sum = {}  # each of shape (n_groups, size)
         for k in {k for pair in self.loglikes.second for k in pair}:
             slopes = (self.row_terms[k] * groups.row_weights).first
-            gradient_of_sum[k] = gradients(slopes, variables, size, groups.codes, len(groups))
+            gradient_of_sum[k] = gradients_by_group(
+                slopes, variables, size, groups.codes, len(groups)
+            )
         for (j, k), curvature in self.loglikes.second.items():
             weights = np.broadcast_to(curvature, len(groups))
             products = gram(gradient_of_sum[j], weights, gradient_of_sum[k])

@@ -9,14 +9,14 @@ import numpy as np
 
 from coxformula.base.fit_warnings import Failure
 from coxformula.base.specification import Specification
-from coxformula.common.messages import few, warn
+from coxformula.common.messages import format_values, warn
 from coxformula.design.subjects import Subjects, doubt_about_subjects
 from coxformula.design.terms.frailty import Frailty
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.group_design import is_nested
 from coxformula.inference.parameters import Parameter, Role
-from coxformula.numerics.linalg import flat_parameters, redundant_columns
+from coxformula.numerics.linalg import redundant_columns, unidentified_parameters
 from coxformula.rowwise.frailty import (
     NO_FRAILTY,
     Cured,
@@ -67,7 +67,7 @@ class RowwiseSpecification(Specification):
         parameters = list(self.frailty.parameters)
         cure = self.design.cure_coding
         if cure is not None:
-            for name, term in zip(cure.names, cure.terms):
+            for name, term in zip(cure.names, cure.column_terms):
                 parameters.append(
                     Parameter(f"cure_{name}", Role.CURE, f"cure_{term or 'Intercept'}")
                 )
@@ -82,7 +82,7 @@ class RowwiseSpecification(Specification):
 
         is_shared = self.frailty_term is not None and self.frailty_term.is_shared
         has_cure = self.design.cure_coding is not None
-        if len(self.design.plan.groupings) > 1 or (is_shared and has_cure):
+        if len(self.design.plan.group_terms) > 1 or (is_shared and has_cure):
             raise FormulaError(
                 "Here a frailty takes no second frailty() or absorb(); nor, if it is shared, a "
                 "cure."
@@ -101,7 +101,8 @@ class RowwiseSpecification(Specification):
         redundant = list(compress(coding.names, redundant_columns(products, products.diagonal())))
         if redundant:
             raise DataError(
-                f"In cure=, {few(redundant)} adds nothing to the columns before it. Drop it."
+                f"In cure=, {format_values(redundant)} adds nothing to the columns before it. Drop "
+                "it."
             )
 
     def _ask_for_subjects(self) -> None:
@@ -164,15 +165,15 @@ class RowwiseSpecification(Specification):
             return super().failure(estimate)
 
         information = self.likelihood.derivatives(estimate.params).information
-        is_flat = flat_parameters(information, self.collinear_by_construction())
+        is_flat = unidentified_parameters(information, self.collinear_by_construction())
         if not is_flat.any():
             return None
         last_first = self.parameters.names_where(is_flat)[::-1]
         return Failure(
-            f"The model is not identified: other values of {few(last_first)} fit just as well, so "
-            "these estimates and standard errors mean nothing. A frailty needs covariates or a "
-            "simpler baseline; with intervals, a baseline needs fewer parameters than the visits "
-            "can tell apart."
+            f"The model is not identified: other values of {format_values(last_first)} fit just as "
+            "well, so these estimates and standard errors mean nothing. A frailty needs covariates "
+            "or a simpler baseline; with intervals, a baseline needs fewer parameters than the "
+            "visits can tell apart."
         )
 
 

@@ -16,7 +16,7 @@ def upgrade(state: Any, format: int) -> Any:
     """The state of a file of the given format, in the current format."""
     if format < 2:
         state = _change_records(state, _to_format_2)
-    if format < 4:
+    if format < 3:
         state = _change_records(state, _to_format_3)
     return state
 
@@ -65,12 +65,88 @@ def _to_format_2(tag: str, fields: Fields) -> Record:
 
 
 _RENAMED_IN_FORMAT_3 = {
+    # The design
+    "plan": {
+        "strata_factors": "interacted_strata",
+        "labelled": "has_pandas_labels",
+        "groupings": "group_terms",
+        "histories": "state_options",
+        "time_terms": "tvc_terms",
+        "signed_times": "allows_negative_times",
+        "infers_subjects": "id_is_inferred",
+    },
+    "expression": {"portable": "is_row_by_row"},
+    "design": {
+        "origin": "date_origin",
+        "dropped": "n_dropped_by_reason",
+        "fractional_weights": "has_fractional_weights",
+        "in_days": "duration_labels",
+        "omitted": "omitted_names",
+        "cause": "cause_code",
+        "zoned": "has_time_zone",
+    },
+    "coding": {
+        "terms": "column_terms",
+        "kept": "source_columns",
+        "time_columns": "time_function_index",
+        "effects": "tvc_covariates",
+    },
+    "aliases": {
+        "coding": "omitted_coding",
+        "weights": "combinations",
+        "spans": "column_ranges",
+        "kept": "kept_coding",
+    },
+    "new rows": {"known": "complete_rows", "labelled": "has_pandas_labels"},
+    # The fit
     "estimate": {"spans": "param_scale", "tested": "is_slope", "null_rules": "null_constraints"},
-    "group effects": {"slopes": "du_dbeta"},
-    "period hazard": {"effects": "group_effects", "mixing_places": "frailty_indices"},
+    "group effects": {
+        "slopes": "minus_du_dbeta",
+        "variances": "error_variances",
+        "sizes": "group_sizes",
+    },
     "cox baseline": {"effects": "group_effects", "factors": "time_factors"},
-    "predicted states": {"places": "param_indices"},
-    "predicted incidence": {"places": "param_indices"},
+    "period baseline": {
+        "certain": "infinite_sign",
+        "is_level": "is_intercept",
+        "start": "start_params",
+        "rule": "extrapolation",
+        "unobserved": "empty_pieces",
+    },
+    "period hazard": {"effects": "group_effects", "mixing_places": "frailty_indices"},
+    # Survival curves
+    "step table": {"log_variance": "log_jump_variance", "mean": "risk_set_mean"},
+    "step curves": {"log_risk": "log_risk_score"},
+    "group curves": {"log_risk": "log_risk_score"},
+    "marginal curves": {
+        "log_risk": "log_risk_score",
+        "law": "frailty_dist",
+        "variance": "frailty_variance",
+    },
+    "turnbull curves": {"log_risk": "log_risk_score", "earliest": "lower_ends"},
+    "extensible curves": {
+        "log_risk": "log_risk_score",
+        "hazard": "predictor",
+        "linear": "linear_predictor",
+    },
+    "smooth curves": {"links": "variable_gradients"},
+    "smooth path curves": {"links": "variable_gradients"},
+    "links": {"exogs": "designs", "firsts": "first_params"},
+    "covariate paths": {"slopes": "variable_gradients"},
+    "averaged curves": {"parts": "row_curves", "fit": "fitted_population"},
+    "population": {"repeats": "frequency_weights"},
+    # State probabilities
+    "predicted states": {
+        "places": "param_indices",
+        "baselines": "hazards",
+        "starts": "initial_states",
+    },
+    "predicted incidence": {
+        "places": "param_indices",
+        "baselines": "hazards",
+        "starts": "initial_states",
+    },
+    "averaged incidence": {"parts": "row_curves"},
 }
 
 

@@ -206,13 +206,15 @@ def test_marginal_errors_follow_the_delta_method(term):
 
     def estimates(moves):
         jumps, shift = np.split(moves, [len(table.log_jump)])
-        moved = replace(table, log_jump=table.log_jump + jumps - table.mean @ shift)
+        moved = replace(table, log_jump=table.log_jump + jumps - table.risk_set_mean @ shift)
         other = type(curves)(
-            replace(inner, table=moved, log_risk=inner.log_risk + inner.exog @ shift)
+            replace(inner, table=moved, log_risk_score=inner.log_risk_score + inner.exog @ shift)
         )
         return np.r_[other.survival(6).iloc[0], other.rmst(9).estimate]
 
-    cov = linalg.block_diag(np.diag(np.exp(table.log_variance - 2 * table.log_jump)), table.cov)
+    cov = linalg.block_diag(
+        np.diag(np.exp(table.log_jump_variance - 2 * table.log_jump)), table.cov
+    )
     slopes = gradient(estimates, np.zeros(len(cov)))
     assert_close(
         np.r_[curves.summary_frame(6).se, curves.rmst(9).se],

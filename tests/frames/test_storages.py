@@ -12,7 +12,7 @@ from support import assert_close, cox, formula_with, random_frame
 
 from coxformula import CoxPHModel, kaplan_meier, risk_table, split_episodes
 from coxformula.exceptions import DataError, DataWarning, FormulaError
-from coxformula.frames.widening import as_typed
+from coxformula.frames.widening import widen_floats
 
 pa, pl, dd = (pytest.importorskip(name) for name in ("pyarrow", "polars", "dask.dataframe"))
 GRADES = ["low", "mid", "high"]
@@ -132,11 +132,11 @@ def test_short_floats_are_read_as_they_print(dtype):
     rng = np.random.default_rng(0)
     reach = 20 if dtype is np.float32 else 2
     values = (rng.normal(size=50_000) * 10.0 ** rng.integers(-reach, 3, 50_000)).astype(dtype)
-    assert_close(as_typed(values), values.astype(str).astype(float), rtol=np.finfo(dtype).eps)
-    assert np.array_equal(as_typed(values).astype(dtype), values)
+    assert_close(widen_floats(values), values.astype(str).astype(float), rtol=np.finfo(dtype).eps)
+    assert np.array_equal(widen_floats(values).astype(dtype), values)
     typed = np.arange(-99, 100) / 100
-    assert np.array_equal(as_typed(typed.astype(dtype)), typed)
-    assert as_typed(np.float32(123_456_792)) == 123_456_792
+    assert np.array_equal(widen_floats(typed.astype(dtype)), typed)
+    assert widen_floats(np.float32(123_456_792)) == 123_456_792
 
 
 def test_single_precision_times():

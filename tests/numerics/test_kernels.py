@@ -10,7 +10,7 @@ from support import assert_close
 
 from coxformula.frames.levels import find_levels
 from coxformula.numerics.arrays import gram
-from coxformula.numerics.ranking import ranked, sorting_order
+from coxformula.numerics.ranking import sorting_order, unique_and_ranks
 from coxformula.numerics.segments import Segments
 
 N = 30_000
@@ -41,7 +41,7 @@ def test_sorting_order(kind):
 @pytest.mark.parametrize("kind", VALUES)
 def test_ranks(kind):
     values = VALUES[kind](np.random.default_rng(0))
-    for found, expected in zip(ranked(values), np.unique(values, return_inverse=True)):
+    for found, expected in zip(unique_and_ranks(values), np.unique(values, return_inverse=True)):
         assert np.array_equal(found, expected)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from coxformula.design.terms.features import Estimator, Feature
 from coxformula.design.terms.group_term import GroupTerm, bind_groups, name_of_groups
 from coxformula.formula.expression import Expression
-from coxformula.formula.groupings import GroupingTerm
+from coxformula.formula.groupings import ParsedGroupTerm
 from coxformula.frames.table import Table
 from coxformula.storage import storable
 
@@ -22,7 +22,9 @@ class FixedEffects(GroupTerm):
     expression: Expression
 
     @classmethod
-    def bind(cls, term: GroupingTerm, table: Table, namespace: Mapping[str, Any]) -> FixedEffects:
+    def bind(
+        cls, term: ParsedGroupTerm, table: Table, namespace: Mapping[str, Any]
+    ) -> FixedEffects:
         name = name_of_groups(term.variables)
         return cls(name, bind_groups(term.variables, f"absorb({name})", table, namespace))
 

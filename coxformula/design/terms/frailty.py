@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.common.types import Operand
 from coxformula.design.terms.features import Estimator, Feature, has_feature
 from coxformula.design.terms.group_term import GroupTerm, bind_groups, name_of_groups
 from coxformula.exceptions import FormulaError
 from coxformula.formula.expression import Expression
-from coxformula.formula.groupings import GroupingTerm
+from coxformula.formula.groupings import ParsedGroupTerm
 from coxformula.formula.lexer import Code
 from coxformula.frames.table import Table
 from coxformula.storage import storable
@@ -49,7 +49,7 @@ class Frailty(GroupTerm):
     n_points: int = _DEFAULT_MASS_POINTS
 
     @classmethod
-    def bind(cls, term: GroupingTerm, table: Table, namespace: Mapping[str, Any]) -> Frailty:
+    def bind(cls, term: ParsedGroupTerm, table: Table, namespace: Mapping[str, Any]) -> Frailty:
         """Bind the groups, and evaluate the options."""
         assert term.distribution is not None
         name = name_of_groups(term.variables)
@@ -68,8 +68,8 @@ class Frailty(GroupTerm):
             variance = float(value)
 
         n_points = _DEFAULT_MASS_POINTS
-        if term.points is not None:
-            value = _evaluate_option(term.points, namespace)
+        if term.n_points is not None:
+            value = _evaluate_option(term.n_points, namespace)
             if not _is_number_from(value, 2) or value % 1 != 0:
                 raise FormulaError(
                     f"In {label}, points must be a whole number, 2 or more; got {value!r}."
@@ -107,7 +107,7 @@ class Frailty(GroupTerm):
             if has_feature(estimator, feature)
         ]
         if available:
-            return f"Here, the frailty distributions are {few(available)}."
+            return f"Here, the frailty distributions are {format_values(available)}."
         return "Here, cluster(g) allows for dependence without a frailty."
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.common.types import Array
 from coxformula.design.coding import Coding
 from coxformula.design.terms.features import Estimator, Feature
@@ -27,7 +27,7 @@ from coxformula.formula.scope import Scope
 from coxformula.frames.column import Column
 from coxformula.frames.levels import LevelCounts, find_levels
 from coxformula.frames.table import Table
-from coxformula.numerics.ranking import ranked
+from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.storage import storable
 
 _N_TRIAL_TIMES = 2000  # about how many event times are used for a first check of g's width
@@ -35,7 +35,7 @@ _N_TRIAL_TIMES = 2000  # about how many event times are used for a first check o
 
 @storable("time term")
 @dataclass(eq=False)
-class TimeTerm:
+class TimeVaryingTerm:
     """One term ``tvc(x, g(t))``.
 
     Attributes
@@ -62,7 +62,7 @@ class TimeTerm:
         main_effects: list[str],
         table: Table,
         namespace: Mapping[str, Any],
-    ) -> TimeTerm:
+    ) -> TimeVaryingTerm:
         """Bind the names in g, which must depend on t and on no column of the data.
 
         ``codes`` has x and g. ``main_effects`` has the Python code of each variable that is a
@@ -108,11 +108,11 @@ class TimeTerm:
 
         column = self.function.evaluate(Table({"t": event_times}), "learn")
         self._check_width(column)
-        if not self.function.portable:
+        if not self.function.is_row_by_row:
             raise FormulaError(f"In tvc(), {self.function.label!r} must depend on each time alone.")
 
         if column.levels is not None:
-            counts = LevelCounts.of(column.known())
+            counts = LevelCounts.of(column.without_missing())
             self.levels = counts.final_levels(self.function.label, keep_unused=False)
             return [f"[{level}]" for level in self.levels[self._first_coded_level :]]
 
@@ -151,13 +151,15 @@ class TimeTerm:
         if is_undefined.any():
             raise DataError(
                 f"In tvc(), {self.function.label!r} has no finite or fitted value at t = "
-                f"{few(times[is_undefined], 3)}. Choose a function that covers every time, such as "
-                "log(t + 1)."
+                f"{format_values(times[is_undefined], 3)}. Choose a function that covers every "
+                "time, such as log(t + 1)."
             )
         return values
 
 
-def with_time_columns(coding: Coding, terms: Mapping[str, TimeTerm], event_times: Array) -> Coding:
+def with_time_columns(
+    coding: Coding, terms: Mapping[str, TimeVaryingTerm], event_times: Array
+) -> Coding:
     """The coding with each column of a ``tvc()`` term repeated, once for each column of its g.
 
     The terms learn from the event times here. The columns of all their functions are numbered
@@ -182,7 +184,7 @@ def with_time_columns(coding: Coding, terms: Mapping[str, TimeTerm], event_times
     names = []
     time_columns = []
     effects = []
-    for column, (name, term) in enumerate(zip(coding.names, coding.terms)):
+    for column, (name, term) in enumerate(zip(coding.names, coding.column_terms)):
         if term not in tvc_of_term:
             source_columns.append(column)
             names.append(name)
@@ -198,14 +200,14 @@ def with_time_columns(coding: Coding, terms: Mapping[str, TimeTerm], event_times
             effects.append(name.replace(label, terms[label].variable))
 
     repeated = coding.select(source_columns)
-    return replace(repeated, names=names, time_columns=time_columns, effects=effects)
+    return replace(repeated, names=names, time_function_index=time_columns, tvc_covariates=effects)
 
 
-def time_factors(coding: Coding, terms: Mapping[str, TimeTerm], times: Array) -> Array:
+def time_factors(coding: Coding, terms: Mapping[str, TimeVaryingTerm], times: Array) -> Array:
     """The function of time that multiplies each design column, shape (n_times, n_columns)."""
-    distinct_times, time_codes = ranked(times)
+    distinct_times, time_codes = unique_and_ranks(times)
     constant = np.ones(len(distinct_times))
     functions = np.column_stack(
         [constant, *(term.values(distinct_times) for term in terms.values())]
     )
-    return functions[:, coding.time_columns].take(time_codes, axis=0)
+    return functions[:, coding.time_function_index].take(time_codes, axis=0)

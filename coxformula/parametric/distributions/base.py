@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.common.types import Array, Times
 from coxformula.curves.base import as_times
 from coxformula.design.frame import ModelFrame
@@ -111,10 +111,10 @@ class Distribution:
         # At the origin the cumulative hazard is 0, though its formula may have log(0).
         until_stop = self.cumhaz(stop, eta, *ancillary)
         if not np.all(stop > self.origin):
-            until_stop = until_stop.where(stop > self.origin)
+            until_stop = until_stop.zero_unless(stop > self.origin)
         if start is None:
             return until_stop
-        until_start = self.cumhaz(start, eta, *ancillary).where(start > self.origin)
+        until_start = self.cumhaz(start, eta, *ancillary).zero_unless(start > self.origin)
         return until_stop - until_start
 
     def natural_params(self, eta: Jet, *ancillary: Jet) -> list[NaturalParameter]:
@@ -190,7 +190,8 @@ class Distribution:
         if not at_bound:
             return []
         return [
-            f"At its lower bound: {few(at_bound)}. The other standard errors hold it fixed there."
+            f"At its lower bound: {format_values(at_bound)}. The other standard errors hold it "
+            "fixed there."
         ]
 
     def notes_on_options(self) -> list[str]:
@@ -203,6 +204,7 @@ def rising_times(times: Times, option: str) -> Array:
     values = as_times(times, option)
     if np.any(np.diff(values, prepend=0) <= 0):
         raise ValueError(
-            f"{option} must be positive and rising, without 0 or infinity; got {few(values)}."
+            f"{option} must be positive and rising, without 0 or infinity; got "
+            f"{format_values(values)}."
         )
     return values

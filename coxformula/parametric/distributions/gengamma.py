@@ -19,7 +19,7 @@ from scipy import special
 
 from coxformula.common.types import Array
 from coxformula.inference.parameters import IntervalScale, Parameter
-from coxformula.numerics.jet import Jet, Smoothed, near_zero
+from coxformula.numerics.jet import Jet, ValueAndDerivatives, with_series_near_zero
 from coxformula.parametric.distributions.base import Distribution, NaturalParameter, StartingSummary
 from coxformula.parametric.distributions.location_scale import LocationScale
 from coxformula.parametric.distributions.normal import LogNormal, NormalErrors, location_and_scale
@@ -121,31 +121,31 @@ def _log_density(w: Jet, q: Jet) -> Jet:
     return exponent - q.apply(_stirling_error) - np.log(2 * np.pi) / 2
 
 
-def _exp_remainder(x: Array) -> Smoothed:
+def _exp_remainder(x: Array) -> ValueAndDerivatives:
     """E(x), and its two derivatives."""
 
-    def closed_form(x: Array) -> Smoothed:
+    def closed_form(x: Array) -> ValueAndDerivatives:
         value = (np.expm1(x) - x) / x**2
         slope = (np.expm1(x) / x - 2 * value) / x
         curvature = (np.exp(x) - 2 * value - 4 * x * slope) / x**2
         return value, slope, curvature
 
-    return near_zero(x, _E_SERIES, closed_form, 0.5)
+    return with_series_near_zero(x, _E_SERIES, closed_form, 0.5)
 
 
-def _stirling_error(q: Array) -> Smoothed:
+def _stirling_error(q: Array) -> ValueAndDerivatives:
     """s(1 / Q^2), and its two derivatives in Q."""
 
-    def closed_form(q: Array) -> Smoothed:
+    def closed_form(q: Array) -> ValueAndDerivatives:
         (variable,) = Jet.variables([q])
         a = (variable * variable).power(-1)
         error = a.apply(_log_gamma) - (a - 0.5) * a.log() + a - np.log(2 * np.pi) / 2
         return error.value, error.first[0], error.second[0, 0]
 
-    return near_zero(q, _STIRLING_SERIES, closed_form, 0.25)
+    return with_series_near_zero(q, _STIRLING_SERIES, closed_form, 0.25)
 
 
-def _log_gamma(x: Array) -> Smoothed:
+def _log_gamma(x: Array) -> ValueAndDerivatives:
     return special.gammaln(x), special.digamma(x), special.polygamma(1, x)
 
 

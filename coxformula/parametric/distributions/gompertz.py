@@ -10,10 +10,10 @@ from math import factorial
 import numpy as np
 from scipy import special
 
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.common.types import Array
 from coxformula.inference.parameters import IntervalScale, Parameter
-from coxformula.numerics.jet import Jet, Smoothed, near_zero
+from coxformula.numerics.jet import Jet, ValueAndDerivatives, with_series_near_zero
 from coxformula.parametric.distributions.base import Distribution, NaturalParameter, StartingSummary
 from coxformula.rowwise.tails import SLOWER_THAN_LOG, Tail
 
@@ -60,10 +60,10 @@ _GROWTH_SERIES = np.polynomial.Polynomial(
 )
 
 
-def _log_mean_growth(x: Array) -> Smoothed:
+def _log_mean_growth(x: Array) -> ValueAndDerivatives:
     """log((exp(x) - 1) / x), the log of the mean of exp over (0, x); and its two derivatives."""
 
-    def closed_form(x: Array) -> Smoothed:
+    def closed_form(x: Array) -> ValueAndDerivatives:
         # In terms of |x|, so that nothing overflows.
         size = np.abs(x)
         rest = -np.expm1(-size)
@@ -73,7 +73,7 @@ def _log_mean_growth(x: Array) -> Smoothed:
         curvature = 1 / size**2 - odds / rest
         return value, slope, curvature
 
-    return near_zero(x, _GROWTH_SERIES, closed_form, 0.25)
+    return with_series_near_zero(x, _GROWTH_SERIES, closed_form, 0.25)
 
 
 def _makeham_log_hazard(time: Array, eta: Jet, alpha: Jet, c: Jet) -> Jet:
@@ -149,8 +149,9 @@ class GompertzMakeham(Distribution):
     def notes_on_estimates(self, ancillary: Array, at_bound: list[str]) -> list[str]:
         if at_bound:
             return [
-                f"The Makeham constant is at its bound of zero ({few(at_bound)}): the fit is the "
-                "Gompertz distribution's, and the other standard errors hold the constant fixed."
+                f"The Makeham constant is at its bound of zero ({format_values(at_bound)}): the "
+                "fit is the Gompertz distribution's, and the other standard errors hold the "
+                "constant fixed."
             ]
         alpha, _ = ancillary
         if np.any(alpha < 0):

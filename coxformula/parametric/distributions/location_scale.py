@@ -17,7 +17,7 @@ import numpy as np
 from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.parameters import Parameter
-from coxformula.numerics.jet import Jet, Smoothed
+from coxformula.numerics.jet import Jet, ValueAndDerivatives
 from coxformula.parametric.distributions.base import (
     Arguments,
     Distribution,
@@ -31,10 +31,10 @@ from coxformula.rowwise.tails import Tail
 class ErrorDistribution:
     """The distribution of W. Each function of z returns its value and its two derivatives."""
 
-    def cumhaz(self, z: Array) -> Smoothed:
+    def cumhaz(self, z: Array) -> ValueAndDerivatives:
         raise NotImplementedError
 
-    def log_hazard(self, z: Array) -> Smoothed:
+    def log_hazard(self, z: Array) -> ValueAndDerivatives:
         raise NotImplementedError
 
     def tail(self, slope: Array) -> Tail:

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from coxformula.common.types import Array
 from coxformula.inference.parameters import IntervalScale
-from coxformula.numerics.jet import Jet, Smoothed
+from coxformula.numerics.jet import Jet, ValueAndDerivatives
 from coxformula.parametric.distributions.base import NaturalParameter
 from coxformula.parametric.distributions.location_scale import ErrorDistribution, LocationScale
 from coxformula.parametric.distributions.normal import location_and_scale
@@ -17,11 +17,11 @@ from coxformula.rowwise.tails import Tail
 class LogisticErrors(ErrorDistribution):
     """H_W(z) = log(1 + exp(z)). The hazard is expit(z), so log h_W(z) = -H_W(-z)."""
 
-    def cumhaz(self, z: Array) -> Smoothed:
+    def cumhaz(self, z: Array) -> ValueAndDerivatives:
         hazard = expit(z)
         return np.logaddexp(0, z), hazard, hazard * expit(-z)
 
-    def log_hazard(self, z: Array) -> Smoothed:
+    def log_hazard(self, z: Array) -> ValueAndDerivatives:
         value, slope, curvature = self.cumhaz(-z)
         return -value, slope, -curvature
 

@@ -7,7 +7,7 @@ from scipy import special
 
 from coxformula.common.types import Array
 from coxformula.inference.parameters import IntervalScale
-from coxformula.numerics.jet import Jet, Smoothed
+from coxformula.numerics.jet import Jet, ValueAndDerivatives
 from coxformula.parametric.distributions.base import NaturalParameter
 from coxformula.parametric.distributions.location_scale import ErrorDistribution, LocationScale
 from coxformula.rowwise.tails import Tail
@@ -16,11 +16,11 @@ from coxformula.rowwise.tails import Tail
 class NormalErrors(ErrorDistribution):
     """H_W(z) = -log(1 - Phi(z)). The hazard is the inverse Mills ratio, and h' = h (h - z)."""
 
-    def cumhaz(self, z: Array) -> Smoothed:
+    def cumhaz(self, z: Array) -> ValueAndDerivatives:
         hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))  # it holds far in the tail
         return -special.log_ndtr(-z), hazard, hazard * (hazard - z)
 
-    def log_hazard(self, z: Array) -> Smoothed:
+    def log_hazard(self, z: Array) -> ValueAndDerivatives:
         cumhaz, hazard, hazard_slope = self.cumhaz(z)
         minus_log_density = (z**2 + np.log(2 * np.pi)) / 2
         return cumhaz - minus_log_density, hazard - z, hazard_slope - 1

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from coxformula.common.messages import few
+from coxformula.common.messages import format_values
 from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
 from coxformula.exceptions import DataError
@@ -73,12 +73,12 @@ class Piecewise(Distribution):
                 "dist='piecewise' needs the times at which the hazard changes, as breaks=[30, 90]."
             )
         breaks = tuple(rising_times(options["breaks"], "breaks").tolist())
-        has_no_event = frame.total(_count_events_by_piece, breaks) == 0
+        has_no_event = frame.sum_over_partitions(_count_events_by_piece, breaks) == 0
         empty_pieces = list(compress(cls(breaks).labels, has_no_event))
         if empty_pieces:
             raise DataError(
-                f"No event falls in the piece {few(empty_pieces)}, whose hazard would be zero. "
-                "Drop one of its breaks."
+                f"No event falls in the piece {format_values(empty_pieces)}, whose hazard would be "
+                "zero. Drop one of its breaks."
             )
         return (breaks,)
 

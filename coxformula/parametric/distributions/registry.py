@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from coxformula.common.messages import choice, few
+from coxformula.common.messages import check_choice, format_values
 from coxformula.design.frame import ModelFrame
 from coxformula.parametric.distributions.base import Arguments, Distribution
 from coxformula.parametric.distributions.exponential import ExponentialAFT, ExponentialPH
@@ -63,7 +63,7 @@ class DistributionKey:
 
 def checked_name(form: str, dist: str) -> str:
     """The user's ``dist`` in lower case, if a model of this form has it."""
-    return choice("dist", dist, DISTRIBUTIONS[form])
+    return check_choice("dist", dist, DISTRIBUTIONS[form])
 
 
 def names_that_take(option: str) -> dict[str, list[str]]:
@@ -89,7 +89,7 @@ def arguments_of(form: str, name: str, frame: ModelFrame, options: Mapping[str, 
     for option in given_options:
         if option not in distribution_class.options:
             owners = [
-                f"dist={few(names, len(names))} in {_MODEL_NAMES[owner_form]}"
+                f"dist={format_values(names, len(names))} in {_MODEL_NAMES[owner_form]}"
                 for owner_form, names in names_that_take(option).items()
             ]
             raise ValueError(

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coxformula.common.messages import choice, warn
+from coxformula.common.messages import check_choice, warn
 from coxformula.common.types import Array, Times
 from coxformula.design.frame import ModelFrame
 from coxformula.exceptions import DataError, DataWarning
@@ -165,7 +165,7 @@ class Spline(Distribution):
 
     @classmethod
     def arguments_from(cls, frame: ModelFrame, options: dict[str, Any]) -> Arguments:
-        scale = choice("scale", options.get("scale", "hazard"), _LINKS)
+        scale = check_choice("scale", options.get("scale", "hazard"), _LINKS)
         log_times, weights = _log_event_times(frame.rows_in_memory())
         if "knots" in options:
             knots = _given_knots(options["knots"], options.get("df"), log_times)

@@ -11,7 +11,7 @@ from scipy import special
 
 from coxformula.common.types import Array
 from coxformula.inference.parameters import IntervalScale, Parameter
-from coxformula.numerics.jet import Jet, Smoothed
+from coxformula.numerics.jet import Jet, ValueAndDerivatives
 from coxformula.parametric.distributions.base import Distribution, NaturalParameter, StartingSummary
 from coxformula.parametric.distributions.location_scale import ErrorDistribution, LocationScale
 from coxformula.rowwise.tails import Tail
@@ -92,11 +92,11 @@ class WeibullPH(Distribution):
 class ExtremeValueErrors(ErrorDistribution):
     """H_W(z) = exp(z), and so log h_W(z) = z."""
 
-    def cumhaz(self, z: Array) -> Smoothed:
+    def cumhaz(self, z: Array) -> ValueAndDerivatives:
         value = np.exp(z)
         return value, value, value
 
-    def log_hazard(self, z: Array) -> Smoothed:
+    def log_hazard(self, z: Array) -> ValueAndDerivatives:
         return z, 1.0, 0.0
 
     def tail(self, slope: Array) -> Tail:
