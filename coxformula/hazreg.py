@@ -64,9 +64,9 @@ def hazdat(t: ArrayLike, delta: ArrayLike, z: ArrayLike | None = None) -> tuple[
     ties : int
         1 if any times are equal, else 0.
     """
-    request = DataOptions({"status": delta}, missing="raise")
-    layout = DesignOptions(needs_events=False)
-    sample = read_arrays(t, z, request, layout).rows_in_memory()
+    data_options = DataOptions({"status": delta}, missing="raise")
+    design_options = DesignOptions(needs_events=False)
+    sample = read_arrays(t, z, data_options, design_options).rows_in_memory()
 
     counts = RiskCounts.of(sample, DEFAULT_TIME_TOL).at(sample.stop, sample.stratum_codes())
     n_at_same_time = counts["n_event"] + counts["n_censor"]

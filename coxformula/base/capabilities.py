@@ -191,7 +191,7 @@ class FrailtyResults(RegressionResults):
 
     @property
     def _has_frailty(self) -> bool:
-        return len(self._spec.design.plan.frailties()) > 0
+        return len(self._spec.design.formula.frailties()) > 0
 
     def _require_frailty(self) -> None:
         if not self._has_frailty:

@@ -20,10 +20,10 @@ def with_clusters(specification: _Specification, covariance: CovarianceChoice) -
     They are those that the user named; else the groups that share a frailty; else the subjects.
     """
     frame = specification.frame
-    plan = frame.design.plan
+    formula = frame.design.formula
     if covariance.groups is not None:
         return specification.with_frame(frame.with_clusters(covariance.groups))
-    if covariance.cov_type != "cluster" or plan.clusters:
+    if covariance.cov_type != "cluster" or formula.clusters:
         return specification
 
     frailty_groups = specification.frailty_groups()
@@ -34,7 +34,7 @@ def with_clusters(specification: _Specification, covariance: CovarianceChoice) -
         return specification.with_frame(frame.with_cluster_codes(expression, frailty_groups[term]))
 
     subjects = None if frame.sample is None else frame.sample.subjects
-    return specification.with_frame(frame.with_cluster_codes(plan.roles["id"], subjects))
+    return specification.with_frame(frame.with_cluster_codes(formula.roles["id"], subjects))
 
 
 def _outermost(frailty_groups: dict[Frailty, Array]) -> Frailty:

@@ -50,7 +50,7 @@ def fit_model(
     fitted.check_covariance(covariance.cov_type)
 
     start = _starting_values(start_params, specification, fitted)
-    cluster_labels = [expression.label for expression in fitted.design.plan.clusters]
+    cluster_labels = [expression.label for expression in fitted.design.formula.clusters]
     estimate = fitting.fit_likelihood(
         fitted.likelihood,
         start,
@@ -117,13 +117,13 @@ def _starting_values(
 
 def _infinite_effects(specification: Specification, estimate: Estimate) -> dict[str, Array]:
     """The signs of the absorbed effects that diverge, by the label of each term that has some."""
-    plan = specification.design.plan
-    if not plan.absorbed_terms():
+    formula = specification.design.formula
+    if not formula.absorbed_terms():
         return {}
     signs_by_term = specification.likelihood.infinite_effects(estimate.params)
     return {
         term.label: signs
-        for term, signs in zip(plan.group_terms, signs_by_term)
+        for term, signs in zip(formula.group_terms, signs_by_term)
         if isinstance(term, FixedEffects) and signs.any()
     }
 

@@ -39,7 +39,7 @@ class FittedRows:
         sample = specification.sample
         design = specification.design
         subjects = specification.frame.subjects.codes
-        weights = first_row_weights(sample, subjects, design.plan.time_tol)
+        weights = first_row_weights(sample, subjects, design.formula.time_tol)
 
         clusters = sample.clusters
         dependent_rows = specification.dependent_rows()

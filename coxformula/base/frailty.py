@@ -45,7 +45,7 @@ class FrailtyFit:
         self.design = design
         self.estimate = estimate
         self.retained = retained
-        self.terms = design.plan.frailties()
+        self.terms = design.formula.frailties()
 
     # What a way of fitting supplies
 

@@ -33,7 +33,7 @@ from coxformula.inference.restricted import (
 from coxformula.inference.sandwich import is_robust
 from coxformula.numerics.linalg import inverse_quadratic_form
 from coxformula.postestimation.hazard import FittedHazard
-from coxformula.risksets import comparison
+from coxformula.risksets.fingerprint import same_rows
 from coxformula.storage.retained import Retained, retained_as
 
 TEST_NAMES = {"lr": "Likelihood-ratio test", "wald": "Wald test", "score": "Score test"}
@@ -271,7 +271,7 @@ class HypothesisTests:
     def _check_same_rows(self, other: HypothesisTests) -> None:
         n_rows = self.specification.design.n_rows
         n_other_rows = other.specification.design.n_rows
-        if n_rows != n_other_rows or not comparison.same_rows(self.fingerprint, other.fingerprint):
+        if n_rows != n_other_rows or not same_rows(self.fingerprint, other.fingerprint):
             raise ValueError(
                 f"The fits use different rows, times or weights ({n_rows:,} and {n_other_rows:,} "
                 "rows), so their likelihoods cannot be compared. Drop the incomplete rows before "

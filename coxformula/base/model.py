@@ -37,8 +37,8 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
 
     def __init__(self, specification: Specification) -> None:
         super().__init__(specification)
-        if specification.design.plan.formula is not None:
-            self.formula = specification.design.plan.formula
+        if specification.design.formula.text is not None:
+            self.formula = specification.design.formula.text
 
     @classmethod
     def _from_specification(cls: type[_Model], specification: Specification) -> _Model:
@@ -245,9 +245,9 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
             cov_type,
             cov_kwds,
             groups,
-            has_cluster_term=bool(design.plan.clusters),
+            has_cluster_term=bool(design.formula.clusters),
             needs_robust=needs_robust,
-            has_subjects="id" in design.plan.roles,
+            has_subjects="id" in design.formula.roles,
         )
 
     def fit_regularized(self, *args: Any, **kwargs: Any) -> _Results:

@@ -69,8 +69,10 @@ def parts_not_nested(full: Specification, restricted: Specification) -> list[str
     elif not _contains_named_parts(full.named_parts(), restricted.named_parts()):
         parts.append("terms")
 
-    frailties = full.design.plan.frailties()
-    if not all(_contains_frailty(frailties, term) for term in restricted.design.plan.frailties()):
+    frailties = full.design.formula.frailties()
+    if not all(
+        _contains_frailty(frailties, term) for term in restricted.design.formula.frailties()
+    ):
         parts.append("frailty")
     return parts
 
@@ -98,7 +100,7 @@ def _contains_frailty(frailties: list[Frailty], wanted: Frailty) -> bool:
 
 def named_parts_of(design: Design) -> set[NamedPart]:
     """The terms, absorbed effects, offsets and strata of a design."""
-    plan = design.plan
+    formula = design.formula
     coding = design.coding
     factors = frozenset(name for label in coding.levels for name in variables_of(label))
 
@@ -106,12 +108,12 @@ def named_parts_of(design: Design) -> set[NamedPart]:
     for term in set(coding.column_terms):
         variables = variables_of(term)
         parts.add(NamedPart(variables, variables & factors, coding.column_terms.count(term)))
-    for absorbed in plan.absorbed_terms():
+    for absorbed in formula.absorbed_terms():
         variables = variables_of(absorbed.name)
         parts.add(NamedPart(variables, factors=variables))
-    for offset in plan.offsets:
+    for offset in formula.offsets:
         parts.add(NamedPart(frozenset([f"offset({offset.label})"])))
-    for name in plan.strata_names:
+    for name in formula.strata_names:
         parts.add(NamedPart(frozenset([f"strata({name})"])))
     return parts
 
@@ -144,7 +146,7 @@ def predictors_of_terms(frame: ModelFrame, has_level_for_each_stratum: bool) -> 
 def contains_predictors(larger: Predictors, smaller: Predictors) -> bool:
     """Whether one part of a model can give every predictor that another can.
 
-    One random set of effects stands for each of the smaller one's groupings.
+    One random set of effects stands for each of the smaller one's group terms.
     """
     rng = np.random.default_rng(0)
     effects = [rng.normal(size=codes.max() + 1)[codes] for codes in smaller.groups]

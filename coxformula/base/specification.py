@@ -167,7 +167,7 @@ class Specification:
 
     def frailty_groups(self) -> dict[Frailty, Array]:
         """Each row's group, for each frailty that a group of rows shares."""
-        if not self.design.plan.frailties():
+        if not self.design.formula.frailties():
             return {}
         group_codes = self.frame.group_codes()
         return {term: codes for term, codes in group_codes.items() if isinstance(term, Frailty)}
@@ -186,7 +186,7 @@ class Specification:
             raise ValueError(
                 "cov_type='adjusted' is for a Cox model whose frailty variance is estimated."
             )
-        if "start" not in self.design.plan.roles:
+        if "start" not in self.design.formula.roles:
             return
         is_robust_by_row = cov_type == "robust" and not self.frailty_groups()
         is_resampled_by_row = cov_type == "bootstrap" and not self.dependent_rows()

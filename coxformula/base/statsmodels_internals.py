@@ -22,14 +22,14 @@ class SpecifiedModel(LikelihoodModel):
         super().__init__(None, None, hasconst=False)
 
     def _handle_data(self, *_: object, **__: object) -> ModelData:
-        plan = self._spec.design.plan
+        formula = self._spec.design.formula
         sample = self._spec.frame.sample
-        data_class = PandasData if plan.has_pandas_labels else ModelData
+        data_class = PandasData if formula.has_pandas_labels else ModelData
 
         data = data_class(np.zeros(1), hasconst=False)
         data.endog = data.orig_endog = None if sample is None else sample.stop
         data.exog = data.orig_exog = None if sample is None else sample.exog
-        data.ynames = plan.response_label
+        data.ynames = formula.response_label
         data.xnames = list(self._spec.names)
         data._cache["row_labels"] = None if sample is None else sample.index  # noqa: SLF001
         data.specification = self._spec

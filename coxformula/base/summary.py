@@ -199,8 +199,8 @@ def _header(
         left.append(("No. Clusters:", " and ".join(f"{n:,}" for n in results.n_clusters)))
     if design.strata_levels is not None:
         left.append(("No. Strata:", f"{design.n_strata:,}"))
-    if "weights" in design.plan.roles:
-        left.append(("Weights:", design.plan.roles["weights"].label))
+    if "weights" in design.formula.roles:
+        left.append(("Weights:", design.formula.roles["weights"].label))
     left.append(("Converged:", str(results.converged)))
     left.append(("Iterations:", str(results.mle_retvals["iterations"])))
 
@@ -224,19 +224,19 @@ def _notes(
     estimate: Estimate,
 ) -> list[str]:
     design = specification.design
-    plan = design.plan
+    formula = design.formula
     warnings = fit_warnings(estimate, specification.parameters, design.coding)
 
     notes = [warning.message for warning in warnings]
     notes += design.notes()
     if design.omitted_names:
         notes.append(f"Omitted as redundant: {format_values(design.omitted_names, 20)}.")
-    if plan.strata_names:
-        notes.append(f"Stratified by {format_values(plan.strata_names)}.")
-    if plan.offsets:
-        notes.append(f"Offset: {format_values([offset.label for offset in plan.offsets])}.")
+    if formula.strata_names:
+        notes.append(f"Stratified by {format_values(formula.strata_names)}.")
+    if formula.offsets:
+        notes.append(f"Offset: {format_values([offset.label for offset in formula.offsets])}.")
 
-    clusters = format_values([cluster.label for cluster in plan.clusters])
+    clusters = format_values([cluster.label for cluster in formula.clusters])
     if is_robust(estimate.cov_type):
         notes.append(_note_on_sandwich(estimate, clusters, has_tests=bool(results.df_model)))
     if estimate.cov_type == "bootstrap":

@@ -196,14 +196,14 @@ def _column_of_our_fit(fit: RegressionResults, eform: bool, alpha: float) -> _Co
 def _facts_of_our_fit(fit: RegressionResults) -> dict[str, str]:
     """By their labels. An empty one is not shown."""
     design = specification_of(fit.model).design
-    plan = design.plan
-    absorbed = plan.absorbed_terms()
-    frailties = [f"{term.distribution}: {term.name or 'subject'}" for term in plan.frailties()]
+    formula = design.formula
+    absorbed = formula.absorbed_terms()
+    frailties = [f"{term.distribution}: {term.name or 'subject'}" for term in formula.frailties()]
 
     facts = {label: describe(fit) for label, describe in fit.default_model_infos.items()}
     facts["Subjects"] = f"{design.n_subjects:,}" if design.n_subjects else ""
     facts["Clusters"] = " and ".join(f"{n:,}" for n in fit.n_clusters)
-    facts["Strata"] = ", ".join(plan.strata_names)
+    facts["Strata"] = ", ".join(formula.strata_names)
     facts["Absorbed effects"] = ", ".join(term.name for term in absorbed)
     facts["Frailty"] = ", ".join(frailties)
     if frailties:

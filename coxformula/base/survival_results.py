@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from coxformula.base import residuals
 from coxformula.base.capabilities import ScoredResults
 from coxformula.base.fitted_rows import FittedRows
 from coxformula.base.statsmodels_internals import SpecifiedModel
@@ -21,7 +20,7 @@ from coxformula.curves.survival import SurvivalCurves
 from coxformula.distributed.entry import map_partitions
 from coxformula.frames.sources import is_dask
 from coxformula.inference.estimate import Estimate
-from coxformula.postestimation import contrasts, margins, predict, standardize
+from coxformula.postestimation import contrasts, margins, predict, residuals, standardize
 from coxformula.postestimation.averaged_curves import AveragedCurves
 from coxformula.postestimation.estimates import MarginalEffects, Prediction
 from coxformula.postestimation.hazard import SingleEventHazard
@@ -86,8 +85,8 @@ class SurvivalResults(ScoredResults):
         SurvivalCurves
             One for each row, or for each subject in order of appearance.
         """
-        side = {"strata": strata, "offset": offset}
-        return predict.conditional_survival(self._hazard, newdata, side, id, frailty)
+        keyword_columns = {"strata": strata, "offset": offset}
+        return predict.conditional_survival(self._hazard, newdata, keyword_columns, id, frailty)
 
     def predict(
         self,
@@ -127,26 +126,26 @@ class SurvivalResults(ScoredResults):
             the model and the new data are plain arrays.
         """
         which = predict.checked_kind(self._hazard, which, times)
-        side = {"endog": endog, "entry": entry, "strata": strata, "offset": offset}
+        keyword_columns = {"endog": endog, "entry": entry, "strata": strata, "offset": offset}
 
         # For the fitted rows, "expected" follows the method for ties, which new data cannot.
         if exog is None and which != "expected":
             exog = self._spec.frame.lazy_rows()
         if is_dask(exog):
-            options = {"which": which, "times": times, "frailty": frailty, **side}
+            options = {"which": which, "times": times, "frailty": frailty, **keyword_columns}
             return map_partitions(self._partition_predictor(options), exog)
         return predict.predict(
             self._hazard,
             exog,
             which=which,
             times=times,
-            side=side,
+            keyword_columns=keyword_columns,
             frailty=frailty,
         )
 
     def _partition_predictor(self, options: dict[str, Any]) -> _PartitionPredictor:
         is_linear = options["which"] in predict.OF_LINEAR_PREDICTOR
-        needs_only_coefficients = is_linear and not self._spec.design.plan.group_terms
+        needs_only_coefficients = is_linear and not self._spec.design.formula.group_terms
         return _PartitionPredictor(
             results_class=type(self),
             model=self._model_without_rows(),

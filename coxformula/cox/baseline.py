@@ -303,7 +303,7 @@ class Baseline:
         check_size(
             "table_cells",
             run_lengths.sum() * cells_per_jump,
-            "Cells in curves whose hazard ratios change over time",
+            "Cells in curves with time-varying coefficients or covariates",
             "Pass fewer subjects at a time.",
         )
 

@@ -167,7 +167,7 @@ def _exact_slopes(column: Array, others: Array) -> Array | None:
 
 def variables_of_columns(design: Design) -> list[frozenset[str]]:
     """For each column of the design, the columns of the data that it is made of."""
-    factors = design.plan.factors
+    factors = design.formula.factors
     by_term = {}
     for subterm in design.coding.subterms:
         variables: set[str] = set()

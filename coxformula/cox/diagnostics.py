@@ -26,7 +26,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxformula.base.smoothing import spline_smooth
 from coxformula.common.messages import check_choice
 from coxformula.common.types import Array
 from coxformula.cox.grouped import GroupedLikelihood, ph_test_schur_correction
@@ -34,6 +33,7 @@ from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.exceptions import DataError
 from coxformula.inference.estimate import ChiSquaredTest
 from coxformula.numerics.linalg import inverse_quadratic_form, redundant_columns
+from coxformula.postestimation.smoothing import spline_smooth
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import TimeGrid

@@ -177,7 +177,8 @@ def _list_risk_sets(sets: RiskSets, tied_times: Array) -> tuple[Array, Array]:
         "table_cells",
         run_lengths.sum(),
         "Rows at risk, summed over the tied times of ties='exact'",
-        "Use ties='efron', which is close to it where each time has a small share of the events.",
+        "Use ties='efron', which is close to it where each time has a small proportion of the "
+        "events.",
     )
 
     # Every pair of a row and a time at which it is at risk, in small integers to save memory.

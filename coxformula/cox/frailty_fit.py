@@ -20,7 +20,7 @@ class PenalizedFrailtyFit(FrailtyFit):
         super().__init__(hazard.design, hazard.estimate, hazard.retained)
         self.hazard = hazard
         # The variances are listed for all terms of group effects, the absorbed ones too.
-        all_terms = self.design.plan.group_terms
+        all_terms = self.design.formula.group_terms
         self.positions = [all_terms.index(term) for term in self.terms]
 
     @property

@@ -85,7 +85,7 @@ class CoxHazard(SingleEventHazard):
         estimate = self.estimate
         if self.grouped_likelihood is None:
             return Baseline.of(self.likelihood_given_effects, estimate.params, estimate.cov)
-        labels = [term.label for term in self.design.plan.group_terms]
+        labels = [term.label for term in self.design.formula.group_terms]
         return grouped_baseline(self.grouped_likelihood, estimate, labels)
 
     @retained_as("effect weights")
@@ -165,11 +165,11 @@ class CoxHazard(SingleEventHazard):
         total = float(variances[np.isfinite(variances)].sum())
         if rows.frailty != "marginal" or total == 0:
             return None
-        return _Frailty(self.design.plan.frailties()[0].distribution, total)
+        return _Frailty(self.design.formula.frailties()[0].distribution, total)
 
     def _with_frailty(self, curves: StepCurves, rows: NewRows, entries: Array | None) -> StepCurves:
         """The curves at a frailty of 1, as those that the rows ask for."""
-        if not self.design.plan.frailties():
+        if not self.design.formula.frailties():
             return curves
         curves = replace(curves, title=curves.title + _TITLE_ENDINGS[rows.frailty])
         frailty = self._frailty_to_average(rows)

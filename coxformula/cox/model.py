@@ -99,7 +99,7 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         if isinstance(endog, CoxSpecification):
             specification = endog
         else:
-            side = {
+            keyword_columns = {
                 "status": status,
                 "entry": entry,
                 "strata": strata,
@@ -107,9 +107,9 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
                 "weights": weights,
                 "id": id,
             }
-            request = DataOptions(side, missing=missing, time_tol=time_tol)
+            data_options = DataOptions(keyword_columns, missing=missing, time_tol=time_tol)
             specification = CoxSpecification(
-                read_arrays(endog, exog, request, DesignOptions()), ties
+                read_arrays(endog, exog, data_options, DesignOptions()), ties
             )
         self.ties = specification.ties
         super().__init__(specification)
@@ -163,7 +163,7 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
             raise NotImplementedError(
                 "ties='exact' needs the data in memory. On Dask, use ties='efron'."
             )
-        side = {
+        keyword_columns = {
             "status": status,
             "entry": entry,
             "strata": strata,
@@ -171,9 +171,11 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
             "weights": weights,
             "id": id,
         }
-        request = DataOptions(side, subset, missing=missing, time_tol=time_tol, eval_env=eval_env)
-        layout = DesignOptions(estimator=Estimator.COX, drop_cols=drop_cols)
-        frame = read_model_frame(formula, data, request, layout)
+        data_options = DataOptions(
+            keyword_columns, subset, missing=missing, time_tol=time_tol, eval_env=eval_env
+        )
+        design_options = DesignOptions(estimator=Estimator.COX, drop_cols=drop_cols)
+        frame = read_model_frame(formula, data, data_options, design_options)
         return cls._from_specification(CoxSpecification(frame, ties))
 
     def fit_regularized(

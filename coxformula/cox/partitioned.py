@@ -20,8 +20,8 @@ from coxformula.cox.row_layout import RowLayout
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.likelihood import Meat
 from coxformula.numerics.arrays import LastResult, bin_sums
-from coxformula.risksets.outline import SampleSummary
 from coxformula.risksets.sample import Sample
+from coxformula.risksets.sample_summary import SampleSummary
 from coxformula.risksets.sums import Events, RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import TimeGrid
 
@@ -52,7 +52,7 @@ class DataInPartitions(CoxData):
         self.ties = ties
 
         summary = frame.sum_over_partitions(_PartitionSummary.of, limits.risk_set_cells)
-        self.events = _merge_events([summary.events], frame.design.plan.time_tol)
+        self.events = _merge_events([summary.events], frame.design.formula.time_tol)
         self.tied_times = efron_times(self.events, ties)
         self.centre = summary.columns.column_sums / frame.design.n_rows
         self.low = summary.columns.column_minima
@@ -105,7 +105,7 @@ class DataInPartitions(CoxData):
         sample = self._subsample
         if sample.event.sum() <= 10 * len(self.centre):
             return None
-        risk_sets = event_risk_sets(sample, self.frame.design.plan.time_tol)
+        risk_sets = event_risk_sets(sample, self.frame.design.formula.time_tol)
         return DataInMemory(sample, self.ties, risk_sets)
 
 

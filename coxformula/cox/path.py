@@ -243,8 +243,8 @@ def _assign_folds(
 
     if sample.start is not None and not sample.units():
         warn(
-            "Each start-stop row is drawn into a fold alone. If a subject has several, name it "
-            "with id=.",
+            "Start-stop rows are assigned to folds independently. If a subject has several, name "
+            "it with id=.",
             InferenceWarning,
         )
     n_folds = int(cv)
@@ -292,7 +292,7 @@ def _fold_deviances(penalty: ElasticNetPenalty, alphas: Array, is_held_out: Arra
     """
     spec = penalty.spec
     training_sample = spec.sample.take(np.flatnonzero(~is_held_out))
-    training_loss = CoxLoss(training_sample, spec.ties, spec.design.plan.time_tol)
+    training_loss = CoxLoss(training_sample, spec.ties, spec.design.formula.time_tol)
     return [
         2 * (training_loss.loglike(beta) - penalty.loss.loglike(beta))
         for beta in _fit_path(penalty, alphas, training_loss)

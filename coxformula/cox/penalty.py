@@ -151,7 +151,7 @@ class ElasticNetPenalty:
         self.factors = factors
         self.L1_wt = float(L1_wt)
         self.standardize = standardize
-        self.loss = CoxLoss(spec.sample, spec.ties, spec.design.plan.time_tol)
+        self.loss = CoxLoss(spec.sample, spec.ties, spec.design.formula.time_tol)
 
         scale = 1.0 if standardize else 1 / self.loss.sd  # c = scale * b
         self.l1 = factors * L1_wt * scale
@@ -166,15 +166,15 @@ class ElasticNetPenalty:
         diverging_names = list(compress(self.spec.names, self.divergence))
         if diverging_names:
             warn(
-                f"The data separate: {format_values(diverging_names)} has no penalty, "
-                "and runs to infinity. Penalise it too, or merge the level with another.",
+                f"The data separate: {format_values(diverging_names)} is unpenalised, and its "
+                "coefficient runs to infinity. Penalise it too, or merge the level with another.",
                 SeparationWarning,
             )
 
         held_names = list(compress(self.spec.names, self.is_held_at_zero))
         if held_names:
             warn(
-                "Held at zero, as constant or as redundant and not penalised: "
+                "Held at zero, because their columns are constant, or collinear and unpenalised: "
                 f"{format_values(held_names, 20)}.",
                 RedundantColumnWarning,
             )
@@ -276,7 +276,7 @@ class ElasticNetPenalty:
         """Whether this is pure ridge regression, on data that need no robust covariance."""
         design = self.spec.design
         needs_robust_covariance = (
-            design.plan.clusters or design.has_repeated_events or design.has_fractional_weights
+            design.formula.clusters or design.has_repeated_events or design.has_fractional_weights
         )
         return self.L1_wt == 0 and not needs_robust_covariance
 

@@ -103,8 +103,9 @@ class RelativeRisks:
             largest = log_risks[is_at_risk].max()
             if not np.isfinite(largest) or len(blocks) > max_blocks:
                 raise OutOfRange(
-                    "The linear predictors at these parameters are spread too widely to sum. "
-                    "Check the units of the parameters, and for a covariate that orders the times."
+                    "The linear predictors at these parameters span too wide a range to sum over "
+                    "the risk sets. Check the units of the parameters, and for a covariate that "
+                    "orders the times."
                 )
             risks = np.exp(np.where(is_at_risk, log_risks - largest, -np.inf))
             sums = sets.sum_at_risk(risks)

@@ -116,7 +116,7 @@ class CoxPHResults(SurvivalResults, HazardRatioResults, FrailtyResults):
         return parts
 
     def _sizes_of_groups(self) -> SummaryParts:
-        if not self._spec.design.plan.group_terms:
+        if not self._spec.design.formula.group_terms:
             return SummaryParts()
         effects = self._hazard.baseline.group_effects
         assert effects is not None
@@ -237,7 +237,7 @@ class CoxPHResults(SurvivalResults, HazardRatioResults, FrailtyResults):
 
     def _by_event(self, values: Array) -> pd.DataFrame:
         """With the labels of the rows that have an event; a plain array, if the input had none."""
-        if not self._spec.design.plan.has_pandas_labels:
+        if not self._spec.design.formula.has_pandas_labels:
             return cast("pd.DataFrame", values)
         sample = self._spec.sample
         return pd.DataFrame(values, sample.index[sample.event], self._spec.names)

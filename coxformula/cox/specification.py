@@ -66,16 +66,16 @@ class CoxSpecification(Specification):
         if self.frame.is_partitioned:
             return CoxLikelihood(DataInPartitions(self.frame, self.ties), self.ties)
 
-        risk_sets = event_risk_sets(self.sample, self.design.plan.time_tol)
+        risk_sets = event_risk_sets(self.sample, self.design.formula.time_tol)
         data = data_in_memory(self.sample, self.ties, risk_sets, self.design)
-        if self.design.plan.group_terms:
+        if self.design.formula.group_terms:
             return self._likelihood_with_groups(data)
         if self.firth:
             return FirthLikelihood(data, self.ties)
         return CoxLikelihood(data, self.ties)
 
     def _likelihood_with_groups(self, data: DataInMemory) -> GroupedLikelihood:
-        terms = self.design.plan.group_terms
+        terms = self.design.formula.group_terms
         codes = [data.rows.in_working_order(term_codes) for term_codes in self.sample.groups]
         groups = GroupDesign(codes, [_distribution_of(term) for term in terms])
         n_absorbed = groups.n_absorbed_params(
@@ -90,7 +90,7 @@ class CoxSpecification(Specification):
                 is_free[k] = term.variance is None
                 variances[k] = 0.0 if term.variance is None else term.variance
 
-        if not self.design.plan.frailties():
+        if not self.design.formula.frailties():
             return GroupedLikelihood(data, groups, variances, n_nuisance=n_absorbed)
         n_nuisance = n_absorbed + int(is_free.sum())
         return MarginalLikelihood(data, groups, variances, is_free, n_nuisance)
@@ -102,9 +102,9 @@ class CoxSpecification(Specification):
     def require_plain(self, feature: str) -> None:
         """Refuse a feature that needs the ordinary likelihood of rows in memory."""
         self.frame.rows_in_memory()
-        plan = self.design.plan
-        conflicts = [term.label for term in plan.group_terms]
-        conflicts += plan.tvc_terms
+        formula = self.design.formula
+        conflicts = [term.label for term in formula.group_terms]
+        conflicts += formula.tvc_terms
         if self.ties == "exact":
             conflicts.append("ties='exact'")
         if conflicts:
@@ -129,12 +129,12 @@ class CoxSpecification(Specification):
 
     def covariance_in_use(self, covariance: CovarianceChoice) -> CovarianceChoice:
         """Rows that share a frailty are dependent, so a robust covariance is a clustered one."""
-        if self.design.plan.frailties() and is_robust(covariance.cov_type):
+        if self.design.formula.frailties() and is_robust(covariance.cov_type):
             return covariance._replace(cov_type="cluster")
         return covariance
 
     def check_covariance(self, cov_type: str) -> None:
-        has_free_variance = any(term.variance is None for term in self.design.plan.frailties())
+        has_free_variance = any(term.variance is None for term in self.design.formula.frailties())
         if cov_type == "adjusted" and has_free_variance:
             return
         if cov_type != "nonrobust" and self.firth:
@@ -152,14 +152,14 @@ class CoxSpecification(Specification):
         if isinstance(self.likelihood, GroupedLikelihood):
             idle = terms_constant_in_risk_sets(self.likelihood)
             if idle:
-                return self.with_frame(self.frame.without_groupings(idle)).without_idle_terms()
+                return self.with_frame(self.frame.without_group_terms(idle)).without_idle_terms()
         self._warn_of_small_absorbed_groups()
         return self
 
     def _warn_of_small_absorbed_groups(self) -> None:
         """The incidental-parameters problem."""
         n_events = self.design.n_events
-        for term in self.design.plan.group_terms:
+        for term in self.design.formula.group_terms:
             n_levels = len(self.design.group_levels[term.label])
             if isinstance(term, FixedEffects) and n_events < _FEWEST_EVENTS_A_LEVEL * n_levels:
                 warn(
@@ -182,8 +182,8 @@ class CoxSpecification(Specification):
         if self.options != restricted.options:
             raise ValueError("The fits treat ties differently. Fit both with the same `ties`.")
 
-        frailties = [term.label for term in self.design.plan.frailties()]
-        if frailties != [term.label for term in restricted.design.plan.frailties()]:
+        frailties = [term.label for term in self.design.formula.frailties()]
+        if frailties != [term.label for term in restricted.design.formula.frailties()]:
             raise ValueError(
                 "The fits have different frailties. To test for those, use frailty_test()."
             )
@@ -191,8 +191,8 @@ class CoxSpecification(Specification):
     # What the model refuses
 
     def _check_group_terms(self) -> None:
-        terms = self.design.plan.group_terms
-        distributions = [term.distribution for term in self.design.plan.frailties()]
+        terms = self.design.formula.group_terms
+        distributions = [term.distribution for term in self.design.formula.frailties()]
         if terms and self.ties == "exact":
             raise NotImplementedError(
                 f"{terms[0].label} does not go with ties='exact'. Use ties='efron'."
@@ -202,13 +202,13 @@ class CoxSpecification(Specification):
                 "A gamma frailty must be the only frailty. For several, write Gaussian terms: (1 | "
                 "a) + (1 | b)."
             )
-        if not all(term.is_shared for term in self.design.plan.frailties()):
+        if not all(term.is_shared for term in self.design.formula.frailties()):
             raise FormulaError("In a Cox model, frailty() needs a group, as in frailty(firm).")
         if len({term.label for term in terms}) < len(terms):
             raise FormulaError("A group has two frailty() terms. Drop one.")
 
     def _check_frailties_are_identified(self) -> None:
-        if self.frame.sample is None or not self.design.plan.frailties():
+        if self.frame.sample is None or not self.design.formula.frailties():
             return
         absorbed = [
             codes
@@ -224,11 +224,11 @@ class CoxSpecification(Specification):
                 )
 
     def _check_time_varying_terms(self) -> None:
-        plan = self.design.plan
-        conflicts = [term.label for term in plan.group_terms]
+        formula = self.design.formula
+        conflicts = [term.label for term in formula.group_terms]
         if self.ties == "exact":
             conflicts.append("exact ties")
-        if plan.tvc_terms and conflicts:
+        if formula.tvc_terms and conflicts:
             raise NotImplementedError(
                 f"tvc() does not go with {conflicts[0]}. Cut the rows at a few times with "
                 "split_episodes, and interact with the episode."
@@ -241,7 +241,7 @@ class CoxSpecification(Specification):
         weights = sample.case_weights()
         is_weighted = weights != 1  # the rows of weight 0 are gone already
         if is_weighted.any():
-            label = self.design.plan.roles["weights"].label
+            label = self.design.formula.roles["weights"].label
             raise DataError(
                 f"ties='exact' takes weights of 0 and 1 only, and {label!r} is "
                 f"{format_values(weights[is_weighted])} in {rows(sample.index, is_weighted)}. Use "

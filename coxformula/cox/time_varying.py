@@ -6,7 +6,7 @@ at time k: for each variable, the sum of beta_j g_j(t_k) over its columns. The r
 
     r_ik = exp(x_i'beta + offset_i + z_i'c_k),
 
-where x has only the other columns. Within a block of times, ``numerics/kernels.py`` writes
+where x has only the other columns. Within a block of times, ``numerics/low_rank.py`` writes
 exp(z'c_k) as a weighted sum of exp(z'c) at a few values c, the nodes. The risk scores at a node are
 constant in time, so each node needs only the usual sums over risk sets.
 """
@@ -27,7 +27,7 @@ from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums, Sco
 from coxformula.design.design import Design
 from coxformula.inference.likelihood import OutOfRange
 from coxformula.numerics.arrays import gram, scale_rows
-from coxformula.numerics.kernels import InterpolationBlock, kernel_blocks, probe_rows
+from coxformula.numerics.low_rank import InterpolationBlock, kernel_blocks, probe_rows
 from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import Events, RiskSets
@@ -153,7 +153,8 @@ class TimeVaryingRows(CoxRows):
         s0 = nodes.sum_at_risk(self.sets)
         if not np.all(s0 > _MIN_RISK_SET_SUM):
             raise OutOfRange(
-                "The linear predictors are spread too widely to sum. Check the units of tvc()."
+                "The linear predictors span too wide a range to sum over the risk sets. Check the "
+                "units of tvc()."
             )
 
         # A row's risk score at one time needs no interpolation.

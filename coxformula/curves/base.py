@@ -4,8 +4,8 @@ A curve is S(t) = exp(-H(t)) for its cumulative hazard H. Each kind of curve com
 standard error. Survival, confidence intervals and smoothed hazards follow from those two.
 
 Restricted means of averaged curves, and contrasts between curves, need covariances too. They come
-from the delta method in two steps: ``CurveSet.linearised`` gives the gradient of an estimate, and
-``CurveSet.covariance`` turns gradients into a covariance matrix.
+from the delta method in two steps: ``CurveSet.estimates_and_gradient`` gives the gradient of an
+estimate, and ``CurveSet.covariance`` turns gradients into a covariance matrix.
 """
 
 from __future__ import annotations
@@ -268,7 +268,8 @@ class CurveSet:
     def medians_and_gradient(self, curves: Array, weights: Array) -> tuple[Array, Gradient]:
         """The curves' medians, shape (n_curves, 1), and the gradient of their weighted sum."""
         raise NotImplementedError(
-            "The median of a step curve moves in jumps, and has no slope. Use which='rmst'."
+            "The median of a step curve is not differentiable, so it has no marginal effect. Use "
+            "which='rmst'."
         )
 
     def extrapolated_step_times(self) -> Array:

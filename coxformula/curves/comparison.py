@@ -42,7 +42,9 @@ def compare_curves(
     is_ratio = check_choice("measure", measure, ("difference", "ratio")) == "ratio"
     z = critical_value(alpha)
     if (times is None) == (tau is None):
-        raise ValueError("Give times, to compare the curves there; or tau, for the areas up to it.")
+        raise ValueError(
+            "Give times, to compare the curves there; or tau, for the restricted means up to it."
+        )
     if len(labels) < 2:
         raise ValueError("A comparison needs two or more curves.")
     check_size("table_cells", len(labels) ** 2, "Pairs of curves", "Compare fewer curves.")

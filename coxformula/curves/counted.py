@@ -181,7 +181,8 @@ def _warn_of_no_events(counts: RiskCounts, labels: pd.Index) -> None:
     if not has_event.all():
         warn(
             f"There is no event in {format_values(labels[~has_event])}, so that curve stays flat, "
-            "with limits that show none of its uncertainty. Check the coding of the event.",
+            "with a confidence interval that shows none of its uncertainty. Check the coding of "
+            "the event.",
             InferenceWarning,
         )
 

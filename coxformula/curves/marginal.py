@@ -153,8 +153,8 @@ class MarginalCurves(StepCurves):
         """S = exp(-M), and -dS / d log H0 = S dM / d log H."""
         if self._is_conditional:
             raise NotImplementedError(
-                "Marginal curves cannot be compared after given(), or along paths that start "
-                "late. Use frailty='none'."
+                "Marginal curves cannot be compared after given(), or along covariate paths with "
+                "delayed entry. Use frailty='none'."
             )
         marginal_cumhaz, slope = self._marginal_cumhaz(curves, indices)
         survival = np.exp(-marginal_cumhaz)

@@ -134,7 +134,8 @@ def hazard_picture(curves: CurveSet, bandwidth: float | None, wants_band_or_mark
     """The hazard rates of survival curves, over their follow-up."""
     if wants_band_or_marks or len(curves) > _MAX_CURVES:
         raise ValueError(
-            f"A plot of hazards takes no band or censor marks, and up to {_MAX_CURVES:,} curves."
+            "A plot of hazards takes no confidence band or censor marks, and up to "
+            f"{_MAX_CURVES:,} curves."
         )
     first_time = max(curves.first_time(), curves.landmark)
     times = np.linspace(first_time, np.nanmax(curves.last_times()), _N_HAZARD_POINTS)

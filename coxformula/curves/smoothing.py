@@ -54,7 +54,7 @@ def smoothed_hazard(
         bandwidth = _reference_bandwidth(jump_times[(jumps > 0).any(axis=0)])
     if not 0 < bandwidth < np.inf:
         raise ValueError(
-            f"A smooth hazard needs a positive bandwidth, or two event times; got {bandwidth!r}."
+            f"A smoothed hazard needs a positive bandwidth, or two event times; got {bandwidth!r}."
         )
 
     t0, t1 = np.zeros((2, len(jumps), len(times)))

@@ -257,7 +257,7 @@ class StateCurves(Saved):
                 f"A plot of states takes up to {_MAX_PLOTTED_CURVES} curves; got {len(self):,}."
             )
         if stacked and ci:
-            raise ValueError("A stacked plot has no bands. Leave out ci or stacked.")
+            raise ValueError("A stacked plot has no confidence bands. Leave out ci or stacked.")
 
         if states is None:
             codes = self._curves.default_states_to_draw()
@@ -348,7 +348,7 @@ class StateCurves(Saved):
         time: float,
         is_area: bool,
     ) -> tuple[Array, Array]:
-        """The result of `StateSet.loadings`, with an area counted from the curve's origin.
+        """`StateSet.estimates_and_influence`, with an area counted from the curve's origin.
 
         Both arrays are NaN where the curve is not defined.
         """

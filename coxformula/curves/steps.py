@@ -265,7 +265,7 @@ class StepCurves(CurveSet):
         times: Array,
         is_area: bool,
     ) -> tuple[Array, Gradient]:
-        """See `CurveSet.linearised`. An area is a sum of survival times the widths of the steps.
+        """As in `CurveSet`. An area is a sum of survival times the widths of the steps.
 
         With the slope s = H S of each curve, the weighted sum at a time has the derivative
         -sum(w s) in log H0, and through the risk scores the gradient -sum(w s x).

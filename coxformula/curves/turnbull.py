@@ -99,7 +99,7 @@ def turnbull_curves(
     """Turnbull's estimate of survival, with a curve for each stratum of the sample."""
     if sample.start is not None:
         raise NotImplementedError(
-            "Turnbull's estimate takes no late entry. Use a parametric model."
+            "Turnbull's estimate does not allow delayed entry. Use a parametric model."
         )
     n_curves = len(labels)
     lower = sample.stop if sample.lower is None else sample.lower

@@ -122,8 +122,8 @@ class Aliases:
             return np.eye(len(columns))
 
         # The rank is judged on a scale that does not depend on the units of the columns.
-        spans = self.column_ranges[columns]
-        scaled = directions * spans[:, np.newaxis]
+        column_ranges = self.column_ranges[columns]
+        scaled = directions * column_ranges[:, np.newaxis]
         unit_directions = scaled / np.linalg.norm(scaled, axis=0)
         complement = null_space(unit_directions.T, rcond=1e-6)
-        return np.asarray(complement.T * spans)
+        return np.asarray(complement.T * column_ranges)

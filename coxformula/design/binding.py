@@ -1,4 +1,4 @@
-"""Making a plan: each name of a formula is bound to a column, or to one of the caller's objects.
+"""Binding a formula: each of its names is tied to a column, or to one of the caller's objects.
 
 It reads no rows.
 """
@@ -12,16 +12,16 @@ import pandas as pd
 
 from coxformula.common.messages import warn
 from coxformula.common.types import Data, KeywordColumns, Values
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.keywords import add_array, add_exog, keyword_expressions, named_columns
 from coxformula.design.options import DataOptions
-from coxformula.design.plan import BoundFormula
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.design.terms.frailty import Frailty
 from coxformula.design.terms.group_term import GroupTerm
 from coxformula.design.terms.time_varying import TimeVaryingTerm
 from coxformula.exceptions import DataError, FormulaError, FormulaWarning
 from coxformula.formula.expression import Expression
-from coxformula.formula.groupings import ParsedGroupTerm
+from coxformula.formula.group_terms import ParsedGroupTerm
 from coxformula.formula.lexer import Code, column_code
 from coxformula.formula.scope import caller_namespace
 from coxformula.formula.terms import OVERRIDABLE_SPECIALS, Formula, call_python, parse
@@ -32,9 +32,9 @@ _ROLE_OF_KEYWORD = {"status": "event", "entry": "start"}  # other keywords are n
 
 
 def bind_formula(
-    text: str, table: Table, request: DataOptions, plain_response: str = "stop"
+    text: str, table: Table, data_options: DataOptions, plain_response: str = "stop"
 ) -> BoundFormula:
-    """The plan of a formula. Any arrays that it uses are added to ``table``.
+    """The bound formula of some text. Any arrays that it uses are added to ``table``.
 
     ``plain_response`` is the role of a left side that is not ``Surv()``.
     """
@@ -43,8 +43,8 @@ def bind_formula(
             f"The formula must be text, such as 'Surv(time, event) ~ x'; got {type(text).__name__}."
         )
 
-    namespace = caller_namespace(request.eval_env)
-    formula = _parse_formula(text, table, request.keyword_columns, namespace)
+    namespace = caller_namespace(data_options.eval_env)
+    formula = _parse_formula(text, table, data_options.keyword_columns, namespace)
     if formula.is_surv and plain_response != "stop":
         raise FormulaError(f"The left side must be the column of {plain_response}, not Surv().")
     for message in formula.warnings:
@@ -61,51 +61,51 @@ def bind_formula(
     offsets = [bind(code) for code in formula.offsets]
     clusters = [bind(code) for code in formula.clusters]
 
-    keywords = _bind_keywords(request.keyword_columns, table, response)
+    keywords = _bind_keywords(data_options.keyword_columns, table, response)
     roles = response | keywords.roles
     strata = [*formula.strata, *keywords.strata]
     if strata:
         roles["strata"] = bind(_strata_code(strata))
     check_cluster_count(len(clusters))
 
-    groupings = [_bind_group_term(term, table, namespace) for term in formula.group_terms]
+    group_terms = [_bind_group_term(term, table, namespace) for term in formula.group_terms]
     time_terms = _bind_time_terms(formula, table, namespace)
 
     cure_terms = None
-    if request.cure is not None:
-        cure = _parse_cure(request.cure, table)
+    if data_options.cure is not None:
+        cure = _parse_cure(data_options.cure, table)
         cure_factors = {label: bind(code) for label, code in cure.factors.items()}
         factors = cure_factors | factors
         cure_terms = [(), *cure.terms] if cure.has_intercept else list(cure.terms)
 
-    if request.state_options is not None:
+    if data_options.state_options is not None:
         if "event" not in roles:
             raise FormulaError("Name the column of causes or states, as in Surv(time, cause).")
         roles["outcome"] = roles.pop("event")
 
     return BoundFormula(
-        formula=text,
+        text=text,
         response_label=formula.response_label,
         roles=roles,
         factors=factors,
         terms=list(formula.terms),
-        intercept=formula.has_intercept,
+        has_intercept=formula.has_intercept,
         offsets=offsets + keywords.offsets,
         clusters=clusters,
         strata_names=[code.label for code in strata],
         interacted_strata=list(dict.fromkeys(formula.interacted_strata)),
-        missing=request.missing,
-        time_tol=request.time_tol,
-        group_terms=groupings,
-        state_options=request.state_options,
+        missing=data_options.missing,
+        time_tol=data_options.time_tol,
+        group_terms=group_terms,
+        state_options=data_options.state_options,
         tvc_terms=time_terms,
         cure_terms=cure_terms,
-        allows_negative_times=request.allows_negative_times,
+        allows_negative_times=data_options.allows_negative_times,
     )
 
 
-def bind_arrays(endog: Values, exog: Data, request: DataOptions) -> tuple[BoundFormula, Table]:
-    """The plan of a model that is given times and covariates as arrays, and a table of them."""
+def bind_arrays(endog: Values, exog: Data, data_options: DataOptions) -> tuple[BoundFormula, Table]:
+    """The bound formula of a model that is given arrays, and a table of those arrays."""
     if is_dask(endog) or is_dask(exog):
         raise NotImplementedError("Dask data need from_formula.")
     if isinstance(endog, str) or not has_rows(endog):
@@ -120,29 +120,29 @@ def bind_arrays(endog: Values, exog: Data, request: DataOptions) -> tuple[BoundF
     response = {"stop": add_array(table, "endog", endog, label=response_label)}
     factors = {expression.label: expression for expression in add_exog(table, exog)}
 
-    for keyword, value in request.keyword_columns.items():
+    for keyword, value in data_options.keyword_columns.items():
         if isinstance(value, str) and value not in factors:
             raise DataError(f"{keyword}={value!r} names a column, which needs from_formula.")
-    keywords = _bind_keywords(request.keyword_columns, table, response)
+    keywords = _bind_keywords(data_options.keyword_columns, table, response)
     roles = response | keywords.roles
     if keywords.strata:
         roles["strata"] = Expression.bind(_strata_code(keywords.strata), table, {})
 
-    plan = BoundFormula(
-        formula=None,
+    formula = BoundFormula(
+        text=None,
         response_label=response_label,
         roles=roles,
         factors=factors,
         terms=[(label,) for label in factors],
-        intercept=exog is None,
+        has_intercept=exog is None,
         offsets=keywords.offsets,
         strata_names=[code.label for code in keywords.strata],
-        missing=request.missing,
-        time_tol=request.time_tol,
+        missing=data_options.missing,
+        time_tol=data_options.time_tol,
         has_pandas_labels=bool(pandas_inputs),
-        allows_negative_times=request.allows_negative_times,
+        allows_negative_times=data_options.allows_negative_times,
     )
-    return plan, table
+    return formula, table
 
 
 def check_cluster_count(count: int) -> None:
@@ -152,13 +152,15 @@ def check_cluster_count(count: int) -> None:
 
 
 def _parse_formula(
-    text: str, table: Table, side: KeywordColumns, namespace: Mapping[str, Any]
+    text: str, table: Table, keyword_columns: KeywordColumns, namespace: Mapping[str, Any]
 ) -> Formula:
     # A "." in the formula leaves out the columns that keywords name.
-    keyword_columns = [name for value in side.values() for name in named_columns(value, table)]
+    columns_of_keywords = [
+        name for value in keyword_columns.values() for name in named_columns(value, table)
+    ]
     # A function of the caller's hides a special term of the same name.
     hidden_specials = [name for name in OVERRIDABLE_SPECIALS if callable(namespace.get(name))]
-    return parse(text, table.names, frozenset(keyword_columns), frozenset(hidden_specials))
+    return parse(text, table.names, frozenset(columns_of_keywords), frozenset(hidden_specials))
 
 
 def _parse_cure(text: str, table: Table) -> Formula:
@@ -194,13 +196,13 @@ class _KeywordVariables(NamedTuple):
 
 
 def _bind_keywords(
-    side: KeywordColumns, table: Table, response: Mapping[str, Expression]
+    keyword_columns: KeywordColumns, table: Table, response: Mapping[str, Expression]
 ) -> _KeywordVariables:
     """Bind the keyword arguments. None may take a role that the ``response`` has already."""
     roles: dict[str, Expression] = {}
     offsets = []
     strata = []
-    for keyword, value in side.items():
+    for keyword, value in keyword_columns.items():
         expressions = keyword_expressions(keyword, value, table)
         role = _ROLE_OF_KEYWORD.get(keyword, keyword)
         if role == "strata":

@@ -7,37 +7,37 @@ from dataclasses import replace
 
 import pandas as pd
 
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.coding import Coding, Term, learn_coding
 from coxformula.design.keywords import keyword_column_name
 from coxformula.design.options import DesignOptions
-from coxformula.design.plan import BoundFormula
 from coxformula.design.summary import DataSummary
 
 
 def learn_main_coding(
-    plan: BoundFormula,
+    formula: BoundFormula,
     summary: DataSummary,
     levels: Mapping[str, pd.Index],
-    layout: DesignOptions,
+    design_options: DesignOptions,
     n_rows_in_memory: int,
 ) -> Coding:
     """The coding of the formula's terms, with the intercept and strata that the layout asks for.
 
     An implicit term gets no column, but decides how the factors of the other terms are coded.
     """
-    terms = list(plan.terms)
+    terms = list(formula.terms)
     implicit_terms: list[Term] = []
 
-    if not layout.intercept:  # the baseline hazard absorbs the intercept and the strata
+    if not design_options.intercept:  # the baseline hazard absorbs the intercept and the strata
         implicit_terms.append(())
-        implicit_terms += [(label,) for label in plan.interacted_strata]
-    elif plan.intercept:
+        implicit_terms += [(label,) for label in formula.interacted_strata]
+    elif formula.has_intercept:
         terms.insert(0, ())
-    elif plan.formula is None:  # an array brings its own constant
+    elif formula.text is None:  # an array brings its own constant
         implicit_terms.append(())
 
-    if layout.strata_as_dummies and _strata_need_columns(plan, levels):
-        terms.append((plan.roles["strata"].label,))
+    if design_options.strata_as_dummies and _strata_need_columns(formula, levels):
+        terms.append((formula.roles["strata"].label,))
 
     coding = learn_coding(
         terms=terms,
@@ -47,21 +47,21 @@ def learn_main_coding(
         widths=summary.widths,
         n_rows_in_memory=n_rows_in_memory,
     )
-    if keyword_column_name("exog") in plan.columns():
+    if keyword_column_name("exog") in formula.columns():
         return _with_numbered_columns(coding)
     return coding
 
 
-def _strata_need_columns(plan: BoundFormula, levels: Mapping[str, pd.Index]) -> bool:
+def _strata_need_columns(formula: BoundFormula, levels: Mapping[str, pd.Index]) -> bool:
     """Whether there are several strata, and no main effect has dummies for them already."""
-    strata = plan.roles.get("strata")
+    strata = formula.roles.get("strata")
     if strata is None:
         return False
 
     n_strata = len(levels[strata.label])
-    main_effects = [term[0] for term in plan.terms if len(term) == 1]
+    main_effects = [term[0] for term in formula.terms if len(term) == 1]
     for label in main_effects:
-        reads_same_columns = plan.factors[label].columns == strata.columns
+        reads_same_columns = formula.factors[label].columns == strata.columns
         if reads_same_columns and label in levels and len(levels[label]) == n_strata:
             return False
     return n_strata > 1
@@ -80,13 +80,13 @@ def _with_numbered_columns(coding: Coding) -> Coding:
 
 
 def learn_cure_coding(
-    plan: BoundFormula, summary: DataSummary, levels: Mapping[str, pd.Index]
+    formula: BoundFormula, summary: DataSummary, levels: Mapping[str, pd.Index]
 ) -> Coding | None:
     """The coding of the cure fraction's terms, or None if the model has no cure fraction."""
-    if plan.cure_terms is None:
+    if formula.cure_terms is None:
         return None
     return learn_coding(
-        terms=plan.cure_terms,
+        terms=formula.cure_terms,
         implicit_terms=[],
         levels=levels,
         contrasts=summary.contrasts(),

@@ -13,13 +13,13 @@ from coxformula.common.limits import check_size
 from coxformula.common.messages import as_list, count, format_value, format_values, suggest_names
 from coxformula.common.types import Array
 from coxformula.design.aliases import Aliases
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.coding import Coding
 from coxformula.design.columns import learn_cure_coding, learn_main_coding
 from coxformula.design.events import learn_event_code
 from coxformula.design.histories import current_states
 from coxformula.design.labels import report_new_groups
 from coxformula.design.options import DesignOptions
-from coxformula.design.plan import BoundFormula
 from coxformula.design.rows import EvaluatedRows
 from coxformula.design.spelling import model_spelling
 from coxformula.design.states import States
@@ -49,7 +49,7 @@ class Design:
 
     Attributes
     ----------
-    plan : BoundFormula
+    formula : BoundFormula
         Which expression plays which role.
     coding : Coding
         How the covariates become the columns of the design matrix.
@@ -93,7 +93,7 @@ class Design:
         Whether time runs on through the states, or starts again from 0 at each transition.
     """
 
-    plan: BoundFormula
+    formula: BoundFormula
     coding: Coding
     strata_levels: Any
     event_code: int
@@ -121,36 +121,36 @@ class Design:
     @classmethod
     def learn(
         cls,
-        plan: BoundFormula,
+        formula: BoundFormula,
         summary: DataSummary,
-        layout: DesignOptions,
+        design_options: DesignOptions,
         rows: EvaluatedRows | None,
     ) -> Design:
         """Learn the design from a summary of all rows. ``rows`` is None for data not in memory."""
-        summary.check(plan, rows)
+        summary.check(formula, rows)
 
-        event_code, n_events = learn_event_code(plan, summary, layout.needs_events)
+        event_code, n_events = learn_event_code(formula, summary, design_options.needs_events)
         states = None
-        if plan.state_options is not None:
-            states = States.learn(plan, plan.state_options, summary)
+        if formula.state_options is not None:
+            states = States.learn(formula, formula.state_options, summary)
             n_events = states.n_events
-            if n_events == 0 and layout.needs_events:
-                label = plan.roles["outcome"].label
+            if n_events == 0 and design_options.needs_events:
+                label = formula.roles["outcome"].label
                 raise DataError(f"There are no events: {label!r} marks every row as censored.")
 
         levels = {
-            label: counts.final_levels(label, keep_unused=label in plan.factors)
+            label: counts.final_levels(label, keep_unused=label in formula.factors)
             for label, counts in summary.levels.items()
         }
         n_rows_in_memory = 0 if rows is None else summary.n_rows
-        coding = learn_main_coding(plan, summary, levels, layout, n_rows_in_memory)
-        cure_coding = learn_cure_coding(plan, summary, levels)
+        coding = learn_main_coding(formula, summary, levels, design_options, n_rows_in_memory)
+        cure_coding = learn_cure_coding(formula, summary, levels)
 
-        strata = plan.roles.get("strata")
+        strata = formula.roles.get("strata")
         has_dates = np.isfinite(summary.origin)
-        has_numeric_start = "start" in plan.roles and not has_dates
+        has_numeric_start = "start" in formula.roles and not has_dates
         design = cls(
-            plan=plan,
+            formula=formula,
             coding=coding,
             strata_levels=None if strata is None else levels[strata.label],
             event_code=event_code,
@@ -164,7 +164,7 @@ class Design:
             duration_labels=sorted(summary.in_days),
             omitted_names=coding.terms_without_columns(),
             group_levels={
-                groups.label: levels[groups.label] for groups in plan.group_expressions()
+                groups.label: levels[groups.label] for groups in formula.group_expressions()
             },
             states=states,
             has_time_zone=summary.zoned,
@@ -172,13 +172,13 @@ class Design:
             first_entry=summary.first_entry if has_numeric_start else 0.0,
         )
 
-        if plan.tvc_terms and rows is not None:
+        if formula.tvc_terms and rows is not None:
             design = design._with_time_columns(rows)
-        return design.without_columns(layout.drop_cols)
+        return design.without_columns(design_options.drop_cols)
 
     def _with_time_columns(self, rows: EvaluatedRows) -> Design:
         """The design with its ``tvc()`` terms expanded, which needs the event times."""
-        coding = with_time_columns(self.coding, self.plan.tvc_terms, self._event_times(rows))
+        coding = with_time_columns(self.coding, self.formula.tvc_terms, self._event_times(rows))
         n_cells = len(coding.names) * self.n_rows
         check_size("design_cells", n_cells, "Cells in the design", "Give tvc() fewer columns.")
         return replace(self, coding=coding)
@@ -217,14 +217,16 @@ class Design:
         if sample.subjects is None:
             return self
 
-        histories = sample.histories(self.plan.time_tol)
+        histories = sample.histories(self.formula.time_tol)
         if np.any(histories.gaps < 0):
             earlier, later = histories.pairs
             first_overlap = np.argmax(histories.gaps < 0)
             pair = np.sort([earlier[first_overlap], later[first_overlap]])
-            identifiers = rows.columns[self.plan.roles["id"]].take(pair).for_expression(exact=True)
+            identifiers = (
+                rows.columns[self.formula.roles["id"]].take(pair).for_expression(exact=True)
+            )
             example = f"{format_value(identifiers[0])} (rows {format_values(sample.index[pair])})"
-            continuation = find_continuation(sample, sample.subjects, self.plan.time_tol)
+            continuation = find_continuation(sample, sample.subjects, self.formula.time_tol)
             raise self.overlap_error(example, continuation)
 
         events_per_subject = np.bincount(sample.subjects, weights=sample.event)
@@ -236,8 +238,8 @@ class Design:
 
     def overlap_error(self, example: str, continuation: Continuation) -> DataError:
         """The error for rows of one subject that overlap in time. ``example`` says where."""
-        label = self.plan.roles["id"].label
-        remedy = remedy_for_overlap(self.plan, continuation)
+        label = self.formula.roles["id"].label
+        remedy = remedy_for_overlap(self.formula, continuation)
         return DataError(f"The rows of one {label!r} overlap in time: {example}. {remedy}")
 
     # Describing the design
@@ -249,7 +251,7 @@ class Design:
 
     def strata_labels(self) -> pd.Index:
         """A printable label for each stratum."""
-        return combination_labels(self.strata_levels, self.plan.strata_names)
+        return combination_labels(self.strata_levels, self.formula.strata_names)
 
     def notes(self) -> list[str]:
         """Sentences for a summary, on how the data were read."""
@@ -258,11 +260,11 @@ class Design:
             for reason, number in self.n_dropped_by_reason.items()
         ]
         if self.event_code == 2:
-            notes.append(f"An event is {self.plan.roles['event'].label} == 2.")
+            notes.append(f"An event is {self.formula.roles['event'].label} == 2.")
         if self.states is not None and self.states.censored is None:
             notes.append("No row is censored.")
-        if self.plan.id_is_inferred:
-            label = self.plan.roles["id"].label
+        if self.formula.id_is_inferred:
+            label = self.formula.roles["id"].label
             notes.append(f"The rows of each {label!r} follow each other, and are one subject.")
         return notes + self.time_notes()
 
@@ -285,13 +287,13 @@ class Design:
         One partition of the data passes ``with_clusters=False``, since its codes for clusters and
         subjects would not agree with those of the other partitions.
         """
-        if "age" in self.plan.roles:
+        if "age" in self.formula.roles:
             return self._life_table_sample(rows)
 
         start, stop = self.times(rows)
         weights = rows.numbers.get("weights")
-        clusters = self.plan.clusters if with_clusters else []
-        subject = self.plan.roles.get("id") if with_clusters else None
+        clusters = self.formula.clusters if with_clusters else []
+        subject = self.formula.roles.get("id") if with_clusters else None
         sample = Sample(
             stop=stop,
             event=self._is_event(rows),
@@ -305,7 +307,7 @@ class Design:
             index=rows.table.index,
             positions=rows.table.positions,
             subjects=None if subject is None else _label_codes(rows, subject),
-            groups=[self._group_codes(rows, groups) for groups in self.plan.group_expressions()],
+            groups=[self._group_codes(rows, groups) for groups in self.formula.group_expressions()],
             cure_exog=self.cure_exog(rows),
             lower=_lower_ends(rows),
         )
@@ -320,27 +322,27 @@ class Design:
 
     def _with_states(self, states: States, sample: Sample, rows: EvaluatedRows) -> Sample:
         """The sample with the state in which each row starts, and the one that it enters."""
-        plan = self.plan
-        assert plan.state_options is not None
+        formula = self.formula
+        assert formula.state_options is not None
 
         # If no fitted row was censored, new rows still may be.
-        censored = plan.state_options.censored if states.censored is None else states.censored
-        outcome = plan.roles["outcome"]
+        censored = formula.state_options.censored if states.censored is None else states.censored
+        outcome = formula.roles["outcome"]
         to_state = states.codes(rows.columns[outcome], outcome.label, censored, sample.index)
         event = to_state >= 0 if self.cause_code is None else to_state == self.cause_code
         sample = replace(sample, to_state=to_state, event=event)
 
-        if "state" in plan.roles:
-            state = plan.roles["state"]
+        if "state" in formula.roles:
+            state = formula.roles["state"]
             from_state = states.codes(
                 rows.columns[state], state.label, censored=None, index=sample.index
             )
         else:
-            from_state = current_states(sample, plan.time_tol)
+            from_state = current_states(sample, formula.time_tol)
 
         censoring_groups = None
-        if "censoring_groups" in plan.roles:
-            censoring_groups = _label_codes(rows, plan.roles["censoring_groups"])
+        if "censoring_groups" in formula.roles:
+            censoring_groups = _label_codes(rows, formula.roles["censoring_groups"])
         return replace(sample, from_state=from_state, censoring_groups=censoring_groups)
 
     def _life_table_sample(self, rows: EvaluatedRows) -> Sample:
@@ -358,7 +360,7 @@ class Design:
 
     def times(self, rows: EvaluatedRows) -> tuple[Array | None, Array]:
         """The start times (or None) and the stop times, from the origin; shape (n_rows,) each."""
-        stop_expression = self.plan.roles["stop"]
+        stop_expression = self.formula.roles["stop"]
         stop_column = rows.columns[stop_expression]
         has_dates = stop_column.kind == "date" and self.has_time_zone is not None
         if has_dates and roles.has_time_zone(stop_column) != self.has_time_zone:
@@ -387,10 +389,10 @@ class Design:
 
     def _variable_values(self, rows: EvaluatedRows, label: str, coding: Coding) -> Array:
         """The level codes of a categorical variable, or the numbers of a numeric one."""
-        if label in self.plan.factors:
-            column = rows.columns[self.plan.factors[label]]
+        if label in self.formula.factors:
+            column = rows.columns[self.formula.factors[label]]
         else:  # the strata have columns of their own
-            column = rows.columns[self.plan.roles["strata"]]
+            column = rows.columns[self.formula.roles["strata"]]
         index = rows.table.index
 
         if label in coding.levels:
@@ -416,7 +418,7 @@ class Design:
         All columns are zero but the intercept and any dummies for the strata.
         """
         coding = self.coding
-        strata = self.plan.roles.get("strata")
+        strata = self.formula.roles.get("strata")
         baseline_terms = ["Intercept"] if strata is None else ["Intercept", strata.label]
         is_baseline_column = np.array([term in baseline_terms for term in coding.column_terms])
         if not is_baseline_column.any():
@@ -437,21 +439,21 @@ class Design:
 
         It is 1 for the columns outside ``tvc()``.
         """
-        return time_factors(self.coding, self.plan.tvc_terms, times)
+        return time_factors(self.coding, self.formula.tvc_terms, times)
 
     def offset(self, rows: EvaluatedRows) -> Array | None:
         """The sum of all offsets, shape (n_rows,), or None if there are none."""
-        if not self.plan.offsets:
+        if not self.formula.offsets:
             return None
         offsets = [
             roles.as_vector(rows.columns[offset], offset.label, "an offset", rows.table.index)
-            for offset in self.plan.offsets
+            for offset in self.formula.offsets
         ]
         return np.sum(offsets, axis=0)
 
     def strata(self, rows: EvaluatedRows) -> Array | None:
         """Each row's stratum as a code, shape (n_rows,); None if no strata were evaluated."""
-        expression = self.plan.roles.get("strata")
+        expression = self.formula.roles.get("strata")
         if expression is None or expression not in rows.columns:
             return None
         column = rows.columns[expression]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from coxformula.common.messages import count, warn
-from coxformula.design.plan import BoundFormula
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.rows import MISSING
 from coxformula.design.summary import DataSummary
 from coxformula.exceptions import DataError, DataWarning
@@ -12,16 +12,16 @@ from coxformula.frames import roles
 
 
 def learn_event_code(
-    plan: BoundFormula, summary: DataSummary, needs_events: bool
+    formula: BoundFormula, summary: DataSummary, needs_events: bool
 ) -> tuple[int, int]:
     """The value of the indicator that marks an event (1, or 2 as in R), and the number of events.
 
     Without an indicator, every row is an event. If ``needs_events``, data with none are refused.
     """
-    if "event" not in plan.roles:
+    if "event" not in formula.roles:
         return 1, summary.n_rows
 
-    event = plan.roles["event"]
+    event = formula.roles["event"]
     event_code = roles.event_code(event.label, set(summary.events), summary.events_anywhere)
     n_events = summary.events[event_code]
     if n_events == 0 and needs_events:
@@ -30,11 +30,11 @@ def learn_event_code(
             f"censored. Check its coding. {summary.describe_dropped_rows()}".strip()
         )
 
-    if "lower" not in plan.roles:  # with intervals, the indicator is derived from their ends
+    if "lower" not in formula.roles:  # with intervals, the indicator is derived from their ends
         if n_events == summary.n_rows:
             _warn_if_censorings_are_lost(event, summary)
         else:
-            _warn_of_blank_causes(event, plan.roles["stop"], summary)
+            _warn_of_blank_causes(event, formula.roles["stop"], summary)
     return event_code, n_events
 
 

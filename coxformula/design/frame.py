@@ -12,6 +12,7 @@ import pandas as pd
 from coxformula.common.types import Array, Data, Sum, Values
 from coxformula.design.aliases import Aliases, Remainders
 from coxformula.design.binding import bind_arrays, bind_formula, check_cluster_count
+from coxformula.design.bound_formula import BoundFormula, columns_read_by
 from coxformula.design.design import Design
 from coxformula.design.histories import check_histories, follow_through_dropped_rows, infer_clock
 from coxformula.design.infinite_levels import drop_infinite_levels
@@ -19,7 +20,6 @@ from coxformula.design.keywords import is_pair_of_arrays, keyword_expressions
 from coxformula.design.labels import rounded_identifiers, warn_of_rounded_identifiers
 from coxformula.design.options import DataOptions, DesignOptions
 from coxformula.design.pitfalls import future_covariates, warn_of_future_covariates
-from coxformula.design.plan import BoundFormula, columns_read_by
 from coxformula.design.rows import EvaluatedRows, response_sample
 from coxformula.design.subjects import (
     Subjects,
@@ -36,94 +36,96 @@ from coxformula.frames.sources import has_rows
 from coxformula.frames.table import Table
 from coxformula.inference.likelihood import Meat
 from coxformula.inference.sandwich import meats_of
-from coxformula.risksets.comparison import fingerprint
+from coxformula.risksets.fingerprint import fingerprint
 from coxformula.risksets.sample import Sample
 
 
 def read_formula(
-    formula: str, data: Data, request: DataOptions, layout: DesignOptions
+    formula: str, data: Data, data_options: DataOptions, design_options: DesignOptions
 ) -> ModelFrame:
     """The model frame of a formula and its data."""
-    table = Table(data, request.subset)
-    plan = bind_formula(formula, table, request)
-    frame, _ = read_rows(plan, table, layout)
+    table = Table(data, data_options.subset)
+    bound_formula = bind_formula(formula, table, data_options)
+    frame, _ = read_rows(bound_formula, table, design_options)
     return frame
 
 
 def read_arrays(
-    endog: Values, exog: Data, request: DataOptions, layout: DesignOptions
+    endog: Values, exog: Data, data_options: DataOptions, design_options: DesignOptions
 ) -> ModelFrame:
     """The model frame of an array of times and an array or frame of covariates."""
-    plan, table = bind_arrays(endog, exog, request)
-    frame, _ = read_rows(plan, table, layout)
+    formula, table = bind_arrays(endog, exog, data_options)
+    frame, _ = read_rows(formula, table, design_options)
     return frame
 
 
 def read_rows(
-    plan: BoundFormula, table: Table, layout: DesignOptions
+    formula: BoundFormula, table: Table, design_options: DesignOptions
 ) -> tuple[ModelFrame, EvaluatedRows]:
     """Turn the user's columns into a model's arrays.
 
     Returns the model frame, and the evaluated variables from which it was built.
     """
-    check_terms(plan, layout)
+    check_terms(formula, design_options)
 
     # Evaluate each variable, and drop the rows that cannot be used.
-    rows = EvaluatedRows.for_fit(plan, table, "learn")
-    drop_infinite_levels(plan, rows, in_periods=layout.is_discrete_time)
-    plan = _with_inferred_subjects(plan, rows, layout)
+    rows = EvaluatedRows.for_fit(formula, table, "learn")
+    drop_infinite_levels(formula, rows, in_periods=design_options.is_discrete_time)
+    formula = _with_inferred_subjects(formula, rows, design_options)
 
     # Learn how any row becomes numbers, and apply that to these rows.
-    summary = DataSummary.of(plan, rows)
-    design = Design.learn(plan, summary, layout, rows)
+    summary = DataSummary.of(formula, rows)
+    design = Design.learn(formula, summary, design_options, rows)
     sample = design.sample(rows)
 
     # Check that the rows of each subject fit together.
     design = design.with_subject_counts(sample, rows)
     if design.states is not None:
-        states, sample = follow_through_dropped_rows(plan, design.states, sample, rows)
-        check_histories(plan, states, sample, rows)
-        design = replace(design, states=states, clock=infer_clock(plan, sample))
+        states, sample = follow_through_dropped_rows(formula, design.states, sample, rows)
+        check_histories(formula, states, sample, rows)
+        design = replace(design, states=states, clock=infer_clock(formula, sample))
 
     # Warn of formulas that can be fitted, and are probably not what was meant.
-    future_labels = future_covariates(plan, rows.table, sample, layout.has_smooth_hazard)
-    warn_of_future_covariates(plan, future_labels)
-    warn_of_panel_without_start(plan, sample)
+    future_labels = future_covariates(formula, rows.table, sample, design_options.has_smooth_hazard)
+    warn_of_future_covariates(formula, future_labels)
+    warn_of_panel_without_start(formula, sample)
 
-    if not layout.keeps_table:
-        return ModelFrame(design, sample, table=None, layout=layout), rows
+    if not design_options.keeps_table:
+        return ModelFrame(design, sample, table=None, design_options=design_options), rows
     table.detach_from_user_data(_verbatim_columns(design, sample))
-    return ModelFrame(design, sample, table=table, layout=layout), rows
+    return ModelFrame(design, sample, table=table, design_options=design_options), rows
 
 
-def check_terms(plan: BoundFormula, layout: DesignOptions) -> None:
+def check_terms(formula: BoundFormula, design_options: DesignOptions) -> None:
     """Refuse the special terms and the kinds of censoring that the estimator cannot honour."""
-    for term in plan.special_terms():
-        check_term(term, layout.estimator)
+    for term in formula.special_terms():
+        check_term(term, design_options.estimator)
 
 
 def _with_inferred_subjects(
-    plan: BoundFormula, rows: EvaluatedRows, layout: DesignOptions
+    formula: BoundFormula, rows: EvaluatedRows, design_options: DesignOptions
 ) -> BoundFormula:
-    """The plan with a cluster or a frailty's group in the role of ``id``, where one is needed.
+    """The formula with a cluster or a frailty's group in the role of ``id``, where one is needed.
 
     That is done only if the estimate depends on the subjects, the user did not name them, and
     the start-stop rows within each such group follow each other in time.
     """
-    has_subject_frailty = any(term.expression is None for term in plan.group_terms)
-    needs_subjects = layout.needs_subjects or has_subject_frailty or plan.cure_terms is not None
-    can_infer = "id" not in plan.roles and "start" in plan.roles and len(rows.table) > 0
+    has_subject_frailty = any(term.expression is None for term in formula.group_terms)
+    needs_subjects = (
+        design_options.needs_subjects or has_subject_frailty or formula.cure_terms is not None
+    )
+    can_infer = "id" not in formula.roles and "start" in formula.roles and len(rows.table) > 0
     if not (needs_subjects and can_infer):
-        return plan
+        return formula
 
     group_codes = [
         rows.columns[candidate.expression].as_category().values
-        for candidate in subject_candidates(plan)
+        for candidate in subject_candidates(formula)
     ]
-    subject = infer_subject_variable(plan, response_sample(plan, rows), group_codes)
+    subject = infer_subject_variable(formula, response_sample(formula, rows), group_codes)
     if subject is None:
-        return plan
-    return replace(plan, roles=plan.roles | {"id": subject}, id_is_inferred=True)
+        return formula
+    return replace(formula, roles=formula.roles | {"id": subject}, id_is_inferred=True)
 
 
 def _verbatim_columns(design: Design, sample: Sample) -> dict[str, Array]:
@@ -137,7 +139,7 @@ def _verbatim_columns(design: Design, sample: Sample) -> dict[str, Array]:
     names = design.coding.names
     columns = {}
     for name in names:
-        expression = design.plan.factors.get(name)
+        expression = design.formula.factors.get(name)
         if expression is not None and expression.program.bare_name is not None:
             columns[expression.columns[0]] = sample.exog[:, names.index(name)]
     return columns
@@ -159,14 +161,14 @@ class ModelFrame:
     table : Table or None
         The user's data, from which ``fit(groups=...)`` and the plots read further columns. None
         if the estimator does not keep them, and after loading from a file.
-    layout : DesignOptions
+    design_options : DesignOptions
         The options with which the design was made.
     """
 
     design: Design
     sample: Sample | None
     table: Table | None = None
-    layout: DesignOptions = field(default_factory=DesignOptions)
+    design_options: DesignOptions = field(default_factory=DesignOptions)
     is_partitioned = False
 
     def rows_in_memory(self) -> Sample:
@@ -190,7 +192,7 @@ class ModelFrame:
     @cached_property
     def subjects(self) -> Subjects:
         """Each row's subject, as ``id`` names it or as the times and clusters show it."""
-        return Subjects.of(self.design.plan, self.rows_in_memory())
+        return Subjects.of(self.design.formula, self.rows_in_memory())
 
     def sum_over_partitions(self, function: Callable[..., Sum], *args: object) -> Sum:
         """The sum of ``function(sample, *args)`` over the partitions of the data."""
@@ -256,7 +258,7 @@ class ModelFrame:
         If the data's columns are gone, the rows are only numbered.
         """
         table = self.fitted_table().take(rows)
-        names = columns_read_by(self.design.plan.covariates())
+        names = columns_read_by(self.design.formula.covariates())
         if not all(name in table.names for name in names):
             return [f"group {number}" for number in range(1, len(rows) + 1)]
 
@@ -275,7 +277,7 @@ class ModelFrame:
         return replace(self, design=self.design.select(columns), sample=sample)
 
     def without_aliased_columns(
-        self, is_omitted: Array, weights: Array, spans: Array
+        self, is_omitted: Array, weights: Array, column_ranges: Array
     ) -> ModelFrame:
         """The frame without its redundant columns, and with a record of how they are aliased.
 
@@ -285,7 +287,7 @@ class ModelFrame:
             Marks the redundant columns.
         weights : ndarray, shape (n_kept, n_omitted)
             Each redundant column as a linear combination of the kept ones.
-        spans : ndarray, shape (n_columns,)
+        column_ranges : ndarray, shape (n_columns,)
             The range of each column.
         """
         kept_columns = np.flatnonzero(~is_omitted)
@@ -294,7 +296,7 @@ class ModelFrame:
             omitted_coding=omitted_coding,
             combinations=weights,
             remainders=self.sum_over_partitions(Remainders.of, is_omitted, weights),
-            column_ranges=spans[kept_columns],
+            column_ranges=column_ranges[kept_columns],
         )
 
         reduced = self.select(kept_columns)
@@ -304,21 +306,23 @@ class ModelFrame:
 
     def group_codes(self) -> dict[GroupTerm, Array]:
         """Each fitted row's group, for each term of group effects that names its groups."""
-        terms = [term for term in self.design.plan.group_terms if term.expression is not None]
+        terms = [term for term in self.design.formula.group_terms if term.expression is not None]
         if not terms:
             return {}
         return dict(zip(terms, self.rows_in_memory().groups))
 
-    def without_groupings(self, positions: list[int]) -> ModelFrame:
-        """The frame without the terms at these positions of ``plan.groupings``."""
-        plan = self.design.plan
+    def without_group_terms(self, positions: list[int]) -> ModelFrame:
+        """The frame without the terms at these positions of ``formula.group_terms``."""
+        formula = self.design.formula
         sample = self.rows_in_memory()
-        remaining = [index for index in range(len(plan.group_terms)) if index not in positions]
-        omitted_labels = [plan.group_terms[index].label for index in positions]
+        remaining = [index for index in range(len(formula.group_terms)) if index not in positions]
+        omitted_labels = [formula.group_terms[index].label for index in positions]
 
         design = replace(
             self.design,
-            plan=replace(plan, group_terms=[plan.group_terms[index] for index in remaining]),
+            formula=replace(
+                formula, group_terms=[formula.group_terms[index] for index in remaining]
+            ),
             omitted_names=[*self.design.omitted_names, *omitted_labels],
         )
         sample = replace(sample, groups=[sample.groups[index] for index in remaining])
@@ -329,11 +333,11 @@ class ModelFrame:
 
         ``codes`` has each row's cluster, shape (n_rows,), or is None if no rows are in memory.
         """
-        plan = replace(self.design.plan, clusters=[expression])
+        formula = replace(self.design.formula, clusters=[expression])
         sample = None
         if self.sample is not None and codes is not None:
             sample = replace(self.sample, clusters=[codes])
-        return replace(self, design=replace(self.design, plan=plan), sample=sample)
+        return replace(self, design=replace(self.design, formula=formula), sample=sample)
 
     def with_clusters(self, groups: Values) -> ModelFrame:
         """The frame clustered by the ``groups`` argument of ``fit``.
@@ -351,7 +355,7 @@ class ModelFrame:
         extended = source.at(source.positions) if covers_source else fitted
         clusters = keyword_expressions("groups", groups, extended)
         check_cluster_count(len(clusters))
-        plan = replace(self.design.plan, clusters=clusters)
+        formula = replace(self.design.formula, clusters=clusters)
 
         fitted = extended.at(fitted.positions)
         columns = [fitted.column(cluster.columns[0]) for cluster in clusters]
@@ -359,7 +363,7 @@ class ModelFrame:
             if self.table is None:  # nothing can be read again, so this raises and names the rows
                 EvaluatedRows(fitted, "apply", missing="raise").drop_incomplete(clusters)
             frame, _ = read_rows(
-                plan.with_transforms_reset(), extended.at(source.positions), self.layout
+                formula.with_transforms_reset(), extended.at(source.positions), self.design_options
             )
             return frame
 
@@ -369,8 +373,8 @@ class ModelFrame:
             for column, cluster in zip(columns, clusters)
         ]
         sample = replace(sample, clusters=codes)
-        warn_of_panel_without_start(plan, sample)
-        return replace(self, design=replace(self.design, plan=plan), sample=sample)
+        warn_of_panel_without_start(formula, sample)
+        return replace(self, design=replace(self.design, formula=formula), sample=sample)
 
 
 def _array_length(groups: Values) -> int | None:

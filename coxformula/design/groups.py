@@ -10,10 +10,10 @@ import pandas as pd
 from coxformula.common.messages import warn
 from coxformula.common.types import Array, Data
 from coxformula.design.binding import bind_formula
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.design import Design, combination_labels
 from coxformula.design.frame import read_rows
 from coxformula.design.options import DataOptions, DesignOptions
-from coxformula.design.plan import BoundFormula
 from coxformula.design.summary import check_finite_levels
 from coxformula.design.terms.features import Estimator
 from coxformula.exceptions import FormulaError, InferenceWarning
@@ -51,12 +51,12 @@ class GroupedSample:
 
         Call it only once, since it also warns if there are few clusters.
         """
-        plan = self.design.plan
-        cluster_variables = plan.clusters if plan.clusters else plan.role_expressions("id")
+        formula = self.design.formula
+        cluster_variables = formula.clusters if formula.clusters else formula.role_expressions("id")
         if not cluster_variables:
-            if "start" in plan.roles:
-                return "Errors are robust, with each row as a subject of its own; see id=."
-            return "Errors are robust."
+            if "start" in formula.roles:
+                return "Standard errors are robust, with each row as a subject of its own; see id=."
+            return "Standard errors are robust."
 
         label = cluster_variables[0].label
         n_clusters = int(self.sample.clusters[0].max()) + 1
@@ -64,13 +64,13 @@ class GroupedSample:
         message = few_clusters_warning(n_clusters)
         if message:
             warn(message, InferenceWarning)
-        return f"Errors are clustered by {label!r}, with {n_clusters:,} clusters."
+        return f"Standard errors are clustered by {label!r}, with {n_clusters:,} clusters."
 
 
 def read_groups(
     formula: str,
     data: Data,
-    request: DataOptions,
+    data_options: DataOptions,
     is_test: bool,
     estimator: Estimator | None = None,
 ) -> GroupedSample:
@@ -78,22 +78,28 @@ def read_groups(
 
     In a test, ``strata()`` stratifies. For curves, it is one more grouping variable.
     """
-    table = Table(data, request.subset)
-    plan = bind_formula(formula, table, request)
-    check_group_formula(plan, is_test)
+    table = Table(data, data_options.subset)
+    bound_formula = bind_formula(formula, table, data_options)
+    check_group_formula(bound_formula, is_test)
 
     # Without a column of current states, they follow from each subject's earlier rows.
-    infers_states = plan.state_options is not None and "state" not in plan.roles
-    layout = DesignOptions(
+    infers_states = bound_formula.state_options is not None and "state" not in bound_formula.roles
+    design_options = DesignOptions(
         estimator=estimator,
         needs_events=is_test,
         keeps_table=False,
         needs_subjects=infers_states,
     )
-    frame, rows = read_rows(replace(plan, terms=[]), table, layout)  # no design matrix is needed
+    frame, rows = read_rows(
+        replace(bound_formula, terms=[]), table, design_options
+    )  # no design matrix is needed
 
-    variables = {label: rows.columns[expression] for label, expression in plan.factors.items()}
-    strata = rows.columns[plan.roles["strata"]] if "strata" in plan.roles else None
+    variables = {
+        label: rows.columns[expression] for label, expression in bound_formula.factors.items()
+    }
+    strata = (
+        rows.columns[bound_formula.roles["strata"]] if "strata" in bound_formula.roles else None
+    )
     return divide_into_groups(
         design=frame.design,
         sample=_with_default_clusters(frame.design, frame.rows_in_memory(), is_test),
@@ -103,10 +109,10 @@ def read_groups(
     )
 
 
-def check_group_formula(plan: BoundFormula, is_test: bool) -> None:
+def check_group_formula(formula: BoundFormula, is_test: bool) -> None:
     """Refuse the special terms that have no meaning where the right side names groups."""
     max_clusters = 0 if is_test else 1
-    if plan.offsets or plan.interacted_strata or len(plan.clusters) > max_clusters:
+    if formula.offsets or formula.interacted_strata or len(formula.clusters) > max_clusters:
         refused_cluster = "cluster()" if is_test else "second cluster"
         raise FormulaError(
             "Here the right side names groups, and takes no offset(), interaction with strata(), "
@@ -151,7 +157,7 @@ def divide_into_groups(
     names = list(columns)
     variables = list(columns.values())
     if not is_test and strata is not None:
-        names += design.plan.strata_names
+        names += design.formula.strata_names
         variables += _uncrossed(strata)
 
     if not variables:

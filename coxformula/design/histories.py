@@ -15,8 +15,8 @@ import pandas as pd
 from coxformula.common.messages import format_values, warn
 from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.options import StateOptions
-from coxformula.design.plan import BoundFormula
 from coxformula.design.rows import MISSING, EvaluatedRows
 from coxformula.design.states import States
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
@@ -52,7 +52,7 @@ def current_states(sample: Sample, time_tol: float) -> Array:
 
 
 def follow_through_dropped_rows(
-    plan: BoundFormula, states: States, sample: Sample, rows: EvaluatedRows
+    formula: BoundFormula, states: States, sample: Sample, rows: EvaluatedRows
 ) -> tuple[States, Sample]:
     """The states and the sample, corrected for transitions in rows that are not in use.
 
@@ -60,24 +60,26 @@ def follow_through_dropped_rows(
     That matters where no column names the state in which each row starts. A state that only such
     rows enter is added to the states, if a row in use starts in it.
     """
-    assert plan.state_options is not None
-    infers_states = "id" in plan.roles and "start" in plan.roles and "state" not in plan.roles
-    is_competing_risks = plan.state_options.absorbing == "all"
+    assert formula.state_options is not None
+    infers_states = (
+        "id" in formula.roles and "start" in formula.roles and "state" not in formula.roles
+    )
+    is_competing_risks = formula.state_options.absorbing == "all"
     uses_all_rows = sample.positions is None
     if not infers_states or is_competing_risks or uses_all_rows:
         return states, sample
 
     whole_frame = rows.source.at(positions=None)
     try:
-        names, from_state = _states_of_rows_in_use(plan, states, sample, whole_frame)
+        names, from_state = _states_of_rows_in_use(formula, states, sample, whole_frame)
     except (DataError, FormulaError):  # the subset may be there to leave out just such rows
-        names, from_state = _states_of_rows_in_use(plan, states, sample, rows.source)
+        names, from_state = _states_of_rows_in_use(formula, states, sample, rows.source)
 
     is_unknown = from_state == _UNKNOWN_STATE
     if is_unknown.any():
         raise DataError(
             f"The state at the start of {row_labels(sample.index, is_unknown)} is not known: an "
-            f"earlier row of that {plan.roles['id'].label!r} has a missing time or state. Name "
+            f"earlier row of that {formula.roles['id'].label!r} has a missing time or state. Name "
             "the states with state=, or leave those subjects out."
         )
 
@@ -89,26 +91,26 @@ def follow_through_dropped_rows(
 
 
 def _states_of_rows_in_use(
-    plan: BoundFormula, states: States, sample: Sample, table: Table
+    formula: BoundFormula, states: States, sample: Sample, table: Table
 ) -> tuple[list[Hashable], Array]:
     """Follow the subjects through all rows of a table that have their times.
 
     Returns the names of the states, with any further ones last, and the code of the state in which
     each row of ``sample`` starts.
     """
-    assert plan.state_options is not None
-    subject = plan.roles["id"]
-    time_roles = {role: plan.roles[role] for role in ("id", "start", "stop")}
-    time_plan = BoundFormula(
-        formula=None, response_label="", roles=time_roles, time_tol=plan.time_tol
+    assert formula.state_options is not None
+    subject = formula.roles["id"]
+    time_roles = {role: formula.roles[role] for role in ("id", "start", "stop")}
+    formula_of_times = BoundFormula(
+        text=None, response_label="", roles=time_roles, time_tol=formula.time_tol
     )
-    timed_rows = EvaluatedRows.for_fit(time_plan, table, "apply")
+    timed_rows = EvaluatedRows.for_fit(formula_of_times, table, "apply")
     start = timed_rows.numbers["start"]
     stop = timed_rows.numbers["stop"]
 
     subjects = timed_rows.columns[subject].as_category().values
-    outcome = plan.roles["outcome"].evaluate(timed_rows.table, "apply").as_category()
-    names, to_state = _code_outcomes(outcome, states, plan.state_options.censored)
+    outcome = formula.roles["outcome"].evaluate(timed_rows.table, "apply").as_category()
+    names, to_state = _code_outcomes(outcome, states, formula.state_options.censored)
     timed_sample = Sample(
         stop=stop,
         event=to_state >= 0,
@@ -118,10 +120,10 @@ def _states_of_rows_in_use(
         to_state=to_state,
     )
 
-    histories = timed_sample.histories(plan.time_tol)
+    histories = timed_sample.histories(formula.time_tol)
     if np.any(histories.gaps < 0):
         raise DataError(f"The rows of one {subject.label!r} overlap in time. Correct them.")
-    from_state = current_states(timed_sample, plan.time_tol)
+    from_state = current_states(timed_sample, formula.time_tol)
 
     # A row with a missing time may hold any transition. So the state of its subject is unknown
     # in every row that neither starts at the origin nor continues another without a gap.
@@ -173,24 +175,24 @@ def _has_lost_a_row(subject: Expression, rows: EvaluatedRows) -> Array:
 
 
 def check_histories(
-    plan: BoundFormula, states: States, sample: Sample, rows: EvaluatedRows
+    formula: BoundFormula, states: States, sample: Sample, rows: EvaluatedRows
 ) -> None:
     """Refuse a history that goes on after an absorbing state, has a gap, or jumps between states.
 
     Rows that overlap were refused when the subjects were counted.
     """
-    if sample.subjects is None or plan.state_options is None:
+    if sample.subjects is None or formula.state_options is None:
         return
     assert sample.from_state is not None and sample.to_state is not None
-    subject = plan.roles["id"]
+    subject = formula.roles["id"]
 
     # The arrays below have one entry for each pair of consecutive rows of a subject.
-    histories = sample.histories(plan.time_tol)
+    histories = sample.histories(formula.time_tol)
     earlier, later = histories.pairs
     state_reached = np.where(sample.event, sample.to_state, sample.from_state)[earlier]
 
     # A gap is no fault if the subjects were only inferred, or if a row was dropped.
-    must_be_unbroken = np.full(len(later), not plan.id_is_inferred)
+    must_be_unbroken = np.full(len(later), not formula.id_is_inferred)
     if rows.dropped:
         must_be_unbroken &= ~_has_lost_a_row(subject, rows)[later]
 
@@ -205,8 +207,8 @@ def check_histories(
             f"{row_labels(sample.index, faulty_rows)}. {remedy}"
         )
 
-    is_absorbing = _absorbing_states(plan.state_options, states, sample, earlier)
-    if plan.state_options.absorbing == "all":
+    is_absorbing = _absorbing_states(formula.state_options, states, sample, earlier)
+    if formula.state_options.absorbing == "all":
         alternative = "If follow-up goes on after an event, fit a MultiStateModel."
     else:
         alternative = "If the state can be left, list those that cannot as absorbing=."
@@ -228,7 +230,7 @@ def check_histories(
 
 
 def _absorbing_states(
-    rules: StateOptions, states: States, sample: Sample, continued_rows: Array
+    state_options: StateOptions, states: States, sample: Sample, continued_rows: Array
 ) -> Array:
     """Whether each state is absorbing, shape (n_states,).
 
@@ -237,10 +239,10 @@ def _absorbing_states(
     """
     assert sample.from_state is not None and sample.to_state is not None
     n_states = len(states.names)
-    if rules.absorbing == "all":
+    if state_options.absorbing == "all":
         return np.ones(n_states, dtype=bool)
-    if rules.absorbing is not None:
-        listed_codes = [states.code(name) for name in rules.absorbing]
+    if state_options.absorbing is not None:
+        listed_codes = [states.code(name) for name in state_options.absorbing]
         return np.isin(np.arange(n_states), listed_codes)
 
     continued_events = continued_rows[sample.event[continued_rows]]
@@ -255,21 +257,21 @@ def _absorbing_states(
     return np.where(n_exits == 0, is_mostly_final, is_seldom_continued)
 
 
-def infer_clock(plan: BoundFormula, sample: Sample) -> str:
+def infer_clock(formula: BoundFormula, sample: Sample) -> str:
     """Whether time "runs on" through the states, or "resets" or "may reset" at each transition.
 
     These are the clock-forward and clock-reset scales of Putter, Fiocco and Geskus (2007). Where
     the clock resets, the stays in a state start at time 0, and not when the state is entered.
     """
-    if "state" not in plan.roles or "id" in plan.roles:  # a subject's rows cannot overlap
+    if "state" not in formula.roles or "id" in formula.roles:  # a subject's rows cannot overlap
         return "runs on"
     assert sample.from_state is not None and sample.to_state is not None
 
     with_start = sample
     if sample.start is None:
         with_start = replace(sample, start=np.zeros(len(sample)))
-    junctions = Junctions(with_start, groups=None, time_tol=plan.time_tol)
-    within_states = Junctions(with_start, groups=sample.from_state, time_tol=plan.time_tol)
+    junctions = Junctions(with_start, groups=None, time_tol=formula.time_tol)
+    within_states = Junctions(with_start, groups=sample.from_state, time_tol=formula.time_tol)
     continues_a_stay = within_states.paired(~sample.event).is_continuation
 
     clock = "runs on"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.design.plan import BoundFormula
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.rows import EvaluatedRows, response_sample
 from coxformula.exceptions import DataError
 from coxformula.risksets.sample import Sample
@@ -14,21 +14,21 @@ from coxformula.risksets.sums import event_risk_sets
 _MAX_ROUNDS = 50  # of dropping levels; the solver copes with whatever separation is left
 
 
-def drop_infinite_levels(plan: BoundFormula, rows: EvaluatedRows, in_periods: bool) -> None:
+def drop_infinite_levels(formula: BoundFormula, rows: EvaluatedRows, in_periods: bool) -> None:
     """Drop the rows of the absorbed levels whose fixed effect has an infinite estimate.
 
     In the limit such rows add nothing to the likelihood. Without them, other levels may become
     infinite, so the search is repeated. ``in_periods`` is true for a discrete-time model.
     """
-    absorbed = [term.expression for term in plan.absorbed_terms()]
+    absorbed = [term.expression for term in formula.absorbed_terms()]
     if not absorbed:
         return
 
     for _ in range(_MAX_ROUNDS):
-        sample = response_sample(plan, rows)
+        sample = response_sample(formula, rows)
         if not sample.event.any():
             return
-        fails_at_once, fails_alone = _uninformative_events(sample, plan.time_tol)
+        fails_at_once, fails_alone = _uninformative_events(sample, formula.time_tol)
 
         has_no_event = np.zeros(len(sample), dtype=bool)
         is_separated = np.zeros(len(sample), dtype=bool)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 import pandas as pd
 
 from coxformula.common.messages import format_values, warn
-from coxformula.design.plan import columns_read_by
+from coxformula.design.bound_formula import columns_read_by
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.comparisons import compared_labels
 from coxformula.formula.expression import Expression

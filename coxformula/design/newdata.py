@@ -16,10 +16,10 @@ from coxformula.common.messages import format_values, warn
 from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array, Data, KeywordColumns, Values
 from coxformula.design.aliases import Aliases
+from coxformula.design.bound_formula import columns_read_by
 from coxformula.design.design import Design
 from coxformula.design.keywords import add_exog, keyword_column_name, keyword_expressions
 from coxformula.design.labels import warn_of_respelt_labels
-from coxformula.design.plan import columns_read_by
 from coxformula.design.rows import EvaluatedRows
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.exceptions import DataError, InferenceWarning
@@ -135,14 +135,14 @@ def new_table(design: Design, data: Data, keyword_columns: KeywordColumns) -> Ta
     ``keyword_columns`` has new values for what the fit was given as arrays, such as ``offset=``.
     Each is an array, a column's name, or one value for all rows.
     """
-    plan = design.plan
-    table = _table_of_exog(design, data) if plan.formula is None else Table(data)
+    formula = design.formula
+    table = _table_of_exog(design, data) if formula.text is None else Table(data)
 
     for keyword, value in keyword_columns.items():
         if value is None:
             continue
         column_name = keyword_column_name(keyword)
-        if column_name not in plan.columns():
+        if column_name not in formula.columns():
             raise DataError(
                 f"{keyword}= is only for a model that was given its {keyword} as an array. "
                 "This one has none, or reads it from the columns of the new data."
@@ -161,8 +161,8 @@ def _table_of_exog(design: Design, exog: Data) -> Table:
 
     They are matched by name if both they and the fitted covariates have names, else by position.
     """
-    labels = list(design.plan.factors)
-    was_matrix = keyword_column_name("exog") in design.plan.columns()
+    labels = list(design.formula.factors)
+    was_matrix = keyword_column_name("exog") in design.formula.columns()
 
     # A Series is one row if its index names the covariates. Here it is the only covariate.
     if isinstance(exog, pd.Series) and len(labels) == 1 and labels[0] not in exog.index:
@@ -216,28 +216,30 @@ def read_new_rows(
     labelled, frailty
         As in ``NewRows``. The groups of a frailty are read only for "own".
     """
-    plan = design.plan
+    formula = design.formula
 
-    expressions = [*plan.factors.values(), *plan.offsets]
-    stratum = plan.roles.get("strata")
+    expressions = [*formula.factors.values(), *formula.offsets]
+    stratum = formula.roles.get("strata")
     if stratum is not None and (strata or stratum.label in design.coding.levels):
         expressions.append(stratum)
 
     group_terms = []
-    for term in plan.group_terms:
+    for term in formula.group_terms:
         if term.expression is not None and (isinstance(term, FixedEffects) or frailty == "own"):
             group_terms.append(term)
             expressions.append(term.expression)
 
     time_roles = {}
     if times:
-        time_roles = {role: time for role, time in plan.roles.items() if role in ("start", "stop")}
+        time_roles = {
+            role: time for role, time in formula.roles.items() if role in ("start", "stop")
+        }
         expressions += time_roles.values()
 
     _require_keyword_arrays(expressions, table)
     rows = EvaluatedRows.for_prediction(expressions, table)
     warn_of_respelt_labels(expressions, table)
-    rows.read_roles(time_roles, plan.allows_negative_times)
+    rows.read_roles(time_roles, formula.allows_negative_times)
     for aliases in (design.shared_aliases, design.aliases):
         if aliases is not None:
             _drop_inestimable_rows(design, aliases, rows)
@@ -326,7 +328,7 @@ def read_paths(
     design: Design, data: Data, keyword_columns: KeywordColumns, id: Values, frailty: str
 ) -> CovariatePaths:
     """Code new start-stop rows, which must form one unbroken path for each value of ``id``."""
-    if design.plan.formula is None or "start" not in design.plan.roles:
+    if design.formula.text is None or "start" not in design.formula.roles:
         raise DataError(
             "id= follows start-stop rows, so the fit needs a formula with "
             "Surv(start, stop, event). split_episodes makes such rows."
@@ -352,7 +354,7 @@ def read_paths(
     subjects, level_of_subject = pd.factorize(id_column.values)
     labels = id_column.levels[level_of_subject].rename(id_expression.label)
     paths = CovariatePaths(new, subjects, labels)
-    _check_unbroken(paths, design.plan.time_tol)
+    _check_unbroken(paths, design.formula.time_tol)
     return paths
 
 
@@ -375,10 +377,10 @@ def _check_unbroken(paths: CovariatePaths, time_tol: float) -> None:
 
 def read_cure_rows(design: Design, data: Data) -> NewRows:
     """Code new data for the cure fraction alone. They need no other covariates."""
-    plan = design.plan
+    formula = design.formula
     table = Table(data)
-    cure_terms = [] if plan.cure_terms is None else plan.cure_terms
-    expressions = [plan.factors[label] for term in cure_terms for label in term]
+    cure_terms = [] if formula.cure_terms is None else formula.cure_terms
+    expressions = [formula.factors[label] for term in cure_terms for label in term]
 
     rows = EvaluatedRows.for_prediction(expressions, table)
     warn_of_respelt_labels(expressions, table)

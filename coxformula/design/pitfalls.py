@@ -11,7 +11,7 @@ import pandas as pd
 
 from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array
-from coxformula.design.plan import BoundFormula, columns_read_by
+from coxformula.design.bound_formula import BoundFormula, columns_read_by
 from coxformula.exceptions import DataError, FormulaError, FormulaWarning
 from coxformula.formula.expression import Expression, same_values
 from coxformula.frames.table import Table
@@ -19,18 +19,20 @@ from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
 
 
-def covariates_on_the_stop_time(plan: BoundFormula) -> list[Expression]:
+def covariates_on_the_stop_time(formula: BoundFormula) -> list[Expression]:
     """The covariates that read every column from which the stop time is computed."""
-    if "stop" not in plan.roles or "lower" in plan.roles:
+    if "stop" not in formula.roles or "lower" in formula.roles:
         return []
-    stop_columns = set(plan.roles["stop"].columns)
+    stop_columns = set(formula.roles["stop"].columns)
     if not stop_columns:
         return []
-    return [covariate for covariate in plan.covariates() if stop_columns <= set(covariate.columns)]
+    return [
+        covariate for covariate in formula.covariates() if stop_columns <= set(covariate.columns)
+    ]
 
 
 def future_covariates(
-    plan: BoundFormula, table: Table, sample: Sample, has_smooth_hazard: bool
+    formula: BoundFormula, table: Table, sample: Sample, has_smooth_hazard: bool
 ) -> list[str]:
     """The labels of the covariates that tell, while a row is at risk, when it will end.
 
@@ -39,13 +41,13 @@ def future_covariates(
     a model with a smooth hazard. So it is computed again with an earlier time in place of the
     stop, and the two values are compared.
     """
-    suspects = covariates_on_the_stop_time(plan)
+    suspects = covariates_on_the_stop_time(formula)
     if not suspects or not sample.event.any():
         return []
 
-    comparisons = [_at_stop_and_first_event(plan, table, sample)]
+    comparisons = [_at_stop_and_first_event(formula, table, sample)]
     if has_smooth_hazard:
-        at_midpoint = _at_midpoint(plan, table, sample)
+        at_midpoint = _at_midpoint(formula, table, sample)
         if at_midpoint is not None:
             comparisons.append((table, at_midpoint))
 
@@ -57,10 +59,10 @@ def future_covariates(
 
 
 def _at_stop_and_first_event(
-    plan: BoundFormula, table: Table, sample: Sample
+    formula: BoundFormula, table: Table, sample: Sample
 ) -> tuple[Table, Table]:
     """The rows that are in some risk set; and the same, stopped at their first event time."""
-    events, risk_sets = event_risk_sets(sample, plan.time_tol)
+    events, risk_sets = event_risk_sets(sample, formula.time_tol)
     at_risk = np.flatnonzero(risk_sets.entry < risk_sets.exit)
 
     # An event time is taken from a row that fails then, so that it is in the data's own units.
@@ -69,10 +71,10 @@ def _at_stop_and_first_event(
     first_failures = table.take(failing_row[risk_sets.entry[at_risk]])
 
     at_stop = table.take(at_risk)
-    return at_stop, at_stop.with_columns_from(plan.roles["stop"].columns, first_failures)
+    return at_stop, at_stop.with_columns_from(formula.roles["stop"].columns, first_failures)
 
 
-def _at_midpoint(plan: BoundFormula, table: Table, sample: Sample) -> Table | None:
+def _at_midpoint(formula: BoundFormula, table: Table, sample: Sample) -> Table | None:
     """The rows with each stop moved back to the middle of the row.
 
     None for the equal periods of a panel, whose ends are known in advance, and if the start and
@@ -84,7 +86,7 @@ def _at_midpoint(plan: BoundFormula, table: Table, sample: Sample) -> Table | No
     if has_equal_periods:
         return None
 
-    names = [*plan.roles["start"].columns, *plan.roles["stop"].columns]
+    names = [*formula.roles["start"].columns, *formula.roles["stop"].columns]
     if len(names) != 2:
         return None
     if any(table.column(name).kind not in ("number", "integer") for name in names):
@@ -107,31 +109,31 @@ def _differs(expression: Expression, first: Table, second: Table) -> bool:
         )
 
 
-def warn_of_future_covariates(plan: BoundFormula, labels: list[str]) -> None:
+def warn_of_future_covariates(formula: BoundFormula, labels: list[str]) -> None:
     """Warn of the covariates that ``future_covariates`` listed, if there are any."""
     if labels:
         warn(
             f"{format_values(labels)} is computed from the stop time "
-            f"{plan.roles['stop'].label!r}, which a row does not know until it ends, so its "
-            "estimate and test are invalid. For an effect that changes with time, write tvc(x, "
-            "log(t)). In a parametric model, cut the rows at fixed times with split_episodes, and "
-            "use each piece's start.",
+            f"{formula.roles['stop'].label!r}, which a row does not know until it ends, so its "
+            "estimate and test are invalid. For a time-varying coefficient, write tvc(x, log(t)). "
+            "In a parametric model, cut the rows at fixed times with split_episodes, and use each "
+            "piece's start.",
             FormulaWarning,
         )
 
 
-def columns_determined_by_time(plan: BoundFormula, table: Table, sample: Sample) -> list[str]:
+def columns_determined_by_time(formula: BoundFormula, table: Table, sample: Sample) -> list[str]:
     """The covariates' columns that change within subjects, and are functions of time alone.
 
     An example is the number of the episode, after all subjects were split at the same times.
     """
     if sample.subjects is None or sample.start is None:
         return []
-    earlier, later = sample.histories(plan.time_tol).pairs
-    time_columns = columns_read_by(plan.role_expressions("start", "stop"))
+    earlier, later = sample.histories(formula.time_tol).pairs
+    time_columns = columns_read_by(formula.role_expressions("start", "stop"))
 
     names = []
-    for name in columns_read_by(plan.covariates()):
+    for name in columns_read_by(formula.covariates()):
         column = table.column(name)
         if np.ndim(column.values) > 1:
             continue

@@ -1,4 +1,4 @@
-"""Evaluate a plan's expressions on a table, check their values, and drop unusable rows."""
+"""Evaluate a formula's expressions on a table, check their values, and drop unusable rows."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ import pandas as pd
 from coxformula.common.messages import count, format_values
 from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array
+from coxformula.design.bound_formula import LABELLING_ROLES, BoundFormula
 from coxformula.design.options import StateOptions
-from coxformula.design.plan import LABELLING_ROLES, BoundFormula
 from coxformula.exceptions import DataError
 from coxformula.formula.evaluation import PendingTransform, TransformNotLearned
 from coxformula.formula.expression import Expression
@@ -81,20 +81,20 @@ class EvaluatedRows:
         self.pending: dict[Expression, PendingTransform] = {}
 
     @classmethod
-    def for_fit(cls, plan: BoundFormula, table: Table, mode: str) -> EvaluatedRows:
-        """Evaluate all of a plan's expressions, on the rows that contribute to a fit."""
-        rows = cls(table, mode, plan.missing)
-        rows.drop_incomplete(plan.expressions())
+    def for_fit(cls, formula: BoundFormula, table: Table, mode: str) -> EvaluatedRows:
+        """Evaluate all of a formula's expressions, on the rows that contribute to a fit."""
+        rows = cls(table, mode, formula.missing)
+        rows.drop_incomplete(formula.expressions())
 
         # Rows without weight or time go first, so that they place no knot and add no level.
-        numeric_roles = [role for role in plan.roles if role not in LABELLING_ROLES]
-        rows.evaluate(plan.role_expressions(*numeric_roles))
+        numeric_roles = [role for role in formula.roles if role not in LABELLING_ROLES]
+        rows.evaluate(formula.role_expressions(*numeric_roles))
         if rows.pending:
             return rows
-        rows.read_roles(plan.roles, plan.allows_negative_times)
-        rows.drop_never_at_risk(plan)
+        rows.read_roles(formula.roles, formula.allows_negative_times)
+        rows.drop_never_at_risk(formula)
 
-        rows.evaluate(plan.expressions())
+        rows.evaluate(formula.expressions())
         return rows
 
     @classmethod
@@ -258,38 +258,38 @@ class EvaluatedRows:
 
     # Rows that contribute nothing
 
-    def drop_never_at_risk(self, plan: BoundFormula) -> None:
+    def drop_never_at_risk(self, formula: BoundFormula) -> None:
         """Drop the rows with no weight, exposure or length; refuse times in the wrong order."""
         if "weights" in self.numbers:
             self.drop(self.numbers["weights"] == 0, ZERO_WEIGHT)
         if "exposure" in self.numbers:
-            self._drop_unexposed(plan)
+            self._drop_unexposed(formula)
         if "lower" in self.numbers:
-            self._check_intervals(plan)
+            self._check_intervals(formula)
         if "start" in self.numbers:
-            self._drop_zero_length(plan)
+            self._drop_zero_length(formula)
 
-    def _drop_unexposed(self, plan: BoundFormula) -> None:
+    def _drop_unexposed(self, formula: BoundFormula) -> None:
         """Drop the rows of a life table that have no exposure. They must have no deaths."""
         is_unexposed = self.numbers["exposure"] == 0
         is_impossible = is_unexposed & (self.numbers["deaths"] > 0)
         if is_impossible.any():
             raise DataError(
-                f"{plan.roles['deaths'].label!r} has deaths in "
+                f"{formula.roles['deaths'].label!r} has deaths in "
                 f"{row_labels(self.table.index, is_impossible)}, where the exposure "
-                f"{plan.roles['exposure'].label!r} is 0. Correct the exposure, or merge the row "
+                f"{formula.roles['exposure'].label!r} is 0. Correct the exposure, or merge the row "
                 "with a neighbouring age."
             )
         self.drop(is_unexposed, ZERO_EXPOSURE)
 
-    def _check_intervals(self, plan: BoundFormula) -> None:
+    def _check_intervals(self, formula: BoundFormula) -> None:
         """Check the ends of censoring intervals. Ends that are tied become one exact time."""
-        label = plan.roles["lower"].label
+        label = formula.roles["lower"].label
         index = self.table.index
         lower = self.numbers["lower"]
         upper = self.numbers["stop"]
 
-        is_exact = np.abs(upper - lower) <= plan.time_tol * np.abs(upper)
+        is_exact = np.abs(upper - lower) <= formula.time_tol * np.abs(upper)
         lower = np.where(is_exact, upper, lower)
         self.numbers["lower"] = lower
 
@@ -297,38 +297,41 @@ class EvaluatedRows:
         if is_reversed.any():
             raise DataError(
                 f"The interval's lower end {label!r} is above its upper end "
-                f"{plan.roles['stop'].label!r} in {row_labels(index, is_reversed)}. Correct them."
+                f"{formula.roles['stop'].label!r} in {row_labels(index, is_reversed)}. Correct "
+                "them."
             )
-        if not plan.allows_negative_times:
+        if not formula.allows_negative_times:
             finite_lower = np.where(lower == OPEN_END, 0, lower)
             roles.check_not_negative(finite_lower, label, "a duration", index)
 
-    def _drop_zero_length(self, plan: BoundFormula) -> None:
+    def _drop_zero_length(self, formula: BoundFormula) -> None:
         """Drop the rows whose start is tied with their stop, and refuse any that start later."""
         start = self.numbers["start"]
         stop = self.numbers["stop"]
-        tolerance = plan.time_tol * np.abs(stop)
+        tolerance = formula.time_tol * np.abs(stop)
 
         is_reversed = start > stop + tolerance
         if is_reversed.any():
             raise DataError(
-                f"The start {plan.roles['start'].label!r} is after the stop "
-                f"{plan.roles['stop'].label!r} in {row_labels(self.table.index, is_reversed)}. "
+                f"The start {formula.roles['start'].label!r} is after the stop "
+                f"{formula.roles['stop'].label!r} in {row_labels(self.table.index, is_reversed)}. "
                 "Correct those rows, or check the order of the arguments: Surv(start, stop, event)."
             )
 
         has_zero_length = start >= stop - tolerance
-        if plan.state_options is not None and "id" in plan.roles and has_zero_length.any():
-            self._refuse_instant_transitions(plan, plan.state_options, has_zero_length)
+        if formula.state_options is not None and "id" in formula.roles and has_zero_length.any():
+            self._refuse_instant_transitions(formula, formula.state_options, has_zero_length)
         self.drop(has_zero_length, ZERO_LENGTH)
 
     def _refuse_instant_transitions(
-        self, plan: BoundFormula, rules: StateOptions, has_zero_length: Array
+        self, formula: BoundFormula, state_options: StateOptions, has_zero_length: Array
     ) -> None:
         """Refuse a transition in a row of zero length, since dropping it would break a history."""
-        subjects = plan.roles["id"].evaluate(self.table, self.mode).as_category()
-        outcome = plan.roles["outcome"].evaluate(self.table, self.mode).as_category()
-        censored_code = find_levels(outcome.levels, pd.Index([rules.censored]), by_text=True)[0]
+        subjects = formula.roles["id"].evaluate(self.table, self.mode).as_category()
+        outcome = formula.roles["outcome"].evaluate(self.table, self.mode).as_category()
+        censored_code = find_levels(
+            outcome.levels, pd.Index([state_options.censored]), by_text=True
+        )[0]
 
         is_transition = outcome.values != censored_code
         has_other_rows = np.bincount(subjects.values)[subjects.values] > 1
@@ -336,13 +339,13 @@ class EvaluatedRows:
         if is_refused.any():
             identifiers = subjects.levels[np.unique(subjects.values[is_refused])]
             raise DataError(
-                f"The history of {plan.roles['id'].label!r} {format_values(identifiers)} has two "
-                f"moves at one time, in {row_labels(self.table.index, is_refused)}. Keep only the "
-                "later move, or set the two a little apart."
+                f"The history of {formula.roles['id'].label!r} {format_values(identifiers)} has "
+                f"two transitions at one time, in {row_labels(self.table.index, is_refused)}. Keep "
+                "only the later transition, or set the two a little apart."
             )
 
 
-def response_sample(plan: BoundFormula, rows: EvaluatedRows) -> Sample:
+def response_sample(formula: BoundFormula, rows: EvaluatedRows) -> Sample:
     """The times, events, weights and strata alone, for checks before the design is learned."""
     stop = rows.numbers["stop"]
     n_rows = len(stop)
@@ -355,8 +358,8 @@ def response_sample(plan: BoundFormula, rows: EvaluatedRows) -> Sample:
 
     strata = None
     n_strata = 1
-    if "strata" in plan.roles and n_rows > 0:
-        strata = rows.columns[plan.roles["strata"]].values
+    if "strata" in formula.roles and n_rows > 0:
+        strata = rows.columns[formula.roles["strata"]].values
         n_strata = int(strata.max()) + 1
 
     return Sample(

@@ -13,8 +13,8 @@ from coxformula.common.limits import check_size
 from coxformula.common.messages import count, format_values, warn
 from coxformula.common.messages import rows as row_labels
 from coxformula.common.types import Array
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.options import StateOptions
-from coxformula.design.plan import BoundFormula
 from coxformula.design.summary import DataSummary
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.expression import Expression
@@ -25,7 +25,8 @@ from coxformula.storage import storable
 
 INITIAL = "initial"  # the state before any event, where the data name none
 MARKOV_NOTE = (
-    "The probabilities assume a Markov process: a rate depends on no earlier state or time."
+    "The probabilities assume a Markov process: a transition hazard depends on no earlier state or "
+    "time."
 )
 
 
@@ -49,27 +50,29 @@ class States:
     n_events: int
 
     @classmethod
-    def learn(cls, plan: BoundFormula, rules: StateOptions, summary: DataSummary) -> States:
+    def learn(
+        cls, formula: BoundFormula, state_options: StateOptions, summary: DataSummary
+    ) -> States:
         """Find the states among the values of the outcome, and of ``state=`` if it was passed."""
-        outcome = plan.roles["outcome"]
+        outcome = formula.roles["outcome"]
         outcome_counts = summary.levels["outcome="]
         outcomes = _state_names(outcome.label, outcome_counts)
 
         named_origins = []
-        if "state" in plan.roles:
-            state_label = plan.roles["state"].label
+        if "state" in formula.roles:
+            state_label = formula.roles["state"].label
             named_origins = _state_names(state_label, summary.levels["state="]).tolist()
 
-        censored = _censored_label(outcome, outcomes, rules.censored, summary)
+        censored = _censored_label(outcome, outcomes, state_options.censored, summary)
         destinations = [name for name in outcomes.tolist() if name != censored]
-        if rules.absorbing == "all" and INITIAL in destinations:
+        if state_options.absorbing == "all" and INITIAL in destinations:
             raise DataError(
                 f"A cause in {outcome.label!r} is called {INITIAL!r}, as is the state before any "
                 "event. Rename it, or pass it as censored= if it means no event."
             )
         _check_one_spelling(named_origins, outcomes.tolist())
 
-        origins = named_origins if "state" in plan.roles else [INITIAL]
+        origins = named_origins if "state" in formula.roles else [INITIAL]
         names = list(dict.fromkeys([*origins, *destinations]))
         is_censoring = np.array([level == censored for level in outcome_counts.column.levels])
         return cls(
@@ -185,8 +188,8 @@ def _report_blanks(label: str, n_blank: int, censored: Hashable, has_censorings:
 
     if has_censorings:
         consequence = (
-            "If their events were of unknown cause, the incidences are now too low; give them a "
-            "cause of their own."
+            "If their events were of unknown cause, the cumulative incidences are now too low; "
+            "give them a cause of their own."
         )
     else:
         consequence = "No row in use is censored."

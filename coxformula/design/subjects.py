@@ -13,7 +13,7 @@ import numpy as np
 
 from coxformula.common.messages import format_value, quoted, warn
 from coxformula.common.types import Array
-from coxformula.design.plan import BoundFormula
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.terms.frailty import Frailty
 from coxformula.exceptions import FormulaWarning, InferenceWarning
 from coxformula.formula.expression import Expression
@@ -43,19 +43,19 @@ class SubjectCandidate(NamedTuple):
     expression: Expression
 
 
-def subject_candidates(plan: BoundFormula) -> list[SubjectCandidate]:
+def subject_candidates(formula: BoundFormula) -> list[SubjectCandidate]:
     """The variables that may identify subjects: the clusters, then the frailties' groups."""
-    candidates = [SubjectCandidate(cluster.label, cluster) for cluster in plan.clusters]
-    for term in plan.frailties():
+    candidates = [SubjectCandidate(cluster.label, cluster) for cluster in formula.clusters]
+    for term in formula.frailties():
         if term.expression is not None:
             candidates.append(SubjectCandidate(term.name, term.expression))
     return candidates
 
 
-def _candidate_codes(plan: BoundFormula, sample: Sample) -> list[Array]:
+def _candidate_codes(formula: BoundFormula, sample: Sample) -> list[Array]:
     """Each row's cluster or group, shape (n_rows,), for each of the ``subject_candidates``."""
-    cluster_codes = sample.clusters[: len(plan.clusters)]
-    terms_with_groups = [term for term in plan.group_terms if term.expression is not None]
+    cluster_codes = sample.clusters[: len(formula.clusters)]
+    terms_with_groups = [term for term in formula.group_terms if term.expression is not None]
     frailty_codes = [
         codes for term, codes in zip(terms_with_groups, sample.groups) if isinstance(term, Frailty)
     ]
@@ -63,14 +63,14 @@ def _candidate_codes(plan: BoundFormula, sample: Sample) -> list[Array]:
 
 
 def infer_subject_variable(
-    plan: BoundFormula, sample: Sample, candidate_codes: list[Array]
+    formula: BoundFormula, sample: Sample, candidate_codes: list[Array]
 ) -> Expression | None:
     """The first candidate within whose groups the rows follow each other in time, or None.
 
     ``candidate_codes`` has each row's group, for each of the ``subject_candidates``.
     """
-    for candidate, codes in zip(subject_candidates(plan), candidate_codes):
-        continuation = find_continuation(sample, codes, plan.time_tol)
+    for candidate, codes in zip(subject_candidates(formula), candidate_codes):
+        continuation = find_continuation(sample, codes, formula.time_tol)
         if continuation.verdict is Verdict.GROUPS_ARE_SUBJECTS:
             return candidate.expression
     return None
@@ -92,19 +92,21 @@ class Subjects:
     is_in_doubt: bool = False
 
     @classmethod
-    def of(cls, plan: BoundFormula, sample: Sample) -> Subjects:
+    def of(cls, formula: BoundFormula, sample: Sample) -> Subjects:
         """The subjects that ``id`` names, or else those that the times and clusters show."""
         if sample.subjects is not None:
             return cls(codes=sample.subjects)
         if sample.start is None:
             return cls(codes=None)
 
-        candidates = _candidate_codes(plan, sample)
+        candidates = _candidate_codes(formula, sample)
         if not candidates:
-            verdict = find_continuation(sample, groups=None, time_tol=plan.time_tol).verdict
+            verdict = find_continuation(sample, groups=None, time_tol=formula.time_tol).verdict
             return cls(codes=None, is_in_doubt=verdict is Verdict.POSSIBLE)
 
-        verdicts = [find_continuation(sample, codes, plan.time_tol).verdict for codes in candidates]
+        verdicts = [
+            find_continuation(sample, codes, formula.time_tol).verdict for codes in candidates
+        ]
         for codes, verdict in zip(candidates, verdicts):
             if verdict is Verdict.GROUPS_ARE_SUBJECTS:
                 return cls(codes=codes)
@@ -153,41 +155,41 @@ def first_row_weights(sample: Sample, subjects: Array | None, time_tol: float) -
     return np.where(is_first, sample.case_weights(), 0.0)
 
 
-def warn_of_panel_without_start(plan: BoundFormula, sample: Sample) -> None:
+def warn_of_panel_without_start(formula: BoundFormula, sample: Sample) -> None:
     """Warn if the rows of each cluster look like one subject's periods, and have no start time.
 
     Every row would then be at risk from time 0, and the subject would be counted many times over.
     """
-    if sample.start is not None or not _has_event_column(plan):
+    if sample.start is not None or not _has_event_column(formula):
         return
-    for candidate, codes in zip(subject_candidates(plan), _candidate_codes(plan, sample)):
-        continuation = find_continuation(sample, codes, plan.time_tol)
-        if warn_of_missing_start(plan, candidate.name, continuation):
+    for candidate, codes in zip(subject_candidates(formula), _candidate_codes(formula, sample)):
+        continuation = find_continuation(sample, codes, formula.time_tol)
+        if warn_of_missing_start(formula, candidate.name, continuation):
             return
 
 
-def warn_of_missing_start(plan: BoundFormula, group: str, continuation: Continuation) -> bool:
+def warn_of_missing_start(formula: BoundFormula, group: str, continuation: Continuation) -> bool:
     """Warn if the rows of each ``group`` are a panel without a start; return whether they are."""
     if continuation.verdict is not Verdict.START_IS_MISSING:
         return False
-    warn(_describe_missing_start(plan, group, continuation.period), FormulaWarning)
+    warn(_describe_missing_start(formula, group, continuation.period), FormulaWarning)
     return True
 
 
-def remedy_for_overlap(plan: BoundFormula, continuation: Continuation) -> str:
+def remedy_for_overlap(formula: BoundFormula, continuation: Continuation) -> str:
     """Advice for data in which two rows with the same ``id`` are at risk at the same time."""
-    label = plan.roles["id"].label
-    if continuation.verdict is Verdict.START_IS_MISSING and _has_event_column(plan):
-        return _describe_missing_start(plan, label, continuation.period)
+    label = formula.roles["id"].label
+    if continuation.verdict is Verdict.START_IS_MISSING and _has_event_column(formula):
+        return _describe_missing_start(formula, label, continuation.period)
 
     cluster = f"cluster({quoted(label, [label])})"
-    if "lower" in plan.roles:
+    if "lower" in formula.roles:
         return (
             "If they are the visits of one subject, keep only the last, or pass the time of "
             f"the visit before as entry=. Only for separate spells, write {cluster} in place "
             "of id=."
         )
-    if plan.state_options is not None and plan.state_options.absorbing != "all":
+    if formula.state_options is not None and formula.state_options.absorbing != "all":
         return (
             "Give each its own start on a clock that runs on through all states, as in "
             "Surv(start, stop, to)."
@@ -199,21 +201,22 @@ def remedy_for_overlap(plan: BoundFormula, continuation: Continuation) -> str:
     )
 
 
-def _has_event_column(plan: BoundFormula) -> bool:
-    return "event" in plan.roles or "outcome" in plan.roles
+def _has_event_column(formula: BoundFormula) -> bool:
+    return "event" in formula.roles or "outcome" in formula.roles
 
 
-def _describe_missing_start(plan: BoundFormula, group: str, period: float | None) -> str:
+def _describe_missing_start(formula: BoundFormula, group: str, period: float | None) -> str:
     """The message for a panel without start times. ``period`` is its step, if that is constant."""
-    if "lower" in plan.roles:
+    if "lower" in formula.roles:
         return (
-            f"The rows of each {group!r} look like the visits of one subject, and each counts "
-            "the time from 0 again. Keep only each subject's last row; or if its covariates "
-            "change, pass the time of the visit before as entry=, and name the subjects with id=."
+            f"The rows of each {group!r} look like the visits of one subject, and each counts the "
+            "time from 0 again. Keep only each subject's last row; or with time-dependent "
+            "covariates, pass the time of the visit before as entry=, and name the subjects with "
+            "id=."
         )
 
-    stop = plan.roles["stop"]
-    event = plan.roles["event"] if "event" in plan.roles else plan.roles["outcome"]
+    stop = formula.roles["stop"]
+    event = formula.roles["event"] if "event" in formula.roles else formula.roles["outcome"]
     stop_code = quoted(stop.label, stop.columns)
     event_code = quoted(event.label, event.columns)
     if period is None:

@@ -15,12 +15,12 @@ import pandas as pd
 
 from coxformula.common.messages import count, warn
 from coxformula.common.types import Array
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.labels import (
     check_compared_labels,
     rounded_identifiers,
     warn_of_rounded_identifiers,
 )
-from coxformula.design.plan import BoundFormula
 from coxformula.design.rows import ZERO_LENGTH, EvaluatedRows
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.expression import Expression
@@ -88,7 +88,7 @@ class DataSummary:
     outcomes_anywhere: set[Hashable] = field(default_factory=set)
 
     @classmethod
-    def of(cls, plan: BoundFormula, rows: EvaluatedRows) -> DataSummary:
+    def of(cls, formula: BoundFormula, rows: EvaluatedRows) -> DataSummary:
         """Summarise the evaluated rows of a frame, or of one partition."""
         if len(rows.table) == 0:
             return cls(0, rows.dropped, rows.missing_counts, rows.undefined)
@@ -96,9 +96,9 @@ class DataSummary:
         first_entry = np.inf
         origin = np.inf
         zoned = None
-        if "start" in plan.roles:
+        if "start" in formula.roles:
             first_entry = float(rows.numbers["start"].min())
-            start_column = rows.columns[plan.roles["start"]]
+            start_column = rows.columns[formula.roles["start"]]
             if start_column.kind == "date":
                 origin = first_entry
                 zoned = roles.has_time_zone(start_column)
@@ -117,12 +117,12 @@ class DataSummary:
             missing_counts=rows.missing_counts,
             undefined=rows.undefined,
             events=event_counts,
-            events_anywhere=_event_values_anywhere(plan, rows, event_counts),
-            rounded_identifiers=rounded_identifiers(plan.identifiers(), rows.table),
-            widths=_numeric_widths(plan, rows),
-            levels=_count_all_levels(plan, rows),
-            outcomes_anywhere=_outcomes_anywhere(plan, rows),
-            texts=_count_text_values(plan, rows),
+            events_anywhere=_event_values_anywhere(formula, rows, event_counts),
+            rounded_identifiers=rounded_identifiers(formula.identifiers(), rows.table),
+            widths=_numeric_widths(formula, rows),
+            levels=_count_all_levels(formula, rows),
+            outcomes_anywhere=_outcomes_anywhere(formula, rows),
+            texts=_count_text_values(formula, rows),
             in_days=durations,
             origin=origin,
             fractional_weights=has_fractional_weights,
@@ -161,7 +161,7 @@ class DataSummary:
         """The contrast that the user chose for each categorical variable, or None; by label."""
         return {label: counts.column.contrast for label, counts in self.levels.items()}
 
-    def check(self, plan: BoundFormula, rows: EvaluatedRows | None) -> None:
+    def check(self, formula: BoundFormula, rows: EvaluatedRows | None) -> None:
         """Raise or warn, once, of the problems that only the whole data can show.
 
         ``rows`` lets the messages name rows. It is None for data that are not in memory.
@@ -169,21 +169,21 @@ class DataSummary:
         if self.n_rows == 0:
             raise DataError(f"No rows are left to analyse. {self.describe_dropped_rows()}")
 
-        numbers_as_text = self._check_text_covariates(plan, rows)
+        numbers_as_text = self._check_text_covariates(formula, rows)
         for name, counts in self.texts.items():
-            if name not in numbers_as_text and not _is_cleaned_in_formula(name, plan):
+            if name not in numbers_as_text and not _is_cleaned_in_formula(name, formula):
                 values_in_use = counts.column.levels[counts.counts > 0]
-                roles.check_spellings(name, values_in_use, _censoring_value(name, plan))
+                roles.check_spellings(name, values_in_use, _censoring_value(name, formula))
 
         text_values = {name: counts.column.levels for name, counts in self.texts.items()}
-        check_compared_labels(plan.expressions(), text_values)
+        check_compared_labels(formula.expressions(), text_values)
         warn_of_rounded_identifiers(self.rounded_identifiers)
-        self._warn_of_dropped_rows(plan)
+        self._warn_of_dropped_rows(formula)
 
-    def _check_text_covariates(self, plan: BoundFormula, rows: EvaluatedRows | None) -> set[str]:
+    def _check_text_covariates(self, formula: BoundFormula, rows: EvaluatedRows | None) -> set[str]:
         """Report covariates that are numbers or dates read as text; return those of numbers."""
         numbers_as_text = set()
-        for label, expression in plan.factors.items():
+        for label, expression in formula.factors.items():
             counts = self.levels.get(label)
             if counts is None or counts.column.kind != "text":
                 continue
@@ -198,7 +198,7 @@ class DataSummary:
                 numbers_as_text.add(label)
         return numbers_as_text
 
-    def _warn_of_dropped_rows(self, plan: BoundFormula) -> None:
+    def _warn_of_dropped_rows(self, formula: BoundFormula) -> None:
         """Warn of rows that were dropped although none of their values was missing."""
         for label, where in self.undefined.items():
             warn(
@@ -209,8 +209,9 @@ class DataSummary:
         if self.dropped[ZERO_LENGTH]:
             warn(
                 f"Dropped {count(self.dropped[ZERO_LENGTH], 'row')} in which the start "
-                f"{plan.roles['start'].label!r} equals the stop {plan.roles['stop'].label!r}: such "
-                "a row is never at risk. To keep an event there, move its stop a little later.",
+                f"{formula.roles['start'].label!r} equals the stop "
+                f"{formula.roles['stop'].label!r}: such a row is never at risk. To keep an event "
+                "there, move its stop a little later.",
                 DataWarning,
             )
 
@@ -271,58 +272,58 @@ def _count_event_values(rows: EvaluatedRows) -> Counter[float]:
 
 
 def _event_values_anywhere(
-    plan: BoundFormula, rows: EvaluatedRows, event_counts: Counter[float]
+    formula: BoundFormula, rows: EvaluatedRows, event_counts: Counter[float]
 ) -> set[float]:
     """The values of the event indicator. If no row in use has 0, the other rows count too.
 
     A subset may hold only 1s, which are events under the coding 0/1 and censorings under 1/2.
     """
-    if "event" not in plan.roles:
+    if "event" not in formula.roles:
         return set()
-    name = plan.roles["event"].program.bare_name
+    name = formula.roles["event"].program.bare_name
     if name is None or 0 in event_counts:
         return set(event_counts)
     return roles.event_codes_of(rows.table.frame_column(name), name)
 
 
-def _outcomes_anywhere(plan: BoundFormula, rows: EvaluatedRows) -> set[Hashable]:
+def _outcomes_anywhere(formula: BoundFormula, rows: EvaluatedRows) -> set[Hashable]:
     """The values of a plain column of causes or states, in all rows of the frame."""
-    outcome = plan.roles.get("outcome")
+    outcome = formula.roles.get("outcome")
     if outcome is None or outcome.program.bare_name is None:
         return set()
     column = rows.table.frame_column(outcome.columns[0])
     return set(column.without_missing().as_category().levels[:_MAX_OUTCOMES])
 
 
-def _is_categorical(plan: BoundFormula, column: Column) -> bool:
+def _is_categorical(formula: BoundFormula, column: Column) -> bool:
     """Whether a covariate is coded by contrasts. Without a formula, all are numeric."""
-    return plan.formula is not None and column.kind in ("boolean", "text", "category")
+    return formula.text is not None and column.kind in ("boolean", "text", "category")
 
 
-def _numeric_widths(plan: BoundFormula, rows: EvaluatedRows) -> dict[str, int]:
+def _numeric_widths(formula: BoundFormula, rows: EvaluatedRows) -> dict[str, int]:
     """The number of columns of each numeric covariate, by label."""
     widths = {}
-    for label, expression in plan.factors.items():
+    for label, expression in formula.factors.items():
         column = rows.columns[expression]
-        if not _is_categorical(plan, column):
+        if not _is_categorical(formula, column):
             widths[label] = int(np.prod(column.values.shape[1:]))
     return widths
 
 
-def _count_all_levels(plan: BoundFormula, rows: EvaluatedRows) -> dict[str, LevelCounts]:
+def _count_all_levels(formula: BoundFormula, rows: EvaluatedRows) -> dict[str, LevelCounts]:
     """The level counts of the categorical covariates, the strata, the groups and the states."""
     levels = {}
-    for label, expression in plan.factors.items():
+    for label, expression in formula.factors.items():
         column = rows.columns[expression]
-        if _is_categorical(plan, column):
+        if _is_categorical(formula, column):
             levels[label] = _count_levels(column, expression, rows)
 
-    for expression in [*plan.role_expressions("strata"), *plan.group_expressions()]:
+    for expression in [*formula.role_expressions("strata"), *formula.group_expressions()]:
         levels[expression.label] = _count_levels(rows.columns[expression], expression, rows)
 
     for role in ("outcome", "state"):
-        if role in plan.roles:
-            expression = plan.roles[role]
+        if role in formula.roles:
+            expression = formula.roles[role]
             column = rows.columns[expression].as_category()
             levels[f"{role}="] = _count_levels(column, expression, rows)
     return levels
@@ -335,11 +336,13 @@ def _count_levels(column: Column, expression: Expression, rows: EvaluatedRows) -
     return LevelCounts.of(column)
 
 
-def _count_text_values(plan: BoundFormula, rows: EvaluatedRows) -> dict[str, LevelCounts]:
+def _count_text_values(formula: BoundFormula, rows: EvaluatedRows) -> dict[str, LevelCounts]:
     """The values of the text and categorical columns whose spelling is to be checked, by name."""
-    checked = replace(plan, offsets=[])  # text in an offset is refused later
+    checked = replace(formula, offsets=[])  # text in an offset is refused later
     if rows.mode != "learn":  # the clusters and subjects of data on disk may not fit in memory
-        other_roles = {role: expression for role, expression in plan.roles.items() if role != "id"}
+        other_roles = {
+            role: expression for role, expression in formula.roles.items() if role != "id"
+        }
         checked = replace(checked, clusters=[], roles=other_roles)
 
     return {
@@ -349,16 +352,16 @@ def _count_text_values(plan: BoundFormula, rows: EvaluatedRows) -> dict[str, Lev
     }
 
 
-def _censoring_value(name: str, plan: BoundFormula) -> Hashable:
+def _censoring_value(name: str, formula: BoundFormula) -> Hashable:
     """The value that marks a censoring, if the column holds the causes or states; else None."""
-    if plan.state_options is None or plan.roles["outcome"].program.bare_name != name:
+    if formula.state_options is None or formula.roles["outcome"].program.bare_name != name:
         return None
-    return plan.state_options.censored
+    return formula.state_options.censored
 
 
-def _is_cleaned_in_formula(name: str, plan: BoundFormula) -> bool:
+def _is_cleaned_in_formula(name: str, formula: BoundFormula) -> bool:
     """Whether every use of a text column goes through its string methods, as ``g.str.lower()``."""
-    for expression in plan.expressions():
+    for expression in formula.expressions():
         for reference in expression.program.references:
             if reference.name == name and reference.member != "str":
                 return False

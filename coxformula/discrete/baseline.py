@@ -54,7 +54,7 @@ class BaselineExtrapolation:
     signs: Array
 
     def basis(self, periods: Array, n_strata: int) -> tuple[Array, Array]:
-        """The ``basis`` and ``certain`` of a ``PeriodBaseline`` for these periods."""
+        """The ``basis`` and ``infinite_sign`` of a ``PeriodBaseline`` for these periods."""
         full_basis = _repeat_by_stratum(self.columns[periods - 1], n_strata)
         return _without_infinite_levels(full_basis, self.signs)
 
@@ -149,7 +149,7 @@ def build_baseline(
     """The baseline for these data. ``shape`` is the user's ``baseline`` argument."""
     design = frame.design
     n_strata = design.n_strata
-    labels = {role: expression.label for role, expression in design.plan.roles.items()}
+    labels = {role: expression.label for role, expression in design.formula.roles.items()}
     counts = frame.sum_over_partitions(count_periods, labels)
     periods = _periods_to_fit(counts, design, shape)
     at_risk = counts.at_risk()[periods]
@@ -205,7 +205,7 @@ def _periods_to_fit(counts: PeriodCounts, design: Design, shape: BaselineShape) 
         periods = np.arange(1, len(counts.events))
 
     # A frailty's distribution at delayed entry depends on the hazard before anyone entered.
-    has_frailty = len(design.plan.frailties()) > 0
+    has_frailty = len(design.formula.frailties()) > 0
     if has_frailty:
         return periods
     return periods[periods > counts.first_start()]
@@ -278,4 +278,4 @@ def _check_baseline_size(n_periods: int, n_strata: int, n_columns: int) -> None:
         check_size("table_cells", n_cells * (10 * n_params + 100), "Cells in the baseline", remedy)
     else:
         remedy = "Use longer periods, a baseline with few terms such as 'log(t)', or CoxPHModel."
-        check_size("design_columns", 2 * n_cells, "Periods times strata, doubled", remedy)
+        check_size("design_columns", 2 * n_cells, "Baseline columns (2 x periods x strata)", remedy)

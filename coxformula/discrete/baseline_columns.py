@@ -80,8 +80,8 @@ def _piece_indicators(periods: Array, breaks: Array) -> BaselineColumns:
     are_fractional = np.any(breaks % 1)
     if are_not_rising or are_fractional or np.any(breaks >= periods[-1]):
         raise ValueError(
-            f"The breaks in baseline must be rising periods, before the last one, {periods[-1]}; "
-            f"got {format_values(breaks)}."
+            "The breaks in baseline must be increasing periods, before the last one, "
+            f"{periods[-1]}; got {format_values(breaks)}."
         )
     names = [f"period({low:g}, {high:g}]" for low, high in pairwise([0, *breaks, np.inf])]
     n_pieces = len(names)
@@ -107,8 +107,13 @@ def _formula_columns(periods: Array, formula: str, eval_env: object) -> Baseline
         DataOptions({}, missing="raise", eval_env=eval_env),
         DesignOptions(intercept=True),
     )
-    plan = frame.design.plan
-    if not plan.intercept or plan.offsets or plan.clusters or plan.strata_names:
+    bound_formula = frame.design.formula
+    if (
+        not bound_formula.has_intercept
+        or bound_formula.offsets
+        or bound_formula.clusters
+        or bound_formula.strata_names
+    ):
         raise FormulaError(
             f"baseline takes ordinary terms in t, and keeps its intercept; got {formula!r}."
         )

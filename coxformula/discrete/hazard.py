@@ -41,12 +41,12 @@ class DiscreteHazard(RowwiseHazard):
             return None
         likelihood = self.specification.likelihood
         assert isinstance(likelihood, AbsorbedLikelihood)
-        labels = [term.label for term in self.design.plan.group_terms]
+        labels = [term.label for term in self.design.formula.group_terms]
         return likelihood.group_effects(self.estimate.params, labels)
 
     @cached_property
     def predictor(self) -> PeriodPredictor:
-        """For the periods of the data. Its ``through`` reaches earlier and later ones."""
+        """For the periods of the data. Its ``extended_to`` reaches earlier and later ones."""
         specification = self.specification
         first_entry = self.design.first_entry
         reaches_period_1 = specification.baseline.extended_to().periods[0] == 1

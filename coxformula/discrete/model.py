@@ -67,10 +67,12 @@ class DiscreteTimeModel(FormulaOnlyModel[DiscreteTimeResults]):
         DiscreteTimeModel
         """
         link = check_choice("link", link, RATIO_OF_LINK)
-        request = DataOptions({"weights": weights, "id": id}, subset, missing, eval_env=eval_env)
-        layout = DesignOptions(
+        data_options = DataOptions(
+            {"weights": weights, "id": id}, subset, missing, eval_env=eval_env
+        )
+        design_options = DesignOptions(
             estimator=Estimator.DISCRETE_TIME, is_discrete_time=True, drop_cols=drop_cols
         )
-        frame = read_model_frame(formula, data, request, layout)
+        frame = read_model_frame(formula, data, data_options, design_options)
         period_baseline = build_baseline(frame, link, baseline, eval_env)
         return cls(PeriodSpecification(frame, link, period_baseline))

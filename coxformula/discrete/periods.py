@@ -95,8 +95,10 @@ class PeriodLikelihood(RowLikelihood):
         return np.append(np.zeros(self.n_columns), self.baseline.is_intercept)
 
     def family_space(self) -> ParameterSpace:
-        outline = self.data.outline
-        column_scale, _ = scale_of_columns(outline.column_minima, outline.column_maxima)
+        sample_summary = self.data.sample_summary
+        column_scale, _ = scale_of_columns(
+            sample_summary.column_minima, sample_summary.column_maxima
+        )
         # With centred covariates, the baseline's levels are higher by centre'b.
         to_reported = np.eye(self.n_family_params)
         to_reported[:, : self.n_columns] -= np.outer(self.level_direction(), self.data.centre)
@@ -151,7 +153,7 @@ class PeriodLikelihood(RowLikelihood):
     def magnitudes(self) -> Array:
         """The coefficients' information before the baseline takes any; 0 for a constant column."""
         _, is_constant = scale_of_columns(
-            self.data.outline.column_minima, self.data.outline.column_maxima
+            self.data.sample_summary.column_minima, self.data.sample_summary.column_maxima
         )
         return np.where(is_constant, 0, self._information_at_start.diagonal()[: self.n_columns])
 

@@ -54,7 +54,7 @@ class DiscreteTimeResults(SurvivalResults, HazardRatioResults, FrailtyResults):
         if skips_periods or (baseline.infinite_sign < 0).any():
             notes.append("Where no one fails the hazard is 0, with no parameter.")
         if self._spec.has_absorbed_effects:
-            names = [term.name for term in self._spec.design.plan.group_terms]
+            names = [term.name for term in self._spec.design.formula.group_terms]
             notes.append(f"Absorbed: {format_values(names)}.")
         return SummaryParts(facts=facts) + self._frailty_parts(alpha) + SummaryParts(notes=notes)
 

@@ -16,7 +16,7 @@ from coxformula.discrete.periods import PeriodLikelihood, RowPeriods
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.parameters import Parameter, Role
 from coxformula.postestimation.ratios import RatioKind
-from coxformula.risksets.outline import SampleSummary
+from coxformula.risksets.sample_summary import SampleSummary
 from coxformula.rowwise.data import RowData
 from coxformula.rowwise.groups import FrailtyGroups, frailty_groups_of
 from coxformula.rowwise.specification import RowwiseSpecification
@@ -47,13 +47,13 @@ class PeriodSpecification(RowwiseSpecification):
         sample = self.frame.sample
         if sample is None or sample.start is None:
             return False
-        groups = frailty_groups_of(sample, self.design.plan)
+        groups = frailty_groups_of(sample, self.design.formula)
         entries = sample.start if groups is None else sample.start[groups.is_entry]
         return bool(entries.any())
 
     @property
     def has_absorbed_effects(self) -> bool:
-        return len(self.design.plan.absorbed_terms()) > 0 and self.frailty_term is None
+        return len(self.design.formula.absorbed_terms()) > 0 and self.frailty_term is None
 
     def other_parameters(self) -> list[Parameter]:
         role = Role.BASELINE_LEVEL if self.baseline.is_stepwise else Role.ANCILLARY
@@ -64,8 +64,10 @@ class PeriodSpecification(RowwiseSpecification):
 
     def build_likelihood(self) -> PeriodLikelihood | AbsorbedLikelihood:
         likelihood_class = self._likelihood_class()
-        outline = self.frame.sum_over_partitions(SampleSummary.of)
-        data = RowData.of(self.frame, outline, centre=outline.column_sums / self.design.n_rows)
+        sample_summary = self.frame.sum_over_partitions(SampleSummary.of)
+        data = RowData.of(
+            self.frame, sample_summary, centre=sample_summary.column_sums / self.design.n_rows
+        )
 
         groups = self.checked_frailty_groups()
         if groups is None and self.link == "logit" and self.frailty_term is not None:

@@ -15,33 +15,33 @@ from coxformula.frames.sources import is_dask
 
 
 def read_model_frame(
-    formula: str, data: Data, request: DataOptions, layout: DesignOptions
+    formula: str, data: Data, data_options: DataOptions, design_options: DesignOptions
 ) -> ModelFrame:
     """The model frame of a regression's formula. The rows of a Dask frame stay where they are."""
     if not is_dask(data):
-        return read_formula(formula, data, request, layout)
+        return read_formula(formula, data, data_options, design_options)
 
     from coxformula.distributed.frame import read_partitions
 
-    return read_partitions(formula, data, request, layout)
+    return read_partitions(formula, data, data_options, design_options)
 
 
 def read_grouped_data(
-    formula: str, data: Data, request: DataOptions, is_test: bool
+    formula: str, data: Data, data_options: DataOptions, is_test: bool
 ) -> GroupedSample:
     """The rows and groups for Kaplan-Meier curves, or with ``is_test`` for the log-rank test.
 
     A Dask frame is reduced to its distinct rows, each with its total weight.
     """
     if not is_dask(data):
-        return read_groups(formula, data, request, is_test)
+        return read_groups(formula, data, data_options, is_test)
 
     from coxformula.distributed.frame import read_partitions
     from coxformula.distributed.tallies import tally_groups
 
-    layout = DesignOptions(needs_events=is_test, is_grouping_formula=True)
-    frame = read_partitions(formula, data, request, layout)
-    check_group_formula(frame.design.plan, is_test)
+    design_options = DesignOptions(needs_events=is_test, is_grouping_formula=True)
+    frame = read_partitions(formula, data, data_options, design_options)
+    check_group_formula(frame.design.formula, is_test)
     return tally_groups(frame, is_test)
 
 

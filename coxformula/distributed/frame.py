@@ -16,6 +16,7 @@ from dask.delayed import Delayed
 
 from coxformula.common.types import Array, Data, Sum, Values
 from coxformula.design.binding import bind_formula, check_cluster_count
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame, check_terms
 from coxformula.design.keywords import keyword_expressions
@@ -25,7 +26,6 @@ from coxformula.design.pitfalls import (
     future_covariates,
     warn_of_future_covariates,
 )
-from coxformula.design.plan import BoundFormula
 from coxformula.design.rows import EvaluatedRows
 from coxformula.design.subjects import warn_of_missing_start
 from coxformula.design.summary import DataSummary, merge_counts
@@ -36,7 +36,7 @@ from coxformula.exceptions import DataError
 from coxformula.formula.evaluation import PendingTransform, remember_order
 from coxformula.frames.table import Table
 from coxformula.inference.likelihood import Meat
-from coxformula.risksets.comparison import fingerprint
+from coxformula.risksets.fingerprint import fingerprint
 from coxformula.risksets.sample import Sample
 
 
@@ -56,7 +56,7 @@ class PartitionedFrame(ModelFrame):
     @cached_property
     def partitions(self) -> list[Delayed]:
         """The delayed pandas frames, with only the columns that the model reads."""
-        return _used_columns(self.dask_frame, self.design.plan).to_delayed()
+        return _used_columns(self.dask_frame, self.design.formula).to_delayed()
 
     def sum_over_partitions(self, function: Callable[..., Sum], *args: object) -> Sum:
         """The sum over the partitions of ``function(sample, *args)``, in one pass."""
@@ -82,7 +82,7 @@ class PartitionedFrame(ModelFrame):
         if not clustered:
             return [self.sum_over_partitions(_meat_of_rows, job)]
 
-        clusters = self.design.plan.clusters
+        clusters = self.design.formula.clusters
         if len(clusters) == 2:
             first, second = clusters
             clusterings = [[first], [second], [first, second]]
@@ -101,7 +101,7 @@ class PartitionedFrame(ModelFrame):
 
     def lazy_rows(self) -> Data:
         """The rows in use, as a Dask frame."""
-        columns = _used_columns(self.dask_frame, self.design.plan)
+        columns = _used_columns(self.dask_frame, self.design.formula)
         job = Job(_rows_in_use, args=(self.design,))
         return columns.map_partitions(job.run, meta=empty_like(columns))
 
@@ -119,22 +119,24 @@ class PartitionedFrame(ModelFrame):
         _require_column_names("groups", groups)
         clusters = keyword_expressions("groups", groups, Table(empty_like(self.dask_frame)))
         check_cluster_count(len(clusters))
-        plan = replace(self.design.plan, clusters=clusters)
+        formula = replace(self.design.formula, clusters=clusters)
 
-        only_clusters = BoundFormula(formula=None, response_label="", roles={}, clusters=clusters)
+        only_clusters = BoundFormula(text=None, response_label="", roles={}, clusters=clusters)
         cluster_labels = _used_columns(self.dask_frame, only_clusters)
         if cluster_labels.isna().any().compute().any():
             # Those rows are dropped, which can change the levels, the knots and the counts.
-            return _learn_design(plan.with_transforms_reset(), self.dask_frame, self.layout)
+            return _learn_design(
+                formula.with_transforms_reset(), self.dask_frame, self.design_options
+            )
 
-        clustered = replace(self, design=replace(self.design, plan=plan))
+        clustered = replace(self, design=replace(self.design, formula=formula))
         _warn_of_panel_without_start(clustered.design, clustered.partitions)
         return clustered
 
 
-def _used_columns(dask_frame: Data, plan: BoundFormula) -> Data:
-    """Only the columns that the plan reads, so that Dask need not load the others."""
-    used_names = set(plan.columns())
+def _used_columns(dask_frame: Data, formula: BoundFormula) -> Data:
+    """Only the columns that the formula reads, so that Dask need not load the others."""
+    used_names = set(formula.columns())
     return dask_frame[[name for name in dask_frame.columns if str(name) in used_names]]
 
 
@@ -184,21 +186,21 @@ def _fingerprint_in_a_list(sample: Sample) -> list[dict[str, int]]:
 
 
 def read_partitions(
-    formula: str, data: Data, request: DataOptions, layout: DesignOptions
+    formula: str, data: Data, data_options: DataOptions, design_options: DesignOptions
 ) -> PartitionedFrame:
     """Learn a formula's design from a Dask frame. What needs the rows in memory is refused."""
     if not isinstance(empty_like(data), pd.DataFrame):
         raise DataError(f"The data must be a Dask DataFrame; got {type(data).__name__}.")
-    for keyword, value in request.keyword_columns.items():
+    for keyword, value in data_options.keyword_columns.items():
         _require_column_names(keyword, value)
-    dask_frame = _select_subset(data, request.subset)
+    dask_frame = _select_subset(data, data_options.subset)
 
-    plan = bind_formula(formula, Table(empty_like(dask_frame)), request)
-    _refuse_terms_that_need_memory(plan)
-    check_terms(plan, layout)
-    if layout.is_grouping_formula:
-        plan.terms = [(label,) for label in plan.factors]
-    return _learn_design(plan, dask_frame, layout)
+    bound_formula = bind_formula(formula, Table(empty_like(dask_frame)), data_options)
+    _refuse_terms_that_need_memory(bound_formula)
+    check_terms(bound_formula, design_options)
+    if design_options.is_grouping_formula:
+        bound_formula.terms = [(label,) for label in bound_formula.factors]
+    return _learn_design(bound_formula, dask_frame, design_options)
 
 
 def _require_column_names(keyword: str, value: Values) -> None:
@@ -220,12 +222,12 @@ def _select_subset(data: Data, subset: Values) -> Data:
     return data[subset]
 
 
-def _refuse_terms_that_need_memory(plan: BoundFormula) -> None:
-    labels = [term.label for term in plan.group_terms]
-    labels.extend(plan.tvc_terms)
-    if plan.cure_terms is not None:
+def _refuse_terms_that_need_memory(formula: BoundFormula) -> None:
+    labels = [term.label for term in formula.group_terms]
+    labels.extend(formula.tvc_terms)
+    if formula.cure_terms is not None:
         labels.append("cure=")
-    if plan.state_options is not None and "id" in plan.roles:
+    if formula.state_options is not None and "id" in formula.roles:
         labels.append("With causes, id=")
     if labels:
         raise NotImplementedError(
@@ -234,25 +236,29 @@ def _refuse_terms_that_need_memory(plan: BoundFormula) -> None:
         )
 
 
-def _learn_design(plan: BoundFormula, dask_frame: Data, layout: DesignOptions) -> PartitionedFrame:
+def _learn_design(
+    formula: BoundFormula, dask_frame: Data, design_options: DesignOptions
+) -> PartitionedFrame:
     """Read all partitions for the levels, transforms and counts, and warn of doubtful data."""
-    _remember_category_orders(plan, dask_frame)
-    partitions = _used_columns(dask_frame, plan).to_delayed()
-    summary = _summarize(plan, partitions)
+    _remember_category_orders(formula, dask_frame)
+    partitions = _used_columns(dask_frame, formula).to_delayed()
+    summary = _summarize(formula, partitions)
 
-    design = Design.learn(plan, summary, layout, rows=None)
-    if "id" in plan.roles:
+    design = Design.learn(formula, summary, design_options, rows=None)
+    if "id" in formula.roles:
         design = with_subject_counts(design, partitions)
 
-    _warn_of_future_covariates(design, partitions, layout)
+    _warn_of_future_covariates(design, partitions, design_options)
     _warn_of_panel_without_start(design, partitions)
-    return PartitionedFrame(design, sample=None, table=None, layout=layout, dask_frame=dask_frame)
+    return PartitionedFrame(
+        design, sample=None, table=None, design_options=design_options, dask_frame=dask_frame
+    )
 
 
-def _remember_category_orders(plan: BoundFormula, dask_frame: Data) -> None:
+def _remember_category_orders(formula: BoundFormula, dask_frame: Data) -> None:
     """Give code that uses an ordered category the order of the first partition."""
     empty_table = Table(empty_like(dask_frame))
-    for expression in plan.expressions():
+    for expression in formula.expressions():
         if expression.program.bare_name is not None:  # a column as it is, with no code
             continue
         for name in expression.columns:
@@ -271,7 +277,7 @@ class _PartialSummary:
         It is complete only if nothing is pending.
     pending : dict of PendingTransform
         The moments that transforms such as ``center`` must learn before they can be evaluated, by
-        the position of their expression in the plan.
+        the position of their expression in the formula.
     """
 
     summary: DataSummary
@@ -282,23 +288,23 @@ class _PartialSummary:
         return _PartialSummary(self.summary + other.summary, pending)
 
 
-def _summarize(plan: BoundFormula, partitions: list[Delayed]) -> DataSummary:
-    """The summary of all rows. Until the plan's transforms have learned, each pass teaches them."""
+def _summarize(formula: BoundFormula, partitions: list[Delayed]) -> DataSummary:
+    """The summary of all rows. The formula's transforms are learned first, in earlier passes."""
     while True:
-        total: _PartialSummary = add_up(for_each(partitions, _summarize_partition, plan))
+        total: _PartialSummary = add_up(for_each(partitions, _summarize_partition, formula))
         if not total.pending:
             return total.summary
         for position, transform in total.pending.items():
-            plan.expressions()[position].learn(transform)
+            formula.expressions()[position].learn(transform)
 
 
-def _summarize_partition(partition: pd.DataFrame, plan: BoundFormula) -> _PartialSummary:
-    rows = EvaluatedRows.for_fit(plan, Table(partition), "partition")
+def _summarize_partition(partition: pd.DataFrame, formula: BoundFormula) -> _PartialSummary:
+    rows = EvaluatedRows.for_fit(formula, Table(partition), "partition")
     if not rows.pending:
-        return _PartialSummary(DataSummary.of(plan, rows), pending={})
+        return _PartialSummary(DataSummary.of(formula, rows), pending={})
 
     # By position, since a worker may have a copy of the expression.
-    expressions = plan.expressions()
+    expressions = formula.expressions()
     pending = {
         expressions.index(expression): transform for expression, transform in rows.pending.items()
     }
@@ -310,36 +316,36 @@ def _summarize_partition(partition: pd.DataFrame, plan: BoundFormula) -> _Partia
 
 
 def _warn_of_future_covariates(
-    design: Design, partitions: list[Delayed], layout: DesignOptions
+    design: Design, partitions: list[Delayed], design_options: DesignOptions
 ) -> None:
     """Warn of covariates that are computed from a row's stop time, and so look ahead."""
-    if not covariates_on_the_stop_time(design.plan):
+    if not covariates_on_the_stop_time(design.formula):
         return
-    labels = add_up(for_each(partitions, _future_covariates_of_partition, design, layout))
+    labels = add_up(for_each(partitions, _future_covariates_of_partition, design, design_options))
     distinct_labels = list(dict.fromkeys(labels))
-    warn_of_future_covariates(design.plan, distinct_labels)
+    warn_of_future_covariates(design.formula, distinct_labels)
 
 
 def _future_covariates_of_partition(
     partition: pd.DataFrame,
     design: Design,
-    layout: DesignOptions,
+    design_options: DesignOptions,
 ) -> list[str]:
     rows = fitted_rows(partition, design)
     if len(rows.table) == 0:
         return []
     sample = design.sample(rows, with_clusters=False)
-    return future_covariates(design.plan, rows.table, sample, layout.has_smooth_hazard)
+    return future_covariates(design.formula, rows.table, sample, design_options.has_smooth_hazard)
 
 
 def _warn_of_panel_without_start(design: Design, partitions: list[Delayed]) -> None:
     """Warn, once, if each cluster's rows look like one subject's visits without start times."""
-    plan = design.plan
-    has_endings = "event" in plan.roles or "outcome" in plan.roles
-    if "start" in plan.roles or not has_endings:
+    formula = design.formula
+    has_endings = "event" in formula.roles or "outcome" in formula.roles
+    if "start" in formula.roles or not has_endings:
         return
-    for cluster in plan.clusters:
+    for cluster in formula.clusters:
         continuation = panel_evidence(design, partitions, cluster).continuation()
-        has_warned = warn_of_missing_start(plan, cluster.label, continuation)
+        has_warned = warn_of_missing_start(formula, cluster.label, continuation)
         if has_warned:
             return

@@ -142,14 +142,14 @@ def with_subject_counts(design: Design, partitions: list[Delayed]) -> Design:
 
     Raises ``DataError`` if two rows of one subject overlap in time.
     """
-    plan = design.plan
-    subject = plan.roles["id"]
+    formula = design.formula
+    subject = formula.roles["id"]
     spells = for_each(partitions, _spells, design, subject)
     whole_subjects = _shuffle_by_key(spells, _NO_SPELLS)
-    counts: _SubjectCounts = add_up(for_each(whole_subjects, _SubjectCounts.of, plan.time_tol))
+    counts: _SubjectCounts = add_up(for_each(whole_subjects, _SubjectCounts.of, formula.time_tol))
 
     if counts.n_overlaps > 0:
-        if "start" in plan.roles:
+        if "start" in formula.roles:
             continuation = Continuation(Verdict.SEPARATE)
         else:
             continuation = panel_evidence(design, partitions, subject).continuation()

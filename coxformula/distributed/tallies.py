@@ -48,7 +48,7 @@ def tally_groups(frame: PartitionedFrame, is_test: bool) -> GroupedSample:
 
     group_columns = {
         label: _as_column(values[_group_column_name(label)], design.coding.levels.get(label))
-        for label in design.plan.factors
+        for label in design.formula.factors
     }
     strata = None if sample.strata is None else _as_column(sample.strata, design.strata_levels)
     return divide_into_groups(design, sample, group_columns, strata, is_test)
@@ -56,12 +56,12 @@ def tally_groups(frame: PartitionedFrame, is_test: bool) -> GroupedSample:
 
 def _check_tally_suffices(design: Design, is_test: bool) -> None:
     """Refuse what needs the rows one by one, or has no single value in a row."""
-    plan = design.plan
+    formula = design.formula
     has_robust_curves = design.has_fractional_weights and not is_test
-    if plan.clusters or "id" in plan.roles or has_robust_curves:
+    if formula.clusters or "id" in formula.roles or has_robust_curves:
         raise NotImplementedError(
-            "With subjects or robust errors, this needs the data in memory. Call .compute() on "
-            "the frame."
+            "With subjects or robust standard errors, this needs the data in memory. Call "
+            ".compute() on the frame."
         )
     if any(width > 1 for width in design.coding.widths.values()):
         raise FormulaError("A variable of several columns cannot name groups.")
@@ -113,7 +113,7 @@ def _tally_partition(partition: pd.DataFrame, design: Design, most_rows: int) ->
     sample = design.sample(rows, with_clusters=False)
 
     columns = {}
-    for label, expression in design.plan.factors.items():
+    for label, expression in design.formula.factors.items():
         column = rows.columns[expression]
         levels = design.coding.levels.get(label)
         if levels is None:

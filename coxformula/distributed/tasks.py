@@ -61,4 +61,4 @@ def _sum_skipping_none(*values: Any) -> Any:
 
 def fitted_rows(partition: pd.DataFrame, design: Design) -> EvaluatedRows:
     """The partition's rows that the fit uses, with the formula's expressions evaluated on them."""
-    return EvaluatedRows.for_fit(design.plan, Table(partition), "apply")
+    return EvaluatedRows.for_fit(design.formula, Table(partition), "apply")

@@ -320,8 +320,8 @@ def _times_of_changes(
         )
     if roles.has_time_zone(column) != spell_times.has_zone:
         raise DataError(
-            f"Only one of {time!r} and the spells' dates has a time zone, so the time between "
-            "them is unknown. Say where the other's clock stood, with .dt.tz_localize."
+            f"Only one of {time!r} and the spells' dates has a time zone, so the time between them "
+            "is unknown. Give the other its time zone, with .dt.tz_localize."
         )
     return column.days() - spell_times.origin
 

@@ -72,7 +72,7 @@ class FineGrayLikelihood(CoxLikelihood):
     """
 
     def __init__(self, sample: Sample, ties: str, design: Design, tied_censoring: str) -> None:
-        time_tol = design.plan.time_tol
+        time_tol = design.formula.time_tol
         self.sample = sample
         self.has_frequency_weights = not design.has_fractional_weights
         self.censoring = CensoringDistribution(

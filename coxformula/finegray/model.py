@@ -76,7 +76,7 @@ class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
         -------
         FineGrayModel
         """
-        request = DataOptions(
+        data_options = DataOptions(
             keyword_columns={"id": id, "weights": weights, "censoring_groups": censoring_groups},
             subset=subset,
             missing=missing,
@@ -84,10 +84,10 @@ class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
             eval_env=eval_env,
             state_options=StateOptions(censored, absorbing="all"),
         )
-        layout = DesignOptions(
+        design_options = DesignOptions(
             estimator=Estimator.FINE_GRAY, needs_subjects=True, drop_cols=drop_cols
         )
-        frame = read_formula(formula, data, request, layout)
+        frame = read_formula(formula, data, data_options, design_options)
 
         order = "together" if tied_censoring is None else tied_censoring
         specification = FineGraySpecification(frame, ties, cause, tied_censoring=order)

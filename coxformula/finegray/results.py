@@ -48,11 +48,11 @@ class FineGrayResults(CoxPHResults):
             notes.append("Censorings that are tied with events come after them.")
         if design.n_subjects is not None and design.n_subjects < design.n_rows:
             notes.append(
-                "After a competing event a subject keeps the covariates of its last row. For an "
-                "effect that changes with time, use tvc()."
+                "After a competing event a subject keeps the covariates of its last row. For a "
+                "time-varying coefficient, use tvc()."
             )
-        if "censoring_groups" in design.plan.roles:
-            label = design.plan.roles["censoring_groups"].label
+        if "censoring_groups" in design.formula.roles:
+            label = design.formula.roles["censoring_groups"].label
             notes.append(f"Censoring is estimated within {label!r}.")
         return super()._summary_parts(alpha) + SummaryParts(facts=facts, notes=notes)
 

@@ -77,7 +77,7 @@ class FineGraySpecification(CoxSpecification):
         sample = self.sample
         if sample.censoring_groups is None:
             return
-        label = self.design.plan.roles["censoring_groups"].label
+        label = self.design.formula.roles["censoring_groups"].label
         remedy = f"Group {label!r} into a few levels, as with pd.qcut."
         n_groups = int(sample.censoring_groups.max()) + 1
         check_size("design_columns", n_groups, f"Censoring groups in {label!r}", remedy)
@@ -91,7 +91,9 @@ class FineGraySpecification(CoxSpecification):
         self.frame.subjects.ask_for_id("each cut counts as a censoring and a delayed entry")
         if self.n_competing_events == 0:
             return
-        names = columns_determined_by_time(self.design.plan, self.frame.fitted_table(), self.sample)
+        names = columns_determined_by_time(
+            self.design.formula, self.frame.fitted_table(), self.sample
+        )
         if names:
             warn(
                 f"{format_values(names)} follows time, but stands still for a subject who stays "
@@ -102,7 +104,7 @@ class FineGraySpecification(CoxSpecification):
 
     def warn_if_tied_censoring_matters(self) -> None:
         """For the default order, "together"."""
-        time_tol = self.design.plan.time_tol
+        time_tol = self.design.formula.time_tol
         shift = effect_of_tied_censoring(self.sample, self.likelihood.censoring, time_tol)
         if shift > 0.01:
             warn(

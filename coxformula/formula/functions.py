@@ -102,7 +102,9 @@ def strata(*columns: Operand) -> Column:
 def cut(x: Operand, breaks: Operand, right: bool = True) -> Operand:
     """R's ``cut``, with its labels, such as "(0,90]". A value outside the breaks is missing."""
     if np.ndim(breaks) != 1 or len(breaks) < 2 or np.any(np.diff(breaks) <= 0):
-        raise ValueError("breaks must list the rising ends of the intervals, as in c(0, 90, Inf)")
+        raise ValueError(
+            "breaks must list the increasing ends of the intervals, as in c(0, 90, Inf)"
+        )
 
     ends = [f"{end:.12g}".replace("inf", "Inf") for end in breaks]
     template = "({},{}]" if right else "[{},{})"

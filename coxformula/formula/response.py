@@ -137,7 +137,7 @@ def _interval_censored_roles(arguments: _SurvArguments) -> dict[str, Code]:
     roles = interval_roles(str(arguments.censoring_type), variables)
     if roles is None or "start" in arguments.named:
         raise FormulaError(
-            "Write Surv(left, right, type='interval2'), or Surv(time, event, type='left'). "
-            "For late entry, pass entry=."
+            "Write Surv(left, right, type='interval2'), or Surv(time, event, type='left'). For "
+            "delayed entry, pass entry=."
         )
     return roles

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from coxformula.exceptions import FormulaError
 from coxformula.formula.algebra import Piece, balanced_sum, expand_terms, stand_in
 from coxformula.formula.functions import BAR_IS_OR, TRUTH
-from coxformula.formula.groupings import GROUPING_NAMES, ParsedGroupTerm, grouping_terms
+from coxformula.formula.group_terms import GROUP_TERM_NAMES, ParsedGroupTerm, parse_group_terms
 from coxformula.formula.lexer import (
     Code,
     Token,
@@ -38,7 +38,7 @@ from coxformula.formula.translation import to_code
 # These names always mark a special term.
 _RESERVED_SPECIALS = ("strata", "offset", "cluster")
 # These do so unless the caller has a function of the same name.
-OVERRIDABLE_SPECIALS = (*GROUPING_NAMES, "tvc")
+OVERRIDABLE_SPECIALS = (*GROUP_TERM_NAMES, "tvc")
 
 _TERM_OPERATORS = {"+", "-", "*", "/", ":", "**", "^", "~"}
 _HIGHEST_INTERACTION_ORDER = 10
@@ -104,7 +104,7 @@ def parse(
         The formula, such as ``"Surv(time, event) ~ x + strata(g)"``.
     columns : tuple of str
         The names of the data's columns.
-    side_columns : frozenset of str
+    keyword_columns : frozenset of str
         The columns that were passed by keyword, such as the weights. A ``.`` in the formula stands
         for the columns that are neither among these nor in the response or a special term.
     own_functions : frozenset of str
@@ -155,7 +155,7 @@ def parse(
         interacted_strata=sorter.strata_factors,
         offsets=sorter.special_arguments["offset"],
         clusters=sorter.special_arguments["cluster"],
-        group_terms=sorter.groupings,
+        group_terms=sorter.group_terms,
         tvc_terms=sorter.time_terms,
         warnings=expansion.warnings,
     )
@@ -176,13 +176,13 @@ class _SpecialTerm(NamedTuple):
         "strata", "offset", "cluster" or "grouping".
     arguments : list of Code
         The variables within it.
-    groupings : sequence of ParsedGroupTerm
+    group_terms : sequence of ParsedGroupTerm
         The group effects that it states, if its kind is "grouping".
     """
 
     kind: str
     arguments: list[Code]
-    groupings: Sequence[ParsedGroupTerm] = ()
+    group_terms: Sequence[ParsedGroupTerm] = ()
 
 
 class _VariableReader:
@@ -231,7 +231,7 @@ class _VariableReader:
             token = tokens[start]
             if _opens_random_effect(tokens, start):
                 end = closing_index(tokens, start) + 1
-                text = stand_in(self._read_grouping(tokens[start:end]))
+                text = stand_in(self._read_group_term(tokens[start:end]))
             elif token.text in _TERM_OPERATORS or token.text in ("(", ")"):
                 end = start + 1
                 text = "**" if token.text == "^" else token.text
@@ -246,13 +246,15 @@ class _VariableReader:
             start = end
         return pieces
 
-    def sum_of_other_columns(self, response: Iterable[Code], side_columns: frozenset[str]) -> str:
+    def sum_of_other_columns(
+        self, response: Iterable[Code], keyword_columns: frozenset[str]
+    ) -> str:
         """What ``.`` stands for: the sum, in stand-in names, of the columns with no other role."""
         variables_with_role = list(response)
         for special_term in self.special_terms.values():
             variables_with_role += special_term.arguments
 
-        names_with_role = set(side_columns)
+        names_with_role = set(keyword_columns)
         for variable in variables_with_role:
             for token in tokenize(variable.python):
                 if token.kind == "name":
@@ -282,8 +284,8 @@ class _VariableReader:
         function = call_name(tokens)
         if function not in self.special_names:
             return self._register(self.translate(tokens))
-        if function in GROUPING_NAMES:
-            return self._read_grouping(tokens)
+        if function in GROUP_TERM_NAMES:
+            return self._read_group_term(tokens)
         if function == "tvc":
             return self._read_tvc(tokens)
         return self._read_reserved_special(tokens)
@@ -301,17 +303,17 @@ class _VariableReader:
         checked_sides = [call_python([self.translate(side)], TRUTH) for side in sides]
         return self._register(Code(label_of(tokens), " or ".join(checked_sides)))
 
-    def _read_grouping(self, tokens: list[Token]) -> int:
+    def _read_group_term(self, tokens: list[Token]) -> int:
         """Read ``absorb(...)``, ``frailty(...)`` or ``(1 | g)``."""
         try:
-            groupings = grouping_terms(tokens, self.translate)
+            group_terms = parse_group_terms(tokens, self.translate)
         except ValueError as error:
             raise error_at(self.text, tokens[0].position, f"{error}.") from None
 
         label = label_of(tokens)
         number = self._register(Code(label, python=label))  # this code is never run
-        arguments = [variable for grouping in groupings for variable in grouping.variables]
-        self.special_terms[number] = _SpecialTerm("grouping", arguments, groupings)
+        arguments = [variable for grouping in group_terms for variable in grouping.variables]
+        self.special_terms[number] = _SpecialTerm("grouping", arguments, group_terms)
         return number
 
     def _read_tvc(self, tokens: list[Token]) -> int:
@@ -391,7 +393,7 @@ class _TermSorter:
         self.factors: dict[str, Code] = {}
         self.special_arguments: dict[str, list[Code]] = {kind: [] for kind in _RESERVED_SPECIALS}
         self.strata_factors: list[str] = []
-        self.groupings: list[ParsedGroupTerm] = []
+        self.group_terms: list[ParsedGroupTerm] = []
         self.time_terms: dict[str, tuple[Code, Code]] = {}
 
     def add(self, term: tuple[int, ...]) -> None:
@@ -425,8 +427,10 @@ class _TermSorter:
     def _add_special(self, special_term: _SpecialTerm) -> None:
         """Add what a special term states, unless an earlier term has stated it."""
         if special_term.kind == "grouping":
-            new_groupings = [term for term in special_term.groupings if term not in self.groupings]
-            self.groupings += new_groupings
+            new_group_terms = [
+                term for term in special_term.group_terms if term not in self.group_terms
+            ]
+            self.group_terms += new_group_terms
             return
 
         arguments = self.special_arguments[special_term.kind]

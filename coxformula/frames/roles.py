@@ -109,8 +109,7 @@ def as_dates(start: Column, stop: Column, labels: list[str]) -> tuple[Array, Arr
         zone = str(stop.values.tz)
     raise DataError(
         f"{zoned_label!r} has a time zone and {naive_label!r} has none, so the time between them "
-        "is unknown. Say where its clock stood, as in "
-        f"df[{naive_label!r}].dt.tz_localize({zone!r})."
+        f"is unknown. Give its time zone, as in df[{naive_label!r}].dt.tz_localize({zone!r})."
     )
 
 
@@ -220,7 +219,8 @@ def _bad_event(label: str, values: Values, choices: Values) -> DataError:
     if 2 < len(choices) <= _MOST_EVENT_CHOICES:
         sentences.append(
             "If these are competing causes, use aalen_johansen, CompetingRisksModel or "
-            "FineGrayModel: with one cause as the event, 1 - survival is not its probability."
+            "FineGrayModel: with one cause as the event, 1 - survival is not its cumulative "
+            "incidence."
         )
     sentences.append(
         "If it is a time, note the order of the arguments: Surv(time, event) or "

@@ -81,7 +81,7 @@ def draw_regularization_path(
     _draw_coefficient_paths(panels[0], params)
     if scores is not None:
         _draw_deviance(panels[1], params.index, scores, chosen)
-    for panel, ylabel in zip(panels, ("Coefficient", "Cross-validated deviance for an event")):
+    for panel, ylabel in zip(panels, ("Coefficient", "Cross-validated deviance per event")):
         panel.set(xscale="log", xlabel="alpha (log scale)", ylabel=ylabel)
         label_log_axis(panel.xaxis)
     return panels[0] if n_panels == 1 else panels

@@ -45,7 +45,7 @@ def plot_life_table(table: pd.DataFrame, ax: Axes | None, alpha: float, log: boo
             "v",
             color="0.6",
             markersize=4,
-            label="No death: upper limit",
+            label="No death: upper confidence limit",
         )
     ax.plot(age, table["graduated"].to_numpy(), linewidth=1.6, label="Graduated")
 

@@ -152,7 +152,7 @@ def require_two_clusters(n_clusters: int, label: str) -> None:
     """Refuse a single cluster, whose total score is zero at the maximum."""
     if n_clusters < 2:
         raise DataError(
-            f"{label!r} forms only one cluster, and clustered errors need two or more. "
+            f"{label!r} forms only one cluster, and clustered standard errors need two or more. "
             "Cluster by a finer variable."
         )
 
@@ -162,8 +162,8 @@ def few_clusters_warning(n_clusters: int) -> str:
     if n_clusters >= _ENOUGH_CLUSTERS:
         return ""
     return (
-        f"With only {n_clusters} clusters, clustered errors tend to be too small, and tests reject "
-        "too often. Cluster by a finer variable, or read them with caution."
+        f"With only {n_clusters} clusters, clustered standard errors tend to be too small, and "
+        "tests reject too often. Cluster by a finer variable, or read them with caution."
     )
 
 

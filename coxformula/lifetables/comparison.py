@@ -253,13 +253,13 @@ def compare_life_table(
     """
     if hazard is None or n_params != int(n_params) or n_params < 0:
         raise ValueError("Give a hazard for each row, and a whole number of n_params, 0 or more.")
-    request = DataOptions({"exposure": exposure, "hazard": hazard}, subset, missing)
-    frame = read_life_table(formula, data, request)
+    data_options = DataOptions({"exposure": exposure, "hazard": hazard}, subset, missing)
+    frame = read_life_table(formula, data, data_options)
     sample = frame.rows_in_memory()
     is_zero = sample.life_table["hazard"] == 0
     if is_zero.any():
         where = rows(sample.index, is_zero)
-        label = frame.design.plan.roles["hazard"].label
+        label = frame.design.formula.roles["hazard"].label
         raise DataError(
             f"The hazard {label!r} is 0 in {where}. Give a positive one, or drop the row."
         )

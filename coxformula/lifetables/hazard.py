@@ -38,7 +38,7 @@ class GraduatedHazard(ParametricHazard):
             return self.by_fitted_row(self.at_ages(self.frame.rows_in_memory().stop), "hazard")
         are_plain_values = not isinstance(data, Mapping) and np.ndim(data) < 2
         if are_plain_values:
-            data = {self.design.plan.roles["age"].columns[0]: data}
+            data = {self.design.formula.roles["age"].columns[0]: data}
         rows, ages = read_ages(self.design, data)
         return rows.with_labels(rows.expand_to_all_rows(self.at_ages(ages)), "hazard")
 

@@ -52,9 +52,9 @@ class GraduationModel(RegressionModel[GraduationResults]):
             specification = endog
         else:
             data = {"deaths": endog, "age": np.squeeze(exog)}
-            request = DataOptions({"exposure": exposure}, missing=missing, eval_env=-1)
+            data_options = DataOptions({"exposure": exposure}, missing=missing, eval_env=-1)
             labelled = isinstance(endog, pd.Series)
-            frame = read_life_table("deaths ~ age", data, request, labelled)
+            frame = read_life_table("deaths ~ age", data, data_options, labelled)
             specification = GraduationSpecification(frame, law)
         self.law = specification.key.name
         super().__init__(specification)
@@ -91,8 +91,8 @@ class GraduationModel(RegressionModel[GraduationResults]):
         -------
         GraduationModel
         """
-        request = DataOptions({"exposure": exposure}, subset, missing, eval_env=eval_env)
-        frame = read_life_table(formula, data, request)
+        data_options = DataOptions({"exposure": exposure}, subset, missing, eval_env=eval_env)
+        frame = read_life_table(formula, data, data_options)
         return cls._from_specification(GraduationSpecification(frame, law))
 
     def predict(self, params: ArrayLike, exog: Data = None) -> Array:

@@ -31,7 +31,7 @@ class GraduationResults(LifeTableTests, RegressionResults):
         return ComparedTable(sample, self._hazard.at_ages(sample.stop), n_params=len(self.params))
 
     def _summary_parts(self, alpha: float) -> SummaryParts:
-        age = self._spec.design.plan.roles["age"].label
+        age = self._spec.design.formula.roles["age"].label
         notes = [f"Each row's hazard is taken at exactly {age!r}."]
         notes += self._hazard.goodness_of_fit.splitlines()
         return SummaryParts(notes=notes) + natural.distribution_parts(self._hazard, alpha)

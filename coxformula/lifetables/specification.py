@@ -13,8 +13,8 @@ from coxformula.lifetables.likelihood import LifeTableLikelihood
 from coxformula.parametric.columns import Columns
 from coxformula.parametric.distributions.registry import DistributionKey
 from coxformula.parametric.specification import DistributionSpecification
-from coxformula.risksets.outline import SampleSummary
 from coxformula.risksets.sample import Sample
+from coxformula.risksets.sample_summary import SampleSummary
 from coxformula.rowwise.data import RowData
 
 
@@ -31,7 +31,7 @@ class GraduationSpecification(DistributionSpecification):
             self._check_table(frame.sample)
 
     def _check_table(self, sample: Sample) -> None:
-        roles = self.design.plan.roles
+        roles = self.design.formula.roles
         if not sample.event.any():
             raise DataError(
                 f"There are no deaths in {roles['deaths'].label!r}, so no law can be fitted."
@@ -45,10 +45,10 @@ class GraduationSpecification(DistributionSpecification):
 
     def build_likelihood(self) -> LifeTableLikelihood:
         deaths = float(self.sample.life_table["deaths"].sum())
-        outline = replace(SampleSummary.of(self.sample), event_weight=deaths)
-        columns = Columns.of(outline, self.design.n_rows, self.is_stratum_level())
+        sample_summary = replace(SampleSummary.of(self.sample), event_weight=deaths)
+        columns = Columns.of(sample_summary, self.design.n_rows, self.is_stratum_level())
         return LifeTableLikelihood(
-            data=RowData.of(self.frame, outline, columns.centre),
+            data=RowData.of(self.frame, sample_summary, columns.centre),
             distribution=self.distribution,
             columns=columns,
             hazard_sign=1,

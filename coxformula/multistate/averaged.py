@@ -88,7 +88,7 @@ class AveragedIncidence(StateSet):
     def estimates_and_influence(
         self, curve: int, time: float, is_area: bool
     ) -> tuple[Array, Array]:
-        """See `StateSet.loadings`.
+        """See `StateSet.estimates_and_influence`.
 
         The sources are the parameters, then every baseline's jumps, and then the population's
         independent units.

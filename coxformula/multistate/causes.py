@@ -140,7 +140,7 @@ class CauseCurve:
         check_size(
             "table_cells",
             4 * n_distinct * len(cov),
-            "Times by coefficients",
+            "Cells in the gradients (times x coefficients)",
             "Pass fewer `times`.",
         )
 

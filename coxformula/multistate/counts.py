@@ -28,16 +28,16 @@ class TransitionCounts:
     def cuts(self) -> Array | None:
         """For each state, the rows without an event whose subject goes on; None if not known."""
         frame = self.specification.frame
-        plan = frame.design.plan
+        formula = frame.design.formula
         n_states = len(self.specification.states.names)
-        if "start" not in plan.roles:
+        if "start" not in formula.roles:
             return np.zeros(n_states, dtype=int)
         if frame.sample is None or frame.subjects.is_in_doubt:
             return None
 
         sample = replace(frame.sample, subjects=frame.subjects.codes)
         assert sample.from_state is not None
-        is_cut = sample.histories(plan.time_tol).is_continued() & ~sample.event
+        is_cut = sample.histories(formula.time_tol).is_continued() & ~sample.event
         return np.bincount(sample.from_state[is_cut], minlength=n_states)
 
     def table(self) -> pd.DataFrame:

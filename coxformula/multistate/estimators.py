@@ -74,14 +74,14 @@ def aalen_johansen(
     jackknife. With several starting states it assumes a Markov process. Time must run on through
     all states, and a clock that resets at each move is refused.
     """
-    request = DataOptions(
+    data_options = DataOptions(
         {"weights": weights, "id": id, "state": state},
         subset=subset,
         missing=missing,
         time_tol=time_tol,
         state_options=StateOptions(censored, as_list(absorbing)),
     )
-    grouped = read_groups(formula, data, request, is_test=False)
+    grouped = read_groups(formula, data, data_options, is_test=False)
     design = grouped.design
     check_clock_runs_on(design.clock)
     sample = _sample_of_curves(grouped)
@@ -94,12 +94,12 @@ def aalen_johansen(
     curves: AalenJohansen | AalenJohansenInParts
     if len(states) - n_origin_states > _MOST_FINAL_STATES:
         curves = AalenJohansenInParts(
-            grouped.labels, states, sample, time_tol=design.plan.time_tol, notes=notes
+            grouped.labels, states, sample, time_tol=design.formula.time_tol, notes=notes
         )
         _warn_of_unreliable_curves(curves.merged, n_origin_states)
     else:
         curves = AalenJohansen(
-            grouped.labels, states, sample, time_tol=design.plan.time_tol, notes=notes
+            grouped.labels, states, sample, time_tol=design.formula.time_tol, notes=notes
         )
         _warn_of_unreliable_curves(curves, n_origin_states)
     return StateCurves(curves)
@@ -107,11 +107,11 @@ def aalen_johansen(
 
 def _sample_of_curves(grouped: GroupedSample) -> Sample:
     """The rows with a stratum for each curve, and by default a cluster for each subject."""
-    plan = grouped.design.plan
+    formula = grouped.design.formula
     sample = grouped.sample
 
-    subjects = Subjects.of(plan, sample)
-    if "state" not in plan.roles:
+    subjects = Subjects.of(formula, sample)
+    if "state" not in formula.roles:
         subjects.ask_for_id("every row starts in the initial state, whatever came before it")
     elif not sample.clusters:
         subjects.ask_for_id("the counts and standard errors treat them as independent")

@@ -77,19 +77,19 @@ def gray_test(
     if not np.isfinite(rho):
         raise ValueError(f"rho must be a finite number; got {rho!r}.")
 
-    request = DataOptions(
+    data_options = DataOptions(
         {"weights": weights},
         subset=subset,
         missing=missing,
         time_tol=time_tol,
         state_options=StateOptions(censored, absorbing="all"),
     )
-    grouped = read_groups(formula, data, request, is_test=True)
+    grouped = read_groups(formula, data, data_options, is_test=True)
     design = grouped.design
     assert design.states is not None
     if grouped.sample.start is not None or design.has_fractional_weights:
         raise NotImplementedError(
-            "Gray's test takes no late entry, and whole weights only. Use the score test of "
+            "Gray's test takes no delayed entry, and only frequency weights. Use the score test of "
             "FineGrayModel."
         )
     code = cause_code(design.states, cause)
@@ -158,7 +158,7 @@ def _count_events(grouped: GroupedSample, cause: int) -> _Counts:
     sample = grouped.sample
     assert sample.to_state is not None
     n_groups = len(grouped.labels)
-    events, risk_sets = event_risk_sets(sample, grouped.design.plan.time_tol)
+    events, risk_sets = event_risk_sets(sample, grouped.design.formula.time_tol)
     n_cells = n_groups**2 * len(events.grid)
     check_size("table_cells", n_cells, "Pairs of groups times event times", "Use FineGrayModel.")
 

@@ -73,7 +73,7 @@ class TransitionHazards(FittedHazard):
         rows = self.rows_of(data, with_strata=False)
 
         coefficients = np.zeros((len(self.design.coding.names), len(specification.labels)))
-        for value, (column, transition) in zip(self.estimate.params, specification.layout):
+        for value, (column, transition) in zip(self.estimate.params, specification.design_options):
             if transition is None:
                 coefficients[column, :] = value
             else:
@@ -254,12 +254,12 @@ class CauseSpecificHazards(TransitionHazards):
     @retained_as("goes_on_after_events")
     def subjects_go_on_after_events(self) -> bool | None:
         """None if that is not known. Under ``id=`` such rows were refused."""
-        plan = self.design.plan
-        if "start" not in plan.roles or "id" in plan.roles:
+        formula = self.design.formula
+        if "start" not in formula.roles or "id" in formula.roles:
             return False
         if self.frame.sample is None:
             return None
-        return self.frame.subjects.continue_after_events(self.frame.sample, plan.time_tol)
+        return self.frame.subjects.continue_after_events(self.frame.sample, formula.time_tol)
 
     def check_histories(self) -> None:
         if self.subjects_go_on_after_events is None:

@@ -66,7 +66,7 @@ class CompetingRisksModel(FormulaOnlyModel[CompetingRisksResults]):
         -------
         CompetingRisksModel
         """
-        request = DataOptions(
+        data_options = DataOptions(
             keyword_columns={"id": id, "weights": weights},
             subset=subset,
             missing=missing,
@@ -74,7 +74,7 @@ class CompetingRisksModel(FormulaOnlyModel[CompetingRisksResults]):
             eval_env=eval_env,
             state_options=StateOptions(censored, absorbing="all"),
         )
-        frame = read_model_frame(formula, data, request, DesignOptions(drop_cols=drop_cols))
+        frame = read_model_frame(formula, data, data_options, DesignOptions(drop_cols=drop_cols))
         return cls(CompetingRisksSpecification(frame, ties, as_list(shared)))
 
 
@@ -137,7 +137,7 @@ class MultiStateModel(FormulaOnlyModel[MultiStateResults]):
                 "Name the subjects with id=, and their current states with state=. For one row a "
                 "subject, use CompetingRisksModel."
             )
-        request = DataOptions(
+        data_options = DataOptions(
             keyword_columns={"id": id, "state": state, "weights": weights},
             subset=subset,
             missing=missing,
@@ -145,5 +145,5 @@ class MultiStateModel(FormulaOnlyModel[MultiStateResults]):
             eval_env=eval_env,
             state_options=StateOptions(censored, absorbing=as_list(absorbing)),
         )
-        frame = read_formula(formula, data, request, DesignOptions(drop_cols=drop_cols))
+        frame = read_formula(formula, data, data_options, DesignOptions(drop_cols=drop_cols))
         return cls(MultiStateSpecification(frame, ties, as_list(shared)))

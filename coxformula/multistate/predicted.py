@@ -129,7 +129,7 @@ class PredictedStates(StateSet):
         check_size(
             "table_cells",
             n_jumps * len(self.states),
-            "Curves by event times by states",
+            "Cells in the standard errors (curves x event times x states)",
             "Pass fewer rows of new data; or without standard errors, use probability().",
         )
 
@@ -236,7 +236,7 @@ class PredictedStates(StateSet):
     def estimates_and_influence(
         self, curve: int, time: float, is_area: bool
     ) -> tuple[Array, Array]:
-        """See `StateSet.loadings`. The sources are the parameters, then every baseline's jumps."""
+        """As in `StateSet`. The sources are the parameters, then every baseline's jumps."""
         event_times = self._event_times(curve)
         weights = step_weights(event_times, time, is_area, self.tolerance)
         if self._is_competing and not self._has_no_prediction(curve):

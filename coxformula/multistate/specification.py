@@ -59,7 +59,7 @@ class TransitionsSpecification(Specification):
         The codes of each transition's origin and target.
     labels : list of str
         Of each transition.
-    layout : list of Coefficient
+    design_options : list of Coefficient
         For each parameter. The shared ones come last.
     """
 
@@ -76,10 +76,10 @@ class TransitionsSpecification(Specification):
         aliases: Sequence[Aliases | None] = (),
     ) -> None:
         design = frame.design
-        assert design.states is not None and design.plan.state_options is not None
+        assert design.states is not None and design.formula.state_options is not None
         self.ties = tie_method(ties)
         self.states = design.states
-        self.is_competing = design.plan.state_options.absorbing == "all"
+        self.is_competing = design.formula.state_options.absorbing == "all"
         names = self.states.names
 
         self.counts = (
@@ -95,7 +95,7 @@ class TransitionsSpecification(Specification):
         shared = _checked_shared(shared or (), design)
         self.has_shared_terms = len(shared) > 0
         self.aliases = list(aliases) or [None] * len(self.moves)
-        self.layout = [
+        self.design_options = [
             coefficient
             for coefficient in _all_coefficients(design, shared, len(self.moves))
             if self._tagged(design.coding.names, coefficient) not in unidentified
@@ -160,13 +160,13 @@ class TransitionsSpecification(Specification):
                 role=Role.COEFFICIENT,
                 term=self._tagged(coding.column_terms, coefficient),
             )
-            for coefficient in self.layout
+            for coefficient in self.design_options
         ]
 
     @cached_property
     def columns(self) -> Array:
         """The design column of each parameter."""
-        return np.array([coefficient.column for coefficient in self.layout], dtype=np.intp)
+        return np.array([coefficient.column for coefficient in self.design_options], dtype=np.intp)
 
     def hypothesis_parser(self) -> HypothesisParser:
         coding = self.design.coding
@@ -189,7 +189,7 @@ class TransitionsSpecification(Specification):
 
     def _transition(self, code: int) -> Transition:
         origin, target = self.moves[code]
-        is_used = [coefficient.transition in (code, None) for coefficient in self.layout]
+        is_used = [coefficient.transition in (code, None) for coefficient in self.design_options]
         param_indices = np.flatnonzero(is_used)
         param_indices = param_indices[np.argsort(self.columns[param_indices])]  # the design's order
 
@@ -265,7 +265,7 @@ class TransitionsSpecification(Specification):
     def _differs_by_transition(self) -> Array:
         """Whether each column of the design has a coefficient for each transition."""
         differs = np.zeros(len(self.design.coding.names), dtype=bool)
-        for coefficient in self.layout:
+        for coefficient in self.design_options:
             if coefficient.transition is not None:
                 differs[coefficient.column] = True
         return differs

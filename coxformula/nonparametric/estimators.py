@@ -63,8 +63,8 @@ def kaplan_meier(
     Here :math:`d_k` of the :math:`n_k` at risk have an event at :math:`t_k` (Kaplan and Meier
     1958). Beyond a group's last observed time its curve keeps its last value, with ``n_risk`` 0.
     """
-    request = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
-    grouped = read_grouped_data(formula, data, request, is_test=False)
+    data_options = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
+    grouped = read_grouped_data(formula, data, data_options, is_test=False)
     return _estimate_curves(grouped, product_limit=True)
 
 
@@ -97,8 +97,8 @@ def nelson_aalen(
     Here :math:`d_k` of the :math:`n_k` at risk have an event at :math:`t_k` (Nelson 1972; Aalen
     1978). The variance is the sum of :math:`d_k / n_k^2`.
     """
-    request = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
-    grouped = read_grouped_data(formula, data, request, is_test=False)
+    data_options = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
+    grouped = read_grouped_data(formula, data, data_options, is_test=False)
     return _estimate_curves(grouped, product_limit=False)
 
 
@@ -135,9 +135,9 @@ def risk_table(
         ``curve``, ``time``, ``n_risk``, ``n_event`` and ``n_censor``. A row is at risk for
         ``start < time <= stop``, so with delayed entry ``n_risk`` can rise.
     """
-    request = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
-    grouped = read_grouped_data(formula, data, request, is_test=False)
-    counts = RiskCounts.of(_groups_as_strata(grouped), grouped.design.plan.time_tol)
+    data_options = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
+    grouped = read_grouped_data(formula, data, data_options, is_test=False)
+    counts = RiskCounts.of(_groups_as_strata(grouped), grouped.design.formula.time_tol)
 
     if times is None:
         row_groups = counts.exit_times.segments.codes
@@ -185,11 +185,12 @@ def turnbull(
         are from the information on the masses, and are only a guide where the times of visits are
         continuous.
     """
-    request = DataOptions({"weights": weights}, subset, missing, time_tol)
-    grouped = read_groups(formula, data, request, is_test=False, estimator=Estimator.TURNBULL)
-    if grouped.design.plan.clusters:
+    data_options = DataOptions({"weights": weights}, subset, missing, time_tol)
+    grouped = read_groups(formula, data, data_options, is_test=False, estimator=Estimator.TURNBULL)
+    if grouped.design.formula.clusters:
         raise FormulaError(
-            "turnbull has no clustered errors. Leave out cluster(), or fit a parametric model."
+            "turnbull has no clustered standard errors. Leave out cluster(), or fit a parametric "
+            "model."
         )
     sample = _groups_as_strata(grouped)
     curves = turnbull_curves(sample, grouped.labels, grouped.design.notes(), time_tol)
@@ -199,7 +200,7 @@ def turnbull(
 def _estimate_curves(grouped: GroupedSample, product_limit: bool) -> SurvivalCurves:
     """Kaplan-Meier curves if ``product_limit`` is true, and otherwise Nelson-Aalen curves."""
     sample = _groups_as_strata(grouped)
-    counts = RiskCounts.of(sample, grouped.design.plan.time_tol)
+    counts = RiskCounts.of(sample, grouped.design.formula.time_tol)
     warn_of_degenerate_curves(counts, grouped.labels)
 
     notes = grouped.design.notes()

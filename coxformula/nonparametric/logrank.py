@@ -176,8 +176,8 @@ def logrank_test(
     if not (0 <= rho < np.inf and 0 <= gamma < np.inf):
         raise ValueError(f"rho and gamma must be 0 or more; got {rho!r} and {gamma!r}.")
 
-    request = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
-    grouped = read_grouped_data(formula, data, request, is_test=True)
+    data_options = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
+    grouped = read_grouped_data(formula, data, data_options, is_test=True)
     check_groups(grouped)
 
     notes = grouped.design.notes()
@@ -185,9 +185,9 @@ def logrank_test(
         notes.append(grouped.robust_note())
     elif grouped.design.has_fractional_weights:
         warn(
-            f"The weights {grouped.design.plan.roles['weights'].label!r} are not whole numbers, "
-            "and the variance here treats them as counts of subjects. For sampling or propensity "
-            "weights, name the subjects with id=, which makes it robust.",
+            f"The weights {grouped.design.formula.roles['weights'].label!r} are not whole "
+            "numbers, and the variance here treats them as frequency weights. For sampling or "
+            "propensity weights, name the subjects with id=, which makes it robust.",
             InferenceWarning,
         )
 
@@ -210,7 +210,7 @@ def _logrank_moments(grouped: GroupedSample, weighting: str, rho: float, gamma: 
     """The three sums at the top of this module. With clusters, the variance is robust."""
     sample = grouped.sample
     n_groups = len(grouped.labels)
-    events, risk_sets = event_risk_sets(sample, grouped.design.plan.time_tol)
+    events, risk_sets = event_risk_sets(sample, grouped.design.formula.time_tol)
     n_cells = n_groups * len(events.grid)
     check_size("table_cells", n_cells, "Groups times event times", _TOO_MANY_GROUPS)
 
@@ -295,7 +295,7 @@ def check_groups(grouped: GroupedSample) -> None:
     labels = grouped.labels
     if len(labels) < 2:
         raise DataError(
-            f"This test needs two or more groups, and {grouped.design.plan.formula!r} gives one "
+            f"This test needs two or more groups, and {grouped.design.formula.text!r} gives one "
             f"group, {format_values(labels)}. Name a column with several values on the right side."
         )
     variable = labels.name if labels.name else "the formula"

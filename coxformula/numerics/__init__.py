@@ -8,6 +8,6 @@
 ``linalg``      small symmetric systems, and the search for collinear columns
 ``conjugate``   conjugate gradients, for large systems
 ``recurrence``  products of many small transition matrices
-``kernels``     a low-rank form of exp(z'c(t)), for time-varying coefficients
+``low_rank``    a low-rank form of exp(z'c(t)), for time-varying coefficients
 ``jet``         automatic differentiation, which gives a distribution its score and Hessian
 """

@@ -1,7 +1,7 @@
 """Small symmetric systems, solved so that the units of the covariates do not matter.
 
-Each function first scales the rows and columns of its matrix: by the diagonal, or by ``spans``,
-shape (n_params,), the range of the covariate that each parameter multiplies.
+Each function first scales the rows and columns of its matrix: by the diagonal, or by
+``param_scale``, shape (n_params,), the range of the covariate that each parameter multiplies.
 
 Only NumPy's LAPACK is used. SciPy's has its own threads, and the two pools slow each other down.
 """
@@ -115,11 +115,11 @@ def inverse_information(information: Array, param_scale: Array) -> Array:
     return (inverse + inverse.T) / 2
 
 
-def _is_semidefinite(matrix: Array, spans: Array) -> bool:
+def _is_semidefinite(matrix: Array, param_scale: Array) -> bool:
     """Whether the matrix is finite, and has no negative eigenvalue beyond rounding error."""
     if not np.isfinite(matrix).all():
         return False
-    eigenvalues = np.linalg.eigvalsh(_in_units_of(matrix, spans))
+    eigenvalues = np.linalg.eigvalsh(_in_units_of(matrix, param_scale))
     has_negative = eigenvalues[0] < -1e-8 * max(eigenvalues[-1], 1)
     return not has_negative
 
@@ -158,6 +158,6 @@ def unidentified_parameters(information: Array, blocks: list[slice]) -> Array:
     return np.asarray(takes_part.any(axis=1))
 
 
-def _in_units_of(matrix: Array, spans: Array) -> Array:
+def _in_units_of(matrix: Array, param_scale: Array) -> Array:
     """The cross products that columns would have if each were divided by its span."""
-    return matrix / spans / spans[:, None]
+    return matrix / param_scale / param_scale[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.inference.likelihood import scale_of_columns
-from coxformula.risksets.outline import SampleSummary
+from coxformula.risksets.sample_summary import SampleSummary
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +36,10 @@ class Columns:
     repeats_intercept: Array
 
     @classmethod
-    def of(cls, outline: SampleSummary, n_rows: int, is_stratum_level: Array) -> Columns:
-        n_columns = len(is_stratum_level)  # those of a cure follow in the outline
-        low = outline.column_minima[:n_columns]
-        high = outline.column_maxima[:n_columns]
+    def of(cls, sample_summary: SampleSummary, n_rows: int, is_stratum_level: Array) -> Columns:
+        n_columns = len(is_stratum_level)  # those of a cure follow in the summary
+        low = sample_summary.column_minima[:n_columns]
+        high = sample_summary.column_maxima[:n_columns]
         scale, is_constant = scale_of_columns(low, high)
         intercept = np.flatnonzero((low == 1) & (high == 1))[:1]
         is_level = is_stratum_level.copy()
@@ -48,7 +48,7 @@ class Columns:
         centre = np.zeros(n_columns)
         repeats_intercept = np.zeros(n_columns, dtype=bool)
         if len(intercept):
-            centre = outline.column_sums[:n_columns] / n_rows
+            centre = sample_summary.column_sums[:n_columns] / n_rows
             centre[intercept] = 0
             repeats_intercept = is_constant & ~is_level
         return cls(intercept, centre, scale, is_level, repeats_intercept)

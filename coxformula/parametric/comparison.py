@@ -124,11 +124,13 @@ def _model_classes(
         plain_keywords = _keywords_of("exponential", keywords)
         plain_keywords.pop("scale", None)
         model = ParametricPHModel.from_formula(formula, data, dist="exponential", **plain_keywords)
-    plan = specification_of(model).design.plan
-    if plan.strata_names:  # an AFT model's strata have their own scales; the exponential has none
+    bound_formula = specification_of(model).design.formula
+    if (
+        bound_formula.strata_names
+    ):  # an AFT model's strata have their own scales; the exponential has none
         in_aft_form = [name for name in in_aft_form if name != "exponential"]
 
-    if not plan.offsets:
+    if not bound_formula.offsets:
         return {name: AFTModel if name in in_aft_form else ParametricPHModel for name in names}
     offset_is_on_log_time = all_have_aft_form and len(in_aft_form) > 0
     if offset_is_on_log_time:

@@ -383,7 +383,7 @@ class SmoothCurves(CurveSet):
     def _required_links(self) -> VariableGradients:
         if self.variable_gradients is None:
             raise ValueError(
-                "These curves were saved without their joint errors. Predict them again."
+                "These curves were saved without the covariances between them. Predict them again."
             )
         return self.variable_gradients
 
@@ -398,7 +398,7 @@ class SmoothCurves(CurveSet):
         times: Array,
         is_area: bool,
     ) -> tuple[Array, Gradient]:
-        """See `CurveSet.linearised`. The derivative of w S in a variable v is -w S dH/dv.
+        """As in `CurveSet`. The derivative of w S in a variable v is -w S dH/dv.
 
         An area is a weighted sum of survival at quadrature nodes, which all the curves share.
         """

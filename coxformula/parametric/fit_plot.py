@@ -40,7 +40,7 @@ def plot_fit(hazard: ParametricHazard, ax: Axes | None, kind: str) -> Axes:
     groups = np.argsort(order)[groups]
 
     grouped = replace(sample, strata=groups, n_strata=len(labels))
-    observed = _nonparametric_curves(grouped, labels, hazard.design.plan.time_tol)
+    observed = _nonparametric_curves(grouped, labels, hazard.design.formula.time_tol)
     rows = replace(hazard.fitted_rows(frailty="marginal").take(examples), index=labels)
     fitted = hazard.curves(rows)
 

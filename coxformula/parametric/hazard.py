@@ -65,7 +65,7 @@ class ParametricHazard(RowwiseHazard):
 
     @property
     def has_intervals(self) -> bool:
-        return "lower" in self.design.plan.roles
+        return "lower" in self.design.formula.roles
 
     @retained_as("follow-up")
     def follow_up(self) -> tuple[float, float]:
@@ -83,7 +83,7 @@ class ParametricHazard(RowwiseHazard):
         if cure is not None:
             is_intercept = np.array([name == "Intercept" for name in cure.names], dtype=float)
             rows = replace(rows, cure_exog=np.tile(is_intercept, (len(rows.exog), 1)))
-        if self.design.plan.formula is None:
+        if self.design.formula.text is None:
             is_stratum_level = self.specification.is_stratum_level()
             is_constant = ~self.estimate.is_slope[: len(is_stratum_level)] & ~is_stratum_level
             rows = replace(rows, exog=np.where(is_constant, 1.0, rows.exog))
@@ -172,7 +172,9 @@ class ParametricHazard(RowwiseHazard):
     def path_curves(self, rows: NewRows, subjects: Array, labels: pd.Index) -> PathCurves:
         assert rows.start is not None and rows.stop is not None
         estimate = self.estimate
-        check_not_negative(rows.start, self.design.plan.roles["start"].label, "a start", rows.index)
+        check_not_negative(
+            rows.start, self.design.formula.roles["start"].label, "a start", rows.index
+        )
         variables = self._variables(rows)
         if self._frailty_for(rows) != NO_FRAILTY or self.specification.distribution.is_signed:
             raise NotImplementedError(

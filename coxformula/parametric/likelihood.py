@@ -112,7 +112,9 @@ class DurationLikelihood(RowLikelihood):
     def family_space(self) -> ParameterSpace:
         columns = self.columns
         n_strata = self.sample.n_strata
-        ancillary_scale = self.distribution.ancillary_scale(self.data.outline.max_abs_time or 1.0)
+        ancillary_scale = self.distribution.ancillary_scale(
+            self.data.sample_summary.max_abs_time or 1.0
+        )
         ancillary_lower = [parameter.lower for parameter in self.distribution.ancillary]
 
         # The intercept of the centred covariates is b0 + centre'b.

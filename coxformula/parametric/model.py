@@ -53,7 +53,7 @@ class ParametricModel(RegressionModel[_Results]):
             specification = endog
         else:
             check_options_exist(options, caller=type(self).__name__)
-            side = {
+            keyword_columns = {
                 "status": status,
                 "entry": entry,
                 "strata": strata,
@@ -61,10 +61,10 @@ class ParametricModel(RegressionModel[_Results]):
                 "weights": weights,
                 "id": id,
             }
-            request = DataOptions(
-                side, missing=missing, allows_negative_times=self._has_signed_times(dist)
+            data_options = DataOptions(
+                keyword_columns, missing=missing, allows_negative_times=self._has_signed_times(dist)
             )
-            frame = read_arrays(endog, exog, request, self._specification_class.layout)
+            frame = read_arrays(endog, exog, data_options, self._specification_class.design_options)
             specification = self._specify(frame, dist, options)
         self.dist = specification.key.name
         super().__init__(specification)
@@ -141,7 +141,7 @@ class ParametricModel(RegressionModel[_Results]):
         model
         """
         check_options_exist(options, caller="from_formula()")
-        side = {
+        keyword_columns = {
             "status": status,
             "entry": entry,
             "strata": strata,
@@ -149,16 +149,16 @@ class ParametricModel(RegressionModel[_Results]):
             "weights": weights,
             "id": id,
         }
-        request = DataOptions(
-            side,
+        data_options = DataOptions(
+            keyword_columns,
             subset,
             missing=missing,
             eval_env=eval_env,
             cure=cure,
             allows_negative_times=cls._has_signed_times(dist),
         )
-        layout = replace(cls._specification_class.layout, drop_cols=drop_cols)
-        frame = read_model_frame(formula, data, request, layout)
+        design_options = replace(cls._specification_class.design_options, drop_cols=drop_cols)
+        frame = read_model_frame(formula, data, data_options, design_options)
         options |= {"scale": scale, "breaks": breaks, "df": df, "knots": knots}
         return cls._from_specification(cls._specify(frame, dist, options))
 

@@ -26,8 +26,8 @@ from coxformula.parametric.distributions.marginal import averaged_over
 from coxformula.parametric.distributions.registry import DistributionKey, checked_name
 from coxformula.parametric.likelihood import DurationLikelihood
 from coxformula.postestimation.ratios import RatioKind
-from coxformula.risksets.outline import SampleSummary
 from coxformula.risksets.sample import Sample
+from coxformula.risksets.sample_summary import SampleSummary
 from coxformula.rowwise.data import RowData
 from coxformula.rowwise.frailty import NO_FRAILTY
 from coxformula.rowwise.likelihood import rows_in_a_chunk
@@ -65,7 +65,7 @@ class DistributionSpecification(RowwiseSpecification):
 
     def is_stratum_level(self) -> Array:
         """Whether each column of the design gives the level of a stratum."""
-        strata = self.design.plan.roles.get("strata")
+        strata = self.design.formula.roles.get("strata")
         label = None if strata is None else strata.label
         return np.array([term == label for term in self.design.coding.column_terms], dtype=bool)
 
@@ -101,10 +101,12 @@ class DistributionSpecification(RowwiseSpecification):
         parts = super().parts_not_nested(restricted)
         # An offset or a stratum means one thing on the hazard, and another on time.
         if restricted.key.form != self.key.form:
-            if restricted.design.plan.offsets:
+            if restricted.design.formula.offsets:
                 parts.append("offset")
-            has_own_shapes = restricted.design.n_strata > 1 and restricted.distribution.ancillary
-            if has_own_shapes and "strata" not in parts:
+            has_ancillary_by_stratum = (
+                restricted.design.n_strata > 1 and restricted.distribution.ancillary
+            )
+            if has_ancillary_by_stratum and "strata" not in parts:
                 parts.append("strata")
         return parts
 
@@ -127,7 +129,7 @@ class DurationSpecification(DistributionSpecification):
     """A model of durations. ``arguments`` are the values of the distribution's options."""
 
     form: ClassVar[str]
-    layout: ClassVar[DesignOptions]
+    design_options: ClassVar[DesignOptions]
     hazard_sign: ClassVar[int]
     likelihood: DurationLikelihood
 
@@ -150,10 +152,10 @@ class DurationSpecification(DistributionSpecification):
         raise NotImplementedError
 
     def build_likelihood(self) -> DurationLikelihood:
-        outline = self.frame.sum_over_partitions(SampleSummary.of)
-        columns = Columns.of(outline, self.design.n_rows, self.is_stratum_level())
+        sample_summary = self.frame.sum_over_partitions(SampleSummary.of)
+        columns = Columns.of(sample_summary, self.design.n_rows, self.is_stratum_level())
         return DurationLikelihood(
-            data=RowData.of(self.frame, outline, columns.centre),
+            data=RowData.of(self.frame, sample_summary, columns.centre),
             distribution=self.distribution,
             columns=columns,
             hazard_sign=self.hazard_sign,
@@ -165,9 +167,9 @@ class DurationSpecification(DistributionSpecification):
 
     def _check_ancillary_parameters(self, frame: ModelFrame, key: DistributionKey) -> None:
         design = frame.design
-        strata_names = design.plan.strata_names
+        strata_names = design.formula.strata_names
         n_ancillary = len(key.distribution.ancillary)
-        if strata_names and n_ancillary == 0 and not self.layout.strata_as_dummies:
+        if strata_names and n_ancillary == 0 and not self.design_options.strata_as_dummies:
             raise FormulaError(
                 f"The {key.distribution.title.lower()} distribution has no scale for strata() to "
                 f"vary. Use dist='weibull', or make {strata_names[0]!r} a covariate."
@@ -186,7 +188,7 @@ class DurationSpecification(DistributionSpecification):
         )
 
     def _check_times(self) -> None:
-        labels = {role: expression.label for role, expression in self.design.plan.roles.items()}
+        labels = {role: expression.label for role, expression in self.design.formula.roles.items()}
         in_log_time = self.distribution.in_log_time
         n_positive = self.frame.sum_over_partitions(
             _check_and_count_times, labels, self.key.name, in_log_time
@@ -226,7 +228,7 @@ class DurationSpecification(DistributionSpecification):
 
     def _has_rows_cut_from_zero(self) -> bool:
         """Some rows start at 0 and the others later. All at 0 would be a truncated regression."""
-        if "start" not in self.design.plan.roles:
+        if "start" not in self.design.formula.roles:
             return False
         n_negative, n_zero, n_positive = self.frame.sum_over_partitions(_count_signs_of_starts)
         return bool(n_negative == 0 and n_zero > 0 and n_positive > 0)
@@ -245,7 +247,7 @@ class DurationSpecification(DistributionSpecification):
 class AFTSpecification(DurationSpecification):
     form = "aft"
     hazard_sign = -1
-    layout = DesignOptions(
+    design_options = DesignOptions(
         estimator=Estimator.AFT,
         intercept=True,
         has_smooth_hazard=True,
@@ -260,7 +262,7 @@ class AFTSpecification(DurationSpecification):
 class PHSpecification(DurationSpecification):
     form = "ph"
     hazard_sign = 1
-    layout = DesignOptions(
+    design_options = DesignOptions(
         estimator=Estimator.PARAMETRIC_PH,
         intercept=True,
         strata_as_dummies=True,

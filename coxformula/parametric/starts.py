@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from coxformula.common.types import Array
 from coxformula.parametric.columns import nearest_coefficients
 from coxformula.parametric.distributions.base import StartingSummary
-from coxformula.risksets.outline import SampleSummary
+from coxformula.risksets.sample_summary import SampleSummary
 from coxformula.rowwise.search import Search, rough_fit, search_from_starts
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ def _in_unit(likelihood: DurationLikelihood, unit: float) -> DurationLikelihood:
         stop=sample.stop / unit,
         lower=None if sample.lower is None else sample.lower / unit,
     )
-    data = replace(likelihood.data, sample=rescaled, outline=SampleSummary.of(rescaled))
+    data = replace(likelihood.data, sample=rescaled, sample_summary=SampleSummary.of(rescaled))
     return replace(likelihood, data=data, distribution=likelihood.distribution.in_unit(unit))
 
 

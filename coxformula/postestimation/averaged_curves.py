@@ -175,7 +175,7 @@ class AveragedCurves(CurveSet):
         times: Array,
         is_area: bool,
     ) -> tuple[Array, Gradient]:
-        """See `CurveSet.linearised`. It takes only one curve, whose weight is taken as 1."""
+        """As in `CurveSet`. It takes only one curve, whose weight is taken as 1."""
         rows = self._weighted_rows
         part = self.row_curves[curves[0]]
         estimates, gradient = part.estimates_and_gradient(

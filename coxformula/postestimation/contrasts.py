@@ -10,8 +10,8 @@ import pandas as pd
 
 from coxformula.common.messages import format_values, suggest_names, warn
 from coxformula.common.types import Array, Data
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.newdata import NewRows, new_table
-from coxformula.design.plan import BoundFormula
 from coxformula.exceptions import InferenceWarning
 from coxformula.frames.column import Column
 from coxformula.frames.table import Table
@@ -88,22 +88,22 @@ def _check_strata_have_ratio(hazard: SingleEventHazard) -> None:
     if not hazard.strata_are_proportional:
         raise ValueError(
             "The rows of a contrast must be in the same stratum of "
-            f"{format_values(hazard.design.plan.strata_names)}: each has a baseline of its own, so "
-            "there is no one ratio between them. Use conditional_survival(...).compare()."
+            f"{format_values(hazard.design.formula.strata_names)}: each has a baseline of its own, "
+            "so there is no one ratio between them. Use conditional_survival(...).compare()."
         )
 
 
 def _strata_as_given(hazard: SingleEventHazard, data: Data) -> list[Array]:
     """The rows' stratum, and then each of its variables; NaN where the data do not give it."""
-    plan = hazard.design.plan
-    strata = plan.roles.get("strata")
+    formula = hazard.design.formula
+    strata = formula.roles.get("strata")
     if strata is None:
         return []
     table = hazard.frame.fitted_table() if data is None else new_table(hazard.design, data, {})
 
     has_all_variables = all(name in table for name in strata.columns)
     columns = [strata.evaluate(table, "apply") if has_all_variables else None]
-    for name in plan.strata_names:
+    for name in formula.strata_names:
         columns.append(table.column(name) if name in table else None)
     return [_labels(column, len(table)) for column in columns]
 
@@ -132,7 +132,7 @@ def plot_effect(
 
     design = hazard.design
     table = population_table(hazard, data)
-    _check_interaction(design.plan, variable, by)
+    _check_interaction(design.formula, variable, by)
     subgroups = _subgroups(hazard, table, by)
     ratio_name = require_ratio(hazard.ratio, remedy="t_test").label(design.cure_coding is not None)
 
@@ -188,12 +188,12 @@ def _rows_with(
     return rows_under(hazard, copies_of_first_row, {**others, variable: values})
 
 
-def _check_interaction(plan: BoundFormula, variable: str, by: str | None) -> None:
+def _check_interaction(formula: BoundFormula, variable: str, by: str | None) -> None:
     """Raise unless some term has the variable, and some term has it together with ``by``."""
     variables_by_term = []
-    for term in plan.terms:
+    for term in formula.terms:
         # A label that is no factor's is that of strata() within an interaction.
-        expressions = [plan.factors.get(label) or plan.roles["strata"] for label in term]
+        expressions = [formula.factors.get(label) or formula.roles["strata"] for label in term]
         variables_by_term.append({name for factor in expressions for name in factor.columns})
 
     in_terms = set().union(*variables_by_term)

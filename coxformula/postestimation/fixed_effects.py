@@ -15,7 +15,7 @@ def fixed_effects_frame(
     effects: GroupEffects | None,
 ) -> pd.DataFrame:
     """A row for each level of each absorbed term, with its estimated effect."""
-    terms = design.plan.absorbed_terms()
+    terms = design.formula.absorbed_terms()
     if effects is None or not terms:
         raise ValueError("The formula has no absorb() term.")
 

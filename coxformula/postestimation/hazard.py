@@ -59,7 +59,7 @@ class FittedHazard:
 
     def frailty_choice(self, frailty: str | None = None) -> str:
         """How a prediction treats the frailty: "marginal" by default, "own" or "none"."""
-        if self.design.plan.frailties():
+        if self.design.formula.frailties():
             frailty = "marginal" if frailty is None else frailty
             return check_choice("frailty", frailty, ("marginal", "own", "none"))
         if frailty is not None:
@@ -69,7 +69,7 @@ class FittedHazard:
     def rows_of(
         self,
         data: Data,
-        side: KeywordColumns | None = None,
+        keyword_columns: KeywordColumns | None = None,
         *,
         with_strata: bool = True,
         with_times: bool = False,
@@ -77,19 +77,19 @@ class FittedHazard:
     ) -> NewRows:
         """New data, coded as the fitted data were; or the fitted rows, if ``data`` is None.
 
-        ``side`` has the new rows' values for what the model was given as arrays, by keyword.
+        ``keyword_columns`` has the new rows' values for what the model was given as arrays.
         """
-        side = side or {}
+        keyword_columns = keyword_columns or {}
         if data is None:
-            keywords = [keyword for keyword, value in side.items() if value is not None]
+            keywords = [keyword for keyword, value in keyword_columns.items() if value is not None]
             if keywords:
                 raise ValueError(f"{keywords[0]}= describes new data, and none were given.")
             return self.fitted_rows(frailty)
 
-        has_formula = self.design.plan.formula is not None
+        has_formula = self.design.formula.text is not None
         return read_new_rows(
             self.design,
-            new_table(self.design, data, side),
+            new_table(self.design, data, keyword_columns),
             strata=with_strata,
             times=with_times,
             labelled=has_formula or isinstance(data, pd.DataFrame | pd.Series),
@@ -103,7 +103,7 @@ class FittedHazard:
         for term, codes in self.frame.group_codes().items():
             if isinstance(term, FixedEffects) or frailty == "own":
                 groups[term.label] = codes
-        rows = NewRows.of_sample(sample, self.design.plan.has_pandas_labels)
+        rows = NewRows.of_sample(sample, self.design.formula.has_pandas_labels)
         return replace(rows, groups=groups, frailty=frailty)
 
     def baseline_rows(self) -> NewRows:
@@ -218,15 +218,15 @@ class SingleEventHazard(FittedHazard):
         """A function that counts the fitted rows at risk. Only plots need that, so it waits."""
         if self.frame.sample is None:
             return None
-        return partial(RiskCounts.of, self.frame.sample, self.design.plan.time_tol)
+        return partial(RiskCounts.of, self.frame.sample, self.design.formula.time_tol)
 
     def frailty_of_baseline(self) -> str:
         """The frailty choice of the baseline. Mass points have no typical frailty of 1."""
-        has_mass_points = any(term.has_mass_points for term in self.design.plan.frailties())
+        has_mass_points = any(term.has_mass_points for term in self.design.formula.frailties())
         return "marginal" if has_mass_points else "none"
 
     def frailty_of_residuals(self) -> str:
         """The frailty choice of the residuals: each group's own, where the rows have groups."""
-        if any(term.is_shared for term in self.design.plan.frailties()):
+        if any(term.is_shared for term in self.design.formula.frailties()):
             return "own"
         return self.frailty_choice()

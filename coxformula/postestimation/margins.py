@@ -51,7 +51,7 @@ def average_marginal_effects(
     if (time is None) != (which == "median"):
         raise ValueError("time is needed for 'survival' and 'rmst', and has no effect on 'median'.")
 
-    factors = hazard.design.plan.factors.values()
+    factors = hazard.design.formula.factors.values()
     variables = dict.fromkeys(column for expression in factors for column in expression.columns)
     names: list[str] = []
     effects: list[float] = []

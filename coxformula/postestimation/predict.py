@@ -31,16 +31,16 @@ def baseline_survival(hazard: SingleEventHazard) -> SurvivalCurves:
 def conditional_survival(
     hazard: SingleEventHazard,
     data: Data,
-    side: KeywordColumns,
+    keyword_columns: KeywordColumns,
     id: Values,
     frailty: str | None,
 ) -> SurvivalCurves:
     """A survival curve for each row; or with ``id``, along each subject's rows."""
     frailty = hazard.frailty_choice(frailty)
     if id is None:
-        curves = hazard.curves(hazard.rows_of(data, side, frailty=frailty))
+        curves = hazard.curves(hazard.rows_of(data, keyword_columns, frailty=frailty))
     else:
-        rows, subjects, labels = read_paths(hazard.design, data, side, id, frailty)
+        rows, subjects, labels = read_paths(hazard.design, data, keyword_columns, id, frailty)
         curves = hazard.path_curves(rows, subjects, labels)
     return hazard.as_survival_curves(curves)
 
@@ -59,14 +59,14 @@ def predict(
     *,
     which: str,
     times: Times | None,
-    side: KeywordColumns,
+    keyword_columns: KeywordColumns,
     frailty: str | None,
 ) -> pd.Series | pd.DataFrame:
     """The prediction of a ``checked_kind`` for each row of the data, or for each fitted row."""
     is_at_row_times = which == "expected" or (which in _AT_TIMES and times is None)
     rows = hazard.rows_of(
         data,
-        side,
+        keyword_columns,
         with_strata=which not in OF_LINEAR_PREDICTOR,
         with_times=is_at_row_times,
         frailty=hazard.frailty_choice(frailty),
@@ -101,7 +101,7 @@ def predict(
 
 def _expected_events(hazard: SingleEventHazard, rows: NewRows, is_fitted: bool) -> Array:
     """For the fitted rows this follows the method for ties, which new data cannot."""
-    is_as_in_residuals = rows.frailty == "own" or not hazard.design.plan.frailties()
+    is_as_in_residuals = rows.frailty == "own" or not hazard.design.formula.frailties()
     if is_fitted and is_as_in_residuals:
         return hazard.expected_events.copy()
     return rows.expand_to_all_rows(hazard.cumhaz_between(rows, rows.start))
@@ -211,7 +211,7 @@ def _of_curves(
     curves = hazard.curves(rows)
     median_scale = None
     if curves.is_smooth:
-        median_scale = "identity" if hazard.design.plan.allows_negative_times else "log"
+        median_scale = "identity" if hazard.design.formula.allows_negative_times else "log"
 
     checked_times = None
     if times is not None:

@@ -13,9 +13,9 @@ import numpy as np
 
 from coxformula.common.messages import suggest_names
 from coxformula.common.types import Data
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.design import Design
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
-from coxformula.design.plan import BoundFormula
 from coxformula.frames.levels import LevelCounts, find_levels
 from coxformula.frames.table import Table
 from coxformula.postestimation.hazard import FittedHazard
@@ -28,7 +28,7 @@ def population_table(hazard: FittedHazard, data: Data) -> Table:
     """The columns of new data; or if that is None, those of the fitted rows."""
     if data is not None:
         return new_table(hazard.design, data, {})
-    if hazard.frame.table is None or hazard.design.plan.formula is None:
+    if hazard.frame.table is None or hazard.design.formula.text is None:
         raise ValueError(
             "This needs the columns of a formula's data, which a saved fit, or one from "
             "arrays or Dask, does not keep. Pass data=."
@@ -45,14 +45,14 @@ def rows_under(hazard: FittedHazard, table: Table, scenario: Scenario) -> NewRow
     return read_new_rows(hazard.design, table, strata=True, times=False, frailty=frailty)
 
 
-def variables_of_model(plan: BoundFormula) -> list[str]:
+def variables_of_model(formula: BoundFormula) -> list[str]:
     """The columns of the data on which a prediction depends."""
-    columns = [column for expression in plan.covariates() for column in expression.columns]
+    columns = [column for expression in formula.covariates() for column in expression.columns]
     return list(dict.fromkeys(columns))
 
 
-def check_in_model(plan: BoundFormula, name: str) -> None:
-    variables = variables_of_model(plan)
+def check_in_model(formula: BoundFormula, name: str) -> None:
+    variables = variables_of_model(formula)
     if name not in variables:
         raise ValueError(
             f"{name!r} is not in the model, so setting it would change nothing. "
@@ -69,7 +69,7 @@ def is_factor(design: Design, table: Table, name: str) -> bool:
     categorical = set(design.coding.levels)
     if design.cure_coding is not None:
         categorical |= set(design.cure_coding.levels)
-    factors = design.plan.factors
+    factors = design.formula.factors
     return all(label in categorical for label in factors if name in factors[label].columns)
 
 
@@ -89,7 +89,7 @@ def levels_of(table: Table, name: str) -> dict[Hashable, Table]:
 def typical_values(design: Design, table: Table) -> dict[str, Table]:
     """The scenario that sets each number to its median, and each factor to its commonest level."""
     scenario = {}
-    for name in variables_of_model(design.plan):
+    for name in variables_of_model(design.formula):
         column = table.column(name)
         if column.levels is None:
             row = np.argsort(column.values)[len(table) // 2]

@@ -55,13 +55,13 @@ def interventions_of(hazard: FittedHazard, by: By, data: Data) -> Interventions:
 
     if isinstance(by, str):
         name = by
-        check_in_model(hazard.design.plan, name)
+        check_in_model(hazard.design.formula, name)
         # The levels are those of the fit, where its columns are at hand.
         source = data if hazard.frame.table is None else None
         values = levels_of(population_table(hazard, source), name)
     elif isinstance(by, Mapping) and len(by) == 1:
         (name,) = by
-        check_in_model(hazard.design.plan, name)
+        check_in_model(hazard.design.formula, name)
         values = {value: Table({name: [value]}) for value in as_list(by[name]) or ()}
     else:
         raise ValueError(

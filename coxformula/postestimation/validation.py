@@ -17,10 +17,10 @@ import pandas as pd
 from coxformula.common.messages import check_choice, critical_value, warn
 from coxformula.common.types import Data, Times
 from coxformula.curves.base import as_horizon, as_time, as_times
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.design import Design
 from coxformula.design.labels import check_compared_labels
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
-from coxformula.design.plan import BoundFormula
 from coxformula.design.rows import EvaluatedRows
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.expression import Expression
@@ -54,7 +54,7 @@ def prediction_scores(
     horizons = as_times(times)
     scored = _scored_rows(hazard, data, code, hazard.frailty_choice(), from_time_zero=True)
     risks = hazard.risks(scored.covariates, horizons, code)
-    time_tol = hazard.design.plan.time_tol
+    time_tol = hazard.design.formula.time_tol
     return accuracy.prediction_scores(scored.outcomes, risks, horizons, time_tol)
 
 
@@ -79,7 +79,7 @@ def concordance_of(
     # Where the order of the rows changes with time, it is taken at one time.
     ranking_time = tau or float(np.median(scored.outcomes.stop))
     ranking = hazard.ranking(scored.covariates, ranking_time, code)
-    return concordance(scored.outcomes, ranking, hazard.design.plan.time_tol, is_uno, tau)
+    return concordance(scored.outcomes, ranking, hazard.design.formula.time_tol, is_uno, tau)
 
 
 def plot_calibration(
@@ -107,7 +107,7 @@ def plot_calibration(
         time=time,
         n_groups=groups,
         z=critical_value(alpha),
-        time_tol=hazard.design.plan.time_tol,
+        time_tol=hazard.design.formula.time_tol,
     )
     return draw_calibration(ax, table, time)
 
@@ -145,22 +145,22 @@ def _scored_rows(
 
 def _read_new_data(design: Design, data: Data, frailty: str) -> _ScoredRows:
     table = new_table(design, data, {})
-    plan = _plan_for(table, design.plan)
-    rows = EvaluatedRows.for_fit(plan, table, "apply")
+    formula = _formula_for(table, design.formula)
+    rows = EvaluatedRows.for_fit(formula, table, "apply")
 
-    _check_outcome_labels(plan, table)
+    _check_outcome_labels(formula, table)
     if rows.dropped:
         reasons = ", ".join(f"{n_rows:,} for {why}" for why, n_rows in rows.dropped.items())
         warn(f"Left out of the score: {reasons}.", DataWarning)
-    if "event" in plan.roles:
+    if "event" in formula.roles:
         codes_of_fit = [design.event_code - 1, design.event_code]
         if not np.isin(rows.numbers["event"], codes_of_fit).all():
             raise DataError(
-                f"{plan.roles['event'].label!r} must be coded as in the fit, with "
+                f"{formula.roles['event'].label!r} must be coded as in the fit, with "
                 f"{design.event_code} for an event."
             )
 
-    outcomes = replace(design, plan=plan).sample(rows)
+    outcomes = replace(design, formula=formula).sample(rows)
     covariates = read_new_rows(design, rows.table, strata=True, times=False, frailty=frailty)
     if len(outcomes) == 0 or len(covariates.exog) < len(outcomes):
         raise DataError(
@@ -169,23 +169,23 @@ def _read_new_data(design: Design, data: Data, frailty: str) -> _ScoredRows:
     return _ScoredRows(outcomes, covariates)
 
 
-def _plan_for(table: Table, plan: BoundFormula) -> BoundFormula:
-    """The fit's plan, with weights, subjects and clusters only if the table has their columns."""
+def _formula_for(table: Table, formula: BoundFormula) -> BoundFormula:
+    """The fit's formula, with weights, subjects and clusters only if the table has them."""
 
     def is_in_table(expression: Expression) -> bool:
         return all(name in table for name in expression.columns)
 
     roles = {}
-    for role, expression in plan.roles.items():
+    for role, expression in formula.roles.items():
         if role not in _OPTIONAL_ROLES or is_in_table(expression):
             roles[role] = expression
-    clusters = [expression for expression in plan.clusters if is_in_table(expression)]
-    return replace(plan, roles=roles, clusters=clusters, group_terms=[])
+    clusters = [expression for expression in formula.clusters if is_in_table(expression)]
+    return replace(formula, roles=roles, clusters=clusters, group_terms=[])
 
 
-def _check_outcome_labels(plan: BoundFormula, table: Table) -> None:
+def _check_outcome_labels(formula: BoundFormula, table: Table) -> None:
     """Raise if the outcome is compared with a label that the new data spell in another way."""
-    outcomes = [plan.roles[role] for role in ("event", "outcome") if role in plan.roles]
+    outcomes = [formula.roles[role] for role in ("event", "outcome") if role in formula.roles]
     levels_by_column = {}
     for expression in outcomes:
         for name in expression.columns:

@@ -303,7 +303,7 @@ def _verdict_without_overlap(gaps: Array) -> Verdict:
 
 
 def _may_continue(sample: Sample, junctions: Junctions) -> bool:
-    """Whether the rows that start late look like continuations, rather than delayed entries."""
+    """Whether the rows that start after 0 look like continuations, rather than delayed entries."""
     is_late = junctions.start > 0
     n_late = np.count_nonzero(is_late)
     if n_late == 0:

@@ -9,8 +9,8 @@ import numpy as np
 from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
 from coxformula.numerics.arrays import subtract_row
-from coxformula.risksets.outline import SampleSummary
 from coxformula.risksets.sample import Sample
+from coxformula.risksets.sample_summary import SampleSummary
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +20,10 @@ class RowData:
     Attributes
     ----------
     sample : Sample
-        The rows in memory. Where the data are in partitions, these are only the outline's pilot.
+        The rows in memory. Where the data are in partitions, these are only a subsample.
     exog : ndarray, shape (n_rows, n_columns)
         The sample's covariates, less ``centre``.
-    outline : SampleSummary
+    sample_summary : SampleSummary
         Of all the data, even where this is a part.
     partitions : ModelFrame or None
         The data on Dask, over which sums then run.
@@ -34,22 +34,22 @@ class RowData:
     sample: Sample
     exog: Array
     centre: Array
-    outline: SampleSummary
+    sample_summary: SampleSummary
     partitions: ModelFrame | None
     event_weight: float
     n_events: int
 
     @classmethod
-    def of(cls, frame: ModelFrame, outline: SampleSummary, centre: Array) -> RowData:
-        sample = outline.subsample if frame.is_partitioned else frame.rows_in_memory()
+    def of(cls, frame: ModelFrame, sample_summary: SampleSummary, centre: Array) -> RowData:
+        sample = sample_summary.subsample if frame.is_partitioned else frame.rows_in_memory()
         return cls(
             sample=sample,
             exog=subtract_row(sample.exog, centre),
             centre=centre,
-            outline=outline,
+            sample_summary=sample_summary,
             partitions=frame if frame.is_partitioned else None,
-            event_weight=outline.event_weight,
-            n_events=max(outline.n_events, 1),
+            event_weight=sample_summary.event_weight,
+            n_events=max(sample_summary.n_events, 1),
         )
 
     def part(self, sample: Sample) -> RowData:
@@ -66,4 +66,6 @@ class RowData:
     def token(self) -> RowData:
         """One row, which stands for the data in what is sent to Dask's workers."""
         one_row = self.sample.take(np.arange(1))
-        return replace(self.part(one_row), outline=replace(self.outline, subsample=one_row))
+        return replace(
+            self.part(one_row), sample_summary=replace(self.sample_summary, subsample=one_row)
+        )

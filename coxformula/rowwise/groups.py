@@ -9,7 +9,7 @@ import pandas as pd
 
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
-from coxformula.design.plan import BoundFormula
+from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.subjects import doubt_about_subjects
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.inference.group_design import is_nested
@@ -76,21 +76,21 @@ class FrailtyGroups:
         return numbers
 
 
-def frailty_groups_of(sample: Sample, plan: BoundFormula) -> FrailtyGroups | None:
+def frailty_groups_of(sample: Sample, formula: BoundFormula) -> FrailtyGroups | None:
     """The groups of the frailty term, or else the subjects. None if each row stands alone."""
     if sample.groups:
-        return _shared_groups(sample, plan)
+        return _shared_groups(sample, formula)
     if sample.subjects is None or sample.subjects.max() + 1 == len(sample):
         return None
-    return _subjects_as_groups(sample, sample.subjects, plan)
+    return _subjects_as_groups(sample, sample.subjects, formula)
 
 
-def _shared_groups(sample: Sample, plan: BoundFormula) -> FrailtyGroups:
+def _shared_groups(sample: Sample, formula: BoundFormula) -> FrailtyGroups:
     codes = sample.groups[0]
-    label = plan.group_terms[0].label
+    label = formula.group_terms[0].label
     subjects = sample.subjects
     if subjects is None:
-        subjects = _subjects_within(codes, sample, plan)
+        subjects = _subjects_within(codes, sample, formula)
     if not is_nested(subjects, codes):
         raise DataError(
             f"A subject of id= moves between the groups of {label}. Give each one group."
@@ -104,14 +104,14 @@ def _shared_groups(sample: Sample, plan: BoundFormula) -> FrailtyGroups:
     representatives = _representatives(codes)
     return FrailtyGroups(
         codes=codes,
-        is_entry=_is_entry(subjects, sample, plan),
+        is_entry=_is_entry(subjects, sample, formula),
         is_representative=_as_mask(representatives, len(sample)),
         row_weights=weights,
         group_weights=np.ones(len(representatives)),
     )
 
 
-def _subjects_as_groups(sample: Sample, subjects: Array, plan: BoundFormula) -> FrailtyGroups:
+def _subjects_as_groups(sample: Sample, subjects: Array, formula: BoundFormula) -> FrailtyGroups:
     representatives = _representatives(subjects)
     for keyword, values in {"weights": sample.weights, "cure": sample.cure_exog}.items():
         if values is not None and np.any(values != values[representatives[subjects]]):
@@ -121,7 +121,7 @@ def _subjects_as_groups(sample: Sample, subjects: Array, plan: BoundFormula) -> 
             )
     return FrailtyGroups(
         codes=subjects,
-        is_entry=_is_entry(subjects, sample, plan),
+        is_entry=_is_entry(subjects, sample, formula),
         is_representative=_as_mask(representatives, len(sample)),
         row_weights=np.ones(len(sample)),
         group_weights=sample.case_weights()[representatives],
@@ -141,23 +141,23 @@ def _as_mask(rows: Array, n_rows: int) -> Array:
     return mask
 
 
-def _is_entry(subjects: Array, sample: Sample, plan: BoundFormula) -> Array:
-    _, later_rows = Histories(subjects, sample.start, sample.stop, plan.time_tol).pairs
+def _is_entry(subjects: Array, sample: Sample, formula: BoundFormula) -> Array:
+    _, later_rows = Histories(subjects, sample.start, sample.stop, formula.time_tol).pairs
     return ~_as_mask(later_rows, len(sample))
 
 
-def _subjects_within(groups: Array, sample: Sample, plan: BoundFormula) -> Array:
+def _subjects_within(groups: Array, sample: Sample, formula: BoundFormula) -> Array:
     """Without id=: a group whose rows follow each other is a subject, and else each row is."""
     each_row = np.arange(len(sample))
     if sample.start is None:
         return each_row
-    continuation = find_continuation(sample, groups, plan.time_tol)
+    continuation = find_continuation(sample, groups, formula.time_tol)
     if not continuation.groups_overlap:
         return groups
 
-    if Junctions(sample, groups, plan.time_tol).count(~sample.event):
+    if Junctions(sample, groups, formula.time_tol).count(~sample.event):
         raise DataError(
-            f"Within {plan.group_terms[0].label}, some rows start where others stop. Name the "
+            f"Within {formula.group_terms[0].label}, some rows start where others stop. Name the "
             "subjects with id=, so that a cut is not taken for a delayed entry."
         )
     if continuation.verdict is Verdict.POSSIBLE:

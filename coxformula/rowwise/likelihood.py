@@ -179,11 +179,11 @@ class RowLikelihood(Likelihood):
         if not self.has_frailty:
             return family
 
-        outline = self.data.outline
+        sample_summary = self.data.sample_summary
         cure_columns = slice(len(self.data.centre), None)  # they follow the covariates
         cure_scale, is_constant = scale_of_columns(
-            outline.column_minima[cure_columns],
-            outline.column_maxima[cure_columns],
+            sample_summary.column_minima[cure_columns],
+            sample_summary.column_maxima[cure_columns],
         )
         frailty_lower = [parameter.lower for parameter in self.frailty.parameters]
         frailty_scale = np.full(len(frailty_lower), _SCALE_OF_FRAILTY_PARAMS)

@@ -1,4 +1,4 @@
-"""Starting values for a row-wise likelihood: from a pilot fit, or the best of several starts."""
+"""Starting values for a row-wise likelihood: from a subsample, or the best of several starts."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from coxformula.inference.likelihood import OutOfRange
 from coxformula.inference.newton import Maximum, maximize
 from coxformula.inference.variances import climb_other_peaks
 from coxformula.numerics.jet import Jet
-from coxformula.risksets.outline import SUBSAMPLE_ROWS
+from coxformula.risksets.sample_summary import SUBSAMPLE_ROWS
 
 if TYPE_CHECKING:
     from coxformula.rowwise.likelihood import RowLikelihood
@@ -51,16 +51,16 @@ def rough_fit(likelihood: RowLikelihood, start: Array, null: bool, maxiter: int 
 
 
 def start_without_frailty(likelihood: RowLikelihood, null: bool) -> Array:
-    """For large data, the fit to a pilot sample. It saves about half the passes over all rows."""
+    """For large data, the fit to a subsample. It saves about half the passes over all rows."""
     data = likelihood.data
-    pilot_rows = data.outline.subsample
+    subsample = data.sample_summary.subsample
     is_partitioned = data.partitions is not None
     is_large = is_partitioned or len(data.sample) >= 10 * SUBSAMPLE_ROWS
-    has_enough_events = pilot_rows.event.sum() >= 20 * likelihood.n_params
+    has_enough_events = subsample.event.sum() >= 20 * likelihood.n_params
 
-    if is_large and has_enough_events and not pilot_rows.life_table:
-        pilot = likelihood.on_data(data.part(pilot_rows))
-        fit = rough_fit(pilot, pilot.cold_start(null), null, maxiter=30)
+    if is_large and has_enough_events and not subsample.life_table:
+        on_subsample = likelihood.on_data(data.part(subsample))
+        fit = rough_fit(on_subsample, on_subsample.cold_start(null), null, maxiter=30)
         # The check that it suits all rows would cost a whole reading of partitions.
         if fit.converged and (is_partitioned or np.isfinite(likelihood.loglike(fit.params))):
             return fit.params

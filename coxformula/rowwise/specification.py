@@ -39,7 +39,7 @@ class RowwiseSpecification(Specification):
 
     @property
     def frailty_term(self) -> Frailty | None:
-        terms = self.design.plan.frailties()
+        terms = self.design.formula.frailties()
         return terms[0] if terms else None
 
     @cached_property
@@ -82,7 +82,7 @@ class RowwiseSpecification(Specification):
 
         is_shared = self.frailty_term is not None and self.frailty_term.is_shared
         has_cure = self.design.cure_coding is not None
-        if len(self.design.plan.group_terms) > 1 or (is_shared and has_cure):
+        if len(self.design.formula.group_terms) > 1 or (is_shared and has_cure):
             raise FormulaError(
                 "Here a frailty takes no second frailty() or absorb(); nor, if it is shared, a "
                 "cure."
@@ -90,7 +90,7 @@ class RowwiseSpecification(Specification):
         self._check_cure_columns()
         if not is_shared:
             self._ask_for_subjects()
-        return frailty_groups_of(self.sample, self.design.plan)
+        return frailty_groups_of(self.sample, self.design.formula)
 
     def _check_cure_columns(self) -> None:
         coding = self.design.cure_coding
@@ -109,8 +109,8 @@ class RowwiseSpecification(Specification):
         """A subject has one frailty or cure for all its rows."""
         if self.sample.subjects is not None or self.sample.start is None:
             return
-        plan = self.design.plan
-        subjects = Subjects.of(plan, without_plain_cuts(self.sample, plan.time_tol))
+        formula = self.design.formula
+        subjects = Subjects.of(formula, without_plain_cuts(self.sample, formula.time_tol))
         if subjects.is_in_doubt or subjects.codes is not None:
             warn(doubt_about_subjects("each has its own frailty or cure"), InferenceWarning)
 
@@ -160,7 +160,7 @@ class RowwiseSpecification(Specification):
 
     def failure(self, estimate: Estimate) -> Failure | None:
         """A frailty, a cure or wide intervals can leave the likelihood flat at its maximum."""
-        can_be_flat = self.heterogeneity != NO_FRAILTY or "lower" in self.design.plan.roles
+        can_be_flat = self.heterogeneity != NO_FRAILTY or "lower" in self.design.formula.roles
         if not can_be_flat or not estimate.converged:
             return super().failure(estimate)
 

@@ -67,6 +67,8 @@ def _to_format_2(tag: str, fields: Fields) -> Record:
 _RENAMED_IN_FORMAT_3 = {
     # The design
     "plan": {
+        "formula": "text",
+        "intercept": "has_intercept",
         "strata_factors": "interacted_strata",
         "labelled": "has_pandas_labels",
         "groupings": "group_terms",
@@ -77,6 +79,7 @@ _RENAMED_IN_FORMAT_3 = {
     },
     "expression": {"portable": "is_row_by_row"},
     "design": {
+        "plan": "formula",
         "origin": "date_origin",
         "dropped": "n_dropped_by_reason",
         "fractional_weights": "has_fractional_weights",

@@ -137,7 +137,7 @@ def test_independent_curves_differ_with_the_sum_of_their_variances():
         ((1, 5, "ill", "dead"), "overlap"),
         ((2, 5, "well", "dead"), "a jump of state"),
         ((2, 5, "dead", "none"), "a row after an absorbing state"),
-        ((2, 2, "ill", "dead"), "two moves at one time"),
+        ((2, 2, "ill", "dead"), "two transitions at one time"),
     ],
 )
 @pytest.mark.parametrize("call", [cf.aalen_johansen, cf.MultiStateModel.from_formula])

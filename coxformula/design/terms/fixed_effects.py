@@ -9,7 +9,7 @@ from typing import Any
 from coxformula.design.terms.features import Estimator, Feature
 from coxformula.design.terms.group_term import GroupTerm, bind_groups, name_of_groups
 from coxformula.formula.expression import Expression
-from coxformula.formula.groupings import ParsedGroupTerm
+from coxformula.formula.group_terms import ParsedGroupTerm
 from coxformula.frames.table import Table
 from coxformula.storage import storable
 

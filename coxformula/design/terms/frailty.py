@@ -16,7 +16,7 @@ from coxformula.design.terms.features import Estimator, Feature, has_feature
 from coxformula.design.terms.group_term import GroupTerm, bind_groups, name_of_groups
 from coxformula.exceptions import FormulaError
 from coxformula.formula.expression import Expression
-from coxformula.formula.groupings import ParsedGroupTerm
+from coxformula.formula.group_terms import ParsedGroupTerm
 from coxformula.formula.lexer import Code
 from coxformula.frames.table import Table
 from coxformula.storage import storable

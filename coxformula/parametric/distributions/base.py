@@ -200,11 +200,11 @@ class Distribution:
 
 
 def rising_times(times: Times, option: str) -> Array:
-    """The value of an option such as ``breaks``, which must be positive and rising."""
+    """The value of an option such as ``breaks``, which must be positive and increasing."""
     values = as_times(times, option)
     if np.any(np.diff(values, prepend=0) <= 0):
         raise ValueError(
-            f"{option} must be positive and rising, without 0 or infinity; got "
+            f"{option} must be positive and increasing, without 0 or infinity; got "
             f"{format_values(values)}."
         )
     return values

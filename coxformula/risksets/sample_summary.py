@@ -11,12 +11,12 @@ from coxformula.common.types import Array
 from coxformula.numerics.arrays import column_summary
 from coxformula.risksets.sample import Sample
 
-SUBSAMPLE_ROWS = 20_000  # a pilot sample has fewer than twice as many
+SUBSAMPLE_ROWS = 20_000  # a subsample has fewer than twice as many
 
 
 @dataclass
 class SampleSummary:
-    """A small summary of a sample. The outlines of partitions add up to that of the whole.
+    """A small summary of a sample. The summaries of partitions add up to that of the whole.
 
     Attributes
     ----------
@@ -43,7 +43,7 @@ class SampleSummary:
 
     @classmethod
     def of(cls, sample: Sample) -> SampleSummary:
-        """The outline of rows that are in memory."""
+        """The summary of rows that are in memory."""
         summaries = [column_summary(sample.exog)]
         if sample.cure_exog is not None:
             summaries.append(column_summary(sample.cure_exog))
@@ -54,7 +54,7 @@ class SampleSummary:
             event_weight=float(sample.case_weights() @ sample.event),
             n_events=int(sample.event.sum()),
             max_abs_time=float(np.abs(sample.stop).max()),
-            subsample=_pilot_sample(sample),
+            subsample=_subsample_of(sample),
         )
 
     def __add__(self, other: SampleSummary) -> SampleSummary:
@@ -65,11 +65,11 @@ class SampleSummary:
             event_weight=self.event_weight + other.event_weight,
             n_events=self.n_events + other.n_events,
             max_abs_time=max(self.max_abs_time, other.max_abs_time),
-            subsample=_pilot_sample(_join_pilots(self.subsample, other.subsample)),
+            subsample=_subsample_of(_join_pilots(self.subsample, other.subsample)),
         )
 
 
-def _pilot_sample(sample: Sample) -> Sample:
+def _subsample_of(sample: Sample) -> Sample:
     """Evenly spaced rows, without their labels, clusters, groups and subjects."""
     step = max(len(sample) // SUBSAMPLE_ROWS, 1)
     independent_rows = replace(sample, index=None, clusters=[], groups=[], subjects=None)
@@ -77,7 +77,7 @@ def _pilot_sample(sample: Sample) -> Sample:
 
 
 def _join_pilots(first: Sample, second: Sample) -> Sample:
-    """The rows of one pilot sample, followed by those of another."""
+    """The rows of one subsample, followed by those of another."""
     second_arrays = second.row_arrays()
     arrays: dict[str, Any] = {}
     for name, values in first.row_arrays().items():

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from coxformula.base.smoothing import residual_trend
 from coxformula.common.messages import check_choice
 from coxformula.common.types import Array, Values
 from coxformula.curves.counted import curves_from_counts
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.postestimation.hazard import SingleEventHazard
+from coxformula.postestimation.smoothing import residual_trend
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
 

@@ -1,4 +1,4 @@
-"""The plan of a model: which expression plays which role. ``binding`` makes one."""
+"""A bound formula: which expression plays which role. ``binding`` makes one."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class BoundFormula:
 
     Attributes
     ----------
-    formula : str or None
+    text : str or None
         The text of the formula. None for a model that was given arrays.
     response_label : str
         The left side, as it is printed.
@@ -43,7 +43,7 @@ class BoundFormula:
         The variables of the terms, numeric or categorical, by label. patsy calls both factors.
     terms : list of tuple of str
         Each term as the labels of its variables, such as ("a", "b") for ``a:b``.
-    intercept : bool
+    has_intercept : bool
         Whether the formula has an intercept.
     offsets, clusters : list of Expression
         The arguments of ``offset()`` and ``cluster()``, or of the keywords for them.
@@ -65,12 +65,12 @@ class BoundFormula:
         Whether the role "id" was taken from a cluster or a frailty's group, and not from ``id=``.
     """
 
-    formula: str | None
+    text: str | None
     response_label: str
     roles: dict[str, Expression]
     factors: dict[str, Expression] = field(default_factory=dict)
     terms: list[tuple[str, ...]] = field(default_factory=list)
-    intercept: bool = False
+    has_intercept: bool = False
     offsets: list[Expression] = field(default_factory=list)
     clusters: list[Expression] = field(default_factory=list)
     strata_names: list[str] = field(default_factory=list)

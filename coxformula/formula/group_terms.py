@@ -20,7 +20,7 @@ from coxformula.formula.lexer import (
     unquoted,
 )
 
-GROUPING_NAMES = ("absorb", "frailty", "frailty.gamma", "frailty.gaussian")
+GROUP_TERM_NAMES = ("absorb", "frailty", "frailty.gamma", "frailty.gaussian")
 _FRAILTY_DISTRIBUTIONS = ("gamma", "gaussian", "invgauss", "discrete")
 _OPTION_OF_R_NAME = {"distribution": "dist", "theta": "variance"}
 
@@ -47,8 +47,8 @@ class ParsedGroupTerm:
     n_points: Code | None = None
 
 
-def grouping_terms(tokens: list[Token], translate: Translator) -> list[ParsedGroupTerm]:
-    """The group effects of one term: a call of one of ``GROUPING_NAMES``, or ``(1 | g)``."""
+def parse_group_terms(tokens: list[Token], translate: Translator) -> list[ParsedGroupTerm]:
+    """The group effects of one term: a call of one of ``GROUP_TERM_NAMES``, or ``(1 | g)``."""
     if tokens[0].text == "(":
         return _random_intercepts(tokens[1:-1], translate)
 
