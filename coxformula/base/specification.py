@@ -19,7 +19,7 @@ from coxformula.base.fit_warnings import Failure
 from coxformula.base.hypothesis import HypothesisParser
 from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array
-from coxformula.curves.base import Gradient
+from coxformula.curves.gradient import Gradient
 from coxformula.design.frame import ModelFrame
 from coxformula.design.terms.frailty import Frailty
 from coxformula.exceptions import InferenceWarning

@@ -14,10 +14,10 @@ import pandas as pd
 
 from coxformula.common.messages import critical_value, format_values, suggest_names, warn
 from coxformula.common.types import Array, Times
-from coxformula.curves.base import as_times
 from coxformula.design.design import Design
 from coxformula.design.spelling import model_spelling
 from coxformula.exceptions import InferenceWarning
+from coxformula.frames.times import as_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -87,7 +87,7 @@ class GroupedLikelihood(Likelihood):
         self.variances = variances
         self.n_nuisance = n_nuisance
 
-        without_effects = ordinary_likelihood(data)
+        without_effects = CoxLikelihood(data)
         self.space = without_effects.space
         self.event_weight = without_effects.event_weight
         self.n_events = without_effects.n_events
@@ -229,7 +229,7 @@ class GroupedLikelihood(Likelihood):
         if exog is None:
             exog = self.solver.exog
         offset = at_predictor.predictor - exog @ beta
-        return ordinary_likelihood(self.data.with_columns(exog, offset, self.data.centre))
+        return CoxLikelihood(self.data.with_columns(exog, offset, self.data.centre))
 
     def with_effects_partialled_out(self, beta: Array) -> CoxLikelihood:
         """The ordinary partial likelihood in X + Z du/dbeta, with the fit's predictor at beta."""
@@ -274,12 +274,6 @@ class GroupedLikelihood(Likelihood):
     def meats(self, params: Array, clustered: bool) -> list[Meat]:
         clusters = self.data.sample.clusters if clustered else []
         return meats_of(self.score_rows(params), clusters)
-
-
-def ordinary_likelihood(data: DataInMemory) -> CoxLikelihood:
-    """The partial likelihood without group effects, under the data's own method for ties."""
-    # The data already hold Efron's correction or not. The name only rules out exact ties.
-    return CoxLikelihood(data, "efron")
 
 
 def terms_constant_in_risk_sets(likelihood: GroupedLikelihood) -> list[int]:

@@ -24,7 +24,7 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.cox.baseline import Baseline
-from coxformula.cox.grouped import GroupedLikelihood, ordinary_likelihood
+from coxformula.cox.grouped import GroupedLikelihood
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.group_design import GroupDesign
@@ -79,7 +79,7 @@ def grouped_baseline(
     predictor = exog @ beta + groups.row_effects(effects)
     if likelihood.data.rows.offset is not None:
         predictor += likelihood.data.rows.offset
-    extended = ordinary_likelihood(
+    extended = CoxLikelihood(
         likelihood.data.with_columns(columns, predictor, likelihood.data.centre)
     )
 

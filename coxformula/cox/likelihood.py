@@ -61,17 +61,16 @@ class CoxLikelihood(Likelihood):
     events : Events
         The event times, with d_k as ``count`` and W_k as ``weight``.
     has_exact_ties : bool
-        Whether ``ties`` is "exact" and some time has several events.
+        Whether the exact method was asked for, and some time has several events.
     """
 
-    def __init__(self, data: CoxData, ties: str) -> None:
+    def __init__(self, data: CoxData, *, exact_ties: bool = False) -> None:
         self.data = data
         self.events = data.events
         self.event_weight = float(self.events.weight.sum())
         self.n_events = int(self.events.count.sum())
 
-        self._ties = ties
-        self.has_exact_ties = ties == "exact" and bool(np.any(self.events.count > 1))
+        self.has_exact_ties = exact_ties and bool(np.any(self.events.count > 1))
 
         scale, self._is_constant = scale_of_columns(data.low, data.high)
         self.space = ParameterSpace.of_slopes(scale)
@@ -141,7 +140,7 @@ class CoxLikelihood(Likelihood):
         if subsample is None:
             return None
 
-        likelihood = CoxLikelihood(subsample, self._ties)
+        likelihood = CoxLikelihood(subsample)
         if likelihood.redundant().any():
             return None
         maximum = maximize(likelihood, likelihood.start(), maxiter=20)

@@ -110,7 +110,7 @@ class CoxLoss:
         data = self.data.with_columns(
             rows.exog.take(columns, axis=1), offset, self.data.centre[columns]
         )
-        return CoxLikelihood(data, self.ties)
+        return CoxLikelihood(data, exact_ties=self.ties == "exact")
 
 
 class ElasticNetPenalty:

@@ -63,16 +63,17 @@ class CoxSpecification(Specification):
     # The likelihood
 
     def build_likelihood(self) -> CoxLikelihood | GroupedLikelihood:
+        exact_ties = self.ties == "exact"
         if self.frame.is_partitioned:
-            return CoxLikelihood(DataInPartitions(self.frame, self.ties), self.ties)
+            return CoxLikelihood(DataInPartitions(self.frame, self.ties), exact_ties=exact_ties)
 
         risk_sets = event_risk_sets(self.sample, self.design.formula.time_tol)
         data = data_in_memory(self.sample, self.ties, risk_sets, self.design)
         if self.design.formula.group_terms:
             return self._likelihood_with_groups(data)
         if self.firth:
-            return FirthLikelihood(data, self.ties)
-        return CoxLikelihood(data, self.ties)
+            return FirthLikelihood(data)
+        return CoxLikelihood(data, exact_ties=exact_ties)
 
     def _likelihood_with_groups(self, data: DataInMemory) -> GroupedLikelihood:
         terms = self.design.formula.group_terms

@@ -10,18 +10,18 @@ estimate, and ``CurveSet.covariance`` turns gradients into a covariance matrix.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, cast
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import check_choice, count, critical_value, format_values
-from coxformula.common.types import Array, Times
+from coxformula.common.messages import check_choice, count, critical_value
+from coxformula.common.types import Array
+from coxformula.curves.gradient import Gradient
 from coxformula.curves.smoothing import smoothed_hazard
-from coxformula.frames.widening import widen_floats
 from coxformula.numerics.arrays import chunks
 from coxformula.risksets.counts import RiskCounts
 
@@ -31,41 +31,6 @@ SUMMARY_FRAME_WIDTH = 7  # the columns of summary_frame(), for the check of its 
 # Pairs of a curve and a time that are evaluated at once, to bound the temporary arrays.
 _PAIRS_PER_BLOCK = 500_000
 _PAIRS_PER_BLOCK_WITH_SE = 250_000
-
-
-def as_times(times: Times, name: str = "times") -> Array:
-    """A user's times as floats, shape (n_times,). Durations are converted to days.
-
-    ``name`` is the argument's name, for the error message.
-    """
-    values = np.asarray(widen_floats(times))
-    values = np.atleast_1d(widen_floats(values))
-    if values.dtype.kind == "m" or pd.api.types.infer_dtype(values.ravel()) == "timedelta":
-        values = np.asarray(pd.to_timedelta(values) / pd.Timedelta(days=1))
-
-    is_numeric_vector = values.dtype.kind in "iuf" and values.ndim == 1
-    invalid = values[~np.isfinite(values)] if is_numeric_vector else values.ravel()
-    if len(invalid) or not is_numeric_vector:
-        raise ValueError(
-            f"{name} must be finite numbers or durations, in a flat list; got "
-            f"{format_values(invalid)}."
-        )
-    return values.astype(float)
-
-
-def as_time(time: Any, name: str) -> float:
-    """A user's single time as a float. ``name`` is the argument's name, for the error message."""
-    if np.ndim(time):
-        raise ValueError(f"{name} must be one time; got {len(time)}.")
-    return float(as_times(time, name)[0])
-
-
-def as_horizon(tau: Times | None) -> float:
-    """The upper end ``tau`` of a restricted mean, as a positive float."""
-    horizon = as_time(tau, "tau")
-    if horizon <= 0:
-        raise ValueError(f"tau must be positive; got {horizon:g}.")
-    return horizon
 
 
 def prepend_plot_start(times: Array, first: float) -> Array:
@@ -108,48 +73,6 @@ def wald_columns(estimate: Array, se: Array, z: float) -> dict[str, Array]:
 def field_values(record: Any) -> dict[str, object]:
     """The fields of a dataclass by name. Unlike ``dataclasses.asdict``, this copies nothing."""
     return {field.name: getattr(record, field.name) for field in fields(record)}
-
-
-@dataclass
-class Gradient:
-    """The gradients of some estimates, for the delta method. Each array has a row per estimate.
-
-    An estimate is a weighted sum over curves of survival at a time, of restricted means, or of
-    medians.
-
-    Attributes
-    ----------
-    params : ndarray, shape (n_estimates, n_params)
-        The gradient in the parameters, including their effect through the baseline hazard.
-    log_jumps : ndarray, shape (n_estimates, n_jumps)
-        The gradient in the logarithm of each jump of the baseline hazard, at fixed parameters.
-        It has no columns for a parametric model.
-    row_influence : ndarray, shape (n_estimates, n_rows), or None
-        For curves that are averaged over a population: each row's influence on the average
-        through its own covariates.
-    """
-
-    params: Array
-    log_jumps: Array
-    row_influence: Array | None = None
-
-    @classmethod
-    def stack(cls, parts: Sequence[Gradient]) -> Gradient:
-        """The gradients of all the parts' estimates, one part below another."""
-        params = np.vstack([part.params for part in parts])
-        jumps = np.vstack([part.log_jumps for part in parts])
-        if parts[0].row_influence is None:
-            return cls(params, jumps)
-        rows = np.vstack([cast(Array, part.row_influence) for part in parts])
-        return cls(params, jumps, rows)
-
-    def linear_combinations(self, matrix: Array) -> Gradient:
-        """The gradients of the linear combinations ``matrix @ estimates``."""
-        return Gradient(
-            params=matrix @ self.params,
-            log_jumps=matrix @ self.log_jumps,
-            row_influence=None if self.row_influence is None else matrix @ self.row_influence,
-        )
 
 
 class CurveSet:

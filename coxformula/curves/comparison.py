@@ -18,7 +18,8 @@ from scipy.special import ndtr
 from coxformula.common.limits import check_size
 from coxformula.common.messages import check_choice, critical_value, format_values
 from coxformula.common.types import Array, Times
-from coxformula.curves.base import as_horizon, as_times, wald_columns
+from coxformula.curves.base import wald_columns
+from coxformula.frames.times import as_horizon, as_times
 
 # Takes a time and ``is_area``. Returns each curve's value at that time, or its area up to it,
 # shape (n_curves,); and the covariance of those, shape (n_curves, n_curves).

@@ -20,7 +20,7 @@ import pandas as pd
 
 from coxformula.common.messages import format_value, format_values, warn
 from coxformula.common.types import Array
-from coxformula.curves.base import Gradient
+from coxformula.curves.gradient import Gradient
 from coxformula.curves.jackknife import WEIGHT_ROUNDING, Jackknife
 from coxformula.curves.steps import StepCurves, step_widths
 from coxformula.curves.steptable import StepTable

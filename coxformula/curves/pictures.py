@@ -15,8 +15,9 @@ from scipy.special import ndtri
 from coxformula.common.messages import check_choice
 from coxformula.common.pictures import Picture, RiskTable, Trace
 from coxformula.common.types import Array, Times
-from coxformula.curves.base import CurveSet, as_times, prepend_plot_start
+from coxformula.curves.base import CurveSet, prepend_plot_start
 from coxformula.curves.stateset import StateSet
+from coxformula.frames.times import as_times
 from coxformula.risksets.counts import RiskCounts
 
 _MAX_CURVES = 1000

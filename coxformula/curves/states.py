@@ -13,12 +13,13 @@ from coxformula.common.limits import check_size
 from coxformula.common.messages import critical_value, format_values, warn
 from coxformula.common.tables import Summary, frame_html, summary_of_frames
 from coxformula.common.types import Array, Labels, Times
-from coxformula.curves.base import SUMMARY_FRAME_WIDTH, as_horizon, as_times, wald_columns
+from coxformula.curves.base import SUMMARY_FRAME_WIDTH, wald_columns
 from coxformula.curves.comparison import compare_curves
 from coxformula.curves.pictures import risk_table, states_picture
 from coxformula.curves.printing import round_times, summary_heading
 from coxformula.curves.stateset import StateSet
 from coxformula.exceptions import InferenceWarning
+from coxformula.frames.times import as_horizon, as_times
 from coxformula.storage import Saved, storable
 
 if TYPE_CHECKING:

@@ -28,8 +28,9 @@ import pandas as pd
 
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
-from coxformula.curves.base import SUMMARY_FRAME_WIDTH, CurveSet, Gradient, prepend_plot_start
+from coxformula.curves.base import SUMMARY_FRAME_WIDTH, CurveSet, prepend_plot_start
 from coxformula.curves.crossings import crossing_times
+from coxformula.curves.gradient import Gradient
 from coxformula.curves.steptable import StepTable
 from coxformula.exceptions import InferenceWarning
 from coxformula.numerics.arrays import (

@@ -11,10 +11,11 @@ import pandas as pd
 from coxformula.common.messages import check_choice, check_proportion, critical_value
 from coxformula.common.tables import Summary, frame_html, summary_of_frames
 from coxformula.common.types import Array, Labels, Times
-from coxformula.curves.base import CONF_TYPES, CurveSet, as_horizon, as_time, as_times
+from coxformula.curves.base import CONF_TYPES, CurveSet
 from coxformula.curves.comparison import compare_curves
 from coxformula.curves.pictures import hazard_picture, survival_picture, survival_risk_table
 from coxformula.curves.printing import MAX_PRINTED_CURVES, round_times, summary_heading
+from coxformula.frames.times import as_horizon, as_time, as_times
 from coxformula.storage import Saved, storable
 
 if TYPE_CHECKING:

@@ -17,13 +17,13 @@ import numpy as np
 from coxformula.common.limits import check_size
 from coxformula.common.messages import format_values, holding_warnings
 from coxformula.common.types import Array
-from coxformula.curves.base import as_times
 from coxformula.design.design import Design
 from coxformula.design.frame import read_formula
 from coxformula.design.newdata import read_new_rows
 from coxformula.design.options import DataOptions, DesignOptions
 from coxformula.exceptions import DataError, FormulaError
 from coxformula.frames.table import Table
+from coxformula.frames.times import as_times
 
 BaselineShape: TypeAlias = str | Sequence[int] | None
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.curves.base import Gradient
+from coxformula.curves.gradient import Gradient
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
 from coxformula.exceptions import SizeLimitError

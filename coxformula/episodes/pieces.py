@@ -10,11 +10,11 @@ import pandas as pd
 
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
-from coxformula.curves.base import as_time
 from coxformula.episodes.events import events_of_pieces
 from coxformula.episodes.record import EpisodeRecord
 from coxformula.frames import roles
 from coxformula.frames.table import Table
+from coxformula.frames.times import as_time
 from coxformula.numerics.arrays import concatenated_ranges
 from coxformula.risksets.timegrid import TimeGrid
 

@@ -9,7 +9,6 @@ import pandas as pd
 
 from coxformula.common.messages import as_names, format_values, rows
 from coxformula.common.types import Array, Data, Times
-from coxformula.curves.base import as_times
 from coxformula.episodes.event_coding import no_event_values_of_spells
 from coxformula.episodes.events import is_event, mark_codes_one_and_two
 from coxformula.episodes.pieces import Pieces, SpellTimes
@@ -17,6 +16,7 @@ from coxformula.episodes.record import EpisodeRecord, write_record
 from coxformula.exceptions import DataError
 from coxformula.frames import roles
 from coxformula.frames.table import Table
+from coxformula.frames.times import as_times
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL, TimeGrid
 
 

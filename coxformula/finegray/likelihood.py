@@ -81,7 +81,7 @@ class FineGrayLikelihood(CoxLikelihood):
 
         events, usual_sets = event_risk_sets(sample, time_tol)
         weighted_sets = SubdistributionSets.of(usual_sets, sample, self.censoring)
-        super().__init__(data_in_memory(sample, ties, (events, weighted_sets), design), ties)
+        super().__init__(data_in_memory(sample, ties, (events, weighted_sets), design))
 
     def score_rows(self, params: Array) -> Array:
         """w (eta + psi) for each row, in the input's order: (n_rows, n_params)."""

@@ -16,12 +16,12 @@ from coxformula.common import messages
 from coxformula.common.messages import format_value, format_values, warn
 from coxformula.common.types import Array, Data, Values
 from coxformula.cox.baseline import Baseline
-from coxformula.curves.base import as_time
 from coxformula.curves.steps import StepCurves
 from coxformula.design.histories import check_clock_runs_on
 from coxformula.design.newdata import NewRows, read_paths
 from coxformula.design.states import MARKOV_NOTE, cause_code
 from coxformula.exceptions import InferenceWarning
+from coxformula.frames.times import as_time
 from coxformula.inference.estimate import Estimate
 from coxformula.multistate.predicted import PredictedStates
 from coxformula.multistate.specification import TransitionsSpecification

@@ -12,7 +12,6 @@ import pandas as pd
 
 from coxformula.common.limits import check_size
 from coxformula.common.types import Data, Times, Values
-from coxformula.curves.base import as_times
 from coxformula.curves.counted import curves_from_counts, warn_of_degenerate_curves
 from coxformula.curves.jackknife import Jackknife
 from coxformula.curves.survival import SurvivalCurves
@@ -22,6 +21,7 @@ from coxformula.design.options import DataOptions
 from coxformula.design.terms.features import Estimator
 from coxformula.distributed.entry import read_grouped_data
 from coxformula.exceptions import FormulaError
+from coxformula.frames.times import as_times
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL

@@ -20,7 +20,8 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.types import Array
-from coxformula.curves.base import CurveSet, Gradient
+from coxformula.curves.base import CurveSet
+from coxformula.curves.gradient import Gradient
 from coxformula.numerics.arrays import bin_sums, chunks
 from coxformula.numerics.jet import Jet
 from coxformula.parametric import quadrature

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.curves.base import Gradient
+from coxformula.curves.gradient import Gradient
 from coxformula.numerics.jet import Jet
 from coxformula.numerics.segments import Segments
 from coxformula.parametric.curves import SmoothCurves

@@ -23,7 +23,8 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from coxformula.common.types import Array
-from coxformula.curves.base import CurveSet, Gradient, prepend_plot_start, survival_interval_end
+from coxformula.curves.base import CurveSet, prepend_plot_start, survival_interval_end
+from coxformula.curves.gradient import Gradient
 from coxformula.exceptions import SizeLimitError
 from coxformula.inference.sandwich import cluster_totals, combine_meats, independent_units, meats_of
 from coxformula.numerics.arrays import bin_sums, chunks, gram, scale_rows

@@ -14,10 +14,11 @@ import pandas as pd
 
 from coxformula.common.messages import check_choice, format_value, warn
 from coxformula.common.types import Array, Data
-from coxformula.curves.base import Gradient, as_times
+from coxformula.curves.gradient import Gradient
 from coxformula.design.design import Design
 from coxformula.exceptions import InferenceWarning
 from coxformula.frames.table import Table
+from coxformula.frames.times import as_times
 from coxformula.postestimation.averaged_curves import AveragedCurves, FittedPopulation
 from coxformula.postestimation.estimates import MarginalEffects
 from coxformula.postestimation.hazard import SingleEventHazard

@@ -9,10 +9,10 @@ import pandas as pd
 
 from coxformula.common.messages import check_choice
 from coxformula.common.types import Array, Data, KeywordColumns, Times, Values
-from coxformula.curves.base import as_horizon, as_times
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.newdata import NewRows, read_paths
 from coxformula.frames.sources import has_rows
+from coxformula.frames.times import as_horizon, as_times
 from coxformula.inference.estimate import Estimate
 from coxformula.postestimation.estimates import CurvePrediction, LinearPrediction, Prediction
 from coxformula.postestimation.hazard import SingleEventHazard

@@ -16,7 +16,6 @@ import pandas as pd
 
 from coxformula.common.messages import check_choice, critical_value, warn
 from coxformula.common.types import Data, Times
-from coxformula.curves.base import as_horizon, as_time, as_times
 from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.design import Design
 from coxformula.design.labels import check_compared_labels
@@ -25,6 +24,7 @@ from coxformula.design.rows import EvaluatedRows
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.expression import Expression
 from coxformula.frames.table import Table
+from coxformula.frames.times import as_horizon, as_time, as_times
 from coxformula.postestimation import accuracy
 from coxformula.postestimation.concordance import Concordance, concordance
 from coxformula.postestimation.hazard import FittedHazard

@@ -142,11 +142,11 @@ def test_a_pair_without_a_p_value_is_not_rejected_or_counted(data):
 
 def test_separation_by_a_column_without_a_penalty(data):
     model = cf.CoxPHModel.from_formula(formula_with("x + q"), data.assign(q=1 - data.event))
-    with pytest.warns(SeparationWarning, match="'q' has no penalty"):
+    with pytest.warns(SeparationWarning, match="'q' is unpenalised"):
         results = model.fit_regularized(alpha={"x": 0.01}, L1_wt=0)
     assert not results.converged
     assert results.bse.isna().tolist() == [False, True]
-    with pytest.warns(SeparationWarning, match="'q' has no penalty"):
+    with pytest.warns(SeparationWarning, match="'q' is unpenalised"):
         model.regularization_path(unpenalized=["q"], alphas=[0.1])
     assert model.fit_regularized(alpha=0.01, L1_wt=0).converged
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from coxformula.common.messages import format_values
 from coxformula.common.types import Array, Times
-from coxformula.curves.base import as_times
 from coxformula.design.frame import ModelFrame
+from coxformula.frames.times import as_times
 from coxformula.inference.parameters import IntervalScale, Parameter
 from coxformula.numerics.jet import Jet
 from coxformula.postestimation.ratios import RatioKind
