@@ -98,8 +98,8 @@ def escape_text(text: object) -> str:
 
 
 def interval_label(alpha: float) -> str:
-    """The name of a confidence interval in a label, such as "95% confidence interval"."""
-    return f"{100 * (1 - alpha):g}% confidence interval"
+    """The name of a confidence interval in a label, such as "95% CI"."""
+    return f"{100 * (1 - alpha):g}% CI"
 
 
 def add_legend(

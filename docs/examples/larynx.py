@@ -17,5 +17,5 @@ patients = pd.DataFrame({"stage": [1, 2, 3, 4], "age": 60}, index=["I", "II", "I
 curves = res.conditional_survival(patients)
 print("\nSurvival at age 60, by stage and years since diagnosis:")
 print(curves.survival([1, 3, 5]).round(3))
-print("\nMedian years, with 95% limits:")
+print("\nMedian years, with 95% confidence intervals:")
 print(curves.quantile())

@@ -31,7 +31,7 @@ larynx = datasets.load_larynx()
 
 # Kaplan-Meier curves, with the numbers at risk.
 ax = kaplan_meier("Surv(time, cens) ~ treat", gehan).plot(at_risk=True)
-ax.set(xlabel="Weeks", ylabel="Share in remission")
+ax.set(xlabel="Weeks", ylabel="Proportion in remission")
 save(ax, "kaplan_meier")
 
 # A forest plot of a Cox model's hazard ratios.
