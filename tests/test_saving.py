@@ -13,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 
 import numpy as np
+import outputs
 import pandas as pd
 import pytest
 from estimators import every_model
@@ -211,3 +212,12 @@ def test_threads_save_to_one_path(frame, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]
     expected = cox(formula_with("x + frailty(id)"), frame).frailty_variance()
     assert_close(CoxPHResults.load(tmp_path / "fit").frailty_variance(), expected)
+
+
+@pytest.mark.filterwarnings("ignore::coxformula.exceptions.ConvergenceWarning")
+def test_a_frailty_fit_far_from_its_maximum_prints_and_saves():
+    model = cf.ParametricPHModel.from_formula("Surv(time, event) ~ x + frailty()", outputs.DATA)
+    loaded = pickle.loads(pickle.dumps(model.fit([-2, 0.3, 0, 0.2], maxiter=0)))
+
+    assert "did not converge" in loaded.summary().as_text()
+    assert np.isnan(loaded.frailty_test().pvalue)

@@ -1,4 +1,7 @@
-"""The steps of a fit, which all families share. ``fit_model`` is the whole of it."""
+"""The steps of a fit, which all families share. ``fit_model`` lists them in order.
+
+The maximum and its covariance are computed on arrays, in ``inference.fitting``.
+"""
 
 from __future__ import annotations
 
@@ -37,41 +40,41 @@ def fit_model(
     clustered = with_clusters(specification, covariance)
 
     # This comes first, so that the search for redundant columns can share its reading of the data.
-    first_steps = None
+    subsample_fit = None
     if start_params is None and solver.may_start_on_subsample:
-        first_steps = clustered.likelihood.fit_to_subsample()
+        subsample_fit = clustered.likelihood.fit_to_subsample()
 
-    fitted = _without_redundant_columns(clustered)
-    if fitted is not clustered:
-        first_steps = None
+    reduced = _without_redundant_columns(clustered)
+    if reduced is not clustered:
+        subsample_fit = None
 
     if covariance.cov_type == "cluster":
-        check_clusters_hold_frailties(fitted)
-    fitted.check_covariance(covariance.cov_type)
+        check_clusters_hold_frailties(reduced)
+    reduced.check_covariance(covariance.cov_type)
 
-    start = _starting_values(start_params, specification, fitted)
-    cluster_labels = [expression.label for expression in fitted.design.formula.clusters]
+    start = _starting_values(start_params, specification, reduced)
+    cluster_labels = [expression.label for expression in reduced.design.formula.clusters]
     estimate = fitting.fit_likelihood(
-        fitted.likelihood,
+        reduced.likelihood,
         start,
         solver,
         covariance,
         cluster_labels,
-        first_steps,
+        subsample_fit,
     )
     if covariance.cov_type == "bootstrap":
-        estimate = with_bootstrap_covariance(fitted, estimate, covariance, solver)
+        estimate = with_bootstrap_covariance(reduced, estimate, covariance, solver)
 
-    estimate = replace(estimate, infinite_effects=_infinite_effects(fitted, estimate))
+    estimate = replace(estimate, infinite_effects=_infinite_effects(reduced, estimate))
     seeks_maximum = solver.maxiter > 0  # maxiter=0 asks only for an evaluation
     if seeks_maximum:
-        estimate = _with_failure(fitted, estimate)
-    estimate = _with_cautions(fitted, estimate, has_default_start=start_params is None)
+        estimate = _with_failure(reduced, estimate)
+    estimate = _with_cautions(reduced, estimate, has_default_start=start_params is None)
 
     if seeks_maximum:
-        for message, category in fit_warnings(estimate, fitted.parameters, fitted.design.coding):
+        for message, category in fit_warnings(estimate, reduced.parameters, reduced.design.coding):
             warn(message, category)
-    return fitted, estimate
+    return reduced, estimate
 
 
 def _without_redundant_columns(specification: _Specification) -> _Specification:
@@ -81,9 +84,9 @@ def _without_redundant_columns(specification: _Specification) -> _Specification:
     is_redundant = likelihood.redundant()
     if is_redundant.any():
         scale = likelihood.column_scale()[: len(is_redundant)]
-        weights = alias_coefficients(likelihood.column_products(), is_redundant, scale)
+        combinations = alias_coefficients(likelihood.column_products(), is_redundant, scale)
         reduced = reduced.with_frame(
-            reduced.frame.without_aliased_columns(is_redundant, weights, scale)
+            reduced.frame.without_aliased_columns(is_redundant, combinations, scale)
         )
 
     reduced = reduced.without_unidentified()
@@ -100,17 +103,17 @@ def _without_redundant_columns(specification: _Specification) -> _Specification:
 def _starting_values(
     start_params: ArrayLike | None,
     whole: Specification,
-    fitted: Specification,
+    reduced: Specification,
 ) -> Array:
     """In working parameters. The user's values may include the columns that were omitted."""
     if start_params is None:
-        return fitted.likelihood.start()
+        return reduced.likelihood.start()
 
     if np.size(start_params) == len(whole.names):
         by_name = pd.Series(whole.checked_params(start_params, "start_params"), whole.names)
-        start_params = by_name[fitted.names]
-    start = fitted.working_params(start_params, "start_params")
-    if np.any(start < fitted.likelihood.space.lower):
+        start_params = by_name[reduced.names]
+    start = reduced.working_params(start_params, "start_params")
+    if np.any(start < reduced.likelihood.space.lower):
         raise ValueError("start_params puts a parameter below its bound of zero.")
     return start
 

@@ -210,8 +210,8 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
         callback : callable, optional
             Called with the parameters after each iteration.
         **kwargs
-            For Newton, ``tol``: stop once the criterion, divided by the number of events, is
-            below it (default 1e-17). For another method, its own options.
+            For Newton, ``tol``: stop once the criterion, divided by the events' total weight,
+            is below it (default 1e-17). For another method, its own options.
 
         Returns
         -------

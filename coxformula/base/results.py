@@ -1,6 +1,6 @@
 """The results that every regression model shares, and statsmodels' wrapper for them.
 
-A method here is a docstring and a call. The work is done by the results' parts: the hypothesis
+Most methods are a docstring and a call. The work is done by the results' parts: the hypothesis
 tests, the fitted hazard and any frailty.
 """
 

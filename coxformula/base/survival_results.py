@@ -260,7 +260,8 @@ class SurvivalResults(ScoredResults):
 
         The standard errors allow for the fit, the shared baseline, any clusters, and the sampling
         of the covariates. They are robust, as in R's ``riskRegression::ate``, unless the model has
-        a penalty, exact ties, absorbed effects or a Cox frailty, or its rows are gone.
+        a penalty, exact ties, absorbed effects or a Cox frailty, or its rows are gone. Robust
+        ones do not depend on ``cov_type``, and so do not follow a bootstrap.
 
         Parameters
         ----------

@@ -117,7 +117,7 @@ class Denominators:
         breslow_jumps = event_weights / sums.s0
         hazard = HazardIncrements(
             shift=sums.shift,
-            at_risk=_multiply_at(breslow_jumps, tied, efron.one_over_q),
+            jumps=_multiply_at(breslow_jumps, tied, efron.one_over_q),
             tied_times=tied,
             efron_correction=breslow_jumps[tied] * efron.f_over_q,
         )
@@ -209,21 +209,21 @@ class Denominators:
         correction *= (self.breslow_jumps[tied] / sums.s0[tied])[:, None]
 
         at_risk = self.hazard_means()
-        at_risk *= self.hazard.at_risk[:, None]
+        at_risk *= self.hazard.jumps[:, None]
 
         if factor is not None:
             at_risk *= factor[:, None]
             correction *= factor[tied, None]
         return HazardIncrements(
             shift=sums.shift,
-            at_risk=at_risk,
+            jumps=at_risk,
             tied_times=tied,
             efron_correction=correction,
         )
 
     def log_jumps(self) -> Array:
         """The logarithm of each hazard jump, at the centre of the covariates, shape (n_times,)."""
-        return np.asarray(np.log(self.hazard.at_risk) - self.sums.shift)
+        return np.asarray(np.log(self.hazard.jumps) - self.sums.shift)
 
     def log_jump_variances(self) -> Array:
         """The logarithm of each jump's variance at known beta, W_k mean(1 / S0_kl^2)."""

@@ -67,7 +67,8 @@ class PenalizedFrailtyFit(FrailtyFit):
         # The last entry is for a new group.
         estimate = effects.estimates[term.label][:-1]
         variance = effects.error_variances[term.label][:-1]
-        return LogFrailties(estimate, np.sqrt(variance).round(14))
+        se = np.sqrt(variance).round(14)  # so that a frailty variance of zero gives exactly zero
+        return LogFrailties(estimate, se)
 
     def notes(self) -> list[str]:
         notes = []

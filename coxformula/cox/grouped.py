@@ -164,7 +164,7 @@ class GroupedLikelihood(Likelihood):
         """The Schur complement at a solution. ``tol`` is relative to each column's magnitude."""
         exog = self.solver.exog
         information_x = solution.at_predictor.information_times(exog)  # I X
-        magnitude = gram(exog, solution.at_predictor.expected_events).diagonal()
+        magnitude = gram(exog, solution.at_predictor.weighted_expected_events).diagonal()
 
         correction = self.solver.schur_correction(
             solution,
@@ -288,7 +288,7 @@ def terms_constant_in_risk_sets(likelihood: GroupedLikelihood) -> list[int]:
 
     n_rows = len(groups.codes[0])
     at_zero = CoxPredictorDerivatives(likelihood.data, np.zeros(n_rows))
-    negligible = 1e-12 * at_zero.expected_events.sum()
+    negligible = 1e-12 * at_zero.weighted_expected_events.sum()
 
     indices = []
     for index, (codes, distribution) in enumerate(zip(groups.codes, groups.distributions)):
@@ -320,7 +320,7 @@ def ph_test_schur_correction(
             [at_predictor.information_times(exog), at_predictor.information_times(exog, factor)]
         )
     )
-    magnitude = at_predictor.expected_events @ exog**2
+    magnitude = at_predictor.weighted_expected_events @ exog**2
     tolerance = 1e-18 * np.tile(magnitude, 2)
     correction = absorbed.solver.schur_correction(solution, cross_information, tolerance).matrix
 

@@ -90,7 +90,7 @@ def grouped_baseline(
         effect_variances = joint_cov.model_based.diagonal()[len(beta) :]
     else:
         cov[:-1, :-1] = estimate.cov
-        expected_events = groups.level_sums(solution.at_predictor.expected_events)
+        expected_events = groups.level_sums(solution.at_predictor.weighted_expected_events)
         effect_variances = 1 / (expected_events + penalty_curvature)
     baseline = Baseline.of(extended, np.zeros(len(cov)), cov)
 

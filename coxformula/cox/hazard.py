@@ -98,7 +98,9 @@ class CoxHazard(SingleEventHazard):
     @cached_property
     def expected_events(self) -> Array:
         weights = self.frame.rows_in_memory().case_weights()
-        return self.likelihood_given_effects.expected_events(self.estimate.params) / weights
+        return (
+            self.likelihood_given_effects.weighted_expected_events(self.estimate.params) / weights
+        )
 
     def check_same_risk_sets(self, other: CoxHazard) -> None:
         self.baseline.check_same_risk_sets(other.baseline)

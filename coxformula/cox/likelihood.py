@@ -90,6 +90,7 @@ class CoxLikelihood(Likelihood):
             W = np.where(self.events.count == 1, 1.0, 0.0)
         denominators = Denominators.of(sums, self.events.count, W)
 
+        # The covariates are centred. The centre cancels between this sum and that of log S0.
         sum_w_log_r = sums.sum_w_x @ beta + sums.sum_w_offset
         loglike = sum_w_log_r - denominators.sum_W_log_S0()
         score = sums.sum_w_x - denominators.sum_W_m()
@@ -192,7 +193,7 @@ class CoxLikelihood(Likelihood):
     def meats(self, params: Array, clustered: bool) -> list[Meat]:
         return self.data.meats(clustered, self.score_residual_terms(params))
 
-    def expected_events(self, beta: Array) -> Array:
+    def weighted_expected_events(self, beta: Array) -> Array:
         """E_i: each row's weighted expected number of events, in the input's order: (n_rows,)."""
         hazard = self.denominators(beta).hazard
         return self.rows.in_input_order(self.rows.integrate(beta, hazard))
@@ -207,7 +208,7 @@ class CoxLikelihood(Likelihood):
         """
         rows = self.rows
         hazard = self.denominators(beta).hazard
-        n_times = len(hazard.at_risk)
+        n_times = len(hazard.jumps)
 
         def influence(gradient: Array) -> Array:
             n_statistics, n_leading_times = gradient.shape
@@ -217,7 +218,7 @@ class CoxLikelihood(Likelihood):
 
             integrand_times_hazard = HazardIncrements(
                 shift=hazard.shift,
-                at_risk=scale_rows(integrand, hazard.at_risk),
+                jumps=scale_rows(integrand, hazard.jumps),
                 tied_times=hazard.tied_times,
                 efron_correction=scale_rows(integrand[hazard.tied_times], hazard.efron_correction),
             )

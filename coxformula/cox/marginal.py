@@ -152,7 +152,7 @@ class MarginalLikelihood(GroupedLikelihood):
         """log det(identity + V^1/2 Z' I Z V^1/2), over the frailty levels."""
         levels = self._frailty_levels
         sd = self.solver.penalty.precision[levels] ** -0.5  # the diagonal of V^1/2
-        expected = solution.at_predictor.expected_events
+        expected = solution.at_predictor.weighted_expected_events
 
         if has_exact_determinant(len(levels), len(expected)):
             information = self.solver.dense_information(solution, levels)
@@ -196,7 +196,7 @@ class MarginalLikelihood(GroupedLikelihood):
         It has the sign of the marginal log-likelihood's derivative in the variance at zero.
         """
         events = self._group_events
-        expected = self.groups.level_sums(solution.at_predictor.expected_events)[
+        expected = self.groups.level_sums(solution.at_predictor.weighted_expected_events)[
             self._frailty_levels
         ]
         overdispersion = np.sum((events - expected) ** 2 - events)
@@ -316,7 +316,8 @@ class VarianceProfile:
             return None
 
         expected = (
-            likelihood.groups.level_sums(last_fit.solution.at_predictor.expected_events) + 1e-300
+            likelihood.groups.level_sums(last_fit.solution.at_predictor.weighted_expected_events)
+            + 1e-300
         )
         old_precision = last_fit.likelihood.solver.penalty.precision
         new_precision = likelihood.solver.penalty.precision

@@ -144,12 +144,12 @@ def _risk_set_sums_with_s2(rows: CoxRows, beta: Array) -> RiskSetSums:
     Those columns are the upper triangle of the matrix, row by row.
     """
     sums = rows.risk_set_sums(beta)
-    risks = rows.relative_risks(beta)
+    risk_scores = rows.risk_scores(beta)
 
     at_risk_columns = [sums.s1]
     tied_columns = [sums.tied_s1]
     for j in range(len(beta)):
-        s2_row, tied_s2_row = rows.s1_sums(risks.multiplied_by(rows.exog[:, j]), rows.exog)
+        s2_row, tied_s2_row = rows.s1_sums(risk_scores.multiplied_by(rows.exog[:, j]), rows.exog)
         at_risk_columns.append(s2_row[:, j:])
         tied_columns.append(tied_s2_row[:, j:])
     return replace(sums, s1=np.hstack(at_risk_columns), tied_s1=np.hstack(tied_columns))

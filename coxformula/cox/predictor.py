@@ -35,7 +35,7 @@ class CoxPredictorDerivatives:
     predictor : ndarray, shape (n_rows,)
         The linear predictor, with the offset.
     loglike : float
-    expected_events : ndarray, shape (n_rows,)
+    weighted_expected_events : ndarray, shape (n_rows,)
         E_i, each row's weighted expected number of events.
     residuals : ndarray, shape (n_rows,)
         The weighted martingale residuals, which are the gradient.
@@ -52,8 +52,8 @@ class CoxPredictorDerivatives:
         self._denominators = Denominators.of(sums, data.events.count, data.events.weight)
 
         self.loglike = sums.sum_w_offset - self._denominators.sum_W_log_S0()
-        self.expected_events = self._rows.integrate(_NO_PARAMS, self._denominators.hazard)
-        self.residuals = self._rows.event_weights() - self.expected_events
+        self.weighted_expected_events = self._rows.integrate(_NO_PARAMS, self._denominators.hazard)
+        self.residuals = self._rows.event_weights() - self.weighted_expected_events
 
     def information_times(self, columns: Array, factor: Array | None = None) -> Array:
         """The information in the predictor times ``columns``, both of shape (n_rows, n_columns).
@@ -62,11 +62,11 @@ class CoxPredictorDerivatives:
         (n_times,).
         """
         rows = self._rows
-        s1, tied_s1 = rows.s1_sums(rows.relative_risks(_NO_PARAMS), columns)
+        s1, tied_s1 = rows.s1_sums(rows.risk_scores(_NO_PARAMS), columns)
         hazard_moments = self._denominators.with_s1(s1, tied_s1).hazard_moments(factor)
 
         if factor is None:
-            expected = self.expected_events
+            expected = self.weighted_expected_events
         else:
             expected = rows.integrate(_NO_PARAMS, self._denominators.hazard.multiplied_by(factor))
 

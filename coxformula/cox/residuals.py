@@ -83,10 +83,11 @@ class CoxResiduals:
         return diagnostics.transformed_times(self.sample, self.likelihood.events.grid, transform)
 
     def proportional_hazards_test(self, transform: str) -> pd.DataFrame:
+        transformed_times = self._transformed_times(transform)
         return diagnostics.proportional_hazards_test(
             self.likelihood,
             self.params,
-            self._transformed_times(transform),
+            transformed_times,
             self.hazard.design.coding.column_terms,
             self._absorbed,
         )

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.cox.relative_risks import RelativeRisks
+from coxformula.cox.risk_scores import WeightedRiskScores
 from coxformula.cox.row_layout import OptionalArray, RowLayout, in_order
 from coxformula.numerics.arrays import (
     LastResult,
@@ -91,7 +91,7 @@ class HazardIncrements:
     ----------
     shift : float or ndarray of shape (n_times,)
         The values are multiplied by exp(shift), as the risk scores are divided by it.
-    at_risk : ndarray, shape (n_times,)
+    jumps : ndarray, shape (n_times,)
         The jump for a row that is at risk: W_k mean(1 / S0_kl).
     tied_times : ndarray of int, shape (n_tied,)
         The indices of the times that get Efron's correction.
@@ -100,7 +100,7 @@ class HazardIncrements:
     """
 
     shift: float | Array
-    at_risk: Array
+    jumps: Array
     tied_times: Array
     efron_correction: Array
 
@@ -108,14 +108,14 @@ class HazardIncrements:
         """Each time's increment times its factor, for factors of shape (n_times,)."""
         return HazardIncrements(
             shift=self.shift,
-            at_risk=(self.at_risk.T * factor).T,
+            jumps=(self.jumps.T * factor).T,
             tied_times=self.tied_times,
             efron_correction=(self.efron_correction.T * factor[self.tied_times]).T,
         )
 
     def sum_over_times(self, sums: RiskSetSums) -> Array:
         """The sum over k of W_k mean(S1_kl / S0_kl), for the columns of ``sums.s1``."""
-        return np.asarray(self.at_risk @ sums.s1 - self.efron_correction @ sums.tied_s1)
+        return np.asarray(self.jumps @ sums.s1 - self.efron_correction @ sums.tied_s1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +160,7 @@ class CoxRows:
         self.sets = layout.sets
         self.exog = exog
         self.offset = offset
-        self._last_risks: LastResult[RelativeRisks] = LastResult()
+        self._last_risk_scores: LastResult[WeightedRiskScores] = LastResult()
 
     @staticmethod
     def of(sample: Sample, layout: RowLayout, centre: Array, *, overwrite: bool = False) -> CoxRows:
@@ -209,21 +209,19 @@ class CoxRows:
         """Each row's covariates at its last event time, shape (n_rows, n_params)."""
         return self.exog
 
-    def relative_risks(self, params: Array) -> RelativeRisks:
+    def risk_scores(self, params: Array) -> WeightedRiskScores:
         """The weighted risk scores w r. The latest are cached, for the second reading."""
-        return self._last_risks.get(params, lambda: self._relative_risks(params))
+        return self._last_risk_scores.get(params, lambda: self._compute_risk_scores(params))
 
-    def _relative_risks(self, beta: Array) -> RelativeRisks:
-        return RelativeRisks.of(self.sets, self._log_risks(beta))
+    def _compute_risk_scores(self, beta: Array) -> WeightedRiskScores:
+        return WeightedRiskScores.of(self.sets, self._log_wr(beta))
 
-    def _log_risks(self, beta: Array) -> Array:
+    def _log_wr(self, beta: Array) -> Array:
         """log(w r) = x'beta + offset + log w, in a new array of shape (n_rows,)."""
-        log_risks = (
-            matrix_vector_product(self.exog, beta) if beta.any() else np.zeros(len(self.exog))
-        )
+        log_wr = matrix_vector_product(self.exog, beta) if beta.any() else np.zeros(len(self.exog))
         if self._offset_plus_log_weight is not None:
-            log_risks += self._offset_plus_log_weight
-        return log_risks
+            log_wr += self._offset_plus_log_weight
+        return log_wr
 
     @cached_property
     def _offset_plus_log_weight(self) -> Array | None:
@@ -236,13 +234,13 @@ class CoxRows:
     # The first reading: for each time, sums over rows
 
     def risk_set_sums(self, beta: Array) -> RiskSetSums:
-        risks = self.relative_risks(beta)
-        tied_s0 = self._sum_over_tied_events(risks) if self.layout.n_tied else np.zeros(0)
-        s1, tied_s1 = self.s1_sums(risks, self.exog)
+        risk_scores = self.risk_scores(beta)
+        tied_s0 = self._sum_over_tied_events(risk_scores) if self.layout.n_tied else np.zeros(0)
+        s1, tied_s1 = self.s1_sums(risk_scores, self.exog)
         sum_w_x, sum_w_offset = self._event_sums
         return RiskSetSums(
-            shift=risks.shift,
-            s0=risks.s0,
+            shift=risk_scores.shift,
+            s0=risk_scores.s0,
             s1=s1,
             tied_times=self.layout.tied_times,
             tied_s0=tied_s0,
@@ -251,32 +249,36 @@ class CoxRows:
             sum_w_offset=sum_w_offset,
         )
 
-    def s1_sums(self, risks: RelativeRisks, columns: Array) -> tuple[Array, Array]:
+    def s1_sums(self, risk_scores: WeightedRiskScores, columns: Array) -> tuple[Array, Array]:
         """``s1`` and ``tied_s1``, with any columns of shape (n_rows, n_columns) in place of x."""
         layout = self.layout
         n_columns = columns.shape[1]
         if layout.n_tied == 0 or n_columns == 0:
-            return risks.sum_at_risk(columns), np.zeros((layout.n_tied, n_columns))
+            return risk_scores.sum_at_risk(columns), np.zeros((layout.n_tied, n_columns))
 
         reads_all_rows = isinstance(layout.tied_rows, slice)
-        if reads_all_rows and risks.has_one_shift and self.sets.is_nested:
+        if reads_all_rows and risk_scores.has_one_shift and self.sets.holds_later_sets:
             # Both sums from one pass: a risk set is all who leave at its time or later.
             n_bins = layout.n_tied + layout.n_times + 1
-            sums_by_bin = bin_sums(layout.tied_or_exit_bins, n_bins, risks.at_exit, columns)
+            sums_by_bin = bin_sums(layout.tied_or_exit_bins, n_bins, risk_scores.at_exit, columns)
             tied_s1 = sums_by_bin[: layout.n_tied]
             sums_of_leavers = sums_by_bin[layout.n_tied :]
             sums_of_leavers[layout.tied_times] += tied_s1
             return self.sets.accumulate_exits(sums_of_leavers), tied_s1
 
-        tied_s1 = self._sum_over_tied_events(risks, columns)
-        return risks.sum_at_risk(columns), tied_s1
+        tied_s1 = self._sum_over_tied_events(risk_scores, columns)
+        return risk_scores.sum_at_risk(columns), tied_s1
 
-    def _sum_over_tied_events(self, risks: RelativeRisks, columns: Array | None = None) -> Array:
+    def _sum_over_tied_events(
+        self, risk_scores: WeightedRiskScores, columns: Array | None = None
+    ) -> Array:
         """For each tied time, the sum over its events of w r, or of w r times the columns."""
         layout = self.layout
         rows = layout.tied_rows
         values = None if columns is None else pick_rows(columns, rows)
-        sums = bin_sums(layout.tied_bins[rows], layout.n_tied + 1, risks.at_exit[rows], values)
+        sums = bin_sums(
+            layout.tied_bins[rows], layout.n_tied + 1, risk_scores.at_exit[rows], values
+        )
         return sums[:-1]  # without the spare bin
 
     @cached_property
@@ -300,20 +302,22 @@ class CoxRows:
         the increments have one.
         """
         layout = self.layout
-        risks = self.relative_risks(beta)
-        if increments.shift is not risks.shift:
+        risk_scores = self.risk_scores(beta)
+        if increments.shift is not risk_scores.shift:
             # The increments have the shift of all partitions, and the risk scores that of this one.
-            rescale = np.exp(np.where(risks.s0 > 0, risks.shift - increments.shift, -np.inf))
+            rescale = np.exp(
+                np.where(risk_scores.s0 > 0, risk_scores.shift - increments.shift, -np.inf)
+            )
             increments = increments.multiplied_by(rescale)
 
-        integral = risks.sum_while_at_risk(increments.at_risk)
+        integral = risk_scores.sum_while_at_risk(increments.jumps)
 
         if layout.n_tied:
             rows = layout.tied_rows
             spare_bin = np.zeros((1, *increments.efron_correction.shape[1:]))
             correction_by_bin = np.concatenate([increments.efron_correction, spare_bin])
             correction = correction_by_bin.take(layout.tied_bins[rows], axis=0)
-            np.multiply(correction.T, risks.at_exit[rows], out=correction.T)
+            np.multiply(correction.T, risk_scores.at_exit[rows], out=correction.T)
             integral[rows] -= correction
         return integral
 

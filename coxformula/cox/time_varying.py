@@ -22,7 +22,7 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.cox.data import CentredRows, DataInMemory
-from coxformula.cox.relative_risks import RelativeRisks, RescaledBlock
+from coxformula.cox.risk_scores import RescaledBlock, WeightedRiskScores
 from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums, ScoreResidualTerms
 from coxformula.design.design import Design
 from coxformula.inference.likelihood import OutOfRange
@@ -131,8 +131,8 @@ class TimeVaryingRows(CoxRows):
             functions.append(_TimeFunction(columns, values))
         return functions
 
-    def _relative_risks(self, beta: Array) -> RelativeRisks:
-        constant_log_risks = self._log_risks(beta * (self.function_codes == 0))
+    def _compute_risk_scores(self, beta: Array) -> WeightedRiskScores:
+        constant_log_wr = self._log_wr(beta * (self.function_codes == 0))
         # The coefficients of z at each distinct time, shape (n_distinct_times, n_variables).
         c = (self.distinct_factors * beta)[:, self.varying_columns] @ self.column_to_variable
 
@@ -140,12 +140,12 @@ class TimeVaryingRows(CoxRows):
         blocks = list(kernel_blocks(self.probes, c))
         distinct_shifts = np.empty(len(c))
         for block in blocks:
-            distinct_shifts[block.times] = (constant_log_risks + self.z @ block.nodes[0]).max()
+            distinct_shifts[block.times] = (constant_log_wr + self.z @ block.nodes[0]).max()
         shift = distinct_shifts[self.time_codes]
 
         nodes = _RisksAtNodes(
             z=self.z,
-            constant_log_risks=constant_log_risks,
+            constant_log_wr=constant_log_wr,
             blocks=blocks,
             distinct_shifts=distinct_shifts,
             time_codes=self.time_codes,
@@ -159,10 +159,10 @@ class TimeVaryingRows(CoxRows):
 
         # A row's risk score at one time needs no interpolation.
         exit_codes = self.at_exit(self.time_codes)
-        at_exit = constant_log_risks + np.einsum("ij,ij->i", self.z, c[exit_codes])
+        at_exit = constant_log_wr + np.einsum("ij,ij->i", self.z, c[exit_codes])
         at_exit -= distinct_shifts[exit_codes]
         _capped_exp_in_place(at_exit)
-        return RelativeRisks(sets=self.sets, shift=shift, blocks=nodes, at_exit=at_exit, s0=s0)
+        return WeightedRiskScores(sets=self.sets, shift=shift, blocks=nodes, at_exit=at_exit, s0=s0)
 
     def risk_set_sums(self, beta: Array) -> RiskSetSums:
         """The sums over risk sets. All rows at a time share g, so it multiplies their sum."""
@@ -218,7 +218,7 @@ class _RisksAtNodes:
     Attributes
     ----------
     z : ndarray, shape (n_rows, n_variables)
-    constant_log_risks : ndarray, shape (n_rows,)
+    constant_log_wr : ndarray, shape (n_rows,)
         The part of log(w r) that does not change with time.
     blocks : list of InterpolationBlock
         The blocks of distinct times, with their nodes and the weights of the interpolation.
@@ -229,41 +229,41 @@ class _RisksAtNodes:
     """
 
     z: Array
-    constant_log_risks: Array
+    constant_log_wr: Array
     blocks: list[InterpolationBlock]
     distinct_shifts: Array
     time_codes: Array
-    _cached_risks: list[Array] = field(default_factory=list, init=False)
+    _cached_wr: list[Array] = field(default_factory=list, init=False)
 
     def __iter__(self) -> Iterator[RescaledBlock]:
         node_index = 0
         for block in self.blocks:
             shift = self.distinct_shifts[block.times.start]
             for node, weights_in_block in zip(block.nodes, block.weights):
-                risks = self._risks_at(node_index, node, shift)
+                wr = self._wr_at(node_index, node, shift)
                 distinct_weights = np.zeros(len(self.distinct_shifts))
                 distinct_weights[block.times] = weights_in_block
-                yield RescaledBlock(distinct_weights[self.time_codes], risks)
+                yield RescaledBlock(distinct_weights[self.time_codes], wr)
                 node_index += 1
 
-    def _risks_at(self, node_index: int, node: Array, shift: float) -> Array:
+    def _wr_at(self, node_index: int, node: Array, shift: float) -> Array:
         """The rescaled risk scores when the coefficients of z are ``node``, shape (n_rows,)."""
-        if node_index < len(self._cached_risks):
-            return self._cached_risks[node_index]
+        if node_index < len(self._cached_wr):
+            return self._cached_wr[node_index]
 
-        risks = self.z.dot(node)
-        risks += self.constant_log_risks
-        risks -= shift
-        _capped_exp_in_place(risks)
-        if node_index * len(risks) < _MAX_CACHED_CELLS:
-            self._cached_risks.append(risks)
-        return risks
+        wr = self.z.dot(node)
+        wr += self.constant_log_wr
+        wr -= shift
+        _capped_exp_in_place(wr)
+        if node_index * len(wr) < _MAX_CACHED_CELLS:
+            self._cached_wr.append(wr)
+        return wr
 
     def sum_at_risk(self, sets: RiskSets) -> Array:
         """The sum of the rescaled risk scores over each risk set, shape (n_times,)."""
         s0 = np.zeros(len(self.time_codes))
-        for time_weights, risks in self:
-            s0 += sets.sum_at_risk(risks) * time_weights
+        for time_weights, wr in self:
+            s0 += sets.sum_at_risk(wr) * time_weights
         return s0
 
 

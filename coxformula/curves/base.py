@@ -182,8 +182,8 @@ class CurveSet:
         """The end of follow-up for each curve, shape (n_curves,)."""
         raise NotImplementedError
 
-    def times_to_draw(self, in_log_time: bool) -> list[Array]:
-        """For each curve, the times at which to plot it; only positive ones ``in_log_time``."""
+    def times_to_draw(self, log_axis: bool) -> list[Array]:
+        """For each curve, the times at which to plot it; only positive ones ``log_axis``."""
         raise NotImplementedError
 
     # What only some kinds of curve have.
@@ -196,7 +196,7 @@ class CurveSet:
         )
 
     def extrapolated_step_times(self) -> Array:
-        """The times after `all_times` at which an extrapolated step curve goes on stepping."""
+        """The times after `default_times` at which an extrapolated step curve goes on stepping."""
         return np.zeros(0)
 
     def warn_of_no_standard_errors(self) -> None:

@@ -81,8 +81,8 @@ class StateSet:
     def covariance(self, first: Array, second: Array) -> Array:
         """The covariance of two estimates in each state, shape (n_states,).
 
-        The arguments are influence arrays from `loadings`. By default their sources are independent
-        and have variance 1, so the covariance is the sum of products over the sources.
+        The arguments are influence arrays from `estimates_and_influence`. By default their sources
+        are independent and have variance 1, so the covariance is the sum of products over them.
         """
         return np.einsum("is,is->s", first, second)
 

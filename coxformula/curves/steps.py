@@ -166,7 +166,7 @@ class StepCurves(CurveSet):
     def last_times(self) -> Array:
         return self.table.last_time[self.strata]
 
-    def times_to_draw(self, in_log_time: bool) -> list[Array]:
+    def times_to_draw(self, log_axis: bool) -> list[Array]:
         """Each curve's steps, from the start of follow-up to its end."""
         curves, step_times = self.default_pairs()
         curve_starts = np.searchsorted(curves, np.arange(1, len(self)))
@@ -179,7 +179,7 @@ class StepCurves(CurveSet):
                 continue
             if not len(times) or last_time > times[-1]:
                 times = np.append(times, last_time)
-            if in_log_time:
+            if log_axis:
                 times_by_curve.append(times[times > 0])
             else:
                 times_by_curve.append(prepend_plot_start(times, first_time))

@@ -88,15 +88,15 @@ class StepTable:
         is_later = np.arange(len(grid)) >= first_later[grid.segments.codes]
         return self.select(is_later)
 
-    def select(self, indices: Array) -> StepTable:
+    def select(self, mask: Array) -> StepTable:
         """The table of the jumps that a Boolean mask picks."""
         return replace(
             self,
-            grid=self.grid.select(indices),
-            log_jump=self.log_jump[indices],
-            log_jump_variance=self.log_jump_variance[indices],
-            risk_set_mean=self.risk_set_mean[indices],
-            source=self.sources()[indices],
+            grid=self.grid.select(mask),
+            log_jump=self.log_jump[mask],
+            log_jump_variance=self.log_jump_variance[mask],
+            risk_set_mean=self.risk_set_mean[mask],
+            source=self.sources()[mask],
         )
 
     def sources(self) -> Array:

@@ -217,10 +217,10 @@ class TurnbullCurves(StepCurves):
         lower = self._lowest_curves.restricted_mean_columns(tau, z)["lower"]
         return super().restricted_mean_columns(tau, z) | {"lower": lower}
 
-    def times_to_draw(self, in_log_time: bool) -> list[Array]:
+    def times_to_draw(self, log_axis: bool) -> list[Array]:
         """The steps of the curves, and those of the lowest curves, at which the band steps."""
-        late_by_curve = super().times_to_draw(in_log_time)
-        early_by_curve = self._lowest_curves.times_to_draw(in_log_time)
+        late_by_curve = super().times_to_draw(log_axis)
+        early_by_curve = self._lowest_curves.times_to_draw(log_axis)
         # A step just after 0 is at the smallest float, which no logarithmic axis can show.
         return [
             np.union1d(late_times, early_times[early_times > 1e-300])

@@ -74,8 +74,8 @@ def read_rows(
     formula = _with_inferred_subjects(formula, rows, design_options)
 
     # Learn how any row becomes numbers, and apply that to these rows.
-    summary = DataSummary.of(formula, rows)
-    design = Design.learn(formula, summary, design_options, rows)
+    data_summary = DataSummary.of(formula, rows)
+    design = Design.learn(formula, data_summary, design_options, rows)
     sample = design.sample(rows)
 
     # Check that the rows of each subject fit together.
@@ -277,7 +277,7 @@ class ModelFrame:
         return replace(self, design=self.design.select(columns), sample=sample)
 
     def without_aliased_columns(
-        self, is_omitted: Array, weights: Array, column_ranges: Array
+        self, is_omitted: Array, combinations: Array, column_ranges: Array
     ) -> ModelFrame:
         """The frame without its redundant columns, and with a record of how they are aliased.
 
@@ -294,8 +294,8 @@ class ModelFrame:
         omitted_coding = self.design.coding.select(np.flatnonzero(is_omitted))
         aliases = Aliases(
             omitted_coding=omitted_coding,
-            combinations=weights,
-            remainders=self.sum_over_partitions(Remainders.of, is_omitted, weights),
+            combinations=combinations,
+            remainders=self.sum_over_partitions(Remainders.of, is_omitted, combinations),
             column_ranges=column_ranges[kept_columns],
         )
 
@@ -346,30 +346,30 @@ class ModelFrame:
         levels may change.
         """
         sample = self.rows_in_memory()
-        fitted = self.fitted_table()
-        source = fitted if self.table is None else self.table
+        fitted_table = self.fitted_table()
+        source = fitted_table if self.table is None else self.table
 
         # An array may cover the whole frame, its subset, or just the rows in use. It is added to
         # a copy of the table, so that this frame stays as it is.
         covers_source = _array_length(groups) == len(source)
-        extended = source.at(source.positions) if covers_source else fitted
+        extended = source.at(source.positions) if covers_source else fitted_table
         clusters = keyword_expressions("groups", groups, extended)
         check_cluster_count(len(clusters))
         formula = replace(self.design.formula, clusters=clusters)
 
-        fitted = extended.at(fitted.positions)
-        columns = [fitted.column(cluster.columns[0]) for cluster in clusters]
+        with_groups = extended.at(fitted_table.positions)
+        columns = [with_groups.column(cluster.columns[0]) for cluster in clusters]
         if any(column.missing is not None for column in columns):
             if self.table is None:  # nothing can be read again, so this raises and names the rows
-                EvaluatedRows(fitted, "apply", missing="raise").drop_incomplete(clusters)
+                EvaluatedRows(with_groups, "apply", missing="raise").drop_incomplete(clusters)
             frame, _ = read_rows(
                 formula.with_transforms_reset(), extended.at(source.positions), self.design_options
             )
             return frame
 
-        warn_of_rounded_identifiers(rounded_identifiers(clusters, fitted))
+        warn_of_rounded_identifiers(rounded_identifiers(clusters, with_groups))
         codes = [
-            cluster_codes(column, cluster.label, fitted.index)
+            cluster_codes(column, cluster.label, with_groups.index)
             for column, cluster in zip(columns, clusters)
         ]
         sample = replace(sample, clusters=codes)

@@ -155,9 +155,9 @@ class AbsorbedLikelihood(Likelihood):
 
     def _maximize_effects(self, params: Array, start: Array, tolerance: float) -> AbsorbedSolution:
         """Newton's method in u, to a ``tolerance`` on its criterion per unit of event weight."""
-        basis_coefficients, jacobian = self.inner.basis_coefficients(params)
+        basis_values, jacobian = self.inner.basis_values(params)
         effects = start
-        current = self._row_derivatives(basis_coefficients, effects)
+        current = self._row_derivatives(basis_values, effects)
         if not np.isfinite(current.loglikes.sum() + current.curvatures.sum()):
             raise OutOfRange("The likelihood overflows at these parameters. Start nearer to zero.")
 
@@ -173,14 +173,14 @@ class AbsorbedLikelihood(Likelihood):
 
             # The log-likelihood is negative, so this allows it to fall by a rounding error.
             least_loglike = current.loglikes.sum() * (1 + 1e-13)
-            trial = self._row_derivatives(basis_coefficients, effects + step)
+            trial = self._row_derivatives(basis_values, effects + step)
             while not trial.loglikes.sum() >= least_loglike:  # true of NaN too
                 step /= 2
-                trial = self._row_derivatives(basis_coefficients, effects + step)
+                trial = self._row_derivatives(basis_values, effects + step)
             effects = effects + step
             current = trial
 
-        cross_information = self._cross_information(basis_coefficients, jacobian, effects)
+        cross_information = self._cross_information(basis_values, jacobian, effects)
         return AbsorbedSolution(
             effects=effects,
             residuals=current.residuals,
@@ -196,11 +196,11 @@ class AbsorbedLikelihood(Likelihood):
             offset += self.inner.sample.offset
         return self.inner.with_offset(offset)
 
-    def _row_derivatives(self, basis_coefficients: Array, effects: Array) -> _RowDerivatives:
+    def _row_derivatives(self, basis_values: Array, effects: Array) -> _RowDerivatives:
         # The linear predictor is variable 0 of each row's log-likelihood.
         chunks = [
             [loglike.value, loglike.first[0], -loglike.second[0, 0]]
-            for _, loglike, _ in self._given_effects(effects).pieces(basis_coefficients)
+            for _, loglike, _ in self._given_effects(effects).row_chunks(basis_values)
         ]
         loglikes, residuals, curvatures = np.hstack(chunks)
         return _RowDerivatives(loglikes, residuals, curvatures)
@@ -216,14 +216,14 @@ class AbsorbedLikelihood(Likelihood):
 
     def _cross_information(
         self,
-        basis_coefficients: Array,
+        basis_values: Array,
         jacobian: Array,
         effects: Array,
     ) -> Array:
         """I_ub, the sum of -de/dbeta over each level's rows; shape (n_free_levels, n_params)."""
         groups = self.groups
         cross_information = np.zeros((groups.n_levels, jacobian.shape[1]))
-        for rows, loglike, variables in self._given_effects(effects).pieces(basis_coefficients):
+        for rows, loglike, variables in self._given_effects(effects).row_chunks(basis_values):
             # Minus the derivative of e in each variable j. Variable 0 is the linear predictor.
             mixed_derivatives = {j: -second for (i, j), second in loglike.second.items() if i == 0}
             for codes, size, levels in zip(groups.codes, groups.sizes, groups.term_slices):

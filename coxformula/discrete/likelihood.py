@@ -1,8 +1,8 @@
 """The likelihoods of time in whole periods, from one row a spell.
 
 In period t a row fails with the probability p[t], where link(p[t]) = eta + g[t]. Here eta is
-x'b + offset, and g the baseline. The row adds log(1 - p[t]) for each period that it survives, and
-log p[t] for a period in which it fails.
+x'beta + offset, and g the baseline. The row adds log(1 - p[t]) for each period that it survives,
+and log p[t] for a period in which it fails.
 
 Under the complementary log-log link, -log(1 - p[t]) = exp(eta) exp(g[t]). With L[t] the running sum
 of exp(g), a row that enters after period a and survives through period b adds
@@ -40,7 +40,7 @@ class _CloglogVariables(NamedTuple):
 
 @dataclass(eq=False, kw_only=True)
 class CloglogLikelihood(PeriodLikelihood):
-    """The basis coefficients are b, then g, then L from L[0] = 0.
+    """The basis values are beta, then g, then L from L[0] = 0.
 
     g and L are listed by period, and within each period by stratum.
     """
@@ -61,7 +61,7 @@ class CloglogLikelihood(PeriodLikelihood):
         eta, _, _, sum_at_entry = _CloglogVariables(*variables)
         return Jet(0.0) if sum_at_entry is None else eta.exp() * sum_at_entry
 
-    def family_variables(self, coefficients: Array, rows: slice) -> list[Variable]:
+    def family_variables(self, basis_values: Array, rows: slice) -> list[Variable]:
         periods = self.periods
         n_strata = self.sample.n_strata
         n_cells = len(self.basis)
@@ -70,12 +70,12 @@ class CloglogLikelihood(PeriodLikelihood):
         def running_sum_after(n_periods: Array) -> Variable:
             cells = n_periods[rows] * n_strata + strata
             return Variable.parameter(
-                coefficients, self.n_columns + n_cells, n_cells + n_strata, cells
+                basis_values, self.n_columns + n_cells, n_cells + n_strata, cells
             )
 
         variables = [
-            self.linear_predictor(coefficients, rows),
-            Variable.parameter(coefficients, self.n_columns, n_cells, periods.last_cell[rows]),
+            self.linear_predictor(basis_values, rows),
+            Variable.parameter(basis_values, self.n_columns, n_cells, periods.last_cell[rows]),
             running_sum_after(periods.n_survived),
         ]
         if periods.n_before_entry is not None:
@@ -84,8 +84,8 @@ class CloglogLikelihood(PeriodLikelihood):
 
     # From the baseline's parameters to g and L, and back
 
-    def baseline_coefficients(self, params: Array) -> tuple[Array, Array]:
-        g, basis = super().baseline_coefficients(params)
+    def baseline_basis_values(self, params: Array) -> tuple[Array, Array]:
+        g, basis = super().baseline_basis_values(params)
         increments = self._increments(g)
         values = np.append(g, self._running_sum(increments))
         jacobian = np.vstack([basis, self._running_sum(increments[:, None] * basis)])

@@ -61,7 +61,7 @@ class LogitLikelihood(PeriodLikelihood):
             total = self.minus_loglike(rows, eta + log_u, baseline)
             return Contributions(Jet(0.0), total, None, is_exact=no_row, is_interval=no_row)
 
-        if not self.has_frailty:
+        if not self.has_heterogeneity:
             return given_log_frailty(Jet(0.0))
         return _ContributionsByType(
             log_hazard=Jet(0.0),
@@ -76,12 +76,12 @@ class LogitLikelihood(PeriodLikelihood):
         """Under this link a frailty takes no delayed entry."""
         return Jet(0.0)
 
-    def family_variables(self, coefficients: Array, rows: slice) -> list[Variable]:
+    def family_variables(self, basis_values: Array, rows: slice) -> list[Variable]:
         n_strata = self.sample.n_strata
         strata = None if self.sample.strata is None else self.sample.strata[rows]
-        variables = [self.linear_predictor(coefficients, rows)]
+        variables = [self.linear_predictor(basis_values, rows)]
         for first in range(self.n_columns, self.n_columns + len(self.basis), n_strata):
-            variables.append(Variable.parameter(coefficients, first, n_strata, strata))
+            variables.append(Variable.parameter(basis_values, first, n_strata, strata))
         return variables
 
 
@@ -101,13 +101,13 @@ class LongLogitLikelihood(LogitLikelihood):
     the outcome y. And z is linear in the variables.
     """
 
-    def baseline_coefficients(self, params: Array) -> tuple[Array, Array]:
+    def baseline_basis_values(self, params: Array) -> tuple[Array, Array]:
         return params[self.baseline_params], np.eye(len(self.baseline.names))
 
-    def family_variables(self, coefficients: Array, rows: slice) -> list[Variable]:
+    def family_variables(self, basis_values: Array, rows: slice) -> list[Variable]:
         indices = range(self.n_columns, self.n_family_params)
-        baseline = [Variable.parameter(coefficients, index) for index in indices]
-        return [self.linear_predictor(coefficients, rows), *baseline]
+        baseline = [Variable.parameter(basis_values, index) for index in indices]
+        return [self.linear_predictor(basis_values, rows), *baseline]
 
     def minus_loglike(self, rows: slice, eta: Jet, baseline: list[Jet]) -> Jet:
         params = np.array([jet.value for jet in baseline])

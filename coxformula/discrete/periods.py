@@ -68,9 +68,9 @@ class PeriodLikelihood(RowLikelihood):
         """The same rows, with this in place of their offset."""
         return replace(self, data=replace(self.data, sample=replace(self.sample, offset=offset)))
 
-    def linear_predictor(self, coefficients: Array, rows: slice) -> Variable:
+    def linear_predictor(self, basis_values: Array, rows: slice) -> Variable:
         offset = None if self.sample.offset is None else self.sample.offset[rows]
-        return Variable.linear_predictor(coefficients, 0, self.data.exog[rows], offset)
+        return Variable.linear_predictor(basis_values, 0, self.data.exog[rows], offset)
 
     # The parameters
 
@@ -114,21 +114,21 @@ class PeriodLikelihood(RowLikelihood):
         start = np.append(np.zeros(self.n_columns), self.baseline.start_params)
         return start - mean_offset * self.level_direction()
 
-    # The basis coefficients
+    # The basis values
 
-    def baseline_coefficients(self, params: Array) -> tuple[Array, Array]:
+    def baseline_basis_values(self, params: Array) -> tuple[Array, Array]:
         """The baseline's part of them, and its Jacobian in the baseline's parameters. Here, g."""
         return self.basis @ params[self.baseline_params], self.basis
 
-    def basis_coefficients(self, params: Array) -> tuple[Array, Array]:
-        values, jacobian = self.baseline_coefficients(params)
+    def basis_values(self, params: Array) -> tuple[Array, Array]:
+        values, jacobian = self.baseline_basis_values(params)
         before = params[: self.n_columns]
         after = params[self.n_family_params :]
         whole_jacobian = block_diag(np.eye(len(before)), jacobian, np.eye(len(after)))
         return np.concatenate([before, values, after]), whole_jacobian
 
     def pull_back(self, params: Array, derivatives: Derivatives) -> Derivatives:
-        _, jacobian = self.basis_coefficients(params)
+        _, jacobian = self.basis_values(params)
         information = derivatives.information
         if not self.applies_jacobian_by_row:
             information = jacobian.T @ information @ jacobian
@@ -148,7 +148,7 @@ class PeriodLikelihood(RowLikelihood):
 
     @cached_property
     def _information_at_start(self) -> Array:
-        return self.without_frailty().derivatives(self.cold_start(null=True)).information
+        return self.without_heterogeneity().derivatives(self.cold_start(null=True)).information
 
     def magnitudes(self) -> Array:
         """The coefficients' information before the baseline takes any; 0 for a constant column."""

@@ -78,7 +78,7 @@ class PeriodSpecification(RowwiseSpecification):
             data=data,
             baseline=self.baseline,
             periods=RowPeriods.of(data.sample, self.baseline),
-            frailty=self.heterogeneity,
+            heterogeneity=self.heterogeneity,
             groups=groups,
         )
         return AbsorbedLikelihood(likelihood) if self.has_absorbed_effects else likelihood

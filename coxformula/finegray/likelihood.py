@@ -110,9 +110,9 @@ class FineGrayLikelihood(CoxLikelihood):
         q = np.zeros((len(self.censoring.grid), len(params)))
 
         # One band serves all times, unless coefficients vary with time or risk scores are extreme.
-        for band_weights, risk_scores in self.rows.relative_risks(params).blocks:
-            hazard = denominators.hazard.at_risk
-            mean_times_hazard = denominators.hazard_moments().at_risk
+        for band_weights, risk_scores in self.rows.risk_scores(params).blocks:
+            hazard = denominators.hazard.jumps
+            mean_times_hazard = denominators.hazard_moments().jumps
             if band_weights is not None:
                 hazard = hazard * band_weights
                 mean_times_hazard = scale_rows(mean_times_hazard, band_weights.astype(float))

@@ -80,7 +80,7 @@ class SubdistributionSets(RiskSets):
         )
 
     @property
-    def is_nested(self) -> bool:
+    def holds_later_sets(self) -> bool:
         """False, since a row's weight changes from one time to the next."""
         return False
 

@@ -107,7 +107,7 @@ def parse(
     keyword_columns : frozenset of str
         The columns that were passed by keyword, such as the weights. A ``.`` in the formula stands
         for the columns that are neither among these nor in the response or a special term.
-    own_functions : frozenset of str
+    user_functions : frozenset of str
         Those of ``OVERRIDABLE_SPECIALS`` that name a function of the caller's, and so mark no
         special term.
     """

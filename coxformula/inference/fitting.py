@@ -100,17 +100,17 @@ def fit_likelihood(
     solver: Solver,
     covariance: CovarianceChoice,
     cluster_labels: list[str],
-    early: Maximum | None = None,
+    subsample_fit: Maximum | None = None,
 ) -> Estimate:
     """Maximise the likelihood, and find the covariance of the chosen type.
 
-    ``early`` is a fit to a subsample. The search then goes on from there in place of ``start``.
+    Given a ``subsample_fit``, the search goes on from there, and not from ``start``.
     A bootstrap is left to the caller: ``cov`` is then the model-based covariance.
     """
-    if early is None:
+    if subsample_fit is None:
         maximum = solver.run(likelihood, start)
     else:
-        maximum = _with_earlier_steps(solver.run(likelihood, early.params), early)
+        maximum = _with_subsample_steps(solver.run(likelihood, subsample_fit.params), subsample_fit)
     likelihood = maximum.likelihood
     space = likelihood.space
 
@@ -155,13 +155,13 @@ def fit_likelihood(
     )
 
 
-def _with_earlier_steps(maximum: Maximum, earlier: Maximum) -> Maximum:
+def _with_subsample_steps(maximum: Maximum, subsample_fit: Maximum) -> Maximum:
     """The maximum, with the path of the fit at whose last iterate it began."""
     return replace(
         maximum,
-        iterates=earlier.iterates[:-1] + maximum.iterates,
-        loglikes=earlier.loglikes[:-1] + maximum.loglikes,
-        decrements=earlier.decrements[:-1] + maximum.decrements,
+        iterates=subsample_fit.iterates[:-1] + maximum.iterates,
+        loglikes=subsample_fit.loglikes[:-1] + maximum.loglikes,
+        decrements=subsample_fit.decrements[:-1] + maximum.decrements,
     )
 
 
@@ -197,7 +197,7 @@ def _variance_of_flat_directions(cov: Array, scale: Array) -> Array:
 def divergence_signs(likelihood: Likelihood, direction: Array) -> Array:
     """For each reported parameter, -1 or 1 if it runs to that infinity, and otherwise 0.
 
-    ``direction`` is a ``Maximum.divergence``. A parameter takes part if it moves a linear
+    ``direction`` is a ``Maximum.divergence_direction``. A parameter takes part if it moves a linear
     predictor more than a thousandth as far as the one that moves it most.
     """
     scale = likelihood.space.scale

@@ -40,13 +40,13 @@ class PredictorDerivatives(Protocol):
     loglike : float
     residuals : ndarray, shape (n_rows,)
         The gradient e. In a Cox model, the weighted martingale residuals.
-    expected_events : ndarray, shape (n_rows,)
+    weighted_expected_events : ndarray, shape (n_rows,)
         The expected numbers of events E, which approximate the diagonal of the information I.
     """
 
     loglike: float
     residuals: Array
-    expected_events: Array
+    weighted_expected_events: Array
 
     def information_times(self, columns: Array) -> Array:
         """``I @ columns``, for columns of shape (n_rows, n_columns)."""
@@ -142,7 +142,7 @@ class GroupEffectsSolver:
         beta_preconditioner = np.zeros((0, 0))
         if n_free:
             rough_information = (
-                basis.T @ gram(self.exog, start.at_predictor.expected_events) @ basis
+                basis.T @ gram(self.exog, start.at_predictor.weighted_expected_events) @ basis
             )
             beta_preconditioner = np.linalg.pinv(rough_information, rcond=1e-14)
 
@@ -224,13 +224,13 @@ class GroupEffectsSolver:
             return None
 
         # An exact step would about square the criterion per event. Solve no better than that.
-        reduction = min(criterion / at_predictor.expected_events.sum(), 1e-3)
+        reduction = min(criterion / at_predictor.weighted_expected_events.sum(), 1e-3)
         step_tolerance = max(criterion * reduction, tolerance / 10)
         step, _ = conjugate_gradients(joint_information_times, score, precondition, step_tolerance)
         return step[:, 0]
 
     def _diagonals(self, solution: GroupSolution) -> _Diagonals:
-        expected_events = self.groups.level_sums(solution.at_predictor.expected_events)
+        expected_events = self.groups.level_sums(solution.at_predictor.weighted_expected_events)
         penalty_curvature = self.penalty.at(solution.effects).curvature
         preconditioner = np.maximum(expected_events + penalty_curvature, 1e-300)
         penalty_and_ridge = penalty_curvature + _RIDGE * preconditioner

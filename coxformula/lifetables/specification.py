@@ -22,6 +22,7 @@ class GraduationSpecification(DistributionSpecification):
     """A life table with a law of mortality, as actuaries call these two distributions."""
 
     title = "Graduation of a Life Table"
+    response = "deaths"
     ratio = None  # its only coefficient is the intercept
 
     def __init__(self, frame: ModelFrame, law: str) -> None:

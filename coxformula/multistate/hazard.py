@@ -73,7 +73,9 @@ class TransitionHazards(FittedHazard):
         rows = self.rows_of(data, with_strata=False)
 
         coefficients = np.zeros((len(self.design.coding.names), len(specification.labels)))
-        for value, (column, transition) in zip(self.estimate.params, specification.design_options):
+        for value, (column, transition) in zip(
+            self.estimate.params, specification.coefficient_layout
+        ):
             if transition is None:
                 coefficients[column, :] = value
             else:

@@ -68,14 +68,14 @@ class TransitionsLikelihood(Likelihood):
     ----------
     frame : ModelFrame
         All rows and columns.
-    parts : list of Transition
+    transitions : list of Transition
     columns : ndarray of int, shape (n_params,)
         The design column of each parameter.
     """
 
     def __init__(self, frame: ModelFrame, parts: list[Transition], columns: Array) -> None:
         self.frame = frame
-        self.parts = parts
+        self.transitions = parts
         self.columns = columns
         self.event_weight = sum(part.likelihood.event_weight for part in parts)
         self.n_events = sum(part.likelihood.n_events for part in parts)
@@ -92,7 +92,7 @@ class TransitionsLikelihood(Likelihood):
         information = np.zeros((n_params, n_params))
         magnitude = np.zeros(n_params)
 
-        for part in self.parts:
+        for part in self.transitions:
             indices = part.param_indices
             derivatives, part_magnitude = part.likelihood.evaluate(params[indices])
             loglike += derivatives.loglike
@@ -106,10 +106,10 @@ class TransitionsLikelihood(Likelihood):
     def derivatives(self, params: Array) -> Derivatives:
         if params.any():
             return self._evaluate(params).derivatives
-        return self._at_zero.derivatives
+        return self._evaluation_at_zero.derivatives
 
     @cached_property
-    def _at_zero(self) -> Evaluation:
+    def _evaluation_at_zero(self) -> Evaluation:
         """The evaluation that the search for redundant columns and Newton's first step share."""
         return self._evaluate(np.zeros(len(self.space)))
 
@@ -127,24 +127,26 @@ class TransitionsLikelihood(Likelihood):
 
     def column_products(self) -> Array:
         """The information at zero that the columns would have if all coefficients were shared."""
-        information = self._at_zero.derivatives.information
+        information = self._evaluation_at_zero.derivatives.information
         return np.asarray(self._param_to_column.T @ information @ self._param_to_column)
 
     def redundant(self) -> Array:
         """Whether each design column is redundant in every transition, shape (n_columns,)."""
-        magnitude = self._at_zero.magnitude @ self._param_to_column
+        magnitude = self._evaluation_at_zero.magnitude @ self._param_to_column
         return redundant_columns(self.column_products(), magnitude)
 
     def unidentified(self) -> Array:
         """Whether each parameter adds nothing to those before it, shape (n_params,)."""
-        return redundant_columns(self._at_zero.derivatives.information, self._at_zero.magnitude)
+        return redundant_columns(
+            self._evaluation_at_zero.derivatives.information, self._evaluation_at_zero.magnitude
+        )
 
     # Covariances
 
     def score_rows(self, params: Array) -> Array:
         n_rows = self.frame.design.n_rows
         scores = np.zeros((n_rows, len(params)))
-        for part in self.parts:
+        for part in self.transitions:
             rows = np.arange(n_rows) if part.rows is None else part.rows
             indices = part.param_indices
             scores[np.ix_(rows, indices)] += part.likelihood.score_rows(params[indices])
@@ -156,7 +158,7 @@ class TransitionsLikelihood(Likelihood):
             return meats_of(self.score_rows(params), clusters)
 
         n_params = len(params)
-        causes = [self._cause_scores(part, params) for part in self.parts]
+        causes = [self._cause_scores(part, params) for part in self.transitions]
         return self.frame.meats(clustered, n_params, _scores_of_partition, n_params, causes)
 
     def _cause_scores(self, part: Transition, params: Array) -> _CauseScores:

@@ -227,7 +227,9 @@ class CompetingRisksResults(MultiStateResults, ScoredResults):
         standardization = standardize(self._hazard, fitted, scenarios, data)
         curves = AveragedIncidence(
             labels=labels,
-            row_curves=[self._hazard.state_curves(rows) for rows in standardization.rows],
+            row_curves=[
+                self._hazard.state_curves(rows) for rows in standardization.rows_by_scenario
+            ],
             population=standardization.population,
             notes=standardization.notes,
         )

@@ -59,7 +59,7 @@ class TransitionsSpecification(Specification):
         The codes of each transition's origin and target.
     labels : list of str
         Of each transition.
-    design_options : list of Coefficient
+    coefficient_layout : list of Coefficient
         For each parameter. The shared ones come last.
     """
 
@@ -95,7 +95,7 @@ class TransitionsSpecification(Specification):
         shared = _checked_shared(shared or (), design)
         self.has_shared_terms = len(shared) > 0
         self.aliases = list(aliases) or [None] * len(self.moves)
-        self.design_options = [
+        self.coefficient_layout = [
             coefficient
             for coefficient in _all_coefficients(design, shared, len(self.moves))
             if self._tagged(design.coding.names, coefficient) not in unidentified
@@ -160,13 +160,15 @@ class TransitionsSpecification(Specification):
                 role=Role.COEFFICIENT,
                 term=self._tagged(coding.column_terms, coefficient),
             )
-            for coefficient in self.design_options
+            for coefficient in self.coefficient_layout
         ]
 
     @cached_property
     def columns(self) -> Array:
         """The design column of each parameter."""
-        return np.array([coefficient.column for coefficient in self.design_options], dtype=np.intp)
+        return np.array(
+            [coefficient.column for coefficient in self.coefficient_layout], dtype=np.intp
+        )
 
     def hypothesis_parser(self) -> HypothesisParser:
         coding = self.design.coding
@@ -189,7 +191,9 @@ class TransitionsSpecification(Specification):
 
     def _transition(self, code: int) -> Transition:
         origin, target = self.moves[code]
-        is_used = [coefficient.transition in (code, None) for coefficient in self.design_options]
+        is_used = [
+            coefficient.transition in (code, None) for coefficient in self.coefficient_layout
+        ]
         param_indices = np.flatnonzero(is_used)
         param_indices = param_indices[np.argsort(self.columns[param_indices])]  # the design's order
 
@@ -265,7 +269,7 @@ class TransitionsSpecification(Specification):
     def _differs_by_transition(self) -> Array:
         """Whether each column of the design has a coefficient for each transition."""
         differs = np.zeros(len(self.design.coding.names), dtype=bool)
-        for coefficient in self.design_options:
+        for coefficient in self.coefficient_layout:
             if coefficient.transition is not None:
                 differs[coefficient.column] = True
         return differs

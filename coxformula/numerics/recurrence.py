@@ -51,7 +51,7 @@ def recurrence_gradient(steps: Array, weights: Array) -> Array:
 
     The ``weights`` w have the shape (n_steps,), and R has the shape of ``steps``.
     """
-    # Transposed and in reverse order, this is a recurrence of the form that `recur` solves.
+    # Transposed and in reverse order, this has the form of `solve_recurrence`.
     next_steps = np.roll(steps, -1, axis=0)
     reversed_steps = next_steps[::-1].swapaxes(1, 2)
     reversed_terms = weights[::-1, None, None] * np.eye(steps.shape[1])

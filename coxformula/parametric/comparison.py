@@ -41,8 +41,8 @@ def compare_distributions(
         By default "exponential", "weibull", "lognormal", "loglogistic" and "gompertz". Any other
         distribution of the two models may be named.
     **kwargs
-        For ``from_formula``, such as ``weights``. ``breaks``, ``df`` and ``knots`` go only to
-        their distributions.
+        For ``from_formula``, such as ``weights``. An option such as ``breaks`` or ``scale`` goes
+        only to the distributions that take it.
 
     Returns
     -------
@@ -89,23 +89,28 @@ def _checked_names(dists: Sequence[str] | None, keywords: dict[str, Any]) -> lis
     elif isinstance(dists, str):
         dists = [dists]
     for keyword in keywords:
-        owner = _only_owner_of(keyword)
-        if owner is not None and owner not in dists:
-            raise ValueError(f"{keyword} has no effect unless dists has {owner!r}.")
+        owners = _owners_of(keyword)
+        if owners and not set(owners) & set(dists):
+            choices = " or ".join(map(repr, owners))
+            raise ValueError(f"{keyword} has no effect unless dists has {choices}.")
 
     all_names = dict.fromkeys([*_USUAL, *DISTRIBUTIONS["aft"], *DISTRIBUTIONS["ph"]])
     return [check_choice("dists", name, all_names) for name in dists]
 
 
-def _only_owner_of(keyword: str) -> str | None:
-    """The distribution whose option this is; None for a keyword of all or several."""
-    owners = {name for names in names_that_take(keyword).values() for name in names}
-    return owners.pop() if len(owners) == 1 else None
+def _owners_of(keyword: str) -> list[str]:
+    """The distributions that have this option. It is empty for a keyword of every model."""
+    owners = [name for names in names_that_take(keyword).values() for name in names]
+    return list(dict.fromkeys(owners))
 
 
 def _keywords_of(name: str, keywords: dict[str, Any]) -> dict[str, Any]:
     """The user's keywords, without the options of other distributions."""
-    return {key: value for key, value in keywords.items() if _only_owner_of(key) in (None, name)}
+    return {
+        keyword: value
+        for keyword, value in keywords.items()
+        if name in _owners_of(keyword) or not _owners_of(keyword)
+    }
 
 
 def _model_classes(
@@ -122,12 +127,10 @@ def _model_classes(
 
     with holding_warnings():  # each fit gives them again
         plain_keywords = _keywords_of("exponential", keywords)
-        plain_keywords.pop("scale", None)
         model = ParametricPHModel.from_formula(formula, data, dist="exponential", **plain_keywords)
     bound_formula = specification_of(model).design.formula
-    if (
-        bound_formula.strata_names
-    ):  # an AFT model's strata have their own scales; the exponential has none
+    if bound_formula.strata_names:
+        # An AFT model's strata have their own scales, and the exponential has none.
         in_aft_form = [name for name in in_aft_form if name != "exponential"]
 
     if not bound_formula.offsets:

@@ -44,7 +44,7 @@ class VariableGradients:
     """The gradient of each curve's variables in the model's parameters.
 
     Each variable is linear in a run of consecutive parameters. For curve c, variable k has the
-    gradient ``exogs[k][c]`` in the parameters from ``firsts[c, k]`` on, and 0 in the others.
+    gradient ``designs[k][c]`` in the parameters from ``first_params[c, k]`` on, and 0 elsewhere.
 
     Attributes
     ----------
@@ -128,7 +128,7 @@ class SmoothCurves(CurveSet):
         Their covariance.
     follow_up : tuple of float
         The shortest positive time in the data, and the longest.
-    survived : float
+    survived_until : float
         The curves are conditional on survival beyond this time. For unconditional curves it is the
         distribution's origin.
     frailty : FrailtyDistribution
@@ -145,7 +145,7 @@ class SmoothCurves(CurveSet):
     follow_up: tuple[float, float]
     counts: RiskCounts | Callable[[], RiskCounts] | None
     notes: list[str]
-    survived: float = 0.0
+    survived_until: float = 0.0
     frailty: FrailtyDistribution = NO_FRAILTY
     variable_gradients: VariableGradients | None = None
 
@@ -166,7 +166,9 @@ class SmoothCurves(CurveSet):
 
     def given(self, time: float) -> SmoothCurves:
         note = f"Conditional on survival beyond time {time:g}."
-        return replace(self, survived=max(time, self.survived), notes=[*self.notes, note])
+        return replace(
+            self, survived_until=max(time, self.survived_until), notes=[*self.notes, note]
+        )
 
     def head(self, n_curves: int) -> SmoothCurves:
         return replace(
@@ -187,9 +189,9 @@ class SmoothCurves(CurveSet):
         _, longest_time = self.follow_up
         return np.full(len(self), longest_time)
 
-    def times_to_draw(self, in_log_time: bool) -> list[Array]:
+    def times_to_draw(self, log_axis: bool) -> list[Array]:
         shortest_time, longest_time = self.follow_up
-        if in_log_time:
+        if log_axis:
             times = np.geomspace(shortest_time, longest_time, 200)
         else:
             times = np.linspace(self.first_time(), longest_time, 400)
@@ -213,13 +215,13 @@ class SmoothCurves(CurveSet):
         return np.sqrt(variance)
 
     def cumhaz_jet(self, curves: Array, times: Array, differentiate: bool) -> Jet:
-        """The cumulative hazard since ``survived``; on request, with derivatives in v."""
+        """The cumulative hazard since ``survived_until``; on request, with derivatives in v."""
         distribution = self.distribution
-        is_conditional = self.survived != distribution.origin
-        start = np.asarray(self.survived) if is_conditional else None
+        is_conditional = self.survived_until != distribution.origin
+        start = np.asarray(self.survived_until) if is_conditional else None
         with np.errstate(all="ignore"):
             variables = self.variables(curves, differentiate)
-            stop = np.maximum(times, self.survived)
+            stop = np.maximum(times, self.survived_until)
             cumhaz = distribution.cumhaz_between(start, stop, *variables)
 
         nan_if_missing = 0 * variables[0].value  # else an incomplete row would be 0 at the origin
@@ -248,7 +250,7 @@ class SmoothCurves(CurveSet):
         hazard = self.hazard_at(curves, np.maximum(times, self.distribution.origin))
         if self.distribution.in_log_time and np.any(times == 0):
             hazard[:, times == 0] = self._hazard_at_zero(curves) + zero_or_nan
-        return np.where(times < self.survived, zero_or_nan, hazard)
+        return np.where(times < self.survived_until, zero_or_nan, hazard)
 
     def _hazard_at_zero(self, curves: Array) -> Array:
         """The limit of the hazard as time falls to 0, which is 0, a constant or infinity."""
@@ -274,7 +276,7 @@ class SmoothCurves(CurveSet):
         # A distribution of signed times has an inverse of its own, which counts from the origin.
         with np.errstate(all="ignore"):
             variables = self.variables(curves, differentiate=False)
-            landmark = np.asarray(self.survived)
+            landmark = np.asarray(self.survived_until)
             until_landmark = distribution.cumhaz_between(None, landmark, *variables).value
             values = [variable.value for variable in variables]
             return distribution.time_at(cumhaz + until_landmark, *values)
@@ -282,7 +284,7 @@ class SmoothCurves(CurveSet):
     def _solve_for_times(self, curves: Array, log_targets: Array) -> Array:
         """The t at which log H(t) equals each target, or NaN. All arrays have the shape (n_pairs,).
 
-        This is Newton's method in u = log(t - survived), in which log H is nearly straight:
+        This is Newton's method in u = log(t - survived_until), in which log H is nearly straight:
 
             d log H / du = h(t) exp(u) / H(t).
 
@@ -300,7 +302,7 @@ class SmoothCurves(CurveSet):
             if not len(active):
                 break
             u = log_time[active]
-            times = self.survived + np.exp(u)
+            times = self.survived_until + np.exp(u)
             with np.errstate(all="ignore"):
                 cumhaz = self.cumhaz_jet(curves[active], times, differentiate=False).value
                 cumhaz = np.maximum(cumhaz, 0)
@@ -322,7 +324,7 @@ class SmoothCurves(CurveSet):
             # A search that ends at the top of the range is for a value that H never reaches.
             has_converged = np.abs(log_time[active] - u) < _LOG_TIME_TOLERANCE
             solved = active[has_converged & (u < MAX_LOG_TIME - 1)]
-            solutions[solved] = self.survived + np.exp(log_time[solved])
+            solutions[solved] = self.survived_until + np.exp(log_time[solved])
             active = active[~has_converged]
         return solutions
 
@@ -331,8 +333,8 @@ class SmoothCurves(CurveSet):
 
             se(t) = se(H(t)) / h(t).
 
-        The confidence interval is symmetric in log(t - survived). It is symmetric in t itself if
-        ``conf_type`` is "plain", or if times can be negative.
+        The confidence interval is symmetric in log(t - survived_until). It is symmetric in t itself
+        if ``conf_type`` is "plain", or if times can be negative.
         """
         quantiles = np.empty((len(self), 3))
         for block in chunks(len(self)):
@@ -341,14 +343,14 @@ class SmoothCurves(CurveSet):
             se = self.cumhaz_at(curves, times, with_se=True)[1] / self.hazard_at(curves, times)
             margins = np.array([0, -z, z]) * se[:, None]
 
-            residual_times = (times - self.survived)[:, None]
+            residual_times = (times - self.survived_until)[:, None]
             with np.errstate(over="ignore", invalid="ignore"):
                 if self.distribution.is_signed:
                     ends = times[:, None] + margins
                 elif conf_type == "plain":
-                    ends = np.maximum(residual_times + margins, 0) + self.survived
+                    ends = np.maximum(residual_times + margins, 0) + self.survived_until
                 else:
-                    ends = residual_times * np.exp(margins / residual_times) + self.survived
+                    ends = residual_times * np.exp(margins / residual_times) + self.survived_until
             quantiles[block] = ends
             quantiles[block, 0] = times  # even where the standard error is NaN
         return quantiles
@@ -381,7 +383,7 @@ class SmoothCurves(CurveSet):
 
     # The delta method, for weighted sums of curves.
 
-    def _required_links(self) -> VariableGradients:
+    def _required_variable_gradients(self) -> VariableGradients:
         if self.variable_gradients is None:
             raise ValueError(
                 "These curves were saved without the covariances between them. Predict them again."
@@ -389,8 +391,8 @@ class SmoothCurves(CurveSet):
         return self.variable_gradients
 
     def _gradient_of_sum(self, curves: Array, derivatives: Mapping[int, Array]) -> Array:
-        """See `Links.gradient_of_sum`."""
-        return self._required_links().gradient_of_sum(curves, derivatives)
+        """See `VariableGradients.gradient_of_sum`."""
+        return self._required_variable_gradients().gradient_of_sum(curves, derivatives)
 
     def estimates_and_gradient(
         self,
@@ -405,7 +407,7 @@ class SmoothCurves(CurveSet):
         """
         # The estimates are survival @ time_weights, which has the shape (n_times, n_estimates).
         if is_area:
-            kinks = np.append(self.breakpoints(curves), self.survived)
+            kinks = np.append(self.breakpoints(curves), self.survived_until)
             times, node_weights = quadrature.shared_rule(tau=times[0], kinks=kinks)
             time_weights = node_weights[:, None]
         else:
@@ -431,7 +433,7 @@ class SmoothCurves(CurveSet):
         return estimates, Gradient(params=gradient, log_jumps=np.zeros((n_estimates, 0)))
 
     def medians_and_gradient(self, curves: Array, weights: Array) -> tuple[Array, Gradient]:
-        """See `CurveSet.linearised_medians`. As H(t) = log 2, dt/dv = -(dH/dv) / h(t)."""
+        """See `CurveSet.medians_and_gradient`. As H(t) = log 2, dt/dv = -(dH/dv) / h(t)."""
         medians = self.time_at(curves, np.asarray(np.log(2)))
         cumhaz = self.cumhaz_jet(curves, medians, differentiate=True)
         factors = -weights / self.hazard_at(curves, medians)
@@ -443,4 +445,6 @@ class SmoothCurves(CurveSet):
         return medians[:, None], Gradient(params=gradient, log_jumps=np.zeros((1, 0)))
 
     def covariance(self, gradient: Gradient) -> Array:
-        return np.asarray(gradient.params @ self._required_links().cov @ gradient.params.T)
+        return np.asarray(
+            gradient.params @ self._required_variable_gradients().cov @ gradient.params.T
+        )

@@ -130,7 +130,7 @@ class ParametricHazard(RowwiseHazard):
             variables.append(_Variable(log_odds, rows.cure_exog, first=from_index(indices[0])))
         return variables
 
-    def _links(self, rows: NewRows, variables: list[_Variable]) -> VariableGradients:
+    def _variable_gradients(self, rows: NewRows, variables: list[_Variable]) -> VariableGradients:
         """For all rows. An incomplete one is NaN, and points to the parameters of the first."""
         firsts = np.column_stack([variable.first for variable in variables])
         if rows.complete_rows is not None:
@@ -146,9 +146,9 @@ class ParametricHazard(RowwiseHazard):
 
     def curves(self, rows: NewRows) -> SmoothCurves:
         variables = self._variables(rows)
-        links = self._links(rows, variables)
+        variable_gradients = self._variable_gradients(rows, variables)
 
-        cov = links.cov_of_variables()
+        cov = variable_gradients.cov_of_variables()
         n_other_params = len(self.estimate.params) - rows.exog.shape[1]
         eta_diverges = self.estimate.diverges(np.pad(rows.exog, ((0, 0), (0, n_other_params))))
         cov[rows.expand_to_all_rows(eta_diverges, fill_value=False)] = np.nan
@@ -164,9 +164,9 @@ class ParametricHazard(RowwiseHazard):
             follow_up=self.follow_up,
             counts=self.risk_counts(),
             notes=self.design.time_notes(),
-            survived=self.specification.distribution.origin,
+            survived_until=self.specification.distribution.origin,
             frailty=self._frailty_for(rows),
-            variable_gradients=links,
+            variable_gradients=variable_gradients,
         )
 
     def path_curves(self, rows: NewRows, subjects: Array, labels: pd.Index) -> PathCurves:

@@ -9,8 +9,8 @@ Its distribution gives the hazard h and the cumulative hazard H. It adds w times
                                             for an event in the interval (lower, stop].
 
 ``contributions`` computes these terms, and ``Contributions.loglike`` adds them. Each distribution
-has its h and H in its file under ``distributions``. ``rowwise.likelihood`` sums over the rows, and
-integrates out any frailty.
+has its h and H in its file under ``distributions``. In ``rowwise.likelihood``, ``row_loglikes``
+integrates out any frailty and multiplies by w, and the rest sums over the rows.
 """
 
 from __future__ import annotations
@@ -59,18 +59,17 @@ class DurationLikelihood(RowLikelihood):
         start = None if sample.start is None else sample.start[rows]
         stop = sample.stop[rows]
 
-        # The last time that a row is known to survive.
-        lower = stop
+        survived_until = stop
         if sample.lower is not None:
             earliest = distribution.origin if start is None else start
-            lower = np.maximum(sample.lower[rows], earliest)
-        is_interval = lower < stop
+            survived_until = np.maximum(sample.lower[rows], earliest)
+        is_interval = survived_until < stop
         is_exact = sample.event[rows] & ~is_interval
 
         log_hazard = Jet(0.0)
         if is_exact.any():
             log_hazard = distribution.log_hazard(stop, *variables)
-        cumhaz = distribution.cumhaz_between(start, lower, *variables)
+        cumhaz = distribution.cumhaz_between(start, survived_until, *variables)
         interval_cumhaz = None
         if is_interval.any():
             interval_cumhaz = distribution.cumhaz_between(start, stop, *variables) - cumhaz
@@ -88,15 +87,19 @@ class DurationLikelihood(RowLikelihood):
             return Jet(0.0)
         return self.distribution.cumhaz_between(None, self.sample.start[rows], *variables)
 
-    def family_variables(self, coefficients: Array, rows: slice) -> list[Variable]:
+    def family_variables(self, basis_values: Array, rows: slice) -> list[Variable]:
         """eta, and each ancillary parameter of the row's stratum."""
         sample = self.sample
         offset = None if sample.offset is None else sample.offset[rows]
         strata = None if sample.strata is None else sample.strata[rows]
 
-        variables = [Variable.linear_predictor(coefficients, 0, self.data.exog[rows], offset)]
+        variables = [
+            Variable.linear_predictor(
+                basis_values, first=0, exog=self.data.exog[rows], offset=offset
+            )
+        ]
         for first in range(len(self.columns), self.n_family_params, sample.n_strata):
-            variables.append(Variable.parameter(coefficients, first, sample.n_strata, strata))
+            variables.append(Variable.parameter(basis_values, first, sample.n_strata, strata))
         return variables
 
     # The parameters
@@ -112,7 +115,7 @@ class DurationLikelihood(RowLikelihood):
     def family_space(self) -> ParameterSpace:
         columns = self.columns
         n_strata = self.sample.n_strata
-        ancillary_scale = self.distribution.ancillary_scale(
+        ancillary_scale = self.distribution.ancillary_step_scale(
             self.data.sample_summary.max_abs_time or 1.0
         )
         ancillary_lower = [parameter.lower for parameter in self.distribution.ancillary]
@@ -176,7 +179,7 @@ class DurationLikelihood(RowLikelihood):
         return tanh_sinh(start, self.sample.stop[rows])
 
     def expected_information(self, params: Array) -> Array | None:
-        if self.has_frailty or self.sample.lower is not None or self.distribution.is_signed:
+        if self.has_heterogeneity or self.sample.lower is not None or self.distribution.is_signed:
             return None
         return self.total(expected_information, params)
 

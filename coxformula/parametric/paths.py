@@ -136,12 +136,12 @@ class PathCurves(SmoothCurves):
         return np.asarray(self._cumhaz_before_row[rows] + self._cumhaz_within_row(rows, times))
 
     def cumhaz_jet(self, curves: Array, times: Array, differentiate: bool) -> Jet:
-        """The cumulative hazard since ``survived``, always with its gradient in the parameters.
+        """The cumulative hazard since ``survived_until``, always with its gradient.
 
         After the end of a path it goes on with the covariates of the last row.
         """
-        total = self._cumhaz_from_entry(curves, np.maximum(times, self.survived))
-        total -= self._cumhaz_from_entry(curves, np.asarray(self.survived))
+        total = self._cumhaz_from_entry(curves, np.maximum(times, self.survived_until))
+        total -= self._cumhaz_from_entry(curves, np.asarray(self.survived_until))
         cumhaz, *derivatives = np.moveaxis(total, -1, 0)
         return Jet(cumhaz, dict(enumerate(derivatives)))
 

@@ -59,7 +59,7 @@ def restricted_means(curve_set: SmoothCurves, curves: Array, tau: float) -> tupl
     Each curve has its own panels, over none of which the time or the cumulative hazard more than
     doubles. The area's derivative in a variable v is minus the integral of S dH/dv.
     """
-    start = min(max(curve_set.survived, 0), tau)  # survival is 1 until then
+    start = min(max(curve_set.survived_until, 0), tau)  # survival is 1 until then
 
     fractions = np.append(0, 2.0 ** np.arange(-40, 1))
     edges_by_time = np.tile(start + (tau - start) * fractions, (len(curves), 1))

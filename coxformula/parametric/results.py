@@ -36,8 +36,11 @@ class ParametricResults(SurvivalResults, FrailtyResults):
 
     def _summary_parts(self, alpha: float) -> SummaryParts:
         notes = []
-        score_is_plausible = self._tests.global_score_statistic <= 2 * self.llr + 5  # not if NaN
-        if self.cov_type == "nonrobust" and not score_is_plausible:
+        # The three tests agree near the null. This note comes sooner than the change to the
+        # expected information in ``inference.restricted``, which waits for 3 LR + 5.
+        largest_plausible_score = 2 * self.llr + 5
+        score_is_plausible = self._tests.global_score_statistic <= largest_plausible_score
+        if self.cov_type == "nonrobust" and not score_is_plausible:  # also if it is NaN
             notes.append(
                 "The score test is erratic here: it rests on the null fit, which is far from the "
                 "maximum. Quote the likelihood-ratio test."

@@ -41,11 +41,12 @@ class DistributionSpecification(RowwiseSpecification):
     """
 
     has_level_for_each_stratum = False
+    response = "durations"  # of which the likelihood is the density
 
     def __init__(self, frame: ModelFrame, key: DistributionKey, **options: Any) -> None:
         self.key = key
         self.distribution = key.distribution
-        self.short_name = f"{self.distribution.title.partition(',')[0]} {key.form.upper()}"
+        self.short_name = f"{self.distribution.short_title} {key.form.upper()}"
         super().__init__(frame, **options)
 
     def other_parameters(self) -> list[Parameter]:
@@ -72,9 +73,10 @@ class DistributionSpecification(RowwiseSpecification):
     # Comparing two fits
 
     def check_same_likelihood(self, restricted: Specification) -> None:
-        is_of_durations = isinstance(self, DurationSpecification)
-        is_alike = isinstance(restricted, DurationSpecification) == is_of_durations
-        if not isinstance(restricted, DistributionSpecification) or not is_alike:
+        if (
+            not isinstance(restricted, DistributionSpecification)
+            or restricted.response != self.response
+        ):
             raise ValueError(
                 "The two fits have different kinds of likelihood, and cannot be compared."
             )
@@ -89,7 +91,8 @@ class DistributionSpecification(RowwiseSpecification):
         if smaller.name == full.name:
             if not full.distribution_class.arguments_nest(full.arguments, smaller.arguments):
                 raise ValueError(
-                    "The fits have scales, breaks or knots that are not nested. Compare their AIC."
+                    "The fits have options, such as scales, breaks or knots, that are not nested. "
+                    "Compare their AIC."
                 )
         elif smaller.name not in self.distribution.special_cases:
             raise ValueError(
@@ -159,7 +162,7 @@ class DurationSpecification(DistributionSpecification):
             distribution=self.distribution,
             columns=columns,
             hazard_sign=self.hazard_sign,
-            frailty=self.heterogeneity,
+            heterogeneity=self.heterogeneity,
             groups=self.checked_frailty_groups(),
         )
 
@@ -183,8 +186,8 @@ class DurationSpecification(DistributionSpecification):
         check_size(  # the derivatives hold about 16 arrays of a chunk's rows for each piece
             "table_cells",
             16 * n_ancillary * min(design.n_rows, rows_in_a_chunk(n_ancillary)),
-            f"Cells for the derivatives in {n_ancillary:,} pieces of the baseline",
-            "Use fewer breaks, or CoxPHModel.",
+            f"Cells for the derivatives in {n_ancillary:,} parameters of the baseline",
+            "Use fewer breaks or knots, or CoxPHModel.",
         )
 
     def _check_times(self) -> None:
@@ -236,7 +239,8 @@ class DurationSpecification(DistributionSpecification):
     def _uncured_surviving_follow_up(self, estimate: Estimate) -> float:
         """The mean over the rows of the survival of the uncured, at the last time in the data."""
         variables, _ = self.likelihood.variables(estimate.params, slice(None))
-        without_cure = [variable.value for variable in variables[:-1]]
+        *of_uncured, _log_odds_of_cure = variables
+        without_cure = [variable.value for variable in of_uncured]
         jets = Jet.variables(without_cure, differentiate=False)
         uncured = averaged_over(self.frailty, self.distribution)
         with np.errstate(all="ignore"):

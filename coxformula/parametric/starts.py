@@ -30,8 +30,8 @@ def summarize(likelihood: DurationLikelihood) -> StartingSummary:
         )
 
     exposure = likelihood.exposure()
-    n_events = likelihood.event_weights().sum() or 1
-    log_rate = np.log(n_events) - logsumexp(likelihood.hazard_sign * offset, b=exposure)
+    event_weight = likelihood.event_weights().sum() or 1
+    log_rate = np.log(event_weight) - logsumexp(likelihood.hazard_sign * offset, b=exposure)
 
     location = 1.0
     scale = 1.0
@@ -53,7 +53,7 @@ def cold_start(likelihood: DurationLikelihood, null: bool) -> Array:
         return _start_from_simpler(likelihood, null)
 
     columns = likelihood.columns
-    eta, *ancillary = likelihood.distribution.start(likelihood.starting_summary)
+    eta, *ancillary = likelihood.distribution.starting_values(likelihood.starting_summary)
     if len(columns.intercept):
         coefficients = np.zeros(len(columns))
         coefficients[columns.intercept] = eta
@@ -71,7 +71,7 @@ def _start_from_simpler(likelihood: DurationLikelihood, null: bool) -> Array:
     best = int(np.argmax([fit.derivatives.loglike for fit in fits]))
 
     coefficients, simpler_ancillary = np.split(fits[best].params, [len(likelihood.columns)])
-    ancillary = distribution.start_given(
+    ancillary = distribution.starting_values_from(
         distribution.start_from[best],
         simpler_ancillary.reshape(-1, likelihood.sample.n_strata),
         likelihood.starting_summary,

@@ -157,11 +157,11 @@ class AveragedCurves(CurveSet):
     def last_times(self) -> Array:
         return np.array([np.nanmax(part.last_times()) for part in self.row_curves])
 
-    def times_to_draw(self, in_log_time: bool) -> list[Array]:
+    def times_to_draw(self, log_axis: bool) -> list[Array]:
         times_by_curve = []
         for last_time in self.last_times():
             times = np.union1d(self.default_times(), last_time)
-            if in_log_time:
+            if log_axis:
                 times_by_curve.append(times[times > 0])
             else:
                 times_by_curve.append(prepend_plot_start(times, self.first_time()))
@@ -176,18 +176,23 @@ class AveragedCurves(CurveSet):
         times: Array,
         is_area: bool,
     ) -> tuple[Array, Gradient]:
-        """As in `CurveSet`. It takes only one curve, whose weight is taken as 1."""
+        """As in `CurveSet`. It takes only one curve, of weight 1."""
         rows = self._weighted_rows
-        part = self.row_curves[curves[0]]
+        part = self._curves_of_rows(curves, weights)
         estimates, gradient = part.estimates_and_gradient(
             rows, self.population.weights[rows], times, is_area
         )
         return self._average(estimates, gradient)
 
+    def _curves_of_rows(self, curves: Array, weights: Array) -> CurveSet:
+        """The population's curves behind one averaged curve. Averages are not averaged again."""
+        assert len(curves) == 1 and weights[0] == 1
+        return self.row_curves[int(curves[0])]
+
     def medians_and_gradient(self, curves: Array, weights: Array) -> tuple[Array, Gradient]:
-        """The average of the rows' medians, for one curve whose weight is taken as 1."""
+        """The average of the rows' medians, for one curve of weight 1."""
         rows = self._weighted_rows
-        part = self.row_curves[curves[0]]
+        part = self._curves_of_rows(curves, weights)
         medians, gradient = part.medians_and_gradient(rows, self.population.weights[rows])
         return self._average(medians, gradient)
 

@@ -101,6 +101,7 @@ def predict(
 
 def _expected_events(hazard: SingleEventHazard, rows: NewRows, is_fitted: bool) -> Array:
     """For the fitted rows this follows the method for ties, which new data cannot."""
+    # The fit's own expected events are those of its residuals, given each group's frailty.
     is_as_in_residuals = rows.frailty == "own" or not hazard.design.formula.frailties()
     if is_fitted and is_as_in_residuals:
         return hazard.expected_events.copy()
@@ -125,7 +126,8 @@ def _without_level(rows: NewRows, estimate: Estimate) -> NewRows:
     constraints = estimate.null_constraints
 
     # The null model sets each covariate's coefficient to zero. Where columns add up to the
-    # intercept, it has one constraint fewer. The rank shows whether they are these or a cure's.
+    # intercept, it has one constraint fewer. Those columns may belong to the formula of a cure,
+    # which does no harm here. The rank of the hazard's own constraints tells the two cases apart.
     has_fewer_constraints = len(constraints) < estimate.is_slope.sum()
     if has_fewer_constraints:
         rank = np.linalg.matrix_rank(constraints[:, :n_columns])

@@ -43,7 +43,7 @@ class Interventions(NamedTuple):
 class Standardization(NamedTuple):
     """One population, with its rows under each scenario, and the notes that describe it."""
 
-    rows: list[NewRows]
+    rows_by_scenario: list[NewRows]
     population: Population
     notes: list[str]
 
@@ -73,7 +73,7 @@ def interventions_of(hazard: FittedHazard, by: By, data: Data) -> Interventions:
 
 def standardize(
     hazard: FittedHazard,
-    fitted: FittedPopulation | None,
+    fitted_population: FittedPopulation | None,
     scenarios: Sequence[Scenario],
     data: Data,
 ) -> Standardization:
@@ -89,8 +89,8 @@ def standardize(
         )
 
     units = "rows"
-    if data is None and fitted is not None:
-        population = fitted.population
+    if data is None and fitted_population is not None:
+        population = fitted_population.population
         subjects = hazard.frame.subjects
         subjects.ask_for_id("the average counts a subject once for each of its rows")
         if subjects.codes is not None:
@@ -113,18 +113,18 @@ def _has_prediction(rows: NewRows) -> Array:
 
 def standardized_curves(
     hazard: SingleEventHazard,
-    fitted: FittedPopulation | None,
+    fitted_population: FittedPopulation | None,
     interventions: Interventions,
     data: Data,
 ) -> AveragedCurves:
     """The average survival curve under each scenario."""
     hazard.check_intervention({name for scenario in interventions.scenarios for name in scenario})
-    standardization = standardize(hazard, fitted, interventions.scenarios, data)
+    standardization = standardize(hazard, fitted_population, interventions.scenarios, data)
     return AveragedCurves(
         labels=interventions.labels,
-        row_curves=[hazard.curves(rows) for rows in standardization.rows],
+        row_curves=[hazard.curves(rows) for rows in standardization.rows_by_scenario],
         population=standardization.population,
-        fitted_population=fitted,
+        fitted_population=fitted_population,
         is_fitted_population=data is None,
         notes=standardization.notes,
     )

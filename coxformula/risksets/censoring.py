@@ -108,7 +108,8 @@ class CensoringDistribution:
         self._entries: _Entries | None = None
         if sample.start is not None:
             self._entries = self._count_entries(is_entry)
-            factors = self._with_entries(factors, self._entries, self.has_failed & ~sample.event)
+            is_competing = self.has_failed & ~sample.event
+            factors = self._with_entries(factors, self._entries, is_competing)
         self.survival = self.grid.segments.accumulate_in_place(factors, ufunc=np.multiply)
 
     @classmethod
@@ -129,6 +130,7 @@ class CensoringDistribution:
         return bin_sums(self.exit_index, len(self.grid), self.weights * is_counted)
 
     def _count_entries(self, is_entry: Array) -> _Entries:
+        # Every start is in the grid, just before the row's first time at risk.
         n_entered = bin_sums(self._sets.entry - 1, len(self.grid), self.weights * is_entry)
         # Those at risk just after one time are those at risk at the next.
         n_at_risk_after = np.append(self.n_at_risk[1:], 0)
@@ -235,6 +237,7 @@ class CensoringDistribution:
         expected = integrand * _proportion(entries.n_entered, n_after)[:, None]
 
         # The rows at risk at one time are those that were at risk just after the previous one.
+        # The roll crosses into the next cell only at its first time, when no one is at risk yet.
         influence = self._sets.sum_while_at_risk(np.roll(expected, 1, axis=0))
         influence -= _at_times(integrand, self._sets.entry - 1, entries.is_entry)
         return influence

@@ -97,7 +97,7 @@ class PanelEvidence:
     Attributes
     ----------
     followed_endings : set of int
-        The endings after which some group has a later row, coded as by `endings_of`.
+        The endings after which some group has a later row, coded as by `ending_codes`.
     has_ties : bool
         Whether two rows of one group end at the same time.
     n_pairs : int

@@ -72,8 +72,8 @@ class RiskSets:
         return self._delayed_entry is not None
 
     @property
-    def is_nested(self) -> bool:
-        """Whether each risk set holds all later ones, so that `sum_of_leaving` applies."""
+    def holds_later_sets(self) -> bool:
+        """Whether each risk set holds all later ones, so that `accumulate_exits` applies."""
         return not self.has_delayed_entry
 
     @property

@@ -111,11 +111,11 @@ class TimeGrid:
             return self.times
         return self.times[self.keys % self._keys_per_stratum - 1]
 
-    def select(self, indices: Array) -> TimeGrid:
+    def select(self, mask: Array) -> TimeGrid:
         """The grid of the times that a Boolean mask picks."""
         if self.n_strata > 1:
-            return replace(self, keys=self.keys[indices])
-        times = self.times[indices]
+            return replace(self, keys=self.keys[mask])
+        times = self.times[mask]
         return replace(self, times=times, keys=np.arange(1, len(times) + 1))
 
     def count_until(self, times: Array, strata: Array | None, strict: bool = False) -> Array:

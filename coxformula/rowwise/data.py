@@ -28,7 +28,7 @@ class RowData:
     partitions : ModelFrame or None
         The data on Dask, over which sums then run.
     event_weight, n_events
-        Of the rows over which sums run.
+        Of the rows over which sums run. ``n_events`` is at least 1, as it serves as a divisor.
     """
 
     sample: Sample
@@ -63,7 +63,7 @@ class RowData:
             n_events=max(int(sample.event.sum()), 1),
         )
 
-    def token(self) -> RowData:
+    def stub_for_workers(self) -> RowData:
         """One row, which stands for the data in what is sent to Dask's workers."""
         one_row = self.sample.take(np.arange(1))
         return replace(

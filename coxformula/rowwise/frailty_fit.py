@@ -10,6 +10,7 @@ from coxformula.base.summary import IntervalEstimate, interval_frame
 from coxformula.common.messages import critical_value
 from coxformula.common.types import Array
 from coxformula.design.terms.frailty import Frailty
+from coxformula.inference.likelihood import OutOfRange
 from coxformula.inference.parameters import IntervalScale, Role
 from coxformula.inference.restricted import profile_interval, restricted_maximum
 from coxformula.numerics.arrays import quadratic_forms
@@ -50,7 +51,10 @@ class IntegratedFrailtyFit(FrailtyFit):
     def fit_without_frailty(self) -> float:
         constraint = np.eye(len(self.estimate.params))[self.variance_indices]
         likelihood = self.specification.likelihood
-        maximum = restricted_maximum(likelihood, self.estimate, constraint, np.zeros(1))
+        try:
+            maximum = restricted_maximum(likelihood, self.estimate, constraint, np.zeros(1))
+        except OutOfRange:  # far from any maximum; the results must still print and save
+            return np.nan
         return maximum.derivatives.loglike
 
     def log_frailties(self, term: Frailty) -> LogFrailties:

@@ -64,8 +64,8 @@ class RowwiseHazard(SingleEventHazard):
         if groups is None:
             groups = FrailtyGroups.of_single_rows(likelihood.sample)
         with np.errstate(all="ignore"):
-            coefficients, _ = likelihood.basis_coefficients(self.estimate.params)
-            terms = SharedFrailtyTerms(likelihood, groups, coefficients, differentiate=False)
+            basis_values, _ = likelihood.basis_values(self.estimate.params)
+            terms = SharedFrailtyTerms(likelihood, groups, basis_values, differentiate=False)
             return np.array(terms.posterior())
 
     def log_frailty_of(self, rows: NewRows) -> Array:

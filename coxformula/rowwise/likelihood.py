@@ -55,7 +55,7 @@ def rows_in_a_chunk(n_params: int) -> int:
     return max(_CHUNK_ROWS, n_params**2 // 4)
 
 
-class Piece(NamedTuple):
+class RowChunk(NamedTuple):
     """Some rows' log-likelihoods, with their derivatives in the rows' variables."""
 
     rows: slice
@@ -86,20 +86,20 @@ class RowLikelihood(Likelihood):
     Attributes
     ----------
     data : RowData
-    frailty : FrailtyDistribution
+    heterogeneity : FrailtyDistribution
         With any cure.
     groups : FrailtyGroups or None
         None where each row has its own frailty, or there is none.
     """
 
     data: RowData
-    frailty: FrailtyDistribution = NO_FRAILTY
+    heterogeneity: FrailtyDistribution = NO_FRAILTY
     groups: FrailtyGroups | None = None
 
     def __post_init__(self) -> None:
         self.event_weight = float(self.data.event_weight)
         self.n_events = self.data.n_events
-        for k, parameter in enumerate(self.frailty.parameters):
+        for k, parameter in enumerate(self.heterogeneity.parameters):
             if parameter.role is Role.FRAILTY_VARIANCE:
                 self.variance_index = self.n_family_params + k
 
@@ -117,8 +117,8 @@ class RowLikelihood(Likelihood):
         """The change in the family's parameters that raises every log hazard by about 1."""
         raise NotImplementedError
 
-    def family_variables(self, coefficients: Array, rows: slice) -> list[Variable]:
-        """The variables of some rows, from ``basis_coefficients``. The first is the predictor."""
+    def family_variables(self, basis_values: Array, rows: slice) -> list[Variable]:
+        """The variables of some rows, from ``basis_values``. The first is the predictor."""
         raise NotImplementedError
 
     def contributions(self, rows: slice, variables: list[Jet]) -> Contributions:
@@ -134,7 +134,7 @@ class RowLikelihood(Likelihood):
 
     # A family whose variables are not linear in its parameters also supplies these.
 
-    def basis_coefficients(self, params: Array) -> tuple[Array, Array | None]:
+    def basis_values(self, params: Array) -> tuple[Array, Array | None]:
         """The vector in which the variables are linear, and its Jacobian in the parameters.
 
         By default it is the parameters themselves, and there is no Jacobian.
@@ -142,14 +142,14 @@ class RowLikelihood(Likelihood):
         return params, None
 
     def pull_back(self, params: Array, derivatives: Derivatives) -> Derivatives:
-        """From the derivatives in the basis coefficients to those in the parameters."""
+        """From the derivatives in the basis values to those in the parameters."""
         return derivatives
 
     @property
     def applies_jacobian_by_row(self) -> bool:
         """Whether the information is summed in the parameters at once, and needs no pulling back.
 
-        That is for thousands of basis coefficients, whose information would be too large.
+        That is for thousands of basis values, whose information would be too large.
         """
         return False
 
@@ -160,23 +160,23 @@ class RowLikelihood(Likelihood):
         return self.data.sample
 
     @property
-    def has_frailty(self) -> bool:
-        """Or a cure."""
-        return self.frailty != NO_FRAILTY
+    def has_heterogeneity(self) -> bool:
+        """Whether the model has a frailty or a cure."""
+        return self.heterogeneity != NO_FRAILTY
 
     @property
     def cure_exog(self) -> Array | None:
-        return self.sample.cure_exog if isinstance(self.frailty, Cured) else None
+        return self.sample.cure_exog if isinstance(self.heterogeneity, Cured) else None
 
     @property
     def n_params(self) -> int:
         n_cure_params = 0 if self.cure_exog is None else self.cure_exog.shape[1]
-        return self.n_family_params + len(self.frailty.parameters) + n_cure_params
+        return self.n_family_params + len(self.heterogeneity.parameters) + n_cure_params
 
     @cached_property
     def space(self) -> ParameterSpace:  # type: ignore[override]
         family = self.family_space()
-        if not self.has_frailty:
+        if not self.has_heterogeneity:
             return family
 
         sample_summary = self.data.sample_summary
@@ -185,7 +185,7 @@ class RowLikelihood(Likelihood):
             sample_summary.column_minima[cure_columns],
             sample_summary.column_maxima[cure_columns],
         )
-        frailty_lower = [parameter.lower for parameter in self.frailty.parameters]
+        frailty_lower = [parameter.lower for parameter in self.heterogeneity.parameters]
         frailty_scale = np.full(len(frailty_lower), _SCALE_OF_FRAILTY_PARAMS)
         no_slopes = np.zeros(len(frailty_lower), dtype=bool)
         return ParameterSpace(
@@ -197,88 +197,90 @@ class RowLikelihood(Likelihood):
 
     # The log-likelihood of rows
 
-    def variables(self, coefficients: Array, rows: slice) -> tuple[list[Variable], int]:
+    def variables(self, basis_values: Array, rows: slice) -> tuple[list[Variable], int]:
         """The family's variables, and then the frailty's; and the number of the former."""
-        variables = self.family_variables(coefficients, rows)
+        variables = self.family_variables(basis_values, rows)
         n_family_variables = len(variables)
 
-        position = len(coefficients) - (self.n_params - self.n_family_params)
-        for _ in self.frailty.parameters:
-            variables.append(Variable.parameter(coefficients, position))
+        position = len(basis_values) - (self.n_params - self.n_family_params)
+        for _ in self.heterogeneity.parameters:
+            variables.append(Variable.parameter(basis_values, position))
             position += 1
         if self.cure_exog is not None:
             variables.append(
-                Variable.linear_predictor(coefficients, position, self.cure_exog[rows])
+                Variable.linear_predictor(basis_values, position, self.cure_exog[rows])
             )
         return variables, n_family_variables
 
     def row_loglikes(self, rows: slice, variables: list[Jet], frailty_params: list[Jet]) -> Jet:
         """Each row's weighted log-likelihood, where no rows share a frailty."""
         contributions = self.contributions(rows, variables)
-        if self.has_frailty:
+        if self.has_heterogeneity:
             before_entry = self.cumhaz_before_entry(rows, variables)
             counts = EventCounts(
                 exact=contributions.is_exact.astype(int),
                 interval=contributions.is_interval.astype(int),
             )
-            parts = self.frailty.additive_parts(
+            parts = self.heterogeneity.additive_parts(
                 contributions,
                 before_entry,
                 interval_numbers=counts.interval,
                 params=frailty_params,
             )
-            loglikes = self.frailty.loglike(parts, before_entry, counts, frailty_params)
+            loglikes = self.heterogeneity.loglike(parts, before_entry, counts, frailty_params)
         else:
             loglikes = contributions.loglike()
 
         weights = self.sample.weights
         return loglikes if weights is None else loglikes * weights[rows]
 
-    def pieces(self, coefficients: Array, differentiate: bool = True) -> Iterator[Piece]:
+    def row_chunks(self, basis_values: Array, differentiate: bool = True) -> Iterator[RowChunk]:
         """All rows in memory, some at a time."""
         if self.groups is not None:
-            terms = SharedFrailtyTerms(self, self.groups, coefficients, differentiate)
-            yield Piece(slice(None), terms.linearized_by_row(), terms.variables)
+            terms = SharedFrailtyTerms(self, self.groups, basis_values, differentiate)
+            yield RowChunk(slice(None), terms.linearized_by_row(), terms.variables)
             return
 
-        size = self.n_params if self.applies_jacobian_by_row else len(coefficients)
+        size = self.n_params if self.applies_jacobian_by_row else len(basis_values)
         for rows in chunks(len(self.sample), cells=rows_in_a_chunk(size)):
-            variables, n_family = self.variables(coefficients, rows)
+            variables, n_family = self.variables(basis_values, rows)
             jets = Jet.variables([variable.value for variable in variables], differentiate)
-            yield Piece(rows, self.row_loglikes(rows, jets[:n_family], jets[n_family:]), variables)
+            yield RowChunk(
+                rows, self.row_loglikes(rows, jets[:n_family], jets[n_family:]), variables
+            )
 
     # Their sum, and its derivatives
 
     def loglike(self, params: Array) -> float:
-        coefficients, _ = self.basis_coefficients(params)
-        return float(self.total(RowLikelihood._sum_of_loglikes, coefficients))
+        basis_values, _ = self.basis_values(params)
+        return float(self.total(RowLikelihood._sum_of_loglikes, basis_values))
 
     def derivatives(self, params: Array) -> Derivatives:
         with np.errstate(all="ignore"):
-            coefficients, jacobian = self.basis_coefficients(params)
+            basis_values, jacobian = self.basis_values(params)
             jacobian_by_row = jacobian if self.applies_jacobian_by_row else None
-            sums = self.total(RowLikelihood._sum_of_derivatives, coefficients, jacobian_by_row)
+            sums = self.total(RowLikelihood._sum_of_derivatives, basis_values, jacobian_by_row)
             symmetric = (sums.information + sums.information.T) / 2
             return self.pull_back(params, Derivatives(float(sums.loglike), sums.score, symmetric))
 
-    def _sum_of_loglikes(self, coefficients: Array) -> float:
+    def _sum_of_loglikes(self, basis_values: Array) -> float:
         with np.errstate(all="ignore"):
             if self.groups is not None:
-                terms = SharedFrailtyTerms(self, self.groups, coefficients, differentiate=False)
+                terms = SharedFrailtyTerms(self, self.groups, basis_values, differentiate=False)
                 return float(terms.loglikes.value.sum())
-            pieces = self.pieces(coefficients, differentiate=False)
-            return float(sum(piece.loglikes.value.sum() for piece in pieces))
+            row_chunks = self.row_chunks(basis_values, differentiate=False)
+            return float(sum(piece.loglikes.value.sum() for piece in row_chunks))
 
-    def _sum_of_derivatives(self, coefficients: Array, jacobian: Array | None) -> _Sums:
-        """In the basis coefficients; but given a Jacobian, the information in the parameters."""
+    def _sum_of_derivatives(self, basis_values: Array, jacobian: Array | None) -> _Sums:
+        """In the basis values; but given a Jacobian, the information in the parameters."""
         with np.errstate(all="ignore"):  # Newton's method halves a step that overflows
             if self.groups is not None:
-                terms = SharedFrailtyTerms(self, self.groups, coefficients, differentiate=True)
-                return _Sums(*terms.derivatives(coefficients, jacobian))
+                terms = SharedFrailtyTerms(self, self.groups, basis_values, differentiate=True)
+                return _Sums(*terms.derivatives(basis_values, jacobian))
 
-            size = gradient_length(coefficients, jacobian)
-            sums = _Sums(0.0, np.zeros(len(coefficients)), np.zeros((size, size)))
-            for _, loglikes, variables in self.pieces(coefficients):
+            size = gradient_length(basis_values, jacobian)
+            sums = _Sums(0.0, np.zeros(len(basis_values)), np.zeros((size, size)))
+            for _, loglikes, variables in self.row_chunks(basis_values):
                 sums.loglike += loglikes.value.sum()
                 add_score(loglikes, variables, sums.score)
                 add_information(loglikes, reparametrize(variables, jacobian), sums.information)
@@ -301,10 +303,10 @@ class RowLikelihood(Likelihood):
         return gradients_by_group(slopes, variables, len(jacobian), groups, n_groups) @ jacobian
 
     def score_rows(self, params: Array) -> Array:
-        coefficients, jacobian = self.basis_coefficients(params)
+        basis_values, jacobian = self.basis_values(params)
         scores = np.empty((len(self.sample), len(params)))
         with np.errstate(all="ignore"):
-            for rows, loglikes, variables in self.pieces(coefficients):
+            for rows, loglikes, variables in self.row_chunks(basis_values):
                 n_rows = len(scores[rows])
                 each_row_alone = np.arange(n_rows)
                 scores[rows] = self.group_gradients(
@@ -333,7 +335,7 @@ class RowLikelihood(Likelihood):
     # Starting values
 
     def start(self, null: bool = False) -> Array:
-        if not self.has_frailty:
+        if not self.has_heterogeneity:
             return start_without_frailty(self, null)
         search = self.search(null=True) if null else self.full_search
         return search.params.copy()
@@ -348,9 +350,9 @@ class RowLikelihood(Likelihood):
 
     # Related likelihoods
 
-    def without_frailty(self: _Self) -> _Self:
-        """And without a cure."""
-        return replace(self, frailty=NO_FRAILTY, groups=None)
+    def without_heterogeneity(self: _Self) -> _Self:
+        """The likelihood of the same rows with no frailty and no cure."""
+        return replace(self, heterogeneity=NO_FRAILTY, groups=None)
 
     def on_data(self: _Self, data: RowData) -> _Self:
         """The likelihood of other rows, in the same parameters."""
@@ -365,7 +367,7 @@ class RowLikelihood(Likelihood):
         )
 
     def _for_workers(self) -> RowLikelihood:
-        return self.on_data(self.data.token())
+        return self.on_data(self.data.stub_for_workers())
 
 
 def _call_on_part(

@@ -96,9 +96,9 @@ def search_from_starts(likelihood: RowLikelihood, null: bool) -> Search:
 
 def _starts(likelihood: RowLikelihood, null: bool) -> list[Array]:
     """The fit without a frailty, with each start of the frailty and of the cure."""
-    plain = likelihood.without_frailty()
+    plain = likelihood.without_heterogeneity()
     plain_params = rough_fit(plain, start_without_frailty(plain, null), null).params
-    frailty = likelihood.frailty
+    frailty = likelihood.heterogeneity
 
     starts = []
     for frailty_params, cure_params in product(frailty.starts, _starts_of_cure(likelihood)):
@@ -118,9 +118,10 @@ def _starts_of_cure(likelihood: RowLikelihood) -> list[Array]:
     exog = likelihood.cure_exog
     if exog is None:
         return [np.zeros(0)]
-    constant = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]
+    coefficients_of_one = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]
     censored_proportion = max(1 - likelihood.sample.event.mean(), 0.05)
-    return [logit(fraction * censored_proportion) * constant for fraction in (0.2, 0.8)]
+    cure_fractions = [0.2 * censored_proportion, 0.8 * censored_proportion]
+    return [logit(fraction) * coefficients_of_one for fraction in cure_fractions]
 
 
 def _params_of_best(best_fits: list[Maximum]) -> Array:

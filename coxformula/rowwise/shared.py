@@ -50,14 +50,14 @@ class SharedFrailtyTerms:
         self,
         likelihood: RowLikelihood,
         groups: FrailtyGroups,
-        coefficients: Array,
+        basis_values: Array,
         differentiate: bool,
     ) -> None:
-        self.frailty = likelihood.frailty
+        self.frailty = likelihood.heterogeneity
         self.groups = groups
 
         all_rows = slice(0, len(likelihood.sample))
-        self.variables, n_family = likelihood.variables(coefficients, all_rows)
+        self.variables, n_family = likelihood.variables(basis_values, all_rows)
         jets = Jet.variables([variable.value for variable in self.variables], differentiate)
         family_variables = jets[:n_family]
         frailty_params = jets[n_family:]
@@ -103,14 +103,14 @@ class SharedFrailtyTerms:
             total = total + self.row_terms[k] * (by_row * groups.row_weights)
         return total
 
-    def derivatives(self, coefficients: Array, jacobian: Array | None) -> Derivatives:
-        """In the basis coefficients; but given a Jacobian, the information in the parameters."""
+    def derivatives(self, basis_values: Array, jacobian: Array | None) -> Derivatives:
+        """In the basis values; but given a Jacobian, the information in the parameters."""
         groups = self.groups
-        size = gradient_length(coefficients, jacobian)
+        size = gradient_length(basis_values, jacobian)
         variables = reparametrize(self.variables, jacobian)
 
         by_row = self.linearized_by_row()
-        score = np.zeros(len(coefficients))
+        score = np.zeros(len(basis_values))
         information = np.zeros((size, size))
         add_score(by_row, self.variables, score)
         add_information(by_row, variables, information)

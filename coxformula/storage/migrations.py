@@ -132,8 +132,8 @@ _RENAMED_IN_FORMAT_3 = {
         "hazard": "predictor",
         "linear": "linear_predictor",
     },
-    "smooth curves": {"links": "variable_gradients"},
-    "smooth path curves": {"links": "variable_gradients"},
+    "smooth curves": {"links": "variable_gradients", "survived": "survived_until"},
+    "smooth path curves": {"links": "variable_gradients", "survived": "survived_until"},
     "links": {"exogs": "designs", "firsts": "first_params"},
     "covariate paths": {"slopes": "variable_gradients"},
     "averaged curves": {"parts": "row_curves", "fit": "fitted_population"},
@@ -157,17 +157,17 @@ def _to_format_3(tag: str, fields: Fields) -> Record:
     fields = _renamed(fields, _RENAMED_IN_FORMAT_3.get(tag, {}))
     if tag == "grouping":
         return _group_term_in_format_3(fields)
-    if tag == "period baseline":
+    if tag == "period baseline":  # format 2 kept the kind of baseline only in its title
         fields["is_stepwise"] = fields["title"] in ("each period", "piecewise")
     if "kept" in fields and "model" in fields:  # the results of any regression
         fields["retained"] = _retained_in_format_3(fields.pop("kept"))
     if tag in ("aft model", "parametric ph model"):
         fields["options"] = _dict(_renamed(_items(fields["options"]), {"law": "arguments"}))
-    if "law_name" in fields:  # smooth curves
+    if "law_name" in fields:  # smooth curves, of fixed covariates or along paths
         form, name, *arguments = fields.pop("law_name")["value"]
         key = {"form": form, "name": name, "arguments": {"type": "tuple", "value": arguments}}
         fields["key"] = _record("distribution key", key)
-    if "mixing_name" in fields:
+    if "mixing_name" in fields:  # those, and the hazard of a discrete-time model
         fields["frailty"] = _frailty_in_format_3(*fields.pop("mixing_name")["value"])
     return _record(tag, fields)
 

@@ -10,6 +10,7 @@ import coxformula as cf
 from coxformula.inference.parameters import IntervalScale
 from coxformula.parametric.distributions.base import Distribution, NaturalParameter
 from coxformula.parametric.distributions.registry import DISTRIBUTIONS
+from coxformula.parametric.distributions.weibull import ExtremeValueErrors, WeibullAFT
 from coxformula.rowwise.tails import Tail
 
 
@@ -43,9 +44,30 @@ class KnownPower(Distribution):
         return -self.power * log_unit
 
 
+class ScaledErrors(ExtremeValueErrors):
+    """H_W(z) = k exp(z), which only moves the Weibull's intercept by sigma log k."""
+
+    def __init__(self, k):
+        self.log_k = np.log(k)
+
+    def cumhaz(self, z):
+        return super().cumhaz(z + self.log_k)
+
+    def log_hazard(self, z):
+        return super().log_hazard(z + self.log_k)
+
+
+class ScaledWeibull(WeibullAFT):
+    options = ("k",)
+
+    def __init__(self, k):
+        self.errors = ScaledErrors(k)
+
+
 @pytest.fixture(autouse=True)
 def _registered(monkeypatch):
     monkeypatch.setitem(DISTRIBUTIONS["ph"], "known-power", KnownPower)
+    monkeypatch.setitem(DISTRIBUTIONS["aft"], "scaled", ScaledWeibull)
 
 
 @pytest.mark.parametrize("terms", ["x + z", "x + strata(g)", "x + frailty(id, variance=0.5)"])
@@ -71,3 +93,25 @@ def test_its_option_is_refused_by_the_others():
         cf.ParametricPHModel.from_formula(formula, random_frame(), power=2)
     with pytest.raises(TypeError, match="unexpected keyword argument 'powr'"):
         cf.ParametricPHModel.from_formula(formula, random_frame(), dist="known-power", powr=2)
+
+
+def test_the_option_of_a_location_scale_distribution_is_not_taken_for_its_scale():
+    formula = "Surv(time, event) ~ x"
+    fit = cf.AFTModel.from_formula(formula, random_frame(), dist="scaled", k=2).fit()
+    expected = cf.AFTModel.from_formula(formula, random_frame()).fit().params
+
+    expected["Intercept"] += np.exp(expected["log_scale"]) * np.log(2)
+    assert_close(fit.params, expected)
+
+
+def test_hazard_ratios_are_refused_in_the_list_of_aft_distributions(monkeypatch):
+    monkeypatch.setitem(DISTRIBUTIONS["aft"], "known-power", KnownPower)
+    with pytest.raises(TypeError, match="KnownPower is listed under 'aft'"):
+        cf.AFTModel.from_formula("Surv(time, event) ~ x", random_frame(), dist="known-power")
+
+
+def test_a_comparison_gives_a_shared_option_only_to_those_that_take_it(monkeypatch):
+    monkeypatch.setitem(DISTRIBUTIONS["aft"], "scaled-too", ScaledWeibull)
+    dists = ["weibull", "scaled", "scaled-too"]
+    table = cf.compare_distributions("Surv(time, event) ~ x", random_frame(), dists, k=2)
+    assert_close(table.llf, [table.llf["weibull"]] * 3)

@@ -12,7 +12,4 @@ class IntervalCensoring:
     description = "left- or interval-censored times"
 
     def alternative(self, estimator: Estimator | None) -> str:
-        return (
-            "This one takes only right censoring. For a flexible baseline, use ParametricPHModel "
-            "with dist='spline'."
-        )
+        return "For a flexible baseline, use ParametricPHModel with dist='spline'."

@@ -62,6 +62,8 @@ class Distribution:
     Attributes
     ----------
     title : str
+    short_title : str
+        For a column of ``summary_col``. By default the title.
     ancillary : tuple of Parameter
         Its parameters beside eta, in the order in which its methods take them.
     options : tuple of str
@@ -92,6 +94,10 @@ class Distribution:
     origin = 0.0
     breakpoints: Sequence[float] = ()
     has_collinear_basis = False
+
+    @property
+    def short_title(self) -> str:
+        return self.title
 
     @property
     def is_signed(self) -> bool:
@@ -130,7 +136,7 @@ class Distribution:
         return None
 
     def time_at(self, cumhaz: Array, eta: Array, *ancillary: Array) -> Array:
-        """The inverse of the cumulative hazard. Only a distribution of signed times needs it."""
+        """The inverse of the cumulative hazard. It is called only where times can be negative."""
         raise NotImplementedError
 
     # Its options
@@ -140,25 +146,28 @@ class Distribution:
         """Check the options that the user gave, and turn them into the arguments of ``build``.
 
         What depends on the data, such as knots, is fixed here. The arguments are saved with a fit.
+        By default they are the values of ``options`` in order, with None for one that is not given.
         """
-        return ()
+        return tuple(options.get(name) for name in cls.options)
 
     @classmethod
     def build(cls, *arguments: Any) -> Distribution:
+        """The distribution with these arguments. By default they go to the constructor."""
         return cls(*arguments)
 
     @classmethod
     def arguments_nest(cls, full: Arguments, restricted: Arguments) -> bool:
         """Whether the distribution with some arguments is a special case of that with others."""
-        return len(full) == 0 or full == restricted
+        fixes_nothing = len(full) == 0  # such as a free scale, which contains any fixed one
+        return fixes_nothing or full == restricted
 
     # The fit
 
-    def start(self, summary: StartingSummary) -> list[float]:
+    def starting_values(self, summary: StartingSummary) -> list[float]:
         """Starting values of eta and of the ancillary parameters, if there is no ``start_from``."""
         return [summary.log_rate] + [0.0] * len(self.ancillary)
 
-    def start_given(
+    def starting_values_from(
         self,
         simpler: Distribution,
         simpler_ancillary: Array,
@@ -167,8 +176,9 @@ class Distribution:
         """Starting values from the fit of one of ``start_from``: (n_ancillary, n_strata)."""
         raise NotImplementedError
 
-    def ancillary_scale(self, longest_time: float) -> list[float]:
+    def ancillary_step_scale(self, longest_time: float) -> list[float]:
         """About how far a unit of each ancillary parameter moves an outlying log hazard."""
+        # A log scale or shape multiplies log times, of which an outlying one is about 5.
         return [longest_time if param.is_per_unit_time else 5.0 for param in self.ancillary]
 
     def in_unit(self, unit: float) -> Distribution:

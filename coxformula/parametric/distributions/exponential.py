@@ -45,7 +45,7 @@ class ExponentialAFT(ExponentialPH):
     def log_rate(self, eta: Jet) -> Jet:
         return -eta
 
-    def start(self, summary: StartingSummary) -> list[float]:
+    def starting_values(self, summary: StartingSummary) -> list[float]:
         return [-summary.log_rate]
 
     def change_of_eta(self, log_unit: float, *ancillary: Array) -> float:

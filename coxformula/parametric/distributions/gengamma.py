@@ -97,7 +97,7 @@ class GeneralizedGamma(LocationScale):
         infinite = np.inf + eta  # NaN where eta is
         return np.where(x > -1, mean, infinite)
 
-    def start_given(
+    def starting_values_from(
         self,
         simpler: Distribution,
         simpler_ancillary: Array,

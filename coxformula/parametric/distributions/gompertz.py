@@ -101,7 +101,7 @@ class _MakehamInLogs(Distribution):
         alpha, log_c = ancillary
         return _makeham_cumhaz(start, stop, eta, alpha, log_c.exp())
 
-    def start_given(
+    def starting_values_from(
         self,
         simpler: Distribution,
         simpler_ancillary: Array,
@@ -137,7 +137,7 @@ class GompertzMakeham(Distribution):
         only_constant_remains = (alpha < 0) & (c > 0)
         return Tail(power=1.0).where(only_constant_remains, _GOMPERTZ.tail(eta, alpha))
 
-    def start_given(
+    def starting_values_from(
         self,
         simpler: Distribution,
         simpler_ancillary: Array,

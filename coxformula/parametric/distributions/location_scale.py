@@ -43,7 +43,11 @@ class ErrorDistribution:
 
 
 class LocationScale(Distribution):
-    """log T = eta + sigma W; or where ``in_log_time`` is false, T itself."""
+    """log T = eta + sigma W; or where ``in_log_time`` is false, T itself.
+
+    A subclass sets ``errors`` and writes ``natural_params``. It takes the option ``scale``, which
+    fixes sigma, unless it declares other ``options``. Those then go to its own constructor.
+    """
 
     errors: ErrorDistribution
     ancillary: tuple[Parameter, ...] = (Parameter("log_scale"),)
@@ -70,7 +74,7 @@ class LocationScale(Distribution):
         (log_scale,) = ancillary
         return self.errors.tail(slope=np.exp(-log_scale))
 
-    def start(self, summary: StartingSummary) -> list[float]:
+    def starting_values(self, summary: StartingSummary) -> list[float]:
         return [summary.location, np.log(summary.scale)]
 
     def change_of_eta(self, log_unit: float, *ancillary: Array) -> float:
@@ -78,6 +82,8 @@ class LocationScale(Distribution):
 
     @classmethod
     def arguments_from(cls, frame: ModelFrame, options: dict[str, Any]) -> Arguments:
+        if cls.options != LocationScale.options:
+            return super().arguments_from(frame, options)
         if "scale" not in options:
             return ()
         scale = options["scale"]
@@ -87,10 +93,10 @@ class LocationScale(Distribution):
 
     @classmethod
     def build(cls, *arguments: Any) -> Distribution:
-        if arguments:
+        if arguments and cls.options == LocationScale.options:
             (scale,) = arguments
             return FixedScale(cls(), scale)
-        return cls()
+        return cls(*arguments)
 
 
 class FixedScale(Distribution):
@@ -104,6 +110,10 @@ class FixedScale(Distribution):
         self.ratio = free.ratio
         self.in_log_time = free.in_log_time
         self.origin = free.origin
+
+    @property
+    def short_title(self) -> str:
+        return self.free.short_title
 
     def log_hazard(self, time: Array, eta: Jet, *ancillary: Jet) -> Jet:
         return self.free.log_hazard(time, eta, self.log_scale, *ancillary)
@@ -124,7 +134,7 @@ class FixedScale(Distribution):
     def time_at(self, cumhaz: Array, eta: Array, *ancillary: Array) -> Array:
         return self.free.time_at(cumhaz, eta, self.log_scale.value, *ancillary)
 
-    def start(self, summary: StartingSummary) -> list[float]:
+    def starting_values(self, summary: StartingSummary) -> list[float]:
         return [summary.location] + [0.0] * len(self.ancillary)
 
     def change_of_eta(self, log_unit: float, *ancillary: Array) -> float:

@@ -18,6 +18,7 @@ from coxformula.parametric.distributions.normal import Gaussian, LogNormal
 from coxformula.parametric.distributions.piecewise import Piecewise
 from coxformula.parametric.distributions.spline import Spline
 from coxformula.parametric.distributions.weibull import WeibullAFT, WeibullPH
+from coxformula.postestimation.ratios import RatioKind
 from coxformula.storage import storable
 
 # By the model's form, and then by name. Saved fits refer to these names.
@@ -58,7 +59,14 @@ class DistributionKey:
 
     @cached_property
     def distribution(self) -> Distribution:
-        return self.distribution_class.build(*self.arguments)
+        distribution = self.distribution_class.build(*self.arguments)
+        has_time_ratios = distribution.ratio is RatioKind.TIME
+        if distribution.ratio is not None and has_time_ratios != (self.form == "aft"):
+            raise TypeError(
+                f"{self.distribution_class.__name__} is listed under {self.form!r}, but has "
+                f"ratio={distribution.ratio}. Those under 'aft', and no others, have time ratios."
+            )
+        return distribution
 
 
 def checked_name(form: str, dist: str) -> str:

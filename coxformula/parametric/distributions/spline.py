@@ -76,6 +76,10 @@ class Spline(Distribution):
         self.ancillary = tuple(Parameter(f"gamma{k}") for k in range(1, len(knots)))
         self.start_from = self._simpler_splines()
 
+    @property
+    def short_title(self) -> str:
+        return "Royston-Parmar"
+
     def _simpler_splines(self) -> tuple[Spline, ...]:
         return (_Line((self.knots[0], self.knots[-1]), self.scale),)
 
@@ -124,7 +128,7 @@ class Spline(Distribution):
 
     # The fit
 
-    def start_given(
+    def starting_values_from(
         self,
         simpler: Distribution,
         simpler_ancillary: Array,
@@ -133,7 +137,7 @@ class Spline(Distribution):
         """The line's slope, and no curvature."""
         return np.pad(simpler_ancillary, ((0, len(self.ancillary) - 1), (0, 0)))
 
-    def ancillary_scale(self, longest_time: float) -> list[float]:
+    def ancillary_step_scale(self, longest_time: float) -> list[float]:
         _, *cubics = self.basis(np.array(self.knots[-1]))
         return [5.0, *(float(abs(function.value)) for function in cubics)]
 
@@ -186,7 +190,7 @@ class _Line(Spline):
     def _simpler_splines(self) -> tuple[Spline, ...]:
         return ()
 
-    def start(self, summary: StartingSummary) -> list[float]:
+    def starting_values(self, summary: StartingSummary) -> list[float]:
         return [summary.log_rate, 1.0]
 
 

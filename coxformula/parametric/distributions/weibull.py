@@ -37,7 +37,7 @@ class _WeibullInShape(Distribution):
     def cumhaz(self, time: Array, eta: Jet, *ancillary: Jet) -> Jet:
         return _cumhaz(time, eta, p=ancillary[0])
 
-    def start(self, summary: StartingSummary) -> list[float]:
+    def starting_values(self, summary: StartingSummary) -> list[float]:
         return [summary.log_rate, 1.0]
 
 
@@ -76,7 +76,7 @@ class WeibullPH(Distribution):
         inverse_shape = np.exp(-log_shape)
         return np.exp(-eta * inverse_shape + special.gammaln(1 + inverse_shape))
 
-    def start_given(
+    def starting_values_from(
         self,
         simpler: Distribution,
         simpler_ancillary: Array,

@@ -25,22 +25,22 @@ class RescaledBlock(NamedTuple):
     """A block of event times, with the risk scores as they are rescaled for those times.
 
     The rescaled w r of row i at time k is the sum over the blocks of
-    ``time_weights[k] * risks[i]``.
+    ``time_weights[k] * wr[i]``.
 
     Attributes
     ----------
     time_weights : ndarray, shape (n_times,), or None
         True at the block's times, and False at the others. None if the block has all times.
         Under ``tvc()`` blocks overlap, and these are the weights of an interpolation.
-    risks : ndarray, shape (n_rows,)
+    wr : ndarray, shape (n_rows,)
     """
 
     time_weights: Array | None
-    risks: Array
+    wr: Array
 
 
 @dataclass(frozen=True, eq=False)
-class RelativeRisks:
+class WeightedRiskScores:
     """The weighted risk scores w r at one value of the coefficients, divided by exp(shift).
 
     Attributes
@@ -64,32 +64,32 @@ class RelativeRisks:
     s0: Array
 
     @classmethod
-    def of(cls, sets: RiskSets, log_risks: Array) -> RelativeRisks:
+    def of(cls, sets: RiskSets, log_wr: Array) -> WeightedRiskScores:
         """The risk scores for log(w r) of shape (n_rows,), an array that may be overwritten."""
-        largest = log_risks.max(initial=-np.inf)
-        smallest = log_risks.min(initial=np.inf)
+        largest = log_wr.max(initial=-np.inf)
+        smallest = log_wr.min(initial=np.inf)
         if largest - smallest > _MAX_LOG_RANGE:
-            return cls._in_blocks(sets, log_risks)
+            return cls._in_blocks(sets, log_wr)
 
-        log_risks -= largest
-        risks = np.exp(log_risks, out=log_risks)
+        log_wr -= largest
+        wr = np.exp(log_wr, out=log_wr)
         return cls(
             sets=sets,
             shift=float(largest),
-            blocks=[RescaledBlock(time_weights=None, risks=risks)],
-            at_exit=risks,
-            s0=sets.sum_at_risk(risks),
+            blocks=[RescaledBlock(time_weights=None, wr=wr)],
+            at_exit=wr,
+            s0=sets.sum_at_risk(wr),
         )
 
     @classmethod
-    def _in_blocks(cls, sets: RiskSets, log_risks: Array) -> RelativeRisks:
+    def _in_blocks(cls, sets: RiskSets, log_wr: Array) -> WeightedRiskScores:
         """The risk scores in as many blocks of times as they need.
 
         Each round rescales by the largest risk score that is at risk at a time not yet in a block.
         Those of the remaining times whose sums are then large enough form the next block.
         """
         n_times = len(sets.grid)
-        max_blocks = max(8, 2e6 / len(log_risks))
+        max_blocks = max(8, 2e6 / len(log_wr))
         shift = np.zeros(n_times)
         s0 = np.zeros(n_times)
         blocks: list[RescaledBlock] = []
@@ -100,38 +100,38 @@ class RelativeRisks:
             if not is_at_risk.any():
                 break
 
-            largest = log_risks[is_at_risk].max()
+            largest = log_wr[is_at_risk].max()
             if not np.isfinite(largest) or len(blocks) > max_blocks:
                 raise OutOfRange(
                     "The linear predictors at these parameters span too wide a range to sum over "
                     "the risk sets. Check the units of the parameters, and for a covariate that "
                     "orders the times."
                 )
-            risks = np.exp(np.where(is_at_risk, log_risks - largest, -np.inf))
-            sums = sets.sum_at_risk(risks)
+            wr = np.exp(np.where(is_at_risk, log_wr - largest, -np.inf))
+            sums = sets.sum_at_risk(wr)
 
             is_in_block = is_remaining & (sums > np.exp(-_MAX_LOG_RANGE))
             shift[is_in_block] = largest
             s0[is_in_block] = sums[is_in_block]
-            blocks.append(RescaledBlock(is_in_block, risks))
+            blocks.append(RescaledBlock(is_in_block, wr))
             is_remaining &= ~is_in_block
 
         # The cap touches only rows that are never at risk, which could overflow.
-        at_exit = np.exp(np.minimum(log_risks - shift[sets.exit - 1], 0))
+        at_exit = np.exp(np.minimum(log_wr - shift[sets.exit - 1], 0))
         return cls(sets=sets, shift=shift, blocks=blocks, at_exit=at_exit, s0=s0)
 
     @property
     def has_one_shift(self) -> bool:
         return isinstance(self.shift, float)
 
-    def multiplied_by(self, factors: Array) -> RelativeRisks:
+    def multiplied_by(self, factors: Array) -> WeightedRiskScores:
         """Each row's risk score times its factor, for use in sums. ``s0`` is not recomputed."""
         at_exit = self.at_exit * factors
         if self.has_one_shift:
-            blocks = [RescaledBlock(time_weights=None, risks=at_exit)]
+            blocks = [RescaledBlock(time_weights=None, wr=at_exit)]
         else:
             blocks = [
-                RescaledBlock(block.time_weights, block.risks * factors) for block in self.blocks
+                RescaledBlock(block.time_weights, block.wr * factors) for block in self.blocks
             ]
         return replace(self, blocks=blocks, at_exit=at_exit)
 
@@ -144,8 +144,8 @@ class RelativeRisks:
             return self.sets.sum_at_risk(self.at_exit, values)
 
         sums = np.zeros((len(self.s0), values.shape[1]))
-        for time_weights, risks in self.blocks:
-            sums += (self.sets.sum_at_risk(risks, values).T * time_weights).T
+        for time_weights, wr in self.blocks:
+            sums += (self.sets.sum_at_risk(wr, values).T * time_weights).T
         return sums
 
     def sum_while_at_risk(self, values: Array) -> Array:
@@ -155,12 +155,12 @@ class RelativeRisks:
         n_times.
         """
         sums = None  # the first block's array takes the total, which saves one of that size
-        for time_weights, risks in self.blocks:
+        for time_weights, wr in self.blocks:
             if time_weights is None:
                 block_sums = self.sets.sum_while_at_risk(values)
             else:
                 block_sums = self.sets.sum_while_at_risk((values.T * time_weights).T)
-            np.multiply(block_sums.T, risks, out=block_sums.T)
+            np.multiply(block_sums.T, wr, out=block_sums.T)
 
             if sums is None:
                 sums = block_sums
