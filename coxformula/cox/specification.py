@@ -8,6 +8,7 @@ import numpy as np
 
 from coxformula.base.specification import Influence, Specification
 from coxformula.common.messages import check_choice, format_values, rows, warn
+from coxformula.common.types import Array
 from coxformula.cox.data import DataInMemory
 from coxformula.cox.firth import FirthLikelihood
 from coxformula.cox.grouped import GroupedLikelihood, terms_constant_in_risk_sets
@@ -15,6 +16,7 @@ from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.marginal import MarginalLikelihood
 from coxformula.cox.partitioned import DataInPartitions
 from coxformula.cox.time_varying import data_in_memory
+from coxformula.curves.gradient import Gradient
 from coxformula.design.frame import ModelFrame
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.design.terms.frailty import Frailty
@@ -122,9 +124,14 @@ class CoxSpecification(Specification):
         if through_coefficients is None:
             return None
         through_baseline = likelihood.baseline_influence(estimate.params)
-        return lambda gradient: (
-            through_coefficients(gradient) + through_baseline(gradient.log_jumps)
-        )
+
+        def influence(gradient: Gradient) -> Array:
+            # The baseline's part comes first, since it needs the larger temporary arrays.
+            total = through_baseline(gradient.log_jumps)
+            total += through_coefficients(gradient)
+            return total
+
+        return influence
 
     # The covariance
 
