@@ -61,30 +61,40 @@ def efron_means(counts: Array, tied_fractions: Array) -> EfronMeans:
     ends = counts.cumsum()
     starts = ends - counts
     n_events = int(counts.sum())
-    sums = np.zeros((len(EfronMeans._fields), len(counts)))
 
+    if 0 < n_events <= _EVENTS_PER_CHUNK:
+        rank_in_time = np.arange(n_events) - starts.repeat(counts)
+        terms = _efron_terms(rank_in_time / counts.repeat(counts), tied_fractions.repeat(counts))
+        return EfronMeans(*(np.add.reduceat(terms, starts, axis=1) / counts))
+
+    sums = np.zeros((len(EfronMeans._fields), len(counts)))
     for chunk in chunks(n_events, cells=_EVENTS_PER_CHUNK):
         times = slice(ends.searchsorted(chunk.start, "right"), starts.searchsorted(chunk.stop))
         first_in_chunk = np.maximum(starts[times], chunk.start)
         n_in_chunk = np.minimum(ends[times], chunk.stop) - first_in_chunk
 
-        f = np.arange(chunk.start, chunk.stop) - starts[times].repeat(n_in_chunk)  # l
-        f = f / counts[times].repeat(n_in_chunk)
-        q = 1 - f * tied_fractions[times].repeat(n_in_chunk)
-
-        terms = np.empty((len(sums), len(f)))
-        log_q, one_over_q, f_over_q, one_over_q2, f_over_q2, f2_over_q2 = terms
-        np.log(q, out=log_q)
-        np.divide(1, q, out=one_over_q)
-        np.multiply(f, one_over_q, out=f_over_q)
-        np.multiply(one_over_q, one_over_q, out=one_over_q2)
-        np.multiply(f_over_q, one_over_q, out=f_over_q2)
-        np.multiply(f_over_q, f_over_q, out=f2_over_q2)
-
+        rank_in_time = np.arange(chunk.start, chunk.stop) - starts[times].repeat(n_in_chunk)
+        f = rank_in_time / counts[times].repeat(n_in_chunk)
+        terms = _efron_terms(f, tied_fractions[times].repeat(n_in_chunk))
         sums[:, times] += np.add.reduceat(terms, first_in_chunk - chunk.start, axis=1)
 
     means = sums / np.maximum(counts, 1)
     return EfronMeans(*means)
+
+
+def _efron_terms(f: Array, tied_fraction: Array) -> Array:
+    """What each event adds to the fields of ``EfronMeans``, from its f = l / d: (6, n_events)."""
+    q = 1 - f * tied_fraction
+
+    terms = np.empty((len(EfronMeans._fields), len(f)))
+    log_q, one_over_q, f_over_q, one_over_q2, f_over_q2, f2_over_q2 = terms
+    np.log(q, out=log_q)
+    np.divide(1, q, out=one_over_q)
+    np.multiply(f, one_over_q, out=f_over_q)
+    np.multiply(one_over_q, one_over_q, out=one_over_q2)
+    np.multiply(f_over_q, one_over_q, out=f_over_q2)
+    np.multiply(f_over_q, f_over_q, out=f2_over_q2)
+    return terms
 
 
 @dataclass(frozen=True, eq=False)
