@@ -9,7 +9,8 @@ from coxformula.base.summary import IntervalEstimate
 from coxformula.common.messages import format_values
 from coxformula.common.types import Array
 from coxformula.cox.hazard import CoxHazard
-from coxformula.cox.marginal import MarginalLikelihood, VarianceProfile, has_exact_determinant
+from coxformula.cox.marginal import MarginalLikelihood, has_exact_determinant
+from coxformula.cox.variance_search import VarianceProfile
 from coxformula.design.terms.frailty import Frailty
 
 
