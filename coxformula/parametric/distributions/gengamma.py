@@ -21,8 +21,8 @@ from coxformula.common.types import Array
 from coxformula.inference.parameters import IntervalScale, Parameter
 from coxformula.numerics.jet import Jet, ValueAndDerivatives, with_series_near_zero
 from coxformula.parametric.distributions.base import Distribution, NaturalParameter, StartingSummary
-from coxformula.parametric.distributions.location_scale import LocationScale
-from coxformula.parametric.distributions.normal import LogNormal, NormalErrors, location_and_scale
+from coxformula.parametric.distributions.location_scale import LocationScale, location_and_scale
+from coxformula.parametric.distributions.normal import LogNormal, NormalErrors
 from coxformula.parametric.distributions.weibull import WeibullAFT
 from coxformula.rowwise.tails import Tail
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
-from coxformula.inference.parameters import Parameter
+from coxformula.inference.parameters import IntervalScale, Parameter
 from coxformula.numerics.jet import Jet, ValueAndDerivatives
 from coxformula.parametric.distributions.base import (
     Arguments,
@@ -97,6 +97,28 @@ class LocationScale(Distribution):
             (scale,) = arguments
             return FixedScale(cls(), scale)
         return cls(*arguments)
+
+
+def location_and_scale(eta: Jet, log_scale: Jet) -> list[NaturalParameter]:
+    """mu and sigma."""
+    return [
+        NaturalParameter("mu", eta, IntervalScale.IDENTITY),
+        NaturalParameter("sigma", log_scale.exp(), IntervalScale.LOG),
+    ]
+
+
+class SignedLocationScale(LocationScale):
+    """T = eta + sigma W, for a W with the mean 0. A subclass also writes ``time_at``."""
+
+    ratio = None
+    in_log_time = False
+    origin = -np.inf
+
+    def natural_params(self, eta: Jet, *ancillary: Jet) -> list[NaturalParameter]:
+        return location_and_scale(eta, *ancillary)
+
+    def mean(self, eta: Array, *ancillary: Array) -> Array:
+        return eta
 
 
 class FixedScale(Distribution):

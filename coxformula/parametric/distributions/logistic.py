@@ -9,8 +9,11 @@ from coxformula.common.types import Array
 from coxformula.inference.parameters import IntervalScale
 from coxformula.numerics.jet import Jet, ValueAndDerivatives
 from coxformula.parametric.distributions.base import NaturalParameter
-from coxformula.parametric.distributions.location_scale import ErrorDistribution, LocationScale
-from coxformula.parametric.distributions.normal import location_and_scale
+from coxformula.parametric.distributions.location_scale import (
+    ErrorDistribution,
+    LocationScale,
+    SignedLocationScale,
+)
 from coxformula.rowwise.tails import Tail
 
 
@@ -50,20 +53,11 @@ class LogLogistic(LocationScale):
         return np.where(scale < 1, np.exp(eta) / np.sinc(scale), infinite)
 
 
-class Logistic(LocationScale):
+class Logistic(SignedLocationScale):
     """T itself is logistic, with the mean eta."""
 
     title = "Logistic"
     errors = LogisticErrors()
-    ratio = None
-    in_log_time = False
-    origin = -np.inf
-
-    def natural_params(self, eta: Jet, *ancillary: Jet) -> list[NaturalParameter]:
-        return location_and_scale(eta, *ancillary)
-
-    def mean(self, eta: Array, *ancillary: Array) -> Array:
-        return eta
 
     def time_at(self, cumhaz: Array, eta: Array, *ancillary: Array) -> Array:
         (log_scale,) = ancillary

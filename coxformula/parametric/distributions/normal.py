@@ -6,10 +6,14 @@ import numpy as np
 from scipy import special
 
 from coxformula.common.types import Array
-from coxformula.inference.parameters import IntervalScale
 from coxformula.numerics.jet import Jet, ValueAndDerivatives
 from coxformula.parametric.distributions.base import NaturalParameter
-from coxformula.parametric.distributions.location_scale import ErrorDistribution, LocationScale
+from coxformula.parametric.distributions.location_scale import (
+    ErrorDistribution,
+    LocationScale,
+    SignedLocationScale,
+    location_and_scale,
+)
 from coxformula.rowwise.tails import Tail
 
 
@@ -29,14 +33,6 @@ class NormalErrors(ErrorDistribution):
         return Tail(power=0.0, log_power=2.0, rate=slope**2 / 2)
 
 
-def location_and_scale(eta: Jet, log_scale: Jet) -> list[NaturalParameter]:
-    """mu and sigma."""
-    return [
-        NaturalParameter("mu", eta, IntervalScale.IDENTITY),
-        NaturalParameter("sigma", log_scale.exp(), IntervalScale.LOG),
-    ]
-
-
 class LogNormal(LocationScale):
     """log T is normal, with the mean eta."""
 
@@ -52,20 +48,11 @@ class LogNormal(LocationScale):
         return np.exp(eta + np.exp(2 * log_scale) / 2)
 
 
-class Gaussian(LocationScale):
+class Gaussian(SignedLocationScale):
     """T itself is normal, with the mean eta. With left censoring, this is the Tobit model."""
 
     title = "Gaussian"
     errors = NormalErrors()
-    ratio = None
-    in_log_time = False
-    origin = -np.inf
-
-    def natural_params(self, eta: Jet, *ancillary: Jet) -> list[NaturalParameter]:
-        return location_and_scale(eta, *ancillary)
-
-    def mean(self, eta: Array, *ancillary: Array) -> Array:
-        return eta
 
     def time_at(self, cumhaz: Array, eta: Array, *ancillary: Array) -> Array:
         (log_scale,) = ancillary
