@@ -90,6 +90,8 @@ def _checked_names(dists: Sequence[str] | None, keywords: dict[str, Any]) -> lis
         dists = [dists]
     for keyword in keywords:
         owners = _owners_of(keyword)
+        if len(owners) > 1 and keywords[keyword] is None:  # such as scale=None, the default
+            continue
         if owners and not set(owners) & set(dists):
             choices = " or ".join(map(repr, owners))
             raise ValueError(f"{keyword} has no effect unless dists has {choices}.")

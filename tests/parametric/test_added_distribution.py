@@ -115,3 +115,12 @@ def test_a_comparison_gives_a_shared_option_only_to_those_that_take_it(monkeypat
     dists = ["weibull", "scaled", "scaled-too"]
     table = cf.compare_distributions("Surv(time, event) ~ x", random_frame(), dists, k=2)
     assert_close(table.llf, [table.llf["weibull"]] * 3)
+
+
+def test_a_comparison_without_a_taker_refuses_a_scale_unless_it_is_none():
+    formula = "Surv(time, event) ~ x"
+    dists = ["exponential", "piecewise"]
+    table = cf.compare_distributions(formula, random_frame(), dists, breaks=[3], scale=None)
+    assert set(table.index) == set(dists)
+    with pytest.raises(ValueError, match="scale has no effect unless dists has 'weibull'"):
+        cf.compare_distributions(formula, random_frame(), dists, breaks=[3], scale=0.5)
