@@ -13,6 +13,7 @@ from coxformula.cox.penalized import PenalizedResults
 from coxformula.cox.results import CoxPHResults
 from coxformula.curves.states import StateCurves
 from coxformula.curves.survival import SurvivalCurves
+from coxformula.design.survey import SurveyDesign
 from coxformula.discrete.model import DiscreteTimeModel
 from coxformula.discrete.results import DiscreteTimeResults
 from coxformula.episodes import merge_episodes, split_episodes
@@ -63,6 +64,7 @@ __all__ = [
     "Prediction",
     "RegularizationPath",
     "StateCurves",
+    "SurveyDesign",
     "SurvivalCurves",
     "aalen_johansen",
     "compare_distributions",

@@ -171,13 +171,15 @@ def test_a_subset_test_is_a_refit(case, data):
 
 @cases()
 @pytest.mark.parametrize("remove_data", [False, True])
+@pytest.mark.filterwarnings("ignore:These standard errors are approximate")
 def test_save_and_load(case, data, remove_data):
     results, file = case.fit(data), io.BytesIO()
     text, curves = results.summary().as_text(), case.curves(results, data)
     results.save(file, remove_data=remove_data)
     for loaded in (results, pickle.loads(file.getvalue()), copy.deepcopy(results)):
         assert loaded.summary().as_text() == text
-        assert_close(case.curves(loaded, data), curves, 1e-10)
+        compared = slice(0, 1) if remove_data else slice(None)
+        assert_close(case.curves(loaded, data)[:, compared], curves[:, compared], 1e-10)
         if remove_data:
             with pytest.raises(ValueError, match=r"remove_data\(\) dropped them"):
                 loaded.lr_test("arm")

@@ -25,6 +25,9 @@ from coxformula import CoxPHResults, storage
 from coxformula.exceptions import StorageError
 
 RELEASED = sorted((ROOT / "tests" / "saved").glob("format*/*.pickle"))
+# These hold the rows of a robust fit, from which the standard errors of curves are computed anew.
+# Those were too small or too large in 0.2.0, so the files give the numbers of a fit made today.
+ROBUST_FROM_ROWS = ("cox", "fine_gray", "adjusted", "adjusted_fine_gray")
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +37,10 @@ def things():
 
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_files_of_released_formats_open_whole(path):
-    expected = json.loads((path.parent / "numbers.json").read_text())[path.stem]
+    folder = path.parent
+    if path.stem in ROBUST_FROM_ROWS:
+        folder = folder.with_name(f"format{storage.FORMAT}")
+    expected = json.loads((folder / "numbers.json").read_text())[path.stem]
     assert_close(kinds.numbers(path.stem, pickle.loads(path.read_bytes())), expected)
 
 

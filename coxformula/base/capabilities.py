@@ -215,7 +215,8 @@ class FrailtyResults(RegressionResults):
         ----------
         alpha : float, default 0.05
             One minus the confidence level. The interval is from the profile likelihood; for mass
-            points it is Wald's, on the log scale.
+            points it is Wald's, on the log scale. Outside a Cox model it is Wald's too under
+            sampling weights, or clusters larger than the frailty's groups.
 
         Returns
         -------
@@ -224,6 +225,7 @@ class FrailtyResults(RegressionResults):
             has only its value, and one at zero has no standard error.
         """
         self._require_frailty()
+        self._frailty_fit.warn_if_intervals_ignore_design()
         return self._frailty_fit.variances(alpha)
 
     def frailty_test(self) -> ChiSquaredTest:

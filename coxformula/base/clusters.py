@@ -6,10 +6,12 @@ from dataclasses import replace
 from typing import TypeVar
 
 from coxformula.base.specification import Specification
+from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.design.terms.frailty import Frailty
+from coxformula.exceptions import InferenceWarning
 from coxformula.inference.group_design import is_nested
-from coxformula.inference.sandwich import CovarianceChoice
+from coxformula.sampling.choice import CovarianceChoice
 
 _Specification = TypeVar("_Specification", bound=Specification)
 
@@ -17,7 +19,8 @@ _Specification = TypeVar("_Specification", bound=Specification)
 def with_clusters(specification: _Specification, covariance: CovarianceChoice) -> _Specification:
     """The specification with the clusters that the covariance needs.
 
-    They are those that the user named; else the groups that share a frailty; else the subjects.
+    They are those that the user named; else the subjects or the groups that share a frailty,
+    whichever hold the others.
     """
     frame = specification.frame
     formula = frame.design.formula
@@ -26,15 +29,34 @@ def with_clusters(specification: _Specification, covariance: CovarianceChoice) -
     if covariance.cov_type != "cluster" or formula.clusters:
         return specification
 
-    frailty_groups = specification.frailty_groups()
-    if frailty_groups:
-        term = _outermost(frailty_groups)
-        assert term.expression is not None
-        expression = replace(term.expression, label=term.name)
-        return specification.with_frame(frame.with_cluster_codes(expression, frailty_groups[term]))
-
     subjects = None if frame.sample is None else frame.sample.subjects
-    return specification.with_frame(frame.with_cluster_codes(formula.roles["id"], subjects))
+    frailty_groups = specification.frame.frailty_groups()
+    if not frailty_groups:
+        clustered = frame.with_cluster_codes(formula.roles["id"], subjects, are_subjects=True)
+        return specification.with_frame(clustered)
+
+    if subjects is not None and _is_coarser_than_all(subjects, frailty_groups):
+        return specification.with_frame(frame.with_cluster_codes(formula.roles["id"], subjects))
+
+    term = _outermost(frailty_groups)
+    assert term.expression is not None
+    if subjects is not None and not is_nested(subjects, frailty_groups[term]):
+        warn(
+            f"Some subjects of {formula.roles['id'].label!r} move between the groups of "
+            f"{term.label}. The standard errors are clustered by those groups, and take a "
+            "subject's rows in different ones as independent.",
+            InferenceWarning,
+        )
+    expression = replace(term.expression, label=term.name)
+    return specification.with_frame(frame.with_cluster_codes(expression, frailty_groups[term]))
+
+
+def _is_coarser_than_all(subjects: Array, frailty_groups: dict[Frailty, Array]) -> bool:
+    """Whether each frailty's groups divide the subjects further, as into spells."""
+    return all(
+        is_nested(codes, subjects) and codes.max() > subjects.max()
+        for codes in frailty_groups.values()
+    )
 
 
 def _outermost(frailty_groups: dict[Frailty, Array]) -> Frailty:
@@ -50,7 +72,7 @@ def _outermost(frailty_groups: dict[Frailty, Array]) -> Frailty:
 
 def check_clusters_hold_frailties(specification: Specification) -> None:
     """Rows that share a frailty are dependent, so they must be in one cluster."""
-    for term, codes in specification.frailty_groups().items():
+    for term, codes in specification.frame.frailty_groups().items():
         if not all(is_nested(codes, clusters) for clusters in specification.sample.clusters):
             raise ValueError(
                 f"The clusters cut across the groups of {term.label}, whose rows are "

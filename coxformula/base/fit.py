@@ -12,19 +12,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxformula.base.bootstrap import with_bootstrap_covariance
 from coxformula.base.clusters import check_clusters_hold_frailties, with_clusters
 from coxformula.base.fit_warnings import fit_warnings
+from coxformula.base.refits import needs_refits, with_covariance_from_refits
 from coxformula.base.specification import Specification
 from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.exceptions import RedundantColumnWarning
-from coxformula.inference import fitting
 from coxformula.inference.estimate import Estimate
-from coxformula.inference.fitting import Solver
-from coxformula.inference.sandwich import CovarianceChoice
+from coxformula.inference.fitting import Solver, fit_likelihood
 from coxformula.numerics.linalg import alias_coefficients
+from coxformula.sampling.choice import CovarianceChoice, is_design_based
+from coxformula.sampling.clusters import require_two_clusters
 
 _Specification = TypeVar("_Specification", bound=Specification)
 
@@ -36,6 +36,7 @@ def fit_model(
     covariance: CovarianceChoice,
 ) -> tuple[_Specification, Estimate]:
     """The specification as fitted, with its clusters and no redundant column; and its estimate."""
+    specification.check_weights()
     covariance = specification.covariance_in_use(covariance)
     clustered = with_clusters(specification, covariance)
 
@@ -53,28 +54,42 @@ def fit_model(
     reduced.check_covariance(covariance.cov_type)
 
     start = _starting_values(start_params, specification, reduced)
-    cluster_labels = [expression.label for expression in reduced.design.formula.clusters]
-    estimate = fitting.fit_likelihood(
-        reduced.likelihood,
-        start,
-        solver,
-        covariance,
-        cluster_labels,
-        subsample_fit,
-    )
-    if covariance.cov_type == "bootstrap":
-        estimate = with_bootstrap_covariance(reduced, estimate, covariance, solver)
+    if needs_refits(reduced, covariance.cov_type):
+        estimate = fit_likelihood(
+            reduced.likelihood, start, solver, covariance, None, subsample_fit
+        )
+        estimate = with_covariance_from_refits(reduced, estimate, covariance, solver)
+    else:
+        sampling = None
+        if is_design_based(covariance.cov_type):
+            sampling = reduced.sampling_design(covariance.cov_type, covariance.use_correction)
+        estimate = fit_likelihood(
+            reduced.likelihood, start, solver, covariance, sampling, subsample_fit
+        )
+        _check_number_of_clusters(reduced, estimate)
 
-    estimate = replace(estimate, infinite_effects=_infinite_effects(reduced, estimate))
+    estimate = replace(
+        estimate,
+        weight_type=reduced.weight_type(covariance.cov_type),
+        infinite_effects=_infinite_effects(reduced, estimate),
+    )
     seeks_maximum = solver.maxiter > 0  # maxiter=0 asks only for an evaluation
     if seeks_maximum:
         estimate = _with_failure(reduced, estimate)
     estimate = _with_cautions(reduced, estimate, has_default_start=start_params is None)
 
     if seeks_maximum:
-        for message, category in fit_warnings(estimate, reduced.parameters, reduced.design.coding):
+        for message, category in fit_warnings(estimate, reduced.parameters, reduced.design):
             warn(message, category)
     return reduced, estimate
+
+
+def _check_number_of_clusters(specification: Specification, estimate: Estimate) -> None:
+    """The clusters of a Dask frame are counted only along with their scores."""
+    formula = specification.design.formula
+    labels = [term.label for term in (formula.clusters or formula.frailties())]
+    for n_clusters, label in zip(estimate.n_clusters, labels):
+        require_two_clusters(n_clusters, label)
 
 
 def _without_redundant_columns(specification: _Specification) -> _Specification:

@@ -10,10 +10,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from coxformula.common.messages import count, format_value, format_values
 from coxformula.common.types import Array
 from coxformula.design.coding import Coding
+from coxformula.design.design import Design
 from coxformula.exceptions import InferenceWarning, SeparationWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.parameters import ParameterTable, Role
-from coxformula.inference.sandwich import few_clusters_warning
+from coxformula.sampling.choice import is_design_based
+from coxformula.sampling.clusters import few_clusters_warning
 
 
 class Failure(NamedTuple):
@@ -31,19 +33,22 @@ class FitWarning(NamedTuple):
 def fit_warnings(
     estimate: Estimate,
     parameters: ParameterTable,
-    coding: Coding,
+    design: Design,
 ) -> list[FitWarning]:
-    """The family's cautions; then any trouble with the maximum, and with the clusters."""
+    """The family's cautions; then any trouble with the maximum, the weights and the clusters."""
     cautions = estimate.settings.get("cautions", [])
     warnings = [FitWarning(message, InferenceWarning) for message in cautions]
 
-    of_maximum = _warning_of_maximum(estimate, parameters, coding)
+    of_maximum = _warning_of_maximum(estimate, parameters, design.coding)
     if of_maximum is not None:
         warnings.append(of_maximum)
 
-    of_clusters = _message_on_clusters(estimate, parameters)
-    if of_clusters:
-        warnings.append(FitWarning(of_clusters, InferenceWarning))
+    for message in (
+        _message_on_weights(estimate, design),
+        _message_on_clusters(estimate, parameters),
+    ):
+        if message:
+            warnings.append(FitWarning(message, InferenceWarning))
     return warnings
 
 
@@ -115,6 +120,34 @@ def _cause_of_separation(signs: Array, names: list[str], coding: Coding) -> str:
     )
 
 
+def _message_on_weights(estimate: Estimate, design: Design) -> str:
+    """What in the fit depends on the scale of its sampling weights; empty if nothing does."""
+    if not design.has_sampling_weights or estimate.is_penalized:
+        return ""
+    label = design.formula.roles["weights"].label
+    shared = [term for term in design.formula.frailties() if term.is_shared]
+    if shared:
+        return (
+            f"The weights {label!r} are sampling weights, and {shared[0].label} counts them as "
+            "repeated rows. So its variance, and the coefficients with it, depend on their "
+            "arbitrary scale. Write cluster() in place of the frailty."
+        )
+    # Fractions of no declared type may be meant as counts, by one who asks for such a covariance.
+    is_declared = design.formula.weight_type is not None
+    if is_declared and not is_design_based(estimate.cov_type):
+        return describe_weights_as_counts(design, estimate)
+    return ""
+
+
+def describe_weights_as_counts(design: Design, estimate: Estimate) -> str:
+    """For a model-based covariance under sampling weights."""
+    return (
+        f"cov_type={estimate.cov_type!r} counts the weights "
+        f"{design.formula.roles['weights'].label!r} as repeated rows, so the standard errors and "
+        "tests depend on their scale. For sampling weights, leave out cov_type."
+    )
+
+
 def _message_on_clusters(estimate: Estimate, parameters: ParameterTable) -> str:
     """Why the clustered covariance is in doubt; empty if it is not."""
     negative = parameters.names_where(estimate.cov.diagonal() < 0)
@@ -123,7 +156,14 @@ def _message_on_clusters(estimate: Estimate, parameters: ParameterTable) -> str:
             f"The two-way clustered variance of {format_values(negative)} is negative, as can "
             "happen with few clusters. Cluster by one variable."
         )
-    if not estimate.n_clusters:
+    if estimate.df_inference < len(parameters):
+        return (
+            f"With {estimate.df_inference:g} degrees of freedom for "
+            f"{count(len(parameters), 'parameter')}, the covariance is singular, and tests of many "
+            "parameters at once are undefined."
+        )
+    allows_for_few = np.isfinite(estimate.df_inference)
+    if allows_for_few or not estimate.n_clusters:
         return ""
 
     n_clusters = min(estimate.n_clusters)
@@ -132,4 +172,7 @@ def _message_on_clusters(estimate: Estimate, parameters: ParameterTable) -> str:
             f"With {n_clusters} clusters for {count(len(parameters), 'parameter')}, the "
             "clustered covariance is unreliable, and joint tests may be undefined."
         )
-    return few_clusters_warning(n_clusters)
+    remedy = "Use fit(cov_type='jackknife'), or score_test(method='wild')."
+    if len(estimate.n_clusters) == 2:
+        remedy = "Cluster by the coarser variable alone, with fit(cov_type='jackknife')."
+    return few_clusters_warning(n_clusters, remedy)

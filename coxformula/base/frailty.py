@@ -13,11 +13,13 @@ import pandas as pd
 
 from coxformula.base.hypothesis_tests import likelihood_ratio
 from coxformula.base.summary import IntervalEstimate, SummaryParts, interval_frame
-from coxformula.common.messages import critical_value, suggest_names
+from coxformula.common.messages import critical_value, holding_warnings, suggest_names, warn
 from coxformula.common.tables import p_value
 from coxformula.common.types import Array
 from coxformula.design.design import Design
+from coxformula.design.sampling import likelihood_holds
 from coxformula.design.terms.frailty import Frailty
+from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import BoundaryTest, Estimate
 from coxformula.storage.retained import Retained, retained_as
 
@@ -25,6 +27,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _USUAL_ALPHA = 0.05  # at which the variances' intervals are saved
+
+_NO_TEST_UNDER_SAMPLING_WEIGHTS = (
+    "There is no test of the frailty under sampling weights, since the likelihood ratio grows with "
+    "their scale. If the weights count subjects, pass weight_type='frequency'."
+)
+_TEST_IGNORES_CLUSTERS = (
+    "The test and any profile interval of the frailty take its groups as independent, and leave "
+    "out the larger clusters."
+)
 
 
 class LogFrailties(NamedTuple):
@@ -46,6 +57,7 @@ class FrailtyFit:
         self.estimate = estimate
         self.retained = retained
         self.terms = design.formula.frailties()
+        self.likelihood_holds = likelihood_holds(design, estimate)
 
     # What a way of fitting supplies
 
@@ -69,9 +81,17 @@ class FrailtyFit:
     def log_frailties(self, term: Frailty) -> LogFrailties:
         raise NotImplementedError
 
+    @property
+    def df_of_intervals(self) -> float:
+        """The degrees of freedom of t in the variances' intervals. A profile has none."""
+        return np.inf if self.likelihood_holds else self.estimate.df_inference
+
     def notes(self) -> list[str]:
         """The notes for the summary."""
         raise NotImplementedError
+
+    def warn_if_intervals_ignore_design(self) -> None:
+        """For a way of fitting whose standard errors of the variances are always the model's."""
 
     def summary_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         return {"Frailty variance": self.variances(alpha)}
@@ -88,7 +108,7 @@ class FrailtyFit:
         return self._variance_table(_USUAL_ALPHA)
 
     def _variance_table(self, alpha: float) -> pd.DataFrame:
-        estimates = self.variance_estimates(critical_value(alpha))
+        estimates = self.variance_estimates(critical_value(alpha, self.df_of_intervals))
         return interval_frame(dict(zip(map(_name_of, self.terms), estimates)))
 
     @retained_as("loglike without frailty")
@@ -103,6 +123,11 @@ class FrailtyFit:
         if len(variances) == 0:
             raise ValueError("The frailty's variance is fixed. Leave out variance= to test it.")
 
+        if self.estimate.weight_type == "sampling":
+            raise ValueError(_NO_TEST_UNDER_SAMPLING_WEIGHTS)
+        if not self.likelihood_holds:
+            warn(_TEST_IGNORES_CLUSTERS, InferenceWarning)
+
         # At variances of zero the two fits are one, and what is left of the statistic is rounding.
         statistic = 0.0
         if variances.any():
@@ -110,11 +135,15 @@ class FrailtyFit:
         return BoundaryTest("Test of no frailty", statistic, df=len(variances))
 
     def note_on_test(self) -> str:
-        test = self.test()
-        return (
+        if self.estimate.weight_type == "sampling":
+            return _NO_TEST_UNDER_SAMPLING_WEIGHTS
+        with holding_warnings() as cautions:
+            test = self.test()
+        result = (
             f"Likelihood-ratio test of no frailty: chi2 = {test.statistic:.2f}, p = "
             f"{p_value(test.pvalue)}, allowing for the bound at zero."
         )
+        return " ".join([result, *(caution.message for caution in cautions)])
 
     def effects(self) -> pd.DataFrame:
         """The log frailties of all terms, a row for each group."""

@@ -22,7 +22,7 @@ from coxformula.common.messages import critical_value, format_values, warn
 from coxformula.common.types import Array, Hypothesis
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.constraints import independent_constraints
-from coxformula.inference.estimate import ChiSquaredTest, Estimate
+from coxformula.inference.estimate import ChiSquaredTest, Estimate, FTest
 from coxformula.inference.newton import Maximum
 from coxformula.inference.restricted import (
     null_maximum,
@@ -30,10 +30,11 @@ from coxformula.inference.restricted import (
     restricted_maximum,
     score_statistic,
 )
-from coxformula.inference.sandwich import is_robust
 from coxformula.numerics.linalg import inverse_quadratic_form
 from coxformula.postestimation.hazard import FittedHazard
 from coxformula.risksets.fingerprint import same_rows
+from coxformula.sampling.choice import is_design_based
+from coxformula.sampling.design import SamplingDesign
 from coxformula.storage.retained import Retained, retained_as
 
 TEST_NAMES = {"lr": "Likelihood-ratio test", "wald": "Wald test", "score": "Score test"}
@@ -47,7 +48,7 @@ def likelihood_ratio(loglike: float, restricted_loglike: float) -> float:
 
 
 def warn_if_robust(cov_type: str, subject: str = "The likelihood-ratio test") -> None:
-    if is_robust(cov_type):
+    if is_design_based(cov_type):
         warn(
             f"{subject} assumes independent rows and a correct model, and does not follow "
             f"cov_type={cov_type!r}. The Wald and score tests do.",
@@ -82,6 +83,29 @@ class HypothesisTests:
         """The number of constraints that leave no covariate."""
         return len(self.estimate.null_constraints)
 
+    @cached_property
+    def _sampling(self) -> SamplingDesign | None:
+        """The design under which a score has its covariance; None for the model's own."""
+        estimate = self.estimate
+        if not is_design_based(estimate.cov_type):
+            return None
+        return self.specification.sampling_design(
+            estimate.cov_type, estimate.corrects_for_few_units
+        )
+
+    def _score_statistic(self, restricted: Maximum, matrix: Array) -> float:
+        likelihood = self.specification.likelihood
+        if self._sampling is not None and not likelihood.has_score_rows:
+            return np.nan
+        return score_statistic(likelihood, self.estimate, restricted, matrix, self._sampling)
+
+    @property
+    def lacks_score_test(self) -> bool:
+        """Whether the covariance is from refits under exact ties, whose score has no residuals."""
+        has_exact_ties = self.specification.options.get("ties") == "exact"
+        is_from_refits = self.estimate.refits is not None
+        return has_exact_ties and is_from_refits and np.isnan(self.global_score_statistic)
+
     # The model without covariates
 
     @cached_property
@@ -99,12 +123,18 @@ class HypothesisTests:
         constraints = self.estimate.null_constraints
         if len(constraints) == 0:
             return 0.0
-        likelihood = self.specification.likelihood
-        return score_statistic(likelihood, self.estimate, self._null_maximum, constraints)
+        return self._score_statistic(self._null_maximum, constraints)
 
     def global_table(self) -> pd.DataFrame | None:
-        """The three tests of all covariates, for a summary; None if there are none."""
-        return self.table(None) if self.df_model else None
+        """The tests of all covariates that a summary shows; None if there are no covariates."""
+        if not self.df_model:
+            return None
+        kinds = list(TEST_NAMES)
+        if self.estimate.has_pseudolikelihood:
+            kinds.remove("lr")
+        if self.lacks_score_test:
+            kinds.remove("score")
+        return self.table(None, kinds)
 
     # One hypothesis
 
@@ -150,20 +180,47 @@ class HypothesisTests:
             if "score" in kinds:
                 statistics["score"] = self.global_score_statistic
         elif "lr" in kinds or "score" in kinds:
-            likelihood = self.specification.likelihood
-            restricted = restricted_maximum(likelihood, estimate, matrix, values)
+            restricted, _ = self.restricted_fit(hypothesis)
             statistics["lr"] = likelihood_ratio(estimate.llf, restricted.derivatives.loglike)
             if "score" in kinds:
-                statistics["score"] = score_statistic(likelihood, estimate, restricted, matrix)
+                statistics["score"] = self._score_statistic(restricted, matrix)
 
         if estimate.is_one_transition_of_shared_fit:  # its likelihood alone is at no maximum
             statistics["lr"] = statistics["score"] = np.nan
-        df = len(matrix)
-        return {kind: ChiSquaredTest(TEST_NAMES[kind], statistics[kind], df) for kind in kinds}
+        if "score" in kinds and self.lacks_score_test:
+            warn(
+                f"The score test is NaN: under ties='exact' it cannot follow "
+                f"cov_type={estimate.cov_type!r}. Use the Wald test, or ties='efron'.",
+                InferenceWarning,
+            )
+        return {kind: self._result(kind, statistics[kind], df=len(matrix)) for kind in kinds}
 
-    def table(self, hypothesis: Hypothesis) -> pd.DataFrame:
-        """The three tests of one hypothesis, a row each."""
-        tests = self.tests(hypothesis)
+    def _result(self, kind: str, statistic: float, df: int) -> ChiSquaredTest:
+        """A covariance on few degrees of freedom needs F.
+
+        A score's covariance does only in a survey. Otherwise it is not centred, and so is large
+        wherever the score is.
+        """
+        is_survey = self.specification.design.survey is not None
+        needs_f = kind == "wald" or (kind == "score" and is_survey)
+        if needs_f and np.isfinite(self.estimate.df_inference):
+            return FTest(TEST_NAMES[kind], statistic, df, self.estimate.df_inference)
+        return ChiSquaredTest(TEST_NAMES[kind], statistic, df)
+
+    def restricted_fit(self, hypothesis: Hypothesis) -> tuple[Maximum, Array]:
+        """The maximum under a hypothesis, and the hypothesis's R in the working parameters."""
+        in_reported, values = self.constraints(hypothesis)
+        matrix = in_reported @ self.estimate.to_reported
+        if hypothesis is None:
+            return self._null_maximum, matrix
+        likelihood = self.specification.likelihood
+        return restricted_maximum(likelihood, self.estimate, matrix, values), matrix
+
+    def table(
+        self, hypothesis: Hypothesis, kinds: Sequence[str] = tuple(TEST_NAMES)
+    ) -> pd.DataFrame:
+        """Some kinds of test of one hypothesis, a row each."""
+        tests = self.tests(hypothesis, kinds)
         rows = [(test.statistic, test.df, test.pvalue) for test in tests.values()]
         return pd.DataFrame(rows, list(tests), ["statistic", "df", "pvalue"])
 
@@ -262,7 +319,7 @@ class HypothesisTests:
                 "then invalid. Compare their AIC instead.",
                 InferenceWarning,
             )
-        if is_robust(self.estimate.cov_type):
+        if is_design_based(self.estimate.cov_type):
             warn_if_robust(self.estimate.cov_type)
         else:
             warn_if_robust(restricted.estimate.cov_type)

@@ -17,8 +17,8 @@ from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame
 from coxformula.inference.fitting import Solver
 from coxformula.inference.likelihood import Derivatives
-from coxformula.inference.sandwich import CovarianceChoice, choose_covariance
 from coxformula.risksets.sample import Sample
+from coxformula.sampling.choice import CovarianceChoice, choose_covariance
 from coxformula.storage import Saved
 
 _Results = TypeVar("_Results", bound=RegressionResults)
@@ -192,12 +192,16 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
             By default 40 Newton steps for a Cox model, 200 for a parametric one, and 5,000
             iterations of another method. With 0, the results are those at the start.
         disp : bool, default False
-            Print each iteration as it ends, and the bootstrap's progress.
-        cov_type : {"nonrobust", "robust", "HC0", "cluster", "adjusted", "bootstrap"}, optional
-            By default "cluster" where clusters are given, "robust" where a weight is not a
-            whole number or a subject has several events, and otherwise "nonrobust". Under ``id``,
-            robust standard errors are clustered by subject. "adjusted" allows for the estimate of a
-            Cox model's frailty variance. "bootstrap" resamples the clusters, subjects or rows.
+            Print each iteration as it ends, and the progress of any refits.
+        cov_type : str, optional
+            "nonrobust" is the inverse of the information. "robust" or "HC0" is the sandwich, by
+            subject under ``id``; "cluster" is that by cluster, and "survey" that of the model's
+            survey design. "jackknife" leaves out one cluster, subject or row at a time, and uses
+            the t distribution; it suits few clusters. "bootstrap" resamples those units.
+            "adjusted" allows for the estimate of a Cox model's frailty variance. By default it is
+            "survey" or "cluster" where those are given, "robust" under sampling weights or if a
+            subject has several events, and otherwise "nonrobust". Every standard error of the
+            results follows this choice.
         cov_kwds : dict, optional
             ``groups``: one or two column names or arrays. ``use_correction``: multiply the
             covariance by G / (G - 1), for G clusters. For the bootstrap, ``reps`` (999) and
@@ -237,9 +241,7 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
     ) -> CovarianceChoice:
         design = self._spec.design
         needs_robust = (
-            design.has_fractional_weights
-            or design.has_repeated_events
-            or self._spec.is_always_robust
+            design.has_sampling_weights or design.has_repeated_events or self._spec.is_always_robust
         )
         return choose_covariance(
             cov_type,
@@ -248,6 +250,7 @@ class RegressionModel(Saved, SpecifiedModel, Generic[_Results]):
             has_cluster_term=bool(design.formula.clusters),
             needs_robust=needs_robust,
             has_subjects="id" in design.formula.roles,
+            is_survey=design.survey is not None,
         )
 
     def fit_regularized(self, *args: Any, **kwargs: Any) -> _Results:

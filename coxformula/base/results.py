@@ -7,17 +7,18 @@ tests, the fitted hazard and any frailty.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
 from coxformula.base import wald
+from coxformula.base.fitted_rows import FittedRows
 from coxformula.base.hypothesis_tests import HypothesisTests, likelihood_ratio, warn_if_robust
 from coxformula.base.statsmodels_internals import SpecifiedModel, specification_of, unwrapped
 from coxformula.base.summary import (
@@ -27,9 +28,11 @@ from coxformula.base.summary import (
     ratio_label,
     summary_content,
 )
-from coxformula.common.messages import check_choice, critical_value
+from coxformula.base.wild_test import wild_score_test
+from coxformula.common.messages import check_choice, critical_value, warn
 from coxformula.common.tables import FrameSummary, Summary
 from coxformula.common.types import Destination, Hypothesis, Labels
+from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import ChiSquaredTest, Estimate
 from coxformula.postestimation.estimates import exponentiated
 from coxformula.postestimation.hazard import FittedHazard
@@ -68,9 +71,14 @@ class RegressionResults(LikelihoodModelResults):
         model: SpecifiedModel,
         estimate: Estimate,
         retained: Retained | None = None,
+        fitted_rows: FittedRows | None = None,
     ) -> None:
+        """``fitted_rows`` are those of a larger fit, if these results are a part of one."""
         self._spec = specification_of(model)
+        if estimate.weight_type is None:  # earlier releases did not save it
+            estimate = replace(estimate, weight_type=self._spec.weight_type(estimate.cov_type))
         self._estimate = estimate
+        self._larger_fit = fitted_rows
         self._retained = dict(retained or {})
         super().__init__(model, estimate.reported_params(), estimate.reported_cov())
 
@@ -87,6 +95,11 @@ class RegressionResults(LikelihoodModelResults):
         self.cov_type = estimate.cov_type
         self.cov_kwds = {"use_correction": estimate.use_correction}
         self.n_clusters = tuple(estimate.n_clusters)
+        self.weight_type = estimate.weight_type
+        self.df_inference = estimate.df_inference
+        if np.isfinite(self.df_inference):  # statsmodels' names, which its tests read
+            self.use_t = True
+            self.df_resid_inference = self.df_inference
 
     def initialize(self, model: SpecifiedModel, params: ArrayLike, **kwargs: Any) -> None:
         """statsmodels' hook for the constructor. Results cannot be pointed at another model."""
@@ -108,6 +121,10 @@ class RegressionResults(LikelihoodModelResults):
     @cached_property
     def _hazard(self) -> FittedHazard:
         raise NotImplementedError
+
+    @cached_property
+    def _fitted_rows(self) -> FittedRows | None:
+        return self._larger_fit or FittedRows.if_in_memory(self.model, self._estimate)
 
     def _parts(self) -> list[object]:
         """The parts that have quantities to retain when the fitted rows go."""
@@ -132,12 +149,14 @@ class RegressionResults(LikelihoodModelResults):
 
     @property
     def llr_pvalue(self) -> float:
-        """The p-value of ``llr``. It does not follow a robust ``cov_type``."""
+        """The p-value of ``llr``. It cannot follow a robust ``cov_type``, and then warns."""
+        warn_if_robust(self.cov_type)
         return ChiSquaredTest("", self.llr, int(self.df_model)).pvalue
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
+        self._warn_of_pseudolikelihood()
         return -2 * self.llf + 2 * self._tests.n_params
 
     @property
@@ -147,7 +166,16 @@ class RegressionResults(LikelihoodModelResults):
         Its sample size is the number of events for a Cox model. For other models it is the number
         of rows, or of subjects where ``id`` names them.
         """
+        self._warn_of_pseudolikelihood()
         return float(-2 * self.llf + self._tests.n_params * np.log(self._spec.bic_sample_size))
+
+    def _warn_of_pseudolikelihood(self) -> None:
+        if self._estimate.has_pseudolikelihood:
+            warn(
+                "Under sampling weights the log-likelihood grows with their scale, so the AIC and "
+                "the BIC cannot choose between models of different sizes. Use Wald tests.",
+                InferenceWarning,
+            )
 
     # The parameters
 
@@ -167,13 +195,12 @@ class RegressionResults(LikelihoodModelResults):
         DataFrame or ndarray
             A row a parameter: the lower and the upper end.
         """
-        quantile = critical_value(alpha)
         if check_choice("method", method, ("wald", "profile")) == "profile":
             intervals = self._tests.profile_intervals(alpha)
         else:
-            if self.use_t:  # statsmodels' switch
-                quantile = stdtrit(self.df_resid, 1 - alpha / 2)
-            half_widths = quantile * np.asarray(self.bse)
+            # use_t is statsmodels' switch, which a user may set.
+            df = getattr(self, "df_resid_inference", self.df_resid) if self.use_t else np.inf
+            half_widths = critical_value(alpha, df) * np.asarray(self.bse)
             intervals = self._spec.parameters.wald_intervals(np.asarray(self.params), half_widths)
         return cast("pd.DataFrame", intervals)  # the wrapper adds the labels
 
@@ -231,7 +258,9 @@ class RegressionResults(LikelihoodModelResults):
         -------
         DataFrame
             Rows ``lr``, ``wald`` and ``score``; columns ``statistic``, ``df`` and ``pvalue``.
-            A statistic whose covariance is not positive definite is NaN.
+            A statistic whose covariance is not positive definite is NaN. Where the intervals use t,
+            the Wald test's p-value is that of the F in `wald_test`; in a survey, so is the score
+            test's.
         """
         table = self._tests.table(hypothesis)
         warn_if_robust(self.cov_type)
@@ -253,19 +282,47 @@ class RegressionResults(LikelihoodModelResults):
         warn_if_robust(self.cov_type)
         return test
 
-    def score_test(self, hypothesis: Hypothesis = None) -> ChiSquaredTest:
+    def score_test(
+        self,
+        hypothesis: Hypothesis = None,
+        *,
+        method: str = "asymptotic",
+        reps: int | None = None,
+        seed: int | np.random.Generator | None = None,
+        multipliers: str | None = None,
+    ) -> ChiSquaredTest:
         """The score test, at the restricted maximum. It follows ``cov_type``.
 
         Parameters
         ----------
         hypothesis : optional
             See `hypothesis_tests`.
+        method : {"asymptotic", "wild"}, default "asymptotic"
+            "wild" is the wild score bootstrap (Kline and Santos 2012), which keeps its size with
+            few clusters. It multiplies each cluster's score by a random number, and needs no
+            refits. Without clusters it takes the subjects, or the rows.
+        reps : int, optional
+            The bootstrap's number of draws, by default 9,999. If there are no more different ones
+            than that, it takes each once.
+        seed : int or Generator, optional
+        multipliers : {"rademacher", "webb"}, optional
+            Random signs, by default; or Webb's six values, for fewer than about ten clusters.
 
         Returns
         -------
         ChiSquaredTest
         """
-        return self._tests.test(hypothesis, "score")
+        if check_choice("method", method, ("asymptotic", "wild")) == "asymptotic":
+            if not (reps is None and seed is None and multipliers is None):
+                raise ValueError("reps, seed and multipliers have no effect unless method='wild'.")
+            return self._tests.test(hypothesis, "score")
+        return wild_score_test(
+            self._tests,
+            hypothesis,
+            reps=9999 if reps is None else reps,
+            seed=seed,
+            multipliers="rademacher" if multipliers is None else multipliers,
+        )
 
     def term_tests(self) -> pd.DataFrame:
         """The three tests of each term, against the fit without it.
@@ -301,7 +358,9 @@ class RegressionResults(LikelihoodModelResults):
         Returns
         -------
         ContrastResults
-            With ``statistic``, ``pvalue`` and ``df``.
+            With ``statistic``, ``pvalue`` and ``df``. Under a survey or the jackknife the statistic
+            is F: the chi-squared one over ``df``, on ``df_inference - df + 1`` further degrees of
+            freedom.
         """
         return wald.wald_test(
             self,
@@ -320,7 +379,7 @@ class RegressionResults(LikelihoodModelResults):
         cov_p: ArrayLike | None = None,
         use_t: bool | None = None,
     ) -> ContrastResults:
-        """A z test of each constraint.
+        """A z test of each constraint; or a t test, under a survey or the jackknife.
 
         Parameters
         ----------
@@ -545,7 +604,12 @@ class RegressionResults(LikelihoodModelResults):
     __reduce__ = as_plain_pickle
 
     def __saved__(self) -> dict[str, object]:
-        return {"model": self.model, "estimate": self._estimate, "retained": self._retain_all()}
+        return {
+            "model": self.model,
+            "estimate": self._estimate,
+            "retained": self._retain_all(),
+            "fitted_rows": self._larger_fit,
+        }
 
 
 @storable("results wrapper")

@@ -6,9 +6,8 @@ specification, whose hooks can then stay private to the package.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,21 +18,27 @@ from coxformula.base.fit_warnings import Failure
 from coxformula.base.hypothesis import HypothesisParser
 from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array
-from coxformula.curves.gradient import Gradient
+from coxformula.curves.influence import FitInfluence
 from coxformula.design.frame import ModelFrame
-from coxformula.design.terms.frailty import Frailty
+from coxformula.design.sampling import check_frequencies_of_subjects, weight_type_in_use
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood
 from coxformula.inference.parameters import Parameter, ParameterTable, Role
-from coxformula.inference.sandwich import CovarianceChoice
 from coxformula.postestimation.ratios import RatioKind
 from coxformula.risksets.sample import Sample
+from coxformula.risksets.timegrid import TimeGrid
+from coxformula.sampling.choice import CovarianceChoice, is_design_based
+from coxformula.sampling.design import SamplingDesign
 
 _Self = TypeVar("_Self", bound="Specification")
 
-# From the gradients of some statistics to each row's influence on them, (n_rows, n_statistics).
-Influence = Callable[[Gradient], Array]
+
+class BaselineJumps(NamedTuple):
+    """A nonparametric baseline hazard: its times, and the log of its jumps at covariates zero."""
+
+    grid: TimeGrid
+    log_jumps: Array
 
 
 class Specification:
@@ -57,6 +62,8 @@ class Specification:
         Whether the covariance is robust by default, even for unweighted independent rows.
     has_level_for_each_stratum : bool
         Whether the baseline, and not a column of the design, sets each stratum's level.
+    counts_tied_events : bool
+        Whether the likelihood depends on the number of tied events, beside their weights.
     """
 
     title: str
@@ -65,6 +72,7 @@ class Specification:
     default_maxiter = 40
     is_always_robust = False
     has_level_for_each_stratum = True
+    counts_tied_events = False
 
     def __init__(self, frame: ModelFrame, **options: Any) -> None:
         self.frame = frame
@@ -155,26 +163,39 @@ class Specification:
         likelihood, _ = self.likelihood.optimize_hyperparameters(params, no_direction)
         return likelihood
 
-    def influence(self, estimate: Estimate) -> Influence | None:
-        """The rows' influence on statistics through the fit; None where that is not known."""
-        if estimate.is_penalized or self.frame.sample is None:
+    def influence(self, estimate: Estimate) -> FitInfluence | None:
+        """The influence of the rows, which must be in memory; None where that is not known."""
+        is_shrunken = estimate.is_penalized and not estimate.settings.get("refit")
+        if is_shrunken or not self.likelihood.has_score_rows:
             return None
-        dfbeta = self.likelihood.score_rows(estimate.params) @ estimate.naive_cov
-        n_params = dfbeta.shape[1]
-        return lambda gradient: dfbeta @ gradient.params[:, :n_params].T
+        return FitInfluence(dfbeta=self.likelihood.score_rows(estimate.params) @ estimate.naive_cov)
+
+    def baseline_jumps(self, params: Array) -> list[BaselineJumps] | None:
+        """What the curves depend on beside the parameters; None if that is more than such jumps."""
+        return []
 
     # Dependence between rows
 
-    def frailty_groups(self) -> dict[Frailty, Array]:
-        """Each row's group, for each frailty that a group of rows shares."""
-        if not self.design.formula.frailties():
-            return {}
-        group_codes = self.frame.group_codes()
-        return {term: codes for term, codes in group_codes.items() if isinstance(term, Frailty)}
+    def weight_type(self, cov_type: str) -> str | None:
+        """What the weights mean under a type of covariance; None if there are none.
 
-    def dependent_rows(self) -> list[Array]:
-        """The codes that link rows: clusters, subjects, and the groups of a frailty."""
-        return [*self.sample.units(), *self.frailty_groups().values()]
+        Whole numbers of no declared type are frequency weights, unless they make a row or a subject
+        a unit of a robust variance that the model would not have needed for single events. R then
+        takes them as sampling weights.
+        """
+        formula = self.design.formula
+        has_shared_frailty = any(term.is_shared for term in formula.frailties())
+        repeats_rows = formula.has_named_clusters or has_shared_frailty or self.is_always_robust
+
+        is_sandwich = cov_type in ("robust", "cluster")
+        is_robust_for_repeats = is_design_based(cov_type) and self.design.has_repeated_events
+        are_sampled = (is_sandwich or is_robust_for_repeats) and not repeats_rows
+        return weight_type_in_use(self.design, default="sampling" if are_sampled else "frequency")
+
+    def sampling_design(self, cov_type: str, use_correction: bool = False) -> SamplingDesign:
+        """See ``ModelFrame.sampling_design``."""
+        weight_type = self.weight_type(cov_type)
+        return self.frame.sampling_design(cov_type, weight_type, use_correction=use_correction)
 
     def covariance_in_use(self, covariance: CovarianceChoice) -> CovarianceChoice:
         """The user's choice, unless the model knows of clusters that the user did not name."""
@@ -186,15 +207,39 @@ class Specification:
             raise ValueError(
                 "cov_type='adjusted' is for a Cox model whose frailty variance is estimated."
             )
-        if "start" not in self.design.formula.roles:
+        if not is_design_based(cov_type):
             return
-        is_robust_by_row = cov_type == "robust" and not self.frailty_groups()
-        is_resampled_by_row = cov_type == "bootstrap" and not self.dependent_rows()
-        if is_robust_by_row or is_resampled_by_row:
+        sample = self.frame.sample
+        formula = self.design.formula
+        if (
+            sample is not None
+            and not formula.has_named_clusters
+            and not self.frame.frailty_groups()
+        ):
+            check_frequencies_of_subjects(self.design, sample, sample.subjects)
+        self._warn_of_rows_as_units(cov_type)
+
+    def _warn_of_rows_as_units(self, cov_type: str) -> None:
+        formula = self.design.formula
+        survey = formula.survey
+        has_survey_units = survey is not None and bool(survey.psu or survey.replicates)
+        links_rows = formula.clusters or "id" in formula.roles or self.frame.frailty_groups()
+        if "start" in formula.roles and not links_rows and not has_survey_units:
             warn(
                 f"These {cov_type} standard errors treat the start-stop rows of one subject as "
                 "independent. If a subject has several rows, name it with id=.",
                 InferenceWarning,
+            )
+
+    def check_weights(self) -> None:
+        """Refuse a shared frailty in a sample that was declared to have a design."""
+        formula = self.design.formula
+        shared = [term for term in formula.frailties() if term.is_shared]
+        if shared and formula.weight_type == "sampling":
+            raise ValueError(
+                f"{shared[0].label} does not go with sampling weights or a survey: its variance "
+                "would depend on the scale of the weights. Leave it out, and allow for the groups "
+                "with cluster(), or as the survey's psu."
             )
 
     # What the data cannot identify

@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from coxformula.base.fit_warnings import fit_warnings
+from coxformula.base.fit_warnings import describe_weights_as_counts, fit_warnings
 from coxformula.base.specification import Specification
 from coxformula.common.messages import format_values
 from coxformula.common.tables import FrameSummary, Summary, TextTable, summary_of_frames
 from coxformula.common.types import Array
 from coxformula.design.design import Design
-from coxformula.inference.estimate import Estimate
+from coxformula.design.survey import describe_survey
+from coxformula.inference.estimate import Estimate, FTest
 from coxformula.inference.parameters import Role
-from coxformula.inference.sandwich import is_robust
 from coxformula.postestimation.estimates import exponentiated
+from coxformula.sampling.choice import is_design_based
+from coxformula.sampling.survey import SurveyStrata
 
 CURE_NOTE = (
     "The cure_ parameters are for the odds of never failing. The other effects, and their ratios, "
@@ -122,6 +124,9 @@ def summary_content(
         frames = _exponentiated_frames(table, specification, estimate, ends)
     else:
         frames = _coefficient_frames(table, specification, estimate, ends)
+    uses_t = bool(np.isfinite(estimate.df_inference))
+    if uses_t:
+        frames = [frame.rename(columns={"z": "t", "P>|z|": "P>|t|"}) for frame in frames]
     if estimate.why_no_standard_errors() is not None:  # only the estimates, side by side
         estimates = [frame.iloc[:, 0] for frame in frames]
         frames = [pd.concat(estimates, axis=1).rename_axis(None)]
@@ -131,13 +136,18 @@ def summary_content(
             frame = frame.set_axis(["estimate", "std err", *ends], axis=1)
         frames.append(frame.rename_axis(heading))
     if global_tests is not None:
-        labels = pd.Index(["Likelihood ratio", "Wald", "Score"], name="Test of all covariates")
-        frames.append(global_tests.set_axis(["chi2", "df", "P>chi2"], axis=1).set_axis(labels))
+        frames.append(_frame_of_tests(global_tests, uses_t))
 
-    header = _header(results, specification.design, parts.facts, yname)
-    notes = [*_notes(results, specification, estimate), *parts.notes]
+    header = _header(results, specification.design, estimate, parts.facts, yname)
+    notes = [*_notes(specification, estimate, global_tests), *parts.notes]
     numbered = [f"[{k}] {' '.join(note.splitlines())}" for k, note in enumerate(notes, start=1)]
     return SummaryContent(title, header, frames, numbered)
+
+
+def _frame_of_tests(tests: pd.DataFrame, uses_t: bool) -> pd.DataFrame:
+    labels = tests.rename({"lr": "Likelihood ratio", "wald": "Wald", "score": "Score"})
+    headings = ["chi2", "df", "p-value" if uses_t else "P>chi2"]
+    return labels.rename_axis("Test of all covariates").set_axis(headings, axis=1)
 
 
 def _with_headings(table: pd.DataFrame, estimate_heading: str, ends: list[str]) -> pd.DataFrame:
@@ -186,6 +196,7 @@ def _exponentiated_frames(
 def _header(
     results: LikelihoodModelResults,
     design: Design,
+    estimate: Estimate,
     facts: list[Fact],
     yname: str | None,
 ) -> list[list[str]]:
@@ -196,11 +207,15 @@ def _header(
         ("Covariance Type:", results.cov_type),
     ]
     if results.n_clusters:
-        left.append(("No. Clusters:", " and ".join(f"{n:,}" for n in results.n_clusters)))
+        label = "No. PSUs:" if isinstance(design.survey, SurveyStrata) else "No. Clusters:"
+        left.append((label, " and ".join(f"{n:,}" for n in results.n_clusters)))
+    if np.isfinite(results.df_inference):
+        left.append(("Df of t:", f"{results.df_inference:,.0f}"))
     if design.strata_levels is not None:
         left.append(("No. Strata:", f"{design.n_strata:,}"))
     if "weights" in design.formula.roles:
         left.append(("Weights:", design.formula.roles["weights"].label))
+        left.append(("Weight Type:", results.weight_type))
     left.append(("Converged:", str(results.converged)))
     left.append(("Iterations:", str(results.mle_retvals["iterations"])))
 
@@ -209,23 +224,26 @@ def _header(
         right.append(("No. Subjects:", f"{design.n_subjects:,}"))
     right.append(("Rows Dropped:", f"{sum(design.n_dropped_by_reason.values()):,}"))
     right.append(("No. Events:", f"{results.n_events:,}"))
-    right.append(("Log-Likelihood:", f"{results.llf:.3f}"))
-    if results.df_model:
-        right.append(("LL-Null:", f"{results.llnull:.3f}"))
-    right.append(("AIC:", f"{results.aic:.3f}"))
-    right.append(("BIC:", f"{results.bic:.3f}"))
+    if estimate.has_pseudolikelihood:  # nothing that compares likelihoods has a meaning
+        right.append(("Log-Pseudolikelihood:", f"{results.llf:.3f}"))
+    else:
+        right.append(("Log-Likelihood:", f"{results.llf:.3f}"))
+        if results.df_model:
+            right.append(("LL-Null:", f"{results.llnull:.3f}"))
+        right.append(("AIC:", f"{results.aic:.3f}"))
+        right.append(("BIC:", f"{results.bic:.3f}"))
 
     return [[*first, *second] for first, second in zip_longest(left, right, fillvalue=("", ""))]
 
 
 def _notes(
-    results: LikelihoodModelResults,
     specification: Specification,
     estimate: Estimate,
+    global_tests: pd.DataFrame | None,
 ) -> list[str]:
     design = specification.design
     formula = design.formula
-    warnings = fit_warnings(estimate, specification.parameters, design.coding)
+    warnings = fit_warnings(estimate, specification.parameters, design)
 
     notes = [warning.message for warning in warnings]
     notes += design.notes()
@@ -236,31 +254,54 @@ def _notes(
     if formula.offsets:
         notes.append(f"Offset: {format_values([offset.label for offset in formula.offsets])}.")
 
-    clusters = format_values([cluster.label for cluster in formula.clusters])
-    if is_robust(estimate.cov_type):
-        notes.append(_note_on_sandwich(estimate, clusters, has_tests=bool(results.df_model)))
-    if estimate.cov_type == "bootstrap":
-        notes.append(_note_on_bootstrap(estimate, clusters))
+    if is_design_based(estimate.cov_type):
+        sentences = [_source_of_standard_errors(design, estimate)]
+        if global_tests is not None:
+            sentences.append(_sentence_on_tests(design, estimate, global_tests))
+        notes.append(" ".join(sentences))
+    elif (
+        design.has_sampling_weights and formula.weight_type is None and estimate.cov_type != "none"
+    ):
+        notes.append(describe_weights_as_counts(design, estimate))
     return notes
 
 
-def _note_on_sandwich(estimate: Estimate, clusters: str, has_tests: bool) -> str:
-    kind = f"clustered by {clusters}" if estimate.cov_type == "cluster" else "robust"
-    correction = ", with the G/(G-1) correction" if estimate.use_correction else ""
-    note = f"Standard errors are {kind}{correction}."
-    if has_tests:
-        note += " So are the Wald and score tests; the likelihood-ratio test is not."
-    return note
+def _source_of_standard_errors(design: Design, estimate: Estimate) -> str:
+    formula = design.formula
+    if formula.survey is not None:
+        method = "the jackknife of" if estimate.cov_type == "jackknife" else "from"
+        return f"Standard errors are {method} a survey with {describe_survey(formula.survey)}."
 
+    clusters = format_values([cluster.label for cluster in formula.clusters])
+    if estimate.cov_type in ("robust", "cluster"):
+        kind = f"clustered by {clusters}" if estimate.cov_type == "cluster" else "robust"
+        correction = ", with the G/(G-1) correction" if estimate.use_correction else ""
+        return f"Standard errors are {kind}{correction}."
 
-def _note_on_bootstrap(estimate: Estimate, clusters: str) -> str:
     if clusters:
         units = f"clusters of {clusters}"
     elif estimate.n_clusters:
         units = "subjects or groups"
     else:
         units = "rows"
-    return (
-        f"Standard errors and Wald tests are from {estimate.settings['reps']:,} resamples of the "
-        f"{units}. The other tests are not."
+    if estimate.cov_type == "jackknife":
+        return f"Standard errors are from leaving out each of the {units} in turn (CV3)."
+    return f"Standard errors are from {estimate.settings['reps']:,} resamples of the {units}."
+
+
+def _sentence_on_tests(design: Design, estimate: Estimate, tests: pd.DataFrame) -> str:
+    """Which tests follow the covariance, and from which distribution their p-values come."""
+    sentence = (
+        "So are the Wald and score tests" if "score" in tests.index else "So is the Wald test"
     )
+    if estimate.cov_type in ("jackknife", "bootstrap") and "score" in tests.index:
+        sentence = "So is the Wald test, and the score test is robust for the same units"
+    sentence += "; the likelihood-ratio test is not." if "lr" in tests.index else "."
+    if np.isinf(estimate.df_inference):
+        return sentence
+
+    wald = FTest("", np.nan, int(tests["df"].iloc[0]), estimate.df_inference)
+    if wald.df_denom < 1:
+        return sentence
+    pvalues = "Their p-values are" if design.survey is not None else "The Wald test's p-value is"
+    return f"{sentence} {pvalues} from F = chi2 / df, on {wald.df} and {wald.df_denom:,.0f} df."

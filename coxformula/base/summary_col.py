@@ -14,7 +14,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from coxformula.base.results import RegressionResults, estimate_of
 from coxformula.base.statsmodels_internals import specification_of
 from coxformula.base.summary import CURE_NOTE, has_ratio
-from coxformula.common.messages import as_list, suggest_names
+from coxformula.common.messages import as_list, holding_warnings, suggest_names
 from coxformula.common.tables import FrameSummary, TextTable
 from coxformula.design.spelling import model_spelling
 from coxformula.inference.parameters import Role
@@ -207,7 +207,8 @@ def _facts_of_our_fit(fit: RegressionResults) -> dict[str, str]:
     facts["Absorbed effects"] = ", ".join(term.name for term in absorbed)
     facts["Frailty"] = ", ".join(frailties)
     if frailties:
-        variances = fit.frailty_variance()["estimate"]
+        with holding_warnings():  # they are about its interval
+            variances = fit.frailty_variance()["estimate"]
         facts["Frailty variance"] = ", ".join(f"{variance:.3f}" for variance in variances)
     return facts
 

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from coxformula.base.capabilities import ScoredResults
-from coxformula.base.fitted_rows import FittedRows
 from coxformula.base.statsmodels_internals import SpecifiedModel
 from coxformula.common.types import Data, Times, Values
 from coxformula.curves.survival import SurvivalCurves
@@ -62,8 +61,8 @@ class SurvivalResults(ScoredResults):
     ) -> SurvivalCurves:
         """Survival curves for given covariates.
 
-        Their standard errors include the uncertainty of the coefficients, by the fit's
-        ``cov_type``.
+        Their standard errors follow the fit's ``cov_type``, for the coefficients and the baseline
+        alike.
 
         Parameters
         ----------
@@ -258,10 +257,11 @@ class SurvivalResults(ScoredResults):
     ) -> SurvivalCurves:
         """Standardised survival: one population's average, with a variable set to each value.
 
-        The standard errors allow for the fit, the shared baseline, any clusters, and the sampling
-        of the covariates. They are robust, as in R's ``riskRegression::ate``, unless the model has
-        a penalty, exact ties, absorbed effects or a Cox frailty, or its rows are gone. Robust
-        ones do not depend on ``cov_type``, and so do not follow a bootstrap.
+        The standard errors allow for the fit, the shared baseline, and the sampling of the
+        covariates, and follow the fit's ``cov_type``. Even for a model-based fit they come from the
+        subjects' influence, as in R's ``riskRegression::ate``. They are the model's own where that
+        is not known: after a penalty, under exact ties, a Cox frailty or many absorbed effects, and
+        once the rows are gone.
 
         Parameters
         ----------
@@ -282,8 +282,7 @@ class SurvivalResults(ScoredResults):
 
     def _standardized_curves(self, by: standardize.By, data: Data) -> AveragedCurves:
         interventions = standardize.interventions_of(self._hazard, by, data)
-        fitted = FittedRows.if_in_memory(self.model, self._estimate)
-        return standardize.standardized_curves(self._hazard, fitted, interventions, data)
+        return standardize.standardized_curves(self._hazard, self._fitted_rows, interventions, data)
 
     def get_margeff(
         self,
@@ -312,7 +311,7 @@ class SurvivalResults(ScoredResults):
         """
         return margins.average_marginal_effects(
             self._hazard,
-            FittedRows.if_in_memory(self.model, self._estimate),
+            self._fitted_rows,
             which=which,
             time=time,
             data=data,

@@ -23,7 +23,7 @@ from coxformula.common.messages import format_values, holding_warnings, suggest_
 from coxformula.common.types import Array, Hypothesis
 from coxformula.design.coding import Coding
 from coxformula.design.spelling import model_spelling
-from coxformula.inference.estimate import adjusted_pvalues
+from coxformula.inference.estimate import FTest, adjusted_pvalues
 from coxformula.inference.parameters import Role
 from coxformula.numerics.linalg import solve_definite
 
@@ -55,8 +55,13 @@ def wald_test(
         df_constraints=df_constraints,
         scalar=scalar is not False,
     )
-    test.pvalue = float(test.pvalue)
     test.df = df_constraints or len(matrix)
+    df_inference = tests.estimate.df_inference
+    if test.distribution == "F" and np.isfinite(df_inference):
+        f_test = FTest("", np.squeeze(test.statistic) * test.df, test.df, df_inference)
+        test.df_denom = f_test.df_denom
+        test.pvalue = f_test.pvalue
+    test.pvalue = float(test.pvalue)
     return test
 
 
@@ -87,10 +92,9 @@ def t_test(
         return test
     sd = np.where(has_no_standard_error, np.nan, test.sd)
     statistic = np.where(np.isnan(sd), np.nan, test.statistic)
-    common = {"effect": test.effect, "sd": sd, "df_denom": results.df_resid}
-    if use_t:
-        return ContrastResults(t=statistic, distribution="t", **common)
-    return ContrastResults(statistic=statistic, distribution="norm", **common)
+    if test.distribution == "t":
+        return ContrastResults(t=statistic, effect=test.effect, sd=sd, df_denom=test.df_denom)
+    return ContrastResults(statistic=statistic, effect=test.effect, sd=sd, distribution="norm")
 
 
 def wald_test_terms(
@@ -114,12 +118,16 @@ def wald_test_terms(
     hypotheses += extra_constraints
 
     rows = []
+    denominators: list[float] = []
     for _, hypothesis in hypotheses:
         test = results.wald_test(hypothesis, scalar=scalar)
         rows.append((test.statistic, test.pvalue, test.df))
+        denominators.append(test.df_denom if results.use_t else np.inf)
     names = [name for name, _ in hypotheses]
     table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
-    return WaldTestResults(None, "chi2", None, table=table)
+    if not results.use_t:
+        return WaldTestResults(None, "chi2", None, table=table)
+    return WaldTestResults(None, "F", None, table=table.assign(df_denom=denominators))
 
 
 def t_test_pairwise(

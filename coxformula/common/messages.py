@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from coxformula.common.types import Array
 
@@ -164,11 +164,20 @@ def check_proportion(name: str, value: object) -> float:
     return float(value)
 
 
-def critical_value(alpha: float) -> float:
-    """The normal quantile z(1 - alpha / 2), for a two-sided confidence interval."""
+def critical_value(alpha: float, df: float = np.inf) -> float:
+    """The quantile 1 - alpha / 2 of the normal distribution, or of t on finite ``df``."""
     alpha = check_proportion("alpha", alpha)
     # The lower tail keeps its precision when alpha is tiny.
-    return float(-ndtri(alpha / 2))
+    if np.isinf(df):
+        return float(-ndtri(alpha / 2))
+    return float(-stdtrit(df, alpha / 2))
+
+
+def two_sided_pvalue(statistic: Array, df: float = np.inf) -> Array:
+    """The p-values of z statistics, or of t statistics on finite ``df``."""
+    if np.isinf(df):
+        return np.asarray(2 * ndtr(-np.abs(statistic)))
+    return np.asarray(2 * stdtr(df, -np.abs(statistic)))
 
 
 def as_list(values: Iterable[Hashable] | None) -> list[Hashable] | None:

@@ -12,7 +12,7 @@ stratum of a new table.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from coxformula.cox.data import DataInMemory
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.risk_sums import CoxRows
 from coxformula.cox.time_varying import TimeVaryingRows
+from coxformula.curves.errors import ErrorSource
 from coxformula.curves.steps import StepCurves
 from coxformula.curves.steptable import StepTable, log_running_sum
 from coxformula.design.newdata import NewRows
@@ -118,6 +119,20 @@ class Baseline:
             n_event=likelihood.events.weight,
             time_factors=time_factors,
         )
+
+    def with_errors(self, source: ErrorSource | None, caveat: str | None) -> Baseline:
+        """The baseline whose curves have the errors of a sampling design; see ``StepTable``."""
+        return replace(self, table=replace(self.table, error_source=source, caveat=caveat))
+
+    def in_unit_of_weight(self, weight: float) -> Baseline:
+        """The baseline with the model's variances, as if the weights were divided by ``weight``."""
+        table = self.table
+        cov = table.cov
+        if self.group_effects is not None:  # its last column carries the effects' own variance
+            cov = cov.copy()
+            cov[-1, -1] *= weight
+        log_jump_variance = table.log_jump_variance + np.log(weight)
+        return replace(self, table=replace(table, log_jump_variance=log_jump_variance, cov=cov))
 
     def check_same_risk_sets(self, other: Baseline) -> None:
         """Refuse to compare two fits whose numbers at risk differ, in any order of the strata."""
@@ -323,6 +338,9 @@ class Baseline:
             cov=table.cov,
             last_time=last_time,
             source=jumps,
+            is_by_curve=True,
+            error_source=table.error_source,
+            caveat=table.caveat,
         )
 
     # Cumulative hazards

@@ -37,7 +37,7 @@ def coefficient_curve(
     """Each effect of a variable at each time, with its standard error and confidence interval."""
     design = hazard.design
     estimate = hazard.estimate
-    z = critical_value(alpha)
+    z = critical_value(alpha, estimate.df_inference)
     weights = hazard.effect_weights or effect_weights(design, exog=None)
     effects = _effects_named(term, design, weights)
     _warn_of_separate_effects(design, weights, effects)

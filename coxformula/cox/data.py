@@ -13,11 +13,10 @@ import numpy as np
 from coxformula.common.types import Array, Sum
 from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums, ScoreResidualTerms
 from coxformula.cox.row_layout import RowLayout
-from coxformula.inference.likelihood import Meat
-from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import column_summary
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import Events, RiskSets
+from coxformula.sampling.design import Meat, SamplingDesign
 
 # A table of sums by event time that has fewer cells stays in cache, in any order of the rows.
 _CACHED_CELLS = 500_000
@@ -53,8 +52,8 @@ class CoxData:
         """The sum over the rows of E_i x_i x_i', shape (n_params, n_params)."""
         raise NotImplementedError
 
-    def meats(self, clustered: bool, terms: ScoreResidualTerms) -> list[Meat]:
-        """The meats of the sandwich covariance, from the rows' score residuals."""
+    def meat(self, sampling: SamplingDesign, terms: ScoreResidualTerms) -> Meat:
+        """The covariance of the score under a sampling design, from the score residuals."""
         raise NotImplementedError
 
     def last_times(self) -> Array:
@@ -161,11 +160,11 @@ class DataInMemory(CoxData):
     def sum_E_xx(self, beta: Array, hazard: HazardIncrements) -> Array:
         return self.rows.sum_E_xx(beta, hazard)
 
-    def meats(self, clustered: bool, terms: ScoreResidualTerms) -> list[Meat]:
-        clusters = []
-        if clustered:
-            clusters = [self.rows.in_working_order(codes) for codes in self.sample.clusters]
-        return meats_of(self.rows.score_residuals(terms), clusters)
+    def meat(self, sampling: SamplingDesign, terms: ScoreResidualTerms) -> Meat:
+        order = self.rows.layout.order
+        if order is not None:  # the design is smaller than the residuals, and quicker to reorder
+            sampling = sampling.reordered(order)
+        return sampling.meat(self.rows.score_residuals(terms))
 
     def last_times(self) -> Array:
         return self.sample.last_times()

@@ -235,6 +235,18 @@ class Denominators:
         """The logarithm of each hazard jump, at the centre of the covariates, shape (n_times,)."""
         return np.asarray(np.log(self.hazard.jumps) - self.sums.shift)
 
+    def log_jump_losses(self) -> HazardIncrements:
+        """Minus the derivative of each log jump in a row's w r: mean(1 / S0^2) / mean(1 / S0)."""
+        sums = self.sums
+        efron = self.efron
+        tied = sums.tied_times
+        return HazardIncrements(
+            shift=sums.shift,
+            jumps=_multiply_at(1 / sums.s0, tied, efron.one_over_q2 / efron.one_over_q),
+            tied_times=tied,
+            efron_correction=efron.f_over_q2 / efron.one_over_q / sums.s0[tied],
+        )
+
     def log_jump_variances(self) -> Array:
         """The logarithm of each jump's variance at known beta, W_k mean(1 / S0_kl^2)."""
         sums = self.sums

@@ -13,6 +13,7 @@ its information are
     U = U_theta - A' U_beta,    I = I_theta_theta - I_theta_beta A.
 
 The statistic for some columns is U' I^-1 U, with U and I restricted to those columns.
+Under a sampling design, the covariance of the rows' efficient scores takes the place of I.
 
 References: Schoenfeld (1982), Grambsch and Therneau (1994).
 """
@@ -26,17 +27,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import check_choice
+from coxformula.common.messages import check_choice, warn
 from coxformula.common.types import Array
 from coxformula.cox.grouped import GroupedLikelihood, ph_test_schur_correction
 from coxformula.cox.likelihood import CoxLikelihood
-from coxformula.exceptions import DataError
-from coxformula.inference.estimate import ChiSquaredTest
+from coxformula.cox.risk_sums import ScoreResidualTerms
+from coxformula.exceptions import DataError, InferenceWarning
+from coxformula.inference.estimate import ChiSquaredTest, FTest
+from coxformula.numerics.arrays import scale_rows
 from coxformula.numerics.linalg import inverse_quadratic_form, redundant_columns
 from coxformula.postestimation.smoothing import spline_smooth
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import TimeGrid
+from coxformula.sampling.design import SamplingDesign
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 
@@ -99,11 +103,13 @@ def proportional_hazards_test(
     times: Array,
     terms: Sequence[str],
     absorbed: GroupedLikelihood | None,
+    sampling: SamplingDesign | None,
 ) -> pd.DataFrame:
     """The score tests of proportional hazards: a row for each term, and GLOBAL for all.
 
     ``times`` has g(t) at each event time, and ``terms`` the term of each column. If there are
-    absorbed effects, ``absorbed`` is the likelihood that estimates them.
+    absorbed effects, ``absorbed`` is the likelihood that estimates them. The test is then
+    model-based, as it is without a ``sampling`` design.
     """
     likelihood.require_score_residuals("The proportional-hazards test")
 
@@ -113,13 +119,26 @@ def proportional_hazards_test(
     if largest != 0:
         g /= largest
     trend = _efficient_score(likelihood, params, g, absorbed)
+    variance = trend.information
+    if sampling is not None:
+        variance = sampling.covariance(
+            _efficient_score_rows(likelihood, params, g, trend, absorbed)
+        )
 
     term_of_column = np.array(terms, dtype=object)
     distinct_terms = list(dict.fromkeys(terms))
     tests = [
-        _test_columns(trend, np.flatnonzero(term_of_column == term)) for term in distinct_terms
+        _test_columns(trend, variance, np.flatnonzero(term_of_column == term))
+        for term in distinct_terms
     ]
-    tests.append(_test_columns(trend, np.arange(len(terms))))
+    tests.append(_test_columns(trend, variance, np.arange(len(terms))))
+    if sampling is not None and np.isfinite(sampling.df):
+        tests = [FTest("", test.statistic, test.df, sampling.df) for test in tests]
+    if any(test.df > 0 and np.isnan(test.pvalue) for test in tests):
+        warn(
+            "A test is NaN, because there are too few clusters for so many coefficients at once.",
+            InferenceWarning,
+        )
     return pd.DataFrame(
         [(test.statistic, test.df, test.pvalue) for test in tests],
         index=[*distinct_terms, "GLOBAL"],
@@ -136,11 +155,17 @@ class _EfficientScore(NamedTuple):
     information : ndarray, shape (n_params, n_params)
     magnitude : ndarray, shape (n_params,)
         The diagonal of I_beta_beta, beside which a column's information is judged negligible.
+    regression : ndarray, shape (n_params, n_params)
+        A, the coefficients of the score for theta on that for beta.
+    projections : ndarray or None
+        With absorbed effects, as in ``TrendCorrection``.
     """
 
     score: Array
     information: Array
     magnitude: Array
+    regression: Array
+    projections: Array | None
 
 
 def _efficient_score(
@@ -163,8 +188,10 @@ def _efficient_score(
         return np.asarray(sum_E_xx - denominators.sum_W_mm(factor))
 
     blocks = np.array([weighted_information(g**power) for power in (0, 1, 2)])
+    projections = None
     if absorbed is not None:
-        blocks = blocks - ph_test_schur_correction(absorbed, beta, g)
+        correction, projections = ph_test_schur_correction(absorbed, beta, g)
+        blocks = blocks - correction
 
     # In columns of unit range, so that the solution does not depend on the units of the data.
     scale = 1 / likelihood.space.scale
@@ -177,10 +204,41 @@ def _efficient_score(
         score=U_theta - U_beta @ A,
         information=I_theta_theta - I_theta_beta @ A,
         magnitude=I_beta_beta.diagonal(),
+        regression=A,
+        projections=projections,
     )
 
 
-def _test_columns(trend: _EfficientScore, columns: Array) -> ChiSquaredTest:
+def _efficient_score_rows(
+    likelihood: CoxLikelihood,
+    beta: Array,
+    g: Array,
+    trend: _EfficientScore,
+    absorbed: GroupedLikelihood | None,
+) -> Array:
+    """Each row's weighted part of the efficient score, in the input's order: (n_rows, n_params)."""
+    rows = likelihood.rows
+    terms = likelihood.score_residual_terms(beta)
+    terms_times_g = ScoreResidualTerms(
+        beta=beta,
+        hazard=terms.hazard.multiplied_by(g),
+        hazard_moments=terms.hazard_moments.multiplied_by(g),
+        event_means=scale_rows(terms.event_means, g),
+    )
+    # The factor g reaches every term of a residual but that of the event's own covariates.
+    for_theta = rows.score_residuals(terms_times_g)
+    for_theta += scale_rows(rows.covariates_at_exit(), rows.event_weights() * (rows.at_exit(g) - 1))
+    for_beta = rows.score_residuals(terms)
+    if absorbed is not None and trend.projections is not None:
+        for scores, columns in zip((for_beta, for_theta), np.hsplit(trend.projections, 2)):
+            projected = absorbed.given_effects(beta, np.ascontiguousarray(columns))
+            scores -= projected.rows.score_residuals(projected.score_residual_terms(beta))
+
+    scale = 1 / likelihood.space.scale
+    return rows.in_input_order(for_theta * scale - (for_beta * scale) @ trend.regression)
+
+
+def _test_columns(trend: _EfficientScore, variance: Array, columns: Array) -> ChiSquaredTest:
     """The score test that theta is zero in the columns with these indices."""
     # A column that acts at one time only has no trend to test.
     information = trend.information[np.ix_(columns, columns)]
@@ -188,8 +246,7 @@ def _test_columns(trend: _EfficientScore, columns: Array) -> ChiSquaredTest:
     if len(columns) == 0:
         return ChiSquaredTest("", np.nan, 0)
 
-    information = trend.information[np.ix_(columns, columns)]
-    statistic = inverse_quadratic_form(trend.score[columns], information)
+    statistic = inverse_quadratic_form(trend.score[columns], variance[np.ix_(columns, columns)])
     return ChiSquaredTest("", statistic, len(columns))
 
 
@@ -211,7 +268,7 @@ def smoothed_coefficients(
         The scaled Schoenfeld residuals.
     weights : ndarray, shape (n_events,)
     variances : ndarray, shape (n_coefficients,)
-        The model-based variances of the coefficients.
+        The variances of the coefficients.
     df : int
         The spline's degrees of freedom.
     z : float

@@ -6,12 +6,13 @@ import numpy as np
 
 from coxformula.base.frailty import FrailtyFit, LogFrailties
 from coxformula.base.summary import IntervalEstimate
-from coxformula.common.messages import format_values
+from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array
 from coxformula.cox.hazard import CoxHazard
 from coxformula.cox.marginal import MarginalLikelihood, has_exact_determinant
 from coxformula.cox.variance_search import VarianceProfile
 from coxformula.design.terms.frailty import Frailty
+from coxformula.exceptions import InferenceWarning
 
 
 class PenalizedFrailtyFit(FrailtyFit):
@@ -52,6 +53,19 @@ class PenalizedFrailtyFit(FrailtyFit):
             else:
                 estimates.append(IntervalEstimate(variances[k]))
         return estimates
+
+    @property
+    def df_of_intervals(self) -> float:
+        return np.inf
+
+    def warn_if_intervals_ignore_design(self) -> None:
+        if not self.likelihood_holds and len(self.free_variances()):
+            warn(
+                "The standard error and confidence interval of a Cox model's frailty variance are "
+                "the model's own. They leave out sampling weights, and clusters larger than its "
+                "groups.",
+                InferenceWarning,
+            )
 
     def free_variances(self) -> Array:
         is_free = [term.variance is None for term in self.terms]

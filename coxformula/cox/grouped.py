@@ -34,8 +34,7 @@ from coxformula.inference.group_design import (
     signs_of_drift,
 )
 from coxformula.inference.group_solver import GroupEffectsSolver, GroupSolution
-from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, scale_of_columns
-from coxformula.inference.sandwich import meats_of
+from coxformula.inference.likelihood import Derivatives, Likelihood, scale_of_columns
 from coxformula.numerics.arrays import gram
 from coxformula.numerics.linalg import redundant_columns
 
@@ -271,10 +270,6 @@ class GroupedLikelihood(Likelihood):
         scores += self.data.rows.in_input_order(penalty_scores)
         return scores
 
-    def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        clusters = self.data.sample.clusters if clustered else []
-        return meats_of(self.score_rows(params), clusters)
-
 
 def terms_constant_in_risk_sets(likelihood: GroupedLikelihood) -> list[int]:
     """The indices of the absorbed terms that are constant within every risk set.
@@ -300,16 +295,29 @@ def terms_constant_in_risk_sets(likelihood: GroupedLikelihood) -> list[int]:
     return indices
 
 
+class TrendCorrection(NamedTuple):
+    """What the estimation of absorbed effects takes from the test of proportional hazards.
+
+    Attributes
+    ----------
+    blocks : ndarray, shape (3, n_params, n_params)
+        Those of I_bu H^-1 I_ub for x with x, for x g(t) with x, and for x g(t) with x g(t).
+    projections : ndarray, shape (n_rows, 2 n_params)
+        Z H^-1 I_ub: the part of x, and then of x g(t), that the effects can stand in for.
+    """
+
+    blocks: Array
+    projections: Array
+
+
 def ph_test_schur_correction(
     absorbed: GroupedLikelihood,
     params: Array,
     factor: Array,
-) -> Array:
+) -> TrendCorrection:
     """The Schur correction for the test of proportional hazards, which adds the columns x g(t).
 
-    ``factor`` is g at each event time, shape (n_times,). The result has shape
-    (3, n_params, n_params). It holds the blocks of I_bu H^-1 I_ub for x with x, for x g(t) with x,
-    and for x g(t) with x g(t).
+    ``factor`` is g at each event time, shape (n_times,).
     """
     solution = absorbed.solve(params)
     at_predictor = cast("CoxPredictorDerivatives", solution.at_predictor)
@@ -322,14 +330,10 @@ def ph_test_schur_correction(
     )
     magnitude = at_predictor.weighted_expected_events @ exog**2
     tolerance = 1e-18 * np.tile(magnitude, 2)
-    correction = absorbed.solver.schur_correction(solution, cross_information, tolerance).matrix
+    correction = absorbed.solver.schur_correction(solution, cross_information, tolerance)
 
     constant = slice(None, len(params))
     varying = slice(len(params), None)
-    return np.array(
-        [
-            correction[constant, constant],
-            correction[varying, constant],
-            correction[varying, varying],
-        ]
-    )
+    matrix = correction.matrix
+    blocks = [matrix[constant, constant], matrix[varying, constant], matrix[varying, varying]]
+    return TrendCorrection(np.array(blocks), absorbed.groups.row_effects(correction.minus_du_dbeta))

@@ -25,11 +25,13 @@ import numpy as np
 from coxformula.common.types import Array
 from coxformula.cox.baseline import Baseline
 from coxformula.cox.grouped import GroupedLikelihood
+from coxformula.cox.influence import CoxBaselineInfluence
 from coxformula.cox.likelihood import CoxLikelihood
+from coxformula.curves.influence import FitInfluence
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.group_design import GroupDesign
-from coxformula.inference.sandwich import combine_meats, is_robust
 from coxformula.postestimation.group_effects import GroupEffects
+from coxformula.sampling.design import SamplingDesign
 
 # The exact case needs Z as a dense matrix. These bound its columns and its cells.
 _MOST_EXACT_LEVELS = 500
@@ -55,37 +57,27 @@ def grouped_baseline(
     likelihood: GroupedLikelihood,
     estimate: Estimate,
     labels: list[str],
+    sandwich_design: SamplingDesign | None,
 ) -> Baseline:
-    """The baseline hazard at the estimate, with the group effects of the terms so labelled."""
+    """The baseline hazard at the estimate, with the group effects of the terms so labelled.
+
+    ``sandwich_design`` is the fit's sampling design, if its covariance is a sandwich.
+    """
     groups = likelihood.groups
-    exog = likelihood.solver.exog
     beta = estimate.params
-    is_exact = (
-        groups.n_levels <= _MOST_EXACT_LEVELS and groups.n_levels * len(exog) <= _MOST_EXACT_CELLS
-    )
+    is_exact = _has_few_levels(likelihood)
 
     solution = likelihood.solve(beta)
     minus_du_dbeta = likelihood.minus_du_dbeta(beta)
     penalty_curvature = likelihood.solver.penalty.at(solution.effects).curvature
     effects = _reported_effects(likelihood, solution.effects)
 
+    extended = _extended_likelihood(likelihood, beta)
+    cov = np.eye(len(extended.space))
     if is_exact:
-        columns = np.hstack([exog, groups.dummies.toarray()])
-    else:
-        columns = exog - groups.row_effects(minus_du_dbeta)
-    columns = np.column_stack([columns, np.zeros(len(exog))])
-
-    # The whole linear predictor is the offset, so the fit is at zero in these columns.
-    predictor = exog @ beta + groups.row_effects(effects)
-    if likelihood.data.rows.offset is not None:
-        predictor += likelihood.data.rows.offset
-    extended = CoxLikelihood(
-        likelihood.data.with_columns(columns, predictor, likelihood.data.centre)
-    )
-
-    cov = np.eye(columns.shape[1])
-    if is_exact:
-        joint_cov = _joint_covariance(extended, likelihood, estimate, penalty_curvature)
+        joint_cov = _joint_covariance(
+            extended, likelihood, estimate, penalty_curvature, sandwich_design
+        )
         cov[:-1, :-1] = joint_cov.of_fit
         effect_variances = joint_cov.model_based.diagonal()[len(beta) :]
     else:
@@ -108,6 +100,47 @@ def grouped_baseline(
         group_sizes={label: _group_sizes(codes) for label, codes in zip(labels, groups.codes)},
     )
     return replace(baseline, params=beta, group_effects=group_effects)
+
+
+def influence_with_absorbed_effects(
+    likelihood: GroupedLikelihood, beta: Array
+) -> FitInfluence | None:
+    """The rows' influence, as with a dummy for each level; None with a frailty or many levels."""
+    if not (np.isinf(likelihood.variances).all() and _has_few_levels(likelihood)):
+        return None
+    extended = _extended_likelihood(likelihood, beta)
+    at_fit = np.zeros(len(extended.space))
+    no_penalty = np.zeros(len(at_fit) - 1)
+    inverse = np.pad(_inverse_information(extended, no_penalty), (0, 1))
+    return FitInfluence(
+        dfbeta=extended.score_rows(at_fit) @ inverse,
+        baselines=[CoxBaselineInfluence(extended, at_fit)],
+        baseline_rows=[None],
+    )
+
+
+def _has_few_levels(likelihood: GroupedLikelihood) -> bool:
+    n_levels = likelihood.groups.n_levels
+    n_cells = n_levels * len(likelihood.solver.exog)
+    return n_levels <= _MOST_EXACT_LEVELS and n_cells <= _MOST_EXACT_CELLS
+
+
+def _extended_likelihood(likelihood: GroupedLikelihood, beta: Array) -> CoxLikelihood:
+    """The ordinary likelihood in the columns of this module's table, whose fit is at zero."""
+    groups = likelihood.groups
+    exog = likelihood.solver.exog
+    if _has_few_levels(likelihood):
+        columns = np.hstack([exog, groups.dummies.toarray()])
+    else:
+        columns = exog - groups.row_effects(likelihood.minus_du_dbeta(beta))
+    columns = np.column_stack([columns, np.zeros(len(exog))])
+
+    # The whole linear predictor is the offset.
+    effects = _reported_effects(likelihood, likelihood.solve(beta).effects)
+    predictor = exog @ beta + groups.row_effects(effects)
+    if likelihood.data.rows.offset is not None:
+        predictor += likelihood.data.rows.offset
+    return CoxLikelihood(likelihood.data.with_columns(columns, predictor, likelihood.data.centre))
 
 
 def _reported_effects(likelihood: GroupedLikelihood, effects: Array) -> Array:
@@ -145,30 +178,35 @@ def _group_sizes(codes: Array) -> list[float]:
     return [len(n_rows), n_rows.min(), n_rows.mean(), n_rows.max()]
 
 
+def _inverse_information(extended: CoxLikelihood, penalty_curvature: Array) -> Array:
+    """The inverse of the penalised information of (beta, u), without the last column of zeros."""
+    derivatives, magnitude = extended.evaluate(np.zeros(len(extended.space)))
+
+    # The constant of an absorbed term is not identified, so take a generalised inverse. Scale
+    # first, so that the rank does not depend on the units of the columns.
+    scale = 1 / np.sqrt(np.maximum(magnitude[:-1] + penalty_curvature, 1e-300))
+    information = derivatives.information[:-1, :-1] + np.diag(penalty_curvature)
+    information *= scale
+    information *= scale[:, None]
+    inverse = np.linalg.pinv(information, rcond=1e-11, hermitian=True)
+    return np.asarray(inverse * scale * scale[:, None])
+
+
 def _joint_covariance(
     extended: CoxLikelihood,
     likelihood: GroupedLikelihood,
     estimate: Estimate,
     penalty_curvature: Array,
+    sandwich_design: SamplingDesign | None,
 ) -> _JointCovariance:
     """The covariance of (beta, u), from the likelihood ``extended`` in the columns X, Z and 0."""
     n_params = len(estimate.params)
-    at_fit = np.zeros(len(extended.space))
-    derivatives, magnitude = extended.evaluate(at_fit)
-
-    # The constant of an absorbed term is not identified, so take a generalised inverse. Scale
-    # first, so that the rank does not depend on the units of the columns.
-    joint_curvature = np.append(np.zeros(n_params), penalty_curvature)
-    scale = 1 / np.sqrt(np.maximum(magnitude[:-1] + joint_curvature, 1e-300))
-    information = derivatives.information[:-1, :-1] + np.diag(joint_curvature)
-    information *= scale
-    information *= scale[:, None]
-    inverse = np.linalg.pinv(information, rcond=1e-11, hermitian=True) * scale * scale[:, None]
+    inverse = _inverse_information(extended, np.append(np.zeros(n_params), penalty_curvature))
 
     all_absorbed = np.isinf(likelihood.variances).all()
-    if is_robust(estimate.cov_type) and all_absorbed:
-        meats = extended.meats(at_fit, clustered=estimate.cov_type == "cluster")
-        meat = combine_meats(meats, estimate.use_correction, [])[:-1, :-1]
+    if sandwich_design is not None and all_absorbed:
+        at_fit = np.zeros(len(extended.space))
+        meat = extended.meat(at_fit, sandwich_design).matrix[:-1, :-1]
         return _JointCovariance(of_fit=inverse @ meat @ inverse, model_based=inverse)
 
     # Where the covariance of beta is not the model-based one, the difference passes to (beta, u)

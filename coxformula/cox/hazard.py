@@ -24,6 +24,7 @@ from coxformula.cox.grouped_baseline import grouped_baseline
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.marginal import MarginalLikelihood
 from coxformula.cox.specification import CoxSpecification
+from coxformula.curves.errors import ErrorSource, TabulatedErrors
 from coxformula.curves.marginal import MarginalCurves, average_over_frailty
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
@@ -31,6 +32,7 @@ from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.postestimation.hazard import SingleEventHazard
 from coxformula.risksets.histories import follow_up_bounds
+from coxformula.sampling.choice import is_design_based
 from coxformula.storage.retained import Retained, retained_as
 
 _TITLE_ENDINGS = {"marginal": ", marginal", "own": ", own frailty", "none": ", no frailty"}
@@ -44,16 +46,18 @@ class _Frailty(NamedTuple):
 
 
 class CoxHazard(SingleEventHazard):
-    """The fitted hazard of a Cox model."""
+    """The fitted hazard of a Cox model. Its ``error_source`` is the fitted rows, if in memory."""
 
     def __init__(
         self,
         specification: CoxSpecification,
         estimate: Estimate,
         retained: Retained,
+        error_source: ErrorSource | None,
     ) -> None:
         super().__init__(specification.frame, estimate, specification.ratio, retained)
         self.specification = specification
+        self.error_source = error_source
 
     @property
     def predictions(self) -> tuple[str, ...]:
@@ -84,9 +88,32 @@ class CoxHazard(SingleEventHazard):
     def baseline(self) -> Baseline:
         estimate = self.estimate
         if self.grouped_likelihood is None:
-            return Baseline.of(self.likelihood_given_effects, estimate.params, estimate.cov)
+            baseline = Baseline.of(self.likelihood_given_effects, estimate.params, estimate.cov)
+            return baseline.in_unit_of_weight(self.typical_weight())
+
+        sandwich_design = None
+        if is_design_based(estimate.cov_type) and estimate.refits is None:
+            sandwich_design = self.specification.sampling_design(
+                estimate.cov_type, estimate.use_correction
+            )
         labels = [term.label for term in self.design.formula.group_terms]
-        return grouped_baseline(self.grouped_likelihood, estimate, labels)
+        baseline = grouped_baseline(self.grouped_likelihood, estimate, labels, sandwich_design)
+        return baseline.in_unit_of_weight(self.typical_weight())
+
+    @cached_property
+    def baseline_with_errors(self) -> Baseline:
+        """The baseline whose curves follow the fit's covariance."""
+        if not is_design_based(self.estimate.cov_type):
+            return self.baseline
+        source = self.tabulated_errors if self.error_source is None else self.error_source
+        return self.baseline.with_errors(source, self.baseline_caveat())
+
+    @retained_as("tabulated errors")
+    def tabulated_errors(self) -> TabulatedErrors | None:
+        """What is kept of a sampling design's errors when the rows go; None if nothing is."""
+        if self.error_source is None or not is_design_based(self.estimate.cov_type):
+            return None
+        return self.baseline_with_errors.table.tabulated_errors()
 
     @retained_as("effect weights")
     def effect_weights(self) -> EffectWeights | None:
@@ -131,7 +158,7 @@ class CoxHazard(SingleEventHazard):
 
     def curves(self, rows: NewRows) -> StepCurves:
         rows = self._unknown_in_empty_strata(rows)
-        curves = self.baseline.curves(rows, self.risk_counts(), self._curve_notes())
+        curves = self.baseline_with_errors.curves(rows, self.risk_counts(), self._curve_notes())
         return self._with_frailty(curves, rows, entries=None)
 
     def path_curves(self, rows: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
@@ -149,7 +176,7 @@ class CoxHazard(SingleEventHazard):
                 before_all = -np.finfo(float).max
                 rows = replace(rows, start=np.where(is_first_row, before_all, rows.start))
 
-        curves = self.baseline.path_curves(rows, subjects, labels, self._curve_notes())
+        curves = self.baseline_with_errors.path_curves(rows, subjects, labels, self._curve_notes())
         return self._with_frailty(curves, rows, entries)
 
     def _curve_notes(self) -> list[str]:
@@ -159,6 +186,8 @@ class CoxHazard(SingleEventHazard):
             notes.append(
                 "With so many groups, the standard errors take their effects as independent."
             )
+        if self.design.formula.frailties() and is_design_based(self.estimate.cov_type):
+            notes.append("The baseline's part of the standard errors is that of the frailty model.")
         return notes
 
     def _frailty_to_average(self, rows: NewRows) -> _Frailty | None:

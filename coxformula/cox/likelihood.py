@@ -28,7 +28,6 @@ References: Cox (1972), Breslow (1974), Efron (1977).
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -38,17 +37,17 @@ from coxformula.common.types import Array
 from coxformula.cox.data import CoxData
 from coxformula.cox.denominators import Denominators
 from coxformula.cox.exact import ExactTies
-from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums, ScoreResidualTerms
+from coxformula.cox.risk_sums import CoxRows, RiskSetSums, ScoreResidualTerms
 from coxformula.inference.likelihood import (
     Derivatives,
     Likelihood,
-    Meat,
     ParameterSpace,
     scale_of_columns,
 )
 from coxformula.inference.newton import Maximum, maximize
-from coxformula.numerics.arrays import LastResult, scale_rows
+from coxformula.numerics.arrays import LastResult
 from coxformula.numerics.linalg import redundant_columns
+from coxformula.sampling.design import Meat, SamplingDesign
 
 
 class CoxLikelihood(Likelihood):
@@ -71,6 +70,7 @@ class CoxLikelihood(Likelihood):
         self.n_events = int(self.events.count.sum())
 
         self.has_exact_ties = exact_ties and bool(np.any(self.events.count > 1))
+        self.has_score_rows = not self.has_exact_ties
 
         scale, self._is_constant = scale_of_columns(data.low, data.high)
         self.space = ParameterSpace.of_slopes(scale)
@@ -190,45 +190,13 @@ class CoxLikelihood(Likelihood):
         residuals = rows.score_residuals(self.score_residual_terms(params))
         return rows.in_input_order(residuals)
 
-    def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        return self.data.meats(clustered, self.score_residual_terms(params))
+    def meat(self, params: Array, sampling: SamplingDesign) -> Meat:
+        return self.data.meat(sampling, self.score_residual_terms(params))
 
     def weighted_expected_events(self, beta: Array) -> Array:
         """E_i: each row's weighted expected number of events, in the input's order: (n_rows,)."""
         hazard = self.denominators(beta).hazard
         return self.rows.in_input_order(self.rows.integrate(beta, hazard))
-
-    def baseline_influence(self, beta: Array) -> Callable[[Array], Array]:
-        """A function for the rows' influence on statistics of the baseline hazard, at known beta.
-
-        The influence of row i on the logarithm of the hazard jump at time k is dM_ik / W_k, for the
-        step dM_ik of its weighted martingale residual. The function takes the statistics'
-        gradients in those logarithms, of shape (n_statistics, n_times), in which the last times
-        may be left out. It returns shape (n_rows, n_statistics), in the input's order.
-        """
-        rows = self.rows
-        hazard = self.denominators(beta).hazard
-        n_times = len(hazard.jumps)
-
-        def influence(gradient: Array) -> Array:
-            n_statistics, n_leading_times = gradient.shape
-            integrand = np.zeros((n_times, n_statistics))
-            integrand[:n_leading_times] = gradient.T
-            integrand /= self.events.weight[:, None]
-
-            integrand_times_hazard = HazardIncrements(
-                shift=hazard.shift,
-                jumps=scale_rows(integrand, hazard.jumps),
-                tied_times=hazard.tied_times,
-                efron_correction=scale_rows(integrand[hazard.tied_times], hazard.efron_correction),
-            )
-
-            # The integral against dM: its value at the row's event, less its expectation.
-            integral = scale_rows(rows.at_exit(integrand), rows.event_weights())
-            integral -= rows.integrate(beta, integrand_times_hazard)
-            return rows.in_input_order(integral)
-
-        return influence
 
 
 class Evaluation(NamedTuple):

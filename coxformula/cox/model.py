@@ -25,6 +25,7 @@ from coxformula.cox.results import CoxPHResults
 from coxformula.cox.specification import CoxSpecification, tie_method
 from coxformula.design.frame import read_arrays
 from coxformula.design.options import DataOptions, DesignOptions
+from coxformula.design.survey import SurveyDesign
 from coxformula.design.terms.features import Estimator
 from coxformula.distributed.entry import read_model_frame
 from coxformula.frames.sources import is_dask
@@ -56,6 +57,12 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
     missing : {"drop", "raise"}, default "drop"
     weights : array_like, optional
         Case weights. Rows of weight 0 are dropped.
+    weight_type : {"frequency", "sampling"}, optional
+        A frequency weight is the number of rows, or under ``id`` of subjects, that one stands for.
+        A sampling weight is the inverse of a probability of selection or of treatment: its scale
+        does not matter, and the standard errors are robust. By default, weights that are not all
+        whole numbers are sampling weights. Whole ones are frequency weights, unless
+        ``cov_type="robust"`` or repeated events make the standard errors robust by row or subject.
     id : array_like, optional
         The subject of each row. Subjects are then counted, and their rows must not overlap. If
         one has several events, the standard errors are clustered by subject.
@@ -93,6 +100,7 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         missing: str = "drop",
         *,
         weights: Values = None,
+        weight_type: str | None = None,
         id: Values = None,
         time_tol: float = DEFAULT_TIME_TOL,
     ) -> None:
@@ -107,7 +115,9 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
                 "weights": weights,
                 "id": id,
             }
-            data_options = DataOptions(keyword_columns, missing=missing, time_tol=time_tol)
+            data_options = DataOptions(
+                keyword_columns, missing=missing, time_tol=time_tol, weight_type=weight_type
+            )
             specification = CoxSpecification(
                 read_arrays(endog, exog, data_options, DesignOptions()), ties
             )
@@ -127,6 +137,8 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
         strata: Values = None,
         offset: Values = None,
         weights: Values = None,
+        weight_type: str | None = None,
+        survey: SurveyDesign | None = None,
         id: Values = None,
         ties: str = "breslow",
         missing: str = "drop",
@@ -149,7 +161,10 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
             Columns or terms to leave out of the design.
         status, entry, strata, offset, weights, id : str or array_like, optional
             A column's name, or a value for each row. See the class for their meaning.
-        ties, missing, time_tol : optional
+        survey : SurveyDesign, optional
+            The design of a complex survey, which takes the place of ``weights`` and ``cluster()``.
+            ``subset`` is then a subpopulation.
+        weight_type, ties, missing, time_tol : optional
             See the class.
         eval_env : int, dict or patsy.EvalEnvironment, default 0
             Where the formula finds names that are not columns: that many frames above the
@@ -172,7 +187,13 @@ class CoxPHModel(RegressionModel[CoxPHResults]):
             "id": id,
         }
         data_options = DataOptions(
-            keyword_columns, subset, missing=missing, time_tol=time_tol, eval_env=eval_env
+            keyword_columns,
+            subset,
+            missing=missing,
+            time_tol=time_tol,
+            eval_env=eval_env,
+            weight_type=weight_type,
+            survey=survey,
         )
         design_options = DesignOptions(estimator=Estimator.COX, drop_cols=drop_cols)
         frame = read_model_frame(formula, data, data_options, design_options)

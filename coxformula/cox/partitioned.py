@@ -18,12 +18,12 @@ from coxformula.cox.data import CoxData, DataInMemory, efron_times
 from coxformula.cox.risk_sums import CoxRows, HazardIncrements, RiskSetSums, ScoreResidualTerms
 from coxformula.cox.row_layout import RowLayout
 from coxformula.design.frame import ModelFrame
-from coxformula.inference.likelihood import Meat
 from coxformula.numerics.arrays import LastResult, bin_sums
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sample_summary import SampleSummary
 from coxformula.risksets.sums import Events, RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import TimeGrid
+from coxformula.sampling.design import Meat, SamplingDesign
 
 # Within these sizes, summing w r x x' over each risk set is quicker than a second reading.
 _MAX_S2_PARAMS = 24
@@ -93,9 +93,9 @@ class DataInPartitions(CoxData):
     def _sums_with_s2(self, beta: Array) -> RiskSetSums:
         return self._last_sums_with_s2.get(beta, lambda: self.total(_risk_set_sums_with_s2, beta))
 
-    def meats(self, clustered: bool, terms: ScoreResidualTerms) -> list[Meat]:
+    def meat(self, sampling: SamplingDesign, terms: ScoreResidualTerms) -> Meat:
         score_residuals = self.on_rows(CoxRows.score_residuals)
-        return self.frame.meats(clustered, len(self.centre), score_residuals, terms)
+        return sampling.meat_in_partitions(len(self.centre), score_residuals, terms)
 
     def last_times(self) -> Array:
         return self._last_times

@@ -14,7 +14,7 @@ import pandas as pd
 from coxformula.base.hypothesis_tests import HypothesisTests
 from coxformula.base.summary import SummaryContent, SummaryParts
 from coxformula.common.messages import format_values, holding_warnings, warn
-from coxformula.common.types import Array
+from coxformula.common.types import Array, Hypothesis
 from coxformula.cox.coefficient_curves import variables_of_columns
 from coxformula.cox.hazard import CoxHazard
 from coxformula.cox.results import METHODS_OF_GROUP_EFFECTS, CoxPHResults
@@ -47,7 +47,7 @@ class PenalizedResults(CoxPHResults):
 
     @cached_property
     def _hazard(self) -> PenalizedHazard:
-        return PenalizedHazard(self._spec, self._estimate, self._retained)
+        return PenalizedHazard(self._spec, self._estimate, self._retained, self._fitted_rows)
 
     @cached_property
     def _tests(self) -> PenalizedTests:
@@ -124,6 +124,9 @@ class PenalizedTests(HypothesisTests):
     def global_score_statistic(self) -> float:
         return np.nan
 
+    def restricted_fit(self, hypothesis: Hypothesis) -> NoReturn:
+        raise NotImplementedError(_NO_MAXIMUM)
+
     def global_table(self) -> None:
         return None
 
@@ -159,7 +162,7 @@ class PenalizedHazard(CoxHazard):
             names = self._dropped_columns_that_tell_curves_apart(curves)
             if names:
                 curves = replace(curves, why_no_standard_errors=_describe_dropped(names))
-        return SurvivalCurves(curves)
+        return super().as_survival_curves(curves)
 
     def check_intervention(self, variables: Collection[str]) -> None:
         if not self._has_standard_errors_and_dropped_columns():

@@ -262,6 +262,7 @@ class ElasticNetPenalty:
             cov_type=cov_type,
             use_correction=False,
             n_clusters=[],
+            weight_type=self.spec.weight_type(cov_type),
             retvals={"converged": converged and not is_separated, "iterations": n_steps},
             settings={
                 "optimizer": "elastic_net",
@@ -276,7 +277,10 @@ class ElasticNetPenalty:
         """Whether this is pure ridge regression, on data that need no robust covariance."""
         design = self.spec.design
         needs_robust_covariance = (
-            design.formula.clusters or design.has_repeated_events or design.has_fractional_weights
+            design.formula.clusters
+            or design.has_repeated_events
+            or design.has_sampling_weights
+            or design.survey is not None
         )
         return self.L1_wt == 0 and not needs_robust_covariance
 
@@ -333,6 +337,9 @@ def embed_refit(penalized: Estimate, columns: Array, unpenalized: Estimate) -> E
     """An unpenalised fit to the columns with these indices, with zeros for all other columns."""
     n_params = len(penalized.params)
     embedding = np.eye(n_params)[:, columns]  # (n_params, n_chosen)
+    refits = unpenalized.refits
+    if refits is not None:
+        refits = replace(refits, changes=refits.changes @ embedding.T)
     return replace(
         penalized,
         params=embedding @ unpenalized.params,
@@ -343,6 +350,9 @@ def embed_refit(penalized: Estimate, columns: Array, unpenalized: Estimate) -> E
         llf=unpenalized.llf,
         cov_type=unpenalized.cov_type,
         n_clusters=unpenalized.n_clusters,
+        weight_type=unpenalized.weight_type,
+        df_inference=unpenalized.df_inference,
+        refits=refits,
         retvals={key: unpenalized.retvals[key] for key in ("converged", "iterations")},
         settings=penalized.settings | {"df": len(columns), "refit": True},
     )

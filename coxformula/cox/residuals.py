@@ -14,11 +14,15 @@ import numpy as np
 import pandas as pd
 
 from coxformula.base.hypothesis import HypothesisParser
-from coxformula.common.messages import critical_value
+from coxformula.common.messages import critical_value, warn
 from coxformula.common.types import Array, Hypothesis
 from coxformula.cox import diagnostics
 from coxformula.cox.grouped import GroupedLikelihood
 from coxformula.cox.hazard import CoxHazard
+from coxformula.design.sampling import likelihood_holds
+from coxformula.exceptions import InferenceWarning
+from coxformula.sampling.choice import is_design_based
+from coxformula.sampling.design import SamplingDesign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,7 +76,10 @@ class CoxResiduals:
         if self._absorbed is not None:
             residualised = self._absorbed.with_effects_partialled_out(self.params)
             residuals, _ = diagnostics.schoenfeld_residuals(residualised, self.params)
-        return np.asarray(self.hazard.design.n_events * residuals @ self.naive_cov + self.params)
+        n_events: float = self.hazard.design.n_events
+        if self.hazard.estimate.has_pseudolikelihood:  # V is in the unit of the weights
+            n_events = self.likelihood.event_weight
+        return np.asarray(n_events * residuals @ self.naive_cov + self.params)
 
     # Proportional hazards
 
@@ -90,7 +97,27 @@ class CoxResiduals:
             transformed_times,
             self.hazard.design.coding.column_terms,
             self._absorbed,
+            self._sampling_of_test(),
         )
+
+    def _sampling_of_test(self) -> SamplingDesign | None:
+        """The design that the test follows; None for the model's, with a warning if one is due."""
+        estimate = self.hazard.estimate
+        design = self.hazard.design
+        if not is_design_based(estimate.cov_type):
+            return None
+        if not design.formula.frailties():
+            return self.hazard.specification.sampling_design(
+                estimate.cov_type, estimate.corrects_for_few_units
+            )
+
+        if not likelihood_holds(design, estimate):
+            warn(
+                "With a frailty, this test rests on the model's information. It leaves out "
+                "sampling weights, and clusters larger than the frailty's groups.",
+                InferenceWarning,
+            )
+        return None
 
     def plot_schoenfeld(
         self,
@@ -105,13 +132,15 @@ class CoxResiduals:
         """Draw a spline through the scaled Schoenfeld residuals of some coefficients."""
         from coxformula.graphics.diagnostics import TimeAxis, draw_schoenfeld
 
-        z = critical_value(alpha)
+        estimate = self.hazard.estimate
+        z = critical_value(alpha, estimate.df_inference)
         transformed = self._transformed_times(transform)
         _, time_indices = self._schoenfeld_and_times
         x = transformed[time_indices]
         scaled = self.scaled_schoenfeld()[:, columns]
         weights = self.sample.case_weights()[self.sample.event]
-        variances = self.naive_cov.diagonal()[columns]
+        cov = estimate.cov if is_design_based(estimate.cov_type) else self.naive_cov
+        variances = cov.diagonal()[columns]
         bands = diagnostics.smoothed_coefficients(x, scaled, weights, variances, df, z)
 
         names = self.hazard.specification.names

@@ -62,7 +62,12 @@ class CoxPHResults(SurvivalResults, HazardRatioResults, FrailtyResults):
         False also where the data separate.
     cov_type : str
     n_clusters : tuple of int
-        For each dimension of clustering.
+        For each way of clustering; in a survey, its primary sampling units in use.
+    weight_type : {"frequency", "sampling"} or None
+        What the weights were taken to mean.
+    df_inference : float
+        The degrees of freedom of t in all confidence intervals and Wald tests. It is finite under a
+        survey or the jackknife, and otherwise infinite, for the normal distribution.
     omitted : list of str
         Redundant columns, which are not among the parameters.
     mle_retvals : dict
@@ -74,7 +79,7 @@ class CoxPHResults(SurvivalResults, HazardRatioResults, FrailtyResults):
 
     @cached_property
     def _hazard(self) -> CoxHazard:
-        return CoxHazard(self._spec, self._estimate, self._retained)
+        return CoxHazard(self._spec, self._estimate, self._retained, self._fitted_rows)
 
     @cached_property
     def _tests(self) -> HypothesisTests:
@@ -245,8 +250,8 @@ class CoxPHResults(SurvivalResults, HazardRatioResults, FrailtyResults):
     def ph_test(self, transform: str = "km") -> pd.DataFrame:
         """Test proportional hazards, as R's ``cox.zph``.
 
-        This is the score test of ``beta(t) = beta + theta g(t)`` against ``theta = 0``. As in
-        R, it rests on the information, whatever the ``cov_type``. Where a term fails it,
+        This is the score test of ``beta(t) = beta + theta g(t)`` against ``theta = 0``. Unlike
+        R's, it follows a robust ``cov_type``. Where a term fails it,
         ``tvc(x, log(t))`` gives it a time-varying coefficient, and ``strata(x)`` gives each of its
         levels a baseline hazard in place of a coefficient.
 

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from coxformula.base.specification import Influence, Specification
+from coxformula.base.specification import BaselineJumps, Specification
 from coxformula.common.messages import check_choice, format_values, rows, warn
 from coxformula.common.types import Array
 from coxformula.cox.data import DataInMemory
 from coxformula.cox.firth import FirthLikelihood
 from coxformula.cox.grouped import GroupedLikelihood, terms_constant_in_risk_sets
+from coxformula.cox.grouped_baseline import influence_with_absorbed_effects
+from coxformula.cox.influence import CoxBaselineInfluence
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.marginal import MarginalLikelihood
 from coxformula.cox.partitioned import DataInPartitions
 from coxformula.cox.time_varying import data_in_memory
-from coxformula.curves.gradient import Gradient
+from coxformula.curves.influence import FitInfluence
 from coxformula.design.frame import ModelFrame
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.design.terms.frailty import Frailty
@@ -24,9 +27,9 @@ from coxformula.design.terms.group_term import GroupTerm
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.group_design import GroupDesign, is_nested
-from coxformula.inference.sandwich import CovarianceChoice, is_robust
 from coxformula.postestimation.ratios import RatioKind
 from coxformula.risksets.sums import event_risk_sets
+from coxformula.sampling.choice import CovarianceChoice
 
 _FEWEST_EVENTS_A_LEVEL = 5  # below which absorbed effects bias the coefficients
 
@@ -48,6 +51,7 @@ class CoxSpecification(Specification):
     def __init__(self, frame: ModelFrame, ties: str, firth: bool = False, **options: Any) -> None:
         """Further ``options`` are those of a subclass."""
         self.ties = tie_method(ties)
+        self.counts_tied_events = self.ties == "efron"
         self.firth = firth
         if firth:
             options["firth"] = True
@@ -115,29 +119,35 @@ class CoxSpecification(Specification):
                 f"{feature} does not go with {conflicts[0]}. Fit without one of them."
             )
 
-    def influence(self, estimate: Estimate) -> Influence | None:
+    def influence(self, estimate: Estimate) -> FitInfluence | None:
         """A row moves a curve through the coefficients, and through the baseline hazard."""
+        if isinstance(self.likelihood, GroupedLikelihood):
+            return influence_with_absorbed_effects(self.likelihood, estimate.params)
+        if self.firth or self.ties == "exact":
+            return None
+        influence = super().influence(estimate)
+        if influence is None:
+            return None
+        baseline = self.baseline_influence(estimate.params)
+        return replace(influence, baselines=[baseline], baseline_rows=[None])
+
+    def baseline_influence(self, params: Array) -> CoxBaselineInfluence:
+        assert isinstance(self.likelihood, CoxLikelihood)
+        return CoxBaselineInfluence(self.likelihood, params)
+
+    def baseline_jumps(self, params: Array) -> list[BaselineJumps] | None:
         likelihood = self.likelihood
-        if self.firth or self.ties == "exact" or not isinstance(likelihood, CoxLikelihood):
+        if isinstance(likelihood, GroupedLikelihood):
             return None
-        through_coefficients = super().influence(estimate)
-        if through_coefficients is None:
-            return None
-        through_baseline = likelihood.baseline_influence(estimate.params)
-
-        def influence(gradient: Gradient) -> Array:
-            # The baseline's part comes first, since it needs the larger temporary arrays.
-            total = through_baseline(gradient.log_jumps)
-            total += through_coefficients(gradient)
-            return total
-
-        return influence
+        centre = likelihood.data.centre * likelihood.rows.time_factors()
+        log_jumps = likelihood.denominators(params).log_jumps() - centre @ params
+        return [BaselineJumps(likelihood.events.grid, log_jumps)]
 
     # The covariance
 
     def covariance_in_use(self, covariance: CovarianceChoice) -> CovarianceChoice:
         """Rows that share a frailty are dependent, so a robust covariance is a clustered one."""
-        if self.design.formula.frailties() and is_robust(covariance.cov_type):
+        if self.design.formula.frailties() and covariance.cov_type == "robust":
             return covariance._replace(cov_type="cluster")
         return covariance
 
@@ -146,13 +156,29 @@ class CoxSpecification(Specification):
         if cov_type == "adjusted" and has_free_variance:
             return
         if cov_type != "nonrobust" and self.firth:
-            raise ValueError(
-                "Firth's confidence intervals and tests assume independent rows, and have no "
-                "robust form. Pass cov_type='nonrobust'."
-            )
-        if is_robust(cov_type) and isinstance(self.likelihood, CoxLikelihood):
+            raise ValueError(self._why_firth_is_not_robust())
+        is_sandwich = cov_type in ("robust", "cluster", "survey")
+        if is_sandwich and isinstance(self.likelihood, CoxLikelihood):
             self.likelihood.require_score_residuals("A robust or clustered covariance")
         super().check_covariance(cov_type)
+
+    def cautions(self, estimate: Estimate, has_default_start: bool) -> list[str]:
+        if self.firth and self.design.has_sampling_weights:
+            return [self._why_firth_is_not_robust()]
+        return []
+
+    def _why_firth_is_not_robust(self) -> str:
+        if self.design.has_sampling_weights or self.design.survey is not None:
+            return (
+                "Firth's correction does not go with sampling weights or a survey: its penalty, "
+                "confidence intervals and tests depend on the scale of the weights. Fit "
+                "without it, and merge the levels that have no event."
+            )
+        return (
+            "Firth's confidence intervals and tests assume independent rows, and have no robust "
+            "form. If the rows are independent, pass cov_type='nonrobust'. Otherwise fit without "
+            "it, and merge the levels that have no event."
+        )
 
     # Absorbed effects
 
@@ -224,7 +250,7 @@ class CoxSpecification(Specification):
             if isinstance(term, FixedEffects)
         ]
         with_free_levels = [self.sample.stratum_codes(), *absorbed]
-        for term, codes in self.frailty_groups().items():
+        for term, codes in self.frame.frailty_groups().items():
             if any(is_nested(finer, codes) for finer in with_free_levels):
                 raise FormulaError(
                     f"{term.label} is not identified: it has one group, or the strata or absorbed "

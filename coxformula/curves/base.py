@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import check_choice, count, critical_value
+from coxformula.common.messages import check_choice, count
 from coxformula.common.types import Array
 from coxformula.curves.gradient import Gradient
 from coxformula.curves.smoothing import smoothed_hazard
@@ -154,6 +154,10 @@ class CurveSet:
         """The covariance of estimates with these gradients, shape (n_estimates, n_estimates)."""
         raise NotImplementedError
 
+    def variances(self, gradient: Gradient) -> Array:
+        """The diagonal of `covariance`, shape (n_estimates,)."""
+        return self.covariance(gradient).diagonal()
+
     def quantiles(self, q: float, z: float, conf_type: str) -> Array:
         """The time at which survival falls to 1 - q, with its confidence interval.
 
@@ -282,15 +286,14 @@ class CurveSet:
         self,
         curves: Array,
         times: Array,
-        alpha: float,
+        z: float,
         conf_type: str,
     ) -> dict[str, Array]:
         """Survival with its pointwise confidence interval, for pairs of a curve and a time.
 
         The keys are ``survival``, its ``se``, ``lower`` and ``upper``, and ``cumhaz``. The
-        arguments and the values all have the shape (n_pairs,).
+        arrays and the values all have the shape (n_pairs,). ``z`` is the interval's critical value.
         """
-        z = critical_value(alpha)
         conf_type = check_choice("conf_type", conf_type, CONF_TYPES)
 
         cumhaz, cumhaz_se = np.empty((2, len(times)))

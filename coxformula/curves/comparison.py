@@ -13,13 +13,13 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import check_choice, critical_value, format_values
+from coxformula.common.messages import check_choice, critical_value, format_values, two_sided_pvalue
 from coxformula.common.types import Array, Times
 from coxformula.curves.base import wald_columns
 from coxformula.frames.times import as_horizon, as_times
+from coxformula.sampling.clusters import without_negative_variances
 
 # Takes a time and ``is_area``. Returns each curve's value at that time, or its area up to it,
 # shape (n_curves,); and the covariance of those, shape (n_curves, n_curves).
@@ -35,13 +35,15 @@ def compare_curves(
     reference: Hashable,
     measure: str,
     alpha: float,
+    df: float,
 ) -> pd.DataFrame:
     """Each curve against the reference, with a row for each other curve and each time.
 
-    The keyword arguments and the columns are those of `SurvivalCurves.compare`.
+    The keyword arguments and the columns are those of `SurvivalCurves.compare`. ``df`` are the
+    degrees of freedom of t.
     """
     is_ratio = check_choice("measure", measure, ("difference", "ratio")) == "ratio"
-    z = critical_value(alpha)
+    z = critical_value(alpha, df)
     if (times is None) == (tau is None):
         raise ValueError(
             "Give times, to compare the curves there; or tau, for the restricted means up to it."
@@ -60,7 +62,7 @@ def compare_curves(
     for time in comparison_times:
         estimates, cov = joint_estimator(time, is_area)
         with np.errstate(divide="ignore", invalid="ignore"):
-            columns = contrast(estimates, cov, reference_curve, z)
+            columns = contrast(estimates, cov, reference_curve, z, df)
         frames.append(pd.DataFrame({"curve": other_labels, "time": time, **columns}))
 
     # The frames are by time and then curve. The result is by curve and then time.
@@ -81,21 +83,26 @@ def _reference_position(labels: pd.Index, reference: Hashable) -> int:
     return names.index(reference)
 
 
-def _differences(estimates: Array, cov: Array, reference: int, z: float) -> dict[str, Array]:
+def _differences(
+    estimates: Array, cov: Array, reference: int, z: float, df: float
+) -> dict[str, Array]:
     """Each other estimate minus the reference, as the columns of a frame of estimates."""
     others = np.delete(np.arange(len(estimates)), reference)
     difference = estimates[others] - estimates[reference]
     variance = cov[others, others] - 2 * cov[others, reference] + cov[reference, reference]
-    se = np.sqrt(np.maximum(variance, 0))
+    rounding = 1e-9 * (cov[others, others] + cov[reference, reference])
+    se = np.sqrt(
+        without_negative_variances(np.where(variance < -rounding, variance, variance.clip(0)))
+    )
 
     statistic = np.abs(difference) / np.where(se > 0, se, np.nan)
-    return wald_columns(difference, se, z) | {"pvalue": 2 * ndtr(-statistic)}
+    return wald_columns(difference, se, z) | {"pvalue": two_sided_pvalue(statistic, df)}
 
 
-def _ratios(estimates: Array, cov: Array, reference: int, z: float) -> dict[str, Array]:
+def _ratios(estimates: Array, cov: Array, reference: int, z: float, df: float) -> dict[str, Array]:
     """Each other estimate over the reference. The interval and the test are on the log scale."""
     cov_of_logs = cov / estimates / estimates[:, None]
-    log_ratio = _differences(np.log(estimates), cov_of_logs, reference, z)
+    log_ratio = _differences(np.log(estimates), cov_of_logs, reference, z, df)
     ratio = np.exp(log_ratio["estimate"])
     return {
         "estimate": ratio,

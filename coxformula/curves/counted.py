@@ -20,28 +20,23 @@ import pandas as pd
 
 from coxformula.common.messages import format_value, format_values, warn
 from coxformula.common.types import Array
-from coxformula.curves.gradient import Gradient
-from coxformula.curves.jackknife import WEIGHT_ROUNDING, Jackknife
-from coxformula.curves.steps import StepCurves, step_widths
+from coxformula.curves.errors import CurveErrors
+from coxformula.curves.gradient import RunningGradient
+from coxformula.curves.jackknife import CountedRows, cumhaz_jumps, n_survivors
+from coxformula.curves.steps import JumpBatch, StepCurves
 from coxformula.curves.steptable import StepTable
 from coxformula.exceptions import InferenceWarning
 from coxformula.risksets.counts import RiskCounts
+from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import TimeGrid
+from coxformula.sampling.design import SamplingDesign
 from coxformula.storage import storable
 
 
 @storable("group curves")
 @dataclass(eq=False, repr=False)
 class GroupCurves(StepCurves):
-    """Step curves that are each estimated from their own group's counts.
-
-    Attributes
-    ----------
-    jackknife : Jackknife or None
-        If present, the standard errors are robust.
-    """
-
-    jackknife: Jackknife | None = None
+    """Step curves that are each estimated from their own group's counts."""
 
     is_from_counts = True
 
@@ -63,27 +58,6 @@ class GroupCurves(StepCurves):
         return pd.DataFrame(self._group_counts.totals(self.landmark)).head(len(self))
 
     @cached_property
-    def _robust_se(self) -> Array:
-        """The robust standard error of log H after each jump, shape (n_jumps + 1,)."""
-        assert self.jackknife is not None
-        variance = self.jackknife.cumhaz_variance(self.table.grid, self.landmark)
-        return np.append(np.sqrt(variance) / np.exp(self.table.log_cumhaz[:-1]), 0)
-
-    def log_cumhaz_at(self, curves: Array, indices: Array, with_se: bool) -> tuple[Array, Array]:
-        log_cumhaz, se = super().log_cumhaz_at(curves, indices, with_se)
-        if with_se and self.jackknife is not None:
-            # 0 * se carries over the NaN where the curve has fallen to 0.
-            se = self._robust_se[indices] + 0 * se
-        return log_cumhaz, se
-
-    def covariance(self, gradient: Gradient) -> Array:
-        if self.jackknife is None:
-            return super().covariance(gradient)
-        table = self.table
-        # The jackknife takes the gradient in the jumps, and not in their logarithms.
-        in_jumps = gradient.log_jumps.T[table.sources()] * np.exp(-table.log_jump)[:, None]
-        return self.jackknife.covariance(table.grid, self.landmark, in_jumps)
-
     def _log_variance_for_means(self) -> Array:
         """Greenwood's terms, which R uses for the mean of a Nelson-Aalen curve too.
 
@@ -94,33 +68,25 @@ class GroupCurves(StepCurves):
         log_terms = _log_greenwood_terms(counts["n_risk"], counts["n_event"])
         return np.where(np.isinf(log_terms), -np.inf, log_terms)
 
-    def restricted_means(self, tau: float) -> tuple[Array, Array]:
-        mean, se = super().restricted_means(tau)
-        if self.jackknife is None:
-            return mean, se
+    def _design_errors_for_means(self) -> CurveErrors | None:
+        return self.table.design_errors()
 
-        grid = self.table.grid
-        step_times = np.clip(grid.stratum_times, 0, tau)
-        survival = np.exp(-np.exp(self.table.log_cumhaz[:-1]))
-        areas = survival * step_widths(step_times, grid.segments, tau)
-        area_after = grid.segments.accumulate(areas, reverse=True)
-        variance = self.jackknife.area_variance(grid, self.landmark, area_after)
-        nan_if_no_mean = 0 * mean
-        return mean, np.sqrt(variance) + nan_if_no_mean
-
-
-def _n_survivors(n_risk: Array, n_event: Array) -> Array:
-    """n - d as floats, and exactly 0 where only the rounding of fractional weights is left."""
-    n_survivors = np.asarray(n_risk - n_event, dtype=float)
-    if n_risk.dtype.kind == "i":
-        return n_survivors
-    return np.where(n_survivors > WEIGHT_ROUNDING * n_risk, n_survivors, 0)
+    def _design_variances(
+        self, batch: JumpBatch, in_params: Array, in_log_jumps: Array, errors: CurveErrors
+    ) -> Array:
+        """No two curves share a jump, so one pass over the rows serves all of them."""
+        sources = self.table.sources()[batch.indices]
+        gradient = RunningGradient.of_sums(batch.segments, sources, effects=in_log_jumps)
+        moments = errors.running_moments(gradient)
+        assert moments is not None
+        last_positions = gradient.curves.bounds[1:] - 1
+        return errors.checked(moments.variances[last_positions, 0])
 
 
 def _log_greenwood_terms(n_risk: Array, n_event: Array) -> Array:
     """log(d / (n (n - d))), which is infinite where all at risk fail."""
     with np.errstate(divide="ignore"):
-        return np.log(n_event / n_risk / _n_survivors(n_risk, n_event))
+        return np.log(n_event / n_risk / n_survivors(n_risk, n_event))
 
 
 def curves_from_counts(
@@ -129,27 +95,34 @@ def curves_from_counts(
     *,
     product_limit: bool,
     notes: Sequence[str] = (),
-    jackknife: Jackknife | None = None,
+    robust_rows: tuple[Sample, SamplingDesign] | None = None,
 ) -> GroupCurves:
-    """A curve for each stratum: Kaplan-Meier if ``product_limit``, and otherwise Nelson-Aalen."""
+    """A curve for each stratum: Kaplan-Meier if ``product_limit``, and otherwise Nelson-Aalen.
+
+    Given the counted rows with their sampling design, the standard errors are robust.
+    """
     has_event = counts.n_event > 0
     n_risk = counts.n_risk[has_event]
     n_event = counts.n_event[has_event]
+    log_jump = np.log(cumhaz_jumps(n_risk, n_event, product_limit))
     if product_limit:
-        with np.errstate(divide="ignore"):
-            log_jump = np.log(np.log1p(n_event / _n_survivors(n_risk, n_event)))
         log_variance = _log_greenwood_terms(n_risk, n_event)
     else:
-        log_jump = np.log(n_event / n_risk)
         log_variance = log_jump - np.log(n_risk)
 
+    grid = counts.grid.select(has_event)
+    error_source = None
+    if robust_rows is not None:
+        sample, sampling = robust_rows
+        error_source = CountedRows(sample, product_limit, grid, sampling)
     table = StepTable(
-        grid=counts.grid.select(has_event),
+        grid=grid,
         log_jump=log_jump,
         log_jump_variance=log_variance,
         risk_set_mean=np.zeros((len(n_risk), 0)),
         cov=np.zeros((0, 0)),
         last_time=counts.last_time,
+        error_source=error_source,
     )
     n_curves = len(labels)
     return GroupCurves(
@@ -161,7 +134,6 @@ def curves_from_counts(
         counts=counts,
         title="Kaplan-Meier" if product_limit else "Nelson-Aalen",
         notes=list(notes),
-        jackknife=jackknife,
     )
 
 
@@ -190,7 +162,7 @@ def _warn_of_no_events(counts: RiskCounts, labels: pd.Index) -> None:
 def _warn_of_early_zero(counts: RiskCounts, labels: pd.Index, can_condition: bool) -> None:
     """Warn if, under delayed entry, a risk set fails whole while most exits are still to come."""
     grid = counts.grid
-    do_all_fail = (counts.n_event > 0) & (_n_survivors(counts.n_risk, counts.n_event) == 0)
+    do_all_fail = (counts.n_event > 0) & (n_survivors(counts.n_risk, counts.n_event) == 0)
     n_exits = counts.n_event + counts.n_censor
     n_exits_later = grid.segments.accumulate(n_exits, reverse=True) - n_exits
     n_exits_so_far = grid.segments.accumulate(n_exits)

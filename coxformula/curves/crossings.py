@@ -14,7 +14,9 @@ By the triangle inequality, the left side rises from one jump to the next by at 
 
     d log H0 + |z| sqrt((d sqrt(rv))^2 + d mbar' V d mbar),
 
-where d is the change at that jump. This bound is the same for every curve of a stratum.
+where d is the change at that jump. This bound is the same for every curve of a stratum. Under a
+sampling design the variance has the further term 2 (x - mbar)' c. Completing the square gives it
+the same form, with mbar - V^-1 c in place of mbar, and rv - c' V^-1 c in place of rv.
 """
 
 from __future__ import annotations
@@ -112,17 +114,30 @@ def _cumulative_rise_bound(table: StepTable, z: float) -> Array:
     """The running sum of the bound on the rise of log H + z se at each jump, shape (n_jumps,)."""
     rise = np.diff(table.log_cumhaz[:-1], prepend=0)
     if z != 0:
-        from_params = quadratic_forms(
-            np.diff(table.running_mean[:-1], axis=0, prepend=0),
-            table.cov,
-        )
-        from_jumps = np.diff(np.sqrt(table.relative_variance[:-1]), prepend=0) ** 2
+        variance, mean = _without_cross_term(table)
+        from_params = quadratic_forms(np.diff(mean, axis=0, prepend=0), table.cov)
+        from_jumps = np.diff(np.sqrt(variance), prepend=0) ** 2
         rise += abs(z) * np.sqrt(from_jumps + np.abs(from_params))
 
     segments = table.grid.segments
     first_jumps = segments.bounds[:-1][segments.lengths > 0]
     rise[first_jumps] = 0  # every search starts there
     return np.cumsum(np.maximum(rise, 0))
+
+
+def _without_cross_term(table: StepTable) -> tuple[Array, Array]:
+    """rv and mbar at each jump, with the square completed under a sampling design."""
+    moments = table.design_moments(np.arange(len(table.grid)))
+    if moments is None:
+        return table.relative_variance[:-1], table.running_mean[:-1]
+
+    # With few clusters V is singular, and c then lies in its range.
+    sd = np.sqrt(np.abs(table.cov.diagonal()))
+    scale = 1 / np.where(sd > 0, sd, np.inf)
+    inverse = np.linalg.pinv(table.cov * scale * scale[:, None], rcond=1e-13, hermitian=True)
+    shift = (moments.with_params * scale) @ inverse * scale
+    variance = moments.variances - np.sum(shift * moments.with_params, axis=1)
+    return np.maximum(variance, 0), table.running_mean[:-1] - shift
 
 
 def _search_in_strides(

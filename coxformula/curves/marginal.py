@@ -137,6 +137,7 @@ class MarginalCurves(StepCurves):
             if not with_se:
                 return np.log(at_time - at_start), np.zeros(())
 
+            table.design_errors()  # a frailty model has none, and this gives any warning due
             ratio = np.nan_to_num(np.exp(table.log_cumhaz[starts] - table.log_cumhaz[indices]))
             variance = a**2 * table.relative_variance[indices]
             variance += (b**2 - 2 * a * b * ratio) * table.relative_variance[starts]

@@ -72,11 +72,11 @@ def survival_picture(
     *,
     kind: str,
     ci: bool | None,
-    alpha: float,
+    z: float,
     conf_type: str,
     censor_marks: bool | None,
 ) -> Picture:
-    """Survival curves on the scale ``kind``. The options are those of `SurvivalCurves.plot`."""
+    """Survival curves on the scale ``kind``. The options are as in `SurvivalCurves.plot`."""
     kind = check_choice("kind", kind, [*_SCALES, "hazard"])
     if len(curves) > _MAX_CURVES:
         raise ValueError(f"A plot takes up to {_MAX_CURVES:,} curves; got {len(curves):,}.")
@@ -86,7 +86,7 @@ def survival_picture(
 
     traces = []
     for curve, times in enumerate(curves.times_to_draw(scale.in_log_time)):
-        columns = curves.survival_columns(np.full(len(times), curve), times, alpha, conf_type)
+        columns = curves.survival_columns(np.full(len(times), curve), times, z, conf_type)
         if kind == "cumhaz":  # read directly, since survival underflows where it is large
             values = _nan_unless_finite(columns["cumhaz"])
         else:
@@ -166,7 +166,7 @@ def states_picture(
     *,
     stacked: bool,
     ci: bool | None,
-    alpha: float,
+    z: float,
     conf_type: str,
 ) -> Picture:
     """The probabilities of some states, with the traces in order of curve and then of state.
@@ -180,7 +180,7 @@ def states_picture(
     traces = []
     for curve in range(n_curves):
         times = prepend_plot_start(curves.default_times(curve), curves.first_time(curve))
-        columns = curves.probability_columns(curve, times, alpha, conf_type)
+        columns = curves.probability_columns(curve, times, z, conf_type)
         for code in state_codes:
             band = (columns["lower"][:, code], columns["upper"][:, code]) if ci else None
             traces.append(Trace(times, columns["probability"][:, code], confidence_band=band))

@@ -15,6 +15,7 @@ from coxformula.common.tables import Summary, frame_html, summary_of_frames
 from coxformula.common.types import Array, Labels, Times
 from coxformula.curves.base import SUMMARY_FRAME_WIDTH, wald_columns
 from coxformula.curves.comparison import compare_curves
+from coxformula.curves.gradient import Gradient
 from coxformula.curves.pictures import risk_table, states_picture
 from coxformula.curves.printing import round_times, summary_heading
 from coxformula.curves.stateset import StateSet
@@ -48,13 +49,14 @@ class StateCurves(Saved):
         The names of the states. Where the data name no starting state, the first is "initial".
     """
 
-    def __init__(self, curves: StateSet) -> None:
+    def __init__(self, curves: StateSet, df: float = np.inf) -> None:
         self._curves = curves
+        self._df = df  # of t, for the confidence intervals and tests
         self.labels = curves.labels
         self.states = curves.states
 
     def __saved__(self) -> dict[str, object]:
-        return {"curves": self._curves}
+        return {"curves": self._curves, "df": self._df}
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -126,7 +128,8 @@ class StateCurves(Saved):
             "state": self.states.repeat(len(times)),
             "time": np.tile(times, len(self.states)),
         }
-        estimates = self._curves.probability_columns(curve, times, alpha, conf_type)
+        z = critical_value(alpha, self._df)
+        estimates = self._curves.probability_columns(curve, times, z, conf_type)
         return pd.DataFrame(keys | {name: values.T.ravel() for name, values in estimates.items()})
 
     def time_in_state(self, tau: float, alpha: float = 0.05) -> pd.DataFrame:
@@ -147,15 +150,15 @@ class StateCurves(Saved):
         DataFrame
             ``curve``, ``state``, ``estimate``, ``se``, ``lower`` and ``upper``.
         """
-        z = critical_value(alpha)
+        z = critical_value(alpha, self._df)
         tau = as_horizon(tau)
         self._curves.check_cost_of_standard_errors()
         self._check_horizon(tau)
 
         frames = []
         for curve, label in enumerate(self.labels):
-            mean, influence = self._estimate_and_influence(curve, tau, is_area=True)
-            se = np.sqrt(self._curves.covariance(influence, influence))
+            mean, gradient = self._estimates_and_gradient(curve, tau, is_area=True)
+            se = np.sqrt(np.where(np.isnan(mean), np.nan, self._curves.variances(gradient)))
             keys = {"curve": [label] * len(mean), "state": self.states}
             frames.append(pd.DataFrame({**keys, **wald_columns(mean, se, z)}))
         return pd.concat(frames, ignore_index=True)
@@ -201,8 +204,10 @@ class StateCurves(Saved):
         estimate_all_states = cache(self._joint_estimates)  # one computation serves every state
 
         def estimate_one_state(code: int, time: float, is_area: bool) -> tuple[Array, Array]:
-            estimates, cov = estimate_all_states(time, is_area)
-            return estimates[:, code], cov[:, :, code]
+            estimates, gradient = estimate_all_states(time, is_area)
+            cov = self._curves.covariance(gradient.take(slice(code, None, len(self.states))))
+            is_undefined = np.isnan(estimates[:, code])
+            return estimates[:, code], np.where(is_undefined | is_undefined[:, None], np.nan, cov)
 
         codes = range(len(self.states)) if state is None else [self._state_code(state)]
         frames = []
@@ -215,6 +220,7 @@ class StateCurves(Saved):
                 reference=reference,
                 measure=measure,
                 alpha=alpha,
+                df=self._df,
             )
             frame.insert(1, "state", self.states[[code] * len(frame)])
             frames.append(frame)
@@ -272,7 +278,7 @@ class StateCurves(Saved):
             codes,
             stacked=stacked,
             ci=ci,
-            alpha=alpha,
+            z=critical_value(alpha, self._df),
             conf_type=conf_type,
         )
         return draw_states(
@@ -343,44 +349,37 @@ class StateCurves(Saved):
             self._check_table(len(times))
         return times
 
-    def _estimate_and_influence(
+    def _estimates_and_gradient(
         self,
         curve: int,
         time: float,
         is_area: bool,
-    ) -> tuple[Array, Array]:
-        """`StateSet.estimates_and_influence`, with an area counted from the curve's origin.
-
-        Both arrays are NaN where the curve is not defined.
-        """
-        estimates, influence = self._curves.estimates_and_influence(curve, time, is_area)
+    ) -> tuple[Array, Gradient]:
+        """`StateSet.estimates_and_gradient`, with an area counted from the curve's origin."""
+        estimates, gradient = self._curves.estimates_and_gradient(curve, time, is_area)
         origin = self._curves.origins()[curve]
         if is_area and origin > 0:
-            area_before, influence_before = self._curves.estimates_and_influence(
+            area_before, gradient_before = self._curves.estimates_and_gradient(
                 curve, origin, is_area=True
             )
             estimates = estimates - area_before
-            influence = influence - influence_before
+            identity = np.eye(len(estimates))
+            both = Gradient.stack([gradient, gradient_before])
+            gradient = both.linear_combinations(np.hstack([identity, -identity]))
         if not self._curves.is_defined(curve, np.array(time)):
-            return np.full(estimates.shape, np.nan), np.full(influence.shape, np.nan)
-        return estimates, influence
+            estimates = np.full(estimates.shape, np.nan)
+        return estimates, gradient
 
-    def _joint_estimates(self, time: float, is_area: bool) -> tuple[Array, Array]:
-        """All curves' probabilities at a time, or areas up to it, and their covariance.
+    def _joint_estimates(self, time: float, is_area: bool) -> tuple[Array, Gradient]:
+        """All curves' probabilities at a time, or areas up to it, with their gradients.
 
-        The shapes are (n_curves, n_states) and (n_curves, n_curves, n_states).
+        The estimates have the shape (n_curves, n_states), and the gradients are in that order.
         """
-        estimates = []
-        influences = []
-        for curve in range(len(self)):
-            estimate, influence = self._estimate_and_influence(curve, time, is_area)
-            estimates.append(estimate)
-            influences.append(influence)
-
-        cov = np.empty((len(self), len(self), len(self.states)))
-        for row, column in np.ndindex(len(self), len(self)):
-            cov[row, column] = self._curves.covariance(influences[column], influences[row])
-        return np.array(estimates), cov
+        by_curve = [
+            self._estimates_and_gradient(curve, time, is_area) for curve in range(len(self))
+        ]
+        estimates, gradients = zip(*by_curve)
+        return np.array(estimates), Gradient.stack(gradients)
 
     def _first_times(self) -> Array:
         """When each curve's first subject is observed, shape (n_curves,)."""

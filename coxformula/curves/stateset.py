@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import check_choice, critical_value
+from coxformula.common.messages import check_choice
 from coxformula.common.types import Array
 from coxformula.curves.base import CONF_TYPES, CurveSet, field_values, survival_interval_end
+from coxformula.curves.gradient import Gradient
 from coxformula.curves.printing import MAX_PRINTED_CURVES
 from coxformula.risksets.counts import RiskCounts
 from coxformula.storage import storable
@@ -53,38 +54,25 @@ class StateSet:
         """
         raise NotImplementedError
 
-    def estimates_and_influence(
+    def estimates_and_gradient(
         self, curve: int, time: float, is_area: bool
-    ) -> tuple[Array, Array]:
-        """A curve's estimate for each state, and the influence of each source of error on it.
+    ) -> tuple[Array, Gradient]:
+        """A curve's estimate for each state, shape (n_states,), and the gradient of each.
 
-        Parameters
-        ----------
-        curve : int
-        time : float
-        is_area : bool
-            If false, the estimates are the probabilities at ``time``. If true, they are the areas
-            under the probabilities from 0 to ``time``.
-
-        Returns
-        -------
-        estimates : ndarray, shape (n_states,)
-        influence : ndarray, shape (n_sources, n_states)
-            The first-order effect of each source of error, such as a cluster, a coefficient or a
-            jump of a baseline hazard. All curves have the same sources, so `covariance` can take
-            the arrays of two curves.
+        The estimates are the probabilities at ``time``; or if ``is_area``, the areas under the
+        probabilities from 0 to ``time``.
         """
+        raise NotImplementedError
+
+    def covariance(self, gradient: Gradient) -> Array:
+        """The covariance of estimates with these gradients, shape (n_estimates, n_estimates)."""
         raise NotImplementedError
 
     # What a kind of curve may override.
 
-    def covariance(self, first: Array, second: Array) -> Array:
-        """The covariance of two estimates in each state, shape (n_states,).
-
-        The arguments are influence arrays from `estimates_and_influence`. By default their sources
-        are independent and have variance 1, so the covariance is the sum of products over them.
-        """
-        return np.einsum("is,is->s", first, second)
+    def variances(self, gradient: Gradient) -> Array:
+        """The diagonal of `covariance`, shape (n_estimates,)."""
+        return self.covariance(gradient).diagonal()
 
     def table(self, times: Array) -> Array:
         """The probabilities of all curves, shape (n_curves, n_times, n_states)."""
@@ -128,11 +116,19 @@ class StateSet:
         codes = np.arange(len(self.states))
         return codes[1:] if self.states[0] == "initial" else codes
 
+    def probabilities_time_by_time(self, curve: int, times: Array) -> tuple[Array, Array]:
+        """`probabilities_at` with standard errors, from the gradient at each time in turn."""
+        probabilities, variances = np.empty((2, len(times), len(self.states)))
+        for index, time in enumerate(times):
+            probabilities[index], gradient = self.estimates_and_gradient(curve, time, is_area=False)
+            variances[index] = self.variances(gradient)
+        return np.clip(probabilities, 0, 1), np.sqrt(variances)
+
     def probability_columns(
         self,
         curve: int,
         times: Array,
-        alpha: float,
+        z: float,
         conf_type: str,
     ) -> dict[str, Array]:
         """A curve's ``probability``, ``se``, ``lower`` and ``upper``, each (n_times, n_states).
@@ -140,7 +136,6 @@ class StateSet:
         The pointwise confidence interval of a probability P is that of a survival curve with
         H = -log P, whose standard error is se / P.
         """
-        z = critical_value(alpha)
         conf_type = check_choice("conf_type", conf_type, CONF_TYPES)
 
         is_known = self.is_defined(curve, times)[:, None]
@@ -199,6 +194,16 @@ def step_weights(times: Array, time: float, is_area: bool, tolerance: float) -> 
     return weights
 
 
+def one_minus_survival(
+    curves: CurveSet, curve: int, times: Array, with_se: bool
+) -> tuple[Array, Array]:
+    """1 - S of one curve and its standard error, each of the shape (n_times, 1)."""
+    cumhaz, cumhaz_se = curves.cumhaz_at(np.full(len(times), curve), times, with_se)
+    incidence = -np.expm1(-cumhaz)
+    se = cumhaz_se * np.exp(-cumhaz)
+    return incidence[:, None], se[:, None]
+
+
 @storable("complement")
 @dataclass(eq=False)
 class IncidenceFromSurvival(StateSet):
@@ -224,23 +229,16 @@ class IncidenceFromSurvival(StateSet):
         return self.curves.default_times()
 
     def probabilities_at(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
-        cumhaz, cumhaz_se = self.curves.cumhaz_at(np.full(len(times), curve), times, with_se)
-        incidence = -np.expm1(-cumhaz)
-        se = cumhaz_se * np.exp(-cumhaz)
-        return incidence[:, None], se[:, None]
+        return one_minus_survival(self.curves, curve, times, with_se)
 
-    def estimates_and_influence(
+    def estimates_and_gradient(
         self, curve: int, time: float, is_area: bool
-    ) -> tuple[Array, Array]:
-        """The sources of error are the principal components of the curves' covariance.
-
-        With that covariance written as Q diag(e) Q', row c of Q diag(sqrt(e)) is the influence
-        on curve c. Sums of products of those rows give the covariance back.
-        """
-        survival_estimates, cov = self.curves.joint_estimates(time, is_area)
+    ) -> tuple[Array, Gradient]:
+        survival, gradient = self.curves.estimates_and_gradient(
+            np.array([curve]), weights=np.ones(1), times=np.array([time]), is_area=is_area
+        )
         total = time if is_area else 1
-        estimate = total - survival_estimates[[curve]]
+        return total - survival[0], gradient.linear_combinations(-np.eye(1))
 
-        eigenvalues, eigenvectors = np.linalg.eigh(cov)
-        influence = eigenvectors[curve] * np.sqrt(eigenvalues.clip(0))
-        return estimate, influence[:, None]
+    def covariance(self, gradient: Gradient) -> Array:
+        return self.curves.covariance(gradient)

@@ -7,14 +7,11 @@ In the symbols of ``steptable``, a curve with the covariates x and the risk scor
     var log H(t) = rv(t) + (x - mbar(t))' V (x - mbar(t)),
 
 for the covariance V of the coefficients (Tsiatis, 1981). Multiplied by H(t)^2, this is the
-variance of H(t) in docs/methods.md.
+variance of H(t) in docs/methods.md. Under a sampling design it is that of ``pointwise``.
 
-The delta method treats the coefficients and the log jumps as independent. An estimate with the
-gradient a[k] in log h[k], and the gradient g in the coefficients, has the variance
-
-    g' V g + sum over k of a[k]^2 v[k] / h[k]^2.
-
-The coefficients act directly through log r, and through each log h[k], whose gradient is -m[k].
+Any other estimate has a gradient in the coefficients and in the log jumps, from which ``errors``
+finds its variance. The coefficients act directly through log r, and through each log h[k], whose
+gradient is -m[k].
 """
 
 from __future__ import annotations
@@ -30,6 +27,7 @@ from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.curves.base import SUMMARY_FRAME_WIDTH, CurveSet, prepend_plot_start
 from coxformula.curves.crossings import crossing_times
+from coxformula.curves.errors import CurveErrors
 from coxformula.curves.gradient import Gradient
 from coxformula.curves.steptable import StepTable
 from coxformula.exceptions import InferenceWarning
@@ -37,7 +35,6 @@ from coxformula.numerics.arrays import (
     bin_sums,
     chunks,
     concatenated_ranges,
-    gram,
     quadratic_forms,
     scale_rows,
 )
@@ -216,10 +213,15 @@ class StepCurves(CurveSet):
         if not with_se:
             return log_cumhaz, np.zeros(())
 
-        variance = table.relative_variance[indices]
+        moments = table.design_moments(indices)
+        variance = table.relative_variance[indices] if moments is None else moments.variances
         if len(table.cov):
             gradient = self.exog.take(curves, axis=0) - table.running_mean.take(indices, axis=0)
             variance = variance + quadratic_forms(gradient, table.cov)
+            if moments is not None:
+                variance += 2 * np.sum(gradient * moments.with_params, axis=-1)
+        if moments is not None:
+            variance = table.errors().checked(np.where(indices >= 0, variance, 0))
         with np.errstate(invalid="ignore"):
             return log_cumhaz, np.sqrt(variance)
 
@@ -306,28 +308,24 @@ class StepCurves(CurveSet):
 
         # Jumps that come from one jump of the baseline move together, so their gradients add.
         sources = table.sources()
-        n_sources = sources.max(initial=-1) + 1
-        source_gradient = bin_sums(sources, n_sources, np.ones(len(sources)), jump_gradient)
+        source_gradient = bin_sums(sources, table.n_sources, np.ones(len(sources)), jump_gradient)
         return estimates, Gradient(params=param_gradient, log_jumps=source_gradient.T)
 
     def covariance(self, gradient: Gradient) -> Array:
-        """The model-based covariance, by the last equation of this module's docstring."""
-        table = self.table
-        log_jump_variance = np.zeros(gradient.log_jumps.shape[1])
-        with np.errstate(invalid="ignore"):
-            log_jump_variance[table.sources()] = np.nan_to_num(
-                np.exp(table.log_jump_variance - 2 * table.log_jump)
-            )
+        return self.table.errors().covariance(gradient)
 
-        from_params = gradient.params @ table.cov @ gradient.params.T
-        from_jumps = gram(gradient.log_jumps.T, log_jump_variance)
-        return np.asarray(from_params + from_jumps)
+    def variances(self, gradient: Gradient) -> Array:
+        return self.table.errors().variances(gradient)
 
     # The delta method, for the restricted mean of each curve on its own.
 
+    @property
     def _log_variance_for_means(self) -> Array:
         """log v of each jump as it enters the variance of a restricted mean, shape (n_jumps,)."""
         return self.table.log_jump_variance
+
+    def _design_errors_for_means(self) -> CurveErrors | None:
+        return self.table.design_errors(n_estimates=len(self))
 
     def _area_slopes(self, curves: Array, batch: JumpBatch, areas: Array) -> Array:
         """A[k]: minus the derivative of the restricted mean in each jump r h[k] of a curve.
@@ -340,19 +338,21 @@ class StepCurves(CurveSet):
     def restricted_means(self, tau: float) -> tuple[Array, Array]:
         """The area under each curve up to ``tau``, and its standard error.
 
-        With A[k] from `_area_slopes`, and sums over the jumps up to ``tau``, the variance is
+        With A[k] from `_area_slopes`, minus its gradient is A[k] r h[k] in log h[k], and
 
-            sum of (A[k] r)^2 v[k] + g' V g,        g = sum of A[k] r h[k] (x - m[k]).
+            g = sum of A[k] r h[k] (x - m[k])
+
+        in the coefficients. By the model, its variance is the sum of (A[k] r)^2 v[k], plus g' V g.
         """
         grid = self.table.grid
         ends = grid.count_until(np.full(len(self), tau), self.strata)
         jump_times = np.clip(grid.stratum_times, 0, tau)
-        log_variance = self._log_variance_for_means()
+        errors = self._design_errors_for_means()
 
         mean, variance = np.empty((2, len(self)))
         for batch in self.jump_batches(np.arange(len(self)), ends):
             mean[batch.positions], area_slopes = self._batch_means(batch, jump_times, tau)
-            variance[batch.positions] = self._batch_variances(batch, area_slopes, log_variance)
+            variance[batch.positions] = self._batch_variances(batch, area_slopes, errors)
 
         if self.ends_with_follow_up:
             mean[self._is_after_follow_up(tau, self.strata)] = np.nan
@@ -375,7 +375,9 @@ class StepCurves(CurveSet):
         nan_if_missing = 0 * self.log_risk_score[batch.positions]
         return means + nan_if_missing, area_slopes
 
-    def _batch_variances(self, batch: JumpBatch, area_slopes: Array, log_variance: Array) -> Array:
+    def _batch_variances(
+        self, batch: JumpBatch, area_slopes: Array, errors: CurveErrors | None
+    ) -> Array:
         """The variances of a batch's restricted means, shape (n_curves,)."""
         table = self.table
         indices = batch.indices
@@ -383,14 +385,33 @@ class StepCurves(CurveSet):
         n_curves = len(batch.positions)
 
         # The products are taken on the log scale, since r and h can each be out of range.
+        has_no_effect = area_slopes == 0
         with np.errstate(all="ignore"):
             log_slopes = np.log(np.abs(area_slopes)) + self.log_risk_score[batch.positions][codes]
-            variance_terms = np.exp(2 * log_slopes + log_variance[indices])
-            gradient_terms = np.sign(area_slopes) * np.exp(log_slopes + table.log_jump[indices])
-        has_no_effect = area_slopes == 0
-        variance_terms[has_no_effect] = 0
-        gradient_terms[has_no_effect] = 0
+            in_log_jumps = np.sign(area_slopes) * np.exp(log_slopes + table.log_jump[indices])
+        in_log_jumps[has_no_effect] = 0
+        in_params = self.exog[batch.positions] * bin_sums(codes, n_curves, in_log_jumps)[:, None]
+        in_params -= bin_sums(codes, n_curves, in_log_jumps, table.risk_set_mean[indices])
+        if errors is not None:
+            return self._design_variances(batch, in_params, in_log_jumps, errors)
 
-        gradient = self.exog[batch.positions] * bin_sums(codes, n_curves, gradient_terms)[:, None]
-        gradient -= bin_sums(codes, n_curves, gradient_terms, table.risk_set_mean[indices])
-        return bin_sums(codes, n_curves, variance_terms) + quadratic_forms(gradient, table.cov)
+        with np.errstate(all="ignore"):
+            variance_terms = np.exp(2 * log_slopes + self._log_variance_for_means[indices])
+        variance_terms[has_no_effect] = 0
+        return bin_sums(codes, n_curves, variance_terms) + quadratic_forms(in_params, table.cov)
+
+    def _design_variances(
+        self, batch: JumpBatch, in_params: Array, in_log_jumps: Array, errors: CurveErrors
+    ) -> Array:
+        """From each curve's gradient in the coefficients, and in each of its jumps in the batch."""
+        variances = np.empty(len(batch.positions))
+        for block in self.table.blocks_of_estimates(len(variances)):
+            pairs = slice(batch.segments.bounds[block.start], batch.segments.bounds[block.stop])
+            in_sources = self.table.gradient_in_sources(
+                estimates=batch.segments.codes[pairs] - block.start,
+                indices=batch.indices[pairs],
+                derivatives=in_log_jumps[pairs],
+                n_estimates=block.stop - block.start,
+            )
+            variances[block] = errors.variances(Gradient(in_params[block], in_sources))
+        return variances

@@ -1,9 +1,9 @@
 """The jumps of a baseline cumulative hazard, by stratum. Many curves can share one table.
 
-At event time k of a stratum the baseline jumps by h[k]. At fixed coefficients the jumps are
-independent, with the variances v[k]. The gradient of log h[k] in the coefficients is -m[k]; in a
-Cox model, m[k] is the mean of the covariates over the risk set. With sums over the stratum's event
-times up to t,
+At event time k of a stratum the baseline jumps by h[k]. By the model, the jumps at fixed
+coefficients are independent, with the variances v[k]. The gradient of log h[k] in the coefficients
+is -m[k]; in a Cox model, m[k] is the mean of the covariates over the risk set. With sums over the
+stratum's event times up to t,
 
     H0(t)   = sum of h[k]                  log_cumhaz is its logarithm
     rv(t)   = sum of v[k] / H0(t)^2        relative_variance
@@ -15,12 +15,26 @@ far apart, can neither overflow nor lose a curve's first steps.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from coxformula.common.messages import warn
 from coxformula.common.types import Array
+from coxformula.curves.errors import (
+    TOO_COSTLY,
+    CurveErrors,
+    ErrorSource,
+    IndependentJumps,
+    JumpMoments,
+    TabulatedErrors,
+    errors_to_use,
+)
+from coxformula.curves.pointwise import PointwiseErrors
+from coxformula.exceptions import InferenceWarning
+from coxformula.numerics.arrays import chunks
 from coxformula.numerics.segments import Segments
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
@@ -28,6 +42,7 @@ from coxformula.storage import storable
 # exp() overflows at about 709, so logarithms further apart than this have no safe common shift.
 _MAX_LOG_RANGE = 600
 _MAX_UNSHIFTED_LOG = 50
+_CELLS_PER_BLOCK = 4_000_000
 
 
 def log_running_sum(segments: Segments, logs: Array) -> Array:
@@ -71,6 +86,12 @@ class StepTable:
     source : ndarray, shape (n_jumps,), or None
         For a table that is derived from another, by `select` or along covariate paths: the index
         of each jump in the original table. Jumps with one source have the same random error.
+    is_by_curve : bool
+        Whether each stratum is one curve's own selection from the original table.
+    error_source : ErrorSource or None
+        Under a sampling design, what gives the errors in place of v.
+    caveat : str or None
+        The warning that is due if v is used after all.
     """
 
     grid: TimeGrid
@@ -80,6 +101,9 @@ class StepTable:
     cov: Array
     last_time: Array
     source: Array | None = None
+    is_by_curve: bool = False
+    error_source: ErrorSource | None = None
+    caveat: str | None = None
 
     def after(self, time: float) -> StepTable:
         """The table of the jumps strictly after ``time``."""
@@ -138,6 +162,65 @@ class StepTable:
             log_sums = log_running_sum(self.grid.segments, log_terms)
             running_mean[:-1] = np.exp(log_sums - self.log_cumhaz[:-1, None]) + minimum
         return running_mean
+
+    # The errors
+
+    def design_errors(self, n_estimates: int = 0) -> CurveErrors | None:
+        """Those of the sampling design, for so many estimates; None where the model's hold."""
+        return errors_to_use(self.error_source, self.caveat, n_estimates)
+
+    def errors(self) -> CurveErrors:
+        """Those of the sampling design, or else the model's."""
+        errors = self.design_errors()
+        if errors is None:
+            return IndependentJumps(self.cov, self.variances_of_log_sources())
+        return errors
+
+    def variances_of_log_sources(self, n_sources: int | None = None) -> Array:
+        """v / h^2 for each jump of the original table; 0 for those that this one lacks."""
+        variances = np.zeros(self.n_sources if n_sources is None else n_sources)
+        with np.errstate(invalid="ignore"):
+            relative_variances = np.exp(self.log_jump_variance - 2 * self.log_jump)
+        variances[self.sources()] = np.nan_to_num(relative_variances)
+        return variances
+
+    @cached_property
+    def _pointwise_errors(self) -> PointwiseErrors | None:
+        errors = None if self.error_source is None else self.error_source.errors
+        return None if errors is None else PointwiseErrors(self, errors)
+
+    def design_moments(self, indices: Array) -> JumpMoments | None:
+        """rv and c of ``pointwise`` at some indices; None where the model's errors hold."""
+        if self.design_errors() is None:
+            return None
+        assert self._pointwise_errors is not None
+        moments = self._pointwise_errors.at(indices)
+        if moments is None:
+            warn(TOO_COSTLY, InferenceWarning)
+        return moments
+
+    def tabulated_errors(self) -> TabulatedErrors | None:
+        """The design's errors at each time, to outlive the rows; None if that would cost much."""
+        return None if self._pointwise_errors is None else self._pointwise_errors.tabulated()
+
+    # Gradients in the jumps
+
+    @cached_property
+    def n_sources(self) -> int:
+        """The jumps of the original table, as far as the last one that this table has."""
+        return int(self.sources().max(initial=-1)) + 1
+
+    def blocks_of_estimates(self, n_estimates: int) -> Iterator[slice]:
+        """Blocks whose gradients in all jumps fit in a small array."""
+        return chunks(n_estimates, max(self.n_sources, 1), _CELLS_PER_BLOCK)
+
+    def gradient_in_sources(
+        self, estimates: Array, indices: Array, derivatives: Array, n_estimates: int
+    ) -> Array:
+        """The derivatives for pairs of an estimate and an index, as (n_estimates, n_sources)."""
+        gradient = np.zeros((n_estimates, self.n_sources))
+        gradient[estimates, self.sources()[indices]] = derivatives
+        return gradient
 
     def log_jump_gradient(self, indices: Array, slopes: Array, widths: Array | None) -> Array:
         """The gradient in each log jump of some estimates, shape (n_jumps, n_estimates).

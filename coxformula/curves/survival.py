@@ -36,12 +36,13 @@ class SurvivalCurves(Saved):
         A label for each curve: its group, stratum, subject or row of new data.
     """
 
-    def __init__(self, curves: CurveSet) -> None:
+    def __init__(self, curves: CurveSet, df: float = np.inf) -> None:
         self._curves = curves
+        self._df = df  # of t, for the confidence intervals and tests
         self.labels = curves.labels
 
     def __saved__(self) -> dict[str, object]:
-        return {"curves": self._curves}
+        return {"curves": self._curves, "df": self._df}
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -148,7 +149,8 @@ class SurvivalCurves(Saved):
             pair_curves, pair_times = self._curves.all_pairs(as_times(times))
         keys = {"curve": self.labels.to_flat_index().take(pair_curves), "time": pair_times}
 
-        estimates = self._curves.survival_columns(pair_curves, pair_times, alpha, conf_type)
+        z = critical_value(alpha, self._df)
+        estimates = self._curves.survival_columns(pair_curves, pair_times, z, conf_type)
         if check_choice("kind", kind, ("survival", "cumhaz")) == "cumhaz":
             estimates |= _cumhaz_uncertainty(estimates)
         counts = self._curves.count_columns(pair_curves, pair_times, is_default=times is None)
@@ -185,7 +187,7 @@ class SurvivalCurves(Saved):
         """
         conf_type = check_choice("conf_type", conf_type, CONF_TYPES)
         q = check_proportion("q", q)
-        quantiles = self._curves.quantiles(q, critical_value(alpha), conf_type)
+        quantiles = self._curves.quantiles(q, critical_value(alpha, self._df), conf_type)
         return pd.DataFrame(quantiles, index=self.labels, columns=["estimate", "lower", "upper"])
 
     def rmst(self, tau: float, alpha: float = 0.05) -> pd.DataFrame:
@@ -203,7 +205,7 @@ class SurvivalCurves(Saved):
         DataFrame
             A row for each curve: ``estimate``, ``se``, ``lower`` and ``upper``.
         """
-        z = critical_value(alpha)
+        z = critical_value(alpha, self._df)
         tau = as_horizon(tau)
         self._curves.warn_of_no_standard_errors()
         return pd.DataFrame(self._curves.restricted_mean_columns(tau, z), index=self.labels)
@@ -249,6 +251,7 @@ class SurvivalCurves(Saved):
             reference=reference,
             measure=measure,
             alpha=alpha,
+            df=self._df,
         )
 
     def summary(self, times: Times | None = None, alpha: float = 0.05) -> Summary:
@@ -265,7 +268,7 @@ class SurvivalCurves(Saved):
         -------
         statsmodels.iolib.summary.Summary
         """
-        printed_curves = SurvivalCurves(self._curves.head(MAX_PRINTED_CURVES))
+        printed_curves = SurvivalCurves(self._curves.head(MAX_PRINTED_CURVES), self._df)
         if times is None:
             times = round_times(self._curves.first_time(), self._curves.last_times())
         by_time = printed_curves.summary_frame(times, alpha)
@@ -287,7 +290,7 @@ class SurvivalCurves(Saved):
             On the same time axis, and 1 up to ``time``. Quantiles and restricted means still
             count from 0. A step curve whose follow-up ends by ``time`` is NaN.
         """
-        return SurvivalCurves(self._curves.given(as_time(time, "time")))
+        return SurvivalCurves(self._curves.given(as_time(time, "time")), self._df)
 
     def plot(
         self,
@@ -353,7 +356,7 @@ class SurvivalCurves(Saved):
                 self._curves,
                 kind=kind,
                 ci=ci,
-                alpha=alpha,
+                z=critical_value(alpha, self._df),
                 conf_type=conf_type,
                 censor_marks=censor_marks,
             )
@@ -369,7 +372,7 @@ class SurvivalCurves(Saved):
     def _overview(self, alpha: float = 0.05) -> pd.DataFrame:
         """The table that printing shows: the first curves' totals, if any, and their medians."""
         printed_curves = self._curves.head(MAX_PRINTED_CURVES)
-        medians = SurvivalCurves(printed_curves).quantile(0.5, alpha)
+        medians = SurvivalCurves(printed_curves, self._df).quantile(0.5, alpha)
         level = f"{100 * (1 - alpha):g}%"
         medians = medians.set_axis(["median", f"lower {level}", f"upper {level}"], axis=1)
 

@@ -20,8 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.linalg import block_diag
 
+from coxformula.common.limits import check_size
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.curves.npmle import (
@@ -34,6 +36,7 @@ from coxformula.curves.steptable import StepTable
 from coxformula.exceptions import InferenceWarning
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import TimeGrid
+from coxformula.sampling.design import SamplingDesign
 from coxformula.storage import storable
 
 _MAX_STEPS_WITH_SE = 2000  # standard errors need the dense inverse of the information
@@ -51,12 +54,17 @@ class _CurveJumps(NamedTuple):
         h. The last is infinite if the curve falls to 0.
     cov : ndarray, shape (n_jumps, n_jumps), or None
         The covariance of log h; None if there are too many jumps.
+    scores : sparse matrix, shape (n_rows, n_totals), or None
+    per_score : ndarray, shape (n_totals, n_jumps), or None
+        Each row's weighted score for F, and its effect on log h. Their product is the influence.
     """
 
     earliest: Array
     latest: Array
     sizes: Array
     cov: Array | None
+    scores: sparse.spmatrix | None
+    per_score: Array | None
 
 
 def _estimate_jumps(lower: Array, upper: Array, weights: Array, time_tol: float) -> _CurveJumps:
@@ -73,7 +81,7 @@ def _estimate_jumps(lower: Array, upper: Array, weights: Array, time_tol: float)
     with np.errstate(divide="ignore"):
         sizes = np.diff(-np.log(survival), prepend=0)
 
-    cov = None
+    cov = scores = per_score = None
     if len(support) <= _MAX_STEPS_WITH_SE:
         cov_of_totals = np.linalg.inv(likelihood.information(support, masses).toarray())
         cov_of_totals = np.pad(cov_of_totals, (0, 1))  # the last total is fixed at 1
@@ -81,22 +89,51 @@ def _estimate_jumps(lower: Array, upper: Array, weights: Array, time_tol: float)
         jacobian = np.diff(np.diag(inverse_survival), axis=0, prepend=0) / sizes[:, None]
         cov = jacobian @ cov_of_totals[:n_jumps, :n_jumps] @ jacobian.T
 
+        each_row = IntervalLikelihood(intervals.first, intervals.last, weights, len(masses))
+        scores = sparse.diags(weights / each_row.probabilities(masses)) @ each_row.jacobian(support)
+        per_score = cov_of_totals[:-1, :n_jumps] @ jacobian.T
+
     jump_intervals = support[:n_jumps]
     return _CurveJumps(
         earliest=intervals.lower[jump_intervals],
         latest=intervals.upper[jump_intervals],
         sizes=sizes,
         cov=cov,
+        scores=scores,
+        per_score=per_score,
     )
+
+
+def _robust_covariance(
+    sample: Sample, sampling: SamplingDesign, jumps_by_curve: list[_CurveJumps]
+) -> Array:
+    """The covariance of the log jumps of all curves, which their clusters may link."""
+    bounds = np.cumsum([0, *(len(jumps.sizes) for jumps in jumps_by_curve)])
+    check_size(
+        "table_cells",
+        len(sample) * bounds[-1],
+        "Rows times steps in the robust standard errors",
+        "Round the times.",
+    )
+    influence = np.zeros((len(sample), bounds[-1]))
+    for curve, jumps in enumerate(jumps_by_curve):
+        assert jumps.scores is not None
+        rows = sample.stratum_codes() == curve
+        influence[rows, bounds[curve] : bounds[curve + 1]] = jumps.scores @ jumps.per_score
+    return sampling.covariance(influence)
 
 
 def turnbull_curves(
     sample: Sample,
+    sampling: SamplingDesign | None,
     labels: pd.Index,
     notes: list[str],
     time_tol: float,
 ) -> TurnbullCurves:
-    """Turnbull's estimate of survival, with a curve for each stratum of the sample."""
+    """Turnbull's estimate of survival, with a curve for each stratum of the sample.
+
+    Under a ``sampling`` design, the covariance is the sandwich.
+    """
     if sample.start is not None:
         raise NotImplementedError(
             "Turnbull's estimate does not allow delayed entry. Use a parametric model."
@@ -116,7 +153,10 @@ def turnbull_curves(
     if n_jumps <= _MAX_STEPS_WITH_SE and all(cov is not None for cov in covariances):
         # A log jump has the gradient x - m. With x = 0 and m = -I, each is its own coefficient.
         mean = -np.eye(n_jumps)
-        cov = block_diag(*covariances)
+        if sampling is None:
+            cov = block_diag(*covariances)
+        else:
+            cov = _robust_covariance(sample, sampling, jumps_by_curve)
     else:
         # One coefficient with an unknown variance makes every standard error NaN.
         mean = np.zeros((n_jumps, 1))
@@ -194,12 +234,12 @@ class TurnbullCurves(StepCurves):
         self,
         curves: Array,
         times: Array,
-        alpha: float,
+        z: float,
         conf_type: str,
     ) -> dict[str, Array]:
         """Inside an interval with mass, the confidence interval covers the lowest curve's too."""
-        highest = super().survival_columns(curves, times, alpha, conf_type)
-        lowest = self._lowest_curves.survival_columns(curves, times, alpha, conf_type)
+        highest = super().survival_columns(curves, times, z, conf_type)
+        lowest = self._lowest_curves.survival_columns(curves, times, z, conf_type)
         is_inside_interval = lowest["survival"] < highest["survival"]
         lower_of_lowest = np.where(lowest["survival"] == 0, 0, lowest["lower"])
         lower_of_both = np.minimum(lower_of_lowest, highest["lower"])

@@ -15,6 +15,7 @@ from coxformula.common.types import Data, KeywordColumns, Values
 from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.keywords import add_array, add_exog, keyword_expressions, named_columns
 from coxformula.design.options import DataOptions
+from coxformula.design.survey import survey_columns
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.design.terms.frailty import Frailty
 from coxformula.design.terms.group_term import GroupTerm
@@ -44,7 +45,7 @@ def bind_formula(
         )
 
     namespace = caller_namespace(data_options.eval_env)
-    formula = _parse_formula(text, table, data_options.keyword_columns, namespace)
+    formula = _parse_formula(text, table, data_options, namespace)
     if formula.is_surv and plain_response != "stop":
         raise FormulaError(f"The left side must be the column of {plain_response}, not Surv().")
     for message in formula.warnings:
@@ -67,6 +68,11 @@ def bind_formula(
     if strata:
         roles["strata"] = bind(_strata_code(strata))
     check_cluster_count(len(clusters))
+    if clusters and data_options.survey is not None:
+        raise FormulaError(
+            "Under survey= the design names the clusters. Leave out cluster(), and pass "
+            f"psu={clusters[0].label!r} to SurveyDesign if those are its units."
+        )
 
     group_terms = [_bind_group_term(term, table, namespace) for term in formula.group_terms]
     time_terms = _bind_time_terms(formula, table, namespace)
@@ -101,6 +107,8 @@ def bind_formula(
         tvc_terms=time_terms,
         cure_terms=cure_terms,
         allows_negative_times=data_options.allows_negative_times,
+        weight_type=data_options.weight_type,
+        survey=data_options.survey,
     )
 
 
@@ -141,6 +149,7 @@ def bind_arrays(endog: Values, exog: Data, data_options: DataOptions) -> tuple[B
         time_tol=data_options.time_tol,
         has_pandas_labels=bool(pandas_inputs),
         allows_negative_times=data_options.allows_negative_times,
+        weight_type=data_options.weight_type,
     )
     return formula, table
 
@@ -152,12 +161,16 @@ def check_cluster_count(count: int) -> None:
 
 
 def _parse_formula(
-    text: str, table: Table, keyword_columns: KeywordColumns, namespace: Mapping[str, Any]
+    text: str, table: Table, data_options: DataOptions, namespace: Mapping[str, Any]
 ) -> Formula:
     # A "." in the formula leaves out the columns that keywords name.
     columns_of_keywords = [
-        name for value in keyword_columns.values() for name in named_columns(value, table)
+        name
+        for value in data_options.keyword_columns.values()
+        for name in named_columns(value, table)
     ]
+    if data_options.survey is not None:
+        columns_of_keywords += survey_columns(data_options.survey)
     # A function of the caller's hides a special term of the same name.
     hidden_specials = [name for name in OVERRIDABLE_SPECIALS if callable(namespace.get(name))]
     return parse(text, table.names, frozenset(columns_of_keywords), frozenset(hidden_specials))

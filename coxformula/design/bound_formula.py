@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from coxformula.design.options import StateOptions
+from coxformula.design.survey import SurveyDesign
 from coxformula.design.terms.features import SpecialTerm
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.design.terms.frailty import Frailty
@@ -51,7 +52,7 @@ class BoundFormula:
         The variables whose combinations are the strata.
     interacted_strata : list of str
         The labels of the ``strata()`` calls that occur within interactions.
-    missing, time_tol, state_options, allows_negative_times
+    missing, time_tol, state_options, allows_negative_times, weight_type, survey
         As in ``DataOptions``.
     has_pandas_labels : bool
         Whether results carry pandas labels.
@@ -63,6 +64,8 @@ class BoundFormula:
         The terms of the cure fraction, with () for its intercept. None without a cure fraction.
     id_is_inferred : bool
         Whether the role "id" was taken from a cluster or a frailty's group, and not from ``id=``.
+    clusters_are_subjects : bool
+        Whether the user named no clusters, so that a robust fit took the subjects for them.
     """
 
     text: str | None
@@ -84,6 +87,14 @@ class BoundFormula:
     cure_terms: list[tuple[str, ...]] | None = None
     allows_negative_times: bool = False
     id_is_inferred: bool = False
+    weight_type: str | None = None
+    survey: SurveyDesign | None = None
+    clusters_are_subjects: bool = False
+
+    @property
+    def has_named_clusters(self) -> bool:
+        """Whether there are clusters within which a weight repeats its row, and not its subject."""
+        return bool(self.clusters) and not self.clusters_are_subjects
 
     def expressions(self) -> list[Expression]:
         """Every expression that is evaluated on the rows."""

@@ -35,6 +35,7 @@ from coxformula.frames import roles
 from coxformula.frames.levels import find_levels, fitted_codes
 from coxformula.risksets.continuation import Continuation, find_continuation
 from coxformula.risksets.sample import Sample
+from coxformula.sampling.survey import ReplicateScheme, SurveyStrata
 from coxformula.storage import storable
 
 _SECONDS_PER_DAY = 86_400
@@ -64,7 +65,7 @@ class Design:
     n_dropped_by_reason : dict of int
         The number of rows that were dropped, by reason.
     has_fractional_weights : bool
-        Whether some weight is not an integer. They are then taken for sampling weights.
+        Whether some weight is not an integer.
     duration_labels : list of str
         The labels of the variables that were durations, and were converted to days.
     omitted_names : list of str
@@ -91,6 +92,8 @@ class Design:
         In the design of one transition of a multi-state model, the aliases of the whole model.
     clock : {"runs on", "resets", "may reset"}
         Whether time runs on through the states, or starts again from 0 at each transition.
+    survey : SurveyStrata, ReplicateScheme or None
+        What was read of a whole survey, before any row was left out.
     """
 
     formula: BoundFormula
@@ -115,6 +118,7 @@ class Design:
     first_entry: float = 0.0
     shared_aliases: Aliases | None = None
     clock: str = "runs on"
+    survey: SurveyStrata | ReplicateScheme | None = None
 
     # Learning a design, and deriving one from another
 
@@ -248,6 +252,12 @@ class Design:
     def n_strata(self) -> int:
         """The number of strata, which is 1 for a model without ``strata()``."""
         return 1 if self.strata_levels is None else len(self.strata_levels)
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        """Whether there are weights that were declared sampling weights, or are not whole."""
+        is_declared = self.formula.weight_type == "sampling" and "weights" in self.formula.roles
+        return is_declared or self.has_fractional_weights
 
     def strata_labels(self) -> pd.Index:
         """A printable label for each stratum."""

@@ -16,11 +16,12 @@ from coxformula.design.bound_formula import BoundFormula, columns_read_by
 from coxformula.design.design import Design
 from coxformula.design.histories import check_histories, follow_through_dropped_rows, infer_clock
 from coxformula.design.infinite_levels import drop_infinite_levels
-from coxformula.design.keywords import is_pair_of_arrays, keyword_expressions
+from coxformula.design.keywords import add_array, is_pair_of_arrays, keyword_expressions
 from coxformula.design.labels import rounded_identifiers, warn_of_rounded_identifiers
 from coxformula.design.options import DataOptions, DesignOptions
 from coxformula.design.pitfalls import future_covariates, warn_of_future_covariates
 from coxformula.design.rows import EvaluatedRows, response_sample
+from coxformula.design.sampling import sampling_design
 from coxformula.design.subjects import (
     Subjects,
     infer_subject_variable,
@@ -28,16 +29,20 @@ from coxformula.design.subjects import (
     warn_of_panel_without_start,
 )
 from coxformula.design.summary import DataSummary, cluster_codes
+from coxformula.design.survey import SurveyColumns, read_survey
 from coxformula.design.terms.features import check_term
+from coxformula.design.terms.frailty import Frailty
 from coxformula.design.terms.group_term import GroupTerm
 from coxformula.exceptions import DataError
 from coxformula.formula.expression import Expression
 from coxformula.frames.sources import has_rows
 from coxformula.frames.table import Table
-from coxformula.inference.likelihood import Meat
-from coxformula.inference.sandwich import meats_of
+from coxformula.inference.group_design import is_nested
 from coxformula.risksets.fingerprint import fingerprint
 from coxformula.risksets.sample import Sample
+from coxformula.sampling.choice import is_design_based
+from coxformula.sampling.clusters import independent_units
+from coxformula.sampling.design import SamplingDesign
 
 
 def read_formula(
@@ -67,6 +72,7 @@ def read_rows(
     Returns the model frame, and the evaluated variables from which it was built.
     """
     check_terms(formula, design_options)
+    formula, survey = read_survey_of(formula, table)
 
     # Evaluate each variable, and drop the rows that cannot be used.
     rows = EvaluatedRows.for_fit(formula, table, "learn")
@@ -77,6 +83,10 @@ def read_rows(
     data_summary = DataSummary.of(formula, rows)
     design = Design.learn(formula, data_summary, design_options, rows)
     sample = design.sample(rows)
+    if survey is not None:
+        design = replace(design, survey=survey.structure)
+        sample = survey.added_to(sample)
+        _check_psus_hold_subjects(formula, sample)
 
     # Check that the rows of each subject fit together.
     design = design.with_subject_counts(sample, rows)
@@ -100,6 +110,30 @@ def check_terms(formula: BoundFormula, design_options: DesignOptions) -> None:
     """Refuse the special terms and the kinds of censoring that the estimator cannot honour."""
     for term in formula.special_terms():
         check_term(term, design_options.estimator)
+
+
+def read_survey_of(
+    formula: BoundFormula, table: Table
+) -> tuple[BoundFormula, SurveyColumns | None]:
+    """The columns of the formula's survey, if it has one; and the formula with implied weights."""
+    if formula.survey is None:
+        return formula, None
+    subject = formula.roles.get("id")
+    survey = read_survey(formula.survey, table, None if subject is None else subject.columns[0])
+    if formula.survey.weights is None and formula.survey.fpc is not None:
+        weights = add_array(table, "weights", survey.implied_weights(), label="implied by fpc")
+        formula = replace(formula, roles=formula.roles | {"weights": weights})
+    return formula, survey
+
+
+def _check_psus_hold_subjects(formula: BoundFormula, sample: Sample) -> None:
+    if sample.psus is None or sample.subjects is None or is_nested(sample.subjects, sample.psus):
+        return
+    raise DataError(
+        f"The rows of one {formula.roles['id'].label!r} lie in several strata or primary sampling "
+        "units of the survey. Give each subject those in which it was drawn, and an id that no "
+        "other subject has."
+    )
 
 
 def _with_inferred_subjects(
@@ -149,8 +183,8 @@ def _verbatim_columns(design: Design, sample: Sample) -> dict[str, Array]:
 class ModelFrame:
     """What a model is built from: the design, and the rows in use as arrays.
 
-    ``sum_over_partitions`` and ``meats`` reach the rows wherever they are: a subclass runs them
-    over the partitions of a Dask frame.
+    ``sum_over_partitions`` reaches the rows wherever they are: a subclass runs it over the
+    partitions of a Dask frame.
 
     Attributes
     ----------
@@ -198,18 +232,39 @@ class ModelFrame:
         """The sum of ``function(sample, *args)`` over the partitions of the data."""
         return function(self.rows_in_memory(), *args)
 
-    def meats(
-        self, clustered: bool, width: int, scores: Callable[..., Array], *args: object
-    ) -> list[Meat]:
-        """The middle matrices of a sandwich covariance: sums of outer products of scores.
+    def sampling_design(
+        self,
+        cov_type: str,
+        weight_type: str | None,
+        *,
+        use_correction: bool = False,
+        links_frailty_groups: bool = True,
+    ) -> SamplingDesign:
+        """What is independent under a type of covariance. For a resampling, it is what is drawn.
 
-        ``scores(sample, *args)`` has the shape (n_rows, width). If ``clustered``, the scores are
-        first summed within clusters. Two-way clustering gives three matrices: one for each
-        variable, and one for their intersection.
+        A model-based fit has a design too, for the outputs that no model gives a variance.
         """
         sample = self.rows_in_memory()
-        clusters = sample.clusters if clustered else []
-        return meats_of(scores(sample, *args), clusters)
+        if is_design_based(cov_type):
+            subjects = sample.subjects
+            clusters = sample.clusters if self.design.formula.has_named_clusters else []
+        else:
+            subjects = self.subjects.codes
+            clusters = []
+
+        # A sandwich takes the user's clusters as they are. Otherwise all linked rows stay together.
+        links = [*clusters, *self.frailty_groups().values()] if links_frailty_groups else clusters
+        if links and cov_type != "cluster":
+            units = independent_units(
+                links if subjects is None else [*links, subjects], len(sample)
+            )
+            # Crossed frailties link all rows. Their model then allows for that dependence itself.
+            clusters = [units] if units.any() or is_design_based(cov_type) else []
+
+        design = sampling_design(
+            self.design, sample, weight_type, clusters=clusters, subjects=subjects
+        )
+        return design.with_correction() if use_correction else design
 
     def fingerprint(self) -> dict[str, int]:
         """Checksums of the rows in use, which tell whether two models were fitted to the same."""
@@ -311,6 +366,13 @@ class ModelFrame:
             return {}
         return dict(zip(terms, self.rows_in_memory().groups))
 
+    def frailty_groups(self) -> dict[Frailty, Array]:
+        """Each row's group, for each frailty that a group of rows shares."""
+        if not self.design.formula.frailties():
+            return {}
+        group_codes = self.group_codes()
+        return {term: codes for term, codes in group_codes.items() if isinstance(term, Frailty)}
+
     def without_group_terms(self, positions: list[int]) -> ModelFrame:
         """The frame without the terms at these positions of ``formula.group_terms``."""
         formula = self.design.formula
@@ -328,12 +390,16 @@ class ModelFrame:
         sample = replace(sample, groups=[sample.groups[index] for index in remaining])
         return replace(self, design=design, sample=sample)
 
-    def with_cluster_codes(self, expression: Expression, codes: Array | None) -> ModelFrame:
+    def with_cluster_codes(
+        self, expression: Expression, codes: Array | None, *, are_subjects: bool = False
+    ) -> ModelFrame:
         """The frame clustered by a variable that was read already, such as ``id``.
 
         ``codes`` has each row's cluster, shape (n_rows,), or is None if no rows are in memory.
         """
-        formula = replace(self.design.formula, clusters=[expression])
+        formula = replace(
+            self.design.formula, clusters=[expression], clusters_are_subjects=are_subjects
+        )
         sample = None
         if self.sample is not None and codes is not None:
             sample = replace(self.sample, clusters=[codes])
@@ -355,7 +421,7 @@ class ModelFrame:
         extended = source.at(source.positions) if covers_source else fitted_table
         clusters = keyword_expressions("groups", groups, extended)
         check_cluster_count(len(clusters))
-        formula = replace(self.design.formula, clusters=clusters)
+        formula = replace(self.design.formula, clusters=clusters, clusters_are_subjects=False)
 
         with_groups = extended.at(fitted_table.positions)
         columns = [with_groups.column(cluster.columns[0]) for cluster in clusters]

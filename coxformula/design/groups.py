@@ -14,15 +14,23 @@ from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.design import Design, combination_labels
 from coxformula.design.frame import read_rows
 from coxformula.design.options import DataOptions, DesignOptions
+from coxformula.design.sampling import (
+    check_frequencies_of_subjects,
+    note_on_weights,
+    sampling_design,
+    weight_type_in_use,
+)
 from coxformula.design.summary import check_finite_levels
+from coxformula.design.survey import describe_survey
 from coxformula.design.terms.features import Estimator
 from coxformula.exceptions import FormulaError, InferenceWarning
 from coxformula.frames import roles
 from coxformula.frames.column import Column, cross_categories
 from coxformula.frames.levels import LevelCounts, find_levels
 from coxformula.frames.table import Table
-from coxformula.inference.sandwich import few_clusters_warning, require_two_clusters
 from coxformula.risksets.sample import Sample
+from coxformula.sampling.clusters import few_clusters_warning, require_two_clusters
+from coxformula.sampling.design import SamplingDesign
 
 
 @dataclass
@@ -39,19 +47,56 @@ class GroupedSample:
         Each row's group, as a position in ``labels``.
     labels : Index, shape (n_groups,)
         The groups' labels.
+    is_always_robust : bool
+        Whether the estimator has only a robust variance.
     """
 
     design: Design
     sample: Sample
     groups: Array
     labels: pd.Index
+    is_always_robust: bool = False
 
-    def robust_note(self) -> str:
-        """A sentence that says which units the robust variance treats as independent.
+    @property
+    def weight_type(self) -> str | None:
+        """As in R, whole numbers are sampling weights in a variance by row or by subject."""
+        design = self.design
+        is_robust_by_subject = design.has_repeated_events and not design.formula.clusters
+        are_sampled = self.is_always_robust or is_robust_by_subject
+        return weight_type_in_use(design, default="sampling" if are_sampled else "frequency")
+
+    def sampling_design(self) -> SamplingDesign | None:
+        """The design of a robust variance; None if the estimator's usual variance holds."""
+        if not (self.is_always_robust or needs_robust_variance(self.design)):
+            return None
+        sample = self.sample
+        if not sample.clusters:
+            check_frequencies_of_subjects(self.design, sample, sample.subjects)
+        return sampling_design(
+            self.design,
+            sample,
+            self.weight_type,
+            clusters=sample.clusters,
+            subjects=sample.subjects,
+        )
+
+    def notes(self, sampling: SamplingDesign | None) -> list[str]:
+        """Sentences on how the data were read, and on what the variance takes as independent.
 
         Call it only once, since it also warns if there are few clusters.
         """
+        notes = [*self.design.notes(), *note_on_weights(self.design, self.weight_type)]
+        if sampling is not None and needs_robust_variance(self.design):
+            notes.append(self._note_on_variance(sampling))
+        return notes
+
+    def _note_on_variance(self, sampling: SamplingDesign) -> str:
         formula = self.design.formula
+        if formula.survey is not None:
+            return (
+                f"Standard errors are from a survey with {describe_survey(formula.survey)}. It has "
+                f"{sampling.df:,.0f} degrees of freedom."
+            )
         cluster_variables = formula.clusters if formula.clusters else formula.role_expressions("id")
         if not cluster_variables:
             if "start" in formula.roles:
@@ -59,12 +104,23 @@ class GroupedSample:
             return "Standard errors are robust."
 
         label = cluster_variables[0].label
-        n_clusters = int(self.sample.clusters[0].max()) + 1
+        (n_clusters,) = sampling.n_clusters
         require_two_clusters(n_clusters, label)
-        message = few_clusters_warning(n_clusters)
+        message = few_clusters_warning(
+            n_clusters,
+            "To compare groups, use a Cox model with fit(cov_type='jackknife') or "
+            "score_test(method='wild').",
+        )
         if message:
             warn(message, InferenceWarning)
         return f"Standard errors are clustered by {label!r}, with {n_clusters:,} clusters."
+
+
+def needs_robust_variance(design: Design) -> bool:
+    """It does for clusters, a survey, sampling weights, and a subject's repeated events."""
+    has_recurrent_events = design.has_repeated_events and design.states is None
+    is_sampled = design.survey is not None or design.has_sampling_weights
+    return bool(design.formula.clusters) or is_sampled or has_recurrent_events
 
 
 def read_groups(
@@ -80,7 +136,7 @@ def read_groups(
     """
     table = Table(data, data_options.subset)
     bound_formula = bind_formula(formula, table, data_options)
-    check_group_formula(bound_formula, is_test)
+    check_group_formula(bound_formula)
 
     # Without a column of current states, they follow from each subject's earlier rows.
     infers_states = bound_formula.state_options is not None and "state" not in bound_formula.roles
@@ -102,39 +158,20 @@ def read_groups(
     )
     return divide_into_groups(
         design=frame.design,
-        sample=_with_default_clusters(frame.design, frame.rows_in_memory(), is_test),
+        sample=frame.rows_in_memory(),
         columns=variables,
         strata=strata,
         is_test=is_test,
     )
 
 
-def check_group_formula(formula: BoundFormula, is_test: bool) -> None:
+def check_group_formula(formula: BoundFormula) -> None:
     """Refuse the special terms that have no meaning where the right side names groups."""
-    max_clusters = 0 if is_test else 1
-    if formula.offsets or formula.interacted_strata or len(formula.clusters) > max_clusters:
-        refused_cluster = "cluster()" if is_test else "second cluster"
+    if formula.offsets or formula.interacted_strata or len(formula.clusters) > 1:
         raise FormulaError(
             "Here the right side names groups, and takes no offset(), interaction with strata(), "
-            f"or {refused_cluster}. CoxPHModel takes those."
+            "or second cluster. CoxPHModel takes those."
         )
-
-
-def _with_default_clusters(design: Design, sample: Sample, is_test: bool) -> Sample:
-    """The sample clustered by subject or by row, if a robust variance is needed without asking.
-
-    It is needed for recurrent events, and for sampling weights; in a test, only with ``id``.
-    """
-    if sample.clusters or design.states is not None:
-        return sample
-
-    has_subjects = sample.subjects is not None
-    is_robust_for_weights = design.has_fractional_weights and (has_subjects or not is_test)
-    if not design.has_repeated_events and not is_robust_for_weights:
-        return sample
-
-    clusters = np.arange(len(sample)) if sample.subjects is None else sample.subjects
-    return replace(sample, clusters=[clusters])
 
 
 def divide_into_groups(
@@ -161,7 +198,7 @@ def divide_into_groups(
         variables += _uncrossed(strata)
 
     if not variables:
-        sample, groups = sample.aggregate(np.zeros(len(sample), dtype=np.intp), 1)
+        sample, groups = _merged(design, sample, np.zeros(len(sample), dtype=np.intp), 1)
         return GroupedSample(design, sample, groups, pd.Index(["all"]))
 
     combinations = cross_categories(variables)
@@ -169,11 +206,18 @@ def divide_into_groups(
     check_finite_levels(combinations, label, sample.index)
 
     # Equal rows are merged first, so that the remaining steps have few rows to read.
-    sample, codes = sample.aggregate(combinations.values, len(combinations.levels))
+    sample, codes = _merged(design, sample, combinations.values, len(combinations.levels))
     combinations = replace(combinations, values=codes)
     levels = LevelCounts.of(combinations).final_levels(label, keep_unused=False)
     groups = find_levels(levels, combinations.levels)[codes]
     return GroupedSample(design, sample, groups, combination_labels(levels, names))
+
+
+def _merged(design: Design, sample: Sample, groups: Array, n_groups: int) -> tuple[Sample, Array]:
+    """See ``Sample.aggregate``. A robust variance needs each row by itself."""
+    if needs_robust_variance(design):
+        return sample, groups
+    return sample.aggregate(groups, n_groups)
 
 
 def _uncrossed(combinations: Column) -> list[Column]:

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 from coxformula.common.messages import check_choice
 from coxformula.common.types import KeywordColumns, Values
+from coxformula.design.survey import SurveyDesign
 from coxformula.design.terms.features import Estimator
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL, check_time_tol
+from coxformula.sampling.choice import WEIGHT_TYPES
 from coxformula.storage import storable
 
 
@@ -53,6 +55,9 @@ class DataOptions:
         The right side of a formula for the cure fraction.
     allows_negative_times : bool
         Whether a time may be negative.
+    weight_type : {"frequency", "sampling"} or None
+    survey : SurveyDesign or None
+        Its weights join the ``keyword_columns``.
     """
 
     keyword_columns: KeywordColumns
@@ -63,6 +68,8 @@ class DataOptions:
     state_options: StateOptions | None = None
     cure: str | None = None
     allows_negative_times: bool = False
+    weight_type: str | None = None
+    survey: SurveyDesign | None = None
 
     def __post_init__(self) -> None:
         self.keyword_columns = {
@@ -72,6 +79,24 @@ class DataOptions:
         self.missing = check_choice("missing", self.missing, ("drop", "raise", "none"))
         if self.missing == "none":  # statsmodels skips the check, which would give NaN estimates
             self.missing = "raise"
+
+        if self.weight_type is not None:
+            self.weight_type = check_choice("weight_type", self.weight_type, WEIGHT_TYPES)
+        if self.survey is not None:
+            self._take_weights_from(self.survey)
+        elif self.weight_type is not None and "weights" not in self.keyword_columns:
+            raise ValueError("weight_type has no effect without weights=.")
+
+    def _take_weights_from(self, survey: SurveyDesign) -> None:
+        if not isinstance(survey, SurveyDesign):
+            raise TypeError(f"survey must be a SurveyDesign; got {type(survey).__name__}.")
+        if "weights" in self.keyword_columns:
+            raise ValueError("Under survey=, give the weights once, as SurveyDesign(weights=...).")
+        if self.weight_type == "frequency":
+            raise ValueError("A survey's weights are sampling weights. Leave out weight_type.")
+        self.weight_type = "sampling"
+        if survey.weights is not None:
+            self.keyword_columns = {**self.keyword_columns, "weights": survey.weights}
 
 
 @dataclass(frozen=True, kw_only=True)

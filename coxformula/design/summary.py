@@ -169,6 +169,12 @@ class DataSummary:
         if self.n_rows == 0:
             raise DataError(f"No rows are left to analyse. {self.describe_dropped_rows()}")
 
+        if self.fractional_weights and formula.weight_type == "frequency":
+            raise DataError(
+                f"Frequency weights count subjects, and {formula.roles['weights'].label!r} has "
+                "values that are not whole numbers. Round them, or pass weight_type='sampling'."
+            )
+
         numbers_as_text = self._check_text_covariates(formula, rows)
         for name, counts in self.texts.items():
             if name not in numbers_as_text and not _is_cleaned_in_formula(name, formula):

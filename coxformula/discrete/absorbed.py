@@ -31,8 +31,7 @@ from coxformula.inference.group_design import (
     GroupDesign,
     signs_of_drift,
 )
-from coxformula.inference.likelihood import Derivatives, Likelihood, Meat, OutOfRange
-from coxformula.inference.sandwich import meats_of
+from coxformula.inference.likelihood import Derivatives, Likelihood, OutOfRange
 from coxformula.numerics.arrays import LastResult
 from coxformula.numerics.linalg import redundant_columns
 from coxformula.postestimation.group_effects import GroupEffects
@@ -269,10 +268,6 @@ class AbsorbedLikelihood(Likelihood):
         scores = self._given_effects(solution.effects).score_rows(params)
         scores -= solution.residuals[:, None] * (self.dummies @ solution.minus_du_dbeta)
         return scores
-
-    def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        clusters = self.inner.sample.clusters if clustered else []
-        return meats_of(self.score_rows(params), clusters)
 
     # The effects, by term
 

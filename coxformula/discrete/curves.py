@@ -40,6 +40,7 @@ from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.histories import follow_up_bounds
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.rowwise.frailty import FrailtyDistribution, MassPoints
+from coxformula.sampling.choice import is_design_based
 from coxformula.storage import storable
 
 # From a point like `PeriodPredictor.point` to eta, shape (n_rows, n_periods).
@@ -401,6 +402,7 @@ class PeriodPredictor:
             risk_set_mean=np.nan_to_num(minus_gradient, copy=False, posinf=0, neginf=0),
             cov=block_diag(self.estimate.cov, 1),
             last_time=ends,
+            caveat=self._caveat_on_effects(),
         )
         is_incomplete = np.isnan(log_jumps[:, 0])
         return StepCurves(
@@ -412,4 +414,13 @@ class PeriodPredictor:
             counts=None,
             title=_TITLE,
             notes=list(self.notes),
+        )
+
+    def _caveat_on_effects(self) -> str | None:
+        if self.group_effects is None or not is_design_based(self.estimate.cov_type):
+            return None
+        return (
+            "These standard errors are approximate, because the absorbed effects keep the model's "
+            "standard errors, which leave out any clusters or survey design. Use C() in place of "
+            "absorb()."
         )

@@ -5,6 +5,7 @@ This module chooses the periods and gives the warnings. ``curves`` does the arit
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -42,7 +43,10 @@ class DiscreteHazard(RowwiseHazard):
         likelihood = self.specification.likelihood
         assert isinstance(likelihood, AbsorbedLikelihood)
         labels = [term.label for term in self.design.formula.group_terms]
-        return likelihood.group_effects(self.estimate.params, labels)
+        effects = likelihood.group_effects(self.estimate.params, labels)
+        weight = self.typical_weight()
+        variances = {label: weight * values for label, values in effects.error_variances.items()}
+        return replace(effects, error_variances=variances)
 
     @cached_property
     def predictor(self) -> PeriodPredictor:

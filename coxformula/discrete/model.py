@@ -8,6 +8,7 @@ from coxformula.base.model import FormulaOnlyModel
 from coxformula.common.messages import check_choice
 from coxformula.common.types import Data, Values
 from coxformula.design.options import DataOptions, DesignOptions
+from coxformula.design.survey import SurveyDesign
 from coxformula.design.terms.features import Estimator
 from coxformula.discrete.baseline import build_baseline
 from coxformula.discrete.results import DiscreteTimeResults
@@ -42,6 +43,8 @@ class DiscreteTimeModel(FormulaOnlyModel[DiscreteTimeResults]):
         link: str = "cloglog",
         baseline: str | Sequence[int] | None = None,
         weights: Values = None,
+        weight_type: str | None = None,
+        survey: SurveyDesign | None = None,
         id: Values = None,
         missing: str = "drop",
         eval_env: object = 0,
@@ -59,7 +62,7 @@ class DiscreteTimeModel(FormulaOnlyModel[DiscreteTimeResults]):
         baseline : list of int or str, optional
             By default a level for each period. Or the periods after which the level changes; or
             terms in ``t``, such as ``"log(t)"``.
-        subset, drop_cols, weights, id, missing, eval_env : optional
+        subset, drop_cols, weights, weight_type, survey, id, missing, eval_env : optional
             As in `CoxPHModel.from_formula`.
 
         Returns
@@ -68,7 +71,12 @@ class DiscreteTimeModel(FormulaOnlyModel[DiscreteTimeResults]):
         """
         link = check_choice("link", link, RATIO_OF_LINK)
         data_options = DataOptions(
-            {"weights": weights, "id": id}, subset, missing, eval_env=eval_env
+            {"weights": weights, "id": id},
+            subset,
+            missing,
+            eval_env=eval_env,
+            weight_type=weight_type,
+            survey=survey,
         )
         design_options = DesignOptions(
             estimator=Estimator.DISCRETE_TIME, is_discrete_time=True, drop_cols=drop_cols

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from coxformula.base.nesting import Predictors, contains_predictors
-from coxformula.base.specification import Influence, Specification
+from coxformula.base.specification import BaselineJumps, Specification
 from coxformula.common.limits import check_size
+from coxformula.common.types import Array
+from coxformula.curves.influence import FitInfluence
 from coxformula.design.frame import ModelFrame
 from coxformula.discrete.absorbed import AbsorbedLikelihood
 from coxformula.discrete.baseline import PeriodBaseline
@@ -96,8 +98,11 @@ class PeriodSpecification(RowwiseSpecification):
         )
         return LongLogitLikelihood
 
-    def influence(self, estimate: Estimate) -> Influence | None:
+    def influence(self, estimate: Estimate) -> FitInfluence | None:
         return None if self.has_absorbed_effects else super().influence(estimate)
+
+    def baseline_jumps(self, params: Array) -> list[BaselineJumps] | None:
+        return None if self.has_absorbed_effects else []
 
     # What is doubtful in a fit
 

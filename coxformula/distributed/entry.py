@@ -41,7 +41,7 @@ def read_grouped_data(
 
     design_options = DesignOptions(needs_events=is_test, is_grouping_formula=True)
     frame = read_partitions(formula, data, data_options, design_options)
-    check_group_formula(frame.design.formula, is_test)
+    check_group_formula(frame.design.formula)
     return tally_groups(frame, is_test)
 
 

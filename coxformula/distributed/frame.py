@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 from dask.delayed import Delayed
 
-from coxformula.common.types import Array, Data, Sum, Values
+from coxformula.common.types import Data, Sum, Values
 from coxformula.design.binding import bind_formula, check_cluster_count
 from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.design import Design
@@ -30,14 +30,15 @@ from coxformula.design.rows import EvaluatedRows
 from coxformula.design.subjects import warn_of_missing_start
 from coxformula.design.summary import DataSummary, merge_counts
 from coxformula.distributed.dask_internals import empty_like
-from coxformula.distributed.shuffles import cluster_meat, panel_evidence, with_subject_counts
+from coxformula.distributed.sampling import PartitionedSample
+from coxformula.distributed.shuffles import panel_evidence, with_subject_counts
 from coxformula.distributed.tasks import Job, add_up, fitted_rows, for_each
 from coxformula.exceptions import DataError
 from coxformula.formula.evaluation import PendingTransform, remember_order
 from coxformula.frames.table import Table
-from coxformula.inference.likelihood import Meat
 from coxformula.risksets.fingerprint import fingerprint
 from coxformula.risksets.sample import Sample
+from coxformula.sampling.design import SamplingDesign
 
 
 @dataclass(eq=False)
@@ -70,28 +71,24 @@ class PartitionedFrame(ModelFrame):
             )
         return total.value
 
-    def meats(
+    def sampling_design(
         self,
-        clustered: bool,
-        width: int,
-        scores: Callable[..., Array],
-        *args: object,
-    ) -> list[Meat]:
-        """The meats of ``scores(sample, *args)``, which has ``width`` columns."""
-        job = Job(scores, args)
-        if not clustered:
-            return [self.sum_over_partitions(_meat_of_rows, job)]
-
-        clusters = self.design.formula.clusters
-        if len(clusters) == 2:
-            first, second = clusters
-            clusterings = [[first], [second], [first, second]]
-        else:
-            clusterings = [[clusters[0]]]
-        return [
-            cluster_meat(self.design, self.partitions, clustering, scores=job, n_params=width)
-            for clustering in clusterings
-        ]
+        cov_type: str,
+        weight_type: str | None,
+        *,
+        use_correction: bool = False,
+        links_frailty_groups: bool = True,
+    ) -> SamplingDesign:
+        has_frequency_weights = weight_type == "frequency"
+        repeats_subjects = has_frequency_weights and self.design.formula.clusters_are_subjects
+        if cov_type not in ("robust", "cluster") or repeats_subjects:
+            self.rows_in_memory()  # raises
+        return PartitionedSample(
+            self,
+            is_clustered=cov_type == "cluster",
+            has_frequency_weights=has_frequency_weights,
+            use_correction=use_correction,
+        )
 
     def rows_in_memory(self) -> Sample:
         raise NotImplementedError(
@@ -119,7 +116,7 @@ class PartitionedFrame(ModelFrame):
         _require_column_names("groups", groups)
         clusters = keyword_expressions("groups", groups, Table(empty_like(self.dask_frame)))
         check_cluster_count(len(clusters))
-        formula = replace(self.design.formula, clusters=clusters)
+        formula = replace(self.design.formula, clusters=clusters, clusters_are_subjects=False)
 
         only_clusters = BoundFormula(text=None, response_label="", roles={}, clusters=clusters)
         cluster_labels = _used_columns(self.dask_frame, only_clusters)
@@ -173,10 +170,6 @@ def _rows_in_use(partition: pd.DataFrame, design: Design) -> pd.DataFrame:
     return partition if positions is None else partition.iloc[positions]
 
 
-def _meat_of_rows(sample: Sample, scores: Job) -> Meat:
-    return Meat.of(scores.run(sample))
-
-
 def _fingerprint_in_a_list(sample: Sample) -> list[dict[str, int]]:
     """The sample's fingerprint, in a list so that adding up the partitions collects them all."""
     return [fingerprint(sample)]
@@ -227,6 +220,8 @@ def _refuse_terms_that_need_memory(formula: BoundFormula) -> None:
     labels.extend(formula.tvc_terms)
     if formula.cure_terms is not None:
         labels.append("cure=")
+    if formula.survey is not None:
+        labels.append("survey=")
     if formula.state_options is not None and "id" in formula.roles:
         labels.append("With causes, id=")
     if labels:

@@ -21,10 +21,10 @@ from coxformula.design.rows import EvaluatedRows
 from coxformula.design.summary import check_finite_levels
 from coxformula.distributed.tasks import Job, add_up, fitted_rows, for_each
 from coxformula.formula.expression import Expression
-from coxformula.inference.likelihood import Meat
-from coxformula.inference.sandwich import cluster_totals, intersection
 from coxformula.risksets.continuation import Continuation, PanelEvidence, Verdict, ending_codes
 from coxformula.risksets.histories import Histories
+from coxformula.sampling.clusters import intersection
+from coxformula.sampling.design import group_totals
 
 # The columns of a frame of spells: a row's subject, its times, and how it ends (see endings_of).
 _NO_SPELLS = pd.DataFrame(
@@ -46,15 +46,26 @@ def _key_columns(frame: pd.DataFrame) -> list[str]:
 # Clustered covariances
 
 
-def cluster_meat(
+@dataclass
+class SumOfSquares:
+    """The sum of the outer products of some units' scores. Sums over different units add up."""
+
+    matrix: Array  # (n_params, n_params)
+    n_units: int
+
+    def __add__(self, other: SumOfSquares) -> SumOfSquares:
+        return SumOfSquares(self.matrix + other.matrix, self.n_units + other.n_units)
+
+
+def cluster_sum_of_squares(
     design: Design,
     partitions: list[Delayed],
     clusters: list[Expression],
     *,
     scores: Job,
     n_params: int,
-) -> Meat:
-    """The meat for one dimension of clusters, or for the intersection of two.
+) -> SumOfSquares:
+    """The sum over the clusters of one way of clustering, or over the cells of two.
 
     ``scores`` gives a sample's scores, of shape (n_rows, n_params).
     """
@@ -62,7 +73,7 @@ def cluster_meat(
     empty = _score_frame(no_keys, np.zeros((0, n_params)))
     partial_totals = for_each(partitions, _totals_by_cluster, design, clusters, scores, empty)
     whole_clusters = _shuffle_by_key(partial_totals, empty)
-    return add_up(for_each(whole_clusters, _meat_of_whole_clusters))
+    return add_up(for_each(whole_clusters, _sum_over_whole_clusters))
 
 
 def _score_frame(keys: Array, totals: Array) -> pd.DataFrame:
@@ -89,13 +100,14 @@ def _totals_by_cluster(
     example_rows = one_row_of_each(combined_codes)
     combined_keys = np.hstack([keys[codes[example_rows]] for codes, keys in dimensions])
 
-    totals = cluster_totals(scores.run(design.sample(rows, with_clusters=False)), combined_codes)
+    totals = group_totals(scores.run(design.sample(rows, with_clusters=False)), combined_codes)
     return _score_frame(combined_keys, totals)
 
 
-def _meat_of_whole_clusters(partial_totals: pd.DataFrame) -> Meat:
+def _sum_over_whole_clusters(partial_totals: pd.DataFrame) -> SumOfSquares:
     totals = partial_totals.groupby(_key_columns(partial_totals), sort=False).sum()
-    return Meat.of(totals.to_numpy(dtype=float))
+    scores = totals.to_numpy(dtype=float)
+    return SumOfSquares(scores.T @ scores, len(scores))
 
 
 def one_row_of_each(codes: Array) -> Array:

@@ -14,7 +14,7 @@ import pandas as pd
 from coxformula.common.limits import check_size, limits
 from coxformula.common.types import Array
 from coxformula.design.design import Design
-from coxformula.design.groups import GroupedSample, divide_into_groups
+from coxformula.design.groups import GroupedSample, divide_into_groups, needs_robust_variance
 from coxformula.distributed.frame import PartitionedFrame
 from coxformula.distributed.shuffles import one_row_of_each
 from coxformula.distributed.tasks import add_up, fitted_rows, for_each
@@ -28,7 +28,7 @@ from coxformula.risksets.sample import Sample
 def tally_groups(frame: PartitionedFrame, is_test: bool) -> GroupedSample:
     """The frame's distinct rows as a weighted sample, with their groups."""
     design = frame.design
-    _check_tally_suffices(design, is_test)
+    _check_tally_suffices(design)
     tally: _Tally = add_up(
         for_each(frame.partitions, _tally_partition, design, limits.risk_set_cells)
     )
@@ -54,11 +54,10 @@ def tally_groups(frame: PartitionedFrame, is_test: bool) -> GroupedSample:
     return divide_into_groups(design, sample, group_columns, strata, is_test)
 
 
-def _check_tally_suffices(design: Design, is_test: bool) -> None:
+def _check_tally_suffices(design: Design) -> None:
     """Refuse what needs the rows one by one, or has no single value in a row."""
     formula = design.formula
-    has_robust_curves = design.has_fractional_weights and not is_test
-    if formula.clusters or "id" in formula.roles or has_robust_curves:
+    if "id" in formula.roles or needs_robust_variance(design):
         raise NotImplementedError(
             "With subjects or robust standard errors, this needs the data in memory. Call "
             ".compute() on the frame."

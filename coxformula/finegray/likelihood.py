@@ -48,12 +48,11 @@ from coxformula.finegray.risk_sets import (
     bound_on_order_of_ties,
     incidence_without_covariates,
 )
-from coxformula.inference.likelihood import Meat
-from coxformula.inference.sandwich import meats_of
-from coxformula.numerics.arrays import bin_sums, gram, scale_rows
+from coxformula.numerics.arrays import bin_sums, scale_rows
 from coxformula.risksets.censoring import CensoringDistribution
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import event_risk_sets
+from coxformula.sampling.design import Meat, SamplingDesign
 
 TIED_CENSORING = ("together", "after")
 
@@ -67,14 +66,11 @@ class FineGrayLikelihood(CoxLikelihood):
         Its ``event`` marks the cause of interest.
     censoring : CensoringDistribution
         The estimate of G.
-    has_frequency_weights : bool
-        Whether a weight stands for that many subjects.
     """
 
     def __init__(self, sample: Sample, ties: str, design: Design, tied_censoring: str) -> None:
         time_tol = design.formula.time_tol
         self.sample = sample
-        self.has_frequency_weights = not design.has_fractional_weights
         self.censoring = CensoringDistribution(
             sample, time_tol, events_first=tied_censoring == "after"
         )
@@ -107,6 +103,7 @@ class FineGrayLikelihood(CoxLikelihood):
             q = (sum of w r x / G(T-)) (sum of G(t-) dH) - (sum of w r / G(T-)) (sum of G(t-) m dH).
         """
         denominators = self.denominators(params)
+        exact = self.censoring.events_first
         q = np.zeros((len(self.censoring.grid), len(params)))
 
         # One band serves all times, unless coefficients vary with time or risk scores are extreme.
@@ -117,49 +114,71 @@ class FineGrayLikelihood(CoxLikelihood):
                 hazard = hazard * band_weights
                 mean_times_hazard = scale_rows(mean_times_hazard, band_weights.astype(float))
 
-            s0 = self._sum_over_earlier_competing(risk_scores)
-            s1 = self._sum_over_earlier_competing(risk_scores, self.rows.exog)
-            term = s1 * self._sum_over_later_times(hazard[:, None] * self.rows.time_factors())
-            term -= s0[:, None] * self._sum_over_later_times(mean_times_hazard)
+            s0 = self._sum_over_earlier_competing(risk_scores, exact=exact)
+            s1 = self._sum_over_earlier_competing(risk_scores, self.rows.exog, exact=exact)
+            hazard_by_column = hazard[:, None] * self.rows.time_factors()
+            term = s1 * self._sum_over_later_times(hazard_by_column, exact=exact)
+            term -= s0[:, None] * self._sum_over_later_times(mean_times_hazard, exact=exact)
             q += term
         return q
 
-    def _sum_over_earlier_competing(self, risk_scores: Array, exog: Array | None = None) -> Array:
-        """For each time of G's grid, the sum of w r / G(T-), or of that times x, in its cell."""
+    def derivative_through_censoring(self, params: Array, losses: Array) -> Array:
+        """q(u) of some estimates that lose so much for each unit of S0 at each event time.
+
+        ``losses`` has the shape (n_times, n_estimates), and q (n_censoring_times, n_estimates).
+        """
+        q = np.zeros((len(self.censoring.grid), losses.shape[1]))
+        for band_weights, risk_scores in self.rows.risk_scores(params).blocks:
+            in_band = losses if band_weights is None else losses * band_weights[:, None]
+            later = self._sum_over_later_times(in_band, exact=True)
+            q += scale_rows(later, self.sum_over_competing_so_far(risk_scores))
+        return q
+
+    def sum_over_competing_so_far(self, risk_scores: Array) -> Array:
+        """For each time of G's grid, the sum of w r / G(T-) over its cell's competing events."""
+        return self._sum_over_earlier_competing(risk_scores, exact=True)
+
+    def _sum_over_earlier_competing(
+        self, risk_scores: Array, exog: Array | None = None, *, exact: bool
+    ) -> Array:
+        """For each time of G's grid, the sum of w r / G(T-), or of that times x, in its cell.
+
+        For the ``exact`` derivative the time's own events count as earlier. In cmprsk they do not.
+        """
         censoring = self.censoring
         at_each_time = bin_sums(
             self.rows.in_working_order(censoring.exit_index),
             len(censoring.grid),
-            risk_scores * self._weighted_sets.inverse_survival,
+            risk_scores * self.weighted_sets.inverse_survival,
             exog,
         )
         running_sums = censoring.grid.segments.accumulate(at_each_time)
-        return running_sums if censoring.events_first else running_sums - at_each_time
+        return running_sums if exact else running_sums - at_each_time
 
-    def _sum_over_later_times(self, values: Array) -> Array:
+    def _sum_over_later_times(self, values: Array, *, exact: bool) -> Array:
         """For each time of G's grid, the sum of G(t-) times ``values`` over the later event times.
 
         ``values`` has a row for each event time.
         """
         censoring = self.censoring
-        sets = self._weighted_sets
+        sets = self.weighted_sets
         stratum, group = np.divmod(censoring.grid.segments.codes, censoring.n_groups)
         first_later_time = sets.grid.count_until(
             censoring.grid.stratum_times,
             stratum,
-            strict=not censoring.events_first,
+            strict=not exact,
         )
         has_later_time = first_later_time < sets.grid.segments.bounds[stratum + 1]
         positions = np.where(has_later_time, group * len(sets.grid) + first_later_time, -1)
 
-        if censoring.events_first:
+        if exact:
             return sets.tail_sums(values).take(positions, axis=0)
         # As in cmprsk, each censoring group takes the hazard increments of its own events alone.
         return sets.tail_sums(values, self._event_proportions()).take(positions, axis=0)
 
     def _event_proportions(self) -> Array:
         """Each censoring group's proportion of the events at each time: (n_groups, n_times)."""
-        sets = self._weighted_sets
+        sets = self.weighted_sets
         n_groups, n_times = sets.censoring_survival.shape
         bins = sets.censoring_groups * n_times + np.maximum(sets.exit - 1, 0)
         event_weights = self.rows.in_working_order(self.censoring.weights * self.sample.event)
@@ -167,19 +186,13 @@ class FineGrayLikelihood(CoxLikelihood):
         return n_events / n_events.sum(axis=0)
 
     @property
-    def _weighted_sets(self) -> SubdistributionSets:
+    def weighted_sets(self) -> SubdistributionSets:
         """The risk sets, with their rows in the order of ``rows``."""
         return cast(SubdistributionSets, self.rows.sets)
 
-    def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        influence = self.score_rows(params)
-        if clustered:
-            return meats_of(influence, self.sample.clusters)
-        weights = self.sample.weights
-        if self.has_frequency_weights and weights is not None:
-            # A row stands for w subjects, each with 1 / w of its influence.
-            return [Meat(gram(influence, 1 / weights), n_clusters=int(weights.sum()))]
-        return [Meat.of(influence)]
+    def meat(self, params: Array, sampling: SamplingDesign) -> Meat:
+        """From the whole influence, of which Cox's score residuals are only a part."""
+        return sampling.meat(self.score_rows(params))
 
 
 def effect_of_tied_censoring(

@@ -8,6 +8,7 @@ from coxformula.base.model import FormulaOnlyModel
 from coxformula.common.types import Data, Values
 from coxformula.design.frame import read_formula
 from coxformula.design.options import DataOptions, DesignOptions, StateOptions
+from coxformula.design.survey import SurveyDesign
 from coxformula.design.terms.features import Estimator
 from coxformula.finegray.results import FineGrayResults
 from coxformula.finegray.specification import FineGraySpecification
@@ -44,6 +45,8 @@ class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
         tied_censoring: str | None = None,
         id: Values = None,
         weights: Values = None,
+        weight_type: str | None = None,
+        survey: SurveyDesign | None = None,
         ties: str = "breslow",
         missing: str = "drop",
         time_tol: float = DEFAULT_TIME_TOL,
@@ -69,7 +72,9 @@ class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
         id : str or array_like, optional
             Needed where a subject has several rows. Its last covariates then hold on after a
             competing event.
-        subset, drop_cols, weights, ties, missing, time_tol, eval_env : optional
+        subset, drop_cols : optional
+            As in `CoxPHModel.from_formula`.
+        weights, weight_type, survey, ties, missing, time_tol, eval_env : optional
             As in `CoxPHModel.from_formula`.
 
         Returns
@@ -82,6 +87,8 @@ class FineGrayModel(FormulaOnlyModel[FineGrayResults]):
             missing=missing,
             time_tol=time_tol,
             eval_env=eval_env,
+            weight_type=weight_type,
+            survey=survey,
             state_options=StateOptions(censored, absorbing="all"),
         )
         design_options = DesignOptions(

@@ -35,7 +35,7 @@ class FineGrayResults(CoxPHResults):
 
     @cached_property
     def _hazard(self) -> SubdistributionHazard:
-        return SubdistributionHazard(self._spec, self._estimate, self._retained)
+        return SubdistributionHazard(self._spec, self._estimate, self._retained, self._fitted_rows)
 
     def _summary_parts(self, alpha: float) -> SummaryParts:
         design = self._spec.design
@@ -70,7 +70,8 @@ class FineGrayResults(CoxPHResults):
             One for each row, with the cause as its only state. Separate fits for all causes can
             give probabilities that sum to more than 1.
         """
-        return StateCurves(self._hazard.cumulative_incidence(self._hazard.rows_of(newdata)))
+        curves = self._hazard.cumulative_incidence(self._hazard.rows_of(newdata))
+        return StateCurves(curves, self.df_inference)
 
     def adjusted_incidence(
         self,
@@ -88,6 +89,5 @@ class FineGrayResults(CoxPHResults):
         -------
         StateCurves
         """
-        return StateCurves(
-            IncidenceFromSurvival(self._standardized_curves(by, data), self._hazard.states)
-        )
+        curves = IncidenceFromSurvival(self._standardized_curves(by, data), self._hazard.states)
+        return StateCurves(curves, self.df_inference)

@@ -10,11 +10,13 @@ import numpy as np
 
 from coxformula.common.limits import check_size
 from coxformula.common.messages import check_choice, format_values, warn
+from coxformula.common.types import Array
 from coxformula.cox.specification import CoxSpecification, tie_method
 from coxformula.design.frame import ModelFrame
 from coxformula.design.pitfalls import columns_determined_by_time
 from coxformula.design.states import cause_code
 from coxformula.exceptions import FormulaWarning, InferenceWarning
+from coxformula.finegray.influence import FineGrayBaselineInfluence
 from coxformula.finegray.likelihood import (
     TIED_CENSORING,
     FineGrayLikelihood,
@@ -62,13 +64,14 @@ class FineGraySpecification(CoxSpecification):
     def build_likelihood(self) -> FineGrayLikelihood:
         return FineGrayLikelihood(self.sample, self.ties, self.design, self.tied_censoring)
 
+    def baseline_influence(self, params: Array) -> FineGrayBaselineInfluence:
+        return FineGrayBaselineInfluence(self.likelihood, params)
+
     def with_firth(self) -> NoReturn:
         raise NotImplementedError("firth=True is for CoxPHModel.")
 
-    def check_covariance(self, cov_type: str) -> None:
-        # Without id= each row is a subject here, so robust standard errors need no warning.
-        if cov_type != "robust":
-            super().check_covariance(cov_type)
+    def _warn_of_rows_as_units(self, cov_type: str) -> None:
+        """Without id= each row is a subject here, and ``check_histories`` has asked for that."""
 
     # Checks of the data, which are made once, when the model is built
 

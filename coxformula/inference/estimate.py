@@ -3,18 +3,38 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 from statsmodels.stats.multitest import multipletests
 
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.exceptions import InferenceWarning
 from coxformula.numerics.arrays import quadratic_forms
+from coxformula.sampling.choice import is_design_based
 from coxformula.storage import Saved, storable
+
+
+@storable("refits")
+@dataclass(eq=False)
+class Refits:
+    """The fits to the replicates of a jackknife, a bootstrap or a survey.
+
+    Attributes
+    ----------
+    changes : ndarray, shape (n_replicates, n_params)
+        Each refit's working parameters, less the estimate.
+    random_state, is_usable : optional
+        For a bootstrap, as in ``sampling.replicates.Bootstrap``.
+    """
+
+    changes: Array
+    random_state: Mapping[str, Any] | None = None
+    is_usable: Array | None = None
 
 
 @storable("estimate")
@@ -51,6 +71,12 @@ class Estimate:
         The number of absorbed effects and variances that were estimated beside ``params``.
     infinite_effects : dict
         By the label of each absorbed term that has some: the sign of each level's divergence.
+    weight_type : {"frequency", "sampling"} or None
+        What the weights mean, if there are any.
+    df_inference : float
+        The degrees of freedom of t for intervals and tests; infinite for the normal distribution.
+    refits : Refits or None
+        Present if ``cov`` comes from them.
     """
 
     params: Array
@@ -71,6 +97,9 @@ class Estimate:
     variances: Array = field(default_factory=lambda: np.zeros(0))
     n_nuisance: int = 0
     infinite_effects: dict[str, Array] = field(default_factory=dict)
+    weight_type: str | None = None
+    df_inference: float = np.inf
+    refits: Refits | None = None
 
     @property
     def converged(self) -> bool:
@@ -85,6 +114,16 @@ class Estimate:
     def is_one_transition_of_shared_fit(self) -> bool:
         """Whether other transitions helped to estimate these, which are then no maximum either."""
         return bool(self.settings.get("is_part"))
+
+    @property
+    def has_pseudolikelihood(self) -> bool:
+        """Whether ``llf`` grows with the scale of sampling weights, unlike the covariance."""
+        return self.weight_type == "sampling" and is_design_based(self.cov_type)
+
+    @property
+    def corrects_for_few_units(self) -> bool:
+        """Whether a variance from influence values gets G / (G - 1), as a jackknife's has."""
+        return self.use_correction or self.cov_type == "jackknife"
 
     def reported_params(self) -> Array:
         return np.asarray(self.to_reported @ self.params)
@@ -191,6 +230,49 @@ class BoundaryTest(ChiSquaredTest):
             return 1.0
         tails = [math.comb(self.df, k) * chdtrc(k, self.statistic) for k in range(1, self.df + 1)]
         return float(sum(tails) / 2**self.df)
+
+
+@storable("f test")
+@dataclass(frozen=True, repr=False)
+class FTest(ChiSquaredTest):
+    """A chi-squared statistic whose covariance has only ``df_inference`` degrees of freedom.
+
+    Its p-value is that of F = statistic / df, on `df_denom` degrees of freedom.
+    """
+
+    df_inference: float
+
+    @property
+    def df_denom(self) -> float:
+        """Each constraint after the first costs one, as in Hotelling's test."""
+        return self.df_inference - self.df + 1
+
+    @property
+    def pvalue(self) -> float:
+        if self.df > 0 and self.df_denom > 0:
+            return float(fdtrc(self.df, self.df_denom, self.statistic / self.df))
+        return float("nan")
+
+    def __repr__(self) -> str:
+        degrees = f"F on {self.df} and {self.df_denom:g} df"
+        return f"<{self.name}: chi2={self.statistic:.6g}, p={self.pvalue:.4g} from {degrees}>"
+
+
+@storable("bootstrap test")
+@dataclass(frozen=True, repr=False)
+class BootstrapTest(ChiSquaredTest):
+    """A test whose p-value is from ``reps`` draws of a bootstrap."""
+
+    bootstrap_pvalue: float
+    reps: int
+
+    @property
+    def pvalue(self) -> float:
+        return self.bootstrap_pvalue
+
+    def __repr__(self) -> str:
+        result = f"chi2={self.statistic:.6g}, df={self.df}, p={self.pvalue:.4g}"
+        return f"<{self.name}: {result} from {self.reps:,} draws>"
 
 
 def adjusted_pvalues(pvalues: Array, method: str) -> Array:

@@ -15,8 +15,9 @@ from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood
 from coxformula.inference.newton import DEFAULT_TOL, Maximum, maximize
 from coxformula.inference.optimizers import METHODS, checked_options, maximize_with
-from coxformula.inference.sandwich import CovarianceChoice, combine_meats, is_robust
 from coxformula.numerics.linalg import inverse_information
+from coxformula.sampling.choice import CovarianceChoice
+from coxformula.sampling.design import SamplingDesign, df_of
 
 _FLAT_VARIANCE = 1e6  # of a linear predictor; past it, the likelihood counts as flat
 
@@ -99,13 +100,13 @@ def fit_likelihood(
     start: Array,
     solver: Solver,
     covariance: CovarianceChoice,
-    cluster_labels: list[str],
+    sampling: SamplingDesign | None,
     subsample_fit: Maximum | None = None,
 ) -> Estimate:
     """Maximise the likelihood, and find the covariance of the chosen type.
 
     Given a ``subsample_fit``, the search goes on from there, and not from ``start``.
-    A bootstrap is left to the caller: ``cov`` is then the model-based covariance.
+    The covariance is the sandwich under ``sampling``, or without that the model-based one.
     """
     if subsample_fit is None:
         maximum = solver.run(likelihood, start)
@@ -125,8 +126,9 @@ def fit_likelihood(
     n_clusters: list[int] = []
     if covariance.cov_type == "adjusted":
         cov = naive_cov + likelihood.variance_adjustment(maximum.params)
-    elif is_robust(covariance.cov_type):
-        cov, n_clusters = _sandwich(maximum, naive_cov, covariance, cluster_labels)
+    elif sampling is not None:
+        meat, n_clusters = likelihood.meat(maximum.params, sampling)
+        cov = _sandwich(maximum, naive_cov, meat)
 
     return Estimate(
         params=maximum.params,
@@ -152,6 +154,7 @@ def fit_likelihood(
         settings={"optimizer": solver.method, "maxiter": int(solver.maxiter)},
         variances=likelihood.variances,
         n_nuisance=likelihood.n_nuisance,
+        df_inference=df_of(sampling),
     )
 
 
@@ -165,25 +168,13 @@ def _with_subsample_steps(maximum: Maximum, subsample_fit: Maximum) -> Maximum:
     )
 
 
-def _sandwich(
-    maximum: Maximum,
-    naive_cov: Array,
-    covariance: CovarianceChoice,
-    cluster_labels: list[str],
-) -> tuple[Array, list[int]]:
-    """The robust covariance, and the number of clusters in each dimension if it is clustered."""
-    is_clustered = covariance.cov_type == "cluster"
-    meats = maximum.likelihood.meats(maximum.params, is_clustered)
-    meat = combine_meats(meats, covariance.use_correction, cluster_labels)
+def _sandwich(maximum: Maximum, naive_cov: Array, meat: Array) -> Array:
+    """I^-1 M I^-1, for the information I and the covariance M of the score."""
     cov = naive_cov @ meat @ naive_cov
     cov = (cov + cov.T) / 2
-
     if maximum.divergence_direction.any():  # the scores vanish there, and the sandwich with them
         cov += _variance_of_flat_directions(naive_cov, maximum.likelihood.space.scale)
-
-    if not is_clustered:
-        return cov, []
-    return cov, [dimension.n_clusters for dimension in meats[:2]]
+    return np.asarray(cov)
 
 
 def _variance_of_flat_directions(cov: Array, scale: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from coxformula.common.types import Array
+from coxformula.sampling.design import Meat, SamplingDesign
 
 if TYPE_CHECKING:
     from coxformula.inference.newton import Maximum
@@ -23,25 +24,6 @@ class Derivatives(NamedTuple):
     loglike: float
     score: Array  # (n_params,)
     information: Array  # (n_params, n_params)
-
-
-@dataclass
-class Meat:
-    """The middle of a sandwich covariance: the sum of the outer products of the clusters' scores.
-
-    The meats of partitions that share no cluster add up.
-    """
-
-    matrix: Array  # (n_params, n_params)
-    n_clusters: int
-
-    @classmethod
-    def of(cls, cluster_scores: Array) -> Meat:
-        """The meat of scores of shape (n_clusters, n_params)."""
-        return cls(cluster_scores.T @ cluster_scores, len(cluster_scores))
-
-    def __add__(self, other: Meat) -> Meat:
-        return Meat(self.matrix + other.matrix, self.n_clusters + other.n_clusters)
 
 
 class OutOfRange(ValueError):
@@ -88,8 +70,8 @@ class ParameterSpace:
 class Likelihood:
     """A log-likelihood as a function of its working parameters.
 
-    A subclass supplies ``derivatives``, which is enough for Newton's method. ``score_rows`` and
-    ``meats`` give it robust covariances, and ``redundant`` finds the columns to omit.
+    A subclass supplies ``derivatives``, which is enough for Newton's method. ``score_rows``
+    gives it robust covariances, and ``redundant`` finds the columns to omit.
 
     Attributes
     ----------
@@ -106,6 +88,8 @@ class Likelihood:
     omits_curvature : bool
         Whether the information leaves out the curvature of a penalty, as Firth's does. Newton's
         method then learns that curvature from the scores.
+    has_score_rows : bool
+        Whether the score is a sum over the rows. It is not under Cox's exact method for ties.
     """
 
     space: ParameterSpace
@@ -115,6 +99,7 @@ class Likelihood:
     variances: Array = np.zeros(0)
     variance_index: int | None = None
     omits_curvature = False
+    has_score_rows = True
 
     # The function itself
 
@@ -170,9 +155,9 @@ class Likelihood:
         """Each row's weighted part of the score, in the input's order: (n_rows, n_params)."""
         raise NotImplementedError
 
-    def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        """One meat; or three, for two dimensions of clusters and their intersection."""
-        raise NotImplementedError
+    def meat(self, params: Array, sampling: SamplingDesign) -> Meat:
+        """The covariance of the score under a sampling design."""
+        return sampling.meat(self.score_rows(params))
 
     def variance_adjustment(self, params: Array) -> Array:
         """What the estimation of ``variances`` adds to the covariance of the parameters."""

@@ -20,9 +20,9 @@ from coxformula.inference.constraints import Constraints
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood, OutOfRange
 from coxformula.inference.newton import Maximum, maximize
-from coxformula.inference.sandwich import combine_meats, is_robust
 from coxformula.inference.variances import climb_other_peaks
 from coxformula.numerics.linalg import inverse_quadratic_form, solve_definite
+from coxformula.sampling.design import SamplingDesign
 
 _MAXITER = 200
 _MOST_DOUBLINGS = 30
@@ -98,45 +98,58 @@ def score_statistic(
     estimate: Estimate,
     restricted: Maximum,
     matrix: Array,
+    sampling: SamplingDesign | None,
 ) -> float:
     """Rao's statistic U' I^-1 U, for the score and information at the ``restricted`` maximum.
 
-    Under a robust covariance with the meat M, it is the generalised score statistic (Boos 1992),
+    Under a ``sampling`` design, in which U has the covariance M, it is that of Boos (1992):
 
         (A'U)' (A' M A)^-1 (A'U),    with A = I^-1 R'.
 
     It is NaN if a matrix to invert is not positive definite.
     """
-    statistic = _score_form(estimate, restricted, matrix, restricted.derivatives.information)
+    statistic = _score_form(restricted, matrix, restricted.derivatives.information, sampling)
 
     # Far from the maximum the observed information can be nearly singular, or worse.
     likelihood_ratio = 2 * (estimate.llf - restricted.derivatives.loglike)
-    is_implausible = not is_robust(estimate.cov_type) and statistic > 3 * likelihood_ratio + 5
+    is_implausible = sampling is None and statistic > 3 * likelihood_ratio + 5
     if np.isnan(statistic) or is_implausible:
         expected_information = likelihood.expected_information(restricted.params)
         if expected_information is not None:
-            return _score_form(estimate, restricted, matrix, expected_information)
+            return _score_form(restricted, matrix, expected_information, sampling)
     return statistic
 
 
 def _score_form(
-    estimate: Estimate, restricted: Maximum, matrix: Array, information: Array
+    restricted: Maximum, matrix: Array, information: Array, sampling: SamplingDesign | None
 ) -> float:
-    """The statistic under this information. A parameter at its bound counts only if tested."""
-    likelihood = restricted.likelihood
-    is_used = (restricted.params > likelihood.space.lower) | matrix.any(axis=0)
-    used_block = np.ix_(is_used, is_used)
-    score = restricted.derivatives.score[is_used]
-    if not is_robust(estimate.cov_type):
-        return inverse_quadratic_form(score, information[used_block])
+    """The statistic under this information."""
+    score = restricted.derivatives.score
+    if sampling is None:
+        is_used = _is_used_in_score_test(restricted, matrix)
+        return inverse_quadratic_form(score[is_used], information[np.ix_(is_used, is_used)])
 
-    to_efficient_score = solve_definite(information[used_block], matrix[:, is_used].T)
-    if to_efficient_score is None:
+    to_efficient = to_efficient_score(restricted, matrix, information)
+    if to_efficient is None:
         return np.nan
-    meats = likelihood.meats(restricted.params, clustered=estimate.cov_type == "cluster")
-    meat = combine_meats(meats, estimate.use_correction, labels=[])[used_block]
-    efficient_score = score @ to_efficient_score
-    return inverse_quadratic_form(efficient_score, to_efficient_score.T @ meat @ to_efficient_score)
+    meat = restricted.likelihood.meat(restricted.params, sampling).matrix
+    return inverse_quadratic_form(score @ to_efficient, to_efficient.T @ meat @ to_efficient)
+
+
+def _is_used_in_score_test(restricted: Maximum, matrix: Array) -> Array:
+    """A parameter at its bound counts only if it is tested."""
+    return np.asarray((restricted.params > restricted.likelihood.space.lower) | matrix.any(axis=0))
+
+
+def to_efficient_score(restricted: Maximum, matrix: Array, information: Array) -> Array | None:
+    """A = I^-1 R', shape (n_params, n_constraints); None if I is not positive definite."""
+    is_used = _is_used_in_score_test(restricted, matrix)
+    solution = solve_definite(information[np.ix_(is_used, is_used)], matrix[:, is_used].T)
+    if solution is None:
+        return None
+    to_efficient = np.zeros(matrix.T.shape)
+    to_efficient[is_used] = solution
+    return to_efficient
 
 
 # Profile-likelihood confidence intervals

@@ -16,6 +16,7 @@ import pandas as pd
 
 from coxformula.common.messages import format_value, format_values, warn
 from coxformula.common.types import Array
+from coxformula.curves.gradient import Gradient
 from coxformula.curves.stateset import (
     StateSet,
     at_or_after,
@@ -25,10 +26,11 @@ from coxformula.curves.stateset import (
 )
 from coxformula.exceptions import InferenceWarning
 from coxformula.multistate.product_integral import product_integral
-from coxformula.multistate.state_influence import cluster_influence, probability_variance
+from coxformula.multistate.state_influence import probability_variance, row_influence
 from coxformula.numerics.arrays import bin_sums
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
+from coxformula.sampling.design import SamplingDesign
 from coxformula.storage import storable
 
 _FINAL_STATES_PER_PART = 4
@@ -57,6 +59,7 @@ class AalenJohansen(StateSet):
         The relative difference within which two times are equal.
     notes : list of str
         The lines to print under the curves.
+    sampling : SamplingDesign
     estimate : ProductIntegral
     """
 
@@ -65,6 +68,7 @@ class AalenJohansen(StateSet):
     sample: Sample
     time_tol: float
     notes: list[str]
+    sampling: SamplingDesign
 
     title = "Aalen-Johansen"
 
@@ -74,7 +78,7 @@ class AalenJohansen(StateSet):
     @cached_property
     def variance(self) -> Array:
         """The variance of each probability, shape (n_positions, n_states)."""
-        return probability_variance(self.estimate, self.sample)
+        return probability_variance(self.estimate, self.sample, self.sampling)
 
     def positions(self, curve: int, times: Array) -> Array:
         """The positions in the estimate's arrays that hold one curve's values at some times."""
@@ -90,14 +94,24 @@ class AalenJohansen(StateSet):
     def estimates_and_influence(
         self, curve: int, time: float, is_area: bool
     ) -> tuple[Array, Array]:
-        """The probabilities at a time, or the areas up to it; and each cluster's influence on them.
+        """The probabilities at a time, or the areas up to it; and each row's influence on them.
 
-        The shapes are (n_states,) and (n_clusters, n_states).
+        The shapes are (n_states,) and (n_rows, n_states).
         """
         estimate = self.estimate
         coefficients = step_weights(estimate.event_times(curve), time, is_area, self.time_tol)
         values = coefficients @ estimate.probability[estimate.curves.slice_of(curve)]
-        return values, cluster_influence(estimate, self.sample, curve, coefficients)
+        return values, row_influence(estimate, self.sample, curve, coefficients)
+
+    def estimates_and_gradient(
+        self, curve: int, time: float, is_area: bool
+    ) -> tuple[Array, Gradient]:
+        values, influence = self.estimates_and_influence(curve, time, is_area)
+        return values, Gradient.of_rows(influence)
+
+    def covariance(self, gradient: Gradient) -> Array:
+        assert gradient.row_influence is not None
+        return self.sampling.covariance(gradient.row_influence.T)
 
     @cached_property
     def _first_times(self) -> Array:
@@ -182,7 +196,7 @@ class AalenJohansenInParts(StateSet):
 
     Attributes
     ----------
-    labels, states, sample, time_tol, notes
+    labels, states, sample, time_tol, notes, sampling
         As in `AalenJohansen`.
     merged : AalenJohansen
         The estimate with all final states merged into one.
@@ -193,6 +207,7 @@ class AalenJohansenInParts(StateSet):
     sample: Sample
     time_tol: float
     notes: list[str]
+    sampling: SamplingDesign
 
     title = "Aalen-Johansen"
 
@@ -220,7 +235,9 @@ class AalenJohansenInParts(StateSet):
             to_state=new_codes[self.sample.to_state],
         )
         states = pd.RangeIndex(n_separate + 1)
-        return AalenJohansen(self.labels, states, sample, time_tol=self.time_tol, notes=[])
+        return AalenJohansen(
+            self.labels, states, sample, time_tol=self.time_tol, notes=[], sampling=self.sampling
+        )
 
     def _join_parts(self, table_of: Callable[[AalenJohansen], Array]) -> Array:
         """A table with a column for every state, from such a table for each part."""
@@ -246,14 +263,17 @@ class AalenJohansenInParts(StateSet):
         se = np.sqrt(self._variance[positions]) if with_se else np.zeros(())
         return probability, se
 
-    def estimates_and_influence(
+    def estimates_and_gradient(
         self, curve: int, time: float, is_area: bool
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Gradient]:
         def values_above_influence(part: AalenJohansen) -> Array:
             return np.vstack(part.estimates_and_influence(curve, time, is_area))
 
         table = self._join_parts(values_above_influence)
-        return table[0], table[1:]
+        return table[0], Gradient.of_rows(table[1:])
+
+    def covariance(self, gradient: Gradient) -> Array:
+        return self.merged.covariance(gradient)
 
     def default_times(self, curve: int) -> Array:
         return self.merged.default_times(curve)

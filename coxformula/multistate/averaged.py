@@ -3,13 +3,14 @@
 Each row's incidences, and their derivatives in the log jumps of its hazards, are those of
 ``causes``, whose symbols this module uses. Here they are found for many rows at once.
 
-An average has three sources of error, which are taken as independent: the coefficients, the jumps
-of the baseline hazards, and the sample of covariates.
+An average has the errors of ``postestimation.averaged_curves``: from the coefficients and the jumps
+of the baseline hazards, and from the sample of covariates.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,17 @@ import pandas as pd
 
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
+from coxformula.curves.gradient import Gradient
 from coxformula.curves.stateset import StateSet, step_weights
 from coxformula.multistate.causes import MAX_LOG_RISK, phi, reverse_cumsum
-from coxformula.multistate.predicted import PredictedStates, jump_slice, log_jump_se
+from coxformula.multistate.predicted import PredictedStates, jump_slice
 from coxformula.numerics.arrays import chunks
-from coxformula.postestimation.averaged_curves import Population, thinned
+from coxformula.postestimation.averaged_curves import (
+    AverageErrors,
+    FittedPopulation,
+    Population,
+    thinned,
+)
 from coxformula.storage import storable
 
 _MAX_DEFAULT_TIMES = 40  # each time costs a pass over the population
@@ -39,13 +46,16 @@ class AveragedIncidence(StateSet):
         As in `StateSet`.
     row_curves : list of PredictedStates
         For each scenario, the predicted curves of all the population's rows.
-    population : Population
+    population, fitted_population, is_fitted_population
+        As in ``AveragedCurves``.
     """
 
     labels: pd.Index
     row_curves: list[PredictedStates]
     population: Population
     notes: list[str]
+    fitted_population: FittedPopulation | None = None
+    is_fitted_population: bool = False
 
     title = "Adjusted incidence"
 
@@ -76,49 +86,45 @@ class AveragedIncidence(StateSet):
             row_probabilities = self.row_curves[curve].table(times)[rows]
             average = np.tensordot(self.population.weights[rows], row_probabilities, axes=1)
             return average, np.zeros(())
+        return self.probabilities_time_by_time(curve, times)
 
-        probabilities = []
-        variances = []
-        for time in times:
-            probability, influence = self.estimates_and_influence(curve, time, is_area=False)
-            probabilities.append(probability)
-            variances.append(self.covariance(influence, influence))
-        return np.clip(probabilities, 0, 1), np.sqrt(variances)
-
-    def estimates_and_influence(
+    def estimates_and_gradient(
         self, curve: int, time: float, is_area: bool
-    ) -> tuple[Array, Array]:
-        """See `StateSet.estimates_and_influence`.
-
-        The sources are the parameters, then every baseline's jumps, and then the population's
-        independent units.
-        """
+    ) -> tuple[Array, Gradient]:
         part = self.row_curves[curve]
         weights = self.population.weights
         row_estimates, gradient, jump_derivatives = _sum_over_rows(part, weights, time, is_area)
         incidences = weights @ row_estimates
 
         # The coefficients act through the baselines too: the gradient of log h is -m.
-        jump_influences = []
+        log_jumps = np.zeros((part.jump_bounds[-1], len(incidences)))
         for cause, hazard in enumerate(part.hazards):
-            gradient[part.param_indices[cause]] -= (
-                hazard.table.risk_set_mean.T @ jump_derivatives[cause]
-            )
-            jump_influences.append(jump_derivatives[cause] * log_jump_se(hazard)[:, None])
+            derivatives = jump_derivatives[cause]
+            gradient[part.param_indices[cause]] -= hazard.table.risk_set_mean.T @ derivatives
+            log_jumps[part.jump_bounds[cause] + hazard.table.sources()] = derivatives
 
         # Through its covariates, a row has the influence w (its estimate - the average).
         row_influence = np.subtract(row_estimates, incidences, out=row_estimates)
         row_influence *= weights[:, None]
-        unit_influence = self.population.independent_influence(row_influence)
-        influence = np.vstack([gradient, *jump_influences, unit_influence])
+        of_causes = Gradient(gradient.T, log_jumps.T, row_influence.T)
 
         # The first state, survival, has whatever the causes leave.
         total = time if is_area else 1
         estimates = np.append(total - incidences.sum(), incidences)
-        return estimates, np.column_stack([-influence.sum(axis=1), influence])
+        to_states = np.vstack([-np.ones(len(incidences)), np.eye(len(incidences))])
+        return estimates, of_causes.linear_combinations(to_states)
 
-    def covariance(self, first: Array, second: Array) -> Array:
-        return self.row_curves[0].covariance(first, second)
+    @cached_property
+    def _errors(self) -> AverageErrors:
+        return AverageErrors(
+            self.row_curves[0], self.population, self.fitted_population, self.is_fitted_population
+        )
+
+    def covariance(self, gradient: Gradient) -> Array:
+        return self._errors.covariance(gradient)
+
+    def variances(self, gradient: Gradient) -> Array:
+        return self._errors.variances(gradient)
 
 
 class _RowSums(NamedTuple):

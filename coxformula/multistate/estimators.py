@@ -14,11 +14,13 @@ from coxformula.common.messages import as_list, format_value
 from coxformula.common.types import Data, Values
 from coxformula.curves.counted import warn_of_degenerate_curves
 from coxformula.curves.states import StateCurves
+from coxformula.design.design import Design
 from coxformula.design.groups import GroupedSample, read_groups
 from coxformula.design.histories import check_clock_runs_on
 from coxformula.design.options import DataOptions, StateOptions
 from coxformula.design.states import MARKOV_NOTE
 from coxformula.design.subjects import Subjects
+from coxformula.design.survey import SurveyDesign
 from coxformula.multistate.aalen_johansen import AalenJohansen, AalenJohansenInParts
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
@@ -36,6 +38,8 @@ def aalen_johansen(
     weights: Values = None,
     *,
     absorbing: Sequence[Hashable] | None = None,
+    weight_type: str | None = None,
+    survey: SurveyDesign | None = None,
     subset: Values = None,
     missing: str = "drop",
     time_tol: float = DEFAULT_TIME_TOL,
@@ -57,10 +61,11 @@ def aalen_johansen(
         The state in which each row starts. By default the one that its subject last entered, or
         "initial".
     weights : str or array_like, optional
-        As in R, the standard errors take them as sampling weights, even if they are whole numbers.
+    weight_type : {"frequency", "sampling"}, optional
+        As in R, the default is "sampling", even for whole numbers.
     absorbing : list, optional
         The states that no one can leave. By default those at which nearly all histories end.
-    subset, missing, time_tol : optional
+    survey, subset, missing, time_tol : optional
         As in `CoxPHModel.from_formula`.
 
     Returns
@@ -79,34 +84,40 @@ def aalen_johansen(
         subset=subset,
         missing=missing,
         time_tol=time_tol,
+        weight_type=weight_type,
+        survey=survey,
         state_options=StateOptions(censored, as_list(absorbing)),
     )
     grouped = read_groups(formula, data, data_options, is_test=False)
     design = grouped.design
     check_clock_runs_on(design.clock)
-    sample = _sample_of_curves(grouped)
+    grouped = replace(grouped, sample=_with_subjects(grouped), is_always_robust=True)
+    sampling = grouped.sampling_design()
+    assert sampling is not None
+    sample = replace(
+        grouped.sample.without_labels_and_design(),
+        strata=grouped.groups,
+        n_strata=len(grouped.labels),
+    )
 
     assert design.states is not None and sample.from_state is not None
     states = design.states.names
     n_origin_states = int(np.count_nonzero(np.bincount(sample.from_state)))
-    notes = _notes(grouped, n_origin_states)
+    notes = [*grouped.notes(sampling), *_notes(design, n_origin_states)]
+    time_tol = design.formula.time_tol
 
     curves: AalenJohansen | AalenJohansenInParts
     if len(states) - n_origin_states > _MOST_FINAL_STATES:
-        curves = AalenJohansenInParts(
-            grouped.labels, states, sample, time_tol=design.formula.time_tol, notes=notes
-        )
+        curves = AalenJohansenInParts(grouped.labels, states, sample, time_tol, notes, sampling)
         _warn_of_unreliable_curves(curves.merged, n_origin_states)
     else:
-        curves = AalenJohansen(
-            grouped.labels, states, sample, time_tol=design.formula.time_tol, notes=notes
-        )
+        curves = AalenJohansen(grouped.labels, states, sample, time_tol, notes, sampling)
         _warn_of_unreliable_curves(curves, n_origin_states)
-    return StateCurves(curves)
+    return StateCurves(curves, sampling.df)
 
 
-def _sample_of_curves(grouped: GroupedSample) -> Sample:
-    """The rows with a stratum for each curve, and by default a cluster for each subject."""
+def _with_subjects(grouped: GroupedSample) -> Sample:
+    """The rows with their subjects, as far as those are known."""
     formula = grouped.design.formula
     sample = grouped.sample
 
@@ -115,29 +126,14 @@ def _sample_of_curves(grouped: GroupedSample) -> Sample:
         subjects.ask_for_id("every row starts in the initial state, whatever came before it")
     elif not sample.clusters:
         subjects.ask_for_id("the counts and standard errors treat them as independent")
-
-    clusters = sample.clusters
-    if not clusters and subjects.codes is not None and sample.start is not None:
-        clusters = [subjects.codes]
-    return replace(
-        sample,
-        subjects=subjects.codes,
-        clusters=clusters,
-        strata=grouped.groups,
-        n_strata=len(grouped.labels),
-        index=None,
-        positions=None,
-    )
+    return replace(sample, subjects=subjects.codes)
 
 
-def _notes(grouped: GroupedSample, n_origin_states: int) -> list[str]:
-    """The lines to print under the curves."""
-    design = grouped.design
-    notes = design.notes()
+def _notes(design: Design, n_origin_states: int) -> list[str]:
+    """The lines on states to print under the curves."""
+    notes = []
     if n_origin_states > 1:
         notes.append(MARKOV_NOTE)
-    if grouped.sample.clusters:
-        notes.append(grouped.robust_note())
     if design.first_entry > 0:
         notes.append(
             f"Time in a state counts from {format_value(design.first_entry)}, the earliest entry."

@@ -15,6 +15,7 @@ and with sums over the times of all strata,
     expected[g] = sum of K d. R[g] / R.
 
 ``_score_variance`` has the variance. Its corrections for ties are those that R's cmprsk makes.
+Under a sampling design the variance comes from ``gray_influence``.
 """
 
 from __future__ import annotations
@@ -31,10 +32,12 @@ from coxformula.common.types import Array, Data, Values
 from coxformula.design.groups import GroupedSample, read_groups
 from coxformula.design.options import DataOptions, StateOptions
 from coxformula.design.states import cause_code
+from coxformula.design.survey import SurveyDesign
+from coxformula.multistate.gray_influence import score_influence
 from coxformula.nonparametric.logrank import LogrankTest, Moments, check_groups, compare_groups
-from coxformula.numerics.arrays import bin_sums
+from coxformula.numerics.arrays import bin_sums, quotient_or_zero
 from coxformula.numerics.segments import Segments
-from coxformula.risksets.sums import event_risk_sets
+from coxformula.risksets.sums import RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
 
 
@@ -46,6 +49,8 @@ def gray_test(
     rho: float = 0,
     *,
     weights: Values = None,
+    weight_type: str | None = None,
+    survey: SurveyDesign | None = None,
     subset: Values = None,
     missing: str = "drop",
     time_tol: float = DEFAULT_TIME_TOL,
@@ -55,7 +60,8 @@ def gray_test(
     Parameters
     ----------
     formula : str
-        Such as ``"Surv(time, cause) ~ arm + strata(site)"``, with one row a subject.
+        Such as ``"Surv(time, cause) ~ arm + strata(site)"``, with one row a subject. It may have
+        ``cluster(g)``.
     data : DataFrame
     cause : label
         The cause whose cumulative incidence is compared. All others compete with it.
@@ -65,9 +71,8 @@ def gray_test(
         Each time has the weight ``(1 - F)^rho``, for the pooled cumulative incidence F just before
         it.
     weights : str or array_like, optional
-        Frequency weights: how many subjects each row stands for.
-    subset, missing, time_tol : optional
-        As in `CoxPHModel.from_formula`.
+    weight_type, survey, subset, missing, time_tol : optional
+        As in `logrank_test`. Clusters, sampling weights and a survey make the variance robust.
 
     Returns
     -------
@@ -82,15 +87,16 @@ def gray_test(
         subset=subset,
         missing=missing,
         time_tol=time_tol,
+        weight_type=weight_type,
+        survey=survey,
         state_options=StateOptions(censored, absorbing="all"),
     )
     grouped = read_groups(formula, data, data_options, is_test=True)
     design = grouped.design
     assert design.states is not None
-    if grouped.sample.start is not None or design.has_fractional_weights:
+    if grouped.sample.start is not None:
         raise NotImplementedError(
-            "Gray's test takes no delayed entry, and only frequency weights. Use the score test of "
-            "FineGrayModel."
+            "Gray's test takes no delayed entry. Use the score test of FineGrayModel."
         )
     code = cause_code(design.states, cause)
     check_groups(grouped)
@@ -99,62 +105,74 @@ def gray_test(
     if rho != 0:
         title += f", rho = {rho:g}"
     moments_of = partial(_gray_moments, cause=code, rho=rho)
-    return compare_groups(grouped, moments_of, title=title, notes=design.notes())
+    return compare_groups(grouped, moments_of, title=title)
 
 
 @dataclass(frozen=True)
-class _Counts:
+class GrayCounts:
     """The weighted counts at each event time of any cause.
 
     Attributes
     ----------
-    strata : Segments
-        The division of the times into strata.
+    risk_sets : RiskSets
     n, d, e : ndarray, shape (n_times, n_groups)
         The number at risk, the events of the cause, and the events of other causes.
     """
 
-    strata: Segments
+    risk_sets: RiskSets
     n: Array
     d: Array
     e: Array
 
+    @property
+    def strata(self) -> Segments:
+        """The division of the times into strata."""
+        return self.risk_sets.grid.segments
+
 
 @dataclass(frozen=True)
-class _Curves:
+class GrayCurves:
     """The estimates at each event time, in the symbols at the top of this module.
 
     Attributes
     ----------
-    survival, survival_before, h : ndarray, shape (n_times, n_groups)
-        S, S- and h.
+    survival, survival_before, incidence_before, h : ndarray, shape (n_times, n_groups)
+        S, S-, F- and h.
     pooled, pooled_before, time_weights : ndarray, shape (n_times, 1)
         F0, F0- and K.
     """
 
     survival: Array
     survival_before: Array
+    incidence_before: Array
     h: Array
     pooled: Array
     pooled_before: Array
     time_weights: Array
+
+    @property
+    def subdistribution_risk_set(self) -> Array:
+        """R, shape (n_times, n_groups)."""
+        return self.h * (1 - self.incidence_before)
 
 
 def _gray_moments(grouped: GroupedSample, cause: int, rho: float) -> Moments:
     """The observed and expected events of the cause with this code, and their variance."""
     counts = _count_events(grouped, cause)
     curves = _estimate_curves(counts, rho)
-
-    incidence = counts.strata.accumulate(curves.survival_before * _ratio(counts.d, counts.n))
-    incidence_before = counts.strata.previous(incidence, opening=0.0)
-    r = curves.h * (1 - incidence_before)
+    r = curves.subdistribution_risk_set
 
     observed = (curves.time_weights * counts.d).sum(axis=0)
-    expected = (curves.time_weights * _total(counts.d) * _ratio(r, _total(r))).sum(axis=0)
-    return Moments(observed, expected, _score_variance(counts, curves))
+    expected = (curves.time_weights * _total(counts.d) * quotient_or_zero(r, _total(r))).sum(axis=0)
+
+    sampling = grouped.sampling_design()
+    if sampling is None:
+        return Moments(observed, expected, _score_variance(counts, curves))
+    influence = score_influence(grouped, counts, curves, cause)
+    return Moments(observed, expected, sampling.covariance(influence))
 
 
-def _count_events(grouped: GroupedSample, cause: int) -> _Counts:
+def _count_events(grouped: GroupedSample, cause: int) -> GrayCounts:
     sample = grouped.sample
     assert sample.to_state is not None
     n_groups = len(grouped.labels)
@@ -172,20 +190,24 @@ def _count_events(grouped: GroupedSample, cause: int) -> _Counts:
 
     is_cause = sample.to_state == cause
     is_competing = sample.event & ~is_cause
-    return _Counts(events.grid.segments, n=n_risk, d=count(is_cause), e=count(is_competing))
+    return GrayCounts(risk_sets, n=n_risk, d=count(is_cause), e=count(is_competing))
 
 
-def _estimate_curves(counts: _Counts, rho: float) -> _Curves:
+def _estimate_curves(counts: GrayCounts, rho: float) -> GrayCurves:
     strata = counts.strata
-    survival = strata.accumulate(1 - _ratio(counts.d + counts.e, counts.n), ufunc=np.multiply)
+    survival = strata.accumulate(
+        1 - quotient_or_zero(counts.d + counts.e, counts.n), ufunc=np.multiply
+    )
     survival_before = strata.previous(survival, opening=1.0)
-    h = _ratio(counts.n, survival_before)
+    incidence = strata.accumulate(survival_before * quotient_or_zero(counts.d, counts.n))
+    h = quotient_or_zero(counts.n, survival_before)
 
     pooled = strata.accumulate(_total(counts.d) / _total(h))
     pooled_before = strata.previous(pooled, opening=0.0)
-    return _Curves(
+    return GrayCurves(
         survival=survival,
         survival_before=survival_before,
+        incidence_before=strata.previous(incidence, opening=0.0),
         h=h,
         pooled=pooled,
         pooled_before=pooled_before,
@@ -193,7 +215,7 @@ def _estimate_curves(counts: _Counts, rho: float) -> _Curves:
     )
 
 
-def _score_variance(counts: _Counts, curves: _Curves) -> Array:
+def _score_variance(counts: GrayCounts, curves: GrayCurves) -> Array:
     """The covariance of observed minus expected, shape (n_groups, n_groups).
 
     An event in group g moves the score of group i at once, and through all later times, by
@@ -216,17 +238,23 @@ def _score_variance(counts: _Counts, curves: _Curves) -> Array:
 
     # D and C, with the axes (time, i, g).
     immediate = (curves.time_weights * h)[:, :, None] * (identity - (h / h_total)[:, None, :])
-    pooled_hazard = _ratio(d_total, h_total * (1 - curves.pooled_before))
+    pooled_hazard = quotient_or_zero(d_total, h_total * (1 - curves.pooled_before))
     increments = immediate * pooled_hazard[:, :, None]
     later = counts.strata.accumulate(increments, reverse=True) - increments
-    q = _ratio(1 - curves.pooled, curves.survival)[:, None, :]
+    q = quotient_or_zero(1 - curves.pooled, curves.survival)[:, None, :]
 
-    cause_ties = 1 - _ratio(np.maximum(d_total - 1, 0), h_total * curves.survival_before - 1)
-    cause_variance = cause_ties * d_total * _ratio(curves.survival_before, h_total * counts.n)
+    cause_ties = 1 - quotient_or_zero(
+        np.maximum(d_total - 1, 0), h_total * curves.survival_before - 1
+    )
+    cause_variance = (
+        cause_ties * d_total * quotient_or_zero(curves.survival_before, h_total * counts.n)
+    )
     from_cause = _sum_of_products(immediate + (1 - q) * later, cause_variance)
 
-    competing_ties = 1 - _ratio(np.maximum(counts.e - 1, 0), counts.n - 1)
-    competing_variance = competing_ties * counts.e * _ratio(curves.survival_before, counts.n) ** 2
+    competing_ties = 1 - quotient_or_zero(np.maximum(counts.e - 1, 0), counts.n - 1)
+    competing_variance = (
+        competing_ties * counts.e * quotient_or_zero(curves.survival_before, counts.n) ** 2
+    )
     from_competing = _sum_of_products(q * later, competing_variance)
     return from_cause + from_competing
 
@@ -239,8 +267,3 @@ def _sum_of_products(effects: Array, variances: Array) -> Array:
 def _total(values: Array) -> Array:
     """The sum over the groups, shape (n_times, 1)."""
     return values.sum(axis=1, keepdims=True)
-
-
-def _ratio(numerator: Array, denominator: Array) -> Array:
-    """The quotient, with zero where the denominator is zero, as it is once no one is left."""
-    return np.asarray(numerator / np.where(denominator == 0, np.inf, denominator))

@@ -16,6 +16,7 @@ from coxformula.common import messages
 from coxformula.common.messages import format_value, format_values, warn
 from coxformula.common.types import Array, Data, Values
 from coxformula.cox.baseline import Baseline
+from coxformula.curves.errors import ErrorSource
 from coxformula.curves.steps import StepCurves
 from coxformula.design.histories import check_clock_runs_on
 from coxformula.design.newdata import NewRows, read_paths
@@ -27,6 +28,7 @@ from coxformula.multistate.predicted import PredictedStates
 from coxformula.multistate.specification import TransitionsSpecification
 from coxformula.postestimation.hazard import FittedHazard
 from coxformula.risksets.histories import follow_up_bounds
+from coxformula.sampling.choice import is_design_based
 from coxformula.storage.retained import Retained, retained_as
 
 
@@ -42,18 +44,22 @@ class TransitionHazards(FittedHazard):
         specification: TransitionsSpecification,
         estimate: Estimate,
         retained: Retained,
+        error_source: ErrorSource | None,
     ) -> None:
         super().__init__(specification.frame, estimate, specification.ratio, retained)
         self.specification = specification
+        self.error_source = error_source if is_design_based(estimate.cov_type) else None
 
     @retained_as("baselines")
     def baselines(self) -> list[Baseline]:
+        weight = self.typical_weight()
         baselines = []
         for transition in self.specification.transitions:
             indices = transition.param_indices
             params = self.estimate.params[indices]
             cov = self.estimate.cov[np.ix_(indices, indices)]
-            baselines.append(Baseline.of(transition.likelihood, params, cov))
+            baseline = Baseline.of(transition.likelihood, params, cov)
+            baselines.append(baseline.in_unit_of_weight(weight))
         return baselines
 
     @retained_as("first entries")
@@ -215,6 +221,9 @@ class TransitionHazards(FittedHazard):
             title="Predicted states",
             start_times=start_times,
             first_entries=first_entries,
+            jump_counts=[len(baseline.table.grid) for baseline in self.baselines],
+            error_source=self.error_source,
+            caveat=self.baseline_caveat(),
         )
 
     def _curve_notes(self, initial: int, start: float | None, start_times: Array) -> list[str]:

@@ -27,13 +27,12 @@ from coxformula.design.frame import ModelFrame
 from coxformula.inference.likelihood import (
     Derivatives,
     Likelihood,
-    Meat,
     ParameterSpace,
     scale_of_columns,
 )
-from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.linalg import redundant_columns
 from coxformula.risksets.sample import Sample
+from coxformula.sampling.design import Meat, SamplingDesign
 
 
 @dataclass
@@ -79,6 +78,7 @@ class TransitionsLikelihood(Likelihood):
         self.columns = columns
         self.event_weight = sum(part.likelihood.event_weight for part in parts)
         self.n_events = sum(part.likelihood.n_events for part in parts)
+        self.has_score_rows = all(part.likelihood.has_score_rows for part in parts)
 
         scale, self._is_constant = _scale_of_parameters(parts, len(columns))
         self.space = ParameterSpace.of_slopes(scale)
@@ -152,14 +152,13 @@ class TransitionsLikelihood(Likelihood):
             scores[np.ix_(rows, indices)] += part.likelihood.score_rows(params[indices])
         return scores
 
-    def meats(self, params: Array, clustered: bool) -> list[Meat]:
+    def meat(self, params: Array, sampling: SamplingDesign) -> Meat:
         if not self.frame.is_partitioned:
-            clusters = self.frame.rows_in_memory().clusters if clustered else []
-            return meats_of(self.score_rows(params), clusters)
+            return super().meat(params, sampling)
 
         n_params = len(params)
         causes = [self._cause_scores(part, params) for part in self.transitions]
-        return self.frame.meats(clustered, n_params, _scores_of_partition, n_params, causes)
+        return sampling.meat_in_partitions(n_params, _scores_of_partition, n_params, causes)
 
     def _cause_scores(self, part: Transition, params: Array) -> _CauseScores:
         data = cast("DataInPartitions", part.likelihood.data)

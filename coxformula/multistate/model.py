@@ -9,6 +9,7 @@ from coxformula.common.messages import as_list
 from coxformula.common.types import Data, Values
 from coxformula.design.frame import read_formula
 from coxformula.design.options import DataOptions, DesignOptions, StateOptions
+from coxformula.design.survey import SurveyDesign
 from coxformula.distributed.entry import read_model_frame
 from coxformula.multistate.results import CompetingRisksResults, MultiStateResults
 from coxformula.multistate.specification import CompetingRisksSpecification, MultiStateSpecification
@@ -43,6 +44,8 @@ class CompetingRisksModel(FormulaOnlyModel[CompetingRisksResults]):
         shared: Sequence[str] | None = None,
         id: Values = None,
         weights: Values = None,
+        weight_type: str | None = None,
+        survey: SurveyDesign | None = None,
         ties: str = "breslow",
         missing: str = "drop",
         time_tol: float = DEFAULT_TIME_TOL,
@@ -59,7 +62,9 @@ class CompetingRisksModel(FormulaOnlyModel[CompetingRisksResults]):
             The value that is no event; None if every row ends in one.
         shared : list of str, optional
             Terms that have one coefficient for all causes.
-        subset, drop_cols, id, weights, ties, missing, time_tol, eval_env : optional
+        subset, drop_cols, id : optional
+            As in `CoxPHModel.from_formula`.
+        weights, weight_type, survey, ties, missing, time_tol, eval_env : optional
             As in `CoxPHModel.from_formula`.
 
         Returns
@@ -72,6 +77,8 @@ class CompetingRisksModel(FormulaOnlyModel[CompetingRisksResults]):
             missing=missing,
             time_tol=time_tol,
             eval_env=eval_env,
+            weight_type=weight_type,
+            survey=survey,
             state_options=StateOptions(censored, absorbing="all"),
         )
         frame = read_model_frame(formula, data, data_options, DesignOptions(drop_cols=drop_cols))
@@ -109,6 +116,8 @@ class MultiStateModel(FormulaOnlyModel[MultiStateResults]):
         shared: Sequence[str] | None = None,
         absorbing: Sequence[Hashable] | None = None,
         weights: Values = None,
+        weight_type: str | None = None,
+        survey: SurveyDesign | None = None,
         ties: str = "breslow",
         missing: str = "drop",
         time_tol: float = DEFAULT_TIME_TOL,
@@ -125,7 +134,9 @@ class MultiStateModel(FormulaOnlyModel[MultiStateResults]):
             As in `aalen_johansen`. One of ``id`` and ``state`` is needed.
         shared : list of str, optional
             Terms that have one coefficient for all transitions.
-        subset, drop_cols, weights, ties, missing, time_tol, eval_env : optional
+        subset, drop_cols : optional
+            As in `CoxPHModel.from_formula`.
+        weights, weight_type, survey, ties, missing, time_tol, eval_env : optional
             As in `CoxPHModel.from_formula`.
 
         Returns
@@ -143,6 +154,8 @@ class MultiStateModel(FormulaOnlyModel[MultiStateResults]):
             missing=missing,
             time_tol=time_tol,
             eval_env=eval_env,
+            weight_type=weight_type,
+            survey=survey,
             state_options=StateOptions(censored, absorbing=as_list(absorbing)),
         )
         frame = read_formula(formula, data, data_options, DesignOptions(drop_cols=drop_cols))

@@ -4,8 +4,9 @@ A curve's hazard for a transition jumps by a = r h at each of that transition's 
 curve's risk score r and the baseline's jump h. This module lines up those jumps in time. ``markov``
 turns them into probabilities; for competing risks, ``causes`` does so in closed form.
 
-Standard errors are by the delta method. The baselines' jumps are independent of each other, and of
-the coefficients. In the symbols of ``curves.steptable``, log a has
+Standard errors are by the delta method of ``curves.errors``. By the model, the baselines' jumps are
+independent of each other, and of the coefficients. In the symbols of ``curves.steptable``, log a
+has
 
     the standard error sqrt(v) / h    at fixed coefficients,
     the gradient x - m                in the coefficients of its transition.
@@ -26,10 +27,13 @@ from scipy import sparse
 
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
+from coxformula.curves.errors import CurveErrors, ErrorSource, IndependentJumps, errors_to_use
+from coxformula.curves.gradient import Gradient, RunningGradient
 from coxformula.curves.stateset import (
     StateSet,
     at_or_after,
     check_transition_matrices,
+    one_minus_survival,
     step_weights,
     steps_until,
 )
@@ -38,10 +42,15 @@ from coxformula.multistate.causes import MAX_LOG_RISK, CauseCurve
 from coxformula.multistate.markov import MarkovCurve, markov_curve
 from coxformula.numerics.arrays import chunks, quadratic_forms
 from coxformula.numerics.recurrence import recurrence_gradient, solve_recurrence
+from coxformula.numerics.segments import Segments
 from coxformula.risksets.timegrid import TimeGrid
 from coxformula.storage import storable
 
 _CELLS_PER_BLOCK = 262_144  # curves times positions
+# Under a sampling design, one pass gives the errors at all times, with a matrix of the states for
+# each row. For few times or many states, it is quicker to take one time after another.
+_TIMES_WORTH_A_PASS = 10
+_MOST_STATES_IN_A_PASS = 8
 
 
 def jump_slice(hazard: StepCurves, curve: int) -> slice:
@@ -67,13 +76,13 @@ class _LinearisedSum(NamedTuple):
     estimates : ndarray, shape (n_states,)
     gradient : ndarray, shape (n_params, n_states)
         The gradient in the coefficients.
-    jump_influences : list of ndarray, each shape (n_jumps, n_states)
-        For each transition, the effect of one standard error in each of the curve's jumps.
+    jump_derivatives : list of ndarray, each shape (n_jumps, n_states)
+        For each transition, the derivatives in the logarithm of each of the curve's jumps.
     """
 
     estimates: Array
     gradient: Array
-    jump_influences: list[Array]
+    jump_derivatives: list[Array]
 
 
 @storable("predicted states")
@@ -99,6 +108,11 @@ class PredictedStates(StateSet):
         The time at which it starts. None means 0.
     first_entries : ndarray, shape (n_curves,), or None
         The earliest entry into each curve's stratum, in the fitted data.
+    jump_counts : list of int, or None
+        The number of jumps in each transition's whole baseline. By default, as far as the last one
+        that these curves have.
+    error_source, caveat
+        As in ``StepTable``, for all transitions together.
     """
 
     labels: pd.Index
@@ -112,6 +126,9 @@ class PredictedStates(StateSet):
     title: str
     start_times: Array | None = None
     first_entries: Array | None = None
+    jump_counts: list[int] | None = None
+    error_source: ErrorSource | None = None
+    caveat: str | None = None
 
     @cached_property
     def _is_competing(self) -> bool:
@@ -223,6 +240,10 @@ class PredictedStates(StateSet):
             return np.full(shape, np.nan), np.full(shape, np.nan)
 
         positions = steps_until(self._event_times(curve), times, self.tolerance)
+        if with_se:
+            with_design_errors = self._evaluate_under_design(curve, times, positions)
+            if with_design_errors is not None:
+                return with_design_errors
         if self._is_competing:
             return self._evaluate_competing(curve, positions, with_se)
         return self._evaluate_markov(curve, positions, with_se)
@@ -233,10 +254,9 @@ class PredictedStates(StateSet):
             return self._competing_table(times)
         return super().table(times)
 
-    def estimates_and_influence(
+    def estimates_and_gradient(
         self, curve: int, time: float, is_area: bool
-    ) -> tuple[Array, Array]:
-        """As in `StateSet`. The sources are the parameters, then every baseline's jumps."""
+    ) -> tuple[Array, Gradient]:
         event_times = self._event_times(curve)
         weights = step_weights(event_times, time, is_area, self.tolerance)
         if self._is_competing and not self._has_no_prediction(curve):
@@ -244,21 +264,95 @@ class PredictedStates(StateSet):
         else:
             weighted_sum = self._markov_sum(curve, event_times, weights)
 
-        # Each jump of a baseline has one row, whichever curves share that jump.
-        blocks = [weighted_sum.gradient]
-        for hazard, jump_influence in zip(self.hazards, weighted_sum.jump_influences):
-            sources = hazard.table.sources()
-            n_sources = sources.max(initial=-1) + 1
-            block = np.zeros((n_sources, len(self.states)))
-            block[sources[jump_slice(hazard, curve)]] = jump_influence
-            blocks.append(block)
-        return weighted_sum.estimates, np.vstack(blocks)
+        log_jumps = np.zeros((len(self.states), self.jump_bounds[-1]))
+        log_jumps[:, self._jump_numbers(curve)] = np.vstack(weighted_sum.jump_derivatives).T
+        return weighted_sum.estimates, Gradient(weighted_sum.gradient.T, log_jumps)
 
-    def covariance(self, first: Array, second: Array) -> Array:
-        """See `StateSet.covariance`. The first sources, the parameters, have the covariance V."""
-        n_params = len(self.cov)
-        weighted_first = np.vstack([self.cov @ first[:n_params], first[n_params:]])
-        return super().covariance(weighted_first, second)
+    def covariance(self, gradient: Gradient) -> Array:
+        return self._errors().covariance(gradient)
+
+    def variances(self, gradient: Gradient) -> Array:
+        return self._errors().variances(gradient)
+
+    def _errors(self) -> CurveErrors:
+        errors = errors_to_use(self.error_source, self.caveat)
+        return self._model_errors if errors is None else errors
+
+    @cached_property
+    def _model_errors(self) -> IndependentJumps:
+        variances = [
+            hazard.table.variances_of_log_sources(n_jumps)
+            for hazard, n_jumps in zip(self.hazards, np.diff(self.jump_bounds))
+        ]
+        return IndependentJumps(self.cov, np.concatenate(variances))
+
+    @cached_property
+    def jump_bounds(self) -> Array:
+        """The number of each baseline's first jump among those of all, and then their total."""
+        counts = self.jump_counts
+        if counts is None:
+            counts = [hazard.table.n_sources for hazard in self.hazards]
+        return np.cumsum([0, *counts])
+
+    def _jump_numbers(self, curve: int) -> Array:
+        """The numbers of a curve's jumps, transition by transition, whichever curves share them."""
+        numbers = [
+            first + hazard.table.sources()[jump_slice(hazard, curve)]
+            for hazard, first in zip(self.hazards, self.jump_bounds)
+        ]
+        return np.concatenate(numbers)
+
+    # Under a sampling design.
+
+    def _evaluate_under_design(
+        self, curve: int, times: Array, positions: Array
+    ) -> tuple[Array, Array] | None:
+        """The probabilities with the design's standard errors; None where the model's hold."""
+        errors = errors_to_use(self.error_source, self.caveat)
+        if errors is None:
+            return None
+
+        _, first_times, codes = np.unique(positions, return_index=True, return_inverse=True)
+        if len(first_times) > _TIMES_WORTH_A_PASS and len(self.states) <= _MOST_STATES_IN_A_PASS:
+            in_one_pass = self._evaluate_in_one_pass(curve, positions, errors)
+            if in_one_pass is not None:
+                return in_one_pass
+
+        n_estimates = len(self.labels) * len(first_times) * len(self.states)
+        if errors_to_use(self.error_source, self.caveat, n_estimates) is None:
+            return None
+        probability, se = self.probabilities_time_by_time(curve, times[first_times])
+        return probability[codes], se[codes]
+
+    def _evaluate_in_one_pass(
+        self, curve: int, positions: Array, errors: CurveErrors
+    ) -> tuple[Array, Array] | None:
+        """With the gradient G in the coefficients, the variance is that of the jumps' part, plus
+        twice G' times its covariance with the coefficients, plus G' V G.
+        """
+        markov = self._markov_curve(curve, differentiate=True)
+        jump_positions = self.jump_positions(curve, self._event_times(curve))
+        running_gradient = RunningGradient(
+            curves=Segments(np.array([0, len(markov.matrices)])),
+            transitions=markov.matrices,
+            jumps=self._jump_numbers(curve),
+            positions=np.concatenate(jump_positions),
+            effects=np.vstack(_by_transition(markov.derivatives, jump_positions)),
+        )
+        moments = errors.running_moments(running_gradient)
+        if moments is None:
+            return None
+
+        gradient_terms = self._gradient_terms(curve, markov.derivatives)
+        gradient = solve_recurrence(markov.matrices, gradient_terms)[positions]
+        variances = moments.variances[positions]
+        variances += 2 * np.sum(gradient * moments.with_params[positions], axis=1)
+        variances += quadratic_forms(gradient.swapaxes(1, 2), self.cov)
+
+        # Rounding would leave a trace of variance in a probability of 0 or 1.
+        probability = markov.probability[positions]
+        is_uncertain = (probability > 0) & (probability < 1)
+        return probability, np.sqrt(errors.checked(np.where(is_uncertain, variances, 0)))
 
     # Competing risks.
 
@@ -307,7 +401,7 @@ class PredictedStates(StateSet):
         return _LinearisedSum(
             estimates=weights @ causes.probability,
             gradient=causes.log_jump_gradient.T @ derivatives,
-            jump_influences=np.split(derivatives * causes.log_jump_se[:, None], cause_starts),
+            jump_derivatives=np.split(derivatives, cause_starts),
         )
 
     def _competing_table(self, times: Array) -> Array:
@@ -357,21 +451,11 @@ class PredictedStates(StateSet):
         log_jumps = np.column_stack(self._baseline_log_jumps(curve)) + np.nan_to_num(log_risks)
         return markov_curve(log_jumps, self.transitions, initial, differentiate)
 
-    def _first_order_errors(self, curve: int, derivatives: Array) -> tuple[Array, Array]:
-        """The effects of the jumps' own errors, and of the coefficients, at each position.
+    def _gradient_terms(self, curve: int, derivatives: Array) -> Array:
+        """The gradient in the coefficients through the jumps at each position.
 
-        Parameters
-        ----------
-        curve : int
-        derivatives : ndarray, shape (n_positions, n_transitions, n_states)
-            The derivatives of an estimate for each state in the log jumps.
-
-        Returns
-        -------
-        jump_influence : ndarray, shape (n_positions, n_transitions, n_states)
-            The effect of one standard error in each jump.
-        gradient_terms : ndarray, shape (n_positions, n_params, n_states)
-            The gradient in the coefficients through the jumps at each position.
+        ``derivatives``, shape (n_positions, n_transitions, n_states), are those of an estimate for
+        each state in the log jumps. The result has the shape (n_positions, n_params, n_states).
         """
 
         def log_jump_gradient(hazard: StepCurves, jumps: slice) -> Array:
@@ -382,15 +466,13 @@ class PredictedStates(StateSet):
         for transition, gradient in enumerate(gradients):
             columns = self.param_indices[transition]
             gradient_terms[:, columns] += gradient[:, :, None] * derivatives[:, transition, None]
-
-        standard_errors = np.column_stack(self._by_position(curve, log_jump_se, filler=0.0))
-        return derivatives * standard_errors[:, :, None], gradient_terms
+        return gradient_terms
 
     def _evaluate_markov(self, curve: int, positions: Array, with_se: bool) -> tuple[Array, Array]:
         """The probabilities at some positions, and their standard errors.
 
-        With the jump influences J[k] and the gradient terms D[k] of `_first_order_errors`, the
-        covariance C of p at fixed coefficients, and its gradient G in them, follow
+        Let J[k] be the effect of one standard error in each jump, and D[k] the `_gradient_terms`.
+        The covariance C of p at fixed coefficients, and its gradient G in them, follow
 
             C[k] = T[k]' C[k - 1] T[k] + J[k]' J[k],        G[k] = G[k - 1] T[k] + D[k].
 
@@ -401,11 +483,13 @@ class PredictedStates(StateSet):
         if not with_se:
             return probability, np.zeros(())
 
-        jump_influence, gradient_terms = self._first_order_errors(curve, markov.derivatives)
+        standard_errors = np.column_stack(self._by_position(curve, log_jump_se, filler=0.0))
+        jump_influence = markov.derivatives * standard_errors[:, :, None]
         jump_cov = jump_influence.swapaxes(1, 2) @ jump_influence
         jump_cov = solve_recurrence(markov.matrices, jump_cov, both_sides=True)[positions]
         from_jumps = jump_cov.diagonal(axis1=1, axis2=2)
 
+        gradient_terms = self._gradient_terms(curve, markov.derivatives)
         gradient = solve_recurrence(markov.matrices, gradient_terms)[positions]
         from_params = quadratic_forms(gradient.swapaxes(1, 2), self.cov)
 
@@ -416,16 +500,18 @@ class PredictedStates(StateSet):
         """The sum of a curve's probabilities with these weights, shape (n_positions,)."""
         markov = self._markov_curve(curve, differentiate=True)
         derivatives = markov.derivatives @ recurrence_gradient(markov.matrices, weights)
-        jump_influence, gradient_terms = self._first_order_errors(curve, derivatives)
-        jump_influences = [
-            jump_influence[positions, transition]
-            for transition, positions in enumerate(self.jump_positions(curve, event_times))
-        ]
         return _LinearisedSum(
             estimates=weights @ markov.probability,
-            gradient=gradient_terms.sum(axis=0),
-            jump_influences=jump_influences,
+            gradient=self._gradient_terms(curve, derivatives).sum(axis=0),
+            jump_derivatives=_by_transition(derivatives, self.jump_positions(curve, event_times)),
         )
+
+
+def _by_transition(derivatives: Array, jump_positions: list[Array]) -> list[Array]:
+    """Of derivatives by position and transition, those of each transition's own jumps."""
+    return [
+        derivatives[positions, transition] for transition, positions in enumerate(jump_positions)
+    ]
 
 
 def _in_columns(values: Array, columns: Array, n_columns: int) -> sparse.csr_array:
@@ -451,13 +537,16 @@ class PredictedIncidence(PredictedStates):
         self._two_states = PredictedStates(**arguments)
 
     def probabilities_at(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
-        probability, se = self._two_states.probabilities_at(curve, times, with_se)
-        if with_se:
-            se = se[:, 1:]
-        return probability[:, 1:], se
+        return one_minus_survival(self.hazards[0], curve, times, with_se)
 
-    def estimates_and_influence(
+    def table(self, times: Array) -> Array:
+        return self._two_states.table(times)[:, :, 1:]
+
+    def estimates_and_gradient(
         self, curve: int, time: float, is_area: bool
-    ) -> tuple[Array, Array]:
-        estimates, influence = self._two_states.estimates_and_influence(curve, time, is_area)
-        return estimates[1:], influence[:, 1:]
+    ) -> tuple[Array, Gradient]:
+        estimates, gradient = self._two_states.estimates_and_gradient(curve, time, is_area)
+        return estimates[1:], gradient.take(slice(1, None))
+
+    def _errors(self) -> CurveErrors:
+        return self.hazards[0].table.errors()

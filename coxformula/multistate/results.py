@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from coxformula.base.capabilities import HazardRatioResults, ScoredResults
-from coxformula.base.fitted_rows import FittedRows
 from coxformula.base.hypothesis_tests import warn_if_robust
 from coxformula.base.results import wrapped
 from coxformula.base.summary import SummaryParts
@@ -24,10 +23,12 @@ from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import ChiSquaredTest, Estimate
 from coxformula.multistate.averaged import AveragedIncidence
 from coxformula.multistate.counts import CUTS_ARE_UNKNOWN, TransitionCounts
+from coxformula.multistate.fitted_transition import FittedTransition
 from coxformula.multistate.hazard import CauseSpecificHazards, TransitionHazards
 from coxformula.multistate.likelihood import Transition
 from coxformula.multistate.specification import TransitionsSpecification
 from coxformula.postestimation.standardize import interventions_of, standardize
+from coxformula.sampling.choice import is_design_based
 from coxformula.storage import storable
 
 
@@ -43,7 +44,7 @@ class MultiStateResults(HazardRatioResults):
 
     @cached_property
     def _hazard(self) -> TransitionHazards:
-        return TransitionHazards(self._spec, self._estimate, self._retained)
+        return TransitionHazards(self._spec, self._estimate, self._retained, self._fitted_rows)
 
     @cached_property
     def _counts(self) -> TransitionCounts:
@@ -91,9 +92,18 @@ class MultiStateResults(HazardRatioResults):
             are shared, it has Wald tests only.
         """
         self._spec.frame.require_rows()
-        chosen = self._spec.transitions[self._spec.transition_code(transition)]
+        code = self._spec.transition_code(transition)
+        chosen = self._spec.transitions[code]
         estimate = _estimate_of(chosen, self._estimate, self._spec.has_shared_terms)
-        return wrapped(CoxPHResults(CoxPHModel(chosen.specification, None), estimate))
+
+        # A transition that shares nothing with the others, not even a sample of replicates, is
+        # whole.
+        fitted_rows = None
+        depends_on_others = self._spec.has_shared_terms or is_design_based(self.cov_type)
+        if depends_on_others and self._fitted_rows is not None:
+            fitted_rows = FittedTransition(self.model, self._estimate, code)
+        model = CoxPHModel(chosen.specification, None)
+        return wrapped(CoxPHResults(model, estimate, fitted_rows=fitted_rows))
 
     def equality_test(self, term: str, method: str = "wald") -> ChiSquaredTest:
         """Test that a term has the same effect on every transition.
@@ -133,7 +143,7 @@ class MultiStateResults(HazardRatioResults):
         """The probability of each state over time, for given covariates.
 
         They assume a Markov process, and are refused if the clock of the fitted rows resets. Their
-        standard errors include the uncertainty of the coefficients, by the fit's ``cov_type``.
+        standard errors follow the fit's ``cov_type``, for the coefficients and the baselines alike.
 
         Parameters
         ----------
@@ -156,8 +166,10 @@ class MultiStateResults(HazardRatioResults):
         """
         hazard = self._hazard
         if id is None:
-            return StateCurves(hazard.state_curves(hazard.rows_of(newdata), state, start))
-        return StateCurves(hazard.state_curves_along_paths(newdata, id, state, start))
+            curves = hazard.state_curves(hazard.rows_of(newdata), state, start)
+        else:
+            curves = hazard.state_curves_along_paths(newdata, id, state, start)
+        return StateCurves(curves, self.df_inference)
 
     def predict(self, exog: Data = None, which: str = "linear") -> pd.DataFrame:
         """The linear predictor of each transition.
@@ -185,7 +197,7 @@ class CompetingRisksResults(MultiStateResults, ScoredResults):
 
     @cached_property
     def _hazard(self) -> CauseSpecificHazards:
-        return CauseSpecificHazards(self._spec, self._estimate, self._retained)
+        return CauseSpecificHazards(self._spec, self._estimate, self._retained, self._fitted_rows)
 
     def cumulative_incidence(self, newdata: Data) -> StateCurves:
         """The probability of each cause by each time, for given covariates.
@@ -210,7 +222,7 @@ class CompetingRisksResults(MultiStateResults, ScoredResults):
         """The cumulative incidences, averaged over one population with a variable set in turn.
 
         The standard errors allow for the coefficients, the baselines, and the sampling of the
-        covariates. Clusters count in the first and the last.
+        covariates, as in `CoxPHResults.adjusted_survival`.
 
         Parameters
         ----------
@@ -223,8 +235,7 @@ class CompetingRisksResults(MultiStateResults, ScoredResults):
             Its default times are at most 40 of the event times.
         """
         scenarios, labels = interventions_of(self._hazard, by, data)
-        fitted = FittedRows.if_in_memory(self.model, self._estimate)
-        standardization = standardize(self._hazard, fitted, scenarios, data)
+        standardization = standardize(self._hazard, self._fitted_rows, scenarios, data)
         curves = AveragedIncidence(
             labels=labels,
             row_curves=[
@@ -232,8 +243,10 @@ class CompetingRisksResults(MultiStateResults, ScoredResults):
             ],
             population=standardization.population,
             notes=standardization.notes,
+            fitted_population=self._fitted_rows,
+            is_fitted_population=data is None,
         )
-        return StateCurves(curves)
+        return StateCurves(curves, self.df_inference)
 
 
 def _estimate_of(transition: Transition, whole: Estimate, has_shared_terms: bool) -> Estimate:
@@ -241,6 +254,9 @@ def _estimate_of(transition: Transition, whole: Estimate, has_shared_terms: bool
     indices = transition.param_indices
     block = np.ix_(indices, indices)
     params = whole.params[indices]
+    refits = whole.refits
+    if refits is not None:
+        refits = replace(refits, changes=refits.changes[:, indices])
     return replace(
         whole,
         params=params,
@@ -255,6 +271,7 @@ def _estimate_of(transition: Transition, whole: Estimate, has_shared_terms: bool
         llf=transition.likelihood.loglike(params),
         retvals=whole.retvals | {"iterates": whole.retvals["iterates"][:, indices]},
         settings=whole.settings | {"is_part": has_shared_terms},
+        refits=refits,
     )
 
 

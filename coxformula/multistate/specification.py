@@ -12,16 +12,18 @@ import numpy as np
 
 from coxformula.base.hypothesis import HypothesisParser
 from coxformula.base.nesting import NamedPart, Predictors
-from coxformula.base.specification import Specification
+from coxformula.base.specification import BaselineJumps, Specification
 from coxformula.common.limits import check_size
 from coxformula.common.messages import format_values, suggest_names
 from coxformula.common.types import Array
 from coxformula.cox.specification import CoxSpecification, tie_method
+from coxformula.curves.influence import BaselineInfluence, FitInfluence
 from coxformula.design.aliases import Aliases, Remainders
 from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame
 from coxformula.design.newdata import NewRows
 from coxformula.design.spelling import model_spelling, variables_of
+from coxformula.inference.estimate import Estimate
 from coxformula.inference.parameters import Parameter, Role
 from coxformula.multistate.likelihood import Transition, TransitionsLikelihood
 from coxformula.numerics.linalg import alias_coefficients
@@ -78,6 +80,7 @@ class TransitionsSpecification(Specification):
         design = frame.design
         assert design.states is not None and design.formula.state_options is not None
         self.ties = tie_method(ties)
+        self.counts_tied_events = self.ties == "efron"
         self.states = design.states
         self.is_competing = design.formula.state_options.absorbing == "all"
         names = self.states.names
@@ -228,6 +231,25 @@ class TransitionsSpecification(Specification):
 
     def build_likelihood(self) -> TransitionsLikelihood:
         return TransitionsLikelihood(self.frame, self.transitions, self.columns)
+
+    def influence(self, estimate: Estimate) -> FitInfluence | None:
+        influence = super().influence(estimate)
+        if influence is None:
+            return None
+        baselines: list[BaselineInfluence] = [
+            transition.specification.baseline_influence(estimate.params[transition.param_indices])
+            for transition in self.transitions
+        ]
+        rows = [transition.rows for transition in self.transitions]
+        return replace(influence, baselines=baselines, baseline_rows=rows)
+
+    def baseline_jumps(self, params: Array) -> list[BaselineJumps]:
+        baselines = []
+        for transition in self.transitions:
+            baselines += (
+                transition.specification.baseline_jumps(params[transition.param_indices]) or []
+            )
+        return baselines
 
     # What a transition cannot estimate
 

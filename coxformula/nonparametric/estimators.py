@@ -13,18 +13,18 @@ import pandas as pd
 from coxformula.common.limits import check_size
 from coxformula.common.types import Data, Times, Values
 from coxformula.curves.counted import curves_from_counts, warn_of_degenerate_curves
-from coxformula.curves.jackknife import Jackknife
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.curves.turnbull import turnbull_curves
 from coxformula.design.groups import GroupedSample, read_groups
 from coxformula.design.options import DataOptions
+from coxformula.design.survey import SurveyDesign
 from coxformula.design.terms.features import Estimator
 from coxformula.distributed.entry import read_grouped_data
-from coxformula.exceptions import FormulaError
 from coxformula.frames.times import as_times
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
+from coxformula.sampling.design import df_of
 
 
 def kaplan_meier(
@@ -33,6 +33,8 @@ def kaplan_meier(
     weights: Values = None,
     *,
     id: Values = None,
+    weight_type: str | None = None,
+    survey: SurveyDesign | None = None,
     subset: Values = None,
     missing: str = "drop",
     time_tol: float = DEFAULT_TIME_TOL,
@@ -46,9 +48,11 @@ def kaplan_meier(
         or ``"Surv(start, stop, event) ~ 1"``. ``cluster(id)`` gives robust standard errors.
     data : DataFrame
     weights : str or array_like, optional
-        Whole numbers are frequency weights: how many subjects each row stands for. Any others are
-        taken as sampling weights, and give robust standard errors.
-    id, subset, missing, time_tol : optional
+    weight_type : {"frequency", "sampling"}, optional
+        A frequency weight is the number of subjects that a row stands for. Sampling weights give
+        robust standard errors, which do not depend on their scale. By default whole numbers are
+        frequency weights, unless a subject has several events, and any others are sampling weights.
+    id, survey, subset, missing, time_tol : optional
         As in `CoxPHModel.from_formula`.
 
     Returns
@@ -63,7 +67,14 @@ def kaplan_meier(
     Here :math:`d_k` of the :math:`n_k` at risk have an event at :math:`t_k` (Kaplan and Meier
     1958). Beyond a group's last observed time its curve keeps its last value, with ``n_risk`` 0.
     """
-    data_options = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
+    data_options = DataOptions(
+        {"weights": weights, "id": id},
+        subset,
+        missing,
+        time_tol,
+        weight_type=weight_type,
+        survey=survey,
+    )
     grouped = read_grouped_data(formula, data, data_options, is_test=False)
     return _estimate_curves(grouped, product_limit=True)
 
@@ -74,6 +85,8 @@ def nelson_aalen(
     weights: Values = None,
     *,
     id: Values = None,
+    weight_type: str | None = None,
+    survey: SurveyDesign | None = None,
     subset: Values = None,
     missing: str = "drop",
     time_tol: float = DEFAULT_TIME_TOL,
@@ -82,7 +95,7 @@ def nelson_aalen(
 
     Parameters
     ----------
-    formula, data, weights, id, subset, missing, time_tol
+    formula, data, weights, weight_type, id, survey, subset, missing, time_tol
         As in `kaplan_meier`.
 
     Returns
@@ -97,7 +110,14 @@ def nelson_aalen(
     Here :math:`d_k` of the :math:`n_k` at risk have an event at :math:`t_k` (Nelson 1972; Aalen
     1978). The variance is the sum of :math:`d_k / n_k^2`.
     """
-    data_options = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
+    data_options = DataOptions(
+        {"weights": weights, "id": id},
+        subset,
+        missing,
+        time_tol,
+        weight_type=weight_type,
+        survey=survey,
+    )
     grouped = read_grouped_data(formula, data, data_options, is_test=False)
     return _estimate_curves(grouped, product_limit=False)
 
@@ -110,6 +130,8 @@ def risk_table(
     *,
     cumulative: bool = False,
     id: Values = None,
+    weight_type: str | None = None,
+    survey: SurveyDesign | None = None,
     subset: Values = None,
     missing: str = "drop",
     time_tol: float = DEFAULT_TIME_TOL,
@@ -126,7 +148,7 @@ def risk_table(
         How many subjects each row stands for.
     cumulative : bool, default False
         Count the events and censorings up to and at each time, not just at it.
-    id, subset, missing, time_tol : optional
+    id, weight_type, survey, subset, missing, time_tol : optional
         As in `kaplan_meier`.
 
     Returns
@@ -135,7 +157,14 @@ def risk_table(
         ``curve``, ``time``, ``n_risk``, ``n_event`` and ``n_censor``. A row is at risk for
         ``start < time <= stop``, so with delayed entry ``n_risk`` can rise.
     """
-    data_options = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
+    data_options = DataOptions(
+        {"weights": weights, "id": id},
+        subset,
+        missing,
+        time_tol,
+        weight_type=weight_type,
+        survey=survey,
+    )
     grouped = read_grouped_data(formula, data, data_options, is_test=False)
     counts = RiskCounts.of(_groups_as_strata(grouped), grouped.design.formula.time_tol)
 
@@ -159,6 +188,8 @@ def turnbull(
     data: Data,
     weights: Values = None,
     *,
+    weight_type: str | None = None,
+    survey: SurveyDesign | None = None,
     subset: Values = None,
     missing: str = "drop",
     time_tol: float = DEFAULT_TIME_TOL,
@@ -169,12 +200,12 @@ def turnbull(
     ----------
     formula : str
         Such as ``"Surv(left, right, type='interval2') ~ arm"``. An interval is ``(left, right]``.
-        An end that is missing is open, and equal ends are an exact time.
+        An end that is missing is open, and equal ends are an exact time. ``cluster(id)`` gives
+        robust standard errors.
     data : DataFrame
     weights : str or array_like, optional
-        Frequency weights: how many subjects each row stands for.
-    subset, missing, time_tol : optional
-        As in `CoxPHModel.from_formula`.
+    weight_type, survey, subset, missing, time_tol : optional
+        As in `kaplan_meier`.
 
     Returns
     -------
@@ -182,19 +213,18 @@ def turnbull(
         One for each group. The data do not say where within an innermost interval its mass lies,
         and the curve steps at the upper end. The confidence intervals of survival, quantiles and
         restricted means reach low enough to allow for a step at the lower end. The standard errors
-        are from the information on the masses, and are only a guide where the times of visits are
-        continuous.
+        are from the information on the masses, or from its sandwich. They are only a guide where
+        the times of visits are continuous.
     """
-    data_options = DataOptions({"weights": weights}, subset, missing, time_tol)
+    data_options = DataOptions(
+        {"weights": weights}, subset, missing, time_tol, weight_type=weight_type, survey=survey
+    )
     grouped = read_groups(formula, data, data_options, is_test=False, estimator=Estimator.TURNBULL)
-    if grouped.design.formula.clusters:
-        raise FormulaError(
-            "turnbull has no clustered standard errors. Leave out cluster(), or fit a parametric "
-            "model."
-        )
-    sample = _groups_as_strata(grouped)
-    curves = turnbull_curves(sample, grouped.labels, grouped.design.notes(), time_tol)
-    return SurvivalCurves(curves)
+    sampling = grouped.sampling_design()
+    curves = turnbull_curves(
+        _groups_as_strata(grouped), sampling, grouped.labels, grouped.notes(sampling), time_tol
+    )
+    return SurvivalCurves(curves, df_of(sampling))
 
 
 def _estimate_curves(grouped: GroupedSample, product_limit: bool) -> SurvivalCurves:
@@ -203,17 +233,15 @@ def _estimate_curves(grouped: GroupedSample, product_limit: bool) -> SurvivalCur
     counts = RiskCounts.of(sample, grouped.design.formula.time_tol)
     warn_of_degenerate_curves(counts, grouped.labels)
 
-    notes = grouped.design.notes()
-    jackknife = None
-    if sample.clusters:
-        unlabelled_rows = replace(sample, index=None, positions=None)
-        jackknife = Jackknife(unlabelled_rows, product_limit)
-        notes = [*notes, grouped.robust_note()]
-
+    sampling = grouped.sampling_design()
     curves = curves_from_counts(
-        counts, grouped.labels, product_limit=product_limit, notes=notes, jackknife=jackknife
+        counts,
+        grouped.labels,
+        product_limit=product_limit,
+        notes=grouped.notes(sampling),
+        robust_rows=None if sampling is None else (sample.without_labels_and_design(), sampling),
     )
-    return SurvivalCurves(curves)
+    return SurvivalCurves(curves, df_of(sampling))
 
 
 def _groups_as_strata(grouped: GroupedSample) -> Sample:

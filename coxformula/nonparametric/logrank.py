@@ -17,7 +17,7 @@ Gray's test has other moments, and shares this last step.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 from typing import NamedTuple
@@ -26,15 +26,15 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import check_choice, format_values, warn
+from coxformula.common.messages import check_choice, format_values
 from coxformula.common.tables import frame_html
 from coxformula.common.types import Array, Data, Values
 from coxformula.design.groups import GroupedSample
 from coxformula.design.options import DataOptions
+from coxformula.design.survey import SurveyDesign
 from coxformula.distributed.entry import read_grouped_data
-from coxformula.exceptions import DataError, InferenceWarning
+from coxformula.exceptions import DataError
 from coxformula.inference.estimate import ChiSquaredTest, adjusted_pvalues
-from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import bin_sums, gram
 from coxformula.numerics.linalg import inverse_quadratic_form, redundant_columns
 from coxformula.risksets.sums import Events, RiskSets, event_risk_sets
@@ -139,6 +139,8 @@ def logrank_test(
     weights: Values = None,
     *,
     id: Values = None,
+    weight_type: str | None = None,
+    survey: SurveyDesign | None = None,
     subset: Values = None,
     missing: str = "drop",
     time_tol: float = DEFAULT_TIME_TOL,
@@ -148,7 +150,7 @@ def logrank_test(
     Parameters
     ----------
     formula : str
-        Such as ``"Surv(time, event) ~ arm + strata(site)"``.
+        Such as ``"Surv(time, event) ~ arm + strata(site)"``. It may have ``cluster(g)``.
     data : DataFrame
     weighting : {"logrank", "fleming-harrington", "gehan", "tarone-ware", "peto"}
         The weight of an event time with n at risk: 1; ``S(t-)^rho (1 - S(t-))^gamma`` for the
@@ -159,11 +161,9 @@ def logrank_test(
     trend : array_like or dict, optional
         A score for each group, in their order or by label, for a test of trend on 1 df.
     weights : str or array_like, optional
-        Frequency weights: how many subjects each row stands for. For sampling weights, pass ``id``
-        too.
-    id, subset, missing, time_tol : optional
-        As in `CoxPHModel.from_formula`. The variance is robust under ``id`` if a subject has
-        several events, or a weight is not a whole number.
+    id, weight_type, survey, subset, missing, time_tol : optional
+        As in `kaplan_meier`. The variance is robust wherever that of its curves is. As in R's
+        ``svylogrank``, the p-value is from the chi-squared distribution in a survey too.
 
     Returns
     -------
@@ -176,26 +176,22 @@ def logrank_test(
     if not (0 <= rho < np.inf and 0 <= gamma < np.inf):
         raise ValueError(f"rho and gamma must be 0 or more; got {rho!r} and {gamma!r}.")
 
-    data_options = DataOptions({"weights": weights, "id": id}, subset, missing, time_tol)
+    data_options = DataOptions(
+        {"weights": weights, "id": id},
+        subset,
+        missing,
+        time_tol,
+        weight_type=weight_type,
+        survey=survey,
+    )
     grouped = read_grouped_data(formula, data, data_options, is_test=True)
     check_groups(grouped)
-
-    notes = grouped.design.notes()
-    if grouped.sample.clusters:
-        notes.append(grouped.robust_note())
-    elif grouped.design.has_fractional_weights:
-        warn(
-            f"The weights {grouped.design.formula.roles['weights'].label!r} are not whole "
-            "numbers, and the variance here treats them as frequency weights. For sampling or "
-            "propensity weights, name the subjects with id=, which makes it robust.",
-            InferenceWarning,
-        )
 
     title = _test_name(weighting, rho, gamma)
     if trend is not None:
         title += " for trend"
     moments_of = partial(_logrank_moments, weighting=weighting, rho=rho, gamma=gamma)
-    return compare_groups(grouped, moments_of, title=title, notes=notes, trend=trend)
+    return compare_groups(grouped, moments_of, title=title, trend=trend)
 
 
 def _test_name(weighting: str, rho: float, gamma: float) -> str:
@@ -207,7 +203,7 @@ def _test_name(weighting: str, rho: float, gamma: float) -> str:
 
 
 def _logrank_moments(grouped: GroupedSample, weighting: str, rho: float, gamma: float) -> Moments:
-    """The three sums at the top of this module. With clusters, the variance is robust."""
+    """The three sums at the top of this module. Under a sampling design the variance is robust."""
     sample = grouped.sample
     n_groups = len(grouped.labels)
     events, risk_sets = event_risk_sets(sample, grouped.design.formula.time_tol)
@@ -218,7 +214,10 @@ def _logrank_moments(grouped: GroupedSample, weighting: str, rho: float, gamma: 
     n_by_group = risk_sets.sum_at_risk_by_group(weights, grouped.groups, n_groups)
     n = n_by_group @ np.ones(n_groups)
     d = events.weight
-    time_weights = _time_weights(events, n, weighting=weighting, rho=rho, gamma=gamma)
+    # Peto's weight adds one subject to the risk set, and sampling weights have no unit of their
+    # own.
+    one_subject = d.sum() / events.count.sum() if grouped.weight_type == "sampling" else 1.0
+    time_weights = _time_weights(events, n, one_subject, weighting=weighting, rho=rho, gamma=gamma)
 
     observed = bin_sums(
         grouped.groups, n_groups, weights * sample.event * time_weights[risk_sets.exit - 1]
@@ -226,7 +225,8 @@ def _logrank_moments(grouped: GroupedSample, weighting: str, rho: float, gamma: 
     weighted_hazard = time_weights * d / n
     expected = weighted_hazard @ n_by_group
 
-    if sample.clusters:
+    sampling = grouped.sampling_design()
+    if sampling is not None:
         residuals = _score_residuals(
             grouped,
             risk_sets,
@@ -234,17 +234,19 @@ def _logrank_moments(grouped: GroupedSample, weighting: str, rho: float, gamma: 
             weighted_hazard=weighted_hazard,
             proportions=n_by_group / n[:, None],
         )
-        variance = meats_of(residuals * weights[:, None], sample.clusters)[0].matrix
+        variance = sampling.covariance(residuals * weights[:, None])
     else:
         variance = _hypergeometric_variance(n_by_group, n, d, time_weights)
     return Moments(observed, expected, variance)
 
 
-def _time_weights(events: Events, n_risk: Array, weighting: str, rho: float, gamma: float) -> Array:
+def _time_weights(
+    events: Events, n_risk: Array, one_subject: float, *, weighting: str, rho: float, gamma: float
+) -> Array:
     """The weight K of each event time, shape (n_times,)."""
     strata = events.grid.segments
     if weighting == "peto":
-        return strata.accumulate(1 - events.weight / (n_risk + 1), ufunc=np.multiply)
+        return strata.accumulate(1 - events.weight / (n_risk + one_subject), ufunc=np.multiply)
     if weighting == "fleming-harrington":
         survival = strata.accumulate(np.maximum(1 - events.weight / n_risk, 0), ufunc=np.multiply)
         survival_before = strata.previous(survival, opening=1.0)
@@ -307,7 +309,6 @@ def compare_groups(
     moments_of: Callable[[GroupedSample], Moments],
     *,
     title: str,
-    notes: list[str],
     trend: Values = None,
 ) -> LogrankTest:
     """The chi-squared test that observed minus expected is zero in every group, or has no trend.
@@ -315,6 +316,7 @@ def compare_groups(
     ``moments_of`` is called for all groups now, and for each pair if pairwise tests are asked for.
     """
     labels = grouped.labels
+    notes = grouped.notes(grouped.sampling_design())
     observed, expected, variance = moments_of(grouped)
     excess = observed - expected
 
@@ -381,8 +383,8 @@ def _pairwise_tests(
     records = []
     for first, second in combinations(range(len(grouped.labels)), 2):
         rows = np.flatnonzero(np.isin(grouped.groups, [first, second]))
-        pair = GroupedSample(
-            design=grouped.design,
+        pair = replace(
+            grouped,
             sample=grouped.sample.take(rows),
             groups=(grouped.groups[rows] == second).astype(np.intp),
             labels=grouped.labels[[first, second]],

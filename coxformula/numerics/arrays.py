@@ -266,3 +266,8 @@ class LastResult(Generic[_Result]):
             return None
         cached_key, result = entry
         return result if cached_key == key else None
+
+
+def quotient_or_zero(numerator: Array, denominator: Array) -> Array:
+    """The quotient, with zero where the denominator is zero."""
+    return np.asarray(numerator / np.where(denominator == 0, np.inf, denominator))

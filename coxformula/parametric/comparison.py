@@ -57,12 +57,12 @@ def compare_distributions(
     """
     names = _checked_names(dists, kwargs)
 
-    fits: dict[str, ParametricResults] = {}
+    fits: dict[str, tuple[object, ...]] = {}
     warned_by: dict[HeldWarning, list[str]] = {}
     for name, model_class in _model_classes(names, formula, data, kwargs).items():
         with holding_warnings() as held:
             model = model_class.from_formula(formula, data, dist=name, **_keywords_of(name, kwargs))
-            fits[name] = model.fit()
+            fits[name] = _row_of(model.fit())
         for warning in dict.fromkeys(held):
             warned_by.setdefault(warning, []).append(name)
 
@@ -74,13 +74,13 @@ def compare_distributions(
     if left_out:
         warn(_why_left_out(left_out), FormulaWarning)
 
-    rows = [
-        (type(fit.model).__name__, len(fit.params), fit.llf, fit.aic, fit.bic, fit.converged)
-        for fit in fits.values()
-    ]
     columns = ["model", "n_params", "llf", "aic", "bic", "converged"]
-    table = pd.DataFrame(rows, list(fits), columns).sort_values("aic", kind="stable")
+    table = pd.DataFrame(list(fits.values()), list(fits), columns).sort_values("aic", kind="stable")
     return table.reindex(pd.Index([*table.index, *left_out], name="dist"))
+
+
+def _row_of(fit: ParametricResults) -> tuple[object, ...]:
+    return (type(fit.model).__name__, len(fit.params), fit.llf, fit.aic, fit.bic, fit.converged)
 
 
 def _checked_names(dists: Sequence[str] | None, keywords: dict[str, Any]) -> list[str]:

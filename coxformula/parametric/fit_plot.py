@@ -61,4 +61,4 @@ def _nonparametric_curves(sample: Sample, labels: pd.Index, time_tol: float) -> 
     """Kaplan-Meier's for each stratum; or with intervals, Turnbull's."""
     if sample.lower is None:
         return curves_from_counts(RiskCounts.of(sample, time_tol), labels, product_limit=True)
-    return turnbull_curves(sample, labels, [], time_tol)
+    return turnbull_curves(sample, None, labels, [], time_tol)

@@ -10,6 +10,7 @@ from coxformula.base.model import RegressionModel
 from coxformula.common.types import Data, Times, Values
 from coxformula.design.frame import ModelFrame, read_arrays
 from coxformula.design.options import DataOptions
+from coxformula.design.survey import SurveyDesign
 from coxformula.distributed.entry import read_model_frame
 from coxformula.parametric.distributions.registry import (
     DISTRIBUTIONS,
@@ -46,6 +47,7 @@ class ParametricModel(RegressionModel[_Results]):
         missing: str = "drop",
         *,
         weights: Values = None,
+        weight_type: str | None = None,
         id: Values = None,
         **options: Any,
     ) -> None:
@@ -62,7 +64,10 @@ class ParametricModel(RegressionModel[_Results]):
                 "id": id,
             }
             data_options = DataOptions(
-                keyword_columns, missing=missing, allows_negative_times=self._has_signed_times(dist)
+                keyword_columns,
+                missing=missing,
+                allows_negative_times=self._has_signed_times(dist),
+                weight_type=weight_type,
             )
             frame = read_arrays(endog, exog, data_options, self._specification_class.design_options)
             specification = self._specify(frame, dist, options)
@@ -104,6 +109,8 @@ class ParametricModel(RegressionModel[_Results]):
         strata: Values = None,
         offset: Values = None,
         weights: Values = None,
+        weight_type: str | None = None,
+        survey: SurveyDesign | None = None,
         id: Values = None,
         missing: str = "drop",
         eval_env: object = 0,
@@ -131,7 +138,9 @@ class ParametricModel(RegressionModel[_Results]):
             For "piecewise": the times at which the hazard changes.
         df, knots : optional
             For "spline": its degrees of freedom, by default 3; or the times of its inner knots.
-        status, entry, strata, offset, weights, id, missing, eval_env : optional
+        status, entry, strata, offset : optional
+            As in `CoxPHModel.from_formula`.
+        weights, weight_type, survey, id, missing, eval_env : optional
             As in `CoxPHModel.from_formula`.
         **options
             Any other option of the distribution. One that no distribution takes is refused.
@@ -155,6 +164,8 @@ class ParametricModel(RegressionModel[_Results]):
             missing=missing,
             eval_env=eval_env,
             cure=cure,
+            weight_type=weight_type,
+            survey=survey,
             allows_negative_times=cls._has_signed_times(dist),
         )
         design_options = replace(cls._specification_class.design_options, drop_cols=drop_cols)
@@ -169,7 +180,7 @@ class AFTModel(ParametricModel[AFTResults]):
 
     Parameters
     ----------
-    endog, status, entry, offset, missing, weights, id
+    endog, status, entry, offset, missing, weights, weight_type, id
         As in `CoxPHModel`.
     exog : array_like, optional
         The covariates, with a column of ones for an intercept. By default just an intercept.
@@ -199,7 +210,7 @@ class ParametricPHModel(ParametricModel[ParametricPHResults]):
 
     Parameters
     ----------
-    endog, status, entry, offset, missing, weights, id
+    endog, status, entry, offset, missing, weights, weight_type, id
         As in `CoxPHModel`.
     exog : array_like, optional
         The covariates, with a column of ones for an intercept. By default just an intercept.

@@ -56,7 +56,7 @@ def distribution_parts(hazard: ParametricHazard, alpha: float) -> SummaryParts:
     """What the distribution adds to a summary: its name, and its parameters at the baseline."""
     specification = hazard.specification
     estimate = hazard.estimate
-    z = critical_value(alpha)
+    z = critical_value(alpha, estimate.df_inference)
     rows = hazard.baseline_rows()
     natural = _natural_estimates(hazard, rows)
 
@@ -82,7 +82,7 @@ def distribution_parts(hazard: ParametricHazard, alpha: float) -> SummaryParts:
 def cure_fraction(hazard: ParametricHazard, data: Data, alpha: float) -> pd.DataFrame:
     """The probability of never failing. Its interval is symmetric in the log odds."""
     estimate = hazard.estimate
-    z = critical_value(alpha)
+    z = critical_value(alpha, estimate.df_inference)
     if hazard.design.cure_coding is None:
         raise ValueError("The model has no cure fraction. Build it with cure='~ 1'.")
     if data is None:

@@ -19,6 +19,7 @@ The standard errors allow for the estimation of G, and take the predicted risks 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +29,9 @@ from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.exceptions import InferenceWarning
 from coxformula.numerics.ranking import unique_and_ranks
-from coxformula.postestimation.averaged_curves import Population
 from coxformula.risksets.censoring import CensoringDistribution
 from coxformula.risksets.sample import Sample
+from coxformula.sampling.design import SamplingDesign
 
 _SCORE_COLUMNS = ["brier", "brier_se", "brier_null", "brier_null_se", "auc", "auc_se"]
 
@@ -51,16 +52,12 @@ class _Outcomes(NamedTuple):
 class _WeightedScorer:
     """Scores of one sample under inverse-probability-of-censoring weights, with standard errors."""
 
-    def __init__(self, sample: Sample, time_tol: float) -> None:
+    def __init__(self, sample: Sample, sampling: SamplingDesign, time_tol: float) -> None:
         self.event = sample.event
         self.censoring = CensoringDistribution.pooled(sample, time_tol)
         self.case_weights = self.censoring.weights
         self.total_weight = self.case_weights.sum()
-
-        are_frequency_weights = sample.weights is None or not np.any(sample.weights % 1)
-        frequencies = self.case_weights if are_frequency_weights else None
-        self.n_observations = self.total_weight if are_frequency_weights else len(sample)
-        self.population = Population(self.case_weights, sample.clusters, frequencies)
+        self.sampling = sampling.with_correction()  # as in R's riskRegression
 
     def outcomes_at(self, horizon: float) -> _Outcomes:
         censoring = self.censoring
@@ -100,9 +97,7 @@ class _WeightedScorer:
         influence -= centre / self.total_weight
         influence *= self.case_weights
         influence += gradient
-
-        variance = self.population.covariance(influence[:, None])[0, 0]
-        return float(np.sqrt(variance * self.n_observations / (self.n_observations - 1)))
+        return self.sampling.standard_error(influence)
 
     def _influence_through_censoring(self, gradient: Array, outcomes: _Outcomes) -> Array:
         # G's factor at one time divides the weights of all rows that have a later factor too.
@@ -136,12 +131,14 @@ def _area_under_roc_curve(
     return area, gradient
 
 
-def prediction_scores(sample: Sample, risks: Array, times: Array, time_tol: float) -> pd.DataFrame:
+def prediction_scores(
+    sample: Sample, sampling: SamplingDesign, risks: Array, times: Array, time_tol: float
+) -> pd.DataFrame:
     """The Brier score, that of one risk for all, and the AUC, with a row for each time.
 
     ``risks`` has the predicted probabilities of the event, of shape (n_rows, n_times).
     """
-    scorer = _WeightedScorer(sample, time_tol)
+    scorer = _WeightedScorer(sample, sampling, time_tol)
     table = np.empty((len(times), len(_SCORE_COLUMNS)))
     for row, (time, risk) in enumerate(zip(times, risks.T)):
         outcomes = scorer.outcomes_at(time)
@@ -162,6 +159,7 @@ def prediction_scores(sample: Sample, risks: Array, times: Array, time_tol: floa
 
 def calibration(
     sample: Sample,
+    sampling_of: Callable[[Sample], SamplingDesign],
     risk: Array,
     time: float,
     n_groups: int,
@@ -179,7 +177,8 @@ def calibration(
     table = []
     for group in np.unique(groups):
         rows = np.flatnonzero(groups == group)
-        scorer = _WeightedScorer(sample.take(rows), time_tol)
+        group_sample = sample.take(rows)
+        scorer = _WeightedScorer(group_sample, sampling_of(group_sample), time_tol)
         outcomes = scorer.outcomes_at(time)
         with np.errstate(divide="ignore", invalid="ignore"):
             observed, se = scorer.mean(outcomes.is_case.astype(float), outcomes)

@@ -16,7 +16,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol, cast
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -24,12 +24,14 @@ from scipy.optimize import brentq
 
 from coxformula.common.types import Array
 from coxformula.curves.base import CurveSet, prepend_plot_start, survival_interval_end
+from coxformula.curves.errors import CurveErrors
 from coxformula.curves.gradient import Gradient
+from coxformula.curves.stateset import StateSet
 from coxformula.exceptions import SizeLimitError
-from coxformula.inference.sandwich import cluster_totals, combine_meats, independent_units, meats_of
-from coxformula.numerics.arrays import bin_sums, chunks, gram, scale_rows
+from coxformula.numerics.arrays import bin_sums, chunks, scale_rows
 from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.numerics.threads import map_in_threads
+from coxformula.sampling.design import Deviations, SamplingDesign
 from coxformula.storage import storable
 
 _MAX_DEFAULT_TIMES = 200  # each time costs a pass over the population
@@ -51,48 +53,63 @@ class Population:
     ----------
     weights : ndarray, shape (n_rows,)
         They sum to 1. A row that is left out has the weight 0.
-    clusters : list of ndarray, each shape (n_rows,)
-        The rows' codes in each way of clustering. The list is empty for independent rows.
-    frequency_weights : ndarray, shape (n_rows,), or None
-        Frequency weights: the number of independent observations that each row stands for.
+    sampling : SamplingDesign
     """
 
     weights: Array
-    clusters: list[Array]
-    frequency_weights: Array | None
-
-    def independent_influence(self, influence: Array) -> Array:
-        """The influence of independent units, whose squares add up to the variance.
-
-        ``influence`` has the shape (n_rows, n_estimates), and the result (n_units, n_estimates).
-        """
-        if self.clusters:
-            return cluster_totals(influence, independent_units(self.clusters, len(influence)))
-        if self.frequency_weights is None:
-            return influence
-        # A row stands for f observations with the influence d / f each, and f (d / f)^2 = d^2 / f.
-        return influence / np.sqrt(self.frequency_weights)[:, None]
-
-    def covariance(self, influence: Array) -> Array:
-        """The covariance of some estimates, shape (n_estimates, n_estimates).
-
-        ``influence`` is that of each row on each estimate, shape (n_rows, n_estimates).
-        """
-        if self.frequency_weights is not None and not self.clusters:
-            return gram(influence, 1 / self.frequency_weights)
-        meats = meats_of(influence, self.clusters)
-        return combine_meats(meats, use_correction=False, labels=[])
+    sampling: SamplingDesign
 
 
 class FittedPopulation(Protocol):
-    """The rows of a fit as a population, with their influence on the fit where that is known."""
+    """The rows of a fit as a population, with the errors that they give its curves."""
 
     @property
     def population(self) -> Population: ...
 
     @property
-    def influence(self) -> Callable[[Gradient], Array] | None:
-        """A function from gradients to each row's influence, shape (n_rows, n_estimates)."""
+    def errors(self) -> CurveErrors | None: ...
+
+
+@dataclass
+class AverageErrors(CurveErrors):
+    """The errors of an average from both the fit and the covariates, as in this module's docstring.
+
+    Attributes
+    ----------
+    row_curves : CurveSet or StateSet
+        The curves of the population's rows, which know the fit's errors if its rows do not.
+    population, fitted_population, is_fitted_population
+        As in `AveragedCurves`.
+    """
+
+    row_curves: CurveSet | StateSet
+    population: Population
+    fitted_population: FittedPopulation | None
+    is_fitted_population: bool
+
+    def _of_fit(self) -> CurveErrors | None:
+        return None if self.fitted_population is None else self.fitted_population.errors
+
+    def covariance(self, gradient: Gradient) -> Array:
+        of_fit = self._of_fit()
+        if of_fit is not None and self.is_fitted_population:
+            return of_fit.covariance(gradient)
+        through_fit, through_covariates = self._separately(gradient)
+        from_fit = (self.row_curves if of_fit is None else of_fit).covariance(through_fit)
+        return np.asarray(from_fit + through_covariates.covariance())
+
+    def variances(self, gradient: Gradient) -> Array:
+        of_fit = self._of_fit()
+        if of_fit is not None and self.is_fitted_population:
+            return of_fit.variances(gradient)
+        through_fit, through_covariates = self._separately(gradient)
+        from_fit = (self.row_curves if of_fit is None else of_fit).variances(through_fit)
+        return self.population.sampling.checked_variances(from_fit + through_covariates.variances())
+
+    def _separately(self, gradient: Gradient) -> tuple[Gradient, Deviations]:
+        assert gradient.row_influence is not None
+        through_covariates = self.population.sampling.deviations(gradient.row_influence.T)
+        return replace(gradient, row_influence=None), through_covariates
 
 
 @storable("averaged curves")
@@ -212,18 +229,14 @@ class AveragedCurves(CurveSet):
             influence = bin_sums(rows, n_rows, np.ones(len(rows)), influence)
         return average[None], replace(gradient, row_influence=influence.T)
 
+    @cached_property
+    def _errors(self) -> AverageErrors:
+        return AverageErrors(
+            self.row_curves[0], self.population, self.fitted_population, self.is_fitted_population
+        )
+
     def covariance(self, gradient: Gradient) -> Array:
-        """The covariance from both the fit and the covariates, as in this module's docstring."""
-        covariate_influence = cast(Array, gradient.row_influence).T
-        if self.fitted_population is None or self.fitted_population.influence is None:
-            from_fit = self.row_curves[0].covariance(gradient)
-        else:
-            influence = self.fitted_population.influence(gradient)
-            if self.is_fitted_population:
-                influence += covariate_influence
-                return self.population.covariance(influence)
-            from_fit = self.fitted_population.population.covariance(influence)
-        return np.asarray(from_fit + self.population.covariance(covariate_influence))
+        return self._errors.covariance(gradient)
 
     def cumhaz_at(self, curves: Array, times: Array, with_se: bool) -> tuple[Array, Array]:
         curves, times = np.broadcast_arrays(curves, times)
@@ -253,7 +266,7 @@ class AveragedCurves(CurveSet):
             survival = average[0]
             if not with_se:
                 return survival, np.zeros_like(survival)
-            return survival, np.sqrt(self.covariance(gradient).diagonal())
+            return survival, np.sqrt(self._errors.variances(gradient))
 
         cells_per_time = max(len(self._weighted_rows), len(self._row_times))
         first_block, *later_blocks = chunks(len(times), cells_per_time, _CELLS_PER_BLOCK)

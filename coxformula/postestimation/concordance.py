@@ -25,7 +25,6 @@ from typing import NamedTuple
 import numpy as np
 
 from coxformula.common.types import Array
-from coxformula.inference.sandwich import INCLUSION_EXCLUSION, meats_of
 from coxformula.numerics.arrays import bin_sums
 from coxformula.numerics.pair_counts import (
     CodedItems,
@@ -39,6 +38,7 @@ from coxformula.risksets.censoring import CensoringDistribution
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.sums import RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import TimeGrid
+from coxformula.sampling.design import SamplingDesign
 from coxformula.storage import Saved, storable
 
 
@@ -53,7 +53,7 @@ class Concordance(Saved):
         The proportion of comparable pairs in which the row of higher risk fails first. A tie in
         risk counts half. NaN if no pair is comparable.
     se : float
-        Its infinitesimal-jackknife standard error, clustered if the fit is.
+        Its infinitesimal-jackknife standard error, under the fit's sampling design.
     concordant, discordant : float
         Comparable pairs in which the row of higher risk fails first, and last.
     tied_risk : float
@@ -75,6 +75,7 @@ class Concordance(Saved):
 
 def concordance(
     sample: Sample,
+    sampling: SamplingDesign,
     risk: Array,
     time_tol: float,
     is_uno: bool,
@@ -122,7 +123,7 @@ def concordance(
     if comparable > 0:
         estimate = (concordant + tied_risk / 2) / comparable
         influence = np.array([1, 0.5, -estimate]) @ pairs_by_row / comparable
-        se = _standard_error(influence, sample.clusters)
+        se = sampling.standard_error(influence)
     return Concordance(
         estimate=estimate,
         se=se,
@@ -141,13 +142,6 @@ def _reverse_time(sample: Sample, is_competing: Array, time_tol: float) -> Sampl
     """
     _, time_ranks = TimeGrid.with_indices(sample.stop, None, 1, time_tol)
     return replace(sample, stop=-time_ranks - 0.5 * is_competing, start=None)
-
-
-def _standard_error(influence: Array, clusters: list[Array]) -> float:
-    """From each row's influence. NaN if two-way clustering gives a negative variance."""
-    meats = meats_of(influence[:, None], clusters)
-    variance = sum(sign * meat.matrix[0, 0] for sign, meat in zip(INCLUSION_EXCLUSION, meats))
-    return float(np.sqrt(variance)) if variance >= 0 else np.nan
 
 
 # From rows to items, and back

@@ -6,25 +6,26 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
-from coxformula.common.messages import critical_value
+from coxformula.common.messages import critical_value, two_sided_pvalue
 from coxformula.common.tables import Summary, summary_of_frames
 from coxformula.common.types import Array
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.storage import Saved, storable
 
 
-def wald_frame(estimate: Array, se: Array, index: pd.Index, alpha: float) -> pd.DataFrame:
-    """Estimates with their z tests against zero, and their symmetric confidence intervals."""
-    half_width = critical_value(alpha) * se
+def wald_frame(
+    estimate: Array, se: Array, index: pd.Index, alpha: float, df: float
+) -> pd.DataFrame:
+    """Estimates with their z or t tests against zero, and their symmetric confidence intervals."""
+    half_width = critical_value(alpha, df) * se
     with np.errstate(divide="ignore", invalid="ignore"):
         z = estimate / se
     columns = {
         "estimate": estimate,
         "se": se,
         "z": z,
-        "pvalue": 2 * ndtr(-np.abs(z)),
+        "pvalue": two_sided_pvalue(z, df),
         "lower": estimate - half_width,
         "upper": estimate + half_width,
     }
@@ -50,9 +51,10 @@ class LinearPrediction:
     se: Array
     index: pd.Index
     is_ratio: bool
+    df: float = np.inf
 
     def frame(self, alpha: float) -> pd.DataFrame:
-        table = wald_frame(self.estimate, self.se, self.index, alpha)
+        table = wald_frame(self.estimate, self.se, self.index, alpha, self.df)
         return exponentiated(table) if self.is_ratio else table
 
 
@@ -69,12 +71,15 @@ class CurvePrediction:
         The times, or the one horizon of a restricted mean. None for the median.
     median_scale : {"log", "identity", None}
         The scale on which the median's confidence interval is symmetric; None for a step curve.
+    df : float
+        The degrees of freedom of t in the confidence intervals.
     """
 
     curves: SurvivalCurves
     which: str
     times: Array | None
     median_scale: str | None
+    df: float = np.inf
 
     def frame(self, alpha: float) -> pd.DataFrame:
         if self.times is None:
@@ -103,7 +108,7 @@ class CurvePrediction:
             half_width = median * np.log(table["upper"] / median)
         else:
             half_width = table["upper"] - median
-        return table.assign(se=half_width / critical_value(alpha))
+        return table.assign(se=half_width / critical_value(alpha, self.df))
 
 
 @storable("prediction")
@@ -153,12 +158,15 @@ class MarginalEffects(Saved):
     margeff : ndarray
     margeff_cov : ndarray
     title : str
+    df_inference : float
+        The degrees of freedom of t in the tests and confidence intervals; infinite for the normal.
     """
 
     names: list[str]
     margeff: Array
     margeff_cov: Array
     title: str
+    df_inference: float = np.inf
 
     @property
     def margeff_se(self) -> Array:
@@ -178,7 +186,8 @@ class MarginalEffects(Saved):
         DataFrame
             ``estimate``, ``se``, ``z``, ``pvalue``, ``lower`` and ``upper``.
         """
-        return wald_frame(self.margeff, self.margeff_se, pd.Index(self.names), alpha)
+        names = pd.Index(self.names)
+        return wald_frame(self.margeff, self.margeff_se, names, alpha, self.df_inference)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The effects as a table for text, HTML, LaTeX or CSV.

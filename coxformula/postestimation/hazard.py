@@ -17,14 +17,18 @@ import pandas as pd
 from coxformula.common.messages import check_choice
 from coxformula.common.types import Array, Data, KeywordColumns
 from coxformula.curves.base import CurveSet
+from coxformula.curves.errors import approximation_caveat
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.frame import ModelFrame
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
+from coxformula.design.sampling import likelihood_holds
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.inference.estimate import Estimate
 from coxformula.numerics.arrays import chunks, row_products
 from coxformula.postestimation.ratios import RatioKind
 from coxformula.risksets.counts import RiskCounts
+from coxformula.risksets.sample import Sample
+from coxformula.sampling.choice import is_design_based
 from coxformula.storage.retained import Retained
 
 
@@ -54,6 +58,41 @@ class FittedHazard:
         self.estimate = estimate
         self.ratio = ratio
         self.retained = retained
+
+    # The errors of the curves
+
+    def typical_weight(self) -> float:
+        """What multiplies a model-based variance that must stand in for a design's.
+
+        Under sampling weights it is the sum of w^2 over that of w, among the events, which makes
+        the variance independent of their scale. Otherwise it is 1.
+        """
+        if not self.estimate.has_pseudolikelihood:
+            return 1.0
+        sum_of_squares, total = self.frame.sum_over_partitions(_sums_of_event_weights)
+        return float(sum_of_squares / total)
+
+    def baseline_caveat(self) -> str | None:
+        """The warning for curves whose baseline cannot follow the fit's sampling design."""
+        if not is_design_based(self.estimate.cov_type):
+            return None
+        group_terms = self.design.formula.group_terms
+        if self.frame.is_partitioned:
+            return approximation_caveat("the rows are in a Dask frame", "Fit them in memory.")
+        if self.design.formula.frailties() and likelihood_holds(self.design, self.estimate):
+            return None  # the frailty is what makes the rows dependent, and the model allows for it
+        if self.frame.sample is None:
+            return approximation_caveat(
+                "the fitted rows are gone", "Compute them before remove_data(), or fit again."
+            )
+        if group_terms:
+            return approximation_caveat(
+                f"the effects of {group_terms[0].label} keep the model's standard errors",
+                "Use strata() or C() in its place.",
+            )
+        return approximation_caveat(
+            "the baselines of its refits were not kept, or are too large", "Fit with fewer reps."
+        )
 
     # The rows for which to predict
 
@@ -144,6 +183,11 @@ class FittedHazard:
         """Raise if another fit of this family has other risk sets, for a partial likelihood."""
 
 
+def _sums_of_event_weights(sample: Sample) -> Array:
+    weights = sample.case_weights()[sample.event]
+    return np.array([weights @ weights, weights.sum()])
+
+
 class SingleEventHazard(FittedHazard):
     """A fitted model of one kind of event, which has a linear predictor and survival curves.
 
@@ -209,7 +253,7 @@ class SingleEventHazard(FittedHazard):
 
     def as_survival_curves(self, curves: CurveSet) -> SurvivalCurves:
         """The curves as the user gets them."""
-        return SurvivalCurves(curves)
+        return SurvivalCurves(curves, self.estimate.df_inference)
 
     def check_intervention(self, variables: Collection[str]) -> None:
         """Warn if the standard errors do not hold for a change of these columns of the data."""

@@ -83,7 +83,9 @@ def average_marginal_effects(
         )
     # The curves of all variables share the fit and the population, so the last serve for all.
     cov = curves.covariance(Gradient.stack(gradients))
-    return MarginalEffects(names, np.array(effects), cov, _title(which, time))
+    return MarginalEffects(
+        names, np.array(effects), cov, _title(which, time), hazard.estimate.df_inference
+    )
 
 
 def _changes_of(design: Design, table: Table, name: str, dummy: bool) -> _Changes:

@@ -200,7 +200,11 @@ def linear_prediction(
     gradient = np.pad(exog, ((0, 0), (0, n_other_params)))
     se = estimate.standard_errors_of(gradient)
     return LinearPrediction(
-        rows.expand_to_all_rows(value), rows.expand_to_all_rows(se), rows.index, is_ratio
+        rows.expand_to_all_rows(value),
+        rows.expand_to_all_rows(se),
+        rows.index,
+        is_ratio,
+        estimate.df_inference,
     )
 
 
@@ -218,4 +222,5 @@ def _of_curves(
     checked_times = None
     if times is not None:
         checked_times = as_times(as_horizon(times) if which == "rmst" else times)
-    return CurvePrediction(SurvivalCurves(curves), which, checked_times, median_scale)
+    df = hazard.estimate.df_inference
+    return CurvePrediction(SurvivalCurves(curves, df), which, checked_times, median_scale, df)

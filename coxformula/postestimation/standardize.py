@@ -29,6 +29,7 @@ from coxformula.postestimation.scenarios import (
     population_table,
     rows_under,
 )
+from coxformula.sampling.clusters import ClusterSample
 
 By = str | Mapping[str, Any] | None
 
@@ -96,9 +97,8 @@ def standardize(
         if subjects.codes is not None:
             units = "subjects, at their first rows"
     else:
-        population = Population(
-            weights=is_complete / is_complete.sum(), clusters=[], frequency_weights=None
-        )
+        independent_rows = ClusterSample(len(is_complete))
+        population = Population(is_complete / is_complete.sum(), independent_rows)
 
     notes = [f"Averaged over {np.count_nonzero(population.weights):,} {units}."]
     n_dropped = int(np.sum(~is_complete))

@@ -18,9 +18,12 @@ from coxformula.common.messages import check_choice, critical_value, warn
 from coxformula.common.types import Data, Times
 from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.design import Design
+from coxformula.design.frame import read_survey_of
 from coxformula.design.labels import check_compared_labels
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
 from coxformula.design.rows import EvaluatedRows
+from coxformula.design.sampling import sampling_design
+from coxformula.design.survey import survey_columns
 from coxformula.exceptions import DataError, DataWarning
 from coxformula.formula.expression import Expression
 from coxformula.frames.table import Table
@@ -29,6 +32,9 @@ from coxformula.postestimation import accuracy
 from coxformula.postestimation.concordance import Concordance, concordance
 from coxformula.postestimation.hazard import FittedHazard
 from coxformula.risksets.sample import Sample
+from coxformula.sampling.choice import is_design_based
+from coxformula.sampling.clusters import ClusterSample
+from coxformula.sampling.design import SamplingDesign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +47,20 @@ class _ScoredRows(NamedTuple):
 
     outcomes: Sample
     covariates: NewRows
+    design: Design  # as far as these rows have its weights, clusters and survey
+    weight_type: str | None
+    use_correction: bool
+
+    def sampling_of(self, sample: Sample) -> SamplingDesign:
+        """The sampling design of the outcomes, or of some of them."""
+        sampling = sampling_design(
+            self.design,
+            sample,
+            self.weight_type,
+            clusters=sample.clusters,
+            subjects=sample.subjects,
+        )
+        return sampling.with_correction() if self.use_correction else sampling
 
 
 def prediction_scores(
@@ -55,7 +75,8 @@ def prediction_scores(
     scored = _scored_rows(hazard, data, code, hazard.frailty_choice(), from_time_zero=True)
     risks = hazard.risks(scored.covariates, horizons, code)
     time_tol = hazard.design.formula.time_tol
-    return accuracy.prediction_scores(scored.outcomes, risks, horizons, time_tol)
+    sampling = scored.sampling_of(scored.outcomes)
+    return accuracy.prediction_scores(scored.outcomes, sampling, risks, horizons, time_tol)
 
 
 def concordance_of(
@@ -79,7 +100,9 @@ def concordance_of(
     # Where the order of the rows changes with time, it is taken at one time.
     ranking_time = tau or float(np.median(scored.outcomes.stop))
     ranking = hazard.ranking(scored.covariates, ranking_time, code)
-    return concordance(scored.outcomes, ranking, hazard.design.formula.time_tol, is_uno, tau)
+    sampling = scored.sampling_of(scored.outcomes)
+    time_tol = hazard.design.formula.time_tol
+    return concordance(scored.outcomes, sampling, ranking, time_tol, is_uno, tau)
 
 
 def plot_calibration(
@@ -103,10 +126,11 @@ def plot_calibration(
     risk = hazard.risks(scored.covariates, np.array([time]), code)[:, 0]
     table = accuracy.calibration(
         scored.outcomes,
+        scored.sampling_of,
         risk,
         time=time,
         n_groups=groups,
-        z=critical_value(alpha),
+        z=critical_value(alpha, scored.sampling_of(scored.outcomes).df),
         time_tol=hazard.design.formula.time_tol,
     )
     return draw_calibration(ax, table, time)
@@ -124,13 +148,10 @@ def _scored_rows(
 
     ``from_time_zero`` refuses delayed entry, which the weights for censoring do not allow for.
     """
-    if data is None:
-        outcomes = hazard.frame.rows_in_memory()
-        if not hazard.estimate.n_clusters:  # the score is clustered only if the fit is
-            outcomes = replace(outcomes, clusters=[])
-        covariates = hazard.fitted_rows(frailty)
-    else:
-        outcomes, covariates = _read_new_data(hazard.design, data, frailty)
+    scored = (
+        _fitted_rows(hazard, frailty) if data is None else _read_new_data(hazard, data, frailty)
+    )
+    outcomes = scored.outcomes
 
     has_intervals = outcomes.lower is not None
     has_delayed_entry = outcomes.start is not None and outcomes.start.any()
@@ -140,12 +161,36 @@ def _scored_rows(
         )
     if cause is not None:
         outcomes = replace(outcomes, event=np.asarray(outcomes.to_state == cause))
-    return _ScoredRows(outcomes, covariates)
+    return scored._replace(outcomes=outcomes)
 
 
-def _read_new_data(design: Design, data: Data, frailty: str) -> _ScoredRows:
+def _fitted_rows(hazard: FittedHazard, frailty: str) -> _ScoredRows:
+    """With the units that the fit takes as independent. As in R, a frailty alone links no rows."""
+    estimate = hazard.estimate
+    sampling = hazard.frame.sampling_design(
+        estimate.cov_type,
+        estimate.weight_type,
+        links_frailty_groups=is_design_based(estimate.cov_type),
+    )
+    outcomes = hazard.frame.rows_in_memory()
+    if isinstance(sampling, ClusterSample):
+        if sampling.frequencies is None:
+            outcomes = replace(outcomes, clusters=sampling.clusters, subjects=None)
+        else:
+            outcomes = replace(outcomes, clusters=[], subjects=hazard.frame.subjects.codes)
+    return _ScoredRows(
+        outcomes=outcomes,
+        covariates=hazard.fitted_rows(frailty),
+        design=hazard.design,
+        weight_type=estimate.weight_type,
+        use_correction=estimate.corrects_for_few_units,
+    )
+
+
+def _read_new_data(hazard: FittedHazard, data: Data, frailty: str) -> _ScoredRows:
+    design = hazard.design
     table = new_table(design, data, {})
-    formula = _formula_for(table, design.formula)
+    formula, survey = read_survey_of(_formula_for(table, design.formula), table)
     rows = EvaluatedRows.for_fit(formula, table, "apply")
 
     _check_outcome_labels(formula, table)
@@ -160,17 +205,25 @@ def _read_new_data(design: Design, data: Data, frailty: str) -> _ScoredRows:
                 f"{design.event_code} for an event."
             )
 
-    outcomes = replace(design, formula=formula).sample(rows)
+    new_design = replace(
+        design, formula=formula, survey=None if survey is None else survey.structure
+    )
+    outcomes = new_design.sample(rows)
+    if survey is not None:
+        outcomes = survey.added_to(outcomes)
     covariates = read_new_rows(design, rows.table, strata=True, times=False, frailty=frailty)
     if len(outcomes) == 0 or len(covariates.exog) < len(outcomes):
         raise DataError(
             "The new data are empty, or some of their rows have no prediction. Drop those rows."
         )
-    return _ScoredRows(outcomes, covariates)
+
+    are_fractional = bool(np.any(outcomes.case_weights() % 1))
+    weight_type = "sampling" if are_fractional else hazard.estimate.weight_type
+    return _ScoredRows(outcomes, covariates, new_design, weight_type, use_correction=False)
 
 
 def _formula_for(table: Table, formula: BoundFormula) -> BoundFormula:
-    """The fit's formula, with weights, subjects and clusters only if the table has them."""
+    """The fit's formula, with its weights, subjects, clusters and survey if the table has them."""
 
     def is_in_table(expression: Expression) -> bool:
         return all(name in table for name in expression.columns)
@@ -179,8 +232,12 @@ def _formula_for(table: Table, formula: BoundFormula) -> BoundFormula:
     for role, expression in formula.roles.items():
         if role not in _OPTIONAL_ROLES or is_in_table(expression):
             roles[role] = expression
-    clusters = [expression for expression in formula.clusters if is_in_table(expression)]
-    return replace(formula, roles=roles, clusters=clusters, group_terms=[])
+    named_clusters = formula.clusters if formula.has_named_clusters else []
+    clusters = [expression for expression in named_clusters if is_in_table(expression)]
+    survey = formula.survey
+    if survey is not None and not all(name in table for name in survey_columns(survey)):
+        survey = None
+    return replace(formula, roles=roles, clusters=clusters, survey=survey, group_terms=[])
 
 
 def _check_outcome_labels(formula: BoundFormula, table: Table) -> None:

@@ -8,6 +8,5 @@
 ``histories``       each subject's rows, in order of time
 ``continuation``    whether rows belong to one subject, where no ``id`` says so
 ``sample_summary``  a summary of the rows that adds up over partitions
-``resampling``      bootstrap samples
 ``fingerprint``     whether two fits used the same rows
 """

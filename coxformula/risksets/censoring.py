@@ -42,6 +42,30 @@ class _Entries(NamedTuple):
     n_at_risk_after: Array  # (n_times,): Y+
 
 
+class CensoringMartingale(NamedTuple):
+    """One of the sums in ``CensoringDistribution.influence``, step by step.
+
+    A row's sum is its jump, less the compensator at the indices ``first <= u < end`` of the grid.
+
+    Attributes
+    ----------
+    compensator : ndarray, shape (n_times,)
+    first, end, jumps : ndarray, shape (n_rows,)
+    jumps_first : bool
+        Whether a row's jump is at its first index, or else at its last.
+    """
+
+    compensator: Array
+    first: Array
+    end: Array
+    jumps: Array
+    jumps_first: bool
+
+    @property
+    def jump_index(self) -> Array:
+        return self.first if self.jumps_first else self.end - 1
+
+
 class CensoringDistribution:
     """The product-limit estimate of G in each cell, with its influence function.
 
@@ -207,6 +231,32 @@ class CensoringDistribution:
             q_of_entries = q if q_of_entries is None else q_of_entries
             influence += self._influence_through_entry(q_of_entries, self._entries, exact)
         return influence
+
+    def martingales(self, q: Array) -> list[CensoringMartingale]:
+        """The terms of the exact `influence` for one q of shape (n_times,), with their times."""
+        sets = self._sets
+        n_remaining = self.n_exposed - self.count_exits(self.is_censored)
+        integrand = _divide_rows(q[:, None], n_remaining, totals=self.n_at_risk)[:, 0]
+        of_censoring = CensoringMartingale(
+            compensator=integrand * self.hazard,
+            first=sets.entry,
+            end=sets.exit,
+            jumps=integrand[self.exit_index] * self._jump_at_exit,
+            jumps_first=False,
+        )
+        if self._entries is None:
+            return [of_censoring]
+
+        is_entry, n_entered, n_after = self._entries
+        integrand = -_divide_rows(q[:, None], n_after - n_entered, totals=n_after)[:, 0]
+        of_entry = CensoringMartingale(
+            compensator=integrand * _proportion(n_entered, n_after),
+            first=sets.entry - 1,
+            end=sets.exit - 1,
+            jumps=integrand[sets.entry - 1] * is_entry,
+            jumps_first=True,
+        )
+        return [of_censoring, of_entry]
 
     def _influence_through_censoring(self, q: Array, exact: bool) -> Array:
         denominators = self.n_exposed

@@ -58,6 +58,10 @@ class Sample:
         Under interval censoring, the last time known to be free of the event, or -inf.
     cure_exog : ndarray of shape (n_rows, n_cure_columns), optional
         The covariates of the cure fraction.
+    psus, survey_strata : ndarray of codes, optional
+        In a survey, the primary sampling units and their strata, as numbered in the whole of it.
+    replicate_multipliers : ndarray of shape (n_rows, n_replicates), optional
+        In a survey with replicate weights, each of those over the row's own weight.
     """
 
     stop: Array
@@ -79,6 +83,9 @@ class Sample:
     censoring_groups: Array | None = None
     lower: Array | None = None
     cure_exog: Array | None = None
+    psus: Array | None = None
+    survey_strata: Array | None = None
+    replicate_multipliers: Array | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -108,8 +115,10 @@ class Sample:
         return last
 
     def units(self) -> list[Array]:
-        """The codes that link dependent rows: those of the clusters, and of the subjects."""
+        """The codes that link dependent rows: those of the clusters or PSUs, and the subjects."""
         codes = list(self.clusters)
+        if self.psus is not None:
+            codes.append(_renumber(self.psus))
         if self.subjects is not None:
             codes.append(self.subjects)
         return codes
@@ -144,7 +153,7 @@ class Sample:
     def take(self, rows: Array) -> Sample:
         """The sample of the rows with these indices.
 
-        Its subjects, clusters and groups are numbered anew, and its strata are not.
+        Its subjects, clusters and groups are numbered anew. Its strata and PSUs are not.
         """
         arrays: dict[str, Any] = {name: values[rows] for name, values in self.row_arrays().items()}
         if self.subjects is not None:
@@ -155,17 +164,26 @@ class Sample:
         groups = [_renumber(codes[rows]) for codes in self.groups]
         return replace(self, **arrays, clusters=clusters, groups=groups)
 
+    def without_labels_and_design(self) -> Sample:
+        """The rows without their labels, clusters and survey, where those need not be kept."""
+        return replace(
+            self,
+            index=None,
+            positions=None,
+            clusters=[],
+            psus=None,
+            survey_strata=None,
+            replicate_multipliers=None,
+        )
+
     def aggregate(self, groups: Array, n_groups: int) -> tuple[Sample, Array]:
         """A sample with one weighted row for each combination of time, stratum, group and event.
 
-        Returns that sample, which has no covariates, and the group of each of its rows. Where
-        merging would lose information or save little, they are this sample and ``groups``.
+        Returns that sample, which has no covariates or clusters, and the group of each of its rows.
+        Where merging would lose information or save little, they are this sample and ``groups``.
         """
         needs_separate_rows = (
-            self.start is not None
-            or len(self.clusters) > 0
-            or self.lower is not None
-            or self.to_state is not None
+            self.start is not None or self.lower is not None or self.to_state is not None
         )
         if needs_separate_rows or not repeats_often(self.stop):
             return self, groups

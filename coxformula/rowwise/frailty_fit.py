@@ -42,8 +42,12 @@ class IntegratedFrailtyFit(FrailtyFit):
 
         (index,) = self.variance_indices
         se = np.sqrt(self.estimate.reported_cov()[index, index])
-        lower, upper = profile_interval(self.specification.likelihood, self.estimate, index, z)
-        return [IntervalEstimate(self.estimate.params[index], se, lower, upper)]
+        variance = self.estimate.params[index]
+        if self.likelihood_holds:
+            lower, upper = profile_interval(self.specification.likelihood, self.estimate, index, z)
+        else:  # the profile would ignore the sampling design, and the standard error follows it
+            lower, upper = map(float, IntervalScale.LOG.interval(variance, z * se))
+        return [IntervalEstimate(variance, se, lower, upper)]
 
     def free_variances(self) -> Array:
         return self.estimate.params[self.variance_indices]
@@ -72,6 +76,8 @@ class IntegratedFrailtyFit(FrailtyFit):
         notes = ["The ratios hold at a given frailty."]
         if len(self.variance_indices):
             notes.append(self.note_on_test())
+            if not self.likelihood_holds:
+                notes.append("The variance's confidence interval is Wald's, on the log scale.")
         if self.estimate.at_bound[self.variance_indices].any():
             notes.append(
                 "The frailty's variance is at its bound of zero: this is the fit without it."
@@ -84,7 +90,7 @@ class IntegratedFrailtyFit(FrailtyFit):
         """Each type's frailty, and then each type's probability."""
         if not isinstance(self.distribution, MassPoints):
             raise ValueError("Mass points need frailty(dist='discrete').")
-        z = critical_value(alpha)
+        z = critical_value(alpha, self.estimate.df_inference)
         points = self.distribution.points(self._variables())
 
         estimates = {}

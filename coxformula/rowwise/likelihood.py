@@ -29,12 +29,10 @@ from coxformula.inference.chain_rule import (
 from coxformula.inference.likelihood import (
     Derivatives,
     Likelihood,
-    Meat,
     ParameterSpace,
     scale_of_columns,
 )
 from coxformula.inference.parameters import Role
-from coxformula.inference.sandwich import meats_of
 from coxformula.numerics.arrays import chunks
 from coxformula.numerics.jet import Jet, Number
 from coxformula.risksets.sample import Sample
@@ -44,6 +42,7 @@ from coxformula.rowwise.frailty import NO_FRAILTY, Cured, EventCounts, FrailtyDi
 from coxformula.rowwise.groups import FrailtyGroups
 from coxformula.rowwise.search import Search, search_from_starts, start_without_frailty
 from coxformula.rowwise.shared import SharedFrailtyTerms
+from coxformula.sampling.design import Meat, SamplingDesign
 
 _Self = TypeVar("_Self", bound="RowLikelihood")
 _CHUNK_ROWS = 16_384
@@ -318,19 +317,11 @@ class RowLikelihood(Likelihood):
                 )
         return scores
 
-    def meats(self, params: Array, clustered: bool) -> list[Meat]:
-        partitions = self.data.partitions
-        if partitions is not None:
-            arguments = (self._for_workers(), type(self).score_rows, params)
-            return partitions.meats(clustered, len(params), _call_on_part, *arguments)
-
-        if clustered:
-            units = self.sample.clusters
-        elif self.groups is not None:  # only the groups are independent
-            units = [self.groups.codes]
-        else:
-            units = []
-        return meats_of(self.score_rows(params), units)
+    def meat(self, params: Array, sampling: SamplingDesign) -> Meat:
+        if self.data.partitions is None:
+            return super().meat(params, sampling)
+        arguments = (self._for_workers(), type(self).score_rows, params)
+        return sampling.meat_in_partitions(len(params), _call_on_part, *arguments)
 
     # Starting values
 

@@ -137,7 +137,6 @@ _RENAMED_IN_FORMAT_3 = {
     "links": {"exogs": "designs", "firsts": "first_params"},
     "covariate paths": {"slopes": "variable_gradients"},
     "averaged curves": {"parts": "row_curves", "fit": "fitted_population"},
-    "population": {"repeats": "frequency_weights"},
     # State probabilities
     "predicted states": {
         "places": "param_indices",
@@ -159,6 +158,12 @@ def _to_format_3(tag: str, fields: Fields) -> Record:
         return _group_term_in_format_3(fields)
     if tag == "period baseline":  # format 2 kept the kind of baseline only in its title
         fields["is_stepwise"] = fields["title"] in ("each period", "piecewise")
+    if tag == "population":
+        return _population_in_format_3(fields)
+    if tag == "group curves":
+        fields = _group_curves_in_format_3(fields)
+    if tag == "aalen-johansen":
+        fields["sampling"] = _cluster_sample_of(fields["sample"])
     if "kept" in fields and "model" in fields:  # the results of any regression
         fields["retained"] = _retained_in_format_3(fields.pop("kept"))
     if tag in ("aft model", "parametric ph model"):
@@ -170,6 +175,46 @@ def _to_format_3(tag: str, fields: Fields) -> Record:
     if "mixing_name" in fields:  # those, and the hazard of a discrete-time model
         fields["frailty"] = _frailty_in_format_3(*fields.pop("mixing_name")["value"])
     return _record(tag, fields)
+
+
+def _cluster_sample_of(sample: Record) -> Record:
+    """Format 2 had no sampling design, and took a sample's clusters, or else its rows."""
+    stop = sample["fields"]["stop"]
+    return _record(
+        "cluster sample", {"n_rows": _length(stop), "clusters": sample["fields"]["clusters"]}
+    )
+
+
+def _length(array: Any) -> int:
+    """The number of rows of an array, from its state."""
+    _, shape, _ = array["value"]
+    return int(shape[0])
+
+
+def _population_in_format_3(fields: Fields) -> Record:
+    """Frequency weights counted only where there were no clusters."""
+    sampling = {
+        "n_rows": _length(fields["weights"]),
+        "clusters": fields["clusters"],
+        "frequencies": None if fields["clusters"] else fields["repeats"],
+    }
+    return _record(
+        "population",
+        {"weights": fields["weights"], "sampling": _record("cluster sample", sampling)},
+    )
+
+
+def _group_curves_in_format_3(fields: Fields) -> Fields:
+    """The rows of a robust variance were kept by the curves, and now are by their table."""
+    jackknife = fields.pop("jackknife", None)
+    if jackknife is None:
+        return fields
+    table = fields["table"]["fields"]
+    rows = jackknife["fields"]
+    rows |= {"grid": table["grid"], "sampling": _cluster_sample_of(rows["sample"])}
+    # After given(), the grid is only the later part. It becomes the original one.
+    table |= {"error_source": jackknife, "source": None}
+    return fields
 
 
 def _retained_in_format_3(state: Any) -> Any:

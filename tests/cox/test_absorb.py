@@ -37,6 +37,7 @@ def dummy_fit(right, data, **options):
     ("absorbed", "dummies"),
     [("firm", "C(firm)"), ("firm, region:k", "C(firm) + C(region * 9 + k)")],
 )
+@pytest.mark.filterwarnings("ignore:A test is NaN, because there are too few clusters")
 def test_everything_equals_the_dummies(panel, ties, options, cluster, absorbed, dummies):
     with warnings.catch_warnings():
         warnings.filterwarnings(
@@ -53,7 +54,7 @@ def test_everything_equals_the_dummies(panel, ties, options, cluster, absorbed, 
         )
     own = ["x", "z"]
     assert_close(found.summary_frame(), expected.summary_frame().loc[own])
-    assert_close([found.llf, found.aic], [expected.llf, expected.aic])
+    assert_close([found.llf, found.df_resid], [expected.llf, expected.df_resid])
     assert_close(found._tests.table("x"), expected._tests.table("x"))
     assert_close(found.fixed_effects().estimate[1:12], expected.params[:11])
     assert_close(found.ph_test().loc[own], expected.ph_test().loc[own])

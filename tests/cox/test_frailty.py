@@ -35,6 +35,7 @@ def grouped(seed=0, n_groups=30, size=6):
 
 @pytest.mark.parametrize("case", CASES["frailty"], ids=name_of)
 @pytest.mark.filterwarnings(CGD_WITHOUT_START)
+@pytest.mark.filterwarnings("ignore:The weights 'w' are sampling weights, and frailty")
 def test_a_fixed_variance_equals_r(case):
     expected = answer("frailty", case)
     options = {"ties": case["ties"], "weights": case["weights"], "cov_type": "nonrobust"}

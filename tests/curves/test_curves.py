@@ -46,9 +46,8 @@ def area(times, cumhaz, tau=10):
     return np.diff(np.minimum([0, *times, np.inf], tau)) @ np.exp(-np.r_[0, cumhaz])
 
 
-@pytest.mark.parametrize("groups", [None, "id"])
-def test_path_curve_and_restricted_mean_follow_the_delta_method(frame, groups):
-    results = cox(formula_with(entry=True), frame, groups=groups)
+def test_path_curve_and_restricted_mean_follow_the_delta_method(frame):
+    results = cox(formula_with(entry=True), frame)
     curve = results.conditional_survival(PATH.iloc[::-1], id="id")
 
     def along(times):

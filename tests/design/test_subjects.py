@@ -55,7 +55,9 @@ def test_tables_and_tests_count_subjects(frame, pieces):
 def test_models_count_subjects(frame, pieces, kind, weights):
     cut = kind.from_formula(f"{CUT} ~ x", pieces, id="person", weights=weights).fit()
     whole = kind.from_formula("Surv(time, event) ~ x", frame, weights=weights).fit()
-    assert_close([*cut.bse, cut.bic], [*whole.bse, whole.bic])
+    assert_close(cut.bse, whole.bse)
+    if weights is None:  # sampling weights have no BIC
+        assert_close(cut.bic, whole.bic)
     assert pickle.loads(pickle.dumps(cut)).n_subjects == 80
     assert "No. Subjects: 80" in " ".join(cut.summary().as_text().split())
 

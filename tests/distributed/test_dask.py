@@ -14,6 +14,7 @@ from coxformula.exceptions import (
     DataError,
     DataWarning,
     FormulaError,
+    InferenceWarning,
     RedundantColumnWarning,
     SizeLimitError,
 )
@@ -47,8 +48,15 @@ def check_same(lazy, eager, frame=None):
     assert_close([lazy.llf, lazy.llnull], [eager.llf, eager.llnull], rtol=1e-12)
     if frame is not None:
         pd.testing.assert_frame_equal(lazy.baseline_hazard(), eager.baseline_hazard(), rtol=1e-8)
-        curves = [fit.conditional_survival(frame[:3]).summary_frame() for fit in (lazy, eager)]
-        assert_close(*curves)
+        lazy_curves, curves = (fit.conditional_survival(frame[:3]) for fit in (lazy, eager))
+        if lazy.cov_type == "nonrobust":
+            assert_close(lazy_curves.summary_frame(), curves.summary_frame())
+        else:
+            assert_close(lazy_curves.survival(), curves.survival())
+            with pytest.warns(
+                InferenceWarning, match="approximate, because the rows are in a Dask"
+            ):
+                lazy_curves.summary_frame()
         assert lazy.summary().as_text() == eager.summary().as_text()
 
 

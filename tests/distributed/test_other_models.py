@@ -9,6 +9,7 @@ from reference.data import competing
 from support import assert_close, cox, random_frame
 
 import coxformula as cf
+from coxformula.exceptions import InferenceWarning
 from coxformula.numerics import threads
 
 dd = pytest.importorskip("dask.dataframe")
@@ -37,7 +38,12 @@ def test_a_fit_equals_the_one_in_memory(kind, left, options):
         getattr(fit, "cumulative_incidence", None) or fit.conditional_survival
         for fit in (lazy, eager)
     ]
-    assert_close(*(call(data[:2]).summary_frame(5).se for call in curves), 1e-6)
+    if kind is cf.CompetingRisksModel:  # the errors of its baselines need the rows
+        with pytest.warns(InferenceWarning, match="approximate, because the rows are in a Dask"):
+            found = curves[0](data[:2]).summary_frame(5)
+        assert_close(found.probability, curves[1](data[:2]).summary_frame(5).probability, 1e-6)
+    else:
+        assert_close(*(call(data[:2]).summary_frame(5).se for call in curves), 1e-6)
 
 
 def test_curves_and_tests_equal_those_in_memory():

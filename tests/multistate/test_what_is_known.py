@@ -203,6 +203,7 @@ def test_matrices_and_curves_have_size_limits(monkeypatch):
             request()
 
 
+@pytest.mark.filterwarnings("ignore:These standard errors are approximate")
 def test_a_stratum_that_enters_much_later_is_reported():
     data = illness()
     late = data.assign(entry=data.entry + 4 * data.g, time=data.time + 4 * data.g)

@@ -130,7 +130,7 @@ def test_a_group_that_is_never_at_risk_costs_a_degree_of_freedom(frame):
     [
         ("1", {}, DataError, "two or more groups"),
         ("g + strata(g)", {}, DataError, "cannot be compared"),
-        ("z + cluster(id)", {}, FormulaError, "CoxPHModel takes those"),
+        ("z + cluster(id, g)", {}, FormulaError, "CoxPHModel takes those"),
         ("z", {"weighting": "wilcoxon"}, ValueError, "weighting must be one of"),
         ("z", {"rho": 1}, ValueError, "need weighting='fleming-harrington'"),
         ("z", {"weighting": "fleming-harrington", "gamma": -1}, ValueError, "0 or more"),
@@ -140,11 +140,6 @@ def test_a_group_that_is_never_at_risk_costs_a_degree_of_freedom(frame):
 def test_bad_logrank_input(frame, right, options, error, message):
     with pytest.raises(error, match=message):
         logrank_test(formula_with(right), frame, **options)
-
-
-def test_a_logrank_test_warns_that_fractional_weights_count_as_subjects(frame):
-    with pytest.warns(InferenceWarning, match="not whole numbers"):
-        logrank_test(formula_with("z"), frame, weights="w")
 
 
 @pytest.mark.parametrize("right", ["arm", "arm + strata(site)", "dose + arm"])

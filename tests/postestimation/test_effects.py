@@ -131,7 +131,7 @@ def test_errors_of_scores_with_competing_risks_are_derivatives_in_the_weights():
         return results.prediction_scores(data.assign(w=data.w * weights[data.id]), 6)
 
     slopes = gradient(lambda weights: scores(weights)[["brier", "auc"]].to_numpy()[0], np.ones(15))
-    found = scores(np.ones(15))[["brier_se", "auc_se"]] * np.sqrt(59 / 60)
+    found = scores(np.ones(15))[["brier_se", "auc_se"]] * np.sqrt(14 / 15)  # 15 clusters
     assert_close(found, np.linalg.norm(slopes, axis=1), 2e-4)
 
 
@@ -333,7 +333,7 @@ def test_adjusted_incidence_of_one_row_has_that_rows_errors():
     data = competing()
     results = cf.CompetingRisksModel.from_formula(
         "Surv(time, cause) ~ x + z + strata(g)", data, shared=["z"]
-    ).fit()
+    ).fit(cov_type="robust")
     row = data.iloc[[3, 3]]
     adjusted, own = (
         results.adjusted_incidence("z", row),

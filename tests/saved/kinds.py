@@ -5,6 +5,7 @@ For a new storage format, run ``python -m saved.kinds`` in the folder ``tests``.
 
 import json
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ import coxformula as cf
 from coxformula.storage import FORMAT
 
 NEW_ROWS = {"stage": [1, 4], "age": [60, 70], "diagyr": [72, 76], "late": ["no", "yes"]}
+SURVEY = cf.SurveyDesign(psu="psu", strata="late", weights="weight")
+REPLICATES = cf.SurveyDesign(weights="weight", replicates=["r0", "r1", "r2"], method="jk1")
 
 
 def build():
@@ -64,12 +67,17 @@ def build_variants():
 
 
 def _larynx():
-    """The larynx data, with a made-up text column, clusters and two causes."""
+    """The larynx data, with a made-up text column, clusters, two causes and a survey design."""
     larynx = cf.datasets.load_larynx()
+    weight = 1.0 + larynx.index % 4
+    replicates = {f"r{k}": 1.5 * weight * (larynx.index % 3 != k) for k in range(3)}
     return larynx.assign(
         late=np.where(larynx.diagyr > 74, "yes", "no"),
         id=larynx.index // 2,
         cause=larynx.delta * (1 + larynx.index % 2),
+        psu=larynx.index % 7,
+        weight=weight,
+        **replicates,
     )
 
 
@@ -91,6 +99,9 @@ def _fits(larynx, life_table):
     def cox_model(formula, **options):
         return cf.CoxPHModel.from_formula(formula, larynx, **options)
 
+    shared_causes = cf.CompetingRisksModel.from_formula(
+        "Surv(time, cause) ~ age + cluster(id)", larynx, shared=["age"]
+    ).fit()
     discrete_model = cf.DiscreteTimeModel.from_formula(
         "Surv(ceiling(time), delta) ~ age + absorb(stage)", larynx, link="logit", baseline=[3]
     )
@@ -113,6 +124,13 @@ def _fits(larynx, life_table):
         "aft": cf.AFTModel.from_formula(formula, larynx, dist="lognormal").fit(),
         "ph": cf.ParametricPHModel.from_formula(formula, larynx, dist="gompertz").fit(),
         "graduation": graduation_model.fit(),
+        "survey": cox_model("Surv(time, delta) ~ age", survey=SURVEY).fit(),
+        "replicates": cox_model("Surv(time, delta) ~ age", survey=REPLICATES).fit(),
+        "jackknife": cox_model("Surv(time, delta) ~ age + cluster(psu)").fit(cov_type="jackknife"),
+        "bootstrap": cox_model("Surv(time, delta) ~ age").fit(
+            cov_type="bootstrap", cov_kwds={"reps": 20, "seed": 1}
+        ),
+        "transition": shared_causes.transition(1),
     }
 
 
@@ -134,6 +152,9 @@ def _postestimation(fits):
         "period_curves": fits["periods"].conditional_survival(NEW_ROWS),
         "concordance": fits["cox"].concordance(),
         "score_test": fits["cox"].score_test(),
+        "wild_test": fits["jackknife"].score_test(method="wild", multipliers="webb", seed=1),
+        "f_test": fits["survey"].score_test(),
+        "survey_curves": fits["survey"].conditional_survival(NEW_ROWS),
         "signs_test": fits["graduation"].signs_test(),
     }
 
@@ -145,6 +166,9 @@ def _nonparametric(larynx, life_table):
         "aalen_johansen": cf.aalen_johansen("Surv(time, cause) ~ late", larynx),
         "robust_curves": cf.kaplan_meier("Surv(time, delta) ~ late + cluster(id)", larynx),
         "kaplan_meier": cf.kaplan_meier("Surv(time, delta) ~ stage + late", larynx),
+        "survey_design": SURVEY,
+        "survey_kaplan_meier": cf.kaplan_meier("Surv(time, delta) ~ 1", larynx, survey=SURVEY),
+        "replicate_states": cf.aalen_johansen("Surv(time, cause) ~ 1", larynx, survey=REPLICATES),
         "logrank": cf.logrank_test("Surv(time, delta) ~ stage", larynx),
         "many_causes": cf.aalen_johansen("Surv(time, delta * diagyr) ~ late", larynx),
         "life_table": cf.compare_life_table("deaths ~ age", life_table, "exposure", "standard"),
@@ -157,7 +181,11 @@ def numbers(name, result):
     They are compared with the lists that were stored beside the files of every released format,
     so neither their choice nor their order may change.
     """
-    outputs = _outputs(name, result)
+    with warnings.catch_warnings():
+        if name.endswith("without_data"):  # a robust fit then lacks some of its standard errors
+            warnings.filterwarnings("ignore", "These standard errors are approximate")
+        warnings.filterwarnings("ignore", "Under sampling weights the log-likelihood")
+        outputs = _outputs(name, result)
     flat_outputs = [np.ravel(output) for output in outputs]
     return np.hstack(flat_outputs).astype(float).tolist()
 
@@ -168,6 +196,8 @@ def _outputs(name, result):
         return _outputs_of_curves(result)
     if isinstance(result, cf.MarginalEffects | cf.Prediction):
         return [result.summary_frame()]
+    if isinstance(result, cf.SurveyDesign):
+        return [cf.logrank_test("Surv(time, delta) ~ stage", _larynx(), survey=result).statistic]
     if name == "path":
         return [result.params, result.deviance, result.results().llf]
     if name == "life_table":

@@ -174,6 +174,8 @@ class Spline(Distribution):
         if "knots" in options:
             knots = _given_knots(options["knots"], options.get("df"), log_times)
         else:
+            if frame.design.has_sampling_weights:  # they have no scale, and count as one row each
+                weights = weights / weights.mean()
             knots = _knots_at_quantiles(options.get("df", 3), log_times, weights)
         return knots, scale
 
@@ -223,8 +225,6 @@ def _knots_at_quantiles(df: int, log_times: Array, weights: Array) -> tuple[floa
     """Evenly spaced quantiles, of R's type 7. A frequency weight counts as repeated rows."""
     if not isinstance(df, numbers.Integral) or not 1 <= df <= 30:
         raise ValueError(f"df must be a whole number from 1 to 30; got {df!r}.")
-    if np.any(weights % 1):  # sampling weights, which must add up to the number of rows
-        weights = weights / weights.mean()
 
     # The quantiles lie between two neighbours in the list of repeated rows.
     ends = np.cumsum(weights)
