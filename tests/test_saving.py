@@ -27,7 +27,7 @@ from coxformula.exceptions import StorageError
 RELEASED = sorted((ROOT / "tests" / "saved").glob("format*/*.pickle"))
 # These hold the rows of a robust fit, from which the standard errors of curves are computed anew.
 # Those were too small or too large in 0.2.0, so the files give the numbers of a fit made today.
-ROBUST_FROM_ROWS = ("cox", "fine_gray", "adjusted", "adjusted_fine_gray")
+ROBUST_FROM_ROWS = ("cox", "fine_gray", "adjusted")
 
 
 @pytest.fixture(scope="module")

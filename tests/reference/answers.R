@@ -173,7 +173,9 @@ source(file.path(dirname(folders[2]), "remedies.R"))
 source(file.path(dirname(folders[2]), "durations.R"))
 source(file.path(dirname(folders[2]), "effects.R"))
 source(file.path(dirname(folders[2]), "episodes.R"))
-askers <- list(ate = effects_and_scores, tmerge = merged,
+source(file.path(dirname(folders[2]), "surveys.R"))
+askers <- list(svycoxph = survey_cox, survey_others = survey_others,
+               ate = effects_and_scores, tmerge = merged,
                intervals = in_intervals, glm = person_periods, tt = time_terms, glmnet = elastic_net,
                states = states, transitions = transitions, gray = gray, crr = fine_gray,
                finegray = late_fine_gray, tied_finegray = late_fine_gray,

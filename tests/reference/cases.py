@@ -194,6 +194,17 @@ def _survreg_cases():
     return cases
 
 
+_LINEARISED_SURVEYS = (
+    "psus",
+    "rows",
+    "unstratified",
+    "fpc",
+    "fractions",
+    "remove",
+    "adjust",
+    "average",
+)
+
 CASES = {
     "cox": _cox_cases(STUDIES, ties=("breslow", "efron", "exact")),
     "diagnostics": _cox_cases(
@@ -233,5 +244,14 @@ CASES = {
     "finegray": _named_grid(study=("untied_causes",), late=_NO_YES, strata=_NO_YES),
     "tied_finegray": _named_grid(study=("tied_causes",), late=_NO_YES, strata=_NO_YES),
     "logrank": _logrank_cases(),
+    "svycoxph": _named_grid(
+        study=("survey",),
+        design=(*_LINEARISED_SURVEYS, "jk1", "jkn", "jkn_mse", "brr", "fay", "bootstrap", "sdr"),
+        subpopulation=_NO_YES,
+        ties=("breslow", "efron"),
+    ),
+    "survey_others": _named_grid(
+        study=("survey",), design=("psus", "fpc", "adjust", "fay"), subpopulation=_NO_YES
+    ),
     "survreg": _survreg_cases(),
 }

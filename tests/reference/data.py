@@ -185,6 +185,37 @@ def competing(seed=0, n=240):
     return data.assign(cause=data.event * cause)
 
 
+def survey():
+    """Tied competing risks in 4 strata of 5 PSUs, with replicate weights of several kinds.
+
+    The subpopulation misses some PSUs altogether. In ``lonely_psu``, the first stratum has one.
+    """
+    data = competing(0, 300)
+    rng = np.random.default_rng(0)
+    region = data.index % 4
+    psu = data.index // 4 % 5
+    weight = 500 * data.w
+    columns = {
+        "region": region,
+        "psu": psu,
+        "lonely_psu": psu * (region > 0),
+        "weight": weight,
+        "population": 12 + 3 * region,
+        "fraction": 0.1 + 0.2 * region,
+        "is_in_subpopulation": ((data.age < 70) & (psu != region)).astype(int),
+    }
+    for left_out in range(5):
+        columns[f"jk1_{left_out}"] = weight * (psu != left_out) * 5 / 4
+    for number in range(20):
+        in_stratum = region == number // 5
+        columns[f"jkn_{number}"] = weight * np.where(in_stratum, (psu != number % 5) * 5 / 4, 1)
+    for number in range(8):
+        is_in_half = rng.integers(0, 2, 20)[5 * region + psu]
+        columns[f"half_{number}"] = weight * 2 * is_in_half
+        columns[f"fay_{number}"] = weight * (0.3 + 1.4 * is_in_half)
+    return data.assign(**columns)
+
+
 def illness(seed=0, n=150):
     """An illness-death process with recovery, with a row for each stay in a state.
 
@@ -251,5 +282,6 @@ SIMULATED = {
     "tied_causes": partial(competing, seed=0),
     "untied_causes": partial(competing, seed=1),
     "illness": illness,
+    "survey": survey,
     **{f"histories{seed}": partial(histories, seed) for seed in range(6)},
 }
