@@ -9,9 +9,14 @@ import numpy as np
 import pandas as pd
 
 from coxformula.base.hypothesis_tests import HypothesisTests
+from coxformula.common.messages import critical_value, warn
+from coxformula.common.types import Array
+from coxformula.exceptions import InferenceWarning
+from coxformula.inference.restricted import first_crossing, profile_excess
 from coxformula.storage.retained import retained_as
 
 _USUAL_ALPHA = 0.05  # at which the table is saved
+_MOST_PROFILED_CONTRASTS = 20  # each takes about twenty fits
 
 
 class FirthTests(HypothesisTests):
@@ -42,3 +47,37 @@ class FirthTests(HypothesisTests):
             "upper": intervals[:, 1],
         }
         return pd.DataFrame(columns, self.specification.names)
+
+    def profile_contrasts(self, differences: Array, offsets: Array, alpha: float) -> Array | None:
+        """The interval and the p-value of each log ratio ``differences @ params + offsets``.
+
+        The shape is (n_contrasts, 3). It is None, with a warning, where Wald's must do.
+        """
+        contrasts = np.column_stack([differences, offsets])
+        distinct, positions = np.unique(contrasts, axis=0, return_inverse=True)
+        can_profile = self.estimate.converged and self.specification.frame.sample is not None
+        if not can_profile or len(distinct) > _MOST_PROFILED_CONTRASTS:
+            warn(
+                "These confidence intervals are Wald's, and can differ much from those of "
+                "hazard_ratios(). The penalised profile needs the rows of a converged fit, and "
+                f"takes at most {_MOST_PROFILED_CONTRASTS} contrasts at a time.",
+                InferenceWarning,
+            )
+            return None
+        profiles = [self._profile_contrast(row[:-1], row[-1], alpha) for row in distinct]
+        return np.reshape(profiles, (-1, 3))[positions.ravel()]
+
+    def _profile_contrast(self, difference: Array, offset: float, alpha: float) -> list[float]:
+        if not difference.any():
+            return [offset, offset, np.nan]
+        estimate = self.estimate
+        combination = difference @ estimate.to_reported
+        centre = float(combination @ estimate.params)
+        z = critical_value(alpha)
+        step = z * float(np.sqrt(combination @ estimate.naive_cov @ combination))
+
+        excess = profile_excess(self.specification.likelihood, estimate, combination[None], z)
+        lower = first_crossing(excess, centre, -step, lower=-np.inf)
+        upper = first_crossing(excess, centre, step, lower=-np.inf)
+        test = self.test((difference[None], np.array([-offset])), "lr")
+        return [lower + offset, upper + offset, test.pvalue]

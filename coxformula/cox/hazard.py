@@ -19,6 +19,7 @@ from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array
 from coxformula.cox.baseline import Baseline
 from coxformula.cox.coefficient_curves import EffectWeights, effect_weights
+from coxformula.cox.firth_tests import FirthTests
 from coxformula.cox.grouped import GroupedLikelihood
 from coxformula.cox.grouped_baseline import grouped_baseline
 from coxformula.cox.likelihood import CoxLikelihood
@@ -62,6 +63,12 @@ class CoxHazard(SingleEventHazard):
     @property
     def predictions(self) -> tuple[str, ...]:
         return ("linear", "hazard_ratio", "survival", "cumhaz", "expected")
+
+    def profile_contrasts(self, differences: Array, offsets: Array, alpha: float) -> Array | None:
+        if not self.specification.firth:
+            return None
+        tests = FirthTests(self.specification, self.estimate, self.retained)
+        return tests.profile_contrasts(differences, offsets, alpha)
 
     # The likelihood at the estimates
 

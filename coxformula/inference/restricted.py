@@ -170,17 +170,7 @@ def profile_interval(
     se = float(np.sqrt(matrix[0] @ estimate.naive_cov @ matrix[0]))
     has_wald_interval = 0 < se < np.inf and not estimate.divergence[index]
     step = z * se if has_wald_interval else 1 / likelihood.space.scale[index]
-
-    @cache
-    def excess(value: float) -> float:
-        """The root of the statistic, less z. It is nearly linear, so that few fits are needed."""
-        constraints = Constraints.of(matrix, np.array([value]), likelihood.space.scale)
-        maximum = _nearest_maximum(likelihood, estimate, constraints)
-        drop = max(estimate.llf - maximum.derivatives.loglike, 0)
-        root = float(np.sqrt(2 * drop))
-        if root > z and not _has_reached_supremum(maximum):
-            raise OutOfRange  # a better fit might still be within the interval
-        return root - z
+    excess = profile_excess(likelihood, estimate, matrix, z)
 
     ends = []
     for sign in (-1, 1):
@@ -189,6 +179,31 @@ def profile_interval(
         else:
             ends.append(first_crossing(excess, centre, sign * step, likelihood.space.lower[index]))
     return ends
+
+
+def profile_excess(
+    likelihood: Likelihood,
+    estimate: Estimate,
+    matrix: Array,
+    z: float,
+) -> Callable[[float], float]:
+    """The root of the likelihood-ratio statistic less z, as a function of a combination's value.
+
+    The one row of ``matrix`` gives the combination of the parameters.
+    """
+
+    @cache
+    def excess(value: float) -> float:
+        """It is nearly linear, so that few fits find its root."""
+        constraints = Constraints.of(matrix, np.array([value]), likelihood.space.scale)
+        maximum = _nearest_maximum(likelihood, estimate, constraints)
+        drop = max(estimate.llf - maximum.derivatives.loglike, 0)
+        root = float(np.sqrt(2 * drop))
+        if root > z and not _has_reached_supremum(maximum):
+            raise OutOfRange  # a better fit might still be within the interval
+        return root - z
+
+    return excess
 
 
 def first_crossing(

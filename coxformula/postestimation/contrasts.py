@@ -63,7 +63,16 @@ def _ratios(
     log_ratio = hazard.linear_predictor(rows) - hazard.linear_predictor(reference)
     difference = rows.exog - reference.exog
     ratio = linear_prediction(hazard.estimate, rows, difference, log_ratio, is_ratio=True)
-    return ratio.frame(alpha)[["estimate", "lower", "upper", "pvalue"]]
+    table = ratio.frame(alpha)[["estimate", "lower", "upper", "pvalue"]]
+
+    offsets = np.zeros(len(difference))
+    if rows.offset is not None and reference.offset is not None:
+        offsets = rows.offset - reference.offset
+    profiles = hazard.profile_contrasts(difference, offsets, alpha)
+    if profiles is None:
+        return table
+    lower, upper, pvalue = rows.expand_to_all_rows(profiles).T
+    return table.assign(lower=np.exp(lower), upper=np.exp(upper), pvalue=pvalue)
 
 
 def _check_comparable(hazard: SingleEventHazard, rows: NewRows, reference: NewRows) -> None:

@@ -212,6 +212,10 @@ class SingleEventHazard(FittedHazard):
         predictor = row_products(rows.exog, coefficients)
         return predictor if rows.offset is None else predictor + rows.offset
 
+    def profile_contrasts(self, differences: Array, offsets: Array, alpha: float) -> Array | None:
+        """The lower end, upper end and p-value of some log ratios; None if they are Wald's."""
+        return None
+
     def curves(self, rows: NewRows) -> CurveSet:
         """A survival curve for each of all rows."""
         raise NotImplementedError

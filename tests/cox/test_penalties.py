@@ -10,7 +10,7 @@ from reference.data import load
 from support import assert_close, assert_printed, gradient, random_frame
 
 from coxformula import AFTModel, CoxPHModel
-from coxformula.exceptions import RedundantColumnWarning
+from coxformula.exceptions import InferenceWarning, RedundantColumnWarning
 
 FULL = "Surv(entry, time, event) ~ x + arm + I(1000 * z) + age + strata(g) + offset(off)"
 
@@ -40,6 +40,37 @@ def test_firth_on_the_ovarian_trial():
         results.hazard_ratios()[["lower", "upper"]], "1.353295 62.97454 0.089458 0.943838"
     )
     assert_printed(results.llr, "6.847056")
+
+
+def test_a_firth_contrast_has_the_profile_interval():
+    data = load("ovarian").assign(old=lambda d: 1.0 * (d.age > 50), off=0.0)
+    results = firth("Surv(futime, fustat) ~ rx + old + offset(off)", data)
+    reference = {"rx": 1, "old": 0, "off": 0}
+    rows = {"rx": [1, 2, 1, np.nan, 1, 1], "old": [1, 1, 0, 0, 1, 1], "off": [0, 0, 0, 0, 0, 0.5]}
+    table = results.contrast(rows, reference, alpha=0.1)
+
+    assert_close(table.iloc[0], results.hazard_ratios(alpha=0.1).loc["old"])
+    assert_close(table.iloc[4], table.iloc[0])
+    # Here the coefficient of rx is the sum of the two above.
+    of_sum = firth("Surv(futime, fustat) ~ rx + I(old - rx)", data)
+    assert_close(table.iloc[1], of_sum.hazard_ratios(alpha=0.1).loc["rx"])
+    assert_close(table.iloc[2, :3], [1, 1, 1])
+    assert table.iloc[3].isna().all()
+    assert_close(table.iloc[5, :3], table.iloc[0, :3] * np.exp(0.5))
+    assert_close(table.pvalue.iloc[5], results.lr_test("old = -0.5").pvalue)
+
+
+def test_firth_contrasts_say_when_they_are_wald():
+    results = firth("Surv(futime, fustat) ~ age", load("ovarian"))
+    profile = results.contrast({"age": 51 + np.arange(20)}, {"age": 50})
+    assert_close(profile.iloc[0], results.hazard_ratios().loc["age"])
+
+    with pytest.warns(InferenceWarning, match="are Wald's"):
+        wald = results.contrast({"age": 51 + np.arange(21)}, {"age": 50})
+    assert_close(wald.iloc[0, 1:3], np.exp(results.conf_int().iloc[0]))
+    results.remove_data()
+    with pytest.warns(InferenceWarning, match="are Wald's"):
+        results.contrast({"age": 51}, {"age": 50})
 
 
 def test_firth_is_finite_where_the_data_separate():
