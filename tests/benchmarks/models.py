@@ -69,6 +69,15 @@ def with_groups(data, rng, group_counts):
     return data
 
 
+def in_survey(data, rng):
+    """Add sampling weights, and 500 strata of 20 primary sampling units."""
+    return data.assign(
+        weight=rng.uniform(500, 3000, len(data)),
+        region=rng.integers(500, size=len(data)),
+        psu=rng.integers(20, size=len(data)),
+    )
+
+
 def with_causes(data, rng):
     """Give each event the cause 1 or 2, and add two arms."""
     cause = rng.integers(1, 3, len(data))
@@ -107,6 +116,21 @@ def cox(formula, data, extra_term=None, **fit_options):
 
 def bootstrap(formula, data):
     return cox(formula, data, cov_type="bootstrap", cov_kwds={"reps": N_RESAMPLES, "seed": 0})
+
+
+def _fit_survey(formula, data):
+    design = cf.SurveyDesign(psu="psu", strata="region", weights="weight")
+    return cf.CoxPHModel.from_formula(formula, data, survey=design, ties="efron").fit()
+
+
+def survey(formula, data):
+    results = _fit_survey(formula, data)
+    return Output(results.params, results.bse)
+
+
+def survey_curve(formula, data):
+    table = _fit_survey(formula, data).conditional_survival(data[:1]).summary_frame()
+    return Output(table.se[:10], table)
 
 
 def lasso(formula, data):
@@ -303,6 +327,21 @@ TASKS = {
         ours=bootstrap,
         peer_name="survival (Rust)",
         python_peer=rust_bootstrap,
+    ),
+    "survey": Task(
+        Workload("A survey of 10,000 PSUs in 500 strata", MILLION),
+        ours=survey,
+        prepare=in_survey,
+        peer_name="R, `svycoxph`",
+        r_peer=(
+            "coef(survey::svycoxph(formula, survey::svydesign(~psu, strata = ~region, "
+            "weights = ~weight, nest = TRUE, data = data)))"
+        ),
+    ),
+    "survey-curve": Task(
+        Workload("the same, and a curve with its standard errors at all times", MILLION),
+        ours=survey_curve,
+        prepare=in_survey,
     ),
     "fine-gray": Task(
         Workload("Fine-Gray", MILLION),
