@@ -210,8 +210,8 @@ class InfluenceErrors(DesignErrors):
             return JumpMoments(variances, np.zeros((len(variances), 0, variances.shape[1])))
 
         assert isinstance(self.sampling, LinearizedDesign)  # a model is refitted to replicates
-        loadings = self.sampling.covariance_loadings(self.influence.dfbeta)
-        return JumpMoments(variances, influence.totals(loadings))
+        param_deviations = self.sampling.deviations_by_row(self.influence.dfbeta)
+        return JumpMoments(variances, influence.totals(param_deviations))
 
 
 class ReplicateErrors(DesignErrors):

@@ -8,5 +8,6 @@ Start with ``frame.read_rows``, which shows every step. The data pass through fi
 4. ``Design`` holds what was learned from the counts, and turns any rows into arrays.
 5. ``ModelFrame`` pairs the design with the arrays of the fitted rows.
 
-``newdata`` applies a design to the data of a prediction.
+``newdata`` applies a design to the data of a prediction. ``survey`` reads a survey's columns, and
+``sampling`` says what the weights mean and which rows are independent.
 """

@@ -170,17 +170,17 @@ class LinearizedDesign(SamplingDesign):
         parts = [influence.sum_of_squares(partition) for partition in self.partitions]
         return np.asarray(np.sum(parts, axis=0))
 
-    def covariance_loadings(self, influence: Array) -> Array:
-        """L, such that an estimate with the influence a has the covariance a' L with these ones.
+    def deviations_by_row(self, influence: Array) -> Array:
+        """L: for each row, the sum of c d over its groups. It has the shape of ``influence``.
 
-        L has the shape of ``influence``. It is c d of the groups to which each row belongs.
+        Another estimate, with the influence a, has the covariance a' L with these ones.
         """
-        loadings = np.zeros(influence.shape)
+        by_row = np.zeros(influence.shape)
         for partition in self.partitions:
             deviations = partition.deviations(influence)
             by_group = deviations.values * deviations.each_factor()[:, None]
-            loadings += by_group if partition.codes is None else by_group[partition.codes]
-        return loadings
+            by_row += by_group if partition.codes is None else by_group[partition.codes]
+        return by_row
 
 
 def group_totals(values: Array, codes: Array, n_groups: int | None = None) -> Array:

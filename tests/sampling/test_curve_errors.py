@@ -139,9 +139,9 @@ def test_risk_scores_that_are_far_apart_cost_no_digits(log_ratio, monkeypatch):
             results.conditional_survival({"x": 0, "off": 0}).summary_frame([3, 9], kind="cumhaz").se
         )
 
-    found = standard_errors()
+    actual = standard_errors()
     without_one_pass(monkeypatch)
-    assert_close(found, standard_errors(), 1e-6)
+    assert_close(actual, standard_errors(), 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:With 3 clusters")

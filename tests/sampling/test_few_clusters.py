@@ -100,18 +100,18 @@ def test_jackknifed_curves_are_near_those_of_refits(output):
     expected = jackknife_covariance(
         lambda rows: output(cox(FORMULA, rows)).estimate.to_numpy(), data
     )
-    found = output(cox(FORMULA, data, cov_type="jackknife", groups="school")).se
-    assert_close(found, np.sqrt(expected.diagonal()), 0.01)
+    actual = output(cox(FORMULA, data, cov_type="jackknife", groups="school")).se
+    assert_close(actual, np.sqrt(expected.diagonal()), 0.01)
 
 
 @pytest.mark.parametrize("subjects", [None, "person"])
 def test_the_jackknife_leaves_out_one_copy_of_a_repeated_row(data, subjects):
     rows = data[:25].assign(person=range(25))
     repeated = rows.loc[rows.index.repeat(rows.k)].assign(person=range(rows.k.sum()))
-    found = cox(FORMULA, rows, weights="k", id=subjects, cov_type="jackknife")
+    actual = cox(FORMULA, rows, weights="k", id=subjects, cov_type="jackknife")
     expected = cox(FORMULA, repeated, id=subjects, cov_type="jackknife")
-    assert_close(found.summary_frame(), expected.summary_frame(), 1e-6)
-    assert_close(*(fit.adjusted_survival("z").compare([4]).se for fit in (found, expected)), 1e-6)
+    assert_close(actual.summary_frame(), expected.summary_frame(), 1e-6)
+    assert_close(*(fit.adjusted_survival("z").compare([4]).se for fit in (actual, expected)), 1e-6)
 
 
 def test_a_period_whose_events_are_in_one_cluster_does_not_stop_the_jackknife(data):
@@ -166,7 +166,8 @@ def test_curves_and_averages_come_from_the_bootstraps_own_resamples():
 
 def test_a_generator_moves_on_after_a_bootstrap(data):
     options = {"cov_type": "bootstrap", "cov_kwds": {"reps": 4, "seed": np.random.default_rng(0)}}
-    first, second = cox(FORMULA, data, **options), cox(FORMULA, data, **options)
+    first = cox(FORMULA, data, **options)
+    second = cox(FORMULA, data, **options)
     seeded = cox(FORMULA, data, cov_type="bootstrap", cov_kwds={"reps": 4, "seed": 0})
     assert_close(first.bse, seeded.bse)
     assert not np.allclose(first.bse, second.bse)

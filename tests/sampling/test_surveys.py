@@ -102,25 +102,25 @@ def test_missing_values_leave_a_subpopulation(data):
 @pytest.mark.parametrize("in_subpopulation", [False, True])
 def test_the_jackknife_of_a_survey_is_that_of_its_replicate_weights(data, in_subpopulation):
     subset = data.is_in_subpopulation == 1 if in_subpopulation else None
-    found = cox(FORMULA, data, survey=PSUS, subset=subset, cov_type="jackknife", ties="efron")
+    actual = cox(FORMULA, data, survey=PSUS, subset=subset, cov_type="jackknife", ties="efron")
     expected = cox(FORMULA, data, survey=DESIGNS["jkn_mse"], subset=subset, ties="efron")
-    assert_close(found.cov_params(), expected.cov_params(), 1e-7)
-    curves = (fit.adjusted_survival("z").compare([3]).se for fit in (found, expected))
+    assert_close(actual.cov_params(), expected.cov_params(), 1e-7)
+    curves = (fit.adjusted_survival("z").compare([3]).se for fit in (actual, expected))
     assert_close(*curves, 1e-7)
 
 
 def test_without_psus_the_subjects_are_the_units(data):
     design = DESIGNS["rows"]
     pieces = cf.split_episodes(data.assign(person=data.index), [2, 5], "time", "event")
-    found = cox("Surv(start, time, event) ~ x + z", pieces, survey=design, id="person")
+    actual = cox("Surv(start, time, event) ~ x + z", pieces, survey=design, id="person")
     expected = cox(FORMULA, data, survey=design)
-    assert_close(found.summary_frame(), expected.summary_frame())
+    assert_close(actual.summary_frame(), expected.summary_frame())
 
 
 def test_a_psu_that_was_certain_to_be_drawn_adds_nothing(data):
     data = data.assign(fraction=np.where(data.region == 0, 1, 1e-12))
-    found = cox(FORMULA, data, survey=SurveyDesign("lonely_psu", "region", "weight", "fraction"))
-    assert_close(found.bse, cox(FORMULA, data, survey=DESIGNS["remove"]).bse)
+    actual = cox(FORMULA, data, survey=SurveyDesign("lonely_psu", "region", "weight", "fraction"))
+    assert_close(actual.bse, cox(FORMULA, data, survey=DESIGNS["remove"]).bse)
 
 
 def test_every_interval_and_test_uses_the_degrees_of_freedom(data):

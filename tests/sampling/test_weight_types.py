@@ -109,9 +109,9 @@ def test_the_subjects_are_the_clusters_if_they_hold_the_frailtys_groups(data):
     spells = data.sort_values("team").assign(spell=np.arange(200) // 2)
     spells["stop"] = spells.groupby("team").time.cumsum()
     formula = "Surv(stop - time, stop, event) ~ x + frailty(spell, variance=0.5)"
-    found = cox(formula, spells, id="team")
-    assert found.n_clusters == (25,)
-    assert_close(found.bse, cox(formula + " + cluster(team)", spells, id="team").bse)
+    actual = cox(formula, spells, id="team")
+    assert actual.n_clusters == (25,)
+    assert_close(actual.bse, cox(formula + " + cluster(team)", spells, id="team").bse)
 
 
 def test_averages_under_crossed_frailties_have_standard_errors(data):
