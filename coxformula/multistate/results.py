@@ -96,8 +96,7 @@ class MultiStateResults(HazardRatioResults):
         chosen = self._spec.transitions[code]
         estimate = _estimate_of(chosen, self._estimate, self._spec.has_shared_terms)
 
-        # A transition that shares nothing with the others, not even a sample of replicates, is
-        # whole.
+        # Shared coefficients and a sampling design make its errors depend on all rows of the fit.
         fitted_rows = None
         depends_on_others = self._spec.has_shared_terms or is_design_based(self.cov_type)
         if depends_on_others and self._fitted_rows is not None:

@@ -214,8 +214,7 @@ def _logrank_moments(grouped: GroupedSample, weighting: str, rho: float, gamma: 
     n_by_group = risk_sets.sum_at_risk_by_group(weights, grouped.groups, n_groups)
     n = n_by_group @ np.ones(n_groups)
     d = events.weight
-    # Peto's weight adds one subject to the risk set, and sampling weights have no unit of their
-    # own.
+    # Peto's weight adds one subject to the risk set. Under sampling weights, that is a mean weight.
     one_subject = d.sum() / events.count.sum() if grouped.weight_type == "sampling" else 1.0
     time_weights = _time_weights(events, n, one_subject, weighting=weighting, rho=rho, gamma=gamma)
 
