@@ -6,7 +6,7 @@ import sys
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
-pytest.register_assert_rewrite("support")
+pytest.register_assert_rewrite("support", "contract")
 
 # tox sets this, to run the suite with statsmodels on its other formula engine.
 formula_engine = os.environ.get("COXFORMULA_TEST_ENGINE")
@@ -14,6 +14,14 @@ if formula_engine:
     import statsmodels.formula
 
     statsmodels.formula.options.formula_engine = formula_engine
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--thorough",
+        action="store_true",
+        help="run the whole grid of tests/contract, and not a pairwise selection",
+    )
 
 
 @pytest.fixture(autouse=True)
