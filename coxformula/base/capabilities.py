@@ -124,7 +124,8 @@ class ScoredResults(RegressionResults):
             Uno's weights each pair by the inverse square of the censoring curve. Its standard error
             takes that curve as known.
         tau : float, optional
-            Count only the events up to this time.
+            Count only the events up to this time. Where the rows' order of risk changes with time,
+            it is taken at ``tau``, or by default at the subjects' median follow-up.
         cause : label, optional
             For competing risks; by default 1.
         frailty : {"marginal", "own", "none"}, optional

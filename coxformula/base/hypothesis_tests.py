@@ -78,6 +78,10 @@ class HypothesisTests:
         """The number of parameters, with the absorbed effects and variances beside ``params``."""
         return len(self.estimate.params) + self.estimate.n_nuisance
 
+    @retained_as("bic sample size")
+    def bic_sample_size(self) -> float:
+        return self.specification.bic_sample_size()
+
     @property
     def df_model(self) -> float:
         """The number of constraints that leave no covariate."""
@@ -129,10 +133,12 @@ class HypothesisTests:
         """The tests of all covariates that a summary shows; None if there are no covariates."""
         if not self.df_model:
             return None
+        if self.estimate.is_one_transition_of_shared_fit:
+            return self.table(None, ["wald"])
         kinds = list(TEST_NAMES)
         if self.estimate.has_pseudolikelihood:
             kinds.remove("lr")
-        if self.lacks_score_test:
+        if np.isnan(self.global_score_statistic):
             kinds.remove("score")
         return self.table(None, kinds)
 
@@ -185,15 +191,22 @@ class HypothesisTests:
             if "score" in kinds:
                 statistics["score"] = self._score_statistic(restricted, matrix)
 
-        if estimate.is_one_transition_of_shared_fit:  # its likelihood alone is at no maximum
+        if estimate.is_one_transition_of_shared_fit and set(kinds) != {"wald"}:
             statistics["lr"] = statistics["score"] = np.nan
-        if "score" in kinds and self.lacks_score_test:
             warn(
-                f"The score test is NaN: under ties='exact' it cannot follow "
-                f"cov_type={estimate.cov_type!r}. Use the Wald test, or ties='efron'.",
+                "The likelihood-ratio and score tests are NaN: this transition shares "
+                "coefficients, so its own likelihood is at no maximum. Test them in the whole fit.",
                 InferenceWarning,
             )
+        elif "score" in kinds and np.isnan(statistics["score"]):
+            self._warn_of_missing_score_test()
         return {kind: self._result(kind, statistics[kind], df=len(matrix)) for kind in kinds}
+
+    def _warn_of_missing_score_test(self) -> None:
+        reason = "the covariance of the score under this hypothesis is not positive definite"
+        if self.lacks_score_test:
+            reason = f"under ties='exact' it cannot follow cov_type={self.estimate.cov_type!r}"
+        warn(f"The score test is NaN, because {reason}. Use another test.", InferenceWarning)
 
     def _result(self, kind: str, statistic: float, df: int) -> ChiSquaredTest:
         """A covariance on few degrees of freedom needs F.

@@ -164,10 +164,11 @@ class RegressionResults(LikelihoodModelResults):
         """The Bayesian information criterion.
 
         Its sample size is the number of events for a Cox model. For other models it is the number
-        of rows, or of subjects where ``id`` names them.
+        of rows, or of subjects where ``id`` names them. Each counts with its weight only under
+        ``weight_type="frequency"``.
         """
         self._warn_of_pseudolikelihood()
-        return float(-2 * self.llf + self._tests.n_params * np.log(self._spec.bic_sample_size))
+        return float(-2 * self.llf + self._tests.n_params * np.log(self._tests.bic_sample_size))
 
     def _warn_of_pseudolikelihood(self) -> None:
         if self._estimate.has_pseudolikelihood:

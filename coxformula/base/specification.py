@@ -21,6 +21,7 @@ from coxformula.common.types import Array
 from coxformula.curves.influence import FitInfluence
 from coxformula.design.frame import ModelFrame
 from coxformula.design.sampling import check_frequencies_of_subjects, weight_type_in_use
+from coxformula.design.subjects import first_row_weights
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.likelihood import Likelihood
@@ -98,10 +99,18 @@ class Specification:
         """The fitted rows; an error if they are not in memory."""
         return self.frame.rows_in_memory()
 
-    @property
-    def bic_sample_size(self) -> int:
-        """The n in the BIC's penalty."""
-        return self.design.n_subjects or self.design.n_rows
+    def bic_sample_size(self) -> float:
+        """The n in the BIC's penalty: the subjects, or without ``id`` the rows."""
+        design = self.design
+        if not design.has_declared_frequencies:
+            return design.n_subjects or design.n_rows
+        return float(self.frame.sum_over_partitions(_weight_of_subjects, design.formula.time_tol))
+
+    def count_events(self) -> float:
+        """The number of events. As in R it ignores weights, except declared frequencies."""
+        if not self.design.has_declared_frequencies:
+            return self.design.n_events
+        return float(self.frame.sum_over_partitions(_weight_of_events))
 
     # The parameters
 
@@ -287,3 +296,11 @@ class Specification:
     def named_parts(self) -> set[nesting.NamedPart]:
         """The model's terms by their names, for fits whose rows cannot be set side by side."""
         return nesting.named_parts_of(self.design)
+
+
+def _weight_of_subjects(sample: Sample, time_tol: float) -> float:
+    return float(first_row_weights(sample, sample.subjects, time_tol).sum())
+
+
+def _weight_of_events(sample: Sample) -> float:
+    return float(sample.case_weights()[sample.event].sum())

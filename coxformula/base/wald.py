@@ -18,6 +18,7 @@ from statsmodels.stats.contrast import (
     t_test_multi,
 )
 
+from coxformula.base.hypothesis import HypothesisParser
 from coxformula.base.hypothesis_tests import HypothesisTests
 from coxformula.common.messages import format_values, holding_warnings, suggest_names
 from coxformula.common.types import Array, Hypothesis
@@ -148,8 +149,11 @@ def t_test_pairwise(
         )
 
     first, second = np.triu_indices(len(levels), 1)
-    contrasts = (encoding[second] - encoding[first]) @ tests.parser.parse(term).matrix
-    labels = [f"{levels[later]}-{levels[earlier]}" for earlier, later in zip(first, second)]
+    pairs = [f"{levels[later]}-{levels[earlier]}" for earlier, later in zip(first, second)]
+    by_suffix = _columns_by_transition(tests.parser, term, n_columns=encoding.shape[1])
+    differences = encoding[second] - encoding[first]
+    contrasts = np.vstack([differences @ columns for columns in by_suffix.values()])
+    labels = [pair + suffix for suffix in by_suffix for pair in pairs]
     frame = t_test_multi(results, contrasts, method=method, alpha=alpha, contrast_names=labels)
 
     with holding_warnings():  # the call above has given them
@@ -171,6 +175,22 @@ def t_test_pairwise(
         contrast_labels=labels,
         term_encoding_matrix=encoding,
     )
+
+
+def _columns_by_transition(parser: HypothesisParser, term: str, n_columns: int) -> dict[str, Array]:
+    """R that picks a term's coefficients, by the suffix of their transition, or "" without one."""
+    matrix = parser.parse(term).matrix
+    terms_of_rows = np.array(parser.terms, dtype=object)[matrix.argmax(axis=1)]
+    by_suffix = {}
+    for tagged_term in dict.fromkeys(terms_of_rows):
+        columns = matrix[terms_of_rows == tagged_term]
+        if len(columns) < n_columns:
+            raise ValueError(
+                f"{tagged_term} lacks the coefficient of some level, which that transition cannot "
+                "estimate. Merge the rare levels, or use t_test for the other pairs."
+            )
+        by_suffix[tagged_term.removeprefix(term)] = columns
+    return by_suffix
 
 
 def _encoding_of_factor(coding: Coding, term: str) -> tuple[str, Array]:

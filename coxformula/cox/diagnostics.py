@@ -67,7 +67,7 @@ def schoenfeld_residuals(likelihood: CoxLikelihood, params: Array) -> tuple[Arra
 def transformed_times(sample: Sample, grid: TimeGrid, transform: str) -> Array:
     """g(t) at each event time of the grid, shape (n_times,).
 
-    As in R, the ranks and the Kaplan-Meier curve ignore the strata and the weights.
+    As in R, the ranks and the Kaplan-Meier curve ignore the strata.
     """
     transform = check_choice("transform", transform, TRANSFORMS)
     times = grid.stratum_times
@@ -84,7 +84,7 @@ def transformed_times(sample: Sample, grid: TimeGrid, transform: str) -> Array:
         return np.log(times)
 
     start = sample.start if transform == "km" else None
-    pooled_sample = Sample(sample.stop, sample.event, sample.exog, start)
+    pooled_sample = Sample(sample.stop, sample.event, sample.exog, start, weights=sample.weights)
     counts = RiskCounts.of(pooled_sample, grid.tolerance)
     if transform == "rank":  # the mid-rank among the stop times of all rows
         n_leaving = counts.n_event + counts.n_censor
@@ -134,6 +134,12 @@ def proportional_hazards_test(
     tests.append(_test_columns(trend, variance, np.arange(len(terms))))
     if sampling is not None and np.isfinite(sampling.df):
         tests = [FTest("", test.statistic, test.df, sampling.df) for test in tests]
+    if any(test.df == 0 for test in tests):
+        warn(
+            "A test is NaN, because the data cannot tell that term's trend in time from the rest "
+            "of the model. If tvc() already holds that trend, choose another transform.",
+            InferenceWarning,
+        )
     if any(test.df > 0 and np.isnan(test.pvalue) for test in tests):
         warn(
             "A test is NaN, because there are too few clusters for so many coefficients at once.",

@@ -7,6 +7,7 @@ absorbed effects, so that they equal those of the fit with dummies. ``diagnostic
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -76,7 +77,7 @@ class CoxResiduals:
         if self._absorbed is not None:
             residualised = self._absorbed.with_effects_partialled_out(self.params)
             residuals, _ = diagnostics.schoenfeld_residuals(residualised, self.params)
-        n_events: float = self.hazard.design.n_events
+        n_events = self.hazard.specification.count_events()
         if self.hazard.estimate.has_pseudolikelihood:  # V is in the unit of the weights
             n_events = self.likelihood.event_weight
         return np.asarray(n_events * residuals @ self.naive_cov + self.params)
@@ -87,7 +88,10 @@ class CoxResiduals:
         """g(t) at each event time."""
         if len(self.params) == 0:
             raise ValueError("This model has no covariate whose effect could change over time.")
-        return diagnostics.transformed_times(self.sample, self.likelihood.events.grid, transform)
+        sample = self.sample
+        if not self.hazard.design.has_declared_frequencies:  # as in R
+            sample = replace(sample, weights=None)
+        return diagnostics.transformed_times(sample, self.likelihood.events.grid, transform)
 
     def proportional_hazards_test(self, transform: str) -> pd.DataFrame:
         transformed_times = self._transformed_times(transform)

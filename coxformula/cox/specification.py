@@ -62,9 +62,8 @@ class CoxSpecification(Specification):
         self._check_time_varying_terms()
         self._check_weights_of_exact_ties()
 
-    @property
-    def bic_sample_size(self) -> int:
-        return self.design.n_events
+    def bic_sample_size(self) -> float:
+        return self.count_events()
 
     # The likelihood
 

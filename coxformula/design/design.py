@@ -259,6 +259,11 @@ class Design:
         is_declared = self.formula.weight_type == "sampling" and "weights" in self.formula.roles
         return is_declared or self.has_fractional_weights
 
+    @property
+    def has_declared_frequencies(self) -> bool:
+        """Then even the counts in which R ignores weights are those of the repeated rows."""
+        return self.formula.weight_type == "frequency"
+
     def strata_labels(self) -> pd.Index:
         """A printable label for each stratum."""
         return combination_labels(self.strata_levels, self.formula.strata_names)

@@ -109,7 +109,7 @@ class DiscreteTimeResults(SurvivalResults, HazardRatioResults, FrailtyResults):
         -------
         DataFrame
             Rows ``frailty[k]`` and ``probability[k]``: ``estimate``, ``se``, ``lower`` and
-            ``upper``.
+            ``upper``. The first frailty is 1 by definition, so its other columns are NaN.
         """
         self._require_frailty()
         return self._frailty_fit.mass_points(alpha)

@@ -224,6 +224,8 @@ def _refuse_terms_that_need_memory(formula: BoundFormula) -> None:
         labels.append("survey=")
     if formula.state_options is not None and "id" in formula.roles:
         labels.append("With causes, id=")
+    if formula.weight_type == "frequency" and "id" in formula.roles:
+        labels.append("With weight_type='frequency', id=")
     if labels:
         raise NotImplementedError(
             f"{labels[0]} needs the data in memory. Select the columns and rows that "

@@ -242,7 +242,7 @@ class CompetingRisksResults(MultiStateResults, ScoredResults):
             ],
             population=standardization.population,
             notes=standardization.notes,
-            fitted_population=self._fitted_rows,
+            fitted_population=standardization.error_source,
             is_fitted_population=data is None,
         )
         return StateCurves(curves, self.df_inference)

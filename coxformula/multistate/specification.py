@@ -120,9 +120,8 @@ class TransitionsSpecification(Specification):
         options: dict[str, Any] = self.options | {"counts": counts}
         return type(self)(frame, **options)
 
-    @property
-    def bic_sample_size(self) -> int:
-        return self.design.n_events
+    def bic_sample_size(self) -> float:
+        return self.count_events()
 
     @property
     def first_state(self) -> int:

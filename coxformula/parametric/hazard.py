@@ -226,9 +226,9 @@ class ParametricHazard(RowwiseHazard):
     def mean_time(self, rows: NewRows) -> Array:
         return self.curves(rows).means()
 
-    def ranking(self, rows: NewRows, tau: float, cause: int | None) -> Array:
+    def ranking(self, rows: NewRows, time: Callable[[], float], cause: int | None) -> Array:
         if not self.has_one_predictor(rows):
-            return self.risks(rows, np.array([tau]), cause)[:, 0]
+            return self.risks(rows, np.array([time()]), cause)[:, 0]
         predictor = self.linear_predictor(rows)
         return -predictor if self.specification.key.form == "aft" else predictor
 

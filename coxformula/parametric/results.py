@@ -80,7 +80,8 @@ class ParametricResults(SurvivalResults, FrailtyResults):
             ``_se``: ``rate`` (exponential); ``rate`` and ``shape`` of ``S(t) = exp(-(rate
             t)^shape)`` (Weibull) or ``1 / (1 + (rate t)^shape)`` (log-logistic); ``mu`` and
             ``sigma`` of log time (log-normal); ``a``, ``b`` and ``alpha`` of the hazard
-            ``a + b exp(alpha t)`` (Gompertz-Makeham; Gompertz has no ``a``).
+            ``a + b exp(alpha t)`` (Gompertz-Makeham; Gompertz has no ``a``). The standard error of
+            a parameter that is fixed, as by ``scale=``, is NaN.
         """
         if newdata is None and strata is None and offset is None:
             rows = self._hazard.baseline_rows()
@@ -117,7 +118,7 @@ class ParametricResults(SurvivalResults, FrailtyResults):
         -------
         DataFrame
             Rows ``frailty[k]`` and ``probability[k]``: ``estimate``, ``se``, ``lower`` and
-            ``upper``.
+            ``upper``. The first frailty is 1 by definition, so its other columns are NaN.
         """
         self._require_frailty()
         return self._frailty_fit.mass_points(alpha)

@@ -175,9 +175,12 @@ class FittedHazard:
         """The probability of the event by each time, shape (n_rows, n_times)."""
         raise NotImplementedError
 
-    def ranking(self, rows: NewRows, tau: float, cause: int | None) -> Array:
-        """A number that is higher for the rows that should fail first. By default the risk."""
-        return self.risks(rows, np.array([tau]), cause)[:, 0]
+    def ranking(self, rows: NewRows, time: Callable[[], float], cause: int | None) -> Array:
+        """A number that is higher for the rows that should fail first. By default the risk.
+
+        ``time`` gives the time of that risk, and is called only if the order depends on it.
+        """
+        return self.risks(rows, np.array([time()]), cause)[:, 0]
 
     def check_same_risk_sets(self, other: Any) -> None:
         """Raise if another fit of this family has other risk sets, for a partial likelihood."""
@@ -252,7 +255,7 @@ class SingleEventHazard(FittedHazard):
         cumhaz = np.vstack([self.cumhaz_table(rows.take(part), times) for part in parts])
         return -np.expm1(-cumhaz)
 
-    def ranking(self, rows: NewRows, tau: float, cause: int | None) -> Array:
+    def ranking(self, rows: NewRows, time: Callable[[], float], cause: int | None) -> Array:
         return self.linear_predictor(rows)
 
     def as_survival_curves(self, curves: CurveSet) -> SurvivalCurves:

@@ -24,7 +24,11 @@ _AT_TIMES = ("survival", "cumhaz", "incidence")
 
 def baseline_survival(hazard: SingleEventHazard) -> SurvivalCurves:
     """The survival curve of each stratum, at covariates and offset zero."""
-    rows = replace(hazard.baseline_rows(), frailty=hazard.frailty_of_baseline())
+    rows = hazard.baseline_rows()
+    # As with dummies, this is the curve of each absorbed term's first level, with its error.
+    first_level = np.zeros(len(rows.index), dtype=np.intp)
+    groups = {term.label: first_level for term in hazard.design.formula.absorbed_terms()}
+    rows = replace(rows, groups=groups, frailty=hazard.frailty_of_baseline())
     return hazard.as_survival_curves(hazard.curves(rows))
 
 

@@ -29,6 +29,7 @@ from coxformula.postestimation.scenarios import (
     population_table,
     rows_under,
 )
+from coxformula.sampling.choice import is_design_based
 from coxformula.sampling.clusters import ClusterSample
 
 By = str | Mapping[str, Any] | None
@@ -47,6 +48,7 @@ class Standardization(NamedTuple):
     rows_by_scenario: list[NewRows]
     population: Population
     notes: list[str]
+    error_source: FittedPopulation | None  # None if the curves' own errors are those of the fit
 
 
 def interventions_of(hazard: FittedHazard, by: By, data: Data) -> Interventions:
@@ -104,7 +106,10 @@ def standardize(
     n_dropped = int(np.sum(~is_complete))
     if n_dropped:
         notes.append(f"Dropped {count(n_dropped, 'row')} for missing values.")
-    return Standardization(rows, population, notes)
+
+    # Other rows are independent of the fit, whose part then follows its own covariance.
+    needs_influence = data is None or is_design_based(hazard.estimate.cov_type)
+    return Standardization(rows, population, notes, fitted_population if needs_influence else None)
 
 
 def _has_prediction(rows: NewRows) -> Array:
@@ -124,7 +129,7 @@ def standardized_curves(
         labels=interventions.labels,
         row_curves=[hazard.curves(rows) for rows in standardization.rows_by_scenario],
         population=standardization.population,
-        fitted_population=fitted_population,
+        fitted_population=standardization.error_source,
         is_fitted_population=data is None,
         notes=standardization.notes,
     )

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.messages import check_choice, critical_value, warn
-from coxformula.common.types import Data, Times
+from coxformula.common.types import Array, Data, Times
 from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.design import Design
 from coxformula.design.frame import read_survey_of
@@ -97,12 +97,32 @@ def concordance_of(
 
     if tau is not None:
         tau = as_horizon(tau)
-    # Where the order of the rows changes with time, it is taken at one time.
-    ranking_time = tau or float(np.median(scored.outcomes.stop))
-    ranking = hazard.ranking(scored.covariates, ranking_time, code)
+
+    def time_of_ranking() -> float:
+        if tau is not None:
+            return tau
+        subjects = hazard.frame.subjects.codes if data is None else scored.outcomes.subjects
+        return _median_follow_up(scored.outcomes, subjects)
+
+    ranking = hazard.ranking(scored.covariates, time_of_ranking, code)
     sampling = scored.sampling_of(scored.outcomes)
     time_tol = hazard.design.formula.time_tol
     return concordance(scored.outcomes, sampling, ranking, time_tol, is_uno, tau)
+
+
+def _median_follow_up(sample: Sample, subjects: Array | None) -> float:
+    """The weighted median of the times at which the subjects are last seen."""
+    times = sample.stop
+    weights = sample.case_weights()
+    order = np.argsort(times)
+    if subjects is not None:
+        is_last_row = ~pd.Series(subjects[order]).duplicated(keep="last").to_numpy()
+        order = order[is_last_row]
+
+    # As usual, it is the middle of two times if exactly half the weight lies before the second.
+    proportions = np.cumsum(weights[order]) / weights[order].sum()
+    middle = np.searchsorted(proportions, [0.5 - 1e-12, 0.5 + 1e-12])
+    return float(times[order[middle]].mean())
 
 
 def plot_calibration(

@@ -178,6 +178,17 @@ def without_estimated_variance(table):
     return table.isna() & (table.columns != "estimate")
 
 
+def of_fixed_shape(table):
+    """A shape that is given, here by ``scale=0.8``, has no standard error."""
+    is_fixed = "shape" in table and np.allclose(table["shape"], 1 / 0.8)
+    return table.isna() & (table.columns == "shape_se") & is_fixed
+
+
+def of_first_frailty(table):
+    """It is 1 by definition."""
+    return np.outer(table.index == "frailty[1]", table.columns != "estimate")
+
+
 def for_every_row(method, s):
     return method(s.new)
 
@@ -238,7 +249,7 @@ OUTPUTS = {
     "odds ratios": Output("odds_ratios", lambda f, s: of_covariates(f()), needs="logit"),
     "coefficient curve": Output("coefficient_curve", lambda f, s: f("z", s.times), needs="tvc"),
     "fixed effects": Output("fixed_effects", needs="absorb"),
-    "distribution": Output("distribution_params", for_every_row),
+    "distribution": Output("distribution_params", for_every_row, nan=of_fixed_shape),
     "cure fraction": Output("cure_fraction", for_every_row, needs="cure"),
     # The likelihood
     "log-likelihood": Output("llf", scalar),
@@ -271,7 +282,7 @@ OUTPUTS = {
     "frailty variance": Output("frailty_variance", needs=FRAILTY, nan=without_estimated_variance),
     "frailty test": Output("frailty_test", lambda f, s: as_frame(f()), needs=FRAILTY),
     "random effects": Output("random_effects", needs=SHARED_FRAILTY),
-    "mass points": Output("mass_points", needs="points="),
+    "mass points": Output("mass_points", needs="points=", nan=of_first_frailty),
     # Predictions
     "linear predictor": Output("predict", lambda f, s: pd.DataFrame(f(s.new))),
     "linear prediction": Output("get_prediction", prediction),
