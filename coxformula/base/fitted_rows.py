@@ -43,16 +43,17 @@ class FittedRows:
         estimate = self.estimate
         if estimate.is_one_transition_of_shared_fit:  # saved by a release without the whole fit
             return None
-        if estimate.refits is not None:
+        # Absorbed effects are not kept from the refits, so their curves take the influence.
+        if estimate.refits is not None and not specification.design.formula.absorbed_terms():
             replicates = replicates_of(specification, estimate.cov_type, estimate.refits)
             return self._errors_of_replicates(replicates, estimate.refits.changes)
-        if estimate.cov_type == "bootstrap":  # saved by a release that did not keep the refits
-            return None
+        if estimate.cov_type == "bootstrap" and estimate.refits is None:
+            return None  # saved by a release that did not keep the refits
 
         influence = specification.influence(estimate)
         if influence is None:
             return None
-        sampling = specification.sampling_design(estimate.cov_type, estimate.use_correction)
+        sampling = specification.sampling_design(estimate.cov_type, estimate.corrects_for_few_units)
         return InfluenceErrors(self._own_influence(influence), sampling, self._population_rows())
 
     def _errors_of_replicates(
@@ -84,14 +85,21 @@ class FittedRows:
         )
 
     def _jump_changes(self, replicate: Specification, baselines: list[BaselineJumps]) -> Array:
-        """Each jump in a replicate over the whole sample's, less 1, at the same coefficients."""
+        """Each jump in a replicate over the whole sample's, less 1, at the same coefficients.
+
+        A jump whose events the replicate lacks is 0 there. But if it lacks the whole stratum, it
+        says nothing of those jumps, and they stay as they are.
+        """
+        sample = replicate.sample
+        has_stratum = np.bincount(sample.stratum_codes(), minlength=sample.n_strata) > 0
         replicate_baselines = replicate.baseline_jumps(self.estimate.params)
         assert replicate_baselines is not None
         changes = []
         for whole, part in zip(baselines, self._own_baselines(replicate_baselines)):
             indices = whole.grid.count_until(part.grid.stratum_times, part.grid.segments.codes) - 1
             ratios = np.exp(part.log_jumps - whole.log_jumps[indices])
-            changes.append(np.bincount(indices, ratios, minlength=len(whole.grid)) - 1)
+            change = np.bincount(indices, ratios, minlength=len(whole.grid)) - 1
+            changes.append(change * has_stratum[whole.grid.segments.codes])
         return np.concatenate(changes)
 
     @cached_property

@@ -22,7 +22,7 @@ from coxformula.common.messages import critical_value, format_values, warn
 from coxformula.common.types import Array, Hypothesis
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.constraints import independent_constraints
-from coxformula.inference.estimate import ChiSquaredTest, Estimate, FTest
+from coxformula.inference.estimate import ChiSquaredTest, Estimate, wald_type_test
 from coxformula.inference.newton import Maximum
 from coxformula.inference.restricted import (
     null_maximum,
@@ -216,9 +216,8 @@ class HypothesisTests:
         """
         is_survey = self.specification.design.survey is not None
         needs_f = kind == "wald" or (kind == "score" and is_survey)
-        if needs_f and np.isfinite(self.estimate.df_inference):
-            return FTest(TEST_NAMES[kind], statistic, df, self.estimate.df_inference)
-        return ChiSquaredTest(TEST_NAMES[kind], statistic, df)
+        df_inference = self.estimate.df_inference if needs_f else np.inf
+        return wald_type_test(TEST_NAMES[kind], statistic, df, df_inference)
 
     def restricted_fit(self, hypothesis: Hypothesis) -> tuple[Maximum, Array]:
         """The maximum under a hypothesis, and the hypothesis's R in the working parameters."""

@@ -43,6 +43,11 @@ def replicates_of(specification: Specification, cov_type: str, refits: Refits) -
         return StratifiedJackknife(design)
 
     assert isinstance(design, ClusterSample)
+    if len(specification.sample.clusters) == 2 and design.n_units == 1:
+        raise DataError(
+            f"The {cov_type} takes one way of clustering, and these two cross. Cluster by the "
+            "coarser variable alone."
+        )
     require_two_clusters(design.n_units, "the clusters, subjects and frailties together")
     if cov_type == "jackknife":
         return Jackknife(design)
@@ -81,7 +86,7 @@ def with_covariance_from_refits(
         )
 
     rng = np.random.default_rng(covariance.seed)
-    refits = Refits(changes=np.zeros(0))
+    refits = Refits(changes=np.zeros(0))  # so far only what the replicates are drawn from
     if cov_type == "bootstrap":
         every_resample = np.ones(covariance.reps, dtype=bool)
         refits = replace(refits, random_state=rng.bit_generator.state, is_usable=every_resample)
@@ -90,7 +95,8 @@ def with_covariance_from_refits(
 
     settings = estimate.settings | {"reps": int(np.sum(~has_failed))}
     if isinstance(replicates, Bootstrap):
-        if rng is covariance.seed:  # the user's own generator moves on, as after any other draw
+        # The resamples came from a copy of the generator. The user's own must move on as well.
+        if rng is covariance.seed:
             for _ in replicates.draw_counts(rng):
                 pass
         refits = replace(refits, is_usable=~has_failed)
@@ -178,7 +184,10 @@ class _Refit:
 def _completed(
     changes: Array, specification: Specification, estimate: Estimate, replicates: Replicates
 ) -> Array:
-    """The changes, with the first-order one in place of a level's that ran to infinity."""
+    """The changes, without the NaN of a period that has no event in some replicate.
+
+    That period's baseline parameter is minus infinity there. Its first-order change stands in.
+    """
     is_infinite = np.isnan(changes)
     if not is_infinite.any():
         return changes
@@ -213,5 +222,6 @@ def _error_of_failed_refits(cov_type: str, has_failed: Array) -> DataError:
     return DataError(
         f"The model has no finite fit in {failures} of the jackknife, as when only one cluster is "
         "treated, or has the events of some level. No covariance can be trusted for such a term. "
-        "Merge the rare levels; and for a term that names the clusters, use strata() or absorb()."
+        "Merge the rare levels, and drop any term that names the clusters. Only a Cox model can "
+        "keep that as strata()."
     )

@@ -360,8 +360,8 @@ class RegressionResults(LikelihoodModelResults):
         -------
         ContrastResults
             With ``statistic``, ``pvalue`` and ``df``. Under a survey or the jackknife the statistic
-            is F: the chi-squared one over ``df``, on ``df_inference - df + 1`` further degrees of
-            freedom.
+            is the adjusted F: for the chi-squared statistic W of q constraints, and
+            d = ``df_inference``, it is (d - q + 1) W / (d q), on q and d - q + 1 df.
         """
         return wald.wald_test(
             self,

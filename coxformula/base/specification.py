@@ -188,17 +188,17 @@ class Specification:
     def weight_type(self, cov_type: str) -> str | None:
         """What the weights mean under a type of covariance; None if there are none.
 
-        Whole numbers of no declared type are frequency weights, unless they make a row or a subject
-        a unit of a robust variance that the model would not have needed for single events. R then
-        takes them as sampling weights.
+        Whole numbers of no declared type keep the meaning that they have always had:
+
+            model-based covariance, or a bootstrap of rows                  frequency
+            robust, jackknife or bootstrap, by row or by subject            sampling, as in R
+            named clusters, a shared frailty, or Fine and Gray's model      frequency
         """
         formula = self.design.formula
         has_shared_frailty = any(term.is_shared for term in formula.frailties())
         repeats_rows = formula.has_named_clusters or has_shared_frailty or self.is_always_robust
-
-        is_sandwich = cov_type in ("robust", "cluster")
-        is_robust_for_repeats = is_design_based(cov_type) and self.design.has_repeated_events
-        are_sampled = (is_sandwich or is_robust_for_repeats) and not repeats_rows
+        is_bootstrap_of_rows = cov_type == "bootstrap" and "id" not in formula.roles
+        are_sampled = is_design_based(cov_type) and not (repeats_rows or is_bootstrap_of_rows)
         return weight_type_in_use(self.design, default="sampling" if are_sampled else "frequency")
 
     def sampling_design(self, cov_type: str, use_correction: bool = False) -> SamplingDesign:

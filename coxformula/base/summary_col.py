@@ -26,11 +26,13 @@ _ORDER_OF_FACTS = [
     "Subjects",
     "Events",
     "Clusters",
+    "PSUs",
     "Strata",
     "Absorbed effects",
     "Frailty",
     "Frailty variance",
     "Log-likelihood",
+    "Log-pseudolikelihood",
 ]
 _STAR_LEVELS = np.array([0.1, 0.05, 0.01])
 
@@ -202,7 +204,10 @@ def _facts_of_our_fit(fit: RegressionResults) -> dict[str, str]:
 
     facts = {label: describe(fit) for label, describe in fit.default_model_infos.items()}
     facts["Subjects"] = f"{design.n_subjects:,}" if design.n_subjects else ""
-    facts["Clusters"] = " and ".join(f"{n:,}" for n in fit.n_clusters)
+    units = "Clusters" if design.survey is None else "PSUs"
+    facts[units] = " and ".join(f"{n:,}" for n in fit.n_clusters)
+    if fit.weight_type == "sampling" and "Log-likelihood" in facts:
+        facts["Log-pseudolikelihood"] = facts.pop("Log-likelihood")
     facts["Strata"] = ", ".join(formula.strata_names)
     facts["Absorbed effects"] = ", ".join(term.name for term in absorbed)
     facts["Frailty"] = ", ".join(frailties)

@@ -60,6 +60,7 @@ def wald_test(
     df_inference = tests.estimate.df_inference
     if test.distribution == "F" and np.isfinite(df_inference):
         f_test = FTest("", np.squeeze(test.statistic) * test.df, test.df, df_inference)
+        test.statistic = test.fvalue = test.statistic * f_test.df_denom / df_inference
         test.df_denom = f_test.df_denom
         test.pvalue = f_test.pvalue
     test.pvalue = float(test.pvalue)

@@ -33,14 +33,14 @@ from coxformula.cox.grouped import GroupedLikelihood, ph_test_schur_correction
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.risk_sums import ScoreResidualTerms
 from coxformula.exceptions import DataError, InferenceWarning
-from coxformula.inference.estimate import ChiSquaredTest, FTest
+from coxformula.inference.estimate import ChiSquaredTest, wald_type_test
 from coxformula.numerics.arrays import scale_rows
 from coxformula.numerics.linalg import inverse_quadratic_form, redundant_columns
 from coxformula.postestimation.smoothing import spline_smooth
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import TimeGrid
-from coxformula.sampling.design import SamplingDesign
+from coxformula.sampling.design import SamplingDesign, df_of
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 
@@ -132,8 +132,7 @@ def proportional_hazards_test(
         for term in distinct_terms
     ]
     tests.append(_test_columns(trend, variance, np.arange(len(terms))))
-    if sampling is not None and np.isfinite(sampling.df):
-        tests = [FTest("", test.statistic, test.df, sampling.df) for test in tests]
+    tests = [wald_type_test("", test.statistic, test.df, df_of(sampling)) for test in tests]
     if any(test.df == 0 for test in tests):
         warn(
             "A test is NaN, because the data cannot tell that term's trend in time from the rest "

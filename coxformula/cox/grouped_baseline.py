@@ -58,10 +58,13 @@ def grouped_baseline(
     estimate: Estimate,
     labels: list[str],
     sandwich_design: SamplingDesign | None,
+    *,
+    typical_weight: float,
 ) -> Baseline:
     """The baseline hazard at the estimate, with the group effects of the terms so labelled.
 
-    ``sandwich_design`` is the fit's sampling design, if its covariance is a sandwich.
+    ``sandwich_design`` is the fit's sampling design, if the effects can follow it. Otherwise they
+    have the model's covariance, times the ``typical_weight``.
     """
     groups = likelihood.groups
     beta = estimate.params
@@ -76,7 +79,7 @@ def grouped_baseline(
     cov = np.eye(len(extended.space))
     if is_exact:
         joint_cov = _joint_covariance(
-            extended, likelihood, estimate, penalty_curvature, sandwich_design
+            extended, likelihood, estimate, penalty_curvature, sandwich_design, typical_weight
         )
         cov[:-1, :-1] = joint_cov.of_fit
         effect_variances = joint_cov.model_based.diagonal()[len(beta) :]
@@ -198,6 +201,7 @@ def _joint_covariance(
     estimate: Estimate,
     penalty_curvature: Array,
     sandwich_design: SamplingDesign | None,
+    typical_weight: float,
 ) -> _JointCovariance:
     """The covariance of (beta, u), from the likelihood ``extended`` in the columns X, Z and 0."""
     n_params = len(estimate.params)
@@ -213,5 +217,5 @@ def _joint_covariance(
     # through their Jacobian in beta.
     du_dbeta = -likelihood.minus_du_dbeta(estimate.params)
     jacobian = np.vstack([np.eye(n_params), du_dbeta])
-    difference = jacobian @ (estimate.cov - estimate.naive_cov) @ jacobian.T
-    return _JointCovariance(of_fit=inverse + difference, model_based=inverse)
+    difference = jacobian @ (estimate.cov - typical_weight * estimate.naive_cov) @ jacobian.T
+    return _JointCovariance(of_fit=typical_weight * inverse + difference, model_based=inverse)

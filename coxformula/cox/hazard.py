@@ -25,7 +25,7 @@ from coxformula.cox.grouped_baseline import grouped_baseline
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.marginal import MarginalLikelihood
 from coxformula.cox.specification import CoxSpecification
-from coxformula.curves.errors import ErrorSource, TabulatedErrors
+from coxformula.curves.errors import IN_ONE_UNIT, ErrorSource, TabulatedErrors
 from coxformula.curves.marginal import MarginalCurves, average_over_frailty
 from coxformula.curves.steps import StepCurves
 from coxformula.design.newdata import NewRows
@@ -99,13 +99,22 @@ class CoxHazard(SingleEventHazard):
             return baseline.in_unit_of_weight(self.typical_weight())
 
         sandwich_design = None
-        if is_design_based(estimate.cov_type) and estimate.refits is None:
+        if is_design_based(estimate.cov_type) and len(self.strata_in_one_unit) == 0:
             sandwich_design = self.specification.sampling_design(
-                estimate.cov_type, estimate.use_correction
+                estimate.cov_type, estimate.corrects_for_few_units
             )
         labels = [term.label for term in self.design.formula.group_terms]
-        baseline = grouped_baseline(self.grouped_likelihood, estimate, labels, sandwich_design)
-        return baseline.in_unit_of_weight(self.typical_weight())
+        weight = self.typical_weight()
+        baseline = grouped_baseline(
+            self.grouped_likelihood, estimate, labels, sandwich_design, typical_weight=weight
+        )
+        return baseline.in_unit_of_weight(weight)
+
+    def _baseline_for(self, rows: NewRows) -> Baseline:
+        """The baseline with the errors that the curves of these rows can have."""
+        if self.lies_in_one_unit(rows):
+            return self.baseline.with_errors(None, IN_ONE_UNIT)
+        return self.baseline_with_errors
 
     @cached_property
     def baseline_with_errors(self) -> Baseline:
@@ -119,6 +128,8 @@ class CoxHazard(SingleEventHazard):
     def tabulated_errors(self) -> TabulatedErrors | None:
         """What is kept of a sampling design's errors when the rows go; None if nothing is."""
         if self.error_source is None or not is_design_based(self.estimate.cov_type):
+            return None
+        if len(self.strata_in_one_unit) == self.design.n_strata:
             return None
         return self.baseline_with_errors.table.tabulated_errors()
 
@@ -165,7 +176,7 @@ class CoxHazard(SingleEventHazard):
 
     def curves(self, rows: NewRows) -> StepCurves:
         rows = self._unknown_in_empty_strata(rows)
-        curves = self.baseline_with_errors.curves(rows, self.risk_counts(), self._curve_notes())
+        curves = self._baseline_for(rows).curves(rows, self.risk_counts(), self._curve_notes())
         return self._with_frailty(curves, rows, entries=None)
 
     def path_curves(self, rows: NewRows, subjects: Array, labels: pd.Index) -> StepCurves:
@@ -183,7 +194,7 @@ class CoxHazard(SingleEventHazard):
                 before_all = -np.finfo(float).max
                 rows = replace(rows, start=np.where(is_first_row, before_all, rows.start))
 
-        curves = self.baseline_with_errors.path_curves(rows, subjects, labels, self._curve_notes())
+        curves = self._baseline_for(rows).path_curves(rows, subjects, labels, self._curve_notes())
         return self._with_frailty(curves, rows, entries)
 
     def _curve_notes(self) -> list[str]:

@@ -24,7 +24,6 @@ from coxformula.curves.gradient import Gradient, RunningGradient
 from coxformula.curves.influence import FitInfluence
 from coxformula.exceptions import InferenceWarning
 from coxformula.numerics.arrays import chunks, gram, quadratic_forms
-from coxformula.numerics.segments import Segments
 from coxformula.sampling.design import Deviations, LinearizedDesign, SamplingDesign
 from coxformula.sampling.replicates import Replicates
 from coxformula.sampling.running import carried_forward
@@ -46,6 +45,12 @@ def approximation_caveat(reason: str, remedy: str) -> str:
 TOO_COSTLY = approximation_caveat(
     "the exact ones would need each row's influence on too many estimates",
     "Ask for fewer curves or times, or raise coxformula.limits.table_cells.",
+)
+
+IN_ONE_UNIT = approximation_caveat(
+    "a stratum or an absorbed level lies within one cluster, which shows no variation between "
+    "clusters",
+    "They hold for that cluster itself. For the population, use adjusted curves.",
 )
 
 
@@ -92,9 +97,6 @@ class CurveErrors:
     def checked(self, variances: Array) -> Array:
         """The variances, without negative ones."""
         return np.maximum(variances, 0)
-
-    def warn_unless_exact(self) -> None:
-        """For curves that do not have all jumps of a stratum in the baseline's own proportions."""
 
 
 class ErrorSource(Protocol):
@@ -203,13 +205,14 @@ class InfluenceErrors(DesignErrors):
 
     def running_moments(self, gradient: RunningGradient) -> JumpMoments | None:
         influence = self.influence.running(gradient)
-        if influence is None:
+        has_replicates = not isinstance(self.sampling, LinearizedDesign)
+        if influence is None or (has_replicates and self.n_params > 0):
             return None
         variances = self.sampling.running_variances(influence)
         if self.n_params == 0:
             return JumpMoments(variances, np.zeros((len(variances), 0, variances.shape[1])))
 
-        assert isinstance(self.sampling, LinearizedDesign)  # a model is refitted to replicates
+        assert isinstance(self.sampling, LinearizedDesign)
         param_deviations = self.sampling.deviations_by_row(self.influence.dfbeta)
         return JumpMoments(variances, influence.totals(param_deviations))
 
@@ -301,7 +304,7 @@ class TabulatedErrors(CurveErrors):
     def errors(self) -> TabulatedErrors:
         return self
 
-    def warn_unless_exact(self) -> None:
+    def _warn_of_approximation(self) -> None:
         warn(
             "These standard errors are approximate, because the fitted rows are gone. They take "
             "the increments of the baseline hazard at different times as uncorrelated, which "
@@ -311,17 +314,18 @@ class TabulatedErrors(CurveErrors):
 
     def _times_involved(self, log_jumps: Array) -> Array:
         """Whether each estimate depends on H0 at each time, shape (n_jumps, n_estimates)."""
-        # The gradient in the jumps themselves changes only after such a time.
+        # H0(t[k]) is the sum of the jumps up to k. So an estimate's derivative in it is that in
+        # jump k, less that in the stratum's next jump.
         in_jumps = log_jumps.T * np.exp(self.log_jump.min(initial=0) - self.log_jump)[:, None]
-        backwards = Segments(self.stratum_bounds[-1] - self.stratum_bounds[::-1])
-        in_next_jumps = backwards.previous(in_jumps[::-1], opening=0.0)[::-1]
+        in_next_jumps = np.roll(in_jumps, -1, axis=0)
+        in_next_jumps[self.stratum_bounds[1:] - 1] = 0
         rounding = 1e-9 * np.abs(in_jumps).max(axis=0, initial=0)
         return np.asarray(np.abs(in_jumps - in_next_jumps) > rounding)
 
     def covariance(self, gradient: Gradient) -> Array:
         log_jumps = gradient.in_all_jumps(len(self.log_jump))
         if self._times_involved(log_jumps).any(axis=1).sum() > 1:
-            self.warn_unless_exact()
+            self._warn_of_approximation()
         cross_term = log_jumps @ self.covariances_of_jumps @ gradient.params.T
         independent = IndependentJumps(self.cov, self.variances_of_jumps).covariance(gradient)
         return np.asarray(independent + cross_term + cross_term.T)
@@ -336,7 +340,7 @@ class TabulatedErrors(CurveErrors):
         n_left_out = len(self.log_jump) - log_jump_gradient.shape[1]
         log_jump_gradient = np.pad(log_jump_gradient, ((0, 0), (0, n_left_out)))
         if np.any(self._times_involved(log_jump_gradient).sum(axis=0) > 1):
-            self.warn_unless_exact()
+            self._warn_of_approximation()
         return JumpMoments(
             variances=log_jump_gradient**2 @ self.variances_of_jumps,
             with_params=log_jump_gradient @ self.covariances_of_jumps,

@@ -5,10 +5,13 @@ coefficients and a[k] in the log jumps, row i has the influence
 
     g' dfbeta[i] + sum over k of a[k] e[i, k],
 
-where e[i, k] is its influence on log jump k at fixed coefficients. Mostly that is the step of its
+where e[i, k] is its influence on log jump k at fixed coefficients. That is the step of its
 weighted martingale residual, divided by the weight of the events at that time:
 
     e[i, k] = (gain[i] if the row fails at k) - (exposure[i] loss[k] if it is at risk at k).
+
+Under Breslow's method the gain is w / d, the exposure w exp(x'b), and the loss 1 / S0. Fine
+and Gray's model has further terms, in ``finegray/influence.py``.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """The error of log H0 at single times, which is all that a step curve's own standard error needs.
 
-At fixed coefficients, let log H0(t) have the variance rv(t), and the covariance c(t) with the
-coefficients. A curve with the gradient g = x - mbar(t) in them then has
+At fixed coefficients, let log H0(t) have the variance rv(t), the *relative variance* of H0; and let
+c(t) be its covariance with the coefficients. With mbar(t) the risk sets' mean covariates, averaged
+over the jumps up to t, log H(t) has the gradient g = x - mbar(t) in the coefficients. Then
 
     var log H(t) = rv(t) + 2 g' c(t) + g' V g.
 
@@ -48,8 +49,6 @@ class PointwiseErrors:
 
     def at(self, indices: Array) -> JumpMoments | None:
         """rv and c at some indices; None if they would cost too much."""
-        if self.table.source is not None:
-            self.errors.warn_unless_exact()
         missing = self._still_missing(indices)
         if len(missing):
             self._compute_in_passes(missing)

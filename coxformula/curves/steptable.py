@@ -167,6 +167,9 @@ class StepTable:
 
     def design_errors(self, n_estimates: int = 0) -> CurveErrors | None:
         """Those of the sampling design, for so many estimates; None where the model's hold."""
+        # The table that outlives the rows describes H0 from time 0, and no selection of its jumps.
+        if self.source is not None and isinstance(self.error_source, TabulatedErrors):
+            return errors_to_use(None, self.caveat)
         return errors_to_use(self.error_source, self.caveat, n_estimates)
 
     def errors(self) -> CurveErrors:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import warn
+from coxformula.common.messages import format_values, warn
 from coxformula.common.types import Array, Data
 from coxformula.design.binding import bind_formula
 from coxformula.design.bound_formula import BoundFormula
@@ -88,7 +88,20 @@ class GroupedSample:
         notes = [*self.design.notes(), *note_on_weights(self.design, self.weight_type)]
         if sampling is not None and needs_robust_variance(self.design):
             notes.append(self._note_on_variance(sampling))
+            notes += self._warn_of_groups_in_one_unit(sampling)
         return notes
+
+    def _warn_of_groups_in_one_unit(self, sampling: SamplingDesign) -> list[str]:
+        groups = np.flatnonzero(sampling.is_within_one_unit(self.groups))
+        if len(groups) == 0:
+            return []
+        message = (
+            f"The group {format_values(self.labels[groups])} lies within one cluster or primary "
+            "sampling unit, so the design shows none of its variance. Its standard errors and "
+            "p-values are far too small. Merge such groups, or cluster by a finer variable."
+        )
+        warn(message, InferenceWarning)
+        return [message]
 
     def _note_on_variance(self, sampling: SamplingDesign) -> str:
         formula = self.design.formula

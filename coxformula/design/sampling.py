@@ -14,7 +14,8 @@ from coxformula.sampling.design import SamplingDesign
 def weight_type_in_use(design: Design, default: str) -> str | None:
     """Whether the weights are "frequency" or "sampling" weights; None if there are none.
 
-    The ``default`` holds for whole numbers whose type the user did not give.
+    The ``default`` holds for whole numbers whose type the user did not give. Regression models
+    take it from ``Specification.weight_type``, and curves from ``GroupedSample.weight_type``.
     """
     if "weights" not in design.formula.roles:
         return None
@@ -57,6 +58,7 @@ def likelihood_holds(design: Design, estimate: Estimate) -> bool:
     """Whether a frailty model's likelihood is that of the data, as its tests and intervals need.
 
     It is not under sampling weights, nor if the clusters are larger than the frailty's groups.
+    Each group lies within one cluster, so that is where there are fewer clusters than groups.
     """
     if estimate.weight_type == "sampling":
         return False

@@ -273,13 +273,19 @@ def read_survey(survey: SurveyDesign, table: Table, subject_column: str | None) 
         n_psus = np.bincount(strata)
     else:
         _require_complete(whole, psu_column, is_weight=False)
-        units = whole.column(psu_column).as_category()
+        units = _read_labels(whole, psu_column)
         keys, psus = unique_and_ranks(strata * len(units.levels) + units.values)
         n_psus = np.bincount(keys // len(units.levels))
 
     fractions = np.zeros(len(labels))
     if survey.fpc is not None:
         fractions = _sampling_fractions(whole, survey.fpc, labels, strata, n_psus)
+        if np.all(fractions == 1):
+            raise DataError(
+                f"fpc={survey.fpc!r} says that the whole population was drawn, so every standard "
+                "error would be 0. Give the population's number of primary sampling units, or "
+                "leave out fpc."
+            )
     return SurveyColumns(SurveyStrata(labels, n_psus, fractions, survey.lonely_psu), psus, strata)
 
 
@@ -297,9 +303,15 @@ def _require_complete(table: Table, name: str, is_weight: bool) -> None:
     )
 
 
+def _read_labels(table: Table, name: str) -> Column:
+    column = table.column(name).as_category()
+    roles.check_spellings(name, column.levels)
+    return column
+
+
 def _read_strata(survey: SurveyDesign, table: Table) -> tuple[pd.Index, Array]:
     """The strata's labels, and each row's code."""
-    columns: list[Column] = [table.column(name) for name in _strata_names(survey)]
+    columns: list[Column] = [_read_labels(table, name) for name in _strata_names(survey)]
     if not columns:
         return pd.Index(["all"]), np.zeros(len(table), dtype=np.intp)
     combinations = cross_categories(columns)
@@ -355,7 +367,12 @@ def _multipliers(survey: SurveyDesign, table: Table) -> Array:
 
 def _read_weights(table: Table, name: str) -> Array:
     weights = table.numbers(name, "a weight")
-    roles.check_not_negative(weights, name, "a weight", table.index)
+    if weights.min() < 0:
+        raise DataError(
+            f"The survey's weight {name!r} is negative in {row_labels(table.index, weights < 0)}. "
+            "A hazard model needs weights of 0 or more. Use the survey's strata and primary "
+            "sampling units, or another set of its replicate weights."
+        )
     return weights
 
 

@@ -237,25 +237,37 @@ class BoundaryTest(ChiSquaredTest):
 class FTest(ChiSquaredTest):
     """A chi-squared statistic whose covariance has only ``df_inference`` degrees of freedom.
 
-    Its p-value is that of F = statistic / df, on `df_denom` degrees of freedom.
+    This is the adjusted Wald test (Korn and Graubard 1990), which has Hotelling's form. For the
+    statistic W of q constraints, and d degrees of freedom, F = (d - q + 1) W / (d q) is referred to
+    q and d - q + 1 degrees of freedom.
     """
 
     df_inference: float
 
     @property
     def df_denom(self) -> float:
-        """Each constraint after the first costs one, as in Hotelling's test."""
         return self.df_inference - self.df + 1
 
     @property
-    def pvalue(self) -> float:
+    def fvalue(self) -> float:
         if self.df > 0 and self.df_denom > 0:
-            return float(fdtrc(self.df, self.df_denom, self.statistic / self.df))
+            return self.df_denom * self.statistic / (self.df_inference * self.df)
         return float("nan")
 
+    @property
+    def pvalue(self) -> float:
+        return float(fdtrc(self.df, self.df_denom, self.fvalue))
+
     def __repr__(self) -> str:
-        degrees = f"F on {self.df} and {self.df_denom:g} df"
+        degrees = f"F={self.fvalue:.6g} on {self.df} and {self.df_denom:g} df"
         return f"<{self.name}: chi2={self.statistic:.6g}, p={self.pvalue:.4g} from {degrees}>"
+
+
+def wald_type_test(name: str, statistic: float, df: int, df_inference: float) -> ChiSquaredTest:
+    """A quadratic form's test: by F if its covariance has finite degrees of freedom."""
+    if np.isfinite(df_inference):
+        return FTest(name, statistic, df, df_inference)
+    return ChiSquaredTest(name, statistic, df)
 
 
 @storable("bootstrap test")

@@ -16,7 +16,7 @@ from coxformula.common import messages
 from coxformula.common.messages import format_value, format_values, warn
 from coxformula.common.types import Array, Data, Values
 from coxformula.cox.baseline import Baseline
-from coxformula.curves.errors import ErrorSource
+from coxformula.curves.errors import IN_ONE_UNIT, ErrorSource
 from coxformula.curves.steps import StepCurves
 from coxformula.design.histories import check_clock_runs_on
 from coxformula.design.newdata import NewRows, read_paths
@@ -116,6 +116,7 @@ class TransitionHazards(FittedHazard):
             )
         return self._chain(
             hazards,
+            is_in_one_unit=self.lies_in_one_unit(rows),
             is_unknown=rows.expand_to_all_rows(self._is_unknown(rows, start), fill_value=False),
             start_times=np.full(len(rows.index), -np.inf),
             first_entries=first_entries,
@@ -141,6 +142,7 @@ class TransitionHazards(FittedHazard):
         np.logical_or.at(is_unknown, subjects, self._is_unknown(rows, start))
         return self._chain(
             hazards,
+            is_in_one_unit=self.lies_in_one_unit(rows),
             is_unknown=is_unknown,
             start_times=follow_up_bounds(subjects, rows.start, rows.stop)[0],
             first_entries=self._first_entries_on_paths(rows, subjects),
@@ -177,6 +179,7 @@ class TransitionHazards(FittedHazard):
         self,
         hazards: list[StepCurves],
         *,
+        is_in_one_unit: bool,
         is_unknown: Array,
         start_times: Array,
         first_entries: Array | None,
@@ -222,8 +225,8 @@ class TransitionHazards(FittedHazard):
             start_times=start_times,
             first_entries=first_entries,
             jump_counts=[len(baseline.table.grid) for baseline in self.baselines],
-            error_source=self.error_source,
-            caveat=self.baseline_caveat(),
+            error_source=None if is_in_one_unit else self.error_source,
+            caveat=IN_ONE_UNIT if is_in_one_unit else self.baseline_caveat(),
         )
 
     def _curve_notes(self, initial: int, start: float | None, start_times: Array) -> list[str]:

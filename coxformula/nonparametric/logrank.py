@@ -34,11 +34,12 @@ from coxformula.design.options import DataOptions
 from coxformula.design.survey import SurveyDesign
 from coxformula.distributed.entry import read_grouped_data
 from coxformula.exceptions import DataError
-from coxformula.inference.estimate import ChiSquaredTest, adjusted_pvalues
+from coxformula.inference.estimate import ChiSquaredTest, adjusted_pvalues, wald_type_test
 from coxformula.numerics.arrays import bin_sums, gram
 from coxformula.numerics.linalg import inverse_quadratic_form, redundant_columns
 from coxformula.risksets.sums import Events, RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
+from coxformula.sampling.design import df_of
 from coxformula.storage import storable
 
 _WEIGHTINGS = ("logrank", "fleming-harrington", "gehan", "tarone-ware", "peto")
@@ -81,6 +82,9 @@ class LogrankTest(ChiSquaredTest):
         The covariance of observed minus expected.
     notes : list of str
         Rows dropped, and how the data were read.
+    df_inference : float
+        The degrees of freedom of a survey's design, which make ``pvalue`` that of an adjusted F
+        test. Otherwise infinite.
     """
 
     z: float | None
@@ -88,6 +92,11 @@ class LogrankTest(ChiSquaredTest):
     variance: pd.DataFrame
     notes: list[str]
     _pairs: Callable[[], pd.DataFrame] | pd.DataFrame | None = None
+    df_inference: float = np.inf
+
+    @property
+    def pvalue(self) -> float:
+        return wald_type_test("", self.statistic, self.df, self.df_inference).pvalue
 
     def __saved__(self) -> dict[str, object]:
         """The fields to save. The rows are not saved, so a few groups' pairs are tested now."""
@@ -117,6 +126,8 @@ class LogrankTest(ChiSquaredTest):
 
     def _result_line(self) -> str:
         line = f"chi2 = {self.statistic:.4f} on {self.df} df, p = {self.pvalue:.4g}"
+        if np.isfinite(self.df_inference):
+            line += " from the adjusted F"
         if self.z is not None:
             line += f", z = {self.z:.4f}"
         return line
@@ -162,8 +173,8 @@ def logrank_test(
         A score for each group, in their order or by label, for a test of trend on 1 df.
     weights : str or array_like, optional
     id, weight_type, survey, subset, missing, time_tol : optional
-        As in `kaplan_meier`. The variance is robust wherever that of its curves is. As in R's
-        ``svylogrank``, the p-value is from the chi-squared distribution in a survey too.
+        As in `kaplan_meier`. The variance is robust wherever that of its curves is. In a survey,
+        the p-value is that of an adjusted F test on the design's degrees of freedom.
 
     Returns
     -------
@@ -315,7 +326,8 @@ def compare_groups(
     ``moments_of`` is called for all groups now, and for each pair if pairwise tests are asked for.
     """
     labels = grouped.labels
-    notes = grouped.notes(grouped.sampling_design())
+    sampling = grouped.sampling_design()
+    notes = grouped.notes(sampling)
     observed, expected, variance = moments_of(grouped)
     excess = observed - expected
 
@@ -342,16 +354,23 @@ def compare_groups(
     elif len(labels) == 2:
         z = float(np.copysign(statistic**0.5, excess[0]))
 
+    df = int(is_testable.sum())
+    if df > df_of(sampling):
+        raise DataError(
+            f"A survey with {df_of(sampling):g} degrees of freedom cannot compare {len(labels)} "
+            "groups at once. Merge some of them."
+        )
     columns = {"n": _group_sizes(grouped), "observed": observed, "expected": expected}
     return LogrankTest(
         name=title,
         statistic=statistic,
-        df=int(is_testable.sum()),
+        df=df,
         z=z,
         table=pd.DataFrame(columns, index=labels),
         variance=pd.DataFrame(variance, index=labels, columns=labels),
         notes=notes,
         _pairs=partial(_pairwise_tests, grouped, moments_of),
+        df_inference=df_of(sampling),
     )
 
 
@@ -379,6 +398,7 @@ def _pairwise_tests(
     grouped: GroupedSample, moments_of: Callable[[GroupedSample], Moments]
 ) -> pd.DataFrame:
     """The test of each pair of groups on their rows alone, without a correction."""
+    df_inference = df_of(grouped.sampling_design())
     records = []
     for first, second in combinations(range(len(grouped.labels)), 2):
         rows = np.flatnonzero(np.isin(grouped.groups, [first, second]))
@@ -389,7 +409,7 @@ def _pairwise_tests(
             labels=grouped.labels[[first, second]],
         )
         statistic = _two_group_statistic(pair, moments_of)
-        pvalue = ChiSquaredTest("", statistic, df=1).pvalue
+        pvalue = wald_type_test("", statistic, 1, df_inference).pvalue
         records.append((*pair.labels, statistic, pvalue))
     return pd.DataFrame(records, columns=["first", "second", "statistic", "pvalue"])
 

@@ -29,7 +29,7 @@ from coxformula.postestimation.ratios import RatioKind
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
 from coxformula.sampling.choice import is_design_based
-from coxformula.storage.retained import Retained
+from coxformula.storage.retained import Retained, retained_as
 
 
 class FittedHazard:
@@ -71,6 +71,29 @@ class FittedHazard:
             return 1.0
         sum_of_squares, total = self.frame.sum_over_partitions(_sums_of_event_weights)
         return float(sum_of_squares / total)
+
+    @retained_as("strata in one unit")
+    def strata_in_one_unit(self) -> Array:
+        """The strata whose baseline the design cannot see, as in strata(g) + cluster(g).
+
+        Absorbed effects link the strata, so beside them one such level or stratum makes it all.
+        """
+        sample = self.frame.sample
+        formula = self.design.formula
+        has_groups = sample is not None and (sample.strata is not None or formula.absorbed_terms())
+        if not has_groups or not is_design_based(self.estimate.cov_type) or formula.frailties():
+            return np.zeros(0, dtype=np.intp)
+        assert sample is not None
+        sampling = self.frame.sampling_design(self.estimate.cov_type, self.estimate.weight_type)
+        strata = np.flatnonzero(sampling.is_within_one_unit(sample.stratum_codes()))
+        has_such_level = any(sampling.is_within_one_unit(codes).any() for codes in sample.groups)
+        if has_such_level or (len(strata) and sample.groups):
+            return np.arange(self.design.n_strata)
+        return strata
+
+    def lies_in_one_unit(self, rows: NewRows) -> bool:
+        """Whether the curve of some row needs the model's errors for that reason."""
+        return bool(np.isin(rows.stratum_codes(), self.strata_in_one_unit).any())
 
     def baseline_caveat(self) -> str | None:
         """The warning for curves whose baseline cannot follow the fit's sampling design."""

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import as_list, count
+from coxformula.common.messages import as_list, count, warn
 from coxformula.common.types import Array, Data
 from coxformula.design.newdata import NewRows
-from coxformula.exceptions import DataError
+from coxformula.exceptions import DataError, DataWarning
 from coxformula.frames.table import Table
 from coxformula.postestimation.averaged_curves import AveragedCurves, FittedPopulation, Population
 from coxformula.postestimation.hazard import FittedHazard, SingleEventHazard
@@ -99,6 +99,7 @@ def standardize(
         if subjects.codes is not None:
             units = "subjects, at their first rows"
     else:
+        _warn_if_weights_are_ignored(hazard, table)
         independent_rows = ClusterSample(len(is_complete))
         population = Population(is_complete / is_complete.sum(), independent_rows)
 
@@ -108,8 +109,22 @@ def standardize(
         notes.append(f"Dropped {count(n_dropped, 'row')} for missing values.")
 
     # Other rows are independent of the fit, whose part then follows its own covariance.
-    needs_influence = data is None or is_design_based(hazard.estimate.cov_type)
+    follows_design = is_design_based(hazard.estimate.cov_type) and not any(
+        hazard.lies_in_one_unit(part) for part in rows
+    )
+    needs_influence = data is None or follows_design
     return Standardization(rows, population, notes, fitted_population if needs_influence else None)
+
+
+def _warn_if_weights_are_ignored(hazard: FittedHazard, table: Table) -> None:
+    weights = hazard.design.formula.roles.get("weights")
+    if weights is not None and all(name in table for name in weights.columns):
+        warn(
+            f"The average over data= counts each row once, and ignores the weights "
+            f"{weights.label!r}. For the weighted population, leave out data=; or drop that column "
+            "to confirm the plain average.",
+            DataWarning,
+        )
 
 
 def _has_prediction(rows: NewRows) -> Array:

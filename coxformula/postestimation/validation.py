@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxformula.common.messages import check_choice, critical_value, warn
+from coxformula.common.messages import check_choice, critical_value, format_values, warn
 from coxformula.common.types import Array, Data, Times
 from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.design import Design
@@ -24,7 +24,7 @@ from coxformula.design.newdata import NewRows, new_table, read_new_rows
 from coxformula.design.rows import EvaluatedRows
 from coxformula.design.sampling import sampling_design
 from coxformula.design.survey import survey_columns
-from coxformula.exceptions import DataError, DataWarning
+from coxformula.exceptions import DataError, DataWarning, InferenceWarning
 from coxformula.formula.expression import Expression
 from coxformula.frames.table import Table
 from coxformula.frames.times import as_horizon, as_time, as_times
@@ -255,8 +255,16 @@ def _formula_for(table: Table, formula: BoundFormula) -> BoundFormula:
     named_clusters = formula.clusters if formula.has_named_clusters else []
     clusters = [expression for expression in named_clusters if is_in_table(expression)]
     survey = formula.survey
-    if survey is not None and not all(name in table for name in survey_columns(survey)):
-        survey = None
+    if survey is not None:
+        absent = [name for name in survey_columns(survey) if name not in table]
+        if 0 < len(absent) < len(survey_columns(survey)):
+            warn(
+                f"The new data lack the survey's column {format_values(absent)}, so the standard "
+                "errors take their rows as independent. Add it to follow the design.",
+                InferenceWarning,
+            )
+        if absent:
+            survey = None
     return replace(formula, roles=roles, clusters=clusters, survey=survey, group_terms=[])
 
 

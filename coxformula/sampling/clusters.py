@@ -21,7 +21,7 @@ from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.numerics.ranking import unique_and_ranks
-from coxformula.sampling.design import LinearizedDesign, Partition
+from coxformula.sampling.design import LinearizedDesign, Partition, is_constant_within
 from coxformula.storage import storable
 
 # The signs of the first way of clustering, of the second, and of their cells.
@@ -57,7 +57,7 @@ class ClusterSample(LinearizedDesign):
         """Independent subjects, or without those, independent rows.
 
         A frequency weight repeats its subject. If it changes within a subject, it can only repeat
-        its row there.
+        its row there; ``design.sampling`` refuses that for weights that were declared frequencies.
         """
         if subjects is None:
             return cls(n_rows, [], frequency_weights)
@@ -99,6 +99,12 @@ class ClusterSample(LinearizedDesign):
         if self.frequencies is not None:
             return replace(self, frequencies=self.frequencies[order])
         return self
+
+    def is_within_one_unit(self, groups: Array) -> Array:
+        is_within = np.zeros(int(groups.max()) + 1, dtype=bool)
+        for codes in self.clusters:
+            is_within |= is_constant_within(codes, groups)
+        return is_within
 
     def with_correction(self) -> ClusterSample:
         return replace(self, use_correction=True)

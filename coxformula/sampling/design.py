@@ -94,6 +94,14 @@ class SamplingDesign:
         """The design of the same rows in another order."""
         raise NotImplementedError
 
+    def is_within_one_unit(self, groups: Array) -> Array:
+        """For each code of ``groups``, whether all its rows lie in one cluster or PSU.
+
+        The design then cannot see the error of an estimate that rests on that group alone, since
+        the rows' influence on it adds up to zero.
+        """
+        raise NotImplementedError
+
     def with_correction(self) -> SamplingDesign:
         """The design with the factor G / (G - 1) for its G units, unless it has one of its own."""
         return self
@@ -181,6 +189,16 @@ class LinearizedDesign(SamplingDesign):
             by_group = deviations.values * deviations.each_factor()[:, None]
             by_row += by_group if partition.codes is None else by_group[partition.codes]
         return by_row
+
+
+def is_constant_within(values: Array, groups: Array) -> Array:
+    """Whether each group has rows, all with the same value, or with the same row of values."""
+    n_groups = int(groups.max()) + 1
+    some_row = np.zeros(n_groups, dtype=np.intp)
+    some_row[groups] = np.arange(len(groups))
+    is_same = np.isclose(values, values[some_row[groups]], rtol=0, atol=1e-6)
+    differs = ~is_same.reshape(len(groups), -1).all(axis=1)
+    return (np.bincount(groups) > 0) & (np.bincount(groups[differs], minlength=n_groups) == 0)
 
 
 def group_totals(values: Array, codes: Array, n_groups: int | None = None) -> Array:

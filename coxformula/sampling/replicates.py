@@ -12,6 +12,7 @@ where b is the mean of the replicates if they are *centred*, and else the full s
 
 This jackknife is the CV3 of MacKinnon, Nielsen and Webb (2023). A model is fitted again to each
 replicate. For a statistic that is not, b[r] - b is the sum of (m[r, g] - 1) times the influence.
+The jackknife's G / (G - 1) matters only there: its refits keep the weights that the rows have.
 """
 
 from __future__ import annotations
@@ -156,6 +157,8 @@ class StratifiedJackknife(Replicates):
 
         n = design.survey.n_psus
         n_in_use = np.bincount(design.stratum_of_psu, minlength=len(n))
+        # There is a replicate for each PSU in use. Then each stratum with empty PSUs has one more,
+        # which drops no row, and counts once for each of them.
         with_empty_psus = np.flatnonzero((n_in_use > 0) & (n_in_use < n))
         strata = np.append(design.stratum_of_psu, with_empty_psus)
         n_alike = np.append(np.ones(len(design.stratum_of_psu)), (n - n_in_use)[with_empty_psus])

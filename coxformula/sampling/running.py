@@ -10,6 +10,10 @@ T carries earlier influence forward, and is the identity for a cumulative hazard
 holds the group's *exposure* of each kind, such as its weight at risk in each state. The gains are
 those of the rows that enter or leave at k, as by an event.
 
+For Nelson and Aalen's estimate, with d events among n at risk, W is the group's number at risk, the
+loss is d / n^2, and each of its events gains 1 / n. A is then the usual sum of dM / n, for the
+steps dM of the group's martingale residual.
+
 A variance is a sum over the groups of c A'A, for the design's factors c. Unless a group has a row
 that enters or leaves, its W stays the same and it gains nothing. So three sums over the groups have
 recurrences of their own, to which the rows add only where they enter or leave:
@@ -18,6 +22,9 @@ recurrences of their own, to which the rows add only where they enter or leave:
     WA[k] = sum of c W'A = WA[k - 1] T - WW[k] loss + changes
     AA[k] = sum of c A'A = T' AA[k - 1] T - loss' WA[k - 1] T - (the same)' + loss' WW[k] loss
                            + changes.
+
+The *changes* at k are those of the groups with a row that enters or leaves there: the product with
+their new W and A, less that with the old ones.
 """
 
 from __future__ import annotations
@@ -242,8 +249,9 @@ class RunningInfluence:
     def _influence_after(self, changes: _Changes, w_after: Array) -> Array:
         """A group's A after each of its changes, shape (n_changes, n_states).
 
-        It is L - W G. Between the changes, L is only carried forward. At a change it has the gain,
-        and jumps besides by as much as W G does.
+        Define L = A + W G, for the `_cumulative_losses` G. Between the changes, W G grows by what A
+        loses, so L is only carried forward. At a change, L jumps by the gain and by the change in W
+        times G. That gives L without visiting the positions in between, and A is L - W G.
         """
         g = self._cumulative_losses[changes.positions]
         jumps_of_l = changes.gains + np.einsum("ik,iks->is", changes.exposure, g)

@@ -3,8 +3,10 @@
 Stratum h has n[h] PSUs in the sample, which are the fraction f[h] of those in the population. With
 z[h, i] the total influence of its PSU i, and Z[h] the sum of those (Binder 1992),
 
-    V = sum over h of (1 - f) n / (n - 1) * sum over i of (z - Z / n)(z - Z / n)'
-      = sum over h of (1 - f) n / (n - 1) * sum over i of z z'  -  (1 - f) / (n - 1) * Z Z'.
+    V = sum over h of c[h] * sum over i of (z[h, i] - Z[h] / n[h])(z[h, i] - Z[h] / n[h])'
+      = sum over h and i of c[h] z[h, i] z[h, i]'  -  sum over h of (c[h] / n[h]) Z[h] Z[h]',
+
+where c[h] = (1 - f[h]) n[h] / (n[h] - 1).
 
 The second form needs nothing of the PSUs without a row in use. They count only in n, which is that
 of the whole survey. So a subpopulation, and a sample with missing values, get the right variance.
@@ -25,7 +27,7 @@ from coxformula.exceptions import DataError
 from coxformula.numerics.arrays import chunks
 from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.risksets.sample import Sample
-from coxformula.sampling.design import LinearizedDesign, Partition
+from coxformula.sampling.design import LinearizedDesign, Partition, is_constant_within
 from coxformula.sampling.replicates import Replicates
 from coxformula.sampling.running import RunningInfluence
 from coxformula.storage import storable
@@ -126,14 +128,17 @@ class StratifiedSample(LinearizedDesign):
     @cached_property
     def partitions(self) -> list[Partition]:
         n = self.survey.n_psus
-        factors = self.stratum_factors()
+        is_single = n == 1
+        of_psu = self.stratum_factors() * np.where(is_single, 1, n / np.maximum(n - 1, 1))  # c
         # A lonely PSU is measured from 0, the mean influence of all rows, and not from itself.
-        of_stratum_total = np.where(n > 1, factors / np.maximum(n - 1, 1), 0)
-        of_psu = factors + of_stratum_total  # (1 - f) n / (n - 1)
+        of_stratum_total = np.where(is_single, 0, of_psu / n)
         return [
             Partition(self.psus, of_psu[self.stratum_of_psu]),
             Partition(self.strata, -of_stratum_total),
         ]
+
+    def is_within_one_unit(self, groups: Array) -> Array:
+        return is_constant_within(self.psus, groups)
 
     def reordered(self, order: Array) -> StratifiedSample:
         return replace(self, psus=self.psus[order], strata=self.strata[order])
@@ -208,6 +213,10 @@ class ReplicateWeights(Replicates):
             deviations = influence.totals(self.table[:, block] - centre)
             variances += np.einsum("r,krs->ks", self.factors[block], deviations**2)
         return np.asarray(variances)
+
+    def is_within_one_unit(self, groups: Array) -> Array:
+        """The rows of a PSU have the same multiplier in every replicate."""
+        return is_constant_within(self.table, groups)
 
     def reordered(self, order: Array) -> ReplicateWeights:
         return replace(self, table=self.table[order])

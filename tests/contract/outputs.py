@@ -362,6 +362,7 @@ EXEMPT = {
     r"\w+\.summary2?": "A summary prints numbers that another line checks.",
     r"\w+\.(save|load|remove_data)": "They are invariances.",
     r"\w+\.(initialize|normalized_cov_params|use_t|default_model_infos)": "statsmodels' plumbing.",
+    r"LogrankTest\.df_inference": "The p-value depends on it, and has a line.",
     r"\w+\.at_bound": "It names parameters, and holds no number.",
     r"GraduationResults\.\w+": "A life table holds counts by age, and has no sampling design.",
 }

@@ -158,6 +158,14 @@ WAIVERS = [
 # Faults of the package. The example of each must fail, so mending one means deleting its entry.
 KNOWN_FAILURES = [
     Part(
+        "Under absorb() the jackknife's curves take the rows' influence, and not the refits.",
+        cases="absorbed",
+        designs="jackknife",
+        invariances="dummies",
+        outputs=FROM_CURVES,
+        example=("absorbed", "jackknife", "dummies", "curves"),
+    ),
+    Part(
         "Under absorb() the linear predictor refuses a standard error, which dummies give.",
         invariances="dummies",
         outputs="linear prediction",

@@ -112,6 +112,33 @@ FEW_CLUSTERS = [
 ]
 
 
+# Joint tests in a small survey
+
+
+def draw_small_survey(rng):
+    """The p-values of 5 groups that are alike, in 30 PSUs of 15 rows within 15 strata."""
+    psu = np.repeat(np.arange(30), 15)
+    frailty = rng.lognormal(0, 0.4, 30)
+    data = pd.DataFrame(right_censored(rng.exponential(1 / frailty[psu]), 1.5))
+    data = data.assign(
+        psu=psu, region=psu // 2, weight=rng.uniform(500, 1500, 450), arm=rng.integers(5, size=450)
+    )
+    survey = cf.SurveyDesign(psu="psu", strata="region", weights="weight")
+    fit = cf.CoxPHModel.from_formula("Surv(time, event) ~ C(arm)", data, survey=survey).fit()
+    return {
+        "wald": fit.wald_test().pvalue,
+        "score": fit.score_test().pvalue,
+        "logrank": cf.logrank_test("Surv(time, event) ~ arm", data, survey=survey).pvalue,
+    }
+
+
+SMALL_SURVEY = [
+    Size("size of the Wald test", lambda pvalues: pvalues["wald"]),
+    Size("size of the score test", lambda pvalues: pvalues["score"]),
+    Size("size of the log-rank test", lambda pvalues: pvalues["logrank"]),
+]
+
+
 # Shared frailty
 
 FRAILTY_VARIANCE = 0.5  # of the gamma frailty, and of the logarithm of the Gaussian one
@@ -205,6 +232,9 @@ EXTRA_STUDIES = {
     "tests": ExtraStudy("Two Cox coefficients, 200 rows", draw_tests, TESTS),
     "ignored": ExtraStudy("Cox, without the design", draw_ignored, IGNORED),
     "few-clusters": ExtraStudy("12 unequal clusters, 5 treated", draw_few_clusters, FEW_CLUSTERS),
+    "small-survey": ExtraStudy(
+        "Five groups in a survey with 15 degrees of freedom", draw_small_survey, SMALL_SURVEY
+    ),
     "gamma": ExtraStudy("Gamma frailty", partial(draw_frailty, "gamma"), FRAILTY),
     "gaussian": ExtraStudy("Gaussian frailty", partial(draw_frailty, "gaussian"), FRAILTY),
     "convergence": ExtraStudy("Convergence, in years and days", draw_comparisons, CONVERGENCE),

@@ -23,6 +23,7 @@ TERMS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:A test is NaN")  # that of x, whose trend is tvc(x)
 @pytest.mark.parametrize("term", TERMS)
 @pytest.mark.parametrize(("ties", "tied"), [("breslow", False), ("efron", True)])
 def test_split_rows(term, ties, tied):

@@ -108,7 +108,8 @@ def test_jackknifed_curves_are_near_those_of_refits(output):
 def test_the_jackknife_leaves_out_one_copy_of_a_repeated_row(data, subjects):
     rows = data[:25].assign(person=range(25))
     repeated = rows.loc[rows.index.repeat(rows.k)].assign(person=range(rows.k.sum()))
-    actual = cox(FORMULA, rows, weights="k", id=subjects, cov_type="jackknife")
+    weights = {"weights": "k", "weight_type": "frequency"}
+    actual = cox(FORMULA, rows, id=subjects, cov_type="jackknife", **weights)
     expected = cox(FORMULA, repeated, id=subjects, cov_type="jackknife")
     assert_close(actual.summary_frame(), expected.summary_frame(), 1e-6)
     assert_close(*(fit.adjusted_survival("z").compare([4]).se for fit in (actual, expected)), 1e-6)

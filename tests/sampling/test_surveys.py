@@ -6,11 +6,13 @@ import pytest
 from reference.cases import CASES, answer, name_of
 from reference.data import load, original
 from scipy import stats
+from statsmodels.stats import multivariate
 from support import assert_close, assert_printed, cox
 
 import coxformula as cf
 from coxformula import SurveyDesign
-from coxformula.exceptions import DataError, DataWarning, FormulaError
+from coxformula.exceptions import DataError, DataWarning, FormulaError, InferenceWarning
+from coxformula.inference.estimate import FTest
 
 FORMULA = "Surv(time, event) ~ x + z"
 PSUS = SurveyDesign(psu="psu", strata="region", weights="weight")
@@ -172,7 +174,8 @@ def test_scores_of_new_data_follow_their_design(data):
     results = cox(FORMULA, data, survey=PSUS)
     assert_close(results.concordance(data).se, results.concordance().se)
     assert_close(results.prediction_scores(data, 3), results.prediction_scores(None, 3))
-    without_design = results.concordance(data.drop(columns="psu")).se
+    with pytest.warns(InferenceWarning, match="lack the survey's column 'psu'"):
+        without_design = results.concordance(data.drop(columns="psu")).se
     assert_close(without_design, cox(FORMULA, data, weights="weight").concordance().se)
 
 
@@ -272,3 +275,47 @@ def test_a_dask_frame_is_refused(data):
     dd = pytest.importorskip("dask.dataframe")
     with pytest.raises(NotImplementedError, match="survey= needs the data in memory"):
         cox(FORMULA, dd.from_pandas(pd.DataFrame(data), 2), survey=PSUS)
+
+
+def test_a_joint_test_has_hotellings_distribution():
+    """For the mean of normal vectors, the Wald statistic is Hotelling's, and this F is exact."""
+    rng = np.random.default_rng(0)
+    sample = rng.normal(0.3, size=(12, 4))
+    mean = sample.mean(axis=0)
+    statistic = 12 * mean @ np.linalg.solve(np.cov(sample.T), mean)
+    assert_close(
+        FTest("", statistic, 4, df_inference=11).pvalue, multivariate.test_mvmean(sample).pvalue
+    )
+
+
+def test_the_log_rank_test_is_an_adjusted_f_test(data):
+    test = cf.logrank_test("Surv(time, event) ~ arm", data, survey=PSUS)
+    assert (test.df, test.df_inference) == (2, 16)
+    assert_close(test.pvalue, stats.f(2, 15).sf(15 / 16 * test.statistic / 2))
+    pairs = test.pairwise()
+    assert_close(pairs.pvalue, stats.f(1, 16).sf(pairs.statistic))
+
+
+def test_an_average_over_new_data_says_that_it_ignores_their_weights(data):
+    results = cox("Surv(time, event) ~ x", data, survey=PSUS)
+    with pytest.warns(DataWarning, match="ignores the weights 'weight'"):
+        results.adjusted_survival(data=data)
+    results.adjusted_survival(data=data[["x"]])
+
+
+def test_a_table_of_fits_names_the_survey(data):
+    table = cf.summary_col([cox(FORMULA, data, survey=PSUS)]).as_text()
+    assert "PSUs" in table and "Log-pseudolikelihood" in table
+
+
+def test_doubtful_design_columns_are_reported(data):
+    def fit(rows, survey):
+        return cf.kaplan_meier("Surv(time, event) ~ 1", rows, survey=survey)
+
+    with pytest.raises(DataError, match="whole population was drawn"):
+        fit(data.assign(fraction=1), cf.SurveyDesign("psu", "region", "weight", fpc="fraction"))
+    with pytest.warns(DataWarning, match="Column 'psu' has the value ''"):
+        fit(data.assign(psu=data.psu.astype(str).replace("1", "")), PSUS)
+    replicates = cf.SurveyDesign(weights="weight", replicates=["weight", "minus"], method="brr")
+    with pytest.raises(DataError, match="weight 'minus' is negative"):
+        fit(data.assign(minus=-data.weight), replicates)

@@ -187,3 +187,17 @@ def test_the_test_of_a_frailty_warns_of_larger_clusters(data):
     larger = cox(FORMULA + " + frailty(id) + cluster(id // 2)", data)
     with pytest.warns(InferenceWarning, match="leave out the larger clusters"):
         assert larger.frailty_test() == same.frailty_test()
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "jackknife", "bootstrap"])
+def test_undeclared_whole_weights_of_subjects_are_sampling_weights_in_any_robust_fit(
+    data, cov_type
+):
+    rows = data[:60].assign(person=range(60), whole=50 * (1 + data.z[:60]))
+    options = {"weights": "whole", "id": "person"}
+    fit_options = {"cov_kwds": {"reps": 9, "seed": 0}} if cov_type == "bootstrap" else {}
+    undeclared = cf.CoxPHModel.from_formula(FORMULA, rows, **options)
+    declared = cf.CoxPHModel.from_formula(FORMULA, rows, weight_type="sampling", **options)
+    results = undeclared.fit(cov_type=cov_type, **fit_options)
+    assert results.weight_type == "sampling"
+    assert_close(results.bse, declared.fit(cov_type=cov_type, **fit_options).bse)
