@@ -332,11 +332,6 @@ TASKS = {
         Workload("A survey of 10,000 PSUs in 500 strata", MILLION),
         ours=survey,
         prepare=in_survey,
-        peer_name="R, `svycoxph`",
-        r_peer=(
-            "coef(survey::svycoxph(formula, survey::svydesign(~psu, strata = ~region, "
-            "weights = ~weight, nest = TRUE, data = data)))"
-        ),
     ),
     "survey-curve": Task(
         Workload("the same, and a curve with its standard errors at all times", MILLION),

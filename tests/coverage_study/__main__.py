@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from coverage_study.cells import ExtraCell, GridCell, run_cell
-from coverage_study.designs import DESIGNS
+from coverage_study.designs import DESIGNS, N_SUBJECTS
 from coverage_study.extras import EXTRA_STUDIES
 from coverage_study.families import FAMILIES
 from coverage_study.report import report
@@ -18,6 +18,7 @@ def parse_arguments():
     parser.add_argument("--families", nargs="+", choices=FAMILIES)
     parser.add_argument("--designs", nargs="+", choices=DESIGNS)
     parser.add_argument("--extras", nargs="+", choices=EXTRA_STUDIES)
+    parser.add_argument("--subjects", type=int, default=N_SUBJECTS, help="in a cell of the grid")
     parser.add_argument("--jobs", type=int, default=1, help="processes; the results are the same")
     parser.add_argument("--seed", type=int, default=0, help="another gives independent runs")
     arguments = parser.parse_args()
@@ -34,14 +35,17 @@ def chosen_cells(arguments):
     cells = []
     if names_grid or names_nothing:
         for family in arguments.families or FAMILIES:
-            cells += [GridCell(family, design) for design in arguments.designs or DESIGNS]
+            for design in arguments.designs or DESIGNS:
+                cells.append(GridCell(family, design))
     study_names = EXTRA_STUDIES if names_nothing else arguments.extras or []
     return cells + [ExtraCell(name) for name in study_names]
 
 
 def run_cells(cells, arguments):
     """Yield the result of each cell, in their order."""
-    run = partial(run_cell, n_runs=arguments.runs, seed=arguments.seed)
+    run = partial(
+        run_cell, n_runs=arguments.runs, seed=arguments.seed, n_subjects=arguments.subjects
+    )
     if arguments.jobs == 1:
         yield from map(run, cells)
     else:

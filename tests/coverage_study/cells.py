@@ -55,7 +55,8 @@ class ExtraCell(NamedTuple):
     def population(self):
         return None
 
-    def draw(self, rng):
+    def draw(self, rng, n_subjects=None):
+        """An extra study has a size of its own."""
         return EXTRA_STUDIES[self.study].draw(rng)
 
 
@@ -97,10 +98,10 @@ def describe(problem):
     return f"{type(problem).__name__}: {first_line}"
 
 
-def run_once(cell, rng, true_values, tallies):
+def run_once(cell, rng, n_subjects, true_values, tallies):
     """Add one run to each tally. Any error is counted, and does not stop the other checks."""
     try:
-        analysis = cell.draw(rng)
+        analysis = cell.draw(rng, n_subjects)
     except Exception as error:
         for tally in tallies.values():
             tally.failures[describe(error)] += 1
@@ -115,7 +116,7 @@ def run_once(cell, rng, true_values, tallies):
             tally.failures[describe(error)] += 1
 
 
-def run_cell(cell, n_runs, seed=0):
+def run_cell(cell, n_runs, seed=0, n_subjects=N_SUBJECTS):
     """The CellResult of that many runs."""
     started = time.process_time()
     population = cell.population()
@@ -126,7 +127,7 @@ def run_cell(cell, n_runs, seed=0):
     for run in range(n_runs):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            run_once(cell, random_generator(cell, run, seed), true_values, tallies)
+            run_once(cell, random_generator(cell, run, seed), n_subjects, true_values, tallies)
         warning_counts.update(sorted({describe(warning.message) for warning in caught}))
 
     return CellResult(tallies, warning_counts, time.process_time() - started)

@@ -122,13 +122,13 @@ def start_stop_rows(process, rng, n_subjects):
 
 
 def survey(process, rng, n_subjects):
-    """12 strata of 4 primary sampling units, which leaves 36 degrees of freedom.
+    """12 strata of 4 primary sampling units, which leaves 36 degrees of freedom; more if larger.
 
     The first stage draws as many units from a small stratum as from a large one. The second
     selects subjects on their outcome.
     """
     n_strata = 12
-    stratum = np.repeat(np.arange(n_strata), 4)
+    stratum = np.repeat(np.arange(n_strata), max(4, n_subjects // 80))
     n_units = len(stratum)
     relative_sizes = np.linspace(1, 2.5, n_strata)
     proportions = relative_sizes / relative_sizes.sum()
