@@ -237,7 +237,7 @@ class BoundaryTest(ChiSquaredTest):
 class FTest(ChiSquaredTest):
     """A chi-squared statistic whose covariance has only ``df_inference`` degrees of freedom.
 
-    This is the adjusted Wald test (Korn and Graubard 1990), which has Hotelling's form. For the
+    This is the adjusted Wald test of surveys, as in Stata, which has Hotelling's form. For the
     statistic W of q constraints, and d degrees of freedom, F = (d - q + 1) W / (d q) is referred to
     q and d - q + 1 degrees of freedom.
     """

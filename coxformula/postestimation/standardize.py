@@ -18,7 +18,7 @@ import pandas as pd
 from coxformula.common.messages import as_list, count, warn
 from coxformula.common.types import Array, Data
 from coxformula.design.newdata import NewRows
-from coxformula.exceptions import DataError, DataWarning
+from coxformula.exceptions import DataError, DataWarning, InferenceWarning
 from coxformula.frames.table import Table
 from coxformula.postestimation.averaged_curves import AveragedCurves, FittedPopulation, Population
 from coxformula.postestimation.hazard import FittedHazard, SingleEventHazard
@@ -48,7 +48,7 @@ class Standardization(NamedTuple):
     rows_by_scenario: list[NewRows]
     population: Population
     notes: list[str]
-    error_source: FittedPopulation | None  # None if the curves' own errors are those of the fit
+    error_source: FittedPopulation | None  # None where the curves' own errors must stand in
 
 
 def interventions_of(hazard: FittedHazard, by: By, data: Data) -> Interventions:
@@ -100,6 +100,12 @@ def standardize(
             units = "subjects, at their first rows"
     else:
         _warn_if_weights_are_ignored(hazard, table)
+        if fitted_population is None and not is_design_based(hazard.estimate.cov_type):
+            warn(
+                "Without the fitted rows in memory, the fit's part of these standard errors is "
+                "model-based. With them it is robust, and can differ somewhat.",
+                InferenceWarning,
+            )
         independent_rows = ClusterSample(len(is_complete))
         population = Population(is_complete / is_complete.sum(), independent_rows)
 
@@ -108,12 +114,8 @@ def standardize(
     if n_dropped:
         notes.append(f"Dropped {count(n_dropped, 'row')} for missing values.")
 
-    # Other rows are independent of the fit, whose part then follows its own covariance.
-    follows_design = is_design_based(hazard.estimate.cov_type) and not any(
-        hazard.lies_in_one_unit(part) for part in rows
-    )
-    needs_influence = data is None or follows_design
-    return Standardization(rows, population, notes, fitted_population if needs_influence else None)
+    is_in_one_unit = data is not None and any(hazard.lies_in_one_unit(part) for part in rows)
+    return Standardization(rows, population, notes, None if is_in_one_unit else fitted_population)
 
 
 def _warn_if_weights_are_ignored(hazard: FittedHazard, table: Table) -> None:

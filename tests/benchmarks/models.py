@@ -329,7 +329,7 @@ TASKS = {
         python_peer=rust_bootstrap,
     ),
     "survey": Task(
-        Workload("A survey of 10,000 PSUs in 500 strata", MILLION),
+        Workload("A survey of 10,000 primary sampling units in 500 strata", MILLION),
         ours=survey,
         prepare=in_survey,
     ),

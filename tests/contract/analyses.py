@@ -28,7 +28,9 @@ PATHS = NEW_ROWS.assign(who=[1, 1, 2], entry=[0.0, 3, 0], time=[3.0, 8, 9])
 # The columns that depend on the covariance. All others are estimates.
 INFERENCE = re.compile(r"se|lower|upper|z|statistic|wald|score|.*_se|.*pvalue|cov .*")
 # The warnings that release a standard error from the contract.
-ADMISSION = re.compile(r"are approximate|leaves? out sampling weights")
+ADMISSION = re.compile(
+    r"are approximate|Without the fitted rows in memory|leaves? out sampling weights"
+)
 # This warning, at the fit, explains a joint test that is NaN.
 SINGULAR_COVARIANCE = "tests of many parameters at once are undefined"
 
