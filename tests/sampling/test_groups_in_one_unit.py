@@ -47,16 +47,22 @@ def test_a_stratum_in_one_unit_keeps_the_models_variance(data, options, fit_opti
     plain = cox(formula, data)
 
     # Only the coefficient's small part of the variance differs from the model's.
-    own = {"x": 0, "part": 0}
+    first_centre = {"x": 0, "part": 0}
     with pytest.warns(InferenceWarning, match=IN_ONE_CLUSTER):
-        assert_close(standard_errors(results, own), standard_errors(plain, own), rtol=0.02)
-    others = {"x": 0, "part": 1}
-    assert not np.allclose(standard_errors(results, others), standard_errors(plain, others), 0.02)
+        assert_close(
+            standard_errors(results, first_centre), standard_errors(plain, first_centre), rtol=0.02
+        )
+    other_centres = {"x": 0, "part": 1}
+    assert not np.allclose(
+        standard_errors(results, other_centres), standard_errors(plain, other_centres), 0.02
+    )
 
     results.remove_data()
     loaded = pickle.loads(pickle.dumps(results))
     with pytest.warns(InferenceWarning, match=IN_ONE_CLUSTER):
-        assert_close(standard_errors(loaded, own), standard_errors(plain, own), rtol=0.02)
+        assert_close(
+            standard_errors(loaded, first_centre), standard_errors(plain, first_centre), rtol=0.02
+        )
 
 
 @pytest.mark.parametrize(
