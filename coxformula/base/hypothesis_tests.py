@@ -99,6 +99,8 @@ class HypothesisTests:
 
     def _score_statistic(self, restricted: Maximum, matrix: Array) -> float:
         likelihood = self.specification.likelihood
+        if len(matrix) > self.estimate.df_inference:
+            return np.nan
         if self._sampling is not None and not likelihood.has_score_rows:
             return np.nan
         return score_statistic(likelihood, self.estimate, restricted, matrix, self._sampling)
@@ -130,8 +132,8 @@ class HypothesisTests:
         return self._score_statistic(self._null_maximum, constraints)
 
     def global_table(self) -> pd.DataFrame | None:
-        """The tests of all covariates that a summary shows; None if there are no covariates."""
-        if not self.df_model:
+        """The tests of all covariates that a summary shows; None for none, or for too many."""
+        if not self.df_model or self.df_model > self.estimate.df_inference:
             return None
         if self.estimate.is_one_transition_of_shared_fit:
             return self.table(None, ["wald"])
@@ -154,7 +156,18 @@ class HypothesisTests:
         return LinearHypothesis(matrix, values)
 
     def wald_cov(self, matrix: Array) -> Array:
-        """R V R', for constraints on the reported parameters; NaN if any of them diverges."""
+        """R V R', for constraints on the reported parameters; NaN if any of them diverges.
+
+        It is NaN too if the design's degrees of freedom make it singular, whatever rounding says.
+        """
+        df_inference = self.estimate.df_inference
+        if len(matrix) > df_inference:
+            warn(
+                f"The test is NaN: {df_inference:g} degrees of freedom cannot test {len(matrix)} "
+                "constraints at once. Test fewer.",
+                InferenceWarning,
+            )
+            return np.full((len(matrix), len(matrix)), np.nan)
         in_working = matrix @ self.estimate.to_reported
         cov = in_working @ self.estimate.cov @ in_working.T
         if self.estimate.diverges(matrix).any():

@@ -301,8 +301,6 @@ def _sentence_on_tests(design: Design, estimate: Estimate, tests: pd.DataFrame) 
         return sentence
 
     wald = FTest("", np.nan, int(tests["df"].iloc[0]), estimate.df_inference)
-    if wald.df_denom < 1:
-        return sentence
     degrees = f"{wald.df} and {wald.df_denom:,.0f}"
     pvalues = "Their p-values are" if design.survey is not None else "The Wald test's p-value is"
     return f"{sentence} {pvalues} from the adjusted F, on {degrees} df."

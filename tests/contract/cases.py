@@ -142,8 +142,9 @@ CASES = {
         rtol=1e-6,
         **TEAMS,
     ),
+    # As for the other frailties, conjugate gradients leave an error near 1e-9 of the largest entry.
     "known gamma": Case(
-        cf.CoxPHModel, {}, "absorb(z) + frailty(id, variance=0.5)", refuses=SAMPLED
+        cf.CoxPHModel, {}, "absorb(z) + frailty(id, variance=0.5)", refuses=SAMPLED, rtol=1e-6
     ),
     "gaussian": Case(
         cf.CoxPHModel, {}, "offset(off) + (1 | team)", waived="derivatives", rtol=1e-6, **TEAMS

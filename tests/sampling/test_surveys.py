@@ -319,3 +319,16 @@ def test_doubtful_design_columns_are_reported(data):
     replicates = cf.SurveyDesign(weights="weight", replicates=["weight", "minus"], method="brr")
     with pytest.raises(DataError, match="weight 'minus' is negative"):
         fit(data.assign(minus=-data.weight), replicates)
+
+
+def test_a_design_tests_no_more_constraints_than_its_degrees_of_freedom(data):
+    survey = SurveyDesign(psu="third", weights="weight")
+    rows = data.assign(third=np.arange(len(data)) % 3)
+    with pytest.warns(InferenceWarning, match="the covariance is singular"):
+        results = cox(FORMULA + " + I(x ** 2)", rows, survey=survey)
+    assert 0 < results.wald_test("x, z").pvalue < 1
+    with pytest.warns(InferenceWarning, match="2 degrees of freedom cannot test 3 constraints"):
+        assert np.isnan(results.wald_test().statistic)
+    with pytest.warns(InferenceWarning, match="The score test is NaN"):
+        assert np.isnan(results.score_test().statistic)
+    assert "Test of all covariates" not in results.summary().as_text()
