@@ -25,6 +25,10 @@ NEW_ROWS = pd.DataFrame(
 ).assign(g=1, z=1, team=3, id=3)
 PATHS = NEW_ROWS.assign(who=[1, 1, 2], entry=[0.0, 3, 0], time=[3.0, 8, 9])
 
+# By default Newton's method may take the information 1e-8 from the maximum. Two fits that stop at
+# different distances would then differ by more than the rounding that the contract allows.
+TOLERANCE_OF_FITS = 1e-22
+
 # The columns that depend on the covariance. All others are estimates.
 INFERENCE = re.compile(r"se|lower|upper|z|statistic|wald|score|.*_se|.*pvalue|cov .*")
 # The warnings that release a standard error from the contract.
@@ -131,7 +135,7 @@ class Setup:
     def fit(self):
         case = self.case
         if case.is_model:
-            results = self.model().fit(cov_type=self.design.cov_type)
+            results = self.model().fit(cov_type=self.design.cov_type, tol=TOLERANCE_OF_FITS)
         else:
             results = case.kind(self.formula(), self.data, **case.options | self.design.options)
         return results if case.transition is None else results.transition(case.transition)
@@ -284,5 +288,8 @@ def assert_same_outcome(actual, expected, rtol):
         # An entry near 0 has the rounding of the larger ones; a small p-value, its statistic's.
         largest = np.abs(expected_values[np.isfinite(expected_values)]).max(initial=1e-9)
         tolerance = rtol if name.endswith("pvalue") else rtol * largest / 1000
-        is_same = np.allclose(actual_values, expected_values, rtol, tolerance, equal_nan=True)
-        assert is_same, f"{name}: {expected_values} became {actual_values}"
+        if name in ("lower", "upper") and "estimate" in expected.value:
+            # An end of an interval is a difference, and keeps the rounding of the estimate.
+            tolerance += rtol * np.abs(np.nan_to_num(expected.value.estimate.to_numpy(), posinf=0))
+        is_same = np.isclose(actual_values, expected_values, rtol, tolerance, equal_nan=True)
+        assert is_same.all(), f"{name}: {expected_values} became {actual_values}"

@@ -70,7 +70,7 @@ class Case:
     def data(self, n_rows=160):
         """The columns of `random_frame`, with causes, teams and a survey's units."""
         data = simulated_rows(n_rows).copy()
-        data["psu"] = data[self.cluster] % 8
+        data["psu"] = data[self.cluster] % 12
         data["region"] = data.psu % 2
         return data if self.reshape is None else self.reshape(data)
 
@@ -142,9 +142,8 @@ CASES = {
         rtol=1e-6,
         **TEAMS,
     ),
-    # As for the other frailties, conjugate gradients leave an error near 1e-9 of the largest entry.
     "known gamma": Case(
-        cf.CoxPHModel, {}, "absorb(z) + frailty(id, variance=0.5)", refuses=SAMPLED, rtol=1e-6
+        cf.CoxPHModel, {}, "absorb(z) + frailty(id, variance=0.5)", refuses=SAMPLED
     ),
     "gaussian": Case(
         cf.CoxPHModel, {}, "offset(off) + (1 | team)", waived="derivatives", rtol=1e-6, **TEAMS
