@@ -107,12 +107,15 @@ def with_covariance_from_refits(
 
     changes = _completed(changes[~has_failed], specification, estimate, replicates)
     changes = changes @ specification.from_reported.T
+    refits = replace(refits, changes=specification.changes_for_delta_method(changes))
+    if not np.array_equal(refits.changes, changes):
+        refits = replace(refits, cov=replicates.deviations_of(refits.changes).covariance())
     return replace(
         estimate,
         cov=replicates.deviations_of(changes).covariance(),
         n_clusters=replicates.n_clusters,
         df_inference=replicates.df,
-        refits=replace(refits, changes=changes),
+        refits=refits,
         settings=settings,
     )
 

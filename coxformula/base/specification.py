@@ -183,6 +183,14 @@ class Specification:
         """What the curves depend on beside the parameters; None if that is more than such jumps."""
         return []
 
+    def changes_for_delta_method(self, changes: Array) -> Array:
+        """What a curve's gradient multiplies, given the refits' changes in the working parameters.
+
+        These changes are not small, so the result depends on the scale of each parameter. A model
+        overrides this where its own scale would make the unit of time matter.
+        """
+        return changes
+
     # Dependence between rows
 
     def weight_type(self, cov_type: str) -> str | None:

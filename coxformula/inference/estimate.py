@@ -27,12 +27,16 @@ class Refits:
     Attributes
     ----------
     changes : ndarray, shape (n_replicates, n_params)
-        Each refit's working parameters, less the estimate.
+        Each refit's working parameters, less the estimate, as the delta method is to take them.
+        See ``Specification.changes_for_delta_method``.
+    cov : ndarray, shape (n_params, n_params), optional
+        The covariance of those changes, if they are not the plain differences.
     random_state, is_usable : optional
         For a bootstrap, as in ``sampling.replicates.Bootstrap``.
     """
 
     changes: Array
+    cov: Array | None = None
     random_state: Mapping[str, Any] | None = None
     is_usable: Array | None = None
 
@@ -124,6 +128,13 @@ class Estimate:
     def corrects_for_few_units(self) -> bool:
         """Whether a variance from influence values gets G / (G - 1), as a jackknife's has."""
         return self.use_correction or self.cov_type == "jackknife"
+
+    @property
+    def cov_for_delta_method(self) -> Array:
+        """The covariance to use with the gradient of a curve. Only refits can make it differ."""
+        if self.refits is None or self.refits.cov is None:
+            return self.cov
+        return self.refits.cov
 
     def reported_params(self) -> Array:
         return np.asarray(self.to_reported @ self.params)

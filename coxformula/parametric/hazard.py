@@ -140,7 +140,8 @@ class ParametricHazard(RowwiseHazard):
             for_all_rows[rows.complete_rows] = firsts
             firsts = for_all_rows
         exogs = [rows.expand_to_all_rows(variable.exog) for variable in variables]
-        return VariableGradients(designs=exogs, first_params=firsts, cov=self.estimate.cov)
+        cov = self.estimate.cov_for_delta_method
+        return VariableGradients(designs=exogs, first_params=firsts, cov=cov)
 
     # Predictions
 
@@ -203,7 +204,7 @@ class ParametricHazard(RowwiseHazard):
             labels=labels,
             key=self.specification.key,
             values=np.tile(estimate.params, (len(labels), 1)),
-            cov=np.broadcast_to(estimate.cov, (len(labels), *estimate.cov.shape)),
+            cov=np.broadcast_to(estimate.cov_for_delta_method, (len(labels), *estimate.cov.shape)),
             strata=np.zeros(len(labels), dtype=np.intp),
             follow_up=(shortest_time, float(rows.stop.max())),
             counts=None,

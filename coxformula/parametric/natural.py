@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,10 +35,21 @@ def _natural_estimates(hazard: ParametricHazard, rows: NewRows) -> list[_Natural
     variables = curves.variables(every_curve, True)
     eta_and_ancillary = variables[: 1 + len(distribution.ancillary)]
 
+    # A shape is a function of one parameter, and its interval must agree with that parameter's.
+    assert curves.variable_gradients is not None
+    as_reported = replace(curves.variable_gradients, cov=hazard.estimate.cov)
+    curves_for_shapes = replace(curves, cov=as_reported.cov_of_variables())
+
     estimates = []
     with np.errstate(all="ignore"):
         for name, jet, interval_scale in distribution.natural_params(*eta_and_ancillary):
-            se = curves.standard_error(every_curve, jet.gradient(len(variables)))
+            gradient = jet.gradient(len(variables))
+            depends_on_eta = gradient[:, 0] != 0
+            se = np.where(
+                depends_on_eta,
+                curves.standard_error(every_curve, gradient),
+                curves_for_shapes.standard_error(every_curve, gradient),
+            )
             se = np.where(se > 0, se, np.nan)
             estimates.append(_NaturalEstimates(name, jet.value, se, interval_scale))
     return estimates

@@ -70,6 +70,12 @@ class DistributionSpecification(RowwiseSpecification):
         label = None if strata is None else strata.label
         return np.array([term == label for term in self.design.coding.column_terms], dtype=bool)
 
+    def changes_for_delta_method(self, changes: Array) -> Array:
+        ancillary = self.ancillary_indices()
+        changes = changes.copy()
+        changes[:, ancillary] = self.distribution.changes_for_delta_method(changes[:, ancillary])
+        return changes
+
     # Comparing two fits
 
     def check_same_likelihood(self, restricted: Specification) -> None:

@@ -72,6 +72,29 @@ def test_the_jackknife_leaves_out_each_cluster(data, model, formula, options):
     assert "leaving out each of the clusters" in " ".join(results.summary().as_text().split())
 
 
+@pytest.mark.parametrize("unit", [1, 86_400])
+def test_a_jackknifed_weibull_curve_is_that_of_the_refits_in_any_unit(data, unit):
+    data = data.assign(time=data.time * unit)
+    times = np.array([2, 6]) * unit
+
+    def fit(rows, **options):
+        return cf.ParametricPHModel.from_formula(FORMULA, rows).fit(**options)
+
+    def log_cumhaz(rows):
+        return np.log(fit(rows).conditional_survival(NEW).cumhaz(times).to_numpy().ravel())
+
+    results = fit(data, cov_type="jackknife", groups="school")
+    curve = results.conditional_survival(NEW).summary_frame(times)
+    se_of_log_cumhaz = curve.se / (curve.survival * -np.log(curve.survival))
+    assert_close(se_of_log_cumhaz**2, jackknife_covariance(log_cumhaz, data).diagonal(), 1e-6)
+
+    # The parameters keep their own refits, and the shape agrees with its logarithm.
+    expected = jackknife_covariance(lambda rows: fit(rows).params.to_numpy(), data)
+    assert_close(results.cov_params(), expected, 1e-6)
+    shape = results.distribution_params(NEW)
+    assert_close(shape["shape_se"] / shape["shape"], [results.bse["log_shape"]])
+
+
 def test_the_jackknife_reaches_the_baseline_of_a_curve(data):
     """Without covariates the cumulative hazard is linear in its jumps, so the two agree exactly."""
 

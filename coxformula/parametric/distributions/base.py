@@ -189,6 +189,13 @@ class Distribution:
         """What eta gains when the times are multiplied by a unit."""
         return -log_unit
 
+    def changes_for_delta_method(self, changes: Array) -> Array:
+        """Refits' changes in the ancillary parameters, on a scale where `change_of_eta` is linear.
+
+        The shape is (n_replicates, n_ancillary, n_strata). Small changes must stay as they are.
+        """
+        return changes
+
     # What it says of a fit. Here ``ancillary`` has the estimates, shape (n_ancillary, n_strata).
 
     def cautions(self, ancillary: Array) -> list[str]:
