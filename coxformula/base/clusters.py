@@ -10,7 +10,7 @@ from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.design.terms.frailty import Frailty
 from coxformula.exceptions import InferenceWarning
-from coxformula.inference.group_design import is_nested
+from coxformula.numerics.groups import is_nested
 from coxformula.sampling.choice import CovarianceChoice
 
 _Specification = TypeVar("_Specification", bound=Specification)

@@ -26,7 +26,7 @@ from coxformula.cox.penalty import (
 from coxformula.cox.specification import CoxSpecification
 from coxformula.exceptions import ConvergenceWarning, InferenceWarning
 from coxformula.inference.elastic_net import ElasticNet
-from coxformula.inference.group_design import is_nested
+from coxformula.numerics.groups import is_nested
 from coxformula.sampling.clusters import independent_units
 from coxformula.storage import Saved, storable
 

@@ -26,7 +26,8 @@ from coxformula.design.terms.frailty import Frailty
 from coxformula.design.terms.group_term import GroupTerm
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.estimate import Estimate
-from coxformula.inference.group_design import GroupDesign, is_nested
+from coxformula.inference.group_design import GroupDesign
+from coxformula.numerics.groups import is_nested
 from coxformula.postestimation.ratios import RatioKind
 from coxformula.risksets.sums import event_risk_sets
 from coxformula.sampling.choice import CovarianceChoice

@@ -37,7 +37,7 @@ from coxformula.exceptions import DataError
 from coxformula.formula.expression import Expression
 from coxformula.frames.sources import has_rows
 from coxformula.frames.table import Table
-from coxformula.inference.group_design import is_nested
+from coxformula.numerics.groups import is_nested
 from coxformula.risksets.fingerprint import fingerprint
 from coxformula.risksets.sample import Sample
 from coxformula.sampling.choice import is_design_based

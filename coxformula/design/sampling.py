@@ -6,8 +6,9 @@ from coxformula.common.types import Array
 from coxformula.design.design import Design
 from coxformula.exceptions import DataError
 from coxformula.inference.estimate import Estimate
+from coxformula.numerics.groups import is_nested
 from coxformula.risksets.sample import Sample
-from coxformula.sampling.clusters import ClusterSample, weights_of_subjects
+from coxformula.sampling.clusters import ClusterSample
 from coxformula.sampling.design import SamplingDesign
 
 
@@ -46,7 +47,7 @@ def check_frequencies_of_subjects(design: Design, sample: Sample, subjects: Arra
     formula = design.formula
     if formula.weight_type != "frequency" or subjects is None or sample.weights is None:
         return
-    if weights_of_subjects(sample.weights, subjects) is None:
+    if not is_nested(subjects, sample.weights):
         raise DataError(
             f"The frequency weight {formula.roles['weights'].label!r} changes within a subject, "
             "and a robust variance needs the number of subjects that each history stands for. Give "

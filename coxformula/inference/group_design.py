@@ -135,13 +135,6 @@ def _n_connected_sets(first: Array, second: Array) -> int:
     return int(n_components)
 
 
-def is_nested(inner: Array, outer: Array) -> bool:
-    """Whether each inner group lies within one outer group. Both are codes of shape (n_rows,)."""
-    outer_of_inner = np.zeros(int(inner.max()) + 1, dtype=outer.dtype)
-    outer_of_inner[inner] = outer
-    return bool(np.all(outer_of_inner[inner] == outer))
-
-
 class PenaltyDerivatives(NamedTuple):
     """The penalty P at one value of the effects u, with its derivatives in u.
 

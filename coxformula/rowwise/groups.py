@@ -12,7 +12,7 @@ from coxformula.common.types import Array
 from coxformula.design.bound_formula import BoundFormula
 from coxformula.design.subjects import doubt_about_subjects
 from coxformula.exceptions import DataError, InferenceWarning
-from coxformula.inference.group_design import is_nested
+from coxformula.numerics.groups import is_nested
 from coxformula.risksets.continuation import Junctions, Verdict, find_continuation
 from coxformula.risksets.histories import Histories
 from coxformula.risksets.sample import Sample

@@ -14,8 +14,8 @@ from coxformula.design.subjects import Subjects, doubt_about_subjects
 from coxformula.design.terms.frailty import Frailty
 from coxformula.exceptions import DataError, FormulaError, InferenceWarning
 from coxformula.inference.estimate import Estimate
-from coxformula.inference.group_design import is_nested
 from coxformula.inference.parameters import Parameter, Role
+from coxformula.numerics.groups import is_nested
 from coxformula.numerics.linalg import redundant_columns, unidentified_parameters
 from coxformula.rowwise.frailty import (
     NO_FRAILTY,

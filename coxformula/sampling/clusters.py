@@ -20,8 +20,9 @@ from scipy.sparse.csgraph import connected_components
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.exceptions import DataError, InferenceWarning
+from coxformula.numerics.groups import is_constant_within, is_nested, one_value_by_group
 from coxformula.numerics.ranking import unique_and_ranks
-from coxformula.sampling.design import LinearizedDesign, Partition, is_constant_within
+from coxformula.sampling.design import LinearizedDesign, Partition
 from coxformula.storage import storable
 
 # The signs of the first way of clustering, of the second, and of their cells.
@@ -61,9 +62,9 @@ class ClusterSample(LinearizedDesign):
         """
         if subjects is None:
             return cls(n_rows, [], frequency_weights)
-        if frequency_weights is None:
+        if frequency_weights is None or not is_nested(subjects, frequency_weights):
             return cls(n_rows, [subjects])
-        return cls(n_rows, [subjects], weights_of_subjects(frequency_weights, subjects))
+        return cls(n_rows, [subjects], one_value_by_group(frequency_weights, subjects))
 
     @property
     def n_clusters(self) -> list[int]:
@@ -132,13 +133,6 @@ def correction(n_units: int, use_correction: bool) -> float:
     if not use_correction:
         return 1.0
     return n_units / (n_units - 1) if n_units > 1 else np.nan
-
-
-def weights_of_subjects(weights: Array, subjects: Array) -> Array | None:
-    """Each subject's weight, shape (n_subjects,); None if the weight of one changes."""
-    by_subject = np.empty(int(subjects.max()) + 1)
-    by_subject[subjects] = weights
-    return by_subject if np.array_equal(by_subject[subjects], weights) else None
 
 
 def require_two_clusters(n_clusters: int, label: str) -> None:

@@ -191,16 +191,6 @@ class LinearizedDesign(SamplingDesign):
         return by_row
 
 
-def is_constant_within(values: Array, groups: Array) -> Array:
-    """Whether each group has rows, all with the same value, or with the same row of values."""
-    n_groups = int(groups.max()) + 1
-    some_row = np.zeros(n_groups, dtype=np.intp)
-    some_row[groups] = np.arange(len(groups))
-    is_same = np.isclose(values, values[some_row[groups]], rtol=0, atol=1e-6)
-    differs = ~is_same.reshape(len(groups), -1).all(axis=1)
-    return (np.bincount(groups) > 0) & (np.bincount(groups[differs], minlength=n_groups) == 0)
-
-
 def group_totals(values: Array, codes: Array, n_groups: int | None = None) -> Array:
     """The sum of the rows' values in each group, shape (n_groups, n_columns)."""
     if n_groups is None:

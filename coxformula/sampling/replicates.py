@@ -28,6 +28,7 @@ import numpy as np
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
 from coxformula.numerics.arrays import concatenated_ranges
+from coxformula.numerics.groups import is_nested
 from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.risksets.sample import Sample
 from coxformula.sampling.clusters import ClusterSample
@@ -274,9 +275,7 @@ def _with_units_repeated(
     sizes = np.bincount(units)
     unit_starts = sizes.cumsum() - sizes
     n_units = len(sizes)
-    nested_terms = [
-        term for term, groups in enumerate(sample.groups) if _is_nested(groups, units, n_units)
-    ]
+    nested_terms = [term for term, groups in enumerate(sample.groups) if is_nested(groups, units)]
 
     for counts in all_counts:
         draws = np.repeat(np.arange(n_units), counts)
@@ -291,9 +290,3 @@ def _with_units_repeated(
         if subjects is not None:
             _, subjects = unique_and_ranks(subjects + draw_offset)
         yield replace(resample, groups=groups, subjects=subjects)
-
-
-def _is_nested(groups: Array, units: Array, n_units: int) -> bool:
-    """Whether each group lies within one unit."""
-    combinations, _ = unique_and_ranks(groups * n_units + units)
-    return len(combinations) == groups.max() + 1

@@ -25,9 +25,10 @@ from coxformula.common.messages import format_values
 from coxformula.common.types import Array
 from coxformula.exceptions import DataError
 from coxformula.numerics.arrays import chunks
+from coxformula.numerics.groups import is_constant_within
 from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.risksets.sample import Sample
-from coxformula.sampling.design import LinearizedDesign, Partition, is_constant_within
+from coxformula.sampling.design import LinearizedDesign, Partition
 from coxformula.sampling.replicates import Replicates
 from coxformula.sampling.running import RunningInfluence
 from coxformula.storage import storable
@@ -215,8 +216,8 @@ class ReplicateWeights(Replicates):
         return np.asarray(variances)
 
     def is_within_one_unit(self, groups: Array) -> Array:
-        """The rows of a PSU have the same multiplier in every replicate."""
-        return is_constant_within(self.table, groups)
+        """The rows of a PSU have the same multiplier in every replicate, but for rounding."""
+        return is_constant_within(self.table, groups, tolerance=1e-6)
 
     def reordered(self, order: Array) -> ReplicateWeights:
         return replace(self, table=self.table[order])

@@ -31,12 +31,11 @@ _TIE_TOLERANCE = 1e-9  # Q(1) must count as large as itself, however it is round
 
 
 class WildBootstrap(NamedTuple):
-    """The statistic, its p-value, and the sets of multipliers: their number, and if that is all."""
+    """The statistic, its p-value, and the number of sets of multipliers."""
 
     statistic: float
     pvalue: float
     n_draws: int
-    is_enumerated: bool
 
 
 def wild_score_bootstrap(
@@ -64,7 +63,7 @@ def wild_score_bootstrap(
 
     # Among random draws, the observed statistic counts as one more.
     pvalue = n_as_large / n_draws if is_enumerated else (n_as_large + 1) / (n_draws + 1)
-    return WildBootstrap(float(statistic), pvalue, n_draws, is_enumerated)
+    return WildBootstrap(float(statistic), pvalue, n_draws)
 
 
 def _indices_of_values(
