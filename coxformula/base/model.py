@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coxformula.base.fit import fit_model
-from coxformula.base.results import RegressionResults, wrapped
+from coxformula.base.results import RegressionResults
 from coxformula.base.specification import Specification
 from coxformula.base.statsmodels_internals import SpecifiedModel
+from coxformula.base.wrapper import wrapped
 from coxformula.common.types import Array, Data, Values
 from coxformula.design.design import Design
 from coxformula.design.frame import ModelFrame

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coxformula.base.model import RegressionModel
-from coxformula.base.results import estimate_of, wrapped
+from coxformula.base.results import estimate_of
+from coxformula.base.wrapper import wrapped
 from coxformula.common.messages import as_list, check_choice
 from coxformula.common.types import Data, Values
 from coxformula.cox.path import RegularizationPath, fit_regularization_path

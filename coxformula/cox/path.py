@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxformula.base.results import wrapped
 from coxformula.base.statsmodels_internals import SpecifiedModel
+from coxformula.base.wrapper import wrapped
 from coxformula.common.messages import format_values, holding_warnings, warn
 from coxformula.common.types import Array, Values
 from coxformula.cox.penalized import PenalizedResults

@@ -15,8 +15,8 @@ import pandas as pd
 from coxformula.cox.hazard import CoxHazard
 from coxformula.curves.base import CurveSet
 from coxformula.design.newdata import NewRows
+from coxformula.finegray.incidence import PredictedIncidence
 from coxformula.finegray.specification import FineGraySpecification
-from coxformula.multistate.predicted import PredictedIncidence
 
 
 class SubdistributionHazard(CoxHazard):

@@ -17,7 +17,7 @@ A curve has a *position* for its start, which is 0, and then one for each of its
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,7 +33,6 @@ from coxformula.curves.stateset import (
     StateSet,
     at_or_after,
     check_transition_matrices,
-    one_minus_survival,
     step_weights,
     steps_until,
 )
@@ -520,33 +519,3 @@ def _in_columns(values: Array, columns: Array, n_columns: int) -> sparse.csr_arr
     row_starts = np.arange(n_rows + 1) * len(columns)
     entries = (values.ravel(), np.tile(columns, n_rows), row_starts)
     return sparse.csr_array(entries, shape=(n_rows, n_columns))
-
-
-@storable("predicted incidence")
-@dataclass(eq=False)
-class PredictedIncidence(PredictedStates):
-    """The cumulative incidence of one cause, from the model of Fine and Gray (1999).
-
-    That is a Cox model for the one transition of two states. The first state has no meaning, so
-    ``states`` names only the second, and the estimates for the first are dropped.
-    """
-
-    def __post_init__(self) -> None:
-        arguments = {field.name: getattr(self, field.name) for field in fields(PredictedStates)}
-        arguments["states"] = pd.Index(["other", "cause"])
-        self._two_states = PredictedStates(**arguments)
-
-    def probabilities_at(self, curve: int, times: Array, with_se: bool) -> tuple[Array, Array]:
-        return one_minus_survival(self.hazards[0], curve, times, with_se)
-
-    def table(self, times: Array) -> Array:
-        return self._two_states.table(times)[:, :, 1:]
-
-    def estimates_and_gradient(
-        self, curve: int, time: float, is_area: bool
-    ) -> tuple[Array, Gradient]:
-        estimates, gradient = self._two_states.estimates_and_gradient(curve, time, is_area)
-        return estimates[1:], gradient.take(slice(1, None))
-
-    def _errors(self) -> CurveErrors:
-        return self.hazards[0].table.errors()

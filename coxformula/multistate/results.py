@@ -12,8 +12,8 @@ import pandas as pd
 
 from coxformula.base.capabilities import HazardRatioResults, ScoredResults
 from coxformula.base.hypothesis_tests import warn_if_robust
-from coxformula.base.results import wrapped
 from coxformula.base.summary import SummaryParts
+from coxformula.base.wrapper import wrapped
 from coxformula.common.messages import check_choice, warn
 from coxformula.common.types import Array, Data, Values
 from coxformula.cox.model import CoxPHModel
