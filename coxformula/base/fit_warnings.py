@@ -12,7 +12,7 @@ from coxformula.common.types import Array
 from coxformula.design.coding import Coding
 from coxformula.design.design import Design
 from coxformula.exceptions import InferenceWarning, SeparationWarning
-from coxformula.inference.estimate import Estimate
+from coxformula.inference.estimate import Estimate, can_test
 from coxformula.inference.parameters import ParameterTable, Role
 from coxformula.sampling.choice import is_design_based
 from coxformula.sampling.clusters import few_clusters_warning
@@ -156,7 +156,7 @@ def _message_on_clusters(estimate: Estimate, parameters: ParameterTable) -> str:
             f"The two-way clustered variance of {format_values(negative)} is negative, as can "
             "happen with few clusters. Cluster by one variable."
         )
-    if estimate.df_inference < len(parameters):
+    if not can_test(len(parameters), estimate.df_inference):
         return (
             f"With {estimate.df_inference:g} degrees of freedom for "
             f"{count(len(parameters), 'parameter')}, the covariance is singular, and tests of many "

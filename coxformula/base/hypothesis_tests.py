@@ -22,7 +22,7 @@ from coxformula.common.messages import critical_value, format_values, warn
 from coxformula.common.types import Array, Hypothesis
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.constraints import independent_constraints
-from coxformula.inference.estimate import ChiSquaredTest, Estimate, wald_type_test
+from coxformula.inference.estimate import ChiSquaredTest, Estimate, can_test, wald_type_test
 from coxformula.inference.newton import Maximum
 from coxformula.inference.restricted import (
     null_maximum,
@@ -99,7 +99,7 @@ class HypothesisTests:
 
     def _score_statistic(self, restricted: Maximum, matrix: Array) -> float:
         likelihood = self.specification.likelihood
-        if len(matrix) > self.estimate.df_inference:
+        if not can_test(len(matrix), self.estimate.df_inference):
             return np.nan
         if self._sampling is not None and not likelihood.has_score_rows:
             return np.nan
@@ -133,7 +133,7 @@ class HypothesisTests:
 
     def global_table(self) -> pd.DataFrame | None:
         """The tests of all covariates that a summary shows; None for none, or for too many."""
-        if not self.df_model or self.df_model > self.estimate.df_inference:
+        if not self.df_model or not can_test(self.df_model, self.estimate.df_inference):
             return None
         if self.estimate.is_one_transition_of_shared_fit:
             return self.table(None, ["wald"])
@@ -161,7 +161,7 @@ class HypothesisTests:
         It is NaN too if the design's degrees of freedom make it singular, whatever rounding says.
         """
         df_inference = self.estimate.df_inference
-        if len(matrix) > df_inference:
+        if not can_test(len(matrix), df_inference):
             warn(
                 f"The test is NaN: {df_inference:g} degrees of freedom cannot test {len(matrix)} "
                 "constraints at once. Test fewer.",

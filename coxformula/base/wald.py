@@ -59,8 +59,11 @@ def wald_test(
     test.df = df_constraints or len(matrix)
     df_inference = tests.estimate.df_inference
     if test.distribution == "F" and np.isfinite(df_inference):
-        f_test = FTest("", np.squeeze(test.statistic) * test.df, test.df, df_inference)
-        test.statistic = test.fvalue = test.statistic * f_test.df_denom / df_inference
+        wald_statistic = np.squeeze(test.statistic) * test.df
+        f_test = FTest("", wald_statistic, test.df, df_inference)
+        is_scalar = np.ndim(test.statistic) == 0
+        test.fvalue = f_test.fvalue if is_scalar else np.full_like(test.statistic, f_test.fvalue)
+        test.statistic = test.fvalue
         test.df_denom = f_test.df_denom
         test.pvalue = f_test.pvalue
     test.pvalue = float(test.pvalue)

@@ -261,7 +261,7 @@ class FTest(ChiSquaredTest):
 
     @property
     def fvalue(self) -> float:
-        if self.df > 0 and self.df_denom > 0:
+        if self.df > 0 and can_test(self.df, self.df_inference):
             return self.df_denom * self.statistic / (self.df_inference * self.df)
         return float("nan")
 
@@ -272,6 +272,11 @@ class FTest(ChiSquaredTest):
     def __repr__(self) -> str:
         degrees = f"F={self.fvalue:.6g} on {self.df} and {self.df_denom:g} df"
         return f"<{self.name}: chi2={self.statistic:.6g}, p={self.pvalue:.4g} from {degrees}>"
+
+
+def can_test(n_constraints: float, df_inference: float) -> bool:
+    """Whether a joint test exists. A covariance has at most the rank of its degrees of freedom."""
+    return n_constraints <= df_inference
 
 
 def wald_type_test(name: str, statistic: float, df: int, df_inference: float) -> ChiSquaredTest:

@@ -34,7 +34,7 @@ from coxformula.design.options import DataOptions
 from coxformula.design.survey import SurveyDesign
 from coxformula.distributed.entry import read_grouped_data
 from coxformula.exceptions import DataError
-from coxformula.inference.estimate import ChiSquaredTest, adjusted_pvalues, wald_type_test
+from coxformula.inference.estimate import ChiSquaredTest, adjusted_pvalues, can_test, wald_type_test
 from coxformula.numerics.arrays import bin_sums, gram
 from coxformula.numerics.linalg import inverse_quadratic_form, redundant_columns
 from coxformula.risksets.sums import Events, RiskSets, event_risk_sets
@@ -355,7 +355,7 @@ def compare_groups(
         z = float(np.copysign(statistic**0.5, excess[0]))
 
     df = int(is_testable.sum())
-    if df > df_of(sampling):
+    if not can_test(df, df_of(sampling)):
         raise DataError(
             f"A survey with {df_of(sampling):g} degrees of freedom cannot compare {len(labels)} "
             "groups at once. Merge some of them."
