@@ -32,6 +32,8 @@ from coxformula.risksets.timegrid import TimeGrid
 from coxformula.sampling.design import SamplingDesign
 from coxformula.storage import storable
 
+_CURVES_WORTH_A_PASS = 8  # a pass over all times costs about as much as so many restricted means
+
 
 @storable("group curves")
 @dataclass(eq=False, repr=False)
@@ -75,6 +77,8 @@ class GroupCurves(StepCurves):
         self, batch: JumpBatch, in_params: Array, in_log_jumps: Array, errors: CurveErrors
     ) -> Array:
         """No two curves share a jump, so one pass over the rows serves all of them."""
+        if len(self) <= _CURVES_WORTH_A_PASS:
+            return super()._design_variances(batch, in_params, in_log_jumps, errors)
         sources = self.table.sources()[batch.indices]
         gradient = RunningGradient.of_sums(batch.segments, sources, effects=in_log_jumps)
         moments = errors.running_moments(gradient)

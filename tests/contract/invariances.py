@@ -198,6 +198,7 @@ SMALL_BLOCKS = {
 }
 # Small data then take the algorithms that are meant for large data.
 LARGE_METHODS = {
+    "curves.counted._CURVES_WORTH_A_PASS": 0,
     "curves.crossings._MAX_SCANNED_PAIRS": 0,
     "curves.pointwise._TIMES_WORTH_A_PASS": 0,
     "discrete.baseline._FEW_PERIODS": 0,
