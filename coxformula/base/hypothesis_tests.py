@@ -105,12 +105,12 @@ class HypothesisTests:
             return np.nan
         return score_statistic(likelihood, self.estimate, restricted, matrix, self._sampling)
 
-    @property
-    def lacks_score_test(self) -> bool:
-        """Whether the covariance is from refits under exact ties, whose score has no residuals."""
+    def _why_no_score_test(self) -> str:
+        """The reason for a score statistic that is NaN."""
         has_exact_ties = self.specification.options.get("ties") == "exact"
-        is_from_refits = self.estimate.refits is not None
-        return has_exact_ties and is_from_refits and np.isnan(self.global_score_statistic)
+        if has_exact_ties and self.estimate.refits is not None:  # the rows have no score residuals
+            return f"under ties='exact' it cannot follow cov_type={self.estimate.cov_type!r}"
+        return "the covariance of the score under this hypothesis is not positive definite"
 
     # The model without covariates
 
@@ -143,6 +143,14 @@ class HypothesisTests:
         if np.isnan(self.global_score_statistic):
             kinds.remove("score")
         return self.table(None, kinds)
+
+    def notes_on_global_table(self, table: pd.DataFrame | None) -> list[str]:
+        """Why `global_table` lacks the score test, if it does."""
+        if table is None or "score" in table.index:
+            return []
+        if self.estimate.is_one_transition_of_shared_fit:
+            return []  # its own note says that only the Wald test holds
+        return [f"There is no score test, because {self._why_no_score_test()}."]
 
     # One hypothesis
 
@@ -212,14 +220,11 @@ class HypothesisTests:
                 InferenceWarning,
             )
         elif "score" in kinds and np.isnan(statistics["score"]):
-            self._warn_of_missing_score_test()
+            warn(
+                f"The score test is NaN, because {self._why_no_score_test()}. Use another test.",
+                InferenceWarning,
+            )
         return {kind: self._result(kind, statistics[kind], df=len(matrix)) for kind in kinds}
-
-    def _warn_of_missing_score_test(self) -> None:
-        reason = "the covariance of the score under this hypothesis is not positive definite"
-        if self.lacks_score_test:
-            reason = f"under ties='exact' it cannot follow cov_type={self.estimate.cov_type!r}"
-        warn(f"The score test is NaN, because {reason}. Use another test.", InferenceWarning)
 
     def _result(self, kind: str, statistic: float, df: int) -> ChiSquaredTest:
         """A covariance on few degrees of freedom needs F.

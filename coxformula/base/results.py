@@ -552,11 +552,12 @@ class RegressionResults(LikelihoodModelResults):
         eform: bool,
     ) -> SummaryContent:
         global_tests = self._tests.global_table()
+        on_tests = SummaryParts(notes=self._tests.notes_on_global_table(global_tests))
         return summary_content(
             self,
             self._spec,
             self._estimate,
-            self._summary_parts(alpha),
+            on_tests + self._summary_parts(alpha),
             global_tests,
             title=title or self._spec.title,
             yname=yname,

@@ -206,7 +206,7 @@ def _facts_of_our_fit(fit: RegressionResults) -> dict[str, str]:
     facts["Subjects"] = f"{design.n_subjects:,}" if design.n_subjects else ""
     units = "Clusters" if design.survey is None else "PSUs"
     facts[units] = " and ".join(f"{n:,}" for n in fit.n_clusters)
-    if fit.weight_type == "sampling" and "Log-likelihood" in facts:
+    if estimate_of(fit).has_pseudolikelihood and "Log-likelihood" in facts:
         facts["Log-pseudolikelihood"] = facts.pop("Log-likelihood")
     facts["Strata"] = ", ".join(formula.strata_names)
     facts["Absorbed effects"] = ", ".join(term.name for term in absorbed)

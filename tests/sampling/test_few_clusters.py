@@ -266,3 +266,12 @@ def test_too_few_clusters_for_random_signs(data):
     results = cox(FORMULA, data, cov_type="jackknife", groups=data.school % 4)
     with pytest.warns(InferenceWarning, match="no p-value below 0.125"):
         results.score_test("x", method="wild")
+
+
+def test_a_summary_says_why_it_has_no_score_test(data):
+    def notes(ties):
+        model = cf.CoxPHModel.from_formula(f"{FORMULA} + cluster(school)", data, ties=ties)
+        return " ".join(model.fit(cov_type="jackknife").summary().as_text().split())
+
+    assert "There is no score test, because under ties='exact'" in notes("exact")
+    assert "There is no score test" not in notes("efron")
