@@ -135,6 +135,26 @@ def test_errors_of_scores_with_competing_risks_are_derivatives_in_the_weights():
     assert_close(found, np.linalg.norm(slopes, axis=1), 2e-4)
 
 
+@pytest.mark.parametrize(("period", "bound"), [(1e-6, 0.001), (0.1, 0.04), (0.5, 0.12)])
+def test_tied_censorings_keep_the_errors_of_scores_near_their_derivatives(period, bound):
+    """In a period of 0.5, about 40% of those at risk are censored."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200)
+    event_time = rng.exponential(np.exp(-x))
+    censoring_time = rng.exponential(1, 200)
+    time = np.ceil(np.minimum(event_time, censoring_time) / period) * period
+    data = pd.DataFrame({"x": x, "time": time, "event": event_time < censoring_time})
+    data = data.assign(w=rng.uniform(1, 2, 200), id=data.index % 20)
+    results = cox("Surv(time, event) ~ x + cluster(id)", data, weights="w")
+
+    def scores(weights):
+        return results.prediction_scores(data.assign(w=data.w * weights[data.id]), 1)
+
+    slopes = gradient(lambda weights: scores(weights)[["brier", "auc"]].to_numpy()[0], np.ones(20))
+    se = scores(np.ones(20))[["brier_se", "auc_se"]] * np.sqrt(19 / 20)
+    assert_close(se, np.linalg.norm(slopes, axis=1), bound)
+
+
 def test_scores_at_ties_and_past_the_follow_up():
     data = pd.DataFrame(
         {
