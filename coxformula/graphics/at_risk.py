@@ -60,7 +60,7 @@ def draw_numbers_at_risk(
 
     def write_number(n_risk: float, row: int, time: float) -> Text:
         return ax.annotate(
-            f"{n_risk:,.0f}" if n_risk % 1 == 0 else f"{n_risk:,.1f}",
+            _number_at_risk(n_risk),
             xy=(time, 0),
             xytext=(0, _row_offset(row, font_size)),
             xycoords=time_transform,
@@ -121,3 +121,8 @@ def _make_room_below(ax: Axes, points: float) -> None:
     rise = min(table_height, 0.6 * box.height)
     ax.set_position((box.x0, box.y0 + rise, box.width, box.height - rise))
     ax.set_in_layout(True)  # set_position took it out of any later tight_layout()
+
+
+def _number_at_risk(n_risk: float) -> str:
+    """A weighted number has one decimal, unless it is so large that it needs the room."""
+    return f"{n_risk:,.0f}" if n_risk % 1 == 0 or n_risk >= 1000 else f"{n_risk:,.1f}"

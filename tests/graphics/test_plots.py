@@ -174,3 +174,9 @@ def test_a_parametric_cox_snell_plot_with_delayed_entry(right):
     results = cf.ParametricPHModel.from_formula(f"Surv(entry, time, event) ~ {right}", data).fit()
     hazard = results.plot_residuals(kind="coxsnell").lines[0].get_xydata()
     assert np.interp(1, *hazard.T) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize(("weight", "expected"), [(1.25, "52.5"), (1000.1, "42,004")])
+def test_large_weighted_numbers_at_risk_have_no_decimal(gehan, weight, expected):
+    curve = kaplan_meier("Surv(time, cens) ~ 1", gehan.assign(w=weight), weights="w")
+    assert expected in [text.get_text() for text in rendered(curve.plot(at_risk=[0])).texts]
