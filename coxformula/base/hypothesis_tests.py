@@ -97,16 +97,27 @@ class HypothesisTests:
             estimate.cov_type, estimate.corrects_for_few_units
         )
 
+    def _has_too_few_units(self, n_constraints: float) -> bool:
+        """Whether the design cannot give a score test of so many constraints."""
+        # This is the design's most_constraints, but holds on Dask and without the rows too.
+        n_clusters = self.estimate.n_clusters
+        most_constraints = self.estimate.df_inference
+        if len(n_clusters) == 1:
+            most_constraints = min(most_constraints, n_clusters[0] - 1)
+        return not can_test(n_constraints, most_constraints)
+
     def _score_statistic(self, restricted: Maximum, matrix: Array) -> float:
         likelihood = self.specification.likelihood
-        if not can_test(len(matrix), self.estimate.df_inference):
+        if self._has_too_few_units(len(matrix)):
             return np.nan
         if self._sampling is not None and not likelihood.has_score_rows:
             return np.nan
         return score_statistic(likelihood, self.estimate, restricted, matrix, self._sampling)
 
-    def _why_no_score_test(self) -> str:
+    def _why_no_score_test(self, n_constraints: float) -> str:
         """The reason for a score statistic that is NaN."""
+        if self._has_too_few_units(n_constraints):
+            return f"there are too few clusters or PSUs for {n_constraints:g} constraints at once"
         has_exact_ties = self.specification.options.get("ties") == "exact"
         if has_exact_ties and self.estimate.refits is not None:  # the rows have no score residuals
             return f"under ties='exact' it cannot follow cov_type={self.estimate.cov_type!r}"
@@ -150,7 +161,7 @@ class HypothesisTests:
             return []
         if self.estimate.is_one_transition_of_shared_fit:
             return []  # its own note says that only the Wald test holds
-        return [f"There is no score test, because {self._why_no_score_test()}."]
+        return [f"There is no score test, because {self._why_no_score_test(self.df_model)}."]
 
     # One hypothesis
 
@@ -220,10 +231,8 @@ class HypothesisTests:
                 InferenceWarning,
             )
         elif "score" in kinds and np.isnan(statistics["score"]):
-            warn(
-                f"The score test is NaN, because {self._why_no_score_test()}. Use another test.",
-                InferenceWarning,
-            )
+            reason = self._why_no_score_test(len(matrix))
+            warn(f"The score test is NaN, because {reason}.", InferenceWarning)
         return {kind: self._result(kind, statistics[kind], df=len(matrix)) for kind in kinds}
 
     def _result(self, kind: str, statistic: float, df: int) -> ChiSquaredTest:

@@ -225,6 +225,6 @@ def _error_of_failed_refits(cov_type: str, has_failed: Array) -> DataError:
     return DataError(
         f"The model has no finite fit in {failures} of the jackknife, as when only one cluster is "
         "treated, or has the events of some level. No covariance can be trusted for such a term. "
-        "Merge the rare levels, and drop any term that names the clusters. Only a Cox model can "
-        "keep that as strata()."
+        "Merge the rare levels, and drop any term that names the clusters. Cox, cause-specific "
+        "and Fine-Gray models can keep that as strata()."
     )

@@ -33,14 +33,14 @@ from coxformula.cox.grouped import GroupedLikelihood, ph_test_schur_correction
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.risk_sums import ScoreResidualTerms
 from coxformula.exceptions import DataError, InferenceWarning
-from coxformula.inference.estimate import ChiSquaredTest, wald_type_test
+from coxformula.inference.estimate import ChiSquaredTest, can_test, wald_type_test
 from coxformula.numerics.arrays import scale_rows
 from coxformula.numerics.linalg import inverse_quadratic_form, redundant_columns
 from coxformula.postestimation.smoothing import spline_smooth
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
 from coxformula.risksets.timegrid import TimeGrid
-from coxformula.sampling.design import SamplingDesign, df_of
+from coxformula.sampling.design import SamplingDesign
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 
@@ -132,7 +132,7 @@ def proportional_hazards_test(
         for term in distinct_terms
     ]
     tests.append(_test_columns(trend, variance, np.arange(len(terms))))
-    tests = [wald_type_test("", test.statistic, test.df, df_of(sampling)) for test in tests]
+    tests = [_under_design(test, sampling) for test in tests]
     if any(test.df == 0 for test in tests):
         warn(
             "A test is NaN, because the data cannot tell that term's trend in time from the rest "
@@ -149,6 +149,14 @@ def proportional_hazards_test(
         index=[*distinct_terms, "GLOBAL"],
         columns=["statistic", "df", "pvalue"],
     )
+
+
+def _under_design(test: ChiSquaredTest, sampling: SamplingDesign | None) -> ChiSquaredTest:
+    """The test with a survey's degrees of freedom; NaN if the design has too few units for it."""
+    if sampling is None:
+        return test
+    statistic = test.statistic if can_test(test.df, sampling.most_constraints) else np.nan
+    return wald_type_test("", statistic, test.df, sampling.df)
 
 
 class _EfficientScore(NamedTuple):

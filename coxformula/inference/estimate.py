@@ -270,6 +270,8 @@ class FTest(ChiSquaredTest):
         return float(fdtrc(self.df, self.df_denom, self.fvalue))
 
     def __repr__(self) -> str:
+        if not can_test(self.df, self.df_inference):
+            return f"<{self.name}: none, for {self.df} constraints on {self.df_inference:g} df>"
         degrees = f"F={self.fvalue:.6g} on {self.df} and {self.df_denom:g} df"
         return f"<{self.name}: chi2={self.statistic:.6g}, p={self.pvalue:.4g} from {degrees}>"
 

@@ -26,14 +26,14 @@ import numpy as np
 import pandas as pd
 
 from coxformula.common.limits import check_size
-from coxformula.common.messages import check_choice, format_values
+from coxformula.common.messages import check_choice, format_values, warn
 from coxformula.common.tables import frame_html
 from coxformula.common.types import Array, Data, Values
 from coxformula.design.groups import GroupedSample
 from coxformula.design.options import DataOptions
 from coxformula.design.survey import SurveyDesign
 from coxformula.distributed.entry import read_grouped_data
-from coxformula.exceptions import DataError
+from coxformula.exceptions import DataError, InferenceWarning
 from coxformula.inference.estimate import ChiSquaredTest, adjusted_pvalues, can_test, wald_type_test
 from coxformula.numerics.arrays import bin_sums, gram
 from coxformula.numerics.linalg import inverse_quadratic_form, redundant_columns
@@ -337,6 +337,13 @@ def compare_groups(
         contrasts = np.delete(np.eye(len(labels)), largest_group, axis=0)
     else:
         contrasts = _trend_scores(trend, labels)[None, :]
+    if sampling is not None and not can_test(len(contrasts), sampling.most_constraints):
+        raise DataError(
+            f"These clusters or this survey have {sampling.most_constraints:g} degrees of freedom, "
+            f"and cannot compare {len(labels)} groups at once. Merge some of the groups."
+        )
+
+    # A contrast of groups that are never at risk together has no variance, and is left out.
     contrast_variance = contrasts @ variance @ contrasts.T
     is_testable = ~redundant_columns(contrast_variance, contrasts**2 @ variance.diagonal())
     if not is_testable.any():
@@ -355,11 +362,6 @@ def compare_groups(
         z = float(np.copysign(statistic**0.5, excess[0]))
 
     df = int(is_testable.sum())
-    if not can_test(df, df_of(sampling)):
-        raise DataError(
-            f"A survey with {df_of(sampling):g} degrees of freedom cannot compare {len(labels)} "
-            "groups at once. Merge some of them."
-        )
     columns = {"n": _group_sizes(grouped), "observed": observed, "expected": expected}
     return LogrankTest(
         name=title,
@@ -398,7 +400,6 @@ def _pairwise_tests(
     grouped: GroupedSample, moments_of: Callable[[GroupedSample], Moments]
 ) -> pd.DataFrame:
     """The test of each pair of groups on their rows alone, without a correction."""
-    df_inference = df_of(grouped.sampling_design())
     records = []
     for first, second in combinations(range(len(grouped.labels)), 2):
         rows = np.flatnonzero(np.isin(grouped.groups, [first, second]))
@@ -408,19 +409,26 @@ def _pairwise_tests(
             groups=(grouped.groups[rows] == second).astype(np.intp),
             labels=grouped.labels[[first, second]],
         )
-        statistic = _two_group_statistic(pair, moments_of)
-        pvalue = wald_type_test("", statistic, 1, df_inference).pvalue
-        records.append((*pair.labels, statistic, pvalue))
+        records.append((*pair.labels, *_test_of_pair(pair, moments_of)))
     return pd.DataFrame(records, columns=["first", "second", "statistic", "pvalue"])
 
 
-def _two_group_statistic(
+def _test_of_pair(
     pair: GroupedSample, moments_of: Callable[[GroupedSample], Moments]
-) -> float:
-    """The chi-squared statistic of two groups, or NaN if they cannot be compared."""
+) -> tuple[float, float]:
+    """The statistic and the p-value of two groups, or NaN if they cannot be compared."""
     if not pair.sample.event.any():
-        return np.nan
+        return np.nan, np.nan
+    sampling = pair.sampling_design()
+    if sampling is not None and not can_test(1, sampling.most_constraints):
+        warn(
+            f"The test of {format_values(pair.labels)} is NaN: their rows are all in one cluster.",
+            InferenceWarning,
+        )
+        return np.nan, np.nan
+
     observed, expected, variance = moments_of(pair)
     if variance[0, 0] == 0:
-        return np.nan
-    return float((observed[0] - expected[0]) ** 2 / variance[0, 0])
+        return np.nan, np.nan
+    statistic = float((observed[0] - expected[0]) ** 2 / variance[0, 0])
+    return statistic, wald_type_test("", statistic, 1, df_of(sampling)).pvalue

@@ -79,6 +79,11 @@ class ClusterSample(LinearizedDesign):
             return int(self.frequencies.sum())
         return min(self.n_clusters, default=self.n_rows)
 
+    @property
+    def most_constraints(self) -> float:
+        """With as many as there are units, a score statistic is that number whatever the data."""
+        return np.inf if len(self.clusters) == 2 else self.n_units - 1
+
     @cached_property
     def partitions(self) -> list[Partition]:
         if len(self.clusters) == 2:

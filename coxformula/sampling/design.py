@@ -79,6 +79,11 @@ class SamplingDesign:
         return np.inf
 
     @property
+    def most_constraints(self) -> float:
+        """The most that one test can have, which is the rank of a covariance."""
+        return self.df
+
+    @property
     def n_clusters(self) -> list[int]:
         """The number of clusters in each way of clustering; none if the rows are the units."""
         return []

@@ -1,5 +1,6 @@
 """The jackknife, the bootstrap's curves, and the wild score bootstrap, against brute force."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -275,3 +276,45 @@ def test_a_summary_says_why_it_has_no_score_test(data):
 
     assert "There is no score test, because under ties='exact'" in notes("exact")
     assert "There is no score test" not in notes("efron")
+
+
+@pytest.mark.parametrize("n_levels", [8, 9])
+def test_score_tests_need_more_clusters_than_constraints(data, n_levels):
+    """With as many constraints as the 8 clusters, each statistic would be 8 whatever the data."""
+    data = data.assign(level=data.index % n_levels)
+    with pytest.warns(InferenceWarning, match="8 clusters"):
+        results = cox("Surv(time, event) ~ C(level) + cluster(school)", data)
+    formula = "Surv(time, event) ~ level + cluster(school)"
+    if n_levels == 8:
+        assert results.score_test().statistic < 8
+        assert results.ph_test().statistic["GLOBAL"] < 8
+        with pytest.warns(InferenceWarning, match="8 clusters"):
+            assert cf.logrank_test(formula, data).df == 7
+        return
+
+    with pytest.warns(InferenceWarning, match="too few clusters"):
+        assert np.isnan(results.score_test().statistic)
+    with pytest.warns(InferenceWarning, match="too few clusters"):
+        assert np.isnan(results.ph_test().statistic["GLOBAL"])
+    with pytest.warns(InferenceWarning), pytest.raises(DataError, match="cannot compare 9 groups"):
+        cf.logrank_test(formula, data)
+
+
+@pytest.mark.parametrize(
+    ("test", "response"),
+    [(cf.logrank_test, "event"), (partial(cf.gray_test, cause=1), "cause")],
+)
+def test_a_survey_compares_no_more_groups_than_it_has_degrees_of_freedom(data, test, response):
+    data = data.assign(level=data.index % 8, region=data.school // 4)
+    survey = cf.SurveyDesign(psu="school", strata="region")
+    with pytest.raises(DataError, match="6 degrees of freedom, and cannot compare 8 groups"):
+        test(f"Surv(time, {response}) ~ level", data, survey=survey)
+
+
+def test_a_pair_of_groups_has_the_degrees_of_freedom_of_its_own_rows(data):
+    data = data.assign(level=np.where(data.school < 4, data.index % 2, 2))
+    options = {"survey": cf.SurveyDesign(psu="school")}
+    pairs = cf.logrank_test("Surv(time, event) ~ level", data, **options).pairwise()
+    alone = cf.logrank_test("Surv(time, event) ~ level", data, subset=data.level < 2, **options)
+    assert alone.df_inference == 3
+    assert_close(pairs.pvalue[0], alone.pvalue)
