@@ -93,14 +93,15 @@ class PathCurves(SmoothCurves):
         return self.paths.stop[self.paths.last_rows(np.arange(len(self)))]
 
     def breakpoints(self, curves: Array) -> Array:
-        """The starts of each curve's rows, shape (n_curves, most rows of any of these curves).
+        """The starts of each curve's rows, and then the distribution's own breakpoints.
 
-        A path with fewer rows repeats its last start.
+        A path with fewer rows than the others repeats its last start.
         """
         segments = self.paths.segments
         n_rows = segments.lengths[curves]
         row_numbers = np.minimum(np.arange(n_rows.max()), n_rows[:, None] - 1)
-        return self.paths.start[segments.bounds[curves, None] + row_numbers]
+        starts = self.paths.start[segments.bounds[curves, None] + row_numbers]
+        return np.hstack([starts, super().breakpoints(curves)])
 
     def _nan_after_path(self, curves: Array, times: Array | float, values: Array) -> Array:
         """The values, but NaN where the time is after the end of the curve's path."""

@@ -283,3 +283,17 @@ def test_a_profile_limit_that_cannot_be_reached_is_not_a_number(larynx):
         limits = results.conf_int(method="profile")
     assert np.isnan(limits.loc["alpha", 1])
     assert np.isfinite(limits.loc["age"]).all()
+
+
+def test_a_restricted_mean_along_a_path_allows_for_the_breaks_of_the_hazard():
+    results = ParametricPHModel.from_formula(
+        "Surv(entry, time, event) ~ x", random_frame(), dist="piecewise", breaks=[4.3]
+    ).fit()
+    path = pd.DataFrame({"entry": [0, 3], "time": [3, 8], "x": [-0.5, 0.5], "who": 1})
+    curve = results.conditional_survival(path, id="who")
+
+    # The hazard is constant between these times, so each area has a closed form.
+    times = np.array([0, 3, 4.3, 6])
+    survival = curve.survival(times).to_numpy().ravel()
+    hazards = -np.diff(np.log(survival)) / np.diff(times)
+    assert_close(curve.rmst(6).estimate, np.sum(-np.diff(survival) / hazards), 1e-12)
