@@ -4,7 +4,7 @@ import pytest
 
 from contract import grid
 from contract.checks import Differences, Invariant
-from contract.waivers import DIFFERENCES, KNOWN_FAILURES
+from contract.waivers import DIFFERENCES, KNOWN_FAILURES, is_left_out
 
 # Without --thorough, a cell compares the basic outputs. One case of each kind adds so many others.
 N_OTHER_OUTPUTS = 2
@@ -57,7 +57,8 @@ def test_invariance(cell, pytestconfig):
 
 def test_central_differences(cell, pytestconfig):
     compared, _ = compare_outputs(Differences(cell), cell, pytestconfig)
-    assert {"curves", "states"} & set(compared)
+    essential = {"coefficients"} if is_left_out(*cell, "curves") else {"curves", "states"}
+    assert essential & set(compared)
 
 
 def expected_failure(part):

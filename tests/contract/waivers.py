@@ -114,6 +114,12 @@ WAIVERS = [
         invariances="dummies",
     ),
     Part(
+        "In discrete time, robust curves under absorb() warn that they are approximate.",
+        cases="absorbed periods",
+        invariances=DIFFERENCES,
+        outputs=FROM_CURVES,
+    ),
+    Part(
         "Exact ties take no weights but 0 and 1.",
         cases="exact",
         invariances=DIFFERENCES,
