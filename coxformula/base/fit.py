@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from coxformula.base.clusters import check_clusters_hold_frailties, with_clusters
 from coxformula.base.fit_warnings import fit_warnings
+from coxformula.base.hidden_levels import cautions_on_hidden_levels
 from coxformula.base.refits import needs_refits, with_covariance_from_refits
 from coxformula.base.specification import Specification
 from coxformula.common.messages import format_values, warn
@@ -163,6 +164,7 @@ def _with_cautions(
     has_default_start: bool,
 ) -> Estimate:
     cautions = specification.cautions(estimate, has_default_start)
+    cautions += cautions_on_hidden_levels(specification, estimate)
     if not cautions:
         return estimate
     earlier = estimate.settings.get("cautions", [])

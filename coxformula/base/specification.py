@@ -63,6 +63,8 @@ class Specification:
         Whether the covariance is robust by default, even for unweighted independent rows.
     has_level_for_each_stratum : bool
         Whether the baseline, and not a column of the design, sets each stratum's level.
+    has_parametric_baseline : bool
+        Whether each stratum's baseline has parameters among ``params``.
     counts_tied_events : bool
         Whether the likelihood depends on the number of tied events, beside their weights.
     """
@@ -73,6 +75,7 @@ class Specification:
     default_maxiter = 40
     is_always_robust = False
     has_level_for_each_stratum = True
+    has_parametric_baseline = False
     counts_tied_events = False
 
     def __init__(self, frame: ModelFrame, **options: Any) -> None:

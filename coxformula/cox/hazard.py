@@ -25,9 +25,10 @@ from coxformula.cox.grouped_baseline import grouped_baseline
 from coxformula.cox.likelihood import CoxLikelihood
 from coxformula.cox.marginal import MarginalLikelihood
 from coxformula.cox.specification import CoxSpecification
-from coxformula.curves.errors import IN_ONE_UNIT, ErrorSource, TabulatedErrors
+from coxformula.curves.errors import ErrorSource, TabulatedErrors
 from coxformula.curves.marginal import MarginalCurves, average_over_frailty
 from coxformula.curves.steps import StepCurves
+from coxformula.curves.steptable import StepTable
 from coxformula.design.newdata import NewRows
 from coxformula.exceptions import InferenceWarning
 from coxformula.inference.estimate import Estimate
@@ -99,7 +100,7 @@ class CoxHazard(SingleEventHazard):
             return baseline.in_unit_of_weight(self.typical_weight())
 
         sandwich_design = None
-        if is_design_based(estimate.cov_type) and len(self.strata_in_one_unit) == 0:
+        if is_design_based(estimate.cov_type) and not self.has_effects_in_one_unit:
             sandwich_design = self.specification.sampling_design(
                 estimate.cov_type, estimate.corrects_for_few_units
             )
@@ -112,9 +113,14 @@ class CoxHazard(SingleEventHazard):
 
     def _baseline_for(self, rows: NewRows) -> Baseline:
         """The baseline with the errors that the curves of these rows can have."""
-        if self.lies_in_one_unit(rows):
-            return self.baseline.with_errors(None, IN_ONE_UNIT)
-        return self.baseline_with_errors
+        baseline = self.baseline_with_errors
+        source = self.errors_for(baseline.table.error_source, [rows])
+        if source is baseline.table.error_source:  # its table keeps the errors that it has computed
+            return baseline
+        return baseline.with_errors(source, self.baseline_caveat())
+
+    def baseline_tables(self) -> list[StepTable]:
+        return [self.baseline.table]
 
     @cached_property
     def baseline_with_errors(self) -> Baseline:
@@ -129,7 +135,7 @@ class CoxHazard(SingleEventHazard):
         """What is kept of a sampling design's errors when the rows go; None if nothing is."""
         if self.error_source is None or not is_design_based(self.estimate.cov_type):
             return None
-        if len(self.strata_in_one_unit) == self.design.n_strata:
+        if self.has_effects_in_one_unit:
             return None
         return self.baseline_with_errors.table.tabulated_errors()
 

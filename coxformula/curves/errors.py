@@ -47,12 +47,6 @@ TOO_COSTLY = approximation_caveat(
     "Ask for fewer curves or times, or raise coxformula.limits.table_cells.",
 )
 
-IN_ONE_UNIT = approximation_caveat(
-    "a stratum or an absorbed level lies within one cluster, which shows no variation between "
-    "clusters",
-    "They hold for that cluster itself. For the population, use adjusted curves.",
-)
-
 
 class JumpMoments(NamedTuple):
     """The part of some estimates' error that comes from the jumps, at fixed coefficients.
@@ -70,6 +64,8 @@ class JumpMoments(NamedTuple):
 
 class CurveErrors:
     """The joint covariance of a fit's coefficients and of its baselines' log jumps."""
+
+    needs_all_jumps = False  # whether it describes H0 from time 0, and no selection of its jumps
 
     def covariance(self, gradient: Gradient) -> Array:
         """That of estimates with these gradients, shape (n_estimates, n_estimates)."""
@@ -299,6 +295,8 @@ class TabulatedErrors(CurveErrors):
     log_jump: Array
     variances_of_jumps: Array
     covariances_of_jumps: Array
+
+    needs_all_jumps = True
 
     @property
     def errors(self) -> TabulatedErrors:

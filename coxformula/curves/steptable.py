@@ -167,10 +167,11 @@ class StepTable:
 
     def design_errors(self, n_estimates: int = 0) -> CurveErrors | None:
         """Those of the sampling design, for so many estimates; None where the model's hold."""
-        # The table that outlives the rows describes H0 from time 0, and no selection of its jumps.
-        if self.source is not None and isinstance(self.error_source, TabulatedErrors):
+        errors = errors_to_use(self.error_source, self.caveat, n_estimates)
+        is_selection = self.source is not None
+        if errors is not None and errors.needs_all_jumps and is_selection:
             return errors_to_use(None, self.caveat)
-        return errors_to_use(self.error_source, self.caveat, n_estimates)
+        return errors
 
     def errors(self) -> CurveErrors:
         """Those of the sampling design, or else the model's."""

@@ -92,12 +92,14 @@ class GroupedSample:
         return notes
 
     def _warn_of_groups_in_one_unit(self, sampling: SamplingDesign) -> list[str]:
-        groups = np.flatnonzero(sampling.is_within_one_unit(self.groups))
+        groups = np.flatnonzero(
+            sampling.is_within_one_unit(self.groups, self.sample.case_weights())
+        )
         if len(groups) == 0:
             return []
         message = (
             f"The group {format_values(self.labels[groups])} lies within one cluster or primary "
-            "sampling unit, so the design shows none of its variance. Its standard errors and "
+            "sampling unit, or nearly, so the design hides its variance. Its standard errors and "
             "p-values are far too small. Merge such groups, or cluster by a finer variable."
         )
         warn(message, InferenceWarning)

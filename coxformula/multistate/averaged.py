@@ -18,6 +18,7 @@ import pandas as pd
 
 from coxformula.common.limits import check_size
 from coxformula.common.types import Array
+from coxformula.curves.errors import ErrorSource
 from coxformula.curves.gradient import Gradient
 from coxformula.curves.stateset import StateSet, step_weights
 from coxformula.multistate.causes import MAX_LOG_RISK, phi, reverse_cumsum
@@ -25,7 +26,6 @@ from coxformula.multistate.predicted import PredictedStates, jump_slice
 from coxformula.numerics.arrays import chunks
 from coxformula.postestimation.averaged_curves import (
     AverageErrors,
-    FittedPopulation,
     Population,
     thinned,
 )
@@ -54,7 +54,7 @@ class AveragedIncidence(StateSet):
     row_curves: list[PredictedStates]
     population: Population
     notes: list[str]
-    fitted_population: FittedPopulation | None = None
+    fitted_population: ErrorSource | None = None
     is_fitted_population: bool = False
 
     title = "Adjusted incidence"

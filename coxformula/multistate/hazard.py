@@ -16,8 +16,9 @@ from coxformula.common import messages
 from coxformula.common.messages import format_value, format_values, warn
 from coxformula.common.types import Array, Data, Values
 from coxformula.cox.baseline import Baseline
-from coxformula.curves.errors import IN_ONE_UNIT, ErrorSource
+from coxformula.curves.errors import ErrorSource
 from coxformula.curves.steps import StepCurves
+from coxformula.curves.steptable import StepTable
 from coxformula.design.histories import check_clock_runs_on
 from coxformula.design.newdata import NewRows, read_paths
 from coxformula.design.states import MARKOV_NOTE, cause_code
@@ -61,6 +62,9 @@ class TransitionHazards(FittedHazard):
             baseline = Baseline.of(transition.likelihood, params, cov)
             baselines.append(baseline.in_unit_of_weight(weight))
         return baselines
+
+    def baseline_tables(self) -> list[StepTable]:
+        return [baseline.table for baseline in self.baselines]
 
     @retained_as("first entries")
     def first_entries(self) -> Array | None:
@@ -116,7 +120,7 @@ class TransitionHazards(FittedHazard):
             )
         return self._chain(
             hazards,
-            is_in_one_unit=self.lies_in_one_unit(rows),
+            error_source=self.errors_for(self.error_source, [rows]),
             is_unknown=rows.expand_to_all_rows(self._is_unknown(rows, start), fill_value=False),
             start_times=np.full(len(rows.index), -np.inf),
             first_entries=first_entries,
@@ -142,7 +146,7 @@ class TransitionHazards(FittedHazard):
         np.logical_or.at(is_unknown, subjects, self._is_unknown(rows, start))
         return self._chain(
             hazards,
-            is_in_one_unit=self.lies_in_one_unit(rows),
+            error_source=self.errors_for(self.error_source, [rows]),
             is_unknown=is_unknown,
             start_times=follow_up_bounds(subjects, rows.start, rows.stop)[0],
             first_entries=self._first_entries_on_paths(rows, subjects),
@@ -179,7 +183,7 @@ class TransitionHazards(FittedHazard):
         self,
         hazards: list[StepCurves],
         *,
-        is_in_one_unit: bool,
+        error_source: ErrorSource | None,
         is_unknown: Array,
         start_times: Array,
         first_entries: Array | None,
@@ -225,8 +229,8 @@ class TransitionHazards(FittedHazard):
             start_times=start_times,
             first_entries=first_entries,
             jump_counts=[len(baseline.table.grid) for baseline in self.baselines],
-            error_source=None if is_in_one_unit else self.error_source,
-            caveat=IN_ONE_UNIT if is_in_one_unit else self.baseline_caveat(),
+            error_source=error_source,
+            caveat=self.baseline_caveat(),
         )
 
     def _curve_notes(self, initial: int, start: float | None, start_times: Array) -> list[str]:

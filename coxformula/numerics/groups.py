@@ -17,11 +17,3 @@ def one_value_by_group(values: Array, groups: Array) -> Array:
 def is_nested(inner: Array, outer: Array) -> bool:
     """Whether ``outer``, which may be any values, is constant within every inner group."""
     return np.array_equal(one_value_by_group(outer, inner)[inner], outer)
-
-
-def is_constant_within(values: Array, groups: Array, tolerance: float = 0.0) -> Array:
-    """For each group, whether it has rows, all with the same value or the same row of values."""
-    gaps = np.abs(values - one_value_by_group(values, groups)[groups])
-    differs = (gaps > tolerance).reshape(len(groups), -1).any(axis=1)
-    sizes = np.bincount(groups)
-    return (sizes > 0) & (np.bincount(groups[differs], minlength=len(sizes)) == 0)

@@ -24,7 +24,7 @@ from scipy.optimize import brentq
 
 from coxformula.common.types import Array
 from coxformula.curves.base import CurveSet, prepend_plot_start, survival_interval_end
-from coxformula.curves.errors import CurveErrors
+from coxformula.curves.errors import CurveErrors, ErrorSource
 from coxformula.curves.gradient import Gradient
 from coxformula.curves.stateset import StateSet
 from coxformula.exceptions import SizeLimitError
@@ -84,7 +84,7 @@ class AverageErrors(CurveErrors):
 
     row_curves: CurveSet | StateSet
     population: Population
-    fitted_population: FittedPopulation | None
+    fitted_population: ErrorSource | None
     is_fitted_population: bool
 
     def _of_fit(self) -> CurveErrors | None:
@@ -124,8 +124,8 @@ class AveragedCurves(CurveSet):
     row_curves : list of CurveSet
         For each scenario, the predicted curves of all the population's rows.
     population : Population
-    fitted_population : FittedPopulation or None
-        None if the fitted rows are not in memory.
+    fitted_population : ErrorSource or None
+        The fitted rows, as the source of the fit's errors. None where the curves' own stand in.
     is_fitted_population : bool
         Whether the population is the fitted rows themselves.
     counts : None
@@ -135,7 +135,7 @@ class AveragedCurves(CurveSet):
     labels: pd.Index
     row_curves: list[CurveSet]
     population: Population
-    fitted_population: FittedPopulation | None
+    fitted_population: ErrorSource | None
     is_fitted_population: bool
     notes: list[str]
     counts: None = None

@@ -6,7 +6,7 @@ covariates into linear predictors, cumulative hazards and curves. The curves car
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,7 +17,9 @@ import pandas as pd
 from coxformula.common.messages import check_choice
 from coxformula.common.types import Array, Data, KeywordColumns
 from coxformula.curves.base import CurveSet
-from coxformula.curves.errors import approximation_caveat
+from coxformula.curves.errors import ErrorSource, approximation_caveat
+from coxformula.curves.hidden_strata import HiddenStrata
+from coxformula.curves.steptable import StepTable
 from coxformula.curves.survival import SurvivalCurves
 from coxformula.design.frame import ModelFrame
 from coxformula.design.newdata import NewRows, new_table, read_new_rows
@@ -72,28 +74,53 @@ class FittedHazard:
         sum_of_squares, total = self.frame.sum_over_partitions(_sums_of_event_weights)
         return float(sum_of_squares / total)
 
+    def _groups_in_one_unit(self, codes: Array) -> Array:
+        """The codes of the groups of fitted rows whose variance the sampling design hides."""
+        sampling = self.frame.sampling_design(self.estimate.cov_type, self.estimate.weight_type)
+        weights = self.frame.rows_in_memory().case_weights()
+        return np.flatnonzero(sampling.is_within_one_unit(codes, weights))
+
+    def _has_design_errors(self) -> bool:
+        """Whether the baseline follows a design. Beside a frailty it keeps the model's errors."""
+        is_robust = is_design_based(self.estimate.cov_type)
+        return is_robust and self.frame.sample is not None and not self.design.formula.frailties()
+
     @retained_as("strata in one unit")
     def strata_in_one_unit(self) -> Array:
-        """The strata whose baseline the design cannot see, as in strata(g) + cluster(g).
-
-        Absorbed effects link the strata, so beside them one such level or stratum makes it all.
-        """
-        sample = self.frame.sample
-        formula = self.design.formula
-        has_groups = sample is not None and (sample.strata is not None or formula.absorbed_terms())
-        if not has_groups or not is_design_based(self.estimate.cov_type) or formula.frailties():
+        """The strata whose baseline the design cannot see, as in strata(g) + cluster(g)."""
+        if not self._has_design_errors() or self.design.n_strata == 1:
             return np.zeros(0, dtype=np.intp)
-        assert sample is not None
-        sampling = self.frame.sampling_design(self.estimate.cov_type, self.estimate.weight_type)
-        strata = np.flatnonzero(sampling.is_within_one_unit(sample.stratum_codes()))
-        has_such_level = any(sampling.is_within_one_unit(codes).any() for codes in sample.groups)
-        if has_such_level or (len(strata) and sample.groups):
-            return np.arange(self.design.n_strata)
-        return strata
+        return self._groups_in_one_unit(self.frame.rows_in_memory().stratum_codes())
 
-    def lies_in_one_unit(self, rows: NewRows) -> bool:
-        """Whether the curve of some row needs the model's errors for that reason."""
-        return bool(np.isin(rows.stratum_codes(), self.strata_in_one_unit).any())
+    @retained_as("effects in one unit")
+    def has_effects_in_one_unit(self) -> bool:
+        """Whether there are absorbed effects, and one of them or of the strata is in one unit."""
+        if not self._has_design_errors() or not self.design.formula.absorbed_terms():
+            return False
+        all_codes = self.frame.rows_in_memory().groups
+        has_such_level = any(len(self._groups_in_one_unit(codes)) for codes in all_codes)
+        return has_such_level or len(self.strata_in_one_unit) > 0
+
+    def baseline_tables(self) -> list[StepTable]:
+        """The baseline hazards whose jumps have errors of their own, unlike parametric ones."""
+        return []
+
+    def errors_for(self, source: ErrorSource | None, rows: Sequence[NewRows]) -> ErrorSource | None:
+        """What gives the errors of these rows' curves, where the design's come from ``source``.
+
+        None stands for the model's, with the `baseline_caveat`.
+        """
+        if source is None or self.has_effects_in_one_unit:
+            return None
+        hidden = self.strata_in_one_unit
+        if not any(np.isin(part.stratum_codes(), hidden).any() for part in rows):
+            return source
+
+        variances = [
+            table.variances_of_log_sources() * np.isin(table.grid.segments.codes, hidden)
+            for table in self.baseline_tables()
+        ]
+        return HiddenStrata(source, np.concatenate(variances)) if variances else source
 
     def baseline_caveat(self) -> str | None:
         """The warning for curves whose baseline cannot follow the fit's sampling design."""
@@ -104,6 +131,11 @@ class FittedHazard:
             return approximation_caveat("the rows are in a Dask frame", "Fit them in memory.")
         if self.design.formula.frailties() and likelihood_holds(self.design, self.estimate):
             return None  # the frailty is what makes the rows dependent, and the model allows for it
+        if self.has_effects_in_one_unit:
+            return approximation_caveat(
+                "an absorbed level or a stratum lies within one cluster, or nearly",
+                "For the population, use adjusted curves of the fitted rows, by another variable.",
+            )
         if self.frame.sample is None:
             return approximation_caveat(
                 "the fitted rows are gone", "Compute them before remove_data(), or fit again."

@@ -17,6 +17,7 @@ import pandas as pd
 
 from coxformula.common.messages import as_list, count, warn
 from coxformula.common.types import Array, Data
+from coxformula.curves.errors import ErrorSource
 from coxformula.design.newdata import NewRows
 from coxformula.exceptions import DataError, DataWarning, InferenceWarning
 from coxformula.frames.table import Table
@@ -48,7 +49,7 @@ class Standardization(NamedTuple):
     rows_by_scenario: list[NewRows]
     population: Population
     notes: list[str]
-    error_source: FittedPopulation | None  # None where the curves' own errors must stand in
+    error_source: ErrorSource | None  # None where the curves' own errors must stand in
 
 
 def interventions_of(hazard: FittedHazard, by: By, data: Data) -> Interventions:
@@ -114,8 +115,21 @@ def standardize(
     if n_dropped:
         notes.append(f"Dropped {count(n_dropped, 'row')} for missing values.")
 
-    is_in_one_unit = data is not None and any(hazard.lies_in_one_unit(part) for part in rows)
-    return Standardization(rows, population, notes, None if is_in_one_unit else fitted_population)
+    # A stratum that lies within one cluster has an error that the design hides. It does show in
+    # the differences between the clusters, as long as each fitted row stays in its own stratum.
+    error_source: ErrorSource | None = fitted_population
+    if data is not None or _moves_rows_between_groups(hazard, scenarios):
+        error_source = hazard.errors_for(fitted_population, rows)
+    return Standardization(rows, population, notes, error_source)
+
+
+def _moves_rows_between_groups(hazard: FittedHazard, scenarios: Sequence[Scenario]) -> bool:
+    """Whether a scenario sets a column of the strata, or of an absorbed term."""
+    formula = hazard.design.formula
+    expressions = [term.expression for term in formula.absorbed_terms()]
+    expressions += formula.role_expressions("strata")
+    columns = {name for expression in expressions for name in expression.columns}
+    return any(name in columns for scenario in scenarios for name in scenario)
 
 
 def _warn_if_weights_are_ignored(hazard: FittedHazard, table: Table) -> None:

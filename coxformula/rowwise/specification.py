@@ -36,6 +36,7 @@ class RowwiseSpecification(Specification):
     """A model with a row-wise likelihood. Its last parameters are a frailty's, and a cure's."""
 
     default_maxiter = 200
+    has_parametric_baseline = True
 
     @property
     def frailty_term(self) -> Frailty | None:

@@ -20,9 +20,9 @@ from scipy.sparse.csgraph import connected_components
 from coxformula.common.messages import warn
 from coxformula.common.types import Array
 from coxformula.exceptions import DataError, InferenceWarning
-from coxformula.numerics.groups import is_constant_within, is_nested, one_value_by_group
+from coxformula.numerics.groups import is_nested, one_value_by_group
 from coxformula.numerics.ranking import unique_and_ranks
-from coxformula.sampling.design import LinearizedDesign, Partition
+from coxformula.sampling.design import LinearizedDesign, Partition, visible_in_units
 from coxformula.storage import storable
 
 # The signs of the first way of clustering, of the second, and of their cells.
@@ -106,11 +106,12 @@ class ClusterSample(LinearizedDesign):
             return replace(self, frequencies=self.frequencies[order])
         return self
 
-    def is_within_one_unit(self, groups: Array) -> Array:
-        is_within = np.zeros(int(groups.max()) + 1, dtype=bool)
-        for codes in self.clusters:
-            is_within |= is_constant_within(codes, groups)
-        return is_within
+    def visible_proportions(self, groups: Array, weights: Array) -> Array:
+        proportions = np.ones(int(groups.max()) + 1)
+        if self.frequencies is None:  # otherwise one subject stands for several
+            for codes in self.clusters:
+                proportions = np.minimum(proportions, visible_in_units(codes, groups, weights))
+        return proportions
 
     def with_correction(self) -> ClusterSample:
         return replace(self, use_correction=True)

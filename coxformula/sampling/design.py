@@ -26,9 +26,12 @@ import numpy as np
 
 from coxformula.common.types import Array
 from coxformula.numerics.arrays import bin_sums, gram
+from coxformula.numerics.ranking import unique_and_ranks
 
 if TYPE_CHECKING:
     from coxformula.sampling.running import RunningInfluence
+
+_LEAST_VISIBLE = 0.2  # as when one unit has about 90% of a group's weight
 
 
 class Deviations(NamedTuple):
@@ -99,13 +102,18 @@ class SamplingDesign:
         """The design of the same rows in another order."""
         raise NotImplementedError
 
-    def is_within_one_unit(self, groups: Array) -> Array:
-        """For each code of ``groups``, whether all its rows lie in one cluster or PSU.
+    def visible_proportions(self, groups: Array, weights: Array) -> Array:
+        """For each code of ``groups``, the proportion of its mean's variance that the design shows.
 
-        The design then cannot see the error of an estimate that rests on that group alone, since
-        the rows' influence on it adds up to zero.
+        The rows' influence on an estimate that rests on one group alone adds up to zero. So if its
+        units have the proportions h of the group's weight, they show only 1 - sum of h^2.
         """
         raise NotImplementedError
+
+    def is_within_one_unit(self, groups: Array, weights: Array) -> Array:
+        """For each code of ``groups``, whether nearly all its weight is in one cluster or PSU."""
+        has_rows = np.bincount(groups) > 0
+        return has_rows & (self.visible_proportions(groups, weights) < _LEAST_VISIBLE)
 
     def with_correction(self) -> SamplingDesign:
         """The design with the factor G / (G - 1) for its G units, unless it has one of its own."""
@@ -194,6 +202,15 @@ class LinearizedDesign(SamplingDesign):
             by_group = deviations.values * deviations.each_factor()[:, None]
             by_row += by_group if partition.codes is None else by_group[partition.codes]
         return by_row
+
+
+def visible_in_units(units: Array, groups: Array, weights: Array) -> Array:
+    """`SamplingDesign.visible_proportions`, where ``units`` has each row's cluster or PSU."""
+    n_units = int(units.max()) + 1
+    cells, cell_of_row = unique_and_ranks(groups * n_units + units)
+    group_of_cell = cells // n_units
+    proportions = np.bincount(cell_of_row, weights) / np.bincount(groups, weights)[group_of_cell]
+    return 1 - np.bincount(group_of_cell, proportions**2)
 
 
 def group_totals(values: Array, codes: Array, n_groups: int | None = None) -> Array:

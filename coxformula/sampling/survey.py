@@ -24,11 +24,10 @@ import pandas as pd
 from coxformula.common.messages import format_values
 from coxformula.common.types import Array
 from coxformula.exceptions import DataError
-from coxformula.numerics.arrays import chunks
-from coxformula.numerics.groups import is_constant_within
+from coxformula.numerics.arrays import bin_sums, chunks
 from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.risksets.sample import Sample
-from coxformula.sampling.design import LinearizedDesign, Partition
+from coxformula.sampling.design import LinearizedDesign, Partition, visible_in_units
 from coxformula.sampling.replicates import Replicates
 from coxformula.sampling.running import RunningInfluence
 from coxformula.storage import storable
@@ -138,8 +137,8 @@ class StratifiedSample(LinearizedDesign):
             Partition(self.strata, -of_stratum_total),
         ]
 
-    def is_within_one_unit(self, groups: Array) -> Array:
-        return is_constant_within(self.psus, groups)
+    def visible_proportions(self, groups: Array, weights: Array) -> Array:
+        return visible_in_units(self.psus, groups, weights)
 
     def reordered(self, order: Array) -> StratifiedSample:
         return replace(self, psus=self.psus[order], strata=self.strata[order])
@@ -215,9 +214,21 @@ class ReplicateWeights(Replicates):
             variances += np.einsum("r,krs->ks", self.factors[block], deviations**2)
         return np.asarray(variances)
 
-    def is_within_one_unit(self, groups: Array) -> Array:
-        """The rows of a PSU have the same multiplier in every replicate, but for rounding."""
-        return is_constant_within(self.table, groups, tolerance=1e-6)
+    def visible_proportions(self, groups: Array, weights: Array) -> Array:
+        """The rows of a PSU have nearly the same multiplier in every replicate.
+
+        So this is how much the multipliers vary within a group, over how much they do in all rows.
+        """
+        all_rows = np.zeros(len(groups), dtype=np.intp)
+        return self._variation_within(groups, weights) / self._variation_within(all_rows, weights)
+
+    def _variation_within(self, groups: Array, weights: Array) -> Array:
+        """For each group, the sum over the replicates of c times the multipliers' variance."""
+        totals = np.bincount(groups, weights)
+        proportions = weights / totals[groups]
+        means = bin_sums(groups, len(totals), proportions, self.table)
+        squares = np.einsum("ir,ir,r->i", self.table, self.table, self.factors)
+        return np.asarray(np.bincount(groups, proportions * squares) - means**2 @ self.factors)
 
     def reordered(self, order: Array) -> ReplicateWeights:
         return replace(self, table=self.table[order])

@@ -1,6 +1,7 @@
 """A stratum, absorbed level or group that lies within one cluster, whose error it cannot show."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -23,10 +24,10 @@ def data():
     return frame.assign(centre=centre, part=np.minimum(centre, 1), **replicates)
 
 
-def standard_errors(results, new):
+def standard_errors(results, new, times=TIMES):
     if hasattr(results, "cumulative_incidence"):
-        return results.cumulative_incidence(new).summary_frame(TIMES).se
-    return results.conditional_survival(new).summary_frame(TIMES).se
+        return results.cumulative_incidence(new).summary_frame(times).se
+    return results.conditional_survival(new).summary_frame(times).se
 
 
 REPLICATES = cf.SurveyDesign(replicates=[f"r{k}" for k in range(25)], method="jk1")
@@ -81,6 +82,87 @@ def test_so_do_absorbed_levels_and_causes_under_sampling_weights(data, kind, rig
     new = {"x": 0, "centre": 3}
     with pytest.warns(InferenceWarning, match=IN_ONE_CLUSTER):
         assert_close(standard_errors(results, new), standard_errors(plain, new), rtol=0.02)
+
+
+@pytest.mark.parametrize("times", [TIMES, np.arange(1, 15)])  # one by one, and in one pass
+@pytest.mark.parametrize(
+    ("kind", "event"),
+    [(cf.CoxPHModel, "event"), (cf.CompetingRisksModel, "cause"), (cf.FineGrayModel, "cause")],
+)
+def test_a_curve_does_not_depend_on_the_others_in_its_call(data, kind, event, times):
+    results = kind.from_formula(f"Surv(time, {event}) ~ x + strata(part) + cluster(centre)", data)
+    results = results.fit()
+    alone = standard_errors(results, {"x": 0, "part": 1}, times)
+    with pytest.warns(InferenceWarning, match=IN_ONE_CLUSTER):
+        together = standard_errors(results, {"x": [0, 0], "part": [0, 1]}, times)
+    assert_close(together[len(alone) :], alone)
+
+
+@pytest.mark.parametrize("times", [TIMES, np.arange(1, 15)])
+def test_without_covariates_such_a_stratum_has_exactly_the_models_variance(data, times):
+    formula = "Surv(time, cause) ~ strata(part)"
+    plain = cf.CompetingRisksModel.from_formula(formula, data).fit()
+    results = cf.CompetingRisksModel.from_formula(f"{formula} + cluster(centre)", data).fit()
+    with pytest.warns(InferenceWarning, match=IN_ONE_CLUSTER):
+        se = standard_errors(results, {"part": 0}, times)
+    assert_close(se, standard_errors(plain, {"part": 0}, times))
+
+
+@pytest.mark.parametrize("term", ["strata(centre)", "absorb(centre)"])
+def test_adjusted_curves_that_move_the_rows_into_one_unit_keep_its_variance(data, term):
+    formula = f"Surv(time, event) ~ x + {term}"
+    results = cox(f"{formula} + cluster(centre)", data)
+    with pytest.warns(InferenceWarning, match=IN_ONE_CLUSTER):
+        difference = results.adjusted_survival({"centre": [0, 1]}).compare([4])
+
+    # At the mean covariate, the model's difference has nearly the same variance.
+    expected = cox(formula, data).conditional_survival({"x": [0, 0], "centre": [0, 1]}).compare([4])
+    assert_close(difference.se, expected.se, rtol=0.1)
+
+
+def with_moved_rows(data, n_rows):
+    """Some rows of another centre join the stratum of the first, which has 20."""
+    moved = data.index[data.centre == 1][:n_rows]
+    return data.assign(part=data.part.mask(data.index.isin(moved), 0))
+
+
+def test_a_stratum_counts_as_in_one_unit_if_that_has_about_nine_tenths_of_it(data):
+    formula = "Surv(time, event) ~ x + strata(part) + cluster(centre)"
+    with pytest.warns(InferenceWarning, match=IN_ONE_CLUSTER):
+        standard_errors(cox(formula, with_moved_rows(data, 2)), {"x": 0, "part": 0})
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert standard_errors(cox(formula, with_moved_rows(data, 3)), {"x": 0, "part": 0}).any()
+
+
+def test_replicate_weights_that_were_adjusted_still_show_the_unit(data):
+    names = [f"r{k}" for k in range(25)]
+    adjustments = np.random.default_rng(0).uniform(0.99, 1.01, (len(data), 25))
+    adjusted = data.assign(**(data[names] * adjustments))
+    with pytest.warns(InferenceWarning, match=f"The group 0 {IN_ONE_CLUSTER}"):
+        cf.kaplan_meier("Surv(time, event) ~ part", adjusted, survey=REPLICATES)
+
+
+@pytest.mark.parametrize(
+    ("kind", "term", "options"),
+    [
+        (cf.CoxPHModel, "C(part)", {}),
+        (cf.CoxPHModel, "part", {}),
+        (cf.CoxPHModel, "C(part, Sum)", {}),
+        (cf.ParametricPHModel, "strata(part)", {}),
+        (cf.AFTModel, "strata(part)", {}),
+        (cf.DiscreteTimeModel, "strata(part)", {"baseline": "log(t)"}),
+        (cf.DiscreteTimeModel, "absorb(part)", {"baseline": "log(t)"}),
+    ],
+)
+def test_a_fit_warns_of_parameters_that_rest_on_one_unit(data, kind, term, options):
+    formula = f"Surv(time, event) ~ x + {term} + cluster(centre)"
+    with pytest.warns(InferenceWarning, match=f"A level of .*part.* {IN_ONE_CLUSTER}"):
+        results = kind.from_formula(formula, data, **options).fit()
+    assert IN_ONE_CLUSTER in " ".join(results.summary().as_text().split())
+
+    spread = kind.from_formula(formula, data.assign(part=data.centre % 2), **options).fit()
+    assert IN_ONE_CLUSTER not in " ".join(spread.summary().as_text().split())
 
 
 def test_an_average_over_such_strata_is_the_jackknifes(data):
