@@ -45,7 +45,7 @@ class FittedRows:
             return None
         # Absorbed effects are not kept from the refits, so their curves take the influence.
         if estimate.refits is not None and not specification.design.formula.absorbed_terms():
-            replicates = replicates_of(specification, estimate.cov_type, estimate.refits)
+            replicates = replicates_of(specification, estimate.cov_type, estimate.refits.resamples)
             return self._errors_of_replicates(replicates, estimate.refits.changes)
         if estimate.cov_type == "bootstrap" and estimate.refits is None:
             return None  # saved by a release that did not keep the refits

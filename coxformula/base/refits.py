@@ -12,7 +12,7 @@ from coxformula.common.messages import count, holding_warnings
 from coxformula.common.types import Array
 from coxformula.design.frame import ModelFrame
 from coxformula.exceptions import DataError, FormulaError
-from coxformula.inference.estimate import Estimate, Refits
+from coxformula.inference.estimate import Estimate, Refits, Resamples
 from coxformula.inference.fitting import Solver, divergence_signs
 from coxformula.inference.likelihood import OutOfRange
 from coxformula.inference.newton import DEFAULT_TOL, Maximum, maximize
@@ -34,7 +34,9 @@ def needs_refits(specification: Specification, cov_type: str) -> bool:
     return has_replicate_weights or cov_type in ("jackknife", "bootstrap")
 
 
-def replicates_of(specification: Specification, cov_type: str, refits: Refits) -> Replicates:
+def replicates_of(
+    specification: Specification, cov_type: str, resamples: Resamples | None
+) -> Replicates:
     """The design of replicates behind a covariance from refits."""
     design = specification.sampling_design(cov_type)
     if isinstance(design, Replicates):
@@ -51,8 +53,8 @@ def replicates_of(specification: Specification, cov_type: str, refits: Refits) -
     require_two_clusters(design.n_units, "the clusters, subjects and frailties together")
     if cov_type == "jackknife":
         return Jackknife(design)
-    assert refits.random_state is not None and refits.is_usable is not None
-    return Bootstrap(design, refits.random_state, refits.is_usable)
+    assert resamples is not None
+    return Bootstrap(design, resamples.random_state, resamples.is_usable)
 
 
 def replicate_specifications(
@@ -86,11 +88,10 @@ def with_covariance_from_refits(
         )
 
     rng = np.random.default_rng(covariance.seed)
-    refits = Refits(changes=np.zeros(0))  # so far only what the replicates are drawn from
+    resamples = None
     if cov_type == "bootstrap":
-        every_resample = np.ones(covariance.reps, dtype=bool)
-        refits = replace(refits, random_state=rng.bit_generator.state, is_usable=every_resample)
-    replicates = replicates_of(specification, cov_type, refits)
+        resamples = Resamples(rng.bit_generator.state, np.ones(covariance.reps, dtype=bool))
+    replicates = replicates_of(specification, cov_type, resamples)
     changes, has_failed = _refit_all(specification, estimate, replicates, solver.disp)
 
     settings = estimate.settings | {"reps": int(np.sum(~has_failed))}
@@ -99,17 +100,20 @@ def with_covariance_from_refits(
         if rng is covariance.seed:
             for _ in replicates.draw_counts(rng):
                 pass
-        refits = replace(refits, is_usable=~has_failed)
-        replicates = replicates_of(specification, cov_type, refits)
+        resamples = Resamples(replicates.random_state, is_usable=~has_failed)
+        replicates = replicates_of(specification, cov_type, resamples)
         settings |= _caution_on_resamples(has_failed)
     elif has_failed.any():
         raise _error_of_failed_refits(cov_type, has_failed)
 
     changes = _completed(changes[~has_failed], specification, estimate, replicates)
     changes = changes @ specification.from_reported.T
-    refits = replace(refits, changes=specification.changes_for_delta_method(changes))
-    if not np.array_equal(refits.changes, changes):
-        refits = replace(refits, cov=replicates.deviations_of(refits.changes).covariance())
+    for_delta_method = specification.changes_for_delta_method(estimate.params, changes)
+    if for_delta_method is None:
+        refits = Refits(changes, None, resamples)
+    else:
+        cov = replicates.deviations_of(for_delta_method).covariance()
+        refits = Refits(for_delta_method, cov, resamples)
     return replace(
         estimate,
         cov=replicates.deviations_of(changes).covariance(),

@@ -186,31 +186,40 @@ class Specification:
         """What the curves depend on beside the parameters; None if that is more than such jumps."""
         return []
 
-    def changes_for_delta_method(self, changes: Array) -> Array:
+    def changes_for_delta_method(self, params: Array, changes: Array) -> Array | None:
         """What a curve's gradient multiplies, given the refits' changes in the working parameters.
 
-        These changes are not small, so the result depends on the scale of each parameter. A model
-        overrides this where its own scale would make the unit of time matter.
+        These changes are not small, so the result depends on the scale of each parameter. None
+        stands for the changes themselves, which serve unless the model's scale is far from linear.
         """
-        return changes
+        return None
 
     # Dependence between rows
 
     def weight_type(self, cov_type: str) -> str | None:
         """What the weights mean under a type of covariance; None if there are none.
 
-        Whole numbers of no declared type keep the meaning that they have always had:
+        Whole numbers of no declared type keep the meaning that they have always had. The first
+        line that applies decides:
 
-            model-based covariance, or a bootstrap of rows                  frequency
-            robust, jackknife or bootstrap, by row or by subject            sampling, as in R
             named clusters, a shared frailty, or Fine and Gray's model      frequency
+            model-based covariance, or a bootstrap without id=              frequency
+            any other robust covariance, jackknife or bootstrap             sampling, as in R
         """
         formula = self.design.formula
         has_shared_frailty = any(term.is_shared for term in formula.frailties())
-        repeats_rows = formula.has_named_clusters or has_shared_frailty or self.is_always_robust
         is_bootstrap_of_rows = cov_type == "bootstrap" and "id" not in formula.roles
-        are_sampled = is_design_based(cov_type) and not (repeats_rows or is_bootstrap_of_rows)
-        return weight_type_in_use(self.design, default="sampling" if are_sampled else "frequency")
+        if (
+            formula.has_named_clusters
+            or has_shared_frailty
+            or self.is_always_robust
+            or not is_design_based(cov_type)
+            or is_bootstrap_of_rows
+        ):
+            default = "frequency"
+        else:
+            default = "sampling"
+        return weight_type_in_use(self.design, default=default)
 
     def sampling_design(self, cov_type: str, use_correction: bool = False) -> SamplingDesign:
         """See ``ModelFrame.sampling_design``."""

@@ -214,7 +214,8 @@ def _joint_covariance(
         return _JointCovariance(of_fit=inverse @ meat @ inverse, model_based=inverse)
 
     # Where the covariance of beta is not the model-based one, the difference passes to (beta, u)
-    # through their Jacobian in beta.
+    # through their Jacobian J in beta. For the typical weight w, and the model's covariances M of
+    # (beta, u) and M_beta of beta, the result is w M + J (V - w M_beta) J'.
     du_dbeta = -likelihood.minus_du_dbeta(estimate.params)
     jacobian = np.vstack([np.eye(n_params), du_dbeta])
     difference = jacobian @ (estimate.cov - typical_weight * estimate.naive_cov) @ jacobian.T

@@ -421,6 +421,6 @@ class PeriodPredictor:
             return None
         return (
             "These standard errors are approximate, because the absorbed effects keep the model's "
-            "standard errors, which leave out any clusters or survey design. Use C() in place of "
-            "absorb()."
+            "standard errors, which leave out any clusters or survey design. If each level spans "
+            "several clusters, use C() in place of absorb()."
         )

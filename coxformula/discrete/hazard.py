@@ -5,6 +5,7 @@ This module chooses the periods and gives the warnings. ``curves`` does the arit
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 
@@ -47,6 +48,14 @@ class DiscreteHazard(RowwiseHazard):
         weight = self.typical_weight()
         variances = {label: weight * values for label, values in effects.error_variances.items()}
         return replace(effects, error_variances=variances)
+
+    def check_intervention(self, variables: Collection[str]) -> None:
+        if self.specification.has_absorbed_effects:
+            warn(
+                "These standard errors are approximate, and can be several times too large: they "
+                "take the errors of all absorbed effects as one. Use C() in place of absorb().",
+                InferenceWarning,
+            )
 
     @cached_property
     def predictor(self) -> PeriodPredictor:

@@ -19,6 +19,15 @@ from coxformula.sampling.choice import is_design_based
 from coxformula.storage import Saved, storable
 
 
+@storable("resamples")
+@dataclass(eq=False)
+class Resamples:
+    """What it takes to draw a bootstrap's resamples again; see ``sampling.replicates``."""
+
+    random_state: Mapping[str, Any]
+    is_usable: Array
+
+
 @storable("refits")
 @dataclass(eq=False)
 class Refits:
@@ -29,16 +38,15 @@ class Refits:
     changes : ndarray, shape (n_replicates, n_params)
         Each refit's working parameters, less the estimate, as the delta method is to take them.
         See ``Specification.changes_for_delta_method``.
-    cov : ndarray, shape (n_params, n_params), optional
+    cov : ndarray, shape (n_params, n_params), or None
         The covariance of those changes, if they are not the plain differences.
-    random_state, is_usable : optional
-        For a bootstrap, as in ``sampling.replicates.Bootstrap``.
+    resamples : Resamples or None
+        For a bootstrap.
     """
 
     changes: Array
-    cov: Array | None = None
-    random_state: Mapping[str, Any] | None = None
-    is_usable: Array | None = None
+    cov: Array | None
+    resamples: Resamples | None
 
 
 @storable("estimate")

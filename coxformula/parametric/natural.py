@@ -35,7 +35,8 @@ def _natural_estimates(hazard: ParametricHazard, rows: NewRows) -> list[_Natural
     variables = curves.variables(every_curve, True)
     eta_and_ancillary = variables[: 1 + len(distribution.ancillary)]
 
-    # A shape is a function of one parameter, and its interval must agree with that parameter's.
+    # After refits, the curves of a Weibull or Makeham hazard have a covariance of their own. But a
+    # shape is a function of one parameter, and its interval must agree with that parameter's.
     assert curves.variable_gradients is not None
     as_reported = replace(curves.variable_gradients, cov=hazard.estimate.cov)
     curves_for_shapes = replace(curves, cov=as_reported.cov_of_variables())

@@ -19,6 +19,7 @@ from coxformula.exceptions import DataError, FormulaError
 from coxformula.frames.roles import check_not_negative
 from coxformula.inference.estimate import Estimate
 from coxformula.inference.parameters import Parameter, Role
+from coxformula.numerics.arrays import bin_sums, quotient_or_zero
 from coxformula.numerics.jet import Jet
 from coxformula.parametric.columns import Columns
 from coxformula.parametric.distributions.base import Arguments
@@ -69,12 +70,6 @@ class DistributionSpecification(RowwiseSpecification):
         strata = self.design.formula.roles.get("strata")
         label = None if strata is None else strata.label
         return np.array([term == label for term in self.design.coding.column_terms], dtype=bool)
-
-    def changes_for_delta_method(self, changes: Array) -> Array:
-        ancillary = self.ancillary_indices()
-        changes = changes.copy()
-        changes[:, ancillary] = self.distribution.changes_for_delta_method(changes[:, ancillary])
-        return changes
 
     # Comparing two fits
 
@@ -171,6 +166,27 @@ class DurationSpecification(DistributionSpecification):
             heterogeneity=self.heterogeneity,
             groups=self.checked_frailty_groups(),
         )
+
+    def changes_for_delta_method(self, params: Array, changes: Array) -> Array | None:
+        # The change in eta is that at the mean covariates of each stratum's events.
+        sample = self.sample
+        exog = self.likelihood.data.exog
+        strata = sample.stratum_codes()
+        event_weights = self.likelihood.event_weights()
+        sums = bin_sums(strata, sample.n_strata, event_weights, exog)
+        totals = bin_sums(strata, sample.n_strata, event_weights)
+        mean_exog = quotient_or_zero(sums, totals[:, None])
+        of_eta = changes[:, : exog.shape[1]] @ mean_exog.T
+
+        ancillary = self.ancillary_indices()
+        of_ancillary = self.distribution.changes_for_delta_method(
+            params[ancillary], changes[:, ancillary], of_eta
+        )
+        if of_ancillary is None:
+            return None
+        changes = changes.copy()
+        changes[:, ancillary] = of_ancillary
+        return changes
 
     # What the model refuses
 

@@ -9,7 +9,7 @@ from reference.data import load
 from support import assert_close, assert_printed, gradient, random_frame
 
 import coxformula as cf
-from coxformula.exceptions import DataError
+from coxformula.exceptions import DataError, InferenceWarning
 
 RECID = "workprg + priors + tserved + felon + alcohol + drugs + black + married + educ + age"
 
@@ -80,6 +80,8 @@ def test_absorbed_effects_are_dummies_and_a_panel_is_its_spells(link):
     first, second = (own.conditional_survival(data[:3]).summary_frame([2, 9]) for own in naive)
     assert_close(first[["survival", "se"]], second[["survival", "se"]], 1e-6)
     assert_close(naive[0].resid_martingale, peer.resid_response.groupby(panel.index).sum(), 1e-6)
+    with pytest.warns(InferenceWarning, match="errors of all absorbed effects as one"):
+        naive[0].adjusted_survival(data=data)
 
 
 @pytest.mark.parametrize("link", ["cloglog", "logit"])

@@ -4,6 +4,7 @@ from functools import partial
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from reference.data import competing, original
 from scipy import stats
@@ -94,6 +95,26 @@ def test_a_jackknifed_weibull_curve_is_that_of_the_refits_in_any_unit(data, unit
     assert_close(results.cov_params(), expected, 1e-6)
     shape = results.distribution_params(NEW)
     assert_close(shape["shape_se"] / shape["shape"], [results.bse["log_shape"]])
+
+
+def test_a_jackknifed_makeham_curve_is_near_that_of_the_refits():
+    """The plain changes in its parameters would give about 1.25 times the standard error."""
+    rng = np.random.default_rng(0)
+    constant_part = rng.exponential(1 / 0.4, 480)
+    gompertz_part = np.log1p(3 * rng.exponential(1 / 0.02, 480)) / 3
+    time = np.minimum(constant_part, gompertz_part)
+    data = pd.DataFrame({"time": time.clip(max=2.5), "event": time < 2.5})
+    data["school"] = data.index % 8
+
+    def curve(rows, **options):
+        model = cf.ParametricPHModel.from_formula(
+            "Surv(time, event) ~ 1", rows, dist="gompertz-makeham"
+        )
+        return model.fit(**options).baseline_survival().summary_frame([0.7, 1.5])
+
+    expected = jackknife_covariance(lambda rows: curve(rows).survival.to_numpy(), data)
+    se = curve(data, cov_type="jackknife", groups="school").se
+    assert_close(se, np.sqrt(expected.diagonal()), rtol=0.05)
 
 
 def test_the_jackknife_reaches_the_baseline_of_a_curve(data):

@@ -130,13 +130,19 @@ def _fits(larynx, life_table):
         "bootstrap": cox_model("Surv(time, delta) ~ age").fit(
             cov_type="bootstrap", cov_kwds={"reps": 20, "seed": 1}
         ),
+        "weibull_jackknife": cf.ParametricPHModel.from_formula(
+            "Surv(time, delta) ~ age + cluster(psu)", larynx
+        ).fit(cov_type="jackknife"),
         "transition": shared_causes.transition(1),
     }
 
 
 def _postestimation(fits):
     """The curves, predictions and tests that are computed from fits."""
+    formula = "Surv(time, delta) ~ age + strata(psu) + cluster(psu)"
+    hidden_strata = cf.CoxPHModel.from_formula(formula, _larynx()).fit(cov_type="jackknife")
     return {
+        "hidden_strata": hidden_strata.conditional_survival({"age": 60, "psu": 1}),
         "cox_curves": fits["cox"].conditional_survival(NEW_ROWS),
         "marginal_curves": fits["gamma_frailty"].conditional_survival(NEW_ROWS),
         "path": fits["cox"].model.regularization_path(alphas=[0.1, 0.01], cv=3, seed=0),
@@ -182,7 +188,8 @@ def numbers(name, result):
     so neither their choice nor their order may change.
     """
     with warnings.catch_warnings():
-        if name.endswith("without_data"):  # a robust fit then lacks some of its standard errors
+        # A robust fit without its data lacks some of its standard errors.
+        if name.endswith("without_data") or name == "hidden_strata":
             warnings.filterwarnings("ignore", "These standard errors are approximate")
         warnings.filterwarnings("ignore", "Under sampling weights the log-likelihood")
         outputs = _outputs(name, result)

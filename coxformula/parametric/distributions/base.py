@@ -189,12 +189,21 @@ class Distribution:
         """What eta gains when the times are multiplied by a unit."""
         return -log_unit
 
-    def changes_for_delta_method(self, changes: Array) -> Array:
-        """Refits' changes in the ancillary parameters, on a scale where `change_of_eta` is linear.
+    def changes_for_delta_method(
+        self, ancillary: Array, changes: Array, changes_in_eta: Array
+    ) -> Array | None:
+        """The refits' ancillary parameters, as changes for which the delta method is accurate.
 
-        The shape is (n_replicates, n_ancillary, n_strata). Small changes must stay as they are.
+        None stands for the plain changes. Small changes must stay as they are.
+
+        Parameters
+        ----------
+        ancillary : ndarray, shape (n_ancillary, n_strata)
+            The estimates.
+        changes : ndarray, shape (n_replicates, n_ancillary, n_strata)
+        changes_in_eta : ndarray, shape (n_replicates, n_strata)
         """
-        return changes
+        return None
 
     # What it says of a fit. Here ``ancillary`` has the estimates, shape (n_ancillary, n_strata).
 

@@ -146,6 +146,18 @@ class GompertzMakeham(Distribution):
         alpha, log_c = simpler_ancillary
         return np.array([alpha, np.exp(log_c)])
 
+    def changes_for_delta_method(
+        self, ancillary: Array, changes: Array, changes_in_eta: Array
+    ) -> Array:
+        """The change in c that gives each refit's own constant a = exp(eta) c, to the first order.
+
+        The data fix a far better than eta or c, so the refits lie along a curved ridge in those.
+        """
+        _, c = ancillary
+        refitted_c = c + changes[:, 1]
+        change_in_a = np.exp(changes_in_eta) * refitted_c - c  # in units of exp(eta)
+        return np.stack([changes[:, 0], change_in_a - c * changes_in_eta], axis=1)
+
     def notes_on_estimates(self, ancillary: Array, at_bound: list[str]) -> list[str]:
         if at_bound:
             return [

@@ -88,7 +88,9 @@ class WeibullPH(Distribution):
         (log_shape,) = ancillary
         return -np.exp(log_shape) * log_unit
 
-    def changes_for_delta_method(self, changes: Array) -> Array:
+    def changes_for_delta_method(
+        self, ancillary: Array, changes: Array, changes_in_eta: Array
+    ) -> Array:
         """The proportional change in p, in place of that in log p.
 
         log H = eta + p log t is linear in p, so the delta method then gives each refit's own log H.
