@@ -275,8 +275,9 @@ def test_cell_means_get_the_global_tests_of_the_model_with_an_intercept(frame, k
     assert through_zero.df_model == 2
 
 
-def test_a_profile_limit_that_cannot_be_reached_is_not_a_number(larynx):
+def test_a_profile_limit_that_cannot_be_reached_is_not_a_number(larynx, monkeypatch):
     """The exponential law is within the limit here, so the data do not bound alpha."""
+    monkeypatch.setattr("coxformula.inference.restricted._MAXITER", 25)  # to give up sooner
     formula = "Surv(time, delta) ~ age + C(stage)"
     results = ParametricPHModel.from_formula(formula, larynx, dist="gompertz-makeham").fit()
     with pytest.warns(ConvergenceWarning, match="profile interval of .*'alpha'.* is NaN"):
