@@ -7,6 +7,7 @@ Stata report the resulting standard errors, and so do we, but with a warning.
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import LinAlgError, eigh
 
 from coxformula.base.specification import Specification
 from coxformula.common.messages import format_values
@@ -15,35 +16,76 @@ from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.inference.estimate import Estimate
 from coxformula.numerics.arrays import row_products
 from coxformula.numerics.ranking import unique_and_ranks
-from coxformula.sampling.choice import is_design_based
+from coxformula.sampling.survey import ReplicateScheme
 
 _ROWS_TO_GLANCE_AT = 1000
+_NO_VARIANCE = 1e-9  # of robust over model-based variance, beside the largest such ratio
 
 
 def cautions_on_hidden_levels(specification: Specification, estimate: Estimate) -> list[str]:
-    """A message that names the terms with such a level, if there are any."""
-    sample = specification.frame.sample
-    if sample is None or not is_design_based(estimate.cov_type):
+    """A message that names the terms with such a level, or else the parameters; or none."""
+    has_replicate_weights = isinstance(specification.design.survey, ReplicateScheme)
+    if not (estimate.n_clusters or has_replicate_weights):
         return []
-    has_units = bool(estimate.n_clusters) or sample.replicate_multipliers is not None
-    is_singular = min(estimate.n_clusters, default=np.inf) <= len(estimate.params)
-    if not has_units or is_singular:  # the latter has a warning of its own
-        return []
+    n_params = len(estimate.params)
+    if min(estimate.n_clusters, default=np.inf) <= n_params or estimate.df_inference < n_params:
+        return []  # so few clusters have a warning of their own
 
-    sampling = specification.sampling_design(estimate.cov_type)
-    weights = sample.case_weights()
-    terms = [
-        term
-        for term, codes in _levels_by_term(specification).items()
-        if sampling.is_within_one_unit(codes, weights).any()
-    ]
-    if not terms:
+    terms = _terms_with_hidden_levels(specification, estimate)
+    if terms:
+        return [
+            f"A level of {format_values(terms)} lies within one cluster or primary sampling unit, "
+            "or nearly, so the design hides its variance. The standard errors of comparisons with "
+            "that level, and of predictions at it, are wrong, and mostly far too small. Merge such "
+            "levels, or cluster by a finer variable."
+        ]
+    names = specification.parameters.names_where(_lacks_variance(estimate))
+    if names:
+        return [
+            f"The design shows no variance in some combination of {format_values(names)}, as when "
+            "it rests on one cluster or primary sampling unit. Those standard errors are too "
+            "small. Simplify the model, or cluster by a finer variable."
+        ]
+    return []
+
+
+def _lacks_variance(estimate: Estimate) -> Array:
+    """Whether each parameter is part of a direction in which the score has no variance at all.
+
+    That also finds a slope, a cell of an interaction or a transition that rests on one cluster.
+    """
+    is_free = ~estimate.at_bound
+    lacks_variance = np.zeros(len(is_free), dtype=bool)
+    has_few_refits = estimate.refits is not None and len(estimate.refits.changes) <= len(is_free)
+    is_regular = estimate.converged and np.isfinite(estimate.cov).all()
+    if not is_free.any() or has_few_refits or not is_regular:
+        return lacks_variance
+
+    free = np.ix_(is_free, is_free)
+    try:
+        ratios, combinations = eigh(estimate.cov[free], estimate.naive_cov[free])
+    except LinAlgError:
+        return lacks_variance
+    is_zero = np.abs(ratios) < _NO_VARIANCE * np.abs(ratios).max()
+
+    # With V = I^-1 M I^-1, a combination v without variance has M I^-1 v = 0.
+    directions = estimate.naive_cov[:, is_free] @ combinations[:, is_zero]
+    moves = np.abs(estimate.to_reported @ directions) * estimate.param_scale[:, None]
+    return np.asarray(np.any(moves > 0.01 * moves.max(axis=0), axis=1))
+
+
+def _terms_with_hidden_levels(specification: Specification, estimate: Estimate) -> list[str]:
+    if specification.frame.sample is None:
         return []
+    levels_by_term = _levels_by_term(specification)
+    if not levels_by_term:
+        return []
+    sampling = specification.sampling_design(estimate.cov_type)
+    weights = specification.sample.weights_at_risk()
     return [
-        f"A level of {format_values(terms)} lies within one cluster or primary sampling unit, or "
-        "nearly, so the design hides its variance. The standard errors of comparisons with that "
-        "level, and of predictions at it, are wrong, and mostly far too small. Merge such levels, "
-        "or cluster by a finer variable."
+        term
+        for term, codes in levels_by_term.items()
+        if sampling.is_within_one_unit(codes, weights).any()
     ]
 
 
@@ -69,7 +111,10 @@ def _levels_by_term(specification: Specification) -> dict[str, Array]:
 
 
 def _levels_of_columns(exog: Array, columns: Array) -> Array | None:
-    """A code for each distinct row of some columns; None if they have too many to be a factor's."""
+    """A code for each distinct row of some columns; None unless they code a factor.
+
+    A factor has one more level than columns. More distinct rows belong to a slope.
+    """
     most_levels = len(columns) + 1
     # Distinct rows have distinct sums under these arbitrary coefficients.
     coefficients = np.random.default_rng(0).uniform(1, 2, len(columns))
@@ -77,4 +122,4 @@ def _levels_of_columns(exog: Array, columns: Array) -> Array | None:
     if len(np.unique(row_products(first_rows, coefficients))) > most_levels:
         return None
     distinct, codes = unique_and_ranks(row_products(exog[:, columns], coefficients))
-    return codes if len(distinct) <= most_levels else None
+    return codes if 1 < len(distinct) <= most_levels else None

@@ -65,14 +65,18 @@ class JumpMoments(NamedTuple):
 class CurveErrors:
     """The joint covariance of a fit's coefficients and of its baselines' log jumps."""
 
-    needs_all_jumps = False  # whether it describes H0 from time 0, and no selection of its jumps
+    # If True, these errors hold only for H0 from time 0, and cannot serve given() or paths.
+    needs_all_jumps = False
 
     def covariance(self, gradient: Gradient) -> Array:
         """That of estimates with these gradients, shape (n_estimates, n_estimates)."""
         raise NotImplementedError
 
     def variances(self, gradient: Gradient) -> Array:
-        """The diagonal of `covariance`, shape (n_estimates,)."""
+        """The diagonal of `covariance`, shape (n_estimates,), once it is `checked`."""
+        return self.checked(self.unchecked_variances(gradient))
+
+    def unchecked_variances(self, gradient: Gradient) -> Array:
         return self.covariance(gradient).diagonal()
 
     def jump_moments(self, log_jump_gradient: Array) -> JumpMoments:
@@ -152,10 +156,10 @@ class DesignErrors(CurveErrors):
     def covariance(self, gradient: Gradient) -> Array:
         return self.deviations(gradient).covariance()
 
-    def variances(self, gradient: Gradient) -> Array:
+    def unchecked_variances(self, gradient: Gradient) -> Array:
         blocks = chunks(len(gradient.params), self.n_rows, _CELLS_PER_BLOCK)
         variances = [self.deviations(gradient.take(block)).variances() for block in blocks]
-        return self.checked(np.concatenate(variances))
+        return np.concatenate(variances)
 
     @cached_property
     def _param_deviations(self) -> Deviations:
@@ -328,11 +332,11 @@ class TabulatedErrors(CurveErrors):
         independent = IndependentJumps(self.cov, self.variances_of_jumps).covariance(gradient)
         return np.asarray(independent + cross_term + cross_term.T)
 
-    def variances(self, gradient: Gradient) -> Array:
+    def unchecked_variances(self, gradient: Gradient) -> Array:
         moments = self.jump_moments(gradient.log_jumps)
         cross_term = np.einsum("ip,ip->i", moments.with_params, gradient.params)
         from_params = quadratic_forms(gradient.params, self.cov)
-        return self.checked(moments.variances + 2 * cross_term + from_params)
+        return np.asarray(moments.variances + 2 * cross_term + from_params)
 
     def jump_moments(self, log_jump_gradient: Array) -> JumpMoments:
         n_left_out = len(self.log_jump) - log_jump_gradient.shape[1]

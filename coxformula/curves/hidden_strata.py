@@ -68,8 +68,9 @@ class _WithIndependentJumps(CurveErrors):
         log_jumps = gradient.in_all_jumps(len(self.log_jump_variances))
         return self.of_design.covariance(gradient) + gram(log_jumps.T, self.log_jump_variances)
 
-    def variances(self, gradient: Gradient) -> Array:
-        return self.of_design.variances(gradient) + self._added_variances(gradient.log_jumps)
+    def unchecked_variances(self, gradient: Gradient) -> Array:
+        of_design = self.of_design.unchecked_variances(gradient)
+        return of_design + self._added_variances(gradient.log_jumps)
 
     def jump_moments(self, log_jump_gradient: Array) -> JumpMoments:
         variances, with_params = self.of_design.jump_moments(log_jump_gradient)

@@ -93,7 +93,7 @@ class GroupedSample:
 
     def _warn_of_groups_in_one_unit(self, sampling: SamplingDesign) -> list[str]:
         groups = np.flatnonzero(
-            sampling.is_within_one_unit(self.groups, self.sample.case_weights())
+            sampling.is_within_one_unit(self.groups, self.sample.weights_at_risk())
         )
         if len(groups) == 0:
             return []

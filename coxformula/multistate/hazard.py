@@ -29,6 +29,7 @@ from coxformula.multistate.predicted import PredictedStates
 from coxformula.multistate.specification import TransitionsSpecification
 from coxformula.postestimation.hazard import FittedHazard
 from coxformula.risksets.histories import follow_up_bounds
+from coxformula.risksets.sample import Sample
 from coxformula.sampling.choice import is_design_based
 from coxformula.storage.retained import Retained, retained_as
 
@@ -62,6 +63,10 @@ class TransitionHazards(FittedHazard):
             baseline = Baseline.of(transition.likelihood, params, cov)
             baselines.append(baseline.in_unit_of_weight(weight))
         return baselines
+
+    def baseline_samples(self) -> list[tuple[Sample, Array | None]]:
+        transitions = self.specification.transitions
+        return [(transition.specification.sample, transition.rows) for transition in transitions]
 
     def baseline_tables(self) -> list[StepTable]:
         return [baseline.table for baseline in self.baselines]

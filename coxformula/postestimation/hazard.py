@@ -26,7 +26,7 @@ from coxformula.design.newdata import NewRows, new_table, read_new_rows
 from coxformula.design.sampling import likelihood_holds
 from coxformula.design.terms.fixed_effects import FixedEffects
 from coxformula.inference.estimate import Estimate
-from coxformula.numerics.arrays import chunks, row_products
+from coxformula.numerics.arrays import bin_sums, chunks, quotient_or_zero, row_products
 from coxformula.postestimation.ratios import RatioKind
 from coxformula.risksets.counts import RiskCounts
 from coxformula.risksets.sample import Sample
@@ -74,53 +74,83 @@ class FittedHazard:
         sum_of_squares, total = self.frame.sum_over_partitions(_sums_of_event_weights)
         return float(sum_of_squares / total)
 
-    def _groups_in_one_unit(self, codes: Array) -> Array:
-        """The codes of the groups of fitted rows whose variance the sampling design hides."""
-        sampling = self.frame.sampling_design(self.estimate.cov_type, self.estimate.weight_type)
-        weights = self.frame.rows_in_memory().case_weights()
-        return np.flatnonzero(sampling.is_within_one_unit(codes, weights))
+    def baseline_samples(self) -> list[tuple[Sample, Array | None]]:
+        """For each baseline hazard: its rows, and their positions unless it has all the rows."""
+        return [(self.frame.rows_in_memory(), None)]
+
+    def baseline_tables(self) -> list[StepTable]:
+        """The baseline hazards, if they are step functions whose jumps have their own errors."""
+        return []
 
     def _has_design_errors(self) -> bool:
         """Whether the baseline follows a design. Beside a frailty it keeps the model's errors."""
         is_robust = is_design_based(self.estimate.cov_type)
         return is_robust and self.frame.sample is not None and not self.design.formula.frailties()
 
-    @retained_as("strata in one unit")
-    def strata_in_one_unit(self) -> Array:
-        """The strata whose baseline the design cannot see, as in strata(g) + cluster(g)."""
-        if not self._has_design_errors() or self.design.n_strata == 1:
-            return np.zeros(0, dtype=np.intp)
-        return self._groups_in_one_unit(self.frame.rows_in_memory().stratum_codes())
+    def _is_within_one_unit(self, codes: Array, weights: Array) -> Array:
+        sampling = self.frame.sampling_design(self.estimate.cov_type, self.estimate.weight_type)
+        return sampling.is_within_one_unit(codes, weights)
+
+    @retained_as("hidden strata")
+    def hidden_strata(self) -> Array | None:
+        """For the strata whose baseline the design cannot see, as in strata(g) + cluster(g).
+
+        The shape is (n_baselines, n_strata). An entry is 0 if the design sees that stratum, and
+        otherwise the stratum's own `typical_weight`. None stands for all zeros.
+        """
+        n_strata = self.design.n_strata
+        if not self._has_design_errors() or n_strata == 1:
+            return None
+
+        all_strata = self.frame.rows_in_memory().stratum_codes()
+        samples = self.baseline_samples()
+        table = np.zeros((len(samples), n_strata))
+        for entries, (sample, rows) in zip(table, samples):
+            weights = np.zeros(len(all_strata))
+            weights[slice(None) if rows is None else rows] = sample.weights_at_risk()
+            is_hidden = self._is_within_one_unit(all_strata, weights)
+            entries[: len(is_hidden)] = is_hidden
+            if self.estimate.has_pseudolikelihood:
+                entries *= _typical_weights_of_strata(sample, n_strata)
+        return table if table.any() else None
 
     @retained_as("effects in one unit")
     def has_effects_in_one_unit(self) -> bool:
         """Whether there are absorbed effects, and one of them or of the strata is in one unit."""
         if not self._has_design_errors() or not self.design.formula.absorbed_terms():
             return False
-        all_codes = self.frame.rows_in_memory().groups
-        has_such_level = any(len(self._groups_in_one_unit(codes)) for codes in all_codes)
-        return has_such_level or len(self.strata_in_one_unit) > 0
+        sample = self.frame.rows_in_memory()
+        weights = sample.weights_at_risk()
+        is_hidden = [self._is_within_one_unit(codes, weights).any() for codes in sample.groups]
+        return any(is_hidden) or self.hidden_strata is not None
 
-    def baseline_tables(self) -> list[StepTable]:
-        """The baseline hazards whose jumps have errors of their own, unlike parametric ones."""
-        return []
+    @retained_as("hidden variances")
+    def _hidden_variances(self) -> Array | None:
+        """The model's variance of each log jump in those strata, and 0 in the others."""
+        tables = self.baseline_tables()
+        if self.hidden_strata is None or not tables:
+            return None
+        # The tables' variances have the typical weight of the whole fit.
+        factors = self.hidden_strata / self.typical_weight()
+        variances = [
+            table.variances_of_log_sources() * by_stratum[table.grid.segments.codes]
+            for table, by_stratum in zip(tables, factors)
+        ]
+        return np.concatenate(variances)
 
     def errors_for(self, source: ErrorSource | None, rows: Sequence[NewRows]) -> ErrorSource | None:
         """What gives the errors of these rows' curves, where the design's come from ``source``.
 
-        None stands for the model's, with the `baseline_caveat`.
+        In both places, None stands for the model's errors with the `baseline_caveat`.
         """
         if source is None or self.has_effects_in_one_unit:
             return None
-        hidden = self.strata_in_one_unit
-        if not any(np.isin(part.stratum_codes(), hidden).any() for part in rows):
+        if self.hidden_strata is None or self._hidden_variances is None:
             return source
-
-        variances = [
-            table.variances_of_log_sources() * np.isin(table.grid.segments.codes, hidden)
-            for table in self.baseline_tables()
-        ]
-        return HiddenStrata(source, np.concatenate(variances)) if variances else source
+        is_hidden = self.hidden_strata.sum(axis=0) > 0
+        if any(is_hidden[part.stratum_codes()].any() for part in rows):
+            return HiddenStrata(source, self._hidden_variances)
+        return source
 
     def baseline_caveat(self) -> str | None:
         """The warning for curves whose baseline cannot follow the fit's sampling design."""
@@ -239,6 +269,14 @@ class FittedHazard:
 
     def check_same_risk_sets(self, other: Any) -> None:
         """Raise if another fit of this family has other risk sets, for a partial likelihood."""
+
+
+def _typical_weights_of_strata(sample: Sample, n_strata: int) -> Array:
+    """The sum of w^2 over that of w, among the events of each stratum; 0 without events."""
+    weights = sample.case_weights() * sample.event
+    strata = sample.stratum_codes()
+    squares = bin_sums(strata, n_strata, weights**2)
+    return quotient_or_zero(squares, bin_sums(strata, n_strata, weights))
 
 
 def _sums_of_event_weights(sample: Sample) -> Array:

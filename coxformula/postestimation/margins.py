@@ -57,12 +57,18 @@ def average_marginal_effects(
     names: list[str] = []
     effects: list[float] = []
     gradients = []
+    curves_for_errors = None
     for variable in variables:
         changes = _changes_of(hazard.design, table, variable, dummy)
         scenarios = [{variable: value} for value in changes.values]
         interventions = Interventions(scenarios, pd.RangeIndex(len(scenarios)))
         curves = standardized_curves(hazard, fitted, interventions, data)
         averages, gradient = _averages(curves, which, time)
+
+        # The curves of all variables share the fit and the population, so any serve for the errors.
+        # But those that move rows into a stratum within one cluster know of a further variance.
+        if curves_for_errors is None or curves.fitted_population is not fitted:
+            curves_for_errors = curves
 
         # Each scenario less the base. A cumulative incidence is one minus the survival.
         identity = np.eye(len(scenarios))
@@ -71,7 +77,7 @@ def average_marginal_effects(
         names += changes.names
         effects += list(differences @ averages)
         gradients.append(gradient.linear_combinations(differences))
-    if not names:
+    if not names or curves_for_errors is None:
         raise ValueError("This model has no covariate.")
 
     hazard.estimate.warn_if_no_standard_errors()
@@ -81,8 +87,7 @@ def average_marginal_effects(
             "average effect on it is NaN. Use which='rmst' or which='survival'.",
             InferenceWarning,
         )
-    # The curves of all variables share the fit and the population, so the last serve for all.
-    cov = curves.covariance(Gradient.stack(gradients))
+    cov = curves_for_errors.covariance(Gradient.stack(gradients))
     return MarginalEffects(
         names, np.array(effects), cov, _title(which, time), hazard.estimate.df_inference
     )

@@ -114,6 +114,19 @@ class Sample:
         np.maximum.at(last, self.strata, self.stop)
         return last
 
+    def weights_at_risk(self) -> Array:
+        """Each row's weight, times the number of percentiles of the event times that it is at risk.
+
+        This is roughly what it tells of a hazard. Splitting a row keeps its total.
+        """
+        if not self.event.any():
+            return np.zeros(len(self))
+        percentiles = np.quantile(self.stop[self.event], np.linspace(0, 1, 101), method="lower")
+        n_at_risk = percentiles.searchsorted(self.stop, side="right")
+        if self.start is not None:
+            n_at_risk -= percentiles.searchsorted(self.start, side="right")
+        return self.case_weights() * n_at_risk
+
     def units(self) -> list[Array]:
         """The codes that link dependent rows: those of the clusters or PSUs, and the subjects."""
         codes = list(self.clusters)

@@ -81,7 +81,10 @@ class ClusterSample(LinearizedDesign):
 
     @property
     def most_constraints(self) -> float:
-        """With as many as there are units, a score statistic is that number whatever the data."""
+        """With as many as there are units, a score statistic is that number whatever the data.
+
+        Two ways of clustering have no such simple limit.
+        """
         return np.inf if len(self.clusters) == 2 else self.n_units - 1
 
     @cached_property

@@ -83,7 +83,7 @@ class SamplingDesign:
 
     @property
     def most_constraints(self) -> float:
-        """The most that one test can have, which is the rank of a covariance."""
+        """The most constraints that one test can have."""
         return self.df
 
     @property
@@ -112,8 +112,9 @@ class SamplingDesign:
 
     def is_within_one_unit(self, groups: Array, weights: Array) -> Array:
         """For each code of ``groups``, whether nearly all its weight is in one cluster or PSU."""
-        has_rows = np.bincount(groups) > 0
-        return has_rows & (self.visible_proportions(groups, weights) < _LEAST_VISIBLE)
+        with np.errstate(invalid="ignore"):  # a group without weight is NaN, and does not count
+            is_hidden = self.visible_proportions(groups, weights) < _LEAST_VISIBLE
+        return is_hidden & (np.bincount(groups, weights) > 0)
 
     def with_correction(self) -> SamplingDesign:
         """The design with the factor G / (G - 1) for its G units, unless it has one of its own."""

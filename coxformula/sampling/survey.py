@@ -205,9 +205,14 @@ class ReplicateWeights(Replicates):
     def changes(self, influence: Array) -> Array:
         return np.asarray(self.table.T @ influence - influence.sum(axis=0))
 
+    def _centre(self) -> Array | float:
+        """What each row's multipliers are measured from: their mean, or 1."""
+        if not self.is_centred:
+            return 1.0
+        return np.asarray(self.table[:, self.factors > 0].mean(axis=1, keepdims=True))
+
     def running_variances(self, influence: RunningInfluence) -> Array:
-        mean = self.table[:, self.factors > 0].mean(axis=1, keepdims=True)
-        centre = mean if self.is_centred else 1
+        centre = self._centre()
         variances = 0
         for block in chunks(len(self.factors), len(self.table), _CELLS_PER_BLOCK):
             deviations = influence.totals(self.table[:, block] - centre)
@@ -217,18 +222,15 @@ class ReplicateWeights(Replicates):
     def visible_proportions(self, groups: Array, weights: Array) -> Array:
         """The rows of a PSU have nearly the same multiplier in every replicate.
 
-        So this is how much the multipliers vary within a group, over how much they do in all rows.
+        So this is the part of the multipliers' variance that is within the group.
         """
-        all_rows = np.zeros(len(groups), dtype=np.intp)
-        return self._variation_within(groups, weights) / self._variation_within(all_rows, weights)
-
-    def _variation_within(self, groups: Array, weights: Array) -> Array:
-        """For each group, the sum over the replicates of c times the multipliers' variance."""
         totals = np.bincount(groups, weights)
         proportions = weights / totals[groups]
-        means = bin_sums(groups, len(totals), proportions, self.table)
-        squares = np.einsum("ir,ir,r->i", self.table, self.table, self.factors)
-        return np.asarray(np.bincount(groups, proportions * squares) - means**2 @ self.factors)
+        changes = self.table - self._centre()
+        squares = np.einsum("ir,ir,r->i", changes, changes, self.factors)
+        mean_square = np.bincount(groups, proportions * squares)
+        square_of_mean = bin_sums(groups, len(totals), proportions, changes) ** 2 @ self.factors
+        return np.asarray(1 - square_of_mean / mean_square)
 
     def reordered(self, order: Array) -> ReplicateWeights:
         return replace(self, table=self.table[order])

@@ -4,6 +4,7 @@ import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from reference.data import competing
 from support import assert_close, cox
@@ -120,19 +121,110 @@ def test_adjusted_curves_that_move_the_rows_into_one_unit_keep_its_variance(data
     assert_close(difference.se, expected.se, rtol=0.1)
 
 
-def with_moved_rows(data, n_rows):
-    """Some rows of another centre join the stratum of the first, which has 20."""
-    moved = data.index[data.centre == 1][:n_rows]
-    return data.assign(part=data.part.mask(data.index.isin(moved), 0))
+@pytest.mark.parametrize(("weight", "is_hidden"), [(0.11, True), (0.14, False)])
+def test_a_stratum_counts_as_in_one_unit_if_that_has_about_nine_tenths_of_it(
+    data, weight, is_hidden
+):
+    """A light copy of the first centre joins its stratum, as a centre of its own."""
+    copy = data[data.centre == 0].assign(centre=25, w=weight)
+    both = pd.concat([data.assign(w=1.0), copy], ignore_index=True)
+    results = cox("Surv(time, event) ~ x + strata(part) + cluster(centre)", both, weights="w")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        standard_errors(results, {"x": 0, "part": 0})
+    assert any(IN_ONE_CLUSTER in str(warning.message) for warning in caught) == is_hidden
 
 
-def test_a_stratum_counts_as_in_one_unit_if_that_has_about_nine_tenths_of_it(data):
-    formula = "Surv(time, event) ~ x + strata(part) + cluster(centre)"
+def test_splitting_the_rows_of_one_cluster_does_not_make_it_the_whole_stratum(data):
+    data = data.assign(part=np.minimum(data.centre // 4, 1), entry=0.0, row=data.index)
+    cuts = np.arange(0.1, 30, 0.1)
+    pieces = cf.split_episodes(data[data.centre == 0], cuts, "time", "event", "entry")
+    split = pd.concat([pieces, data[data.centre > 0]], ignore_index=True)
+    formula = "Surv(entry, time, event) ~ x + strata(part) + cluster(centre)"
+    new = {"x": 0, "part": 0}
+    assert_close(
+        standard_errors(cox(formula, split, id="row"), new),
+        standard_errors(cox(formula, data, id="row"), new),
+    )
+
+
+def test_clusters_that_are_censored_before_any_event_do_not_count(data):
+    is_lost = data.centre.isin([1, 2, 3])
+    data = data.assign(
+        part=np.minimum(data.centre // 4, 1),
+        time=data.time.mask(is_lost, 0.01),
+        event=data.event.mask(is_lost, 0),
+    )
+    results = cox("Surv(time, event) ~ strata(part) + cluster(centre)", data)
     with pytest.warns(InferenceWarning, match=IN_ONE_CLUSTER):
-        standard_errors(cox(formula, with_moved_rows(data, 2)), {"x": 0, "part": 0})
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert standard_errors(cox(formula, with_moved_rows(data, 3)), {"x": 0, "part": 0}).any()
+        se = standard_errors(results, {"part": 0})
+    assert_close(se, standard_errors(cox("Surv(time, event) ~ strata(part)", data), {"part": 0}))
+
+
+def test_each_hidden_stratum_has_its_own_scale_of_weights(data):
+    formula = "Surv(time, event) ~ strata(centre)"
+    weighted = data.assign(w=10.5 ** (data.centre % 3))
+    results = cox(f"{formula} + cluster(centre)", weighted, weights="w")
+    new = {"centre": [0, 1, 2]}
+    with pytest.warns(InferenceWarning, match=IN_ONE_CLUSTER):
+        assert_close(standard_errors(results, new), standard_errors(cox(formula, data), new))
+
+
+def test_a_stratum_can_lie_within_one_cluster_for_one_transition_alone(data):
+    """The stratum 0 has four centres, but only the first has anyone who is ill."""
+    is_ill = (data.centre == 0) | ((data.centre > 3) & (data.z == 1))
+    data = data.assign(
+        part=np.minimum(data.centre // 4, 1),
+        state=np.where(is_ill, "ill", "well"),
+        to=np.where(data.event == 1, "dead", "none"),
+    )
+
+    def se(right_side):
+        formula = f"Surv(time, to) ~ {right_side}"
+        model = cf.MultiStateModel.from_formula(formula, data, state="state", censored="none")
+        curves = model.fit().state_probabilities({"part": 0}, state="ill")
+        return curves.summary_frame(TIMES).se
+
+    with pytest.warns(InferenceWarning, match=IN_ONE_CLUSTER):
+        assert_close(se("strata(part) + cluster(centre)"), se("strata(part)"))
+
+
+def test_two_ways_of_clustering_leave_such_a_stratum_a_positive_variance(data):
+    formula = "Surv(time, event) ~ x + strata(centre)"
+    results = cox(f"{formula} + cluster(row, centre)", data.assign(row=data.index // 25))
+    new = {"x": np.full(25, 0.2), "centre": np.arange(25)}
+    with pytest.warns(InferenceWarning, match=IN_ONE_CLUSTER):
+        se = results.conditional_survival(new).rmst(6).se
+    assert_close(se, cox(formula, data).conditional_survival(new).rmst(6).se, rtol=0.05)
+
+
+def test_marginal_effects_of_such_a_stratum_do_not_depend_on_the_order_of_terms(data):
+    def se(terms):
+        results = cox(f"Surv(time, event) ~ {terms} + strata(part) + cluster(centre)", data)
+        return results.get_margeff(time=4).summary_frame().se.sort_index()
+
+    with pytest.warns(InferenceWarning):
+        assert_close(se("x:C(part) + z"), se("z + x:C(part)"))
+
+
+def test_a_slope_within_such_a_stratum_warns(data):
+    with pytest.warns(InferenceWarning, match=r"no variance in .* 'x:C\(part\)\[0\]', as"):
+        cox("Surv(time, event) ~ x:C(part) + z + strata(part) + cluster(centre)", data)
+
+
+def test_a_nearly_complete_census_of_a_region_is_not_taken_for_one_unit(data):
+    """The replicates of its 5 PSUs have small factors, as their finite-population correction."""
+    region = data.centre // 5
+    names = [f"r{k}" for k in range(25)]
+    replicates = {
+        name: np.where(data.centre == k, 0, np.where(region == k // 5, 5 / 4, 1))
+        for k, name in enumerate(names)
+    }
+    rscales = 0.8 * np.repeat([0.02, 1, 1, 1, 1], 5)
+    survey = cf.SurveyDesign(replicates=names, method="jkn", rscales=rscales)
+    data = data.assign(region=region, **replicates)
+    curves = cf.kaplan_meier("Surv(time, event) ~ region", data, survey=survey)
+    assert IN_ONE_CLUSTER not in repr(curves)
 
 
 def test_replicate_weights_that_were_adjusted_still_show_the_unit(data):

@@ -152,6 +152,7 @@ class GompertzMakeham(Distribution):
         """The change in c that gives each refit's own constant a = exp(eta) c, to the first order.
 
         The data fix a far better than eta or c, so the refits lie along a curved ridge in those.
+        To the first order, da = exp(eta) (dc + c d eta), which is solved here for dc.
         """
         _, c = ancillary
         refitted_c = c + changes[:, 1]
