@@ -39,7 +39,7 @@ from coxformula.numerics.arrays import bin_sums, gram
 from coxformula.numerics.linalg import inverse_quadratic_form, redundant_columns
 from coxformula.risksets.sums import Events, RiskSets, event_risk_sets
 from coxformula.risksets.timegrid import DEFAULT_TIME_TOL
-from coxformula.sampling.design import df_of
+from coxformula.sampling.design import SamplingDesign, df_of
 from coxformula.storage import storable
 
 _WEIGHTINGS = ("logrank", "fleming-harrington", "gehan", "tarone-ware", "peto")
@@ -337,11 +337,6 @@ def compare_groups(
         contrasts = np.delete(np.eye(len(labels)), largest_group, axis=0)
     else:
         contrasts = _trend_scores(trend, labels)[None, :]
-    if sampling is not None and not can_test(len(contrasts), sampling.most_constraints):
-        raise DataError(
-            f"These clusters or this survey have {sampling.most_constraints:g} degrees of freedom, "
-            f"and cannot compare {len(labels)} groups at once. Merge some of the groups."
-        )
 
     # A contrast of groups that are never at risk together has no variance, and is left out.
     contrast_variance = contrasts @ variance @ contrasts.T
@@ -351,6 +346,8 @@ def compare_groups(
             "The groups cannot be compared: at no event time are two of them at risk in one "
             "stratum, with a survivor and a positive weighting."
         )
+    if sampling is not None:
+        _check_design_can_compare(sampling, contrasts @ excess, contrast_variance, is_testable)
     statistic = inverse_quadratic_form(
         contrasts[is_testable] @ excess, contrast_variance[np.ix_(is_testable, is_testable)]
     )
@@ -374,6 +371,24 @@ def compare_groups(
         _pairs=partial(_pairwise_tests, grouped, moments_of),
         df_inference=df_of(sampling),
     )
+
+
+def _check_design_can_compare(
+    sampling: SamplingDesign, excess: Array, variance: Array, is_testable: Array
+) -> None:
+    """Refuse if too few units, and not the risk sets, leave some contrast without a variance.
+
+    The excess of such a contrast does not follow from the others, so the test would depend on which
+    is left out.
+    """
+    to_others = np.linalg.solve(variance[np.ix_(is_testable, is_testable)], variance[is_testable])
+    unexplained = excess - excess[is_testable] @ to_others
+    follows = np.abs(unexplained).max() <= 1e-6 * np.sqrt(variance.diagonal().max())
+    if not follows or not can_test(is_testable.sum(), sampling.most_constraints):
+        raise DataError(
+            f"These clusters or this survey have {sampling.most_constraints:g} degrees of freedom, "
+            f"and cannot compare {len(excess) + 1} groups at once. Merge some of the groups."
+        )
 
 
 def _group_sizes(grouped: GroupedSample) -> Array:
@@ -419,10 +434,15 @@ def _test_of_pair(
     """The statistic and the p-value of two groups, or NaN if they cannot be compared."""
     if not pair.sample.event.any():
         return np.nan, np.nan
-    sampling = pair.sampling_design()
-    if sampling is not None and not can_test(1, sampling.most_constraints):
+    try:
+        sampling = pair.sampling_design()
+        has_variance = sampling is None or can_test(1, sampling.most_constraints)
+    except DataError:  # a survey refuses rows that leave it no degree of freedom
+        has_variance = False
+    if not has_variance:
         warn(
-            f"The test of {format_values(pair.labels)} is NaN: their rows are all in one cluster.",
+            f"The test of {format_values(pair.labels)} is NaN: their rows are in too few clusters "
+            "or primary sampling units.",
             InferenceWarning,
         )
         return np.nan, np.nan

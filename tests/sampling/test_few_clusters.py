@@ -339,3 +339,19 @@ def test_a_pair_of_groups_has_the_degrees_of_freedom_of_its_own_rows(data):
     alone = cf.logrank_test("Surv(time, event) ~ level", data, subset=data.level < 2, **options)
     assert alone.df_inference == 3
     assert_close(pairs.pvalue[0], alone.pvalue)
+
+
+def test_a_pair_without_degrees_of_freedom_leaves_the_other_pairs_their_tests(data):
+    data = data.assign(level=np.where(data.school == 0, data.index % 2, 2))
+    with pytest.warns(InferenceWarning, match="within one cluster"):
+        test = cf.logrank_test("Surv(time, event) ~ level", data, survey=cf.SurveyDesign("school"))
+    with pytest.warns(InferenceWarning, match="The test of 0, 1 is NaN"):
+        assert test.pairwise().pvalue.isna().tolist() == [True, False, False]
+
+
+def test_groups_that_never_meet_use_up_no_degrees_of_freedom(data):
+    """Of the 9 contrasts of 10 groups, the 5 strata leave 5, which 8 clusters can test."""
+    data = data.assign(level=data.index % 10, pair=data.index % 5)
+    with pytest.warns(InferenceWarning, match="8 clusters"):
+        test = cf.logrank_test("Surv(time, event) ~ level + strata(pair) + cluster(school)", data)
+    assert test.df == 5
