@@ -6,6 +6,8 @@ Stata report the resulting standard errors, and so do we, but with a warning.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import LinAlgError, eigh
 
@@ -19,7 +21,24 @@ from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.sampling.survey import ReplicateScheme
 
 _ROWS_TO_GLANCE_AT = 1000
-_NO_VARIANCE = 1e-9  # of robust over model-based variance, beside the largest such ratio
+# Two bounds on the smallest of the ``_VarianceRatios``.
+_NO_VARIANCE = 1e-9
+_ORDINARY_RATIO = 0.5
+
+
+class _VarianceRatios(NamedTuple):
+    """The robust over the model-based variance, for uncorrelated combinations of the parameters.
+
+    Attributes
+    ----------
+    values : ndarray, shape (n_free,)
+        As proportions of the largest. Parameters at a bound are left out.
+    combinations : ndarray, shape (n_free, n_free)
+        A column for each.
+    """
+
+    values: Array
+    combinations: Array
 
 
 def cautions_on_hidden_levels(specification: Specification, estimate: Estimate) -> list[str]:
@@ -31,6 +50,10 @@ def cautions_on_hidden_levels(specification: Specification, estimate: Estimate) 
     if min(estimate.n_clusters, default=np.inf) <= n_params or estimate.df_inference < n_params:
         return []  # so few clusters have a warning of their own
 
+    ratios = _variance_ratios(estimate)
+    if ratios is not None and len(ratios.values) > 1 and ratios.values.min() > _ORDINARY_RATIO:
+        return []  # this spares most large fits a pass over the rows for each factor
+
     terms = _terms_with_hidden_levels(specification, estimate)
     if terms:
         return [
@@ -39,7 +62,9 @@ def cautions_on_hidden_levels(specification: Specification, estimate: Estimate) 
             "that level, and of predictions at it, are wrong, and mostly far too small. Merge such "
             "levels, or cluster by a finer variable."
         ]
-    names = specification.parameters.names_where(_lacks_variance(estimate))
+    if ratios is None:
+        return []
+    names = specification.parameters.names_where(_lacks_variance(estimate, ratios))
     if names:
         return [
             f"The design shows no variance in some combination of {format_values(names)}, as when "
@@ -49,27 +74,30 @@ def cautions_on_hidden_levels(specification: Specification, estimate: Estimate) 
     return []
 
 
-def _lacks_variance(estimate: Estimate) -> Array:
-    """Whether each parameter is part of a direction in which the score has no variance at all.
-
-    That also finds a slope, a cell of an interaction or a transition that rests on one cluster.
-    """
+def _variance_ratios(estimate: Estimate) -> _VarianceRatios | None:
+    """None if the fit has no regular covariance to compare with the model's."""
     is_free = ~estimate.at_bound
-    lacks_variance = np.zeros(len(is_free), dtype=bool)
     has_few_refits = estimate.refits is not None and len(estimate.refits.changes) <= len(is_free)
-    is_regular = estimate.converged and np.isfinite(estimate.cov).all()
-    if not is_free.any() or has_few_refits or not is_regular:
-        return lacks_variance
+    is_regular = estimate.converged and np.isfinite(estimate.cov).all() and estimate.cov.any()
+    if has_few_refits or not is_regular:
+        return None
 
     free = np.ix_(is_free, is_free)
     try:
         ratios, combinations = eigh(estimate.cov[free], estimate.naive_cov[free])
     except LinAlgError:
-        return lacks_variance
-    is_zero = np.abs(ratios) < _NO_VARIANCE * np.abs(ratios).max()
+        return None
+    return _VarianceRatios(np.abs(ratios) / np.abs(ratios).max(), combinations)
 
+
+def _lacks_variance(estimate: Estimate, ratios: _VarianceRatios) -> Array:
+    """Whether each parameter is part of a direction in which the score has no variance at all.
+
+    That also finds a slope within a stratum that is one cluster.
+    """
     # With V = I^-1 M I^-1, a combination v without variance has M I^-1 v = 0.
-    directions = estimate.naive_cov[:, is_free] @ combinations[:, is_zero]
+    combinations = ratios.combinations[:, ratios.values < _NO_VARIANCE]
+    directions = estimate.naive_cov[:, ~estimate.at_bound] @ combinations
     moves = np.abs(estimate.to_reported @ directions) * estimate.param_scale[:, None]
     return np.asarray(np.any(moves > 0.01 * moves.max(axis=0), axis=1))
 

@@ -121,7 +121,9 @@ class Sample:
         """
         if not self.event.any():
             return np.zeros(len(self))
-        percentiles = np.quantile(self.stop[self.event], np.linspace(0, 1, 101), method="lower")
+        event_times = self.stop[self.event]
+        thinned = event_times[:: len(event_times) // 10_000 + 1]
+        percentiles = np.quantile(thinned, np.linspace(0, 1, 101), method="lower")
         n_at_risk = percentiles.searchsorted(self.stop, side="right")
         if self.start is not None:
             n_at_risk -= percentiles.searchsorted(self.start, side="right")
