@@ -291,5 +291,8 @@ def assert_same_outcome(actual, expected, rtol):
         if name in ("lower", "upper") and "estimate" in expected.value:
             # An end of an interval is a difference, and keeps the rounding of the estimate.
             tolerance += rtol * np.abs(np.nan_to_num(expected.value.estimate.to_numpy(), posinf=0))
-        is_same = np.isclose(actual_values, expected_values, rtol, tolerance, equal_nan=True)
+        # The tolerance is the unit, since NumPy 1 takes no array for it beside infinite values.
+        is_same = np.isclose(
+            actual_values / tolerance, expected_values / tolerance, rtol, atol=1, equal_nan=True
+        )
         assert is_same.all(), f"{name}: {expected_values} became {actual_values}"
