@@ -15,15 +15,14 @@ from coxformula.base.specification import Specification
 from coxformula.common.messages import format_values
 from coxformula.common.types import Array
 from coxformula.design.terms.fixed_effects import FixedEffects
-from coxformula.inference.estimate import Estimate
+from coxformula.inference.estimate import Estimate, can_test
 from coxformula.numerics.arrays import row_products
 from coxformula.numerics.ranking import unique_and_ranks
 from coxformula.sampling.survey import ReplicateScheme
 
 _ROWS_TO_GLANCE_AT = 1000
-# Two bounds on the smallest of the ``_VarianceRatios``.
-_NO_VARIANCE = 1e-9
-_ORDINARY_RATIO = 0.5
+_NO_VARIANCE = 1e-9  # a variance ratio below this is only rounding
+_ORDINARY_RATIO = 0.5  # if all variance ratios pass this, no level is taken to be hidden
 
 
 class _VarianceRatios(NamedTuple):
@@ -47,7 +46,8 @@ def cautions_on_hidden_levels(specification: Specification, estimate: Estimate) 
     if not (estimate.n_clusters or has_replicate_weights):
         return []
     n_params = len(estimate.params)
-    if min(estimate.n_clusters, default=np.inf) <= n_params or estimate.df_inference < n_params:
+    has_enough_clusters = min(estimate.n_clusters, default=np.inf) > n_params
+    if not (has_enough_clusters and can_test(n_params, estimate.df_inference)):
         return []  # so few clusters have a warning of their own
 
     ratios = _variance_ratios(estimate)
