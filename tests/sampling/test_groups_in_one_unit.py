@@ -286,3 +286,24 @@ def test_absorbed_effects_follow_a_survey_as_dummies_do(data, cov_type):
     assert_close(
         standard_errors(absorbed.fit(cov_type=cov_type), new), standard_errors(dummies.fit(), new)
     )
+
+
+@pytest.mark.filterwarnings("ignore:These standard errors are approximate for a stratum")
+@pytest.mark.parametrize(
+    ("kind", "terms", "cov_type"),
+    [
+        (cf.CoxPHModel, "x + strata(part)", None),
+        (cf.CoxPHModel, "x + strata(part)", "jackknife"),
+        (cf.ParametricPHModel, "x", "jackknife"),
+    ],
+)
+def test_weights_clusters_split_rows_and_missing_values_together(data, kind, terms, cov_type):
+    data = data.assign(row=data.index, x=data.x.mask(data.index % 11 == 0))
+    pieces = cf.split_episodes(data, [1, 3, 5], "time", "event", "entry").reset_index(drop=True)
+
+    def se(rows):
+        formula = f"Surv(entry, time, event) ~ {terms} + cluster(centre)"
+        model = kind.from_formula(formula, rows, weights="w", weight_type="sampling", id="row")
+        return standard_errors(model.fit(cov_type=cov_type), {"x": [0, 1], "part": [0, 1]}, [4, 6])
+
+    assert_close(se(pieces), se(data.dropna(subset="x")))
